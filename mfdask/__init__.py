@@ -1,0 +1,37 @@
+"""Label images whose pixels lie on a manifold, chunk by chunk.
+
+The names in ``__all__`` are the whole public interface; submodules are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mfdask._version import __version__
+from mfdask.errors import InputError
+
+if TYPE_CHECKING:
+    from mfdask.api import label, open
+    from mfdask.manifolds import SPD, Euclidean, Manifold, Orientation
+
+__all__ = [
+    "SPD",
+    "Euclidean",
+    "InputError",
+    "Manifold",
+    "Orientation",
+    "__version__",
+    "label",
+    "open",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Dask, xarray and numba take a second to import, which `mfdask --help` must not pay.
+    if name not in __all__:
+        raise AttributeError(f"module 'mfdask' has no attribute {name!r}")
+    module = "mfdask.manifolds" if name[0].isupper() else "mfdask.api"
+    return getattr(import_module(module), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

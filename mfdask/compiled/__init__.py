@@ -1,0 +1,1 @@
+"""What the compiled kernels are made of: decorators, vector lanes and elementary functions."""

@@ -1,0 +1,64 @@
+"""How functions are compiled: serial, without the GIL, without fastmath, and cached on disk.
+
+Kernels allocate nothing. Their callers hand them every array, which spares the reference counting.
+"""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def _fingerprint() -> str:
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256()
+    for folder in ("compiled", "filter", "manifolds", "weights"):
+        for source in sorted((package / folder).glob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+_FINGERPRINT = _fingerprint()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls."""
+    # numba names its cache after the function and watches only the function's own file. The
+    # fingerprint makes it notice an edit to a helper in another one.
+    function.__qualname__ += f"_{_FINGERPRINT}"
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:
+        log.warning("No folder for compiled code is writable; set NUMBA_CACHE_DIR to keep it.")
+        return numba.njit(function, **_OPTIONS)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, into its callers."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+class _Announcer(event.Listener):
+    """Explains the pause. numba sends the event only where its cache has no answer."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        function = happening.data["dispatcher"].py_func
+        if not self.said and function.__qualname__.endswith(_FINGERPRINT):
+            self.said = True
+            log.warning("Compiling for this processor. This happens once per install.")
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

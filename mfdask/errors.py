@@ -1,0 +1,65 @@
+"""What mfdask raises and warns with, and checks that every layer shares."""
+
+import difflib
+import math
+import numbers
+import operator
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class InputError(ValueError):
+    """A file or a parameter cannot be used. The message names it, the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Tell the user of something that may make the result differ from what they expect."""
+    warnings.warn(message, UserWarning, stacklevel=2)
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Put `subject`, a file or an option, in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error.__cause__
+
+
+def unknown(what: str, given: object, choices: Iterable[str]) -> InputError:
+    """The error for a word that is none of `choices`."""
+    choices = list(choices)
+    close = difflib.get_close_matches(str(given), choices, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    return InputError(f"unknown {what} {given!r}{hint}; choose from {', '.join(choices)}")
+
+
+def real(name: str, value: Any, *, zero: bool = False) -> float:
+    """`value`, a number or its text, as a finite float above 0 (or equal to it, with `zero`)."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        bound = "0 or more" if zero else "above 0"
+        raise InputError(f"{name} must be a finite number, {bound}, not {value!r}")
+    return number
+
+
+def whole(name: str, value: Any, *, least: int = 1) -> int:
+    """`value`, an integer or its text, as an int of at least `least`."""
+    number = None
+    if isinstance(value, str) and value.strip().isdecimal() and len(value) < 100:
+        number = int(value)
+    elif isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = operator.index(value)
+    if number is None or number < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    return number
+
+
+def times(shape: Iterable[int]) -> str:
+    """A shape as people write it: ``512x512x3``."""
+    return "x".join(map(str, shape)) or "scalar"

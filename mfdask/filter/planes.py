@@ -1,0 +1,80 @@
+"""The pool that holds a block's planes, and the list of them that each tile has."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mfdask.compiled.jit import helper
+from mfdask.compiled.lanes import LANES, absolute, aligned, load, to_bits
+
+
+class Planes(NamedTuple):
+    """Slot 0 is all zero. It stands for every absent plane, and ends every list."""
+
+    heights: NDArray[Any]  # (slots, tile size)
+    label: NDArray[np.int32]
+    following: NDArray[np.int32]  # the tile's next plane, by rising label
+    vectors: NDArray[np.int64]  # a bit for each vector of the plane that is not all zero
+    columns: NDArray[np.int64]  # and one for each such column
+    spare: NDArray[np.int32]  # a stack of free slots; spare[0] is its size
+    row: int  # pixels in a tile's row
+
+
+def new_pool(slots: int, tile_size: int, row: int, dtype: DTypeLike) -> Planes:
+    """A pool with this many free slots. Their memory is not touched until they are used."""
+    heights = aligned((slots + 1, tile_size), dtype)
+    heights[0] = 0
+    label, following = np.zeros((2, slots + 1), np.int32)
+    vectors, columns = np.zeros((2, slots + 1), np.int64)
+    spare = np.concatenate([[slots], np.arange(slots, 0, -1)]).astype(np.int32)
+    return Planes(heights, label, following, vectors, columns, spare, row)
+
+
+def with_room(planes: Planes, slots: int) -> Planes:
+    """`planes`, or a larger copy, with at least this many free slots."""
+    free, (old, tile_size) = planes.spare[0], planes.heights.shape
+    if free >= slots:
+        return planes
+    more = max(slots, old)
+    larger = new_pool(old - 1 + more, tile_size, planes.row, planes.heights.dtype)
+    for name in ("heights", "label", "following", "vectors", "columns"):
+        getattr(larger, name)[:old] = getattr(planes, name)
+    larger.spare[more + 1 : more + 1 + free] = planes.spare[1 : free + 1]
+    larger.spare[0] = more + free
+    return larger
+
+
+@helper
+def next_slot(planes: Planes) -> int:
+    """The free slot to write a new plane into. It stays free unless `keep` takes it."""
+    return planes.spare[planes.spare[0]]
+
+
+@helper
+def keep(planes: Planes, label: int, head: int, even_empty: bool) -> int:
+    """Put the plane in `next_slot` before the list `head`, unless it is zero. Returns the list."""
+    slot = next_slot(planes)
+    size = planes.heights.shape[1]
+    vectors = columns = 0
+    for vector in range(size // LANES):
+        bits = to_bits(absolute(load(planes.heights, slot * size + vector * LANES)) > 0.0)
+        vectors |= (1 if bits else 0) << vector
+        columns |= bits << (vector * LANES & (planes.row - 1))
+    if vectors == 0 and not even_empty:
+        return head
+    planes.spare[0] -= 1
+    planes.label[slot] = label
+    planes.following[slot] = head
+    planes.vectors[slot] = vectors
+    planes.columns[slot] = columns
+    return slot
+
+
+@helper
+def release(planes: Planes, head: int) -> None:
+    """Free every plane of a list."""
+    while head:
+        planes.spare[0] += 1
+        planes.spare[planes.spare[0]] = head
+        head = planes.following[head]

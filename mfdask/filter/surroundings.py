@@ -1,0 +1,173 @@
+"""What a tile sees of its neighbours: the labels that reach in, and their planes with a rim.
+
+The mirror at the field's true edges (``b a | a b c``) is built into the tables here.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mfdask.compiled.jit import helper
+from mfdask.compiled.lanes import LANES, aligned, load, store
+from mfdask.filter.planes import Planes
+from mfdask.filter.tiles import Shape, Tiling, in_3d
+
+
+class Axis(NamedTuple):
+    """Where the padded plane comes from along one axis. Tables have a row per tile position."""
+
+    tiles: int
+    side: int
+    radius: int
+    rim: int  # the radius; along the last axis, rounded up to whole vectors
+    reach: int  # the radius in tiles
+    neighbour: NDArray[np.intp]  # per padded row (last axis: vector), its share of the tile's index
+    offset: NDArray[np.intp]  # and its share of the position within that tile's plane
+    needed: NDArray[np.int64]  # per neighbour, a mask of the vectors (last axis: columns) read
+
+
+class Surroundings(NamedTuple):
+    z: Axis
+    y: Axis
+    x: Axis
+    mirrored: NDArray[np.intp]  # per tile position and padded column, the column that it shows
+    at_edge: NDArray[np.bool_]  # whether that is ever another column
+    sources: NDArray[np.int32]  # (labels, neighbours): the slots around the current tile
+    seen: NDArray[np.bool_]
+    labels: NDArray[np.int32]  # those that reach into the current tile, rising
+    padded: NDArray[Any]  # (z, y, x): one plane with its rim
+
+
+def mirror(index: NDArray[np.intp], length: int) -> NDArray[np.intp]:
+    """The pixel that stands at `index` on an axis that is mirrored without end."""
+    index = index % (2 * length)
+    return np.minimum(index, 2 * length - 1 - index)
+
+
+def surroundings(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike) -> Surroundings:
+    shape, tile, radius = in_3d(tiling.shape, 1), in_3d(tiling.tile, 1), in_3d(radius, 0)
+    first = in_3d(tuple(s.start for s in tiling.tiles), 0)
+    counts = in_3d(tiling.counts, 1)
+    reach = [-(-r // side) for r, side in zip(radius, tile, strict=True)]
+    around = [2 * n + 1 for n in reach]
+    rim = (*radius[:2], -(-radius[2] // LANES) * LANES)
+    vector_positions = np.unravel_index(np.arange(0, tiling.tile_size, LANES), tile)
+    axes = []
+    for axis, side in enumerate(tile):
+        start = (first[axis] + np.arange(counts[axis]))[:, None] * side
+        plain = np.arange(-rim[axis], side + rim[axis]) + np.zeros_like(start)
+        # Positions further out than the radius feed no pixel. Clipping keeps them within reach.
+        wanted = np.clip(plain, -radius[axis], side + radius[axis] - 1) + start
+        shown = mirror(np.minimum(wanted, shape[axis] + radius[axis] - 1), shape[axis]) - start
+        coordinate = np.arange(side) if axis == 2 else vector_positions[axis]
+        bits = (coordinate == np.arange(side)[:, None]) @ (1 << np.arange(len(coordinate)))
+        needed = np.zeros((counts[axis], around[axis]), np.int64)
+        rows = np.arange(counts[axis])[:, None]
+        np.bitwise_or.at(needed, (rows, shown // side + reach[axis]), bits[shown % side])
+        # Rows are copied in whole vectors, and mirrored afterwards.
+        copied = plain[:, ::LANES] if axis == 2 else shown
+        neighbour = (copied // side + reach[axis]) * math.prod(around[axis + 1 :])
+        offset = copied % side * math.prod(tile[axis + 1 :])
+        sizes = counts[axis], side, radius[axis], rim[axis], reach[axis]
+        axes.append(Axis(*sizes, neighbour, offset, needed))
+    return Surroundings(
+        axes[0],
+        axes[1],
+        axes[2],
+        mirrored=shown + rim[2],
+        at_edge=(shown + start != wanted).any(axis=1),
+        sources=np.zeros((n_labels, math.prod(around)), np.int32),
+        seen=np.zeros(n_labels, np.bool_),
+        labels=np.empty(n_labels, np.int32),
+        padded=aligned(tuple(side + 2 * n for side, n in zip(tile, rim, strict=True)), dtype),
+    )
+
+
+@helper
+def position(near: Surroundings, tile: int) -> tuple[int, int, int]:
+    return (
+        tile // (near.y.tiles * near.x.tiles),
+        tile // near.x.tiles % near.y.tiles,
+        tile % near.x.tiles,
+    )
+
+
+@helper
+def within_reach(axis: Axis, at: int) -> range:
+    """The positions along `axis` of the tiles that the one at `at` reads from, and is read by."""
+    return range(max(at - axis.reach, 0), min(at + axis.reach + 1, axis.tiles))
+
+
+@helper
+def collect(near: Surroundings, planes: Planes, heads: NDArray[np.int32], tile: int) -> int:
+    """Fill `near.labels` and `near.sources` for a tile, and return the number of labels."""
+    z, y, x = near.z, near.y, near.x
+    at_z, at_y, at_x = position(near, tile)
+    count = 0
+    for k in within_reach(z, at_z):
+        for j in within_reach(y, at_y):
+            for i in within_reach(x, at_x):
+                dz, dy, dx = k - at_z + z.reach, j - at_y + y.reach, i - at_x + x.reach
+                neighbour = (dz * (2 * y.reach + 1) + dy) * (2 * x.reach + 1) + dx
+                vectors = z.needed[at_z, dz] & y.needed[at_y, dy]
+                other = (k * y.tiles + j) * x.tiles + i
+                slot = heads[other]
+                while slot:
+                    if other == tile or (
+                        planes.vectors[slot] & vectors and planes.columns[slot] & x.needed[at_x, dx]
+                    ):
+                        label = planes.label[slot]
+                        if not near.seen[label]:
+                            count = admit(near, count, label)
+                        near.sources[label, neighbour] = slot
+                    slot = planes.following[slot]
+    for n in range(count):
+        near.seen[near.labels[n]] = False
+    return count
+
+
+@helper
+def admit(near: Surroundings, count: int, label: int) -> int:
+    """Sort a label, as yet without sources, into the first `count` of `near.labels`."""
+    near.seen[label] = True
+    for neighbour in range(near.sources.shape[1]):
+        near.sources[label, neighbour] = 0
+    place = count
+    while place and near.labels[place - 1] > label:
+        near.labels[place] = near.labels[place - 1]
+        place -= 1
+    near.labels[place] = label
+    return count + 1
+
+
+@helper
+def own_slot(near: Surroundings, label: int) -> int:
+    """The current tile's own plane of a label."""
+    return near.sources[label, near.sources.shape[1] // 2]
+
+
+@helper
+def gather(near: Surroundings, planes: Planes, at: tuple[int, int, int], label: int) -> None:
+    """Copy the tile's plane of a label, with its rim, into `near.padded`."""
+    z, y, x = near.z, near.y, near.x
+    at_z, at_y, at_x = at
+    depth, height, width = near.padded.shape
+    size = planes.heights.shape[1]
+    sources, neighbours, offsets = near.sources[label], y.neighbour[at_y], y.offset[at_y]
+    for k in range(depth):
+        for i in range(width // LANES):
+            neighbour = z.neighbour[at_z, k] + x.neighbour[at_x, i]
+            offset = z.offset[at_z, k] + x.offset[at_x, i]
+            for j in range(height):
+                slot = sources[np.uintp(neighbour + neighbours[j])]
+                row = load(planes.heights, slot * size + offset + offsets[j])
+                store(near.padded, (k * height + j) * width + i * LANES, row)
+    if near.at_edge[at_x]:
+        for i in range(x.rim - x.radius, x.rim + x.side + x.radius):
+            shown = near.mirrored[at_x, i]
+            if shown != i:
+                for k in range(depth):
+                    for j in range(height):
+                        near.padded[k, j, i] = near.padded[k, j, shown]

@@ -1,0 +1,112 @@
+"""The geometry of tiles: their shape, which of them a block has, and pixels in tile order."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.compiled.lanes import LANES
+
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+
+# A row is one, two or four whole vectors, and a tile at most 64, so that bit masks describe it.
+_TILES = {1: (4 * LANES,), 2: (16, 2 * LANES), 3: (8, 8, LANES)}
+
+
+def tile_shape(shape: Shape) -> Shape:
+    """The tile of a field with this grid. It depends on nothing else, the chunks least of all."""
+    *outer, row = _TILES[len(shape)]
+    return (*(min(side, n) for side, n in zip(outer, shape, strict=False)), row)
+
+
+def in_3d(values: Shape, fill: int) -> Shape:
+    """Kernels see every grid as 3-D, with leading axes of length 1."""
+    return (fill,) * (3 - len(values)) + tuple(values)
+
+
+def widen(box: Box, by: Shape, shape: Shape) -> Box:
+    """`box` with a halo, cut off at the edges of a grid of this `shape`."""
+    return tuple(
+        slice(max(s.start - n, 0), min(s.stop + n, end))
+        for s, n, end in zip(box, by, shape, strict=True)
+    )
+
+
+def covering(box: Box, tile: Shape) -> Box:
+    """The tiles that the pixels of `box` lie in."""
+    return tuple(slice(s.start // t, -(-s.stop // t)) for s, t in zip(box, tile, strict=True))
+
+
+def relative(box: Box, origin: Box) -> Box:
+    """`box`, counted from the corner of `origin`."""
+    return tuple(
+        slice(s.start - o.start, s.stop - o.start) for s, o in zip(box, origin, strict=True)
+    )
+
+
+def extent(box: Box) -> Shape:
+    return tuple(s.stop - s.start for s in box)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The tiles that cover the pixels `box` of a grid of this `shape`, numbered in C order."""
+
+    shape: Shape
+    box: Box
+
+    @cached_property
+    def tile(self) -> Shape:
+        return tile_shape(self.shape)
+
+    @cached_property
+    def tiles(self) -> Box:
+        return covering(self.box, self.tile)
+
+    @property
+    def counts(self) -> Shape:
+        return extent(self.tiles)
+
+    @property
+    def tile_size(self) -> int:
+        return math.prod(self.tile)
+
+    def numbers(self, box: Box) -> NDArray[np.intp]:
+        """The numbers of the tiles that cover the pixels `box`, as a grid."""
+        everything = np.arange(math.prod(self.counts)).reshape(self.counts)
+        return everything[relative(covering(box, self.tile), self.tiles)]
+
+    def _within_whole_tiles(self) -> tuple[Shape, Box]:
+        whole = tuple(
+            slice(s.start * t, s.stop * t) for s, t in zip(self.tiles, self.tile, strict=True)
+        )
+        return extent(whole), relative(self.box, whole)
+
+    def split(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """(*box, *point) as (tiles, tile size, *point), filled up with zeros."""
+        ndim = len(self.shape)
+        point = pixels.shape[ndim:]
+        whole, part = self._within_whole_tiles()
+        if whole != pixels.shape[:ndim]:
+            padded = np.zeros(whole + point, pixels.dtype)
+            padded[part] = pixels
+            pixels = padded
+        paired = [n for pair in zip(self.counts, self.tile, strict=True) for n in pair]
+        order = [*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2), 2 * ndim]
+        return pixels.reshape(*paired, -1).transpose(order).reshape(-1, self.tile_size, *point)
+
+    def join(self, tiles: NDArray[Any]) -> NDArray[Any]:
+        """The inverse of `split`, for one number per pixel."""
+        ndim = len(self.shape)
+        whole, part = self._within_whole_tiles()
+        order = [axis + half for axis in range(ndim) for half in (0, ndim)]
+        return tiles.reshape(self.counts + self.tile).transpose(order).reshape(whole)[part]
+
+
+def pack_bits(flags: NDArray[np.bool_]) -> NDArray[np.uint16]:
+    """(tiles, tile size) flags as one 16-bit word per vector."""
+    return np.packbits(np.ascontiguousarray(flags), axis=-1, bitorder="little").view(np.uint16)

@@ -1,0 +1,28 @@
+"""The spaces that pixels lie in, one module per kind."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mfdask.errors import InputError, unknown
+from mfdask.manifolds.base import Manifold
+from mfdask.manifolds.distances import Distances
+from mfdask.manifolds.euclidean import Euclidean
+from mfdask.manifolds.orientation import Orientation
+from mfdask.manifolds.spd import SPD
+
+__all__ = ["SPD", "Distances", "Euclidean", "Manifold", "Orientation", "named"]
+
+_KINDS: dict[str, type[Manifold]] = {
+    kind.name: kind for kind in (Euclidean, SPD, Orientation, Distances)
+}
+
+
+def named(name: str, settings: Mapping[str, Any]) -> Manifold:
+    """A built-in manifold, from its name and what its `settings` method returned."""
+    kind = _KINDS.get(str(name).strip().lower())
+    if kind is None:
+        raise unknown("manifold", name, _KINDS)
+    try:
+        return kind(**settings)
+    except TypeError as error:
+        raise InputError(f"the manifold {kind.name} does not take {dict(settings)}") from error

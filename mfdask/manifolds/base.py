@@ -1,0 +1,107 @@
+"""The protocol that every manifold follows, and how the rest of mfdask calls it."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mfdask.compiled.lanes import LANES
+from mfdask.errors import InputError, times
+
+
+class Manifold(ABC):
+    """A space of pixel values with a distance. Subclass it, and implement `distance`.
+
+    Methods get NumPy arrays of shape (n, \\*point), and are called from several threads at once.
+    What they give for one point must not depend on the others in the batch, or the labels will
+    depend on the chunks. To run on a cluster, the object must be picklable.
+
+    Attributes
+    ----------
+    name : str
+        Recorded in the result.
+    point_ndim : int or None
+        How many trailing axes of an array make one point: 0 for numbers, 1 for vectors, 2 for
+        matrices. With None, that follows from the priors or the shape of the field.
+    unit : float
+        The distance that 1 stands for in a cutoff or a cover radius.
+    """
+
+    name: str = "custom"
+    point_ndim: int | None = None
+    unit: float = 1.0
+
+    @abstractmethod
+    def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
+        """The (n, K) distances from n valid points to K priors."""
+
+    def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        """Which of n points lie on the manifold: by default, the finite ones.
+
+        The others count as missing. Points with a NaN always do, and never come here.
+        """
+        return ~anywhere(np.isinf(points))
+
+    def mean(self, points: NDArray[Any]) -> NDArray[Any]:
+        """The centre of n valid points, for finding priors. By default, the most central one."""
+        candidates = points[:: max(len(points) // 128, 1)]
+        return candidates[np.square(self.distance(points, candidates)).sum(axis=0).argmin()]
+
+    def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
+        """Priors as a user gave them, as (K, \\*point_shape). Override it to take other forms."""
+        flat = priors.ndim == 1 or priors.shape[1:] == (math.prod(point_shape),)
+        if priors.shape[1:] == point_shape or (flat and priors[0].size == math.prod(point_shape)):
+            return priors.reshape(len(priors), *point_shape)
+        raise InputError(
+            f"each prior has shape {times(priors.shape[1:])}, but each pixel {times(point_shape)}; "
+            "give one prior per row"
+        )
+
+    def check(self, point_shape: tuple[int, ...]) -> None:  # noqa: B027
+        """Raise InputError if pixels of this shape cannot be points of the manifold."""
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments as plain JSON values, to be recorded in the result."""
+        return {}
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+        return f"{type(self).__name__}({settings})"
+
+
+def anywhere(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which of n points have a flag in any component."""
+    # Reducing a short axis is slow, and mostly nothing is flagged.
+    if not flags.any():
+        return np.zeros(len(flags), np.bool_)
+    return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+
+
+def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which points are not missing."""
+    result = ~anywhere(np.isnan(points))
+    if result.any():
+        result[result] = manifold.valid(points if result.all() else points[result])
+    return result
+
+
+def distance_rows(manifold: Manifold, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
+    """`manifold.distance`, checked, as (K, n)."""
+    distances = np.asarray(manifold.distance(points, priors))
+    if distances.shape != (len(points), len(priors)):
+        raise InputError(
+            f"{manifold!r}.distance gave shape {distances.shape} for {len(points)} points and "
+            f"{len(priors)} priors; it must give a row per point and a column per prior"
+        )
+    return distances.T
+
+
+def columns(points: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
+    """(n, \\*point) as (components, n) for a kernel, with n padded to whole vectors."""
+    count, components = len(points), math.prod(points.shape[1:])
+    result = np.empty((components, count + -count % LANES), dtype)
+    result[:, :count] = points.reshape(count, components).T
+    result[:, count:] = 0
+    return result

@@ -1,0 +1,75 @@
+"""Symmetric positive definite matrices: diffusion tensors and covariances."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.compiled.lanes import aligned
+from mfdask.errors import InputError, times
+from mfdask.manifolds import spd_kernels
+from mfdask.manifolds.base import Manifold, columns
+
+
+class SPD(Manifold):
+    """Symmetric positive definite r x r matrices, with the affine-invariant distance.
+
+    The distance is the Frobenius norm of Log(X^-1/2 Y X^-1/2), so it has no unit. A matrix that
+    is not symmetric or not positive definite is missing; one that is all zero is masked.
+    """
+
+    name = "spd"
+    point_ndim = 2
+
+    def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
+        points, priors = np.asarray(points), np.asarray(priors)
+        entries, others = columns(points, np.float64), columns(priors, np.float64)
+        result = aligned((len(priors), entries.shape[1]), np.float64)
+        spd_kernels.distances(entries, others, result)
+        return result[:, : len(points)].T
+
+    def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        return spd_kernels.definite(columns(points, np.float64))[: len(points)]
+
+    def mean(self, points: NDArray[Any]) -> NDArray[Any]:
+        """The Riemannian (Karcher) mean, by gradient descent from the log-Euclidean one."""
+        points = points.astype(np.float64)
+        mean = _apply(np.exp, _apply(_log, points).mean(axis=0))
+        step, previous = 1.0, np.inf
+        for _ in range(50):
+            root = _apply(np.sqrt, mean)
+            inverse = np.linalg.inv(root)
+            gradient = _apply(_log, inverse @ points @ inverse).mean(axis=0)
+            size = np.linalg.norm(gradient)
+            if size < 1e-6:
+                break
+            step, previous = (step if size < previous else step / 2), float(size)
+            mean = root @ _apply(np.exp, step * gradient) @ root
+        return (mean + mean.T) / 2
+
+    def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
+        """Also takes rows that hold the upper triangle: xx xy xz yy yz zz."""
+        rows, cols = np.triu_indices(point_shape[0])
+        if priors.shape[1:] != (len(rows),):
+            return super().conform(priors, point_shape)
+        matrices = np.empty((len(priors), *point_shape))
+        matrices[:, rows, cols] = matrices[:, cols, rows] = priors
+        return matrices
+
+    def check(self, point_shape: tuple[int, ...]) -> None:
+        if point_shape != (math.isqrt(math.prod(point_shape)),) * 2:
+            raise InputError(
+                f"spd needs a square matrix in the last two axes, and these are {times(point_shape)}"
+            )
+
+
+def _log(eigenvalues: NDArray[Any]) -> NDArray[Any]:
+    # Rounding can take the smallest eigenvalue of a nearly singular matrix below zero.
+    return np.log(np.maximum(eigenvalues, 1e-16 * eigenvalues[..., -1:]))
+
+
+def _apply(function: Callable[..., Any], matrices: NDArray[Any]) -> NDArray[Any]:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)

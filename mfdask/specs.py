@@ -1,0 +1,45 @@
+"""The small language of options such as ``gaussian:0.5,size=3`` and ``cover:10``."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from mfdask.errors import InputError, unknown
+
+T = TypeVar("T")
+
+
+def split_kind(spec: str) -> tuple[str, str]:
+    """``"Uniform:5"`` as ``("uniform", "5")``."""
+    kind, _, rest = spec.partition(":")
+    return kind.strip().lower(), rest.strip()
+
+
+def arguments(text: str, names: Sequence[str]) -> dict[str, str]:
+    """``name=value`` pairs between commas. The first may be a bare value, for the first name."""
+    found: dict[str, str] = {}
+    for place, item in enumerate(text.split(",") if text else ()):
+        name, equals, value = (part.strip() for part in item.lower().partition("="))
+        if not equals:
+            if place:
+                raise InputError(
+                    f"expected name=value after the comma, not {item!r}; "
+                    "decimals take a point (0.5), and values per axis an x (3x5x5)"
+                )
+            name, value = names[0], name
+        if name not in names:
+            raise unknown("setting", name, names)
+        if name in found:
+            raise InputError(f"{name} is given twice")
+        found[name] = value
+    return found
+
+
+def per_axis(name: str, given: Any, ndim: int, read: Callable[[str, Any], T]) -> tuple[T, ...]:
+    """One value for all axes or one for each, from a number, a sequence or text like ``3x5x5``."""
+    if isinstance(given, str):
+        given = re.split(r"[x×,]", given.lower())
+    values = tuple(read(name, v) for v in (given if hasattr(given, "__len__") else [given]))
+    if len(values) not in (1, ndim):
+        raise InputError(f"{name} has {len(values)} values, but the grid has {ndim} axes")
+    return values * (ndim // len(values))
