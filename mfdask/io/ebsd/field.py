@@ -1,0 +1,165 @@
+"""From a scan of any format to a lazy orientation field."""
+
+import math
+import shutil
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from mfdask.errors import InputError, real, times, unknown, warn
+from mfdask.io.ebsd import lazy
+from mfdask.io.ebsd.axis import Axis
+from mfdask.io.ebsd.grid import Grid, claimed_step, find_grid
+from mfdask.io.ebsd.phases import split_symmetry, symmetries
+from mfdask.io.ebsd.scan import Scan
+from mfdask.io.ebsd.spool import Spool
+from mfdask.io.options import ReadOptions
+from mfdask.io.scratch import scratch_folder
+
+_RADIANS = {"degrees": math.pi / 180, "radians": 1.0}
+_TURN = 2 * math.pi + 0.01
+
+
+def angle_unit(options: ReadOptions) -> str | None:
+    """The unit that the user gave, if any."""
+    if options.angle_unit is None:
+        return None
+    word = str(options.angle_unit).strip().lower()
+    for unit in _RADIANS:
+        if len(word) >= 3 and unit.startswith(word):
+            return unit
+    raise unknown("angle unit", options.angle_unit, _RADIANS)
+
+
+def as_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
+    # What is wrong with the header or an option is said before a long read.
+    angle_unit(options)
+    if options.z_step is not None:
+        real("--z-step", options.z_step)
+    if scan.phases:
+        symmetries(scan.phases, scan.crystal_frame, options.symmetry)
+    elif options.symmetry is not None:
+        split_symmetry(options.symmetry)
+    folder = scratch_folder()
+    try:
+        return _assemble(scan, Spool(folder, scan.batches), options)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+
+
+def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
+    phases, numbering = scan.numbering(scan.phases, spool.largest)
+    for number, place in spool.first_place.items():
+        if number not in numbering:
+            raise InputError(
+                f"{place}: there is no phase {number}; the header lists "
+                + ", ".join(str(phase.number) for phase in phases)
+            )
+    numbering = {0: 0} | {number: numbering[number] for number in spool.largest}
+    symmetry = symmetries(phases, scan.crystal_frame, options.symmetry)
+    used = [number for number in spool.largest if numbering[number]]
+    unit = _unit(scan, *spool.largest_angle(used), angle_unit(options))
+    grid = find_grid(spool, scan)
+    _compare_with_header(scan, grid)
+    if not used:
+        _caution(scan, "no point of the map is indexed")
+    elif scan.zeros_suspect and spool.zeros and not spool.unindexed and used == list(spool.largest):
+        _caution(
+            scan,
+            f"{spool.zeros:,} point(s) have the Euler angles 0, 0, 0 and count as indexed; some "
+            "programs mark unindexed points that way",
+        )
+    axes = _with_z_step(scan, grid.axes, options)
+    dims = tuple(axes)
+    coords: dict[str, Any] = {
+        name: (name, axis.positions(), {"units": scan.length_unit}) for name, axis in axes.items()
+    }
+    if grid.count < math.prod(grid.shape):
+        coords["mask"] = (dims, lazy.mask(grid))
+    for name, column in spool.qualities.items():
+        coords[name] = (dims, lazy.quality(grid, column))
+    attrs = {
+        "point_dims": ["component"],
+        "manifold": "orientation",
+        "manifold_settings": {"symmetry": symmetry},
+        "phases": [phase.record() for phase in phases],
+        "crystal_frame": scan.crystal_frame,
+        "step": [axis.step for axis in axes.values()],
+        **({"hexagonal": grid.hexagonal} if grid.hexagonal else {}),
+        **scan.attrs,
+        "format": scan.format,
+        "notes": scan.notes,
+    }
+    values = lazy.orientations(grid, spool.orientations, numbering, _RADIANS[unit])
+    return xr.DataArray(values, coords, (*dims, "component"), "orientation", attrs)
+
+
+def _caution(scan: Scan, message: str) -> None:
+    warn(message)
+    scan.notes.append(f"{message[0].upper()}{message[1:]}.")
+
+
+def _unit(scan: Scan, largest: float, place: str, given: str | None) -> str:
+    unit = given or scan.angle_unit or ("degrees" if largest > _TURN else "radians")
+    if unit == "radians" and largest > 2 * _TURN:
+        raise InputError(
+            f"{place}: {largest:g} is no Euler angle in radians; if the file is in degrees, "
+            "say --angle-unit degrees"
+        )
+    if not given and 0 < largest <= _TURN and scan.angle_unit != "radians":
+        other = "radians" if unit == "degrees" else "degrees"
+        _caution(
+            scan,
+            f"no Euler angle exceeds 2π; they were read as {unit}, so say --angle-unit {other} "
+            f"if that is wrong, or --angle-unit {unit} if it is right",
+        )
+    elif not scan.angle_unit:
+        scan.notes.append(f"The Euler angles were read as {unit}.")
+    return unit
+
+
+def _compare_with_header(scan: Scan, grid: Grid) -> None:
+    if scan.sliced:
+        return
+    steps_agree = True
+    for name, axis in grid.axes.items():
+        claimed = claimed_step(scan, name)
+        if claimed and not math.isclose(claimed, axis.step, rel_tol=0.01):
+            steps_agree = False
+            scan.notes.append(
+                f"The step along {name} is {axis.step:g}, not the header's {claimed:g}."
+            )
+    claims = {name: cells for name in "zyx" if 1 <= (cells := scan.size.get(name) or 0) < 1e18}
+    found = {name: grid.axes[name].count if name in grid.axes else 1 for name in claims}
+    short = any(found[name] < claims[name] for name in claims if name != "x")
+    ragged = grid.points is None and grid.count < math.prod(grid.shape) - bool(grid.hexagonal)
+    if ragged or (short and steps_agree):
+        promised = f" of the header's {times(map(int, claims.values()))}" if claims else ""
+        _caution(
+            scan,
+            f"the file seems cut off: it was read as far as it goes, {grid.count:,} points on "
+            f"{times(grid.shape)} cells{promised}",
+        )
+    elif found != claims:
+        scan.notes.append(
+            f"The points span {times(found.values())} cells, not the header's "
+            f"{times(map(int, claims.values()))}."
+        )
+
+
+def _with_z_step(scan: Scan, axes: dict[str, Axis], options: ReadOptions) -> dict[str, Axis]:
+    if "z" not in axes:
+        if options.z_step is not None:
+            _caution(scan, "the map is two-dimensional, so --z-step has no effect")
+        return axes
+    if options.z_step is not None:
+        return axes | {"z": replace(axes["z"], step=real("--z-step", options.z_step))}
+    if scan.sliced:
+        step = axes["x"].step
+        _caution(
+            scan, f"the slices were taken to be {step:g} apart, like the columns; see --z-step"
+        )
+        return axes | {"z": replace(axes["z"], step=step)}
+    return axes
