@@ -1,0 +1,40 @@
+"""General array containers: .npy, Zarr, OME-Zarr and netCDF."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mfdask.io.options import ReadOptions
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_NETCDF = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def recognises(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        return suffix == ".zarr" or any((path / mark).is_file() for mark in _ZARR_MARKS)
+    return suffix == ".npy" or suffix in _NETCDF
+
+
+def read(path: Path, options: ReadOptions) -> "xr.DataArray":
+    # Workers need not share the working directory.
+    path = path.absolute()
+    if path.is_dir():
+        return read_zarr(str(path.resolve()), options)
+    if path.suffix.lower() == ".npy":
+        from mfdask.io.arrays import npy
+
+        return npy.read(path)
+    from mfdask.io.arrays import netcdf
+
+    return netcdf.read(path, options)
+
+
+def read_zarr(location: str, options: ReadOptions) -> "xr.DataArray":
+    """The field in a Zarr store, at a path or a URL. Credentials come from the environment."""
+    from mfdask.io.arrays import zarr_store
+
+    return zarr_store.read(location, options)
