@@ -1,5 +1,6 @@
 """Dask arrays over anything that can read a box, and errors that name the file."""
 
+import itertools
 import math
 import uuid
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -78,6 +79,15 @@ def plan_chunks(
     if math.prod(-(-size // side) for size, side in zip(shape, sides, strict=True)) > _MOST_CHUNKS:
         raise InputError(f"states a size of {times(shape)}, too large to plan; is it damaged?")
     return tuple(sides)
+
+
+def boxes(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Box]:
+    """The boxes of these `sides` that cover `shape`, in C order."""
+    cuts = [
+        [slice(start, min(start + side, size)) for start in range(0, size, side)]
+        for size, side in zip(shape, sides, strict=True)
+    ]
+    return itertools.product(*cuts)
 
 
 @dataclass(frozen=True, eq=False)

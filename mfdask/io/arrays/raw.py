@@ -35,6 +35,13 @@ class RawArray:
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    def create(self, head: bytes = b"") -> "RawArray":
+        """Make the file, with `head` before values that are all 0."""
+        with self.path.open("wb") as file:
+            file.write(head)
+            file.truncate(self.offset + self.nbytes)
+        return self
+
     def check_size(self) -> None:
         present = max(self.path.stat().st_size - self.offset, 0)
         if present < self.nbytes:
@@ -73,9 +80,9 @@ class RawArray:
         while outer:
             side, stride = sides[outer - 1], strides[outer - 1]
             longer = length + (side - 1) * stride
-            if side > 1 and stride > length:
-                if stride - length > _CHEAP_GAP or longer > _LONGEST_SPAN:
-                    break
+            gap = stride - length if side > 1 else 0
+            if gap > _CHEAP_GAP or (gap and longer > _LONGEST_SPAN):
+                break
             outer, length = outer - 1, longer
         span = np.empty(length, np.uint8)
         view: NDArray[Any] = np.ndarray(sides[outer:], self.dtype, span, strides=strides[outer:])

@@ -13,7 +13,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.lazy import Box, lazy_array, plan_chunks
+from mfdask.io.arrays.lazy import Box, boxes, lazy_array, plan_chunks
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.scratch import scratch_folder
 
@@ -133,16 +133,10 @@ def _locate(frame: Any, pieces: int, number: int) -> _Page:
 
 
 def _unpacked(stack: _Stack, chunks: Sequence[int]) -> RawArray:
-    raw = RawArray(scratch_folder() / "pixels", stack.shape, stack.dtype)
-    with raw.path.open("wb") as file:
-        file.truncate(raw.nbytes)
+    raw = RawArray(scratch_folder() / "pixels", stack.shape, stack.dtype).create()
     # Bands of some height, since each box costs a reading of the tags.
     sides = [1] * (len(chunks) - 4) + list(chunks[-4:])
     sides[-3] *= max(2**23 // (math.prod(sides) * stack.dtype.itemsize), 1)
-    for place in np.ndindex(*_counts(stack.shape, sides)):
-        box = tuple(
-            slice(n * side, min((n + 1) * side, size))
-            for n, side, size in zip(place, sides, stack.shape, strict=True)
-        )
+    for box in boxes(stack.shape, sides):
         raw.write(box, stack.read(box))
     return raw
