@@ -8,7 +8,7 @@ from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.lines import Body, number, numbered_lines
 from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
 from mfdask.io.ebsd.scan import Scan, quality_names
-from mfdask.io.ebsd.vendors import oxford_attrs
+from mfdask.io.ebsd.vendors import channel_attrs
 from mfdask.io.options import ReadOptions
 
 _PLACING = {"phase": "phase", "x": "x", "y": "y", "z": "z"}
@@ -54,7 +54,7 @@ def scan(path: Path, options: ReadOptions) -> Scan:
         X_ALONG_A_STAR,
         step={axis: number(keys.get(f"{axis}step")) for axis in "xyz"},
         size={axis: number(keys.get(f"{axis}cells")) for axis in "xyz"},
-        attrs=oxford_attrs([number(keys.get(f"acqe{i}")) for i in "123"]),
+        attrs=channel_attrs([number(keys.get(f"acqe{i}")) for i in "123"]),
     )
 
 

@@ -48,11 +48,11 @@ def slices_in(folder: Path) -> list[Path]:
         if file.suffix.lower() in _BY_SUFFIX
         or (file.suffix.lower() in (".h5", ".hdf5") and kind_of(file))
     ]
-    return sorted(maps, key=_natural)
+    return sorted(maps, key=lambda file: natural(file.name))
 
 
-def _natural(path: Path) -> list[str | float]:
-    parts = re.split(r"([0-9]+)", path.name.lower())
+def natural(name: str) -> list[str | float]:
+    parts = re.split(r"([0-9]+)", name.lower())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 

@@ -71,7 +71,7 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
             f"{spool.zeros:,} point(s) have the Euler angles 0, 0, 0 and count as indexed; some "
             "programs mark unindexed points that way",
         )
-    axes = _with_z_step(scan, grid.axes, options)
+    axes = _with_z_step(scan, _in_lengths(scan, grid.axes), options)
     dims = tuple(axes)
     coords: dict[str, Any] = {
         name: (name, axis.positions(), {"units": scan.length_unit}) for name, axis in axes.items()
@@ -84,7 +84,7 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
         "point_dims": ["component"],
         "manifold": "orientation",
         "manifold_settings": {"symmetry": symmetry},
-        "phases": [phase.record() for phase in phases],
+        "phases": [phase.record(scan.crystal_frame) for phase in phases],
         "crystal_frame": scan.crystal_frame,
         "step": [axis.step for axis in axes.values()],
         **({"hexagonal": grid.hexagonal} if grid.hexagonal else {}),
@@ -135,7 +135,7 @@ def _compare_with_header(scan: Scan, grid: Grid) -> None:
     found = {name: grid.axes[name].count if name in grid.axes else 1 for name in claims}
     short = any(found[name] < claims[name] for name in claims if name != "x")
     ragged = grid.points is None and grid.count < math.prod(grid.shape) - bool(grid.hexagonal)
-    if ragged or (short and steps_agree):
+    if not scan.complete and (ragged or (short and steps_agree)):
         promised = f" of the header's {times(map(int, claims.values()))}" if claims else ""
         _caution(
             scan,
@@ -147,6 +147,14 @@ def _compare_with_header(scan: Scan, grid: Grid) -> None:
             f"The points span {times(found.values())} cells, not the header's "
             f"{times(map(int, claims.values()))}."
         )
+
+
+def _in_lengths(scan: Scan, axes: dict[str, Axis]) -> dict[str, Axis]:
+    scaled = {
+        name: Axis(axes[name].origin / axes[name].step * size, size, axes[name].count)
+        for name, size in scan.cell_size.items()
+    }
+    return axes | scaled
 
 
 def _with_z_step(scan: Scan, axes: dict[str, Axis], options: ReadOptions) -> dict[str, Axis]:

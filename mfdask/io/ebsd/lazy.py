@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mfdask.io.ebsd.grid import Grid
 from mfdask.io.ebsd.spool import Column
 
-_SIDE = {2: 512, 3: 64}
+CHUNK_SIDE = {2: 512, 3: 64}
 
 Lookup = Callable[[NDArray[np.int64]], NDArray[Any]]
 
@@ -91,7 +91,7 @@ def _array(grid: Grid, lookup: Lookup, dtype: Any, tail: tuple[int, ...] = ()) -
     source = _OnGrid(grid, lookup, np.dtype(dtype), grid.shape + tail)
     return da.from_array(
         source,
-        chunks=(_SIDE[len(grid.shape)],) * len(grid.shape) + tail,
+        chunks=(CHUNK_SIDE[len(grid.shape)],) * len(grid.shape) + tail,
         name=f"ebsd-{uuid.uuid4().hex}",
         fancy=False,
         meta=np.empty((0,) * source.ndim, dtype),

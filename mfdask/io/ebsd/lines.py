@@ -35,7 +35,7 @@ def cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
     found: list[str] = []
-    for part in re.findall(rf'(?:^|(?<={delimiter}))(?:"[^"]*"|[^{delimiter}])*', line):
+    for part in re.findall(rf'(?:^|(?<=[{delimiter}]))(?:"[^"]*"|[^{delimiter}])*', line):
         words = part.split()
         numbers = words and all(number(word) is not None for word in words)
         found += words if numbers else [part.strip().strip('"').strip()]

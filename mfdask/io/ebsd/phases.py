@@ -14,7 +14,7 @@ from mfdask.errors import InputError, about
 from mfdask.manifolds.symmetry import laue_class
 
 X_ALONG_A_STAR = "x||a*"  # and z along c: Oxford
-X_ALONG_A = "x||a"  # and z along c*: EDAX, orix, EMsoft, DREAM3D
+X_ALONG_A = "x||a"  # and z along c*: EDAX (but for monoclinic phases), orix, EMsoft, DREAM3D
 
 # In the order of Oxford's codes, which count from 1.
 LAUE = ("-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m", "6/m", "6/mmm", "m-3", "m-3m")
@@ -52,13 +52,20 @@ class Phase:
     laue: str | None
     lattice: Lattice | None = None
     space_group: int | None = None
+    frame: str | None = None
+    """The crystal frame, where it is not the one of the whole map."""
 
-    def record(self) -> dict[str, Any]:
+    @property
+    def title(self) -> str:
+        return self.name or f"phase {self.number}"
+
+    def record(self, frame: str) -> dict[str, Any]:
         return {
-            "name": self.name or f"phase {self.number}",
+            "name": self.title,
             "number": self.number,
             "lattice": list(self.lattice) if self.lattice else None,
             "space_group": self.space_group,
+            "crystal_frame": self.frame or frame,
         }
 
 
@@ -69,6 +76,14 @@ def oxford_class(code: float | None) -> str | None:
 def point_group_class(symbol: str) -> str | None:
     """The Laue class of a point group's symbol, or of EDAX's code."""
     return _CLASS_OF.get("".join(symbol.lower().split()))
+
+
+def class_in_cell(symbol: str, cell: Lattice | None) -> str | None:
+    """As EDAX and orix mean a symbol: plain 2/m has c unique, unless the cell shows otherwise."""
+    laue = point_group_class(symbol)
+    if laue and laue.startswith("2/m"):
+        return f"2/m:{unique_axis(cell) or laue[4:] or 'z'}"
+    return laue
 
 
 def space_group(number: float | None) -> int | None:
@@ -84,7 +99,7 @@ def lattice(values: Iterable[float | None]) -> Lattice | None:
     cell = tuple(float(f"{value:.7g}") for value in values if value is not None)
     if len(cell) != 6 or not all(0 < value < 1e6 for value in cell) or max(cell[3:]) >= 180:
         return None
-    return cell if np.linalg.det(_cosines(cell)) > 1e-6 else None
+    return cell if np.linalg.det(cosines(cell)) > 1e-6 else None
 
 
 def tidy(name: str) -> str:
@@ -110,14 +125,14 @@ def symmetries(phases: list[Phase], frame: str, option: str | None) -> list[str]
         if len(classes) not in (1, len(phases)):
             raise InputError(
                 f"--symmetry names {len(classes)} Laue classes, but the map has {len(phases)} "
-                f"phase(s): {', '.join(phase.record()['name'] for phase in phases)}"
+                f"phase(s): {', '.join(phase.title for phase in phases)}"
             )
         classes *= len(phases) // len(classes)
         phases = [replace(p, laue=laue) for p, laue in zip(phases, classes, strict=True)]
     for phase in phases:
         if phase.laue is None:
             raise InputError(
-                f"the file gives no known symmetry for {phase.record()['name']}; give the Laue "
+                f"the file gives no known symmetry for {phase.title}; give the Laue "
                 f"class of each of its {len(phases)} phase(s), as in --symmetry "
                 + ",".join(["m-3m"] * min(len(phases), 8))
             )
@@ -140,14 +155,6 @@ def unique_axis(cell: Lattice | None) -> str | None:
     return oblique[0] if len(oblique) == 1 else None
 
 
-def basis(cell: Lattice, frame: str) -> NDArray[np.float64]:
-    """The directions of a, b and c, as columns, in a crystal frame."""
-    cosines = _cosines(cell)
-    if frame == X_ALONG_A:
-        return np.linalg.cholesky(cosines).T.astype(np.float64)
-    return np.linalg.cholesky(cosines[::-1, ::-1]).T[::-1, ::-1].astype(np.float64)
-
-
-def _cosines(cell: Lattice) -> NDArray[np.float64]:
+def cosines(cell: Lattice) -> NDArray[np.float64]:
     alpha, beta, gamma = (math.cos(math.radians(angle)) for angle in cell[3:])
     return np.array([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])

@@ -9,13 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd.phases import Phase
+from mfdask.io.ebsd.phases import Phase, split_symmetry
 
 ANGLES = ("phi1", "Phi", "phi2")
 BATCH = 1 << 17
 _MOST_QUALITY_COLUMNS = 64
 
+_LENGTHS = {"nm": 1e-3, "mm": 1e3, "m": 1e6}
+_LENGTHS |= dict.fromkeys(("um", "µm", "\u03bcm", "micron", "micrometer", "micrometre"), 1.0)
 _NAMES = {
+    **{"detector_signal": "sem", "pattern_fit": "fit"},
     **{"confidence_index": "ci", "confidenceindex": "ci", "image_quality": "iq"},
     **{"imagequality": "iq", "mean_angular_deviation": "mad", "sem_signal": "sem"},
     **{"band_contrast": "bc", "bandcontrast": "bc", "band_slope": "bs", "bandslope": "bs"},
@@ -42,6 +45,13 @@ class Points:
     def __len__(self) -> int:
         return len(self.columns["x"])
 
+    def only(self, kept: NDArray[np.bool_]) -> "Points":
+        if kept.all():
+            return self
+        before = np.flatnonzero(kept)
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return Points(columns, lambda index: self.place(int(before[index])))
+
     def unindex(self, chosen: NDArray[np.bool_]) -> None:
         self.columns["phi1"] = np.where(chosen, np.nan, self.columns["phi1"])
 
@@ -55,6 +65,27 @@ def as_declared(phases: list[Phase], seen: dict[int, float]) -> tuple[list[Phase
     `seen` has the numbers that occur, each with the largest angle of its points.
     """
     return phases, {0: 0} | {phase.number: i for i, phase in enumerate(phases, 1)}
+
+
+def as_found(symmetry: str | None) -> Numbering:
+    """For a file that lists no phases, so that each number in its phase column is one."""
+
+    def numbering(_: list[Phase], seen: dict[int, float]) -> tuple[list[Phase], dict[int, int]]:
+        given = len(split_symmetry(symmetry)) if symmetry else 1
+        numbers = sorted(seen) or [1]
+        # 0 stands for unindexed, unless it is the only phase or has a class and angles of its own.
+        if numbers[0] == 0 and len(numbers) > 1 and not (given == len(numbers) and seen[0] > 0):
+            del numbers[0]
+        if len(numbers) < given and numbers[0] > 0 and numbers[-1] <= given:
+            numbers = list(range(1, given + 1))
+        return as_declared([Phase(number, "", None) for number in numbers], seen)
+
+    return numbering
+
+
+def micrometres(unit: str) -> float | None:
+    """The size of a unit of length, or None for any other word."""
+    return _LENGTHS.get(unit.strip().lower().removesuffix("s"))
 
 
 @dataclass
@@ -71,6 +102,10 @@ class Scan:
     hexagonal: bool = False
     numbering: Numbering = as_declared
     length_unit: str = "µm"
+    cell_size: dict[str, float] = field(default_factory=dict)
+    """The length of a cell, along axes whose coordinates are not lengths."""
+    complete: bool = False
+    """The file is known to be whole, even if its points do not fill the header's grid."""
     sliced: bool = False
     """z counts slices, and is not a length."""
     zeros_suspect: bool = False

@@ -105,7 +105,7 @@ class Spool:
         self.count += len(points)
 
     def _survey(self, axis: str, points: Points) -> None:
-        values = points.columns[axis]
+        values = points.columns[axis].astype(np.float64, copy=False)
         changes = values[1:][values[1:] != values[:-1]]
         known = np.unique(np.concatenate([self.positions[axis], values[:1], changes]))
         if not (known[0] > -_FARTHEST and known[-1] < _FARTHEST):

@@ -1,0 +1,46 @@
+"""What EDAX's text and HDF5 files share: phases, their numbers, and the marks of failure."""
+
+import math
+
+import numpy as np
+
+from mfdask.io.ebsd import phases
+from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, Lattice, Phase
+from mfdask.io.ebsd.scan import ANGLES, Points, as_declared
+
+NO_ANGLE = 4 * math.pi
+
+
+def frame_of(laue: str | None) -> str:
+    return X_ALONG_A_STAR if laue and laue.startswith("2/m") else X_ALONG_A
+
+
+def phase(number: int, name: str, symbol: str, cell: Lattice | None) -> Phase:
+    laue = phases.class_in_cell(symbol, cell)
+    return Phase(number, phases.tidy(name), laue, cell, frame=frame_of(laue))
+
+
+def numbering(declared: list[Phase], seen: dict[int, float]) -> tuple[list[Phase], dict[int, int]]:
+    """A lone phase is 0 or 1 in the phase column, whatever the header calls it."""
+    declared, numbers = as_declared(sorted(declared, key=lambda phase: phase.number), seen)
+    if len(declared) == 1:
+        numbers[1] = 1
+        if set(seen) == {0}:
+            numbers[0] = 1
+    return declared, numbers
+
+
+def mark_unindexed(points: Points, *, radians: bool) -> Points:
+    """By a negative confidence index, or an angle of 4π."""
+    angles = np.array([points.columns[name] for name in ANGLES])
+    marked = (np.abs(angles - NO_ANGLE) < 0.01).sum(axis=0)
+    if radians:
+        failed = marked > 0
+    else:
+        # 12.57 degrees is an angle like any other. Twice to the last digit, it is the mark.
+        failed = (np.abs(angles - NO_ANGLE) < 5e-4).sum(axis=0) > 1
+        failed |= (np.abs(angles - 720) < 0.1).any(axis=0)
+    if "ci" in points.columns:
+        failed |= points.columns["ci"] < 0
+    points.unindex(failed)
+    return points

@@ -1,0 +1,106 @@
+"""A field's orientations in another program's terms: its crystal frames, and Euler angles."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.errors import InputError, times
+from mfdask.io.ebsd import phases
+from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, Lattice, Phase
+from mfdask.manifolds.symmetry import laue_class, multiply
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_HEXAGONAL = (1.0, 1.0, 1.0, 90.0, 90.0, 120.0)
+_ORTHOGONAL = (1.0, 1.0, 1.0, 90.0, 90.0, 90.0)
+
+
+def phases_of(field: "xr.DataArray") -> list[Phase]:
+    """The phases of an orientation field, numbered from 1, each with its class and its frame."""
+    symmetry = field.attrs.get("manifold_settings", {}).get("symmetry")
+    if field.attrs.get("manifold") != "orientation" or not symmetry:
+        raise InputError("only orientations with a known symmetry make an EBSD map")
+    if field.ndim not in (3, 4) or field.shape[-1] not in (4, 5) or not field.size:
+        raise InputError(f"a map of quaternions has 2 or 3 axes, not shape {times(field.shape)}")
+    classes = [
+        laue_class(s) for s in (symmetry.split(",") if isinstance(symmetry, str) else symmetry)
+    ]
+    records: list[Any] = [*(field.attrs.get("phases") or ()), *[{}] * len(classes)]
+    usual = field.attrs.get("crystal_frame")
+    return [
+        Phase(
+            number,
+            phases.tidy(str(record.get("name") or "")),
+            laue,
+            phases.lattice(record.get("lattice") or ()),
+            phases.space_group(record.get("space_group")),
+            record.get("crystal_frame")
+            or usual
+            or (X_ALONG_A_STAR if laue == "-3m:y" else X_ALONG_A),
+        )
+        for number, (laue, record) in enumerate(zip(classes, records, strict=False), 1)
+    ]
+
+
+def in_frames(
+    declared: list[Phase], frame_of: Callable[[str | None], str]
+) -> tuple[list[Phase], NDArray[np.float64]]:
+    """The phases in the frame that `frame_of` gives for their class, each with a lattice.
+
+    Also the quaternions that multiply their orientations on the right to match.
+    """
+    from scipy.spatial.transform import Rotation
+
+    moved, turns = [], []
+    for phase in declared:
+        laue, frame = str(phase.laue), frame_of(phase.laue)
+        standard = _HEXAGONAL if laue.startswith(("-3", "6")) else _ORTHOGONAL
+        cell = phase.lattice if phase.lattice and laue.startswith(("-1", "2/m")) else standard
+        change = _basis(cell, str(phase.frame)) @ np.linalg.inv(_basis(cell, frame))
+        turns.append(Rotation.from_matrix(change).as_quat(scalar_first=True))
+        if frame != phase.frame:
+            laue = {"-3m:x": "-3m:y", "-3m:y": "-3m:x"}.get(laue, laue)
+        moved.append(replace(phase, laue=laue, lattice=phase.lattice or standard, frame=frame))
+    return moved, np.array(turns)
+
+
+def turned(
+    values: NDArray[Any], turns: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """The quaternions of (n, 4 or 5) `values` times their phase's turn, and the phases.
+
+    An unindexed point gets the identity and phase 0.
+    """
+    phase = values[:, 4] if values.shape[1] == 5 else np.ones(len(values))
+    indexed = np.isfinite(values.sum(axis=1)) & (phase > 0)
+    phase = np.where(indexed, phase, 0)
+    if phase.max() > len(turns):
+        raise InputError(f"there is a phase {phase.max():g}, but a symmetry for only {len(turns)}")
+    numbers = phase.astype(np.intp)
+    identity = np.array([1.0, 0, 0, 0])
+    quaternions = np.where(indexed[:, None], values[:, :4], identity)
+    if np.abs(turns[:, 1:]).max() > 1e-12:
+        quaternions = multiply(quaternions, np.vstack([identity, turns])[numbers])
+    return quaternions, numbers
+
+
+def to_euler(quaternions: NDArray[Any]) -> NDArray[np.float64]:
+    """The (3, n) Bunge angles of (n, 4) quaternions, in radians from 0 to 2π."""
+    w, x, y, z = np.ascontiguousarray(quaternions.T, np.float64)
+    plus, minus = np.arctan2(z, w), np.arctan2(y, x)
+    tilt = 2 * np.arctan2(np.sqrt(x * x + y * y), np.sqrt(w * w + z * z))
+    angles = np.array([plus + minus, tilt, plus - minus])
+    return angles + 2 * math.pi * (angles < 0)
+
+
+def _basis(cell: Lattice, frame: str) -> NDArray[Any]:
+    """The directions of a, b and c, as columns."""
+    cosines = phases.cosines(cell)
+    if frame == X_ALONG_A:
+        return np.linalg.cholesky(cosines).T
+    return np.linalg.cholesky(cosines[::-1, ::-1]).T[::-1, ::-1]
