@@ -85,8 +85,9 @@ def _through(
     indices = indices / np.gcd.reduce(indices.astype(np.int64))
     origin, step = _line(indices, values)
     allowed = np.minimum(tolerance * step + rounding, _NEARLY_HALF * step)
-    merged = np.diff(values)[np.diff(indices) == 0]
-    if tolerance == STRICT and (merged > 1e-3 * step).any():
+    # Strictly, only floating-point noise may make two values of one position.
+    distinct = np.diff(values) > np.minimum(1e-3 * step, 1e-5 * np.abs(values[1:]) + 1e-12)
+    if tolerance == STRICT and (distinct & (np.diff(indices) == 0)).any():
         return None
     # Round numbers are preferred, where they fit about as well as the best line.
     misfit = np.abs(values - origin - step * indices).max()

@@ -13,7 +13,7 @@ import numpy as np
 from mfdask.errors import InputError, warn
 from mfdask.io.ebsd import parser
 from mfdask.io.ebsd.scan import ANGLES, BATCH, Points
-from mfdask.io.text import open_text
+from mfdask.io.text import encoding_of, open_text
 
 _BLOCK = 1 << 21
 _LONGEST_LINE = 1 << 16
@@ -28,6 +28,11 @@ def number(word: str | None) -> float | None:
     """A header's number, with a decimal point or comma; None if it is something else."""
     word = (word or "").strip().strip('"')
     return float(word.replace(",", ".")) if len(word) < 400 and _NUMBER.fullmatch(word) else None
+
+
+def is_comment(line: str) -> bool:
+    """Among points, the # needs a blank after it: #DIV/0! is a damaged point."""
+    return line.split()[:1] == ["#"]
 
 
 def cells(line: str, delimiter: str | None) -> list[str]:
@@ -71,9 +76,7 @@ class Body:
     def at(cls, path: Path, first: int, delimiters: str = "") -> "Body":
         """Takes the first of `delimiters` that the lines use, and their commonest width."""
         wanted = (
-            line
-            for count, line in numbered_lines(path)
-            if count >= first and not line.lstrip().startswith("#")
+            line for count, line in numbered_lines(path) if count >= first and not is_comment(line)
         )
         sample = list(islice(wanted, 25))
         if not sample:
@@ -114,7 +117,7 @@ class Body:
                     yield _points(names, values[:, :rows], lines)
             if status == parser.DONE:
                 continue
-            culprit = block[at : block.index(b"\n", at)].decode()
+            culprit = block[at:].splitlines()[0].decode()
             if unfinished and len(cells(culprit, self.delimiter)) <= self.width:
                 warn(f"{self.path.name} is cut off in line {line}, which was left out")
             else:
@@ -131,19 +134,30 @@ class Body:
 
     def _blocks(self) -> Iterator[tuple[bytes, bool]]:
         """Whole lines, and whether the file lacks the end of the last one."""
-        with _open(self.path) as file:
-            for _ in range(self.first - 1):
-                _read(file, line=True)
-            rest = b""
-            while text := _read(file, line=False):
-                block = rest + _plain(text).encode()
-                end = block.rfind(b"\n") + 1
-                # A crash can leave a file padded with zero bytes.
-                rest = block[end:].rstrip(b"\0")
-                if len(rest) > _LONGEST_LINE:
-                    raise InputError("the points are not on lines of their own")
-                yield block[:end], False
-            yield rest + b"\n", True
+        rest = b""
+        for piece in self._utf8():
+            block = rest + piece
+            end = (block.rfind(b"\n") + 1) or (block.rfind(b"\r") + 1)
+            # A crash can leave a file padded with zero bytes.
+            rest = block[end:].rstrip(b"\0")
+            if len(rest) > _LONGEST_LINE:
+                raise InputError("the points are not on lines of their own")
+            yield _plain_bytes(block[:end]), False
+        yield _plain_bytes(rest) + b"\n", True
+
+    def _utf8(self) -> Iterator[bytes]:
+        if encoding_of(self.path).startswith("utf-8"):
+            # Decoding would cost half as much as parsing. Latin-1 counts the header's bytes.
+            with self.path.open(encoding="latin-1", newline="") as text:
+                start = sum(map(len, islice(text, self.first - 1)))
+            with self.path.open("rb") as file:
+                file.seek(start)
+                yield from iter(lambda: file.read(_BLOCK), b"")
+        else:
+            with _open(self.path) as wide:
+                for _ in range(self.first - 1):
+                    _read(wide, line=True)
+                yield from iter(lambda: _read(wide, line=False).encode(), b"")
 
 
 def delimiter_of(line: str, choices: str) -> str | None:
@@ -175,6 +189,10 @@ def _read(file: TextIO, *, line: bool) -> str:
         return file.readline(_LONGEST_LINE) if line else file.read(_BLOCK)
     except UnicodeError as error:
         raise InputError(f"the text cannot be decoded: {error}") from error
+
+
+def _plain_bytes(block: bytes) -> bytes:
+    return block if block.isascii() else _plain(block.decode("utf-8", "mfdask-legacy")).encode()
 
 
 def _plain(text: str) -> str:

@@ -11,7 +11,7 @@ DONE, FULL, WRONG_WIDTH, NOT_A_NUMBER = range(4)
 SKIPPED, OPTIONAL, REQUIRED = range(3)
 
 _NEWLINE, _SPACE, _QUOTE, _HASH, _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _E = b'\n "#+,-.0e'
-_N, _A = b"na"
+_RETURN, _N, _A = b"\rna"
 _LOWER_CASE = 32
 _POWERS = 10.0 ** np.arange(309)
 # Digits beyond the eighteenth would overflow, and are below float64's precision.
@@ -22,6 +22,11 @@ _LARGEST = 10**17
 def _byte(text: Any, at: int) -> Any:
     # An unsigned index spares the test for negative ones.
     return np.int64(text[np.uint64(at)])
+
+
+@helper
+def _ends_line(byte: int) -> bool:
+    return byte in (_NEWLINE, _RETURN)
 
 
 @helper
@@ -78,7 +83,7 @@ def _number(text: Any, at: int, comma: int) -> tuple[float, int, bool]:
 def parse(
     text: Any, at: int, line: int, delimiter: int, needs: Any, values: Any, lines: Any, junk: Any
 ) -> tuple[int, int, int, int, int]:
-    """Fill `values[column, row]` and `lines[row]` from `text[at:]`, which ends in a newline.
+    """Fill `values[column, row]` and `lines[row]` from `text[at:]`, which ends with a line's end.
 
     Blanks separate cells, and so does `delimiter`, which also can leave one empty. `junk` counts
     the cells of optional columns that are not numbers. Returns why it stopped, the rows filled,
@@ -90,7 +95,7 @@ def parse(
             return FULL, rows, at, line, 0
         start, column, used = at, 0, 0
         vacant, quoted = True, False
-        while _byte(text, at) != _NEWLINE:
+        while not _ends_line(_byte(text, at)):
             byte = _byte(text, at)
             if byte == delimiter and not quoted:
                 if vacant:
@@ -102,15 +107,16 @@ def parse(
             elif byte <= _SPACE or byte == _QUOTE:
                 quoted ^= byte == _QUOTE
                 at += 1
-            elif byte == _HASH and used == 0:
-                while _byte(text, at) != _NEWLINE:
+            elif byte == _HASH and used == 0 and _byte(text, at + 1) <= _SPACE:
+                while not _ends_line(_byte(text, at)):
                     at += 1
             else:
                 stop = -1 if quoted else delimiter
                 value, at, sound = _number(text, at, -1 if stop == _COMMA else _COMMA)
-                while True:
+                # The usual cell is a number and then the delimiter.
+                while _byte(text, at) != stop:
                     after = _byte(text, at)
-                    if after in (stop, _NEWLINE, _QUOTE):
+                    if after == _QUOTE or _ends_line(after):
                         break
                     # Between delimiters, a word may hold blanks.
                     if after <= _SPACE and not quoted and (sound or delimiter < 0):
@@ -135,5 +141,7 @@ def parse(
             lines[rows] = line
             rows += 1
         at += 1
+        if at < len(text) and _byte(text, at - 1) == _RETURN and _byte(text, at) == _NEWLINE:
+            at += 1
         line += 1
     return DONE, rows, at, line, 0

@@ -1,6 +1,7 @@
 """What every format's reader hands over: a header, and points in batches."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -118,7 +119,8 @@ def quality_names(titles: Iterable[str]) -> list[str | None]:
     """Distinct, vendor-neutral names for quality columns; None for those left out."""
     names: list[str | None] = []
     for title in titles:
-        name = re.sub(r"[^a-z0-9]+", "_", title.lower()).strip("_")[:60]
+        letters = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode()
+        name = re.sub(r"[^a-z0-9]+", "_", letters.lower()).strip("_")[:60]
         name = _NAMES.get(name, name)
         if name in _TAKEN:
             name = f"file_{name}"

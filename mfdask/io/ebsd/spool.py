@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,9 +83,14 @@ class Spool:
         self.largest_place: dict[int, str] = {}
         self.unindexed = 0
         self.zeros = 0
-        for points in batches:
-            if len(points):
-                self._add(points)
+        # The next batch is parsed while this one is written; both release the GIL.
+        source = iter(batches)
+        with ThreadPoolExecutor(1) as reader:
+            ahead = reader.submit(next, source, None)
+            while (points := ahead.result()) is not None:
+                ahead = reader.submit(next, source, None)
+                if len(points):
+                    self._add(points)
         if not self.count:
             raise InputError("the file has a header but no points")
 
@@ -106,8 +112,10 @@ class Spool:
 
     def _survey(self, axis: str, points: Points) -> None:
         values = points.columns[axis].astype(np.float64, copy=False)
-        changes = values[1:][values[1:] != values[:-1]]
-        known = np.unique(np.concatenate([self.positions[axis], values[:1], changes]))
+        # In a raster, most values repeat the one before, or the one a row before.
+        lag = max(len(self.positions[axis]), 1) if axis == "x" else 1
+        changes = values[lag:][values[lag:] != values[:-lag]]
+        known = np.unique(np.concatenate([self.positions[axis], values[:lag], changes]))
         if not (known[0] > -_FARTHEST and known[-1] < _FARTHEST):
             index = int(np.argmin(np.abs(values) < _FARTHEST))
             raise InputError(f"{points.place(index)}: {axis} = {values[index]:g} is no position")

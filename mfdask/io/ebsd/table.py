@@ -7,7 +7,7 @@ from pathlib import Path
 from mfdask.errors import InputError
 from mfdask.io.ebsd import edax
 from mfdask.io.ebsd.field import angle_unit
-from mfdask.io.ebsd.lines import Body, cells, delimiter_of, number, numbered_lines
+from mfdask.io.ebsd.lines import Body, cells, delimiter_of, is_comment, number, numbered_lines
 from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, split_symmetry
 from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, micrometres, quality_names
 from mfdask.io.options import ReadOptions
@@ -66,7 +66,7 @@ def _heading(path: Path) -> tuple[list[str], int]:
     """The last few lines before the numbers, and the number of the line where those start."""
     heading: list[str] = []
     for count, line in numbered_lines(path):
-        if not line.lstrip().startswith("#"):
+        if not is_comment(line):
             words = cells(line, delimiter_of(line, _DELIMITERS))
             numbers = sum(number(word) is not None for word in words)
             # Under column names, even a damaged line is the first line of points.

@@ -50,7 +50,6 @@ def scan(path: Path, options: ReadOptions) -> Scan:
 
 def _choose(names: list[str], wanted: str | None) -> str:
     if wanted is None:
-        # AZtec's cleaned copy of a map is not another scan.
         if sum(not name.endswith(h5oina.PROCESSED) for name in names) > 1:
             warn(
                 f"the file holds several scans ({', '.join(names)}); the first was read, and "
@@ -71,7 +70,8 @@ def _scans(file: Any) -> dict[str, tuple[Any, Any]]:
         for layout in _LAYOUTS:
             if (name := layout.name_of(group)) is not None:
                 found[name.strip("/ ") or "map"] = layout, group
-    return found
+    # The measured map comes before AZtec's cleaned copy of it.
+    return dict(sorted(found.items(), key=lambda item: item[0].endswith(h5oina.PROCESSED)))
 
 
 def _unsupported(file: Any) -> str | None:

@@ -1,0 +1,71 @@
+"""The parser, the printer and the fit of an axis, against Python's own arithmetic."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mfdask.io.ebsd.axis import STRICT, fit_axis
+from mfdask.io.ebsd.lines import Body
+from mfdask.io.ebsd.writers import printer
+from tests.io.ebsd.files import ang_text, angles, assert_angles, read, save, square
+
+
+@given(
+    st.lists(st.floats(allow_nan=False, allow_infinity=False, width=32), min_size=1, max_size=20),
+    st.sampled_from([".3f", "+.25f", ".17g", ".4E"]),
+)
+def test_parser_agrees_with_float(tmp_path, values, style):
+    words = [format(value, style) for value in values]
+    (points,) = Body.at(save(tmp_path, "row.txt", " ".join(words) + "\n"), 1).batches(
+        [str(i) for i in range(len(words))]
+    )
+    parsed = np.concatenate(list(points.columns.values()))
+    np.testing.assert_allclose(parsed, [float(word) for word in words], rtol=1e-14)
+
+
+@given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=20), st.integers(0, 6))
+def test_printer_rounds_to_its_decimals(values, places):
+    words = bytes(printer.rows([(np.array(values), places)], " ")).decode().split("\r\n")[:-1]
+    assert {len(word.partition(".")[2]) for word in words} == {places}
+    np.testing.assert_allclose(list(map(float, words)), values, rtol=1e-15, atol=0.501 / 10**places)
+
+
+def test_printer_survives_junk():
+    text = bytes(printer.rows([(np.array([np.nan, -np.inf, 1e300]), 14)], " "))
+    assert list(map(float, text.split())) == [0, -9000, 9000]
+
+
+@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize(
+    ("step", "count", "origin", "digits"),
+    [
+        (0.15, 10000, 0, ".5g"),
+        (0.12, 10000, 0, ".5g"),
+        (0.12, 2000, 1200, ".5g"),
+        (1 / 3, 20000, 0, ".5g"),
+        (0.7, 300, -105.3, ".4f"),
+        (0.00191999995708466, 500, 0, ".4f"),
+        (0.5, 40, 20000, ".4f"),
+    ],
+)
+def test_rounded_coordinates_keep_their_cells(step, count, origin, digits, told):
+    values = np.array([float(format(origin + step * i, digits)) for i in range(count)])
+    axis = fit_axis(values, float(f"{step:.4g}") if told else None, STRICT)
+    np.testing.assert_array_equal(axis.index(values), np.arange(count))
+    assert axis.step == pytest.approx(step, rel=1e-4)
+
+
+@given(st.floats(0.01, 50), st.floats(-500, 500), st.sets(st.integers(2, 200)), st.booleans())
+def test_gaps_stay_gaps(step, origin, more, told):
+    indices = np.array(sorted({0, 1, *more}))
+    values = origin + step * indices
+    axis = fit_axis(values, step if told else None, STRICT)
+    np.testing.assert_array_equal(axis.index(values), indices)
+
+
+@pytest.mark.parametrize("jitter", [1e-5, 0.01, 0.05])
+def test_jittered_positions(tmp_path, jitter):
+    x, y = square(12, 15) + np.random.default_rng(0).uniform(-jitter, jitter, (2, 12, 15))
+    field = read(save(tmp_path, "map.ang", ang_text(angles(12, 15), x, y)))
+    assert_angles(field, angles(12, 15))
