@@ -1,4 +1,4 @@
-"""General array containers: .npy, Zarr, OME-Zarr and netCDF."""
+"""General array containers: .npy, Zarr, OME-Zarr, netCDF and HDF5."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _NETCDF = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+_HDF5 = (".h5", ".hdf5", ".hdf")
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -16,7 +17,7 @@ def recognises(path: Path) -> bool:
     suffix = path.suffix.lower()
     if path.is_dir():
         return suffix == ".zarr" or any((path / mark).is_file() for mark in _ZARR_MARKS)
-    return suffix == ".npy" or suffix in _NETCDF
+    return suffix == ".npy" or suffix in _NETCDF + _HDF5
 
 
 def read(path: Path, options: ReadOptions) -> "xr.DataArray":
@@ -28,6 +29,10 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
         from mfdask.io.arrays import npy
 
         return npy.read(path)
+    if path.suffix.lower() in _HDF5:
+        from mfdask.io.arrays import hdf5
+
+        return hdf5.read(path, options.variable)
     from mfdask.io.arrays import netcdf
 
     return netcdf.read(path, options)

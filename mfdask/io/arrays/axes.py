@@ -5,6 +5,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from mfdask.errors import InputError, times
 
@@ -57,3 +58,14 @@ def arrange(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Arra
         notes.append("The time axis is read as z.")
     values = values.transpose(stack + plane + channels)
     return values.reshape(*values.shape[: len(stack) + 2], -1) if len(channels) > 1 else values
+
+
+def image_field(
+    values: da.Array, coords: dict[str, Any], kind: str, notes: list[str]
+) -> xr.DataArray:
+    """The field for `values` on the axes (z,) y, x, channel. A single channel needs no axis."""
+    grid = ["z", "y", "x"][1 - values.ndim :]
+    point_dims = ["channel"] if values.shape[-1] > 1 else []
+    attrs = {"format": kind, "point_dims": point_dims, "notes": notes}
+    values = values if point_dims else values[..., 0]
+    return xr.DataArray(values, coords, grid + point_dims, name="field", attrs=attrs)

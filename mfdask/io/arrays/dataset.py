@@ -75,9 +75,11 @@ def field_of(
     field = xr.DataArray(values, coords, array.dims, name=array.name, attrs=attrs)
     if present is not None and "mask" not in coords:
         inside = xr.Variable(array.dims, present)
-        field.coords["mask"] = inside.any(point_dims) if point_dims else inside
-        if point_dims is None and array.ndim > 3:
-            field = field.drop_vars("mask").where(inside)
+        if point_dims is None and array.ndim > 2 and whole:
+            # A mask lies on the grid, and which axes those are is not yet known.
+            field = field.copy(data=field.variable.where(inside).data)
+        else:
+            field.coords["mask"] = inside.any(point_dims) if point_dims else inside
     if field.sizes.get("time") == 1 and dataset.attrs.get("mfdask") is None:
         field = field.isel(time=0, drop=True)
     return field.transpose(..., *point_dims) if point_dims else field

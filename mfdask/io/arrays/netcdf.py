@@ -1,5 +1,7 @@
 """netCDF files: the classic kinds through SciPy, netCDF-4 through h5netcdf."""
 
+import gc
+import warnings
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,7 +21,7 @@ def read(path: Path, options: ReadOptions) -> xr.DataArray:
     wanted = options.variable
     if wanted is not None and "/" in wanted.strip("/"):
         settings["group"], wanted = wanted.strip("/").rsplit("/", 1)
-    with decoding("the netCDF file"), xr.open_dataset(path, **settings) as dataset:
+    with decoding("the netCDF file"), _open(path, settings) as dataset:
         return field_of(
             dataset, wanted, lambda name: partial(_box, path, settings, name), path, "netCDF"
         )
@@ -39,7 +41,22 @@ def _engine(path: Path) -> dict[str, Any]:
     return {"engine": "h5netcdf", "phony_dims": "sort"}
 
 
+def _open(path: Path, settings: dict[str, Any]) -> xr.Dataset:
+    try:
+        return xr.open_dataset(path, **settings)
+    except (ValueError, TypeError, LookupError) as error:
+        cause = str(error)
+        # SciPy leaves a file that it cannot parse half open, and complains when that is collected.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            link: BaseException | None = error
+            while link is not None:
+                link.__traceback__, link = None, link.__context__
+            gc.collect()
+    raise InputError(f"the netCDF file is damaged or cut short: {cause}")
+
+
 def _box(path: Path, settings: dict[str, Any], name: str, box: Box) -> NDArray[Any]:
     # A file kept open would stay locked or, with SciPy, mapped into memory.
-    with xr.open_dataset(path, **settings) as dataset:
+    with _open(path, settings) as dataset:
         return dataset.variables[name][box].to_numpy()

@@ -7,7 +7,7 @@ import xarray as xr
 import zarr
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.axes import arrange, coordinate
+from mfdask.io.arrays.axes import arrange, coordinate, image_field
 from mfdask.io.arrays.dataset import choose
 from mfdask.io.arrays.lazy import check_values, lazy_array, plan_chunks
 
@@ -46,16 +46,13 @@ def read(group: zarr.Group, location: str, level: str | None) -> xr.DataArray:
     notes = [f"Read level {level} of {len(levels)} resolutions."] if len(levels) > 1 else []
     values = lazy_array(array.__getitem__, array.shape, array.dtype, chunks, location)
     values = arrange(values, roles, notes)
-    dims = ["z", "y", "x", "channel"][-values.ndim :]
     step, start = _placement(array.ndim, levels[level], pyramid)
-    coords = {
+    coords: dict[str, Any] = {
         role: coordinate(role, size, step[axis], axes[axis].get("unit"), start[axis])
         for axis, (role, size) in enumerate(zip(roles, array.shape, strict=True))
         if role in ("y", "x") or (role == "z" and size > 1)
     }
-    attrs = {"format": "OME-Zarr", "point_dims": ["channel"], "notes": notes}
-    field = xr.DataArray(values, coords, dims, name="field", attrs=attrs)
-    return field if values.shape[-1] > 1 else field[..., 0].assign_attrs(point_dims=[])
+    return image_field(values, coords, "OME-Zarr", notes)
 
 
 def _roles(axes: list[dict[str, Any]]) -> list[str]:

@@ -47,7 +47,7 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
             array[box] = finer[tuple(slice(s.start * n, s.stop * n, n) for s, n in picked)]
         scales.append(scales[-1] * steps)
     start = {"type": "translation", "translation": [axis.start for axis in axes]}
-    pyramid = {
+    pyramid: dict[str, Any] = {
         "name": "labels",
         "type": "nearest",
         "axes": [
@@ -62,7 +62,7 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
             for number, scale in enumerate(scales)
         ],
     }
-    classes = {
+    classes: dict[str, Any] = {
         "version": "0.5",
         "colors": [{"label-value": n, "rgba": [*colour, 255]} for n, colour, _ in legend.classes],
         "properties": [{"label-value": n, "name": name} for n, _, name in legend.classes],

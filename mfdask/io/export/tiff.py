@@ -57,20 +57,25 @@ def _write(values: da.Array, path: Path, axes: list[Axis], tags: dict[str, Any])
     per_centimetre = [1e4 / micrometres.get(name, np.inf) for name in "XY"]
     if all(2**-16 < count < 2**31 for count in per_centimetre):
         tags = tags | {"resolution": per_centimetre, "resolutionunit": "centimeter"}
+    shapes = [values.shape if channels > 1 else tuple(grid)]
+    if len(grid) == 3 and grid[-1] == channels == 1 and not _is_ome(path):
+        # Given such a stack at once, tifffile would drop its width and make it one page.
+        shapes, metadata = [tuple(grid[1:])] * grid[0], {}
     with staged(values, path) as raw:
         sides = [1] * (len(grid) - 2) + [*tile, channels]
         tiles = (raw.read(box)[(0,) * (len(grid) - 2)] for box in boxes(raw.shape, sides))
         big = raw.nbytes >= BIGTIFF_FROM
         with tifffile.TiffWriter(path, bigtiff=big, byteorder="<", ome=_is_ome(path)) as writer:
-            writer.write(
-                tiles,
-                shape=raw.shape if channels > 1 else tuple(grid),
-                dtype=raw.dtype,
-                tile=tile,
-                compression="zlib",
-                metadata=metadata,
-                software="mfdask",
-                # With more, tifffile gathers hundreds of megabytes of tiles before it compresses.
-                maxworkers=1,
-                **tags,
-            )
+            for shape in shapes:
+                writer.write(
+                    tiles,
+                    shape=shape,
+                    dtype=raw.dtype,
+                    tile=tile,
+                    compression="zlib",
+                    metadata=metadata,
+                    software="mfdask",
+                    # With more, tifffile gathers hundreds of megabytes before it compresses.
+                    maxworkers=1,
+                    **tags,
+                )

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.io.arrays.axes import coordinate
+from mfdask.io.arrays.axes import coordinate, image_field
 
 Model = Literal["channels", "inverted", "rgb", "cmyk", "ycbcr", "palette"]
 
@@ -69,10 +69,7 @@ class Picture:
             notes.append("CMYK is converted to RGB without a colour profile.")
         if values.shape[-1] == 3 and self.model not in ("channels", "inverted"):
             coords["channel"] = ["r", "g", "b"]
-        point_dims = ["channel"] if values.shape[-1] > 1 else []
-        attrs = {"format": self.format, "point_dims": point_dims, "notes": notes}
-        values = values if point_dims else values[..., 0]
-        return xr.DataArray(values, coords, grid + point_dims, name="field", attrs=attrs)
+        return image_field(values, coords, self.format, notes)
 
     def _colours(self, values: da.Array, indices: bool) -> tuple[da.Array, da.Array | None]:
         """The colours, and where they are not fully transparent."""

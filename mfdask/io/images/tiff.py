@@ -1,9 +1,5 @@
 """TIFF files: plain, tiled, multi-page, BigTIFF, ImageJ and OME."""
 
-import logging
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +11,14 @@ from mfdask.io.arrays.axes import arrange
 from mfdask.io.arrays.lazy import check_values, decoding
 from mfdask.io.images import tiff_tags, whole
 from mfdask.io.images.picture import Picture
+from mfdask.io.images.tiff_log import logged_faults
 from mfdask.io.images.tiff_pages import lazy_pages
 
 _ROLES = {"S": "c", "C": "c", "E": "c"}
 
 
 def read(path: Path, wanted: str | None) -> Picture:
-    with decoding("the TIFF file"), _complaints() as faults, tifffile.TiffFile(path) as tiff:
+    with decoding("the TIFF file"), logged_faults() as faults, tifffile.TiffFile(path) as tiff:
         series, notes = _choose(tiff, wanted)
         if faults:
             raise InputError(f"the TIFF file is damaged or cut short: {faults[0]}")
@@ -34,7 +31,8 @@ def read(path: Path, wanted: str | None) -> Picture:
                 f"uses a compression ({key.compression!r}) that cannot be read; "
                 "save it with Deflate or LZW"
             )
-        if key.photometric == PHOTOMETRIC.YCBCR and key.is_subsampled and not key.is_jpeg:
+        subsampled = key.photometric == PHOTOMETRIC.YCBCR and key.is_subsampled
+        if subsampled and not tiff_tags.is_jpeg(key):
             # Only libtiff undoes this, and Pillow has then applied the orientation too.
             picture = whole.read(path)
             picture.orientation = 1
@@ -49,29 +47,6 @@ def read(path: Path, wanted: str | None) -> Picture:
         if "t" in (role for role, size in zip(roles, leading, strict=False) if size > 1):
             picture.steps.pop("z", None)
         return picture
-
-
-@contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """Collect what tifffile logs on finding pages missing, after which it would carry on."""
-    faults: list[str] = []
-    thread = threading.get_ident()
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.thread != thread:
-            return True
-        text = record.getMessage()
-        signs = ("page", "series", "missing", "failed to read")
-        if "TiffTag" not in text and any(sign in text.partition("> ")[2] for sign in signs):
-            faults.append(text.partition("> ")[2])
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
-        yield faults
-    finally:
-        logger.removeFilter(note)
 
 
 def _choose(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], list[str]]:

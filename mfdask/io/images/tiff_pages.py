@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError
 from mfdask.io.arrays.lazy import Box, boxes, lazy_array, plan_chunks
 from mfdask.io.arrays.raw import RawArray
+from mfdask.io.images.tiff_log import logged_faults
 from mfdask.io.scratch import scratch_folder
 
 # Chunks as wide as a longer strip would be slivers, and every square block would need hundreds.
@@ -54,7 +55,10 @@ class _Stack:
                 raw = RawArray(page.path, self.shape[-5:], self.dtype, int(page.offsets[0]))
                 values[index] = raw.read(box[-5:])
             return values
-        with tifffile.TiffFile(self.path, is_lsm=False, is_scanimage=False) as tiff:
+        with (
+            logged_faults(),
+            tifffile.TiffFile(self.path, is_lsm=False, is_scanimage=False) as tiff,
+        ):
             tiff.filehandle.seek(self.key)
             key = tifffile.TiffPage(tiff, index=0)
             for index, number in np.ndenumerate(numbers):

@@ -15,6 +15,10 @@ _LEAST_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATE
 _METRIC = {RESUNIT.CENTIMETER: 1e4, RESUNIT.MILLIMETER: 1e3, RESUNIT.MICROMETER: 1.0}
 
 
+def is_jpeg(page: Any) -> bool:
+    return "JPEG" in getattr(page.compression, "name", "")
+
+
 def describe_colours(picture: Picture, page: Any, scientific: bool) -> None:
     """Fill in `picture`. In a `scientific` file, a colour map only tints measured values."""
     dtype, count = picture.samples.dtype, picture.samples.shape[-1]
@@ -50,7 +54,7 @@ def describe_colours(picture: Picture, page: Any, scientific: bool) -> None:
         picture.model = "cmyk"
     elif kind == PHOTOMETRIC.YCBCR:
         # The JPEG decoder converts by itself, if it is given all three samples together.
-        converted = page.is_jpeg and page.planarconfig == 1
+        converted = is_jpeg(page) and page.planarconfig == 1
         picture.model = "rgb" if converted else "ycbcr"
         picture.to_rgb = _ycbcr_to_rgb(page, picture.white)
     elif kind not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MASK):
@@ -107,4 +111,6 @@ def steps(tiff: Any, series: Any) -> dict[str, tuple[float, str]]:
         }
     elif factor := _METRIC.get(page.resolutionunit):
         found = {"x": (x * factor, "um"), "y": (y * factor, "um")}
+        # Plain TIFF has no tag for the third step, so mfdask puts it into the description.
+        found["z"] = float((tiff.shaped_metadata or [{}])[0].get("PhysicalSizeZ", 0)), "um"
     return {dim: step for dim, step in found.items() if 0 < step[0] < math.inf}

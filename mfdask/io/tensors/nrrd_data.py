@@ -91,22 +91,17 @@ def _decoded(
     with path.open("rb") as file:
         file.seek(start)
         if encoding in streams.DECOMPRESSORS:
+            decompress = streams.DECOMPRESSORS[encoding]
             if skip < 0:
-                skip = sum(map(len, streams.blocks(streams.DECOMPRESSORS[encoding](file)))) - length
-            yield from _after(
-                skip, streams.blocks(streams.DECOMPRESSORS[encoding](_at(file, start)))
-            )
+                skip = sum(map(len, streams.blocks(decompress(file)))) - length
+                file.seek(start)
+            yield from _after(skip, streams.blocks(decompress(file)))
             return
         file.seek(start + skip if skip >= 0 else max(path.stat().st_size - length, start))
         if encoding == "raw":
             yield from streams.blocks(file)
         else:
             yield from _from_hex(file) if encoding == "hex" else _from_text(file, dtype)
-
-
-def _at(file: Any, start: int) -> Any:
-    file.seek(start)
-    return file
 
 
 def _after(skip: int, blocks: Iterator[bytes]) -> Iterator[bytes]:
