@@ -6,12 +6,13 @@ The names in ``__all__`` are the whole public interface; submodules are private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mfdask import _accessors
 from mfdask._version import __version__
 from mfdask.errors import InputError
 
 if TYPE_CHECKING:
     from mfdask.api import label, open
-    from mfdask.manifolds import SPD, Euclidean, Manifold, Orientation
+    from mfdask.manifolds import SPD, Euclidean, Manifold, Orientation, Product
 
 __all__ = [
     "SPD",
@@ -19,6 +20,7 @@ __all__ = [
     "InputError",
     "Manifold",
     "Orientation",
+    "Product",
     "__version__",
     "label",
     "open",
@@ -35,3 +37,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return list(__all__)
+
+
+_accessors.install()

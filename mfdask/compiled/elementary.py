@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import full, is_double, maximum, split_exponent, split_power
+from mfdask.compiled.lanes import full, is_double, maximum, split_exponent, split_power, where
 
 _LN2 = 0.6931471805599453
 _POWER_SERIES = tuple(math.prod([_LN2 / j for j in range(1, k + 1)], start=1.0) for k in range(13))
@@ -34,3 +34,16 @@ def log(x: Any) -> Any:
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     series = polynomial(ratio * ratio, _ARTANH_SERIES, 11 if is_double(x) else 5)
     return exponent * _LN2 + ratio * series
+
+
+@helper
+def log1p(x: Any) -> Any:
+    """log(1 + x) for x >= 0, also where x is tiny."""
+    rounded = x + 1.0
+    return log(rounded) + (x - (rounded - 1.0)) / rounded
+
+
+@helper
+def one_minus_exp(x: Any) -> Any:
+    """1 - exp(-x) for x >= 0, also where x is tiny."""
+    return where(x < 0.02, x * polynomial(x, (1.0, -1 / 2, 1 / 6, -1 / 24), 4), 1.0 - exp(0.0 - x))

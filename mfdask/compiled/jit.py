@@ -6,11 +6,13 @@ Kernels allocate nothing. Their callers hand them every array, which spares the 
 import hashlib
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import overload
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +46,22 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, into its callers."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def generic(declaration: Callable[..., Any]) -> Any:
+    """A helper with one version per NamedTuple class of its first argument.
+
+    It works like `functools.singledispatch`, but while compiling: a kernel holds only the
+    versions that it is called with.
+    """
+    versions: dict[type, Callable[..., Any]] = {}
+
+    def choose(first: Any, *rest: Any) -> Any:
+        return versions[first.instance_class]
+
+    overload(declaration, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(choose)
+    vars(declaration)["register"] = lambda kind: partial(versions.setdefault, kind)
+    return declaration
 
 
 class _Announcer(event.Listener):

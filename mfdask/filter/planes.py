@@ -22,27 +22,16 @@ class Planes(NamedTuple):
 
 
 def new_pool(slots: int, tile_size: int, row: int, dtype: DTypeLike) -> Planes:
-    """A pool with this many free slots. Their memory is not touched until they are used."""
+    """A pool with this many free slots: as many as can ever be needed, since nothing checks.
+
+    A slot takes up memory only once it has been used, and the last one freed is used first.
+    """
     heights = aligned((slots + 1, tile_size), dtype)
     heights[0] = 0
     label, following = np.zeros((2, slots + 1), np.int32)
     vectors, columns = np.zeros((2, slots + 1), np.int64)
     spare = np.concatenate([[slots], np.arange(slots, 0, -1)]).astype(np.int32)
     return Planes(heights, label, following, vectors, columns, spare, row)
-
-
-def with_room(planes: Planes, slots: int) -> Planes:
-    """`planes`, or a larger copy, with at least this many free slots."""
-    free, (old, tile_size) = planes.spare[0], planes.heights.shape
-    if free >= slots:
-        return planes
-    more = max(slots, old)
-    larger = new_pool(old - 1 + more, tile_size, planes.row, planes.heights.dtype)
-    for name in ("heights", "label", "following", "vectors", "columns"):
-        getattr(larger, name)[:old] = getattr(planes, name)
-    larger.spare[more + 1 : more + 1 + free] = planes.spare[1 : free + 1]
-    larger.spare[0] = more + free
-    return larger
 
 
 @helper

@@ -18,6 +18,7 @@ from mfdask.compiled.lanes import (
     aligned,
     from_bits,
     full,
+    is_double,
     load,
     maximum,
     minimum,
@@ -33,7 +34,6 @@ class Projection(NamedTuple):
     epsilon: float
     ceiling: float  # -log ε, which is finite even where ε underflows float32
     repeat: bool  # whether the labels at the floor weigh enough to move the root
-    values: NDArray[Any]  # (labels, tile size + 16): v. The padding spreads rows over the cache
     peak: NDArray[Any]  # per pixel: max(v)
     top: NDArray[Any]  # the top height
     mass: NDArray[Any]  # Σ exp(v - peak) over the labels above the floor
@@ -45,40 +45,45 @@ def projection(n_labels: int, epsilon: float, tile_size: int, dtype: DTypeLike) 
     return Projection(
         n_labels,
         epsilon if epsilon > 1e-30 else 0.0,
-        -math.log(epsilon),
+        -math.log(epsilon) if epsilon else math.inf,
         bool(n_labels * epsilon > np.finfo(np.dtype(dtype)).eps),
-        aligned((n_labels, tile_size + LANES), dtype),
         *aligned((5, tile_size), dtype),
     )
 
 
 @helper
-def _bracket(work: Projection, count: int) -> None:
+def _tamed(exponent: Any) -> Any:
+    # With ε = 0 heights grow without bound, while `exp` stops falling.
+    return maximum(exponent, -600.0) if is_double(exponent) else exponent
+
+
+@helper
+def bracket(work: Projection, values: Any, count: int) -> None:
     """Find each pixel's peak, and an upper bound of its top height."""
-    pitch = work.values.shape[1]
+    pitch = values.shape[1]
     for i in range(0, len(work.top), LANES):
-        high = low = full(work.top, 0.0) if count < work.n_labels else load(work.values, i)
+        high = low = full(work.top, 0.0) if count < work.n_labels else load(values, i)
         for n in range(count):
-            value = load(work.values, n * pitch + i)
+            value = load(values, n * pitch + i)
             high, low = maximum(high, value), minimum(low, value)
         store(work.peak, i, high)
         store(work.top, i, minimum(high - low, work.ceiling))
 
 
 @helper
-def _weigh(work: Projection, count: int) -> None:
+def weigh(work: Projection, values: Any, count: int) -> None:
     """Sum over the labels above the floor, in rising order; the others are only counted."""
-    pitch = work.values.shape[1]
+    pitch = values.shape[1]
     for i in range(0, len(work.top), LANES):
         peak, floor = load(work.peak, i), 0.0 - load(work.top, i)
         mass = moment = full(peak, 0.0)
         floored = full(peak, work.n_labels)
         for n in range(count):
-            below_peak = load(work.values, n * pitch + i) - peak
+            below_peak = load(values, n * pitch + i) - peak
             alive = below_peak > floor
             weight = where(alive, exp(below_peak), 0.0)
             mass += weight
-            moment += weight * below_peak
+            moment += weight * _tamed(below_peak)
             floored = where(alive, floored - 1.0, floored)
         store(work.mass, i, mass)
         store(work.moment, i, moment)
@@ -99,15 +104,15 @@ def _lower(work: Projection) -> bool:
 
 
 @helper
-def project(work: Projection, count: int, inside: NDArray[np.uint16]) -> float:
+def project(work: Projection, values: Any, count: int, inside: NDArray[np.uint16]) -> float:
     """Set `work.peak` and `work.top` from `count` rows of values; return the tile's entropy.
 
     Labels beyond those rows have height 0. Pixels that are not `inside` get a top height of 0.
     """
-    _bracket(work, count)
+    bracket(work, values, count)
     # Each round can only add labels to the floor, so this ends, with the exact projection.
     while True:
-        _weigh(work, count)
+        weigh(work, values, count)
         if not (_lower(work) and work.repeat):
             break
     entropy = full(work.top, 0.0)
@@ -119,6 +124,6 @@ def project(work: Projection, count: int, inside: NDArray[np.uint16]) -> float:
         mass = load(work.mass, i) + floor_mass
         # What rounding took from a mass near 1 is most of its logarithm.
         lost = floor_mass - (mass - load(work.mass, i))
-        own = log(mass) + (lost + floor_mass * top - load(work.moment, i)) / mass
+        own = log(mass) + (lost - floor_mass * _tamed(0.0 - top) - load(work.moment, i)) / mass
         entropy += where(domain, own, 0.0)
     return total(entropy)

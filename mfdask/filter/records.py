@@ -24,8 +24,9 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, keep, next_slot, with_room
-from mfdask.filter.sweep import Tiles
+from mfdask.filter.planes import Planes, keep, new_pool, next_slot
+from mfdask.filter.sweep import Tiles, new_tiles
+from mfdask.filter.tiles import Tiling, unpack_bits
 
 
 def _layout(tiles: Tiles, planes: Planes) -> tuple[int, np.dtype[Any]]:
@@ -50,25 +51,37 @@ def pack(tiles: Tiles, planes: Planes, which: NDArray[np.intp]) -> list[bytes]:
     return [words[start:stop].tobytes() for start, stop in pairwise(bounds.tolist())]
 
 
-def unpack(records: Sequence[bytes], tiles: Tiles, planes: Planes, n_labels: int) -> Planes:
-    """Fill an empty block from one record per tile. Returns its pool, which may have grown."""
+def unpack(records: Sequence[bytes], tiles: Tiles, planes: Planes) -> None:
+    """Give each tile the planes of its record."""
     skip, word = _layout(tiles, planes)
     words = np.frombuffer(b"".join(records), word)
     bounds = np.cumsum([0, *map(len, records)]) // word.itemsize
     tiles.inside[:] = words.view(np.uint16)[_inside_positions(tiles, bounds, word.itemsize)]
-    values, done = words.view(planes.heights.dtype), 0
-    while done < len(records):
-        planes = with_room(planes, n_labels)
-        done = _unpack(tiles.heads, planes, n_labels, done, skip, words, values, bounds)
-    return planes
+    _unpack(tiles.heads, planes, skip, words, words.view(planes.heights.dtype), bounds)
 
 
-def winners(tiles: Tiles, planes: Planes, which: NDArray[np.intp]) -> NDArray[np.int16]:
-    """(tiles, tile size): the highest label of each pixel, or -1 outside the domain."""
+def winners(tiles: Tiles, planes: Planes, which: NDArray[np.intp]) -> NDArray[Any]:
+    """(tiles, tile size): the highest label of each pixel, as a float; -1 outside the domain."""
     labels = np.empty((len(which), planes.heights.shape[1]), planes.heights.dtype)
-    _winners(tiles.heads, planes, which, labels)
-    inside = np.unpackbits(tiles.inside[which].view(np.uint8), axis=1, bitorder="little")
-    return np.where(inside, labels.astype(np.int16), np.int16(-1))
+    _winners(tiles, planes, which, labels)
+    return labels
+
+
+def probabilities(
+    records: Sequence[bytes], tiling: Tiling, n_labels: int, dtype: np.dtype[Any]
+) -> NDArray[np.float32]:
+    """W on the pixels of a tiling, with the labels along the last axis; NaN outside the domain."""
+    count, size = len(records), tiling.tile_size
+    tiles, planes = new_tiles(count, size), new_pool(count * n_labels, size, tiling.tile[-1], dtype)
+    unpack(records, tiles, planes)
+    heights, slots = np.zeros((n_labels, count, size), dtype), tiles.heads
+    while len(live := np.flatnonzero(slots)):
+        heights[planes.label[slots[live]], live] = planes.heights[slots[live]]
+        slots = planes.following[slots]
+    heights -= heights.max(axis=0)
+    np.exp(heights, out=heights)
+    heights /= np.where(unpack_bits(tiles.inside), heights.sum(axis=0), np.nan)
+    return np.stack([tiling.join(plane) for plane in heights], axis=-1, dtype=np.float32)
 
 
 @kernel
@@ -104,20 +117,9 @@ def _pack(
 
 
 @kernel
-def _unpack(
-    heads: Any,
-    planes: Planes,
-    n_labels: int,
-    first: int,
-    skip: int,
-    words: Any,
-    values: Any,
-    bounds: Any,
-) -> int:
-    """Returns the first tile that might not have found room."""
-    for tile in range(first, len(heads)):
-        if planes.spare[0] < n_labels:
-            return tile
+def _unpack(heads: Any, planes: Planes, skip: int, words: Any, values: Any, bounds: Any) -> None:
+    for tile in range(len(heads)):
+        heads[tile] = 0
         at, previous = bounds[tile] + skip, 0
         while at < bounds[tile + 1]:
             label, peak = np.intp(words[at]), full(values, values[at + 1])
@@ -137,19 +139,19 @@ def _unpack(
             else:
                 heads[tile] = slot
             previous = slot
-    return len(heads)
 
 
 @kernel
-def _winners(heads: Any, planes: Planes, which: Any, labels: Any) -> None:
+def _winners(tiles: Tiles, planes: Planes, which: Any, labels: Any) -> None:
     size = planes.heights.shape[1]
     for n in range(len(which)):
         for i in range(0, size, LANES):
             best = winner = full(labels, 0.0)
-            slot = heads[which[n]]
+            slot = tiles.heads[which[n]]
             while slot:
                 height = load(planes.heights, slot * size + i)
                 winner = where(height > best, planes.label[slot], winner)
                 best = maximum(best, height)
                 slot = planes.following[slot]
-            store(labels, n * size + i, winner)
+            inside = from_bits(tiles.inside[which[n], i // LANES])
+            store(labels, n * size + i, where(inside, winner, -1.0))

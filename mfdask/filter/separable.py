@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper
 from mfdask.compiled.lanes import LANES, aligned, load, store
-from mfdask.filter.surroundings import Surroundings
+from mfdask.filter.planes import Planes
+from mfdask.filter.surroundings import Surroundings, gather, position
+from mfdask.filter.sweep import average
 
 
 class Taps(NamedTuple):
@@ -49,7 +51,7 @@ def _along(source: Any, start: int, step: int, weights: Any, target: Any, runs: 
 
 
 @helper
-def average(near: Surroundings, weights: Taps, target: Any) -> None:
+def _average_one(near: Surroundings, weights: Taps, target: Any) -> None:
     """Write the average of `near.padded` to `target`."""
     depth, height, width = near.padded.shape
     row = near.x.side
@@ -61,3 +63,13 @@ def average(near: Surroundings, weights: Taps, target: Any) -> None:
     if near.z.radius:
         runs = 1, near.z.side * sheet, 0
         _along(sheets, near.z.radius * sheet, sheet, weights.z, target, runs)
+
+
+@average.register(Taps)
+def _average(
+    weights: Taps, near: Surroundings, planes: Planes, tile: int, count: int, values: Any
+) -> None:
+    at = position(near, tile)
+    for n in range(count):
+        gather(near, planes, at, near.labels[n])
+        _average_one(near, weights, values[n])

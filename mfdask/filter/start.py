@@ -1,7 +1,7 @@
-"""From distances to the heights that the start A is the α-average of."""
+"""The start A: from distances to heights, and the rule that keeps their α-average."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.filter.planes import Planes, keep, next_slot
+from mfdask.filter.surroundings import Surroundings
+from mfdask.filter.sweep import Tiles, update
 
 # An infinite distance (a probability of 0) counts as the pixel's largest finite one plus this.
 _BEYOND = 100.0
@@ -67,3 +69,20 @@ def plant(
                 store(planes.heights, to + i, minimum(maximum(height, -_HIGHEST), _HIGHEST))
             head = keep(planes, label, head, dense)
         heads[which[n]] = head
+
+
+class Start(NamedTuple):
+    dense: bool  # heights count down, so a plane of zeros is not one that can be left out
+
+
+@update.register(Start)
+def _keep_average(
+    rule: Any, near: Surroundings, planes: Planes, tiles: Tiles, tile: int, count: int, values: Any
+) -> tuple[int, bool]:
+    head = 0
+    for n in range(count - 1, -1, -1):
+        new = planes.heights[next_slot(planes)]
+        for i in range(0, len(new), LANES):
+            store(new, i, where(from_bits(tiles.inside[tile, i // LANES]), load(values[n], i), 0.0))
+        head = keep(planes, near.labels[n], head, rule.dense)
+    return head, True

@@ -32,6 +32,7 @@ class Surroundings(NamedTuple):
     z: Axis
     y: Axis
     x: Axis
+    lag: int  # no tile further ahead than this, in their order, reads from a tile
     mirrored: NDArray[np.intp]  # per tile position and padded column, the column that it shows
     at_edge: NDArray[np.bool_]  # whether that is ever another column
     sources: NDArray[np.int32]  # (labels, neighbours): the slots around the current tile
@@ -44,6 +45,12 @@ def mirror(index: NDArray[np.intp], length: int) -> NDArray[np.intp]:
     """The pixel that stands at `index` on an axis that is mirrored without end."""
     index = index % (2 * length)
     return np.minimum(index, 2 * length - 1 - index)
+
+
+def lag(tiling: Tiling, radius: Shape) -> int:
+    counts, tile, radius = in_3d(tiling.counts, 1), in_3d(tiling.tile, 1), in_3d(radius, 0)
+    z, y, x = (min(-(-r // t), n - 1) for r, t, n in zip(radius, tile, counts, strict=True))
+    return (z * counts[1] + y) * counts[2] + x
 
 
 def surroundings(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike) -> Surroundings:
@@ -76,6 +83,7 @@ def surroundings(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike)
         axes[0],
         axes[1],
         axes[2],
+        lag=lag(tiling, radius),
         mirrored=shown + rim[2],
         at_edge=(shown + start != wanted).any(axis=1),
         sources=np.zeros((n_labels, math.prod(around)), np.int32),
@@ -101,8 +109,11 @@ def within_reach(axis: Axis, at: int) -> range:
 
 
 @helper
-def collect(near: Surroundings, planes: Planes, heads: NDArray[np.int32], tile: int) -> int:
-    """Fill `near.labels` and `near.sources` for a tile, and return the number of labels."""
+def collect(near: Surroundings, planes: Planes, heads: Any, tile: int, also: int) -> int:
+    """Fill `near.labels` and `near.sources` for a tile, and return the number of labels.
+
+    The labels in the list of planes `also` are taken even if nothing around has them.
+    """
     z, y, x = near.z, near.y, near.x
     at_z, at_y, at_x = position(near, tile)
     count = 0
@@ -123,6 +134,10 @@ def collect(near: Surroundings, planes: Planes, heads: NDArray[np.int32], tile: 
                             count = admit(near, count, label)
                         near.sources[label, neighbour] = slot
                     slot = planes.following[slot]
+    while also:
+        if not near.seen[planes.label[also]]:
+            count = admit(near, count, planes.label[also])
+        also = planes.following[also]
     for n in range(count):
         near.seen[near.labels[n]] = False
     return count

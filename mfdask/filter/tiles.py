@@ -110,3 +110,7 @@ class Tiling:
 def pack_bits(flags: NDArray[np.bool_]) -> NDArray[np.uint16]:
     """(tiles, tile size) flags as one 16-bit word per vector."""
     return np.packbits(np.ascontiguousarray(flags), axis=-1, bitorder="little").view(np.uint16)
+
+
+def unpack_bits(words: NDArray[np.uint16]) -> NDArray[np.bool_]:
+    return np.unpackbits(words.view(np.uint8), axis=-1, bitorder="little").view(np.bool_)

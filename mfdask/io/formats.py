@@ -2,9 +2,9 @@
 
 import os
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about
 from mfdask.io.options import ReadOptions
 
@@ -15,30 +15,32 @@ if TYPE_CHECKING:
 # imported only if the ones before it have passed, and loads its libraries only to read.
 _READERS = ("tensors", "images", "ebsd", "arrays")
 _KNOWN = (
-    "Zarr, .npy, netCDF, PNG, JPEG, TIFF, NIfTI, NRRD, .ctf, .ang, .cpr, EBSD HDF5 files, "
+    "Zarr, .npy, netCDF, HDF5, PNG, JPEG, TIFF, NIfTI, NRRD, .ctf, .ang, .cpr, EBSD HDF5 files, "
     "Euler tables, and a folder of EBSD slices"
 )
 
 
-def is_url(location: object) -> bool:
-    return "://" in str(location)
+def read_field(
+    location: str | os.PathLike[str], options: ReadOptions, *, indices: bool = False
+) -> "xr.DataArray":
+    """The field in a file, a folder, or a Zarr store at a URL.
 
-
-def read_field(location: str | os.PathLike[str], options: ReadOptions) -> "xr.DataArray":
-    """The field in a file, a folder, or a Zarr store at a URL."""
+    With `indices`, for masks and scribbles, a palette image gives its indices and not its colours.
+    """
+    place = Location.of(location)
     with about(location):
         try:
-            field = _read(location, options)
+            field = _read(place, options, indices)
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror or error}") from error
-    field.encoding["source"] = str(location)
+    field.encoding["source"] = field.encoding["mfdask_source"] = place.url
     return field
 
 
-def _read(location: str | os.PathLike[str], options: ReadOptions) -> "xr.DataArray":
-    if is_url(location):
+def _read(location: Location, options: ReadOptions, indices: bool) -> "xr.DataArray":
+    if not location.is_local:
         return import_module("mfdask.io.arrays").read_zarr(str(location), options)
-    path = Path(location).expanduser()
+    path = location.path
     if not path.exists():
         raise InputError("no such file or folder")
     if path.is_file() and path.stat().st_size == 0:
@@ -46,5 +48,9 @@ def _read(location: str | os.PathLike[str], options: ReadOptions) -> "xr.DataArr
     for name in _READERS:
         reader = import_module(f"mfdask.io.{name}")
         if reader.recognises(path):
-            return reader.read(path, options)
+            return (
+                reader.read_indices(path)
+                if indices and name == "images"
+                else reader.read(path, options)
+            )
     raise InputError(f"not a format that mfdask reads; it reads {_KNOWN}")

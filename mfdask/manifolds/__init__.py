@@ -8,9 +8,10 @@ from mfdask.manifolds.base import Manifold
 from mfdask.manifolds.distances import Distances
 from mfdask.manifolds.euclidean import Euclidean
 from mfdask.manifolds.orientation import Orientation
+from mfdask.manifolds.product import Product
 from mfdask.manifolds.spd import SPD
 
-__all__ = ["SPD", "Distances", "Euclidean", "Manifold", "Orientation", "named"]
+__all__ = ["SPD", "Distances", "Euclidean", "Manifold", "Orientation", "Product", "named"]
 
 _KINDS: dict[str, type[Manifold]] = {
     kind.name: kind for kind in (Euclidean, SPD, Orientation, Distances)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from mfdask.compiled.lanes import LANES
 from mfdask.errors import InputError, times
+
+# Distances are asked for in batches of about this many.
+BATCH = 1 << 18
 
 
 class Manifold(ABC):
@@ -49,6 +53,31 @@ class Manifold(ABC):
         candidates = points[:: max(len(points) // 128, 1)]
         return candidates[np.square(self.distance(points, candidates)).sum(axis=0).argmin()]
 
+    def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        """For means of whole regions: n valid points as (n, m) vectors, as seen from one `base`."""
+        raise InputError(
+            f"the mean of a region needs the methods log and exp, which {self!r} lacks"
+        )
+
+    def exp(self, vector: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        """The point that `log` maps to one such vector."""
+        raise InputError(
+            f"the mean of a region needs the methods log and exp, which {self!r} lacks"
+        )
+
+    def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        """For nonlocal weights: a function from s to the distances of points[i] and points[i + s].
+
+        It is called for many s, so it can prepare the points once. The default is slow.
+        """
+
+        def distances(shift: int) -> NDArray[Any]:
+            a, b = points[:-shift], points[shift:]
+            runs = (slice(start, start + 32) for start in range(0, len(a), 32))
+            return np.concatenate([np.diagonal(self.distance(a[s], b[s])) for s in runs])
+
+        return distances
+
     def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
         """Priors as a user gave them, as (K, \\*point_shape). Override it to take other forms."""
         flat = priors.ndim == 1 or priors.shape[1:] == (math.prod(point_shape),)
@@ -87,6 +116,13 @@ def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
     return result
 
 
+def stand_ins(points: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
+    """`points`, with a known one in place of each other, so that a manifold sees only valid ones."""
+    if known.all():
+        return points
+    return points[np.where(known, np.arange(len(points)), known.argmax())]
+
+
 def distance_rows(manifold: Manifold, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
     """`manifold.distance`, checked, as (K, n)."""
     distances = np.asarray(manifold.distance(points, priors))
@@ -98,10 +134,29 @@ def distance_rows(manifold: Manifold, points: NDArray[Any], priors: NDArray[Any]
     return distances.T
 
 
-def columns(points: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
-    """(n, \\*point) as (components, n) for a kernel, with n padded to whole vectors."""
+def columns(points: NDArray[Any], dtype: DTypeLike, spare: int = 0) -> NDArray[Any]:
+    """(n, \\*point) as (components, n) for a kernel, with n + spare padded to whole vectors."""
     count, components = len(points), math.prod(points.shape[1:])
-    result = np.empty((components, count + -count % LANES), dtype)
+    result = np.empty((components, count + spare + -(count + spare) % LANES), dtype)
     result[:, :count] = points.reshape(count, components).T
     result[:, count:] = 0
     return result
+
+
+def shifted(
+    kernel: Callable[..., None], table: NDArray[Any], count: int, *arguments: Any
+) -> Callable[[int], NDArray[Any]]:
+    """`Manifold.pairs` from a kernel, and a table of `count` columns and a spare vector."""
+
+    def distances(shift: int) -> NDArray[Any]:
+        result = np.empty(count - shift + (shift - count) % LANES, table.dtype)
+        kernel(table, shift, result, *arguments)
+        return result[: count - shift]
+
+    return distances
+
+
+def batches(count: int, n_priors: int) -> Iterator[slice]:
+    """Runs of points whose distances to that many priors stay in the cache."""
+    size = max(BATCH // max(n_priors, 16), LANES)
+    return (slice(start, start + size) for start in range(0, count, size))

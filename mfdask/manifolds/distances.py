@@ -1,11 +1,14 @@
 """Input that is the distances themselves."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.manifolds.base import Manifold, anywhere
+
+_FAR = 100.0
 
 
 class Distances(Manifold):
@@ -23,3 +26,8 @@ class Distances(Manifold):
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
         # A probability of 0 is an ordinary, infinite distance, as long as some label is left.
         return ~anywhere(np.isneginf(points)) & (points.min(axis=1) < np.inf)
+
+    def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        """The largest difference to any prior: by the triangle inequality, all that is known."""
+        rows = np.ascontiguousarray(np.where(np.isinf(points), _FAR, points).T)
+        return lambda shift: np.abs(rows[:, :-shift] - rows[:, shift:]).max(axis=0)

@@ -1,5 +1,6 @@
 """Colours and other vectors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
 from mfdask.compiled.lanes import LANES, aligned, full, load, sqrt, store
-from mfdask.manifolds.base import Manifold, columns
+from mfdask.manifolds.base import Manifold, columns, shifted
 
 
 class Euclidean(Manifold):
@@ -17,15 +18,28 @@ class Euclidean(Manifold):
 
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
         points = np.asarray(points)
-        dtype = np.float32 if points.dtype == np.float32 else np.float64
+        dtype = _precision(points)
         components = columns(points, dtype)
         result = aligned((len(priors), components.shape[1]), dtype)
         centres = np.array(priors, dtype, order="C").reshape(len(priors), len(components))
         _norms(components, centres, result)
         return result[:, : len(points)].T
 
+    def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        return (points - base).reshape(len(points), -1)
+
+    def exp(self, vector: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        return base + vector.reshape(np.shape(base))
+
+    def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        return shifted(_pair_norms, columns(points, _precision(points), LANES), len(points))
+
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(points.mean(axis=0, dtype=np.float64))
+
+
+def _precision(points: NDArray[Any]) -> type:
+    return np.float32 if points.dtype == np.float32 else np.float64
 
 
 @kernel
@@ -38,3 +52,13 @@ def _norms(components: Any, priors: Any, result: Any) -> None:
                 difference = load(components, c * count + i) - priors[k, c]
                 square += difference * difference
             store(result, k * count + i, sqrt(square))
+
+
+@kernel
+def _pair_norms(components: Any, shift: int, result: Any) -> None:
+    for i in range(0, len(result), LANES):
+        square = full(result, 0.0)
+        for row in components:
+            difference = load(row, i) - load(row, i + shift)
+            square += difference * difference
+        store(result, i, sqrt(square))

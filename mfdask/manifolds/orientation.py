@@ -1,14 +1,14 @@
 """Crystal orientations: rotations up to the symmetry of their phase."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import polynomial
-from mfdask.compiled.jit import kernel
+from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import (
     LANES,
     absolute,
@@ -23,7 +23,7 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.errors import InputError, real, times
-from mfdask.manifolds.base import Manifold, columns
+from mfdask.manifolds.base import Manifold, columns, shifted
 from mfdask.manifolds.symmetry import from_euler, laue_class, multiply, rotations
 
 # arccos(t) / sqrt(1 - t) on [0, 1], interpolated at Chebyshev points; the error is below 1e-12.
@@ -69,16 +69,22 @@ class Orientation(Manifold):
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
         quaternions, phases = _parts(priors)
         # Each prior's symmetric copies, so that a pair costs one dot product per rotation.
-        groups = [rotations(name) for name in self.symmetry]
-        sizes = np.array([len(group) for group in groups])[phases - 1]
-        copies = np.empty((len(phases), sizes.max(initial=1), 4))
-        for phase in np.unique(phases):
-            group, chosen = groups[phase - 1], phases == phase
-            copies[chosen, : len(group)] = multiply(quaternions[chosen, None], group)
+        groups, sizes = self._groups()
+        copies, sizes = multiply(quaternions[:, None], groups[phases - 1]), sizes[phases - 1]
         components = columns(np.asarray(points), np.float64)
         result = aligned((len(phases), components.shape[1]), np.float64)
         _half_angles(components, copies, sizes, phases, self.phase_distance, result)
         return result[:, : len(points)].T
+
+    def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        table = columns(np.column_stack(_parts(points)), np.float64, LANES)
+        return shifted(_pair_angles, table, len(points), *self._groups(), self.phase_distance)
+
+    def _groups(self) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+        """Each phase's rotations, padded to one length, and their numbers."""
+        groups = [rotations(name) for name in self.symmetry]
+        sizes = np.array([len(group) for group in groups])
+        return np.array([np.resize(group, (sizes.max(), 4)) for group in groups]), sizes
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
         sound = _is_unit(points[:, :4])
@@ -96,17 +102,25 @@ class Orientation(Manifold):
 
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
         """The mean quaternion of the commonest phase, each taken at its copy nearest the mean."""
-        quaternions, phases = _parts(points)
-        phase = np.bincount(phases).argmax()
-        copies = multiply(quaternions[phases == phase, None], rotations(self.symmetry[phase - 1]))
-        mean = _parts(super().mean(points[phases == phase])[None])[0][0]
-        everyone = np.arange(len(copies))
+        phases = _parts(points)[1]
+        points = points[phases == np.bincount(phases).argmax()]
+        mean = super().mean(points).astype(np.float64)
         for _ in range(3):
-            dots = copies @ mean
-            nearest = np.abs(dots).argmax(axis=1)
-            mean = np.sign(dots[everyone, nearest]) @ copies[everyone, nearest]
-            mean /= np.linalg.norm(mean)
-        return np.append(mean, phase)[: points.shape[1]]
+            mean = self.exp(self.log(points, mean).mean(axis=0), mean)
+        return mean
+
+    def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        """Each point's symmetric copy nearest to `base`, as a quaternion; 0 for another phase."""
+        (quaternions, phases), (centre, phase) = _parts(points), _parts(base[None])
+        group = rotations(self.symmetry[phase[0] - 1])
+        dots = np.einsum("ni,si->ns", quaternions, multiply(centre, group * [1, -1, -1, -1]))
+        nearest = np.abs(dots).argmax(axis=1)
+        sign = np.sign(dots[np.arange(len(dots)), nearest]) * (phases == phase)
+        return multiply(quaternions, group[nearest]) * sign[:, None]
+
+    def exp(self, vector: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        length = np.linalg.norm(vector)
+        return np.append(vector / length, base[4:]) if length else base
 
     def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
         """Takes quaternions, or Bunge angles in degrees; either may be followed by the phase."""
@@ -149,22 +163,49 @@ def _parts(points: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.intp]]
     return quaternions, phases.astype(np.intp)
 
 
+@helper
+def _quaternions(table: Any, at: int) -> Any:
+    return load(table[0], at), load(table[1], at), load(table[2], at), load(table[3], at)
+
+
+@helper
+def _half_angle(q: Any, others: Any, count: int) -> Any:
+    """The least arccos |<q, p>| over the first `count` of `others`."""
+    best = full(others, 0.0)
+    for s in range(count):
+        first = q[0] * others[s, 0] + q[1] * others[s, 1]
+        best = maximum(best, absolute(first + (q[2] * others[s, 2] + q[3] * others[s, 3])))
+    best = minimum(best, 1.0)
+    return sqrt(1.0 - best) * polynomial(best, _ARCCOS, len(_ARCCOS))
+
+
 @kernel
 def _half_angles(
     points: Any, copies: Any, sizes: Any, phases: Any, between: float, result: Any
 ) -> None:
-    count = result.shape[1]
-    for i in range(0, count, LANES):
-        w, x = load(points, i), load(points, count + i)
-        y, z = load(points, 2 * count + i), load(points, 3 * count + i)
-        phase = load(points, 4 * count + i) if len(points) == 5 else full(points, 1.0)
+    for i in range(0, result.shape[1], LANES):
+        w, x, y, z = _quaternions(points, i)
         shrink = 1.0 / sqrt(w * w + x * x + y * y + z * z)
+        unit = w * shrink, x * shrink, y * shrink, z * shrink
+        phase = load(points[4], i) if len(points) == 5 else full(points, 1.0)
         for k in range(len(result)):
             same = phase == phases[k]
-            best = full(points, 0.0)
-            for s in range(sizes[k] if to_bits(same) else 0):
-                dot = w * copies[k, s, 0] + x * copies[k, s, 1]
-                best = maximum(best, absolute(dot + (y * copies[k, s, 2] + z * copies[k, s, 3])))
-            best = minimum(best * shrink, 1.0)
-            angle = sqrt(1.0 - best) * polynomial(best, _ARCCOS, len(_ARCCOS))
-            store(result, k * count + i, where(same, angle, between))
+            angle = _half_angle(unit, copies[k], sizes[k] if to_bits(same) else 0)
+            store(result[k], i, where(same, angle, between))
+
+
+@kernel
+def _pair_angles(
+    points: Any, shift: int, result: Any, groups: Any, sizes: Any, between: float
+) -> None:
+    for i in range(0, len(result), LANES):
+        (a, b, c, d), (e, f, g, h) = _quaternions(points, i), _quaternions(points, i + shift)
+        # The rotation from one to the other is compared with each symmetry.
+        w, x = a * e + b * f + c * g + d * h, a * f - b * e - c * h + d * g
+        y, z = a * g + b * h - c * e - d * f, a * h - b * g + c * f - d * e
+        angle = full(points, between)
+        for n in range(len(groups)):
+            both = (load(points[4], i) == n + 1) & (load(points[4], i + shift) == n + 1)
+            if to_bits(both):
+                angle = where(both, _half_angle((w, x, y, z), groups[n], sizes[n]), angle)
+        store(result, i, angle)

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.lanes import aligned
 from mfdask.errors import InputError, times
 from mfdask.manifolds import spd_kernels
-from mfdask.manifolds.base import Manifold, columns
+from mfdask.manifolds.base import Manifold
 
 
 class SPD(Manifold):
@@ -25,13 +24,13 @@ class SPD(Manifold):
 
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
         points, priors = np.asarray(points), np.asarray(priors)
-        entries, others = columns(points, np.float64), columns(priors, np.float64)
-        result = aligned((len(priors), entries.shape[1]), np.float64)
-        spd_kernels.distances(entries, others, result)
-        return result[:, : len(points)].T
+        return spd_kernels.distances(points, priors)[:, : len(points)].T
+
+    def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        return spd_kernels.pairs(points)
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
-        return spd_kernels.definite(columns(points, np.float64))[: len(points)]
+        return spd_kernels.definite(points)[: len(points)]
 
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
         """The Riemannian (Karcher) mean, by gradient descent from the log-Euclidean one."""
@@ -39,15 +38,22 @@ class SPD(Manifold):
         mean = _apply(np.exp, _apply(_log, points).mean(axis=0))
         step, previous = 1.0, np.inf
         for _ in range(50):
-            root = _apply(np.sqrt, mean)
-            inverse = np.linalg.inv(root)
-            gradient = _apply(_log, inverse @ points @ inverse).mean(axis=0)
-            size = np.linalg.norm(gradient)
-            if size < 1e-6:
+            gradient = self.log(points, mean).mean(axis=0)
+            size = float(np.linalg.norm(gradient))
+            if size < 1e-4:
                 break
-            step, previous = (step if size < previous else step / 2), float(size)
-            mean = root @ _apply(np.exp, step * gradient) @ root
-        return (mean + mean.T) / 2
+            step, previous = (step if size < previous else step / 2), size
+            mean = self.exp(step * gradient, mean)
+        return mean
+
+    def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        whiten = np.linalg.inv(np.linalg.cholesky(base))
+        return _apply(_log, whiten @ points @ whiten.T).reshape(len(points), -1)
+
+    def exp(self, vector: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        factor = np.linalg.cholesky(base)
+        point = factor @ _apply(np.exp, vector.reshape(base.shape)) @ factor.T
+        return (point + point.T) / 2
 
     def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
         """Also takes rows that hold the upper triangle: xx xy xz yy yz zz."""
@@ -61,7 +67,7 @@ class SPD(Manifold):
     def check(self, point_shape: tuple[int, ...]) -> None:
         if point_shape != (math.isqrt(math.prod(point_shape)),) * 2:
             raise InputError(
-                f"spd needs a square matrix in the last two axes, and these are {times(point_shape)}"
+                f"spd needs a square matrix in the last two axes, not {times(point_shape)}"
             )
 
 

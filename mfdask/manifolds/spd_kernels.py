@@ -1,10 +1,11 @@
 """Compiled affine-invariant distances, 16 matrices at a time.
 
-Matrices arrive as (r * r, n) entries. The distance is the norm of the logarithms of the
+The distance is the norm of the logarithms of the
 eigenvalues of Y^-1 X: in closed form for r = 3, and by Jacobi rotations otherwise.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
+from mfdask.manifolds.base import columns, shifted
 
 # 2 cos(2/3 arccos t) on [0, 1], interpolated at Chebyshev points; the error is below 1e-12.
 _TRISECTION = (
@@ -38,21 +40,48 @@ _SINGULAR = 1e-12
 _ASYMMETRIC = 1e-4
 
 
-def definite(entries: NDArray[np.float64]) -> NDArray[np.bool_]:
+def definite(matrices: NDArray[Any]) -> NDArray[np.bool_]:
     """Which matrices are finite, symmetric and positive definite."""
-    bits = np.empty(entries.shape[1] // LANES, np.uint16)
-    _definite(entries, math.isqrt(len(entries)), aligned((len(entries), LANES), np.float64), bits)
-    return np.unpackbits(bits.view(np.uint8), bitorder="little").view(np.bool_)
+    return np.unpackbits(_factors(matrices)[1].view(np.uint8), bitorder="little").view(np.bool_)
 
 
-def distances(points: NDArray[Any], priors: NDArray[Any], result: NDArray[Any]) -> None:
-    """Fill `result`, of shape (K, n)."""
-    order = math.isqrt(len(points))
+def distances(points: NDArray[Any], priors: NDArray[Any]) -> NDArray[np.float64]:
+    """(K, n) distances, with n padded."""
+    order, table, others = points.shape[-1], _prepared(points), _prepared(priors)
+    result = aligned((len(priors), table.shape[1]), np.float64)
     if order == 3:
-        _closed_form(points, priors, aligned((13, priors.shape[1]), np.float64), result)
+        _closed_form(table, others, result)
     else:
-        work = aligned((2, len(points), LANES), np.float64)
-        _by_rotations(points, priors, order, np.empty_like(priors), *work, result)
+        _by_rotations(table, others, result, order, *_work(order))
+    return result
+
+
+def pairs(points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+    order, table = points.shape[-1], _prepared(points, LANES)
+    if order == 3:
+        return shifted(_closed_form_pairs, table, len(points))
+    return shifted(_by_rotations_pairs, table, len(points), order, *_work(order))
+
+
+def _work(order: int) -> NDArray[np.float64]:
+    return aligned((2, order * order, LANES), np.float64)
+
+
+def _factors(matrices: NDArray[Any], spare: int = 0) -> tuple[NDArray[Any], NDArray[np.uint16]]:
+    entries = columns(matrices, np.float64, spare)
+    bits = np.empty(entries.shape[1] // LANES, np.uint16)
+    _factorise(entries, matrices.shape[-1], _work(matrices.shape[-1])[0], bits)
+    return entries, bits
+
+
+def _prepared(matrices: NDArray[Any], spare: int = 0) -> NDArray[np.float64]:
+    """For each matrix a column of what every distance to it needs."""
+    if matrices.shape[-1] != 3:
+        return _factors(matrices, spare)[0]
+    entries = columns(matrices, np.float64, spare)
+    table = aligned((13, entries.shape[1]), np.float64)
+    _tabulate(entries, table)
+    return table
 
 
 @helper
@@ -83,9 +112,11 @@ def _cholesky(entries: Any, at: int, order: int, factor: Any) -> Any:
 
 
 @kernel
-def _definite(entries: Any, order: int, factor: Any, bits: Any) -> None:
+def _factorise(entries: Any, order: int, factor: Any, bits: Any) -> None:
     for n in range(len(bits)):
         bits[n] = to_bits(_cholesky(entries, n * LANES, order, factor))
+        for j in range(order * order):
+            store(entries[j], n * LANES, load(factor, j * LANES))
 
 
 @helper
@@ -109,11 +140,14 @@ def _unimodular(entries: Any, at: int) -> Any:
     return matrix, (*inverse, 0.0 - r * w, w), size
 
 
-@helper
-def _trace_of_product(x: Any, table: Any, first: int, k: int) -> Any:
-    diagonal = x[0] * table[first, k] + x[3] * table[first + 3, k] + x[5] * table[first + 5, k]
-    rest = x[1] * table[first + 1, k] + x[2] * table[first + 2, k] + x[4] * table[first + 4, k]
-    return diagonal + rest * 2.0
+@kernel
+def _tabulate(entries: Any, table: Any) -> None:
+    for i in range(0, table.shape[1], LANES):
+        matrix, inverse, size = _unimodular(entries, i)
+        for j in range(6):
+            store(table[j], i, matrix[j])
+            store(table[6 + j], i, inverse[j])
+        store(table[12], i, size)
 
 
 @helper
@@ -126,26 +160,38 @@ def _log_largest_root(a: Any, b: Any) -> Any:
     return log(maximum(a + spread * polynomial(half, _TRISECTION, len(_TRISECTION)), 1.0))
 
 
+@helper
+def _entry(table: Any, row: int, at: int, one: bool) -> Any:
+    """Of 16 matrices from column `at` on, or 16 times of that `one`."""
+    return full(table, table[row, at]) if one else load(table[row], at)
+
+
+@helper
+def _closed_distance(table: Any, i: int, others: Any, j: int, one: bool) -> Any:
+    a = b = full(table, 0.0)
+    for n in range(6):
+        # A third of the traces of Y^-1 X and X^-1 Y. Entries off the diagonal stand for two.
+        share = 1 / 3 if n == 0 or n == 3 or n == 5 else 2 / 3
+        a += load(table[n], i) * _entry(others, 6 + n, j, one) * share
+        b += load(table[6 + n], i) * _entry(others, n, j, one) * share
+    # Only a cubic's largest root is well conditioned. The smallest is the inverse's largest, and
+    # the middle one follows from the determinant.
+    high, low = _log_largest_root(a, b), _log_largest_root(b, a)
+    middle, volume = low - high, load(table[12], i) - _entry(others, 12, j, one)
+    return sqrt(high * high + low * low + middle * middle + volume * volume * 3.0)
+
+
 @kernel
-def _closed_form(points: Any, priors: Any, table: Any, result: Any) -> None:
-    pitch, count = priors.shape[1], points.shape[1]
-    for k in range(0, pitch, LANES):
-        matrix, inverse, size = _unimodular(priors, k)
-        for j in range(6):
-            store(table, j * pitch + k, matrix[j])
-            store(table, (6 + j) * pitch + k, inverse[j])
-        store(table, 12 * pitch + k, size)
-    for i in range(0, count, LANES):
-        matrix, inverse, size = _unimodular(points, i)
+def _closed_form(table: Any, priors: Any, result: Any) -> None:
+    for i in range(0, table.shape[1], LANES):
         for k in range(len(result)):
-            a = _trace_of_product(matrix, table, 6, k) * (1 / 3)
-            b = _trace_of_product(inverse, table, 0, k) * (1 / 3)
-            # Only a cubic's largest root is well conditioned. The smallest is the inverse's
-            # largest, and the middle one follows from the determinant.
-            high, low = _log_largest_root(a, b), _log_largest_root(b, a)
-            middle, volume = low - high, size - table[12, k]
-            square = high * high + low * low + middle * middle + volume * volume * 3.0
-            store(result, k * count + i, sqrt(square))
+            store(result[k], i, _closed_distance(table, i, priors, k, True))
+
+
+@kernel
+def _closed_form_pairs(table: Any, shift: int, result: Any) -> None:
+    for i in range(0, len(result), LANES):
+        store(result, i, _closed_distance(table, i, table, i + shift, False))
 
 
 @helper
@@ -165,7 +211,7 @@ def _orthogonalise(rows: Any, order: int) -> None:
             for q in range(p + 1, order):
                 a, b, c = _dot(rows, p, p, order), _dot(rows, q, q, order), _dot(rows, p, q, order)
                 # A lane that is done stays exactly as it is, however long the others take.
-                askew = c * c > a * b * 1e-20
+                askew = c * c > a * b * 1e-16
                 if to_bits(askew) == 0:
                     continue
                 turned = 1
@@ -182,28 +228,40 @@ def _orthogonalise(rows: Any, order: int) -> None:
             return
 
 
+@helper
+def _rotated_distance(factors: Any, at: int, order: int, lower: Any, rows: Any) -> Any:
+    # With X = FF' and Y = LL', the eigenvalues are the squared singular values of L^-1 F.
+    for i in range(order):
+        inverse = 1.0 / load(lower[i * (order + 1)], 0)
+        for j in range(order):
+            value = load(factors[i * order + j], at)
+            for m in range(j, i):
+                value -= load(rows[m * order + j], 0) * load(lower[i * order + m], 0)
+            store(rows[i * order + j], 0, value * inverse)
+    _orthogonalise(rows, order)
+    square = full(rows, 0.0)
+    for i in range(order):
+        logarithm = log(_dot(rows, i, i, order))
+        square += logarithm * logarithm
+    return sqrt(square)
+
+
 @kernel
 def _by_rotations(
-    points: Any, priors: Any, order: int, lower: Any, factor: Any, rows: Any, result: Any
+    factors: Any, priors: Any, result: Any, order: int, lower: Any, rows: Any
 ) -> None:
-    pitch, count = priors.shape[1], points.shape[1]
-    for k in range(0, pitch, LANES):
-        _cholesky(priors, k, order, factor)
-        for j in range(order * order):
-            store(lower, j * pitch + k, load(factor, j * LANES))
-    for at in range(0, count, LANES):
-        _cholesky(points, at, order, factor)
-        for k in range(len(result)):
-            # With X = FF' and Y = LL', the eigenvalues are the squared singular values of L^-1 F.
-            for i in range(order):
-                for j in range(order):
-                    value = load(factor, (i * order + j) * LANES)
-                    for m in range(j, i):
-                        value -= load(rows, (m * order + j) * LANES) * lower[i * order + m, k]
-                    store(rows, (i * order + j) * LANES, value * (1 / lower[i * (order + 1), k]))
-            _orthogonalise(rows, order)
-            square = full(result, 0.0)
-            for i in range(order):
-                logarithm = log(_dot(rows, i, i, order))
-                square += logarithm * logarithm
-            store(result, k * count + at, sqrt(square))
+    for k in range(len(result)):
+        for j in range(len(lower)):
+            store(lower[j], 0, full(lower, priors[j, k]))
+        for i in range(0, factors.shape[1], LANES):
+            store(result[k], i, _rotated_distance(factors, i, order, lower, rows))
+
+
+@kernel
+def _by_rotations_pairs(
+    factors: Any, shift: int, result: Any, order: int, lower: Any, rows: Any
+) -> None:
+    for i in range(0, len(result), LANES):
+        for j in range(len(lower)):
+            store(lower[j], 0, load(factors[j], i + shift))
+        store(result, i, _rotated_distance(factors, i, order, lower, rows))

@@ -1,21 +1,32 @@
 """The weights α and ρ of a neighbourhood, one module per kind."""
 
+from collections.abc import Callable
+
 from mfdask.errors import InputError, unknown
 from mfdask.specs import split_kind
 from mfdask.weights.gaussian import gaussian
+from mfdask.weights.grid import Grid
+from mfdask.weights.hexagonal import Hexagonal
+from mfdask.weights.patches import Nonlocal, nonlocal_weights
 from mfdask.weights.separable import Separable
 from mfdask.weights.uniform import uniform
 
-__all__ = ["Separable", "parse_weights"]
+__all__ = ["Grid", "Hexagonal", "Nonlocal", "Separable", "Weights", "parse_weights"]
 
-_KINDS = {"uniform": uniform, "gaussian": gaussian}
+Weights = Separable | Hexagonal | Nonlocal
+
+_KINDS: dict[str, Callable[[str, Grid], Weights]] = {
+    "uniform": uniform,
+    "gaussian": gaussian,
+    "nonlocal": nonlocal_weights,
+}
 
 
-def parse_weights(spec: str, shape: tuple[int, ...]) -> Separable:
-    """The weights that text such as ``uniform:5`` names, on a grid of this shape."""
+def parse_weights(spec: str, grid: Grid) -> Weights:
+    """The weights that text such as ``uniform:5`` names."""
     if not isinstance(spec, str):
         raise InputError("expected text such as 'uniform:5' or 'gaussian:0.8'")
     kind, settings = split_kind(spec)
     if kind not in _KINDS:
         raise unknown("kind", kind, _KINDS)
-    return _KINDS[kind](settings, shape)
+    return _KINDS[kind](settings, grid)

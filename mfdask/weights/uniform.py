@@ -1,15 +1,19 @@
-"""``uniform:SIZE``: equal weights in a box."""
+"""``uniform:SIZE``: equal weights in a box, or in a hexagon on a hexagonal grid."""
 
 import numpy as np
 
 from mfdask.errors import InputError
 from mfdask.specs import arguments, per_axis
+from mfdask.weights.grid import Grid
+from mfdask.weights.hexagonal import Hexagonal, hexagonal, same_on_both_axes
 from mfdask.weights.separable import Separable, odd_size, separable
 
 
-def uniform(settings: str, shape: tuple[int, ...]) -> Separable:
+def uniform(settings: str, grid: Grid) -> Separable | Hexagonal:
     given = arguments(settings, ["size"])
     if not given:
         raise InputError("the size is missing, as in uniform:5")
-    sizes = per_axis("size", given["size"], len(shape), odd_size)
-    return separable((np.ones(size) for size in sizes), shape)
+    sizes = per_axis("size", given["size"], len(grid.shape), odd_size)
+    if grid.hexagonal:
+        return hexagonal(grid, same_on_both_axes("size", sizes) // 2, np.ones_like)
+    return separable((np.ones(size) for size in sizes), grid.shape)

@@ -1,0 +1,97 @@
+"""The commands. Each sets up reporting, imports what it needs, and calls one job."""
+
+from typing import Any
+
+import click
+
+from mfdask._version import __version__
+from mfdask.cli import options
+from mfdask.cli.console import console
+from mfdask.cli.jobfile import run
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="mfdask")
+def main() -> None:
+    """Label colour, tensor and orientation fields of any size.
+
+    \b
+    mfdask label photo.png out.zarr --priors 20 --weights uniform:5
+    mfdask plot out.zarr out.png
+    """
+
+
+main.add_command(run)
+
+
+@main.command()
+@options.paths
+@options.priors
+@options.method
+@options.extras
+@options.interpretation
+@options.reading
+@options.running
+@options.checkpointed
+@options.reporting
+def label(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) -> None:
+    """Give each pixel of INPUT the label of a prior.
+
+    OUTPUT.zarr is the whole result. With .nii.gz, .nrrd, .png, .tif, .ome.zarr or .npy, only the
+    labels are written.
+    """
+    with console(quiet, resumable=not dry_run):
+        from mfdask.cli import summary
+        from mfdask.io.options import ReadOptions
+        from mfdask.jobs.label import LabelJob
+        from mfdask.jobs.method import Method
+        from mfdask.jobs.session import Running
+
+        reading, method = options.take(ReadOptions, given), options.take(Method, given)
+        running = options.take(Running, given)
+        job = LabelJob(input, reading=reading, method=method, running=running, **given)
+        facts = summary.of_job(job.forecast if dry_run else job.run, running.output)
+    summary.show(facts, as_json)
+
+
+@main.command()
+@options.paths
+@click.option(
+    "--what",
+    metavar="PART",
+    help="Of a result: labels, field (each pixel replaced by its prior), priors, table or "
+    "neighbors.  [default: table for .csv; field for .zarr, .ctf and .ang; else labels]",
+)
+@options.interpretation
+@options.reading
+@options.running
+@options.quiet
+def convert(input: str, quiet: bool, **given: Any) -> None:
+    """Write a file as a chunked Zarr field, or a result in another format.
+
+    OUTPUT's extension picks the format.
+    """
+    with console(quiet):
+        from mfdask.io.options import ReadOptions
+        from mfdask.jobs.convert import convert
+        from mfdask.jobs.session import Running
+
+        reading, running = options.take(ReadOptions, given), options.take(Running, given)
+        convert(input, running, reading=reading, **given)
+    click.echo(f"Wrote {running.output}")
+
+
+@main.command()
+@click.argument("path")
+@options.interpretation
+@options.reading
+@options.as_json
+def info(path: str, as_json: bool, **given: Any) -> None:
+    """Say what a file or a result holds, and how it will be read."""
+    with console(quiet=True):
+        from mfdask.cli import summary
+        from mfdask.io.options import ReadOptions
+        from mfdask.jobs.info import describe
+
+        facts = describe(path, options.take(ReadOptions, given), **given)
+    summary.show(facts, as_json)

@@ -1,0 +1,106 @@
+"""``mfdask run``: a command's arguments and options, from a TOML file."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mfdask.cli.console import console
+from mfdask.errors import InputError, about, unknown
+from mfdask.io.settings import read_toml, resolve_profile
+
+_COMMANDS = ("label", "grains", "convert")
+_PATHS = ("input", "output", "mask", "samples", "cluster")
+
+
+@click.command(context_settings={"ignore_unknown_options": True, "allow_interspersed_args": True})
+@click.argument(
+    "flags", nargs=-1, required=True, metavar="JOB.toml [FLAGS]", type=click.UNPROCESSED
+)
+@click.pass_context
+def run(context: click.Context, flags: tuple[str, ...]) -> None:
+    """Run the job in a file.
+
+    Its keys are command (label, grains or convert), input, output, and that command's options.
+    Paths are relative to the file. Flags, --input and --output among them, override it.
+    """
+    job = next((word for word in flags if not word.startswith("-")), flags[0])
+    rest = list(flags)
+    rest.remove(job)
+    group: Any = context.find_root().command
+    with console(quiet=True), about(job):
+        settings = _normalised(read_toml(job))
+        name = str(settings.pop("command", "label")).lower()
+        if name not in _COMMANDS:
+            raise unknown("command", name, _COMMANDS)
+        command = group.commands[name]
+        defaults = _defaults(command, settings, Path(job).expanduser().parent)
+        for key in ("input", "output"):
+            defaults |= _take_flag(rest, key)
+            if key not in defaults:
+                raise InputError(f"the key {key} is missing")
+    with command.make_context(name, rest, context.parent, default_map=defaults) as inner:
+        command.invoke(inner)
+
+
+def _normalised(settings: dict[str, Any]) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    for key, value in settings.items():
+        name = key.strip().lower().lstrip("-").replace("-", "_")
+        if name in result:
+            raise InputError(f"the key {name} is given twice")
+        result[name] = value
+    return result
+
+
+def _take_flag(words: list[str], key: str) -> dict[str, str]:
+    for place, word in enumerate(words):
+        if word.startswith(f"--{key}="):
+            return {key: words.pop(place).partition("=")[2]}
+        if word == f"--{key}" and place + 1 < len(words):
+            words.pop(place)
+            return {key: words.pop(place)}
+    return {}
+
+
+def _defaults(command: click.Command, settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+    parameters = {p.opts[0].lstrip("-").replace("-", "_"): p for p in command.params}
+    parameters |= {"samples": parameters["sample"]} if "sample" in parameters else {}
+    defaults = {}
+    for key, value in settings.items():
+        if key not in parameters:
+            raise unknown("key", key, ["command", *parameters])
+        parameter = parameters[key]
+        with about(key):
+            defaults[str(parameter.name)] = _value(parameter, value, folder)
+    return defaults
+
+
+def _value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
+    name = parameter.name
+    if name == "cluster" and isinstance(value, dict):
+        return resolve_profile(value, folder)
+    if name == "samples":
+        return [_path(each, folder) for each in (value if isinstance(value, list) else [value])]
+    if name in _PATHS or (name == "priors" and _names_a_file(value)):
+        return _path(value, folder)
+    if isinstance(value, list) and name in ("chunks", "symmetry", "columns"):
+        return ",".join(map(str, value))
+    if isinstance(value, list | dict):
+        raise InputError(f"expected one value, not {value!r}")
+    try:
+        # As text, so that 2.5 is no whole number and true is no number, as on the command line.
+        return parameter.type.convert(str(value), None, None)
+    except click.BadParameter as error:
+        raise InputError(error.message) from error
+
+
+def _names_a_file(value: Any) -> bool:
+    kind = str(value).partition(":")[0].strip().lower()
+    return isinstance(value, str) and kind not in ("cube", "cover") and not kind.isdecimal()
+
+
+def _path(value: Any, folder: Path) -> str:
+    if not isinstance(value, str) or not value or any(character < " " for character in value):
+        raise InputError(f"expected a path, not {value!r}; backslashes need 'single quotes'")
+    return value if "://" in value else str(folder / Path(value).expanduser())

@@ -1,0 +1,36 @@
+"""The checkpoint's record of what is done.
+
+A job is a fixed sequence of stages. A task first writes its file; then the driver writes the
+reports of a whole window, checksums included, as one entry. A resumed job runs the same sequence,
+and takes from the entries whatever they have. A file without an entry counts for nothing.
+"""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from mfdask.engine.chunks import Index
+from mfdask.engine.storage import Location, read_json, write_json
+
+
+class Journal:
+    def __init__(self, root: Location) -> None:
+        self.root = root
+
+    def replay(self, stage: str) -> Iterator[tuple[Index, Any]]:
+        folder = self.root / stage
+        for name in folder.names():
+            if name.endswith(".json"):
+                for index, report in read_json(folder / name):
+                    yield tuple(index), report
+
+    def commit(self, stage: str, reports: Sequence[tuple[Index, Any]]) -> None:
+        write_json(self.root / stage / f"{uuid.uuid4().hex}.json", reports)
+
+    def once(self, stage: str, compute: Callable[[], Any]) -> Any:
+        """The plain JSON that `compute` gives, or gave before the job was interrupted."""
+        for _, value in self.replay(stage):
+            return value
+        value = compute()
+        self.commit(stage, [((), value)])
+        return value

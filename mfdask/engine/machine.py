@@ -1,0 +1,47 @@
+"""How much memory and how many cores this process may use."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+_CGROUP = Path("/sys/fs/cgroup")
+# The interpreter with NumPy, numba, Dask, xarray and Zarr, while it compiles the kernels.
+PROCESS_BYTES = 430_000_000
+
+
+def cores() -> int:
+    from dask.system import CPU_COUNT
+
+    names = ("SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
+    return int(min(CPU_COUNT, *(_number(name) or CPU_COUNT for name in names)))
+
+
+def memory() -> int:
+    """The least of what is free now, the limits of this process's cgroups, and a SLURM job's."""
+    ours = psutil.Process().memory_info().rss
+    per_core = _number("SLURM_MEM_PER_CPU") * (_number("SLURM_CPUS_ON_NODE") or 1)
+    batch = [megabytes * 2**20 for megabytes in (_number("SLURM_MEM_PER_NODE"), per_core)]
+    limits = [psutil.virtual_memory().available + ours, *batch, *_cgroup_limits()]
+    return min(limit for limit in limits if limit)
+
+
+def _number(name: str) -> int:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else 0
+
+
+def _cgroup_limits(membership: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            root = _CGROUP / "memory" if controllers else _CGROUP
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            # A batch system sets the limit on an ancestor of the process's own group.
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):
+                    yield int((root / folder.relative_to("/") / name).read_text())

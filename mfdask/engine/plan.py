@@ -1,0 +1,169 @@
+"""The planner. It sees only shapes and bytes, and chooses chunks, pass lengths and windows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+
+from mfdask.engine.chunks import Chunks
+from mfdask.errors import InputError, times
+from mfdask.filter.tiles import Shape, tile_shape
+from mfdask.units import format_bytes
+
+# What the allocator and Python's own objects add to the arrays that are counted here.
+_SLACK = 1.15
+_LONGEST_PASS = 32
+_LARGEST_WINDOW = 64
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int
+    memory: int  # for the whole job
+    reserved: int  # of that, what interpreters and libraries take
+    divisible: bool = True  # whether a plan may leave some of the workers idle
+
+    @property
+    def free(self) -> float:
+        return (self.memory - self.reserved) / _SLACK
+
+
+@dataclass(frozen=True)
+class Load:
+    """What one kind of task needs at worst. Bytes are per pixel of a chunk with its halo."""
+
+    halo: Shape  # whatever the number of iterations
+    radius: Shape  # the further halo for each iteration
+    working: float  # while the task runs
+    held: float  # its inputs, for as long as their window is open
+    fixed: float = 0  # bytes per task, whatever its size
+    reading: float = 0  # bytes to decode one stored chunk of its input
+
+    def halo_for(self, iterations: int) -> Shape:
+        return tuple(h + iterations * r for h, r in zip(self.halo, self.radius, strict=True))
+
+
+@dataclass(frozen=True)
+class Windows:
+    shape: Shape  # in chunks
+    open: int  # how many are worked on at a time
+    memory: float  # bytes that they and the workers take
+
+
+@dataclass(frozen=True)
+class Plan:
+    chunks: Chunks
+    iterations: int  # per pass
+    workers: int
+    resources: Resources
+
+    def iterations_of(self, load: Load) -> int:
+        """How many iterations of this load the halo lasts for."""
+        room = zip(self.chunks.halo, load.halo, load.radius, strict=True)
+        return min([self.iterations, *((halo - used) // r for halo, used, r in room if r)])
+
+    def windows(self, load: Load, iterations: int) -> Windows:
+        """The largest useful windows that fit, or else the smallest."""
+        halo, counts = load.halo_for(iterations), self.chunks.counts
+        block = math.prod(self.chunks.largest(halo)) * load.working + load.fixed
+        busy = min(self.workers, len(self.chunks)) * max(block, load.reading)
+
+        def sized(shape: Shape, spare: int) -> Windows:
+            total = math.prod(-(-n // w) for n, w in zip(counts, shape, strict=True))
+            # With a spare window open, no worker waits for the last chunk of another.
+            opened = min(-(-self.workers // math.prod(shape)) + spare, total)
+            held = math.prod(self.chunks.largest(halo, shape)) * load.held
+            return Windows(shape, opened, busy + opened * held)
+
+        shapes = [(1,) * len(counts)]
+        while math.prod(shapes[-1]) < min(8 * self.workers, _LARGEST_WINDOW, len(self.chunks)):
+            shape = list(shapes[-1])
+            shape[min((w, a) for a, w in enumerate(shape) if w < counts[a])[1]] += 1
+            shapes.append(tuple(shape))
+        choices = (sized(shape, 1) for shape in reversed(shapes))
+        free = self.resources.free
+        return next((w for w in choices if w.memory <= free), sized(shapes[0], 0))
+
+    def memory(self, loads: Sequence[Load]) -> int:
+        """The most that the whole job will take."""
+        arrays = max(self.windows(load, self.iterations_of(load)).memory for load in loads)
+        return self.resources.reserved + math.ceil(arrays * _SLACK)
+
+
+def make_plan(
+    shape: Shape,
+    loads: Sequence[Load],
+    resources: Resources,
+    side: Shape | None = None,
+    iterations: int | None = None,
+) -> Plan:
+    """The cheapest plan that fits. `loads[0]` is the main work; None leaves a choice open."""
+    lengths = [iterations] if iterations else range(1, _LONGEST_PASS + 1)
+    if not any(loads[0].radius) and not iterations:
+        lengths = [_LONGEST_PASS]
+    plans = []
+    for length in lengths:
+        halos = [loads[0].halo_for(length), *(load.halo_for(1) for load in loads[1:])]
+        halo = tuple(map(max, zip(*halos, strict=True)))
+        for option in [side] if side else _sides(shape):
+            plans.append(Plan(Chunks.near(shape, option, halo), length, 1, resources))
+    if side:
+        # Chunks that the user asked for grow only as far as the shortest pass needs.
+        plans = [plan for plan in plans if plan.chunks.side == plans[0].chunks.side]
+    return _cheapest(plans, loads, resources)
+
+
+def resize(plan: Plan, loads: Sequence[Load], resources: Resources) -> Plan:
+    """A checkpoint's chunks and passes, on what is to be had now."""
+    return _cheapest([plan], loads, resources)
+
+
+def _cheapest(plans: list[Plan], loads: Sequence[Load], resources: Resources) -> Plan:
+    fewer = {1, *(math.ceil(resources.workers * eighths / 8) for eighths in range(1, 8))}
+    counts = {resources.workers} | (fewer if resources.divisible else set())
+    choices = [
+        replace(plan, workers=workers, resources=resources)
+        for plan in dict.fromkeys(plans)
+        for workers in counts
+    ]
+    choices.sort(key=lambda plan: (_cost(plan, loads[0]), -plan.workers))
+    least, smallest = math.inf, choices[0]
+    for plan in choices:
+        needed = plan.memory(loads)
+        if needed <= resources.memory:
+            # Windows are sized again for each stage, and must stay within this estimate.
+            return replace(
+                plan, resources=replace(resources, memory=min(needed + 1, resources.memory))
+            )
+        if needed < least:
+            least, smallest = needed, plan
+    raise InputError(
+        f"this job does not fit in {format_bytes(resources.memory)} of memory, even in chunks of "
+        f"{times(smallest.chunks.side)} on {smallest.workers} of the workers; --memory {format_bytes(least, up=True)} "
+        "would do"
+    )
+
+
+def _sides(shape: Shape) -> Iterator[Shape]:
+    """Chunks of about equal sides that divide the grid evenly, from one tile to 8 M pixels."""
+    for step in count():
+        length = min(tile_shape(shape)[-1], 16) * 2 ** (step / 3)
+        side = tuple(math.ceil(n / math.ceil(n / length)) for n in shape)
+        yield side
+        if side == shape or math.prod(side) > 2**23:
+            return
+
+
+def _cost(plan: Plan, load: Load) -> float:
+    """Time in updates of one pixel, for a run of some 40 iterations."""
+    chunks, length = plan.chunks, plan.iterations
+    updates = sum(math.prod(chunks.largest(load.halo_for(n))) for n in (0, length // 2, length))
+    block = math.prod(chunks.largest(load.halo_for(length)))
+    # Per pass: loading and saving, and Dask's tasks, which no second worker can share.
+    work = updates / 3 * length + 1.5 * block
+    tasks = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
+    # The last pass overshoots, and is done again. The state is dense for the first iterations,
+    # and should not be stored then; and large blocks fall out of the cache.
+    passes = 40 / length + 1 + max(8 - length, 0) / 2
+    rounds = math.ceil(len(chunks) / plan.workers)
+    return passes * (rounds * work * (1 + block * load.working / 2e9) + len(chunks) * tasks)

@@ -1,0 +1,111 @@
+"""Files on a disk or in an object store, written whole or not at all."""
+
+import json
+import os
+import uuid
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mfdask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Location:
+    """An absolute path or a URL. It holds no credentials: each process finds its own."""
+
+    url: str
+
+    @classmethod
+    def of(cls, place: str | os.PathLike[str]) -> "Location":
+        text = os.fspath(place)
+        if "://" not in text:
+            return cls(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
+        if "@" in text.split("/")[2] or "?" in text:
+            raise InputError("a URL must not hold credentials; put them in the environment")
+        return cls(text.rstrip("/"))
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: object) -> "Location":
+        return Location(f"{self.url}/{name}")
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def path(self) -> Path:
+        return Path(self.url)
+
+    @property
+    def files(self) -> Any:
+        """The fsspec file system."""
+        import fsspec
+
+        try:
+            if self.is_local:
+                return fsspec.filesystem("file")
+            return fsspec.filesystem(self.url.partition("://")[0], use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"{self}: {error} (for s3://, install mfdask[s3])") from error
+
+    def exists(self) -> bool:
+        return bool(self.files.exists(self.url))
+
+    def names(self) -> list[str]:
+        """What this folder holds; nothing if it is absent."""
+        try:
+            entries = self.files.ls(self.url, detail=False)
+        except FileNotFoundError:
+            return []
+        return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries)
+
+    def read(self) -> bytes:
+        return self.path.read_bytes() if self.is_local else bytes(self.files.cat_file(self.url))
+
+    def write(self, content: bytes) -> None:
+        """Replace the file in one step, once the content is on the disk."""
+        if not self.is_local:
+            self.files.pipe_file(self.url, content)
+            return
+        # Only the last folder is made: a worker that outlives its job must not revive the rest.
+        self.path.parent.mkdir(exist_ok=True)
+        draft = self.path.with_name(f".{uuid.uuid4().hex}")
+        try:
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        """Remove a file or a whole folder, if it is there."""
+        if self.is_local and not self.path.is_dir():
+            self.path.unlink(missing_ok=True)
+        elif self.exists():
+            self.files.rm(self.url, recursive=True)
+
+
+def write_json(location: Location, content: Any) -> None:
+    """Write JSON with a checksum in the first line."""
+    text = json.dumps(content, separators=(",", ":")).encode()
+    location.write(b"%08x\n" % zlib.crc32(text) + text)
+
+
+def read_json(location: Location) -> Any:
+    checksum, _, text = location.read().partition(b"\n")
+    if checksum != b"%08x" % zlib.crc32(text):
+        raise damaged(location, "is damaged (its checksum is wrong)")
+    return json.loads(text)
+
+
+def damaged(location: Location, how: str) -> InputError:
+    return InputError(
+        f"{location}: this part of the checkpoint {how}; restore it, or start anew with "
+        "--overwrite in place of --resume"
+    )

@@ -1,0 +1,51 @@
+"""Zarr arrays that tasks write, a chunk each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import zarr
+from numpy.typing import DTypeLike, NDArray
+
+from mfdask.engine.chunks import Chunks
+from mfdask.engine.storage import Location
+from mfdask.filter.tiles import Box, Shape
+
+
+@dataclass(frozen=True)
+class Target:
+    location: Location
+    side: Shape  # of its stored chunks, along the grid's axes
+
+    @classmethod
+    def create(
+        cls,
+        location: Location,
+        chunks: Chunks,
+        dims: Sequence[str],
+        dtype: DTypeLike,
+        fill_value: Any,
+        point_shape: Shape = (),
+        attributes: Mapping[str, Any] | None = None,
+    ) -> "Target":
+        side = tuple(map(min, chunks.side, chunks.shape))
+        zarr.create_array(
+            location.url,
+            shape=chunks.shape + point_shape,
+            chunks=side + point_shape,
+            dtype=dtype,  # type: ignore[arg-type]
+            fill_value=fill_value,
+            dimension_names=list(dims),
+            attributes=dict(attributes or {}),
+            overwrite=True,
+        )
+        return cls(location, side)
+
+    def check(self, chunks: Chunks) -> None:
+        """Two tasks that wrote into one stored chunk would lose data, with no error."""
+        for side, stored, count in zip(chunks.side, self.side, chunks.counts, strict=True):
+            if count > 1 and side % stored:
+                raise AssertionError(f"chunks of {chunks.side} straddle stored ones of {self.side}")
+
+    def write(self, box: Box, values: NDArray[Any]) -> None:
+        zarr.open_array(self.location.url, mode="r+", zarr_format=3)[box] = values

@@ -1,0 +1,163 @@
+"""One reading of a whole field: its counts, its digest, and a seeded sample.
+
+Every pixel has a random key that depends only on its place and the seed. A sample is the pixels
+with the lowest keys, so it does not depend on the chunks.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.engine.executors import Executor
+from mfdask.engine.field import Field, evidence_in
+from mfdask.engine.hashing import digest, flat_indices, random_keys
+from mfdask.engine.overlap import Patch
+from mfdask.engine.plan import make_plan
+from mfdask.engine.runner import Runner, Stage
+from mfdask.features import Features
+from mfdask.filter.surroundings import mirror
+from mfdask.filter.tiles import extent, relative
+from mfdask.manifolds.base import BATCH, Manifold, usable
+
+# So many times the wanted number are let through, in the hope that enough of them are eligible.
+_SURPLUS = 6
+# Points are checked in runs of this many, which bounds a manifold's temporary arrays.
+_RUN = 1 << 14
+
+
+@dataclass(frozen=True)
+class Survey:
+    inside: int  # pixels of the domain
+    known: int  # of those, the ones that are not missing
+    digest: int
+    eligible: NDArray[np.int64]  # per group, the pixels that could have been drawn
+    # The sample, by rising key:
+    keys: NDArray[np.uint64]
+    indices: NDArray[np.int64]
+    groups: NDArray[np.int16]
+    patches: NDArray[Any]  # (n, offsets, *point); NaN where a neighbour is masked or missing
+
+    @property
+    def points(self) -> NDArray[Any]:
+        return self.patches[:, 0]
+
+
+@dataclass(frozen=True)
+class Look:
+    """The task. Its groups are the drawn classes where there are marks; otherwise there is one."""
+
+    features: Features
+    manifold: Manifold
+    seed: int
+    offsets: NDArray[np.intp]  # of the neighbours to bring along, the pixel itself first
+    shares: NDArray[np.float64]  # per group, of the range of keys
+    condition: Callable[[NDArray[Any]], NDArray[np.bool_]] | None = None
+
+    def __call__(self, patch: Patch) -> Survey:
+        evidence, core = evidence_in(patch, self.features), relative(patch.core, patch.box)
+        everything = np.ascontiguousarray(evidence.points).reshape(-1, *self.features.point_shape)
+        known = evidence.inside & _in_runs(
+            lambda run: usable(self.manifold, run), everything
+        ).reshape(evidence.inside.shape)
+        indices = flat_indices(patch.core, patch.shape)
+        keys = random_keys(indices, self.seed)
+        inside, eligible = evidence.inside[core].ravel(), known[core].flatten()
+        groups = np.zeros(len(keys), np.int16)
+        if evidence.marks is not None:
+            groups = evidence.marks[core].ravel()
+        points = evidence.points[core].reshape(-1, *self.features.point_shape)
+        checksum = digest(keys, points) + digest(~keys, np.where(inside, groups, np.int32(-2)))
+        eligible &= groups >= 0
+        if self.condition:
+            eligible[eligible] = _in_runs(self.condition, points[eligible])
+        low = np.flatnonzero(eligible & (keys <= min(int(self.shares.max() * 2**64), 2**64 - 1)))
+        drawn = low[keys[low] / 2.0**64 <= self.shares[groups[low]]]
+        places = tuple(
+            mirror(at[:, None] + part.start + whole.start + offset, length) - whole.start
+            for at, part, whole, offset, length in zip(
+                np.unravel_index(drawn, extent(core)),
+                *(core, patch.box, self.offsets.T, patch.shape),
+                strict=True,
+            )
+        )
+        patches = evidence.points[places]
+        patches[~known[places]] = np.nan
+        return Survey(
+            int(np.count_nonzero(inside)),
+            int(np.count_nonzero(known[core])),
+            checksum,
+            np.bincount(groups[eligible], minlength=len(self.shares)),
+            *(keys[drawn], indices[drawn], groups[drawn], patches),
+        )
+
+
+def _in_runs(test: Callable[[NDArray[Any]], Any], points: NDArray[Any]) -> NDArray[np.bool_]:
+    runs = [test(points[start : start + _RUN]) for start in range(0, len(points), _RUN)]
+    return np.concatenate([np.zeros(0, np.bool_), *runs])
+
+
+@dataclass(frozen=True)
+class Surveyor:
+    field: Field
+    executor: Executor
+    seed: int
+
+    def sample(self, size: int, offsets: NDArray[np.intp] | None = None, groups: int = 1) -> Survey:
+        """Survey the field, with `size` pixels of each group, or all that it has."""
+        counts = np.full(groups, math.prod(self.field.shape))
+        survey = self.draw("Surveying", _SURPLUS * size / counts, size, offsets)
+        if (np.bincount(survey.groups, minlength=groups) < np.minimum(survey.eligible, size)).any():
+            survey = self.draw("Sampling", 2 * size / np.maximum(survey.eligible, 1), size, offsets)
+        return survey
+
+    def draw(
+        self,
+        title: str,
+        shares: NDArray[np.float64],
+        size: int,
+        offsets: NDArray[np.intp] | None = None,
+        condition: Callable[[NDArray[Any]], NDArray[np.bool_]] | None = None,
+    ) -> Survey:
+        """At most `size` per group of the pixels that meet `condition` and have a low enough key."""
+        field, features = self.field, self.field.features
+        offsets = np.zeros((1, features.ndim), np.intp) if offsets is None else offsets
+        sample_bytes = _SURPLUS * size * len(shares) * len(offsets) * features.point_bytes
+        load = field.load(
+            tuple(np.abs(offsets).max(axis=0).tolist()),
+            working=48 + 3 * features.point_bytes,
+            fixed=3 * sample_bytes + 24 * BATCH + 8 * _RUN * features.point_bytes,
+        )
+        runner = Runner(make_plan(field.shape, [load], self.executor.resources), self.executor)
+        task = Look(features, field.manifold, self.seed, offsets, shares, condition)
+        total: Survey | None = None
+        drawn: list[Survey] = []
+        for _, part in runner.run(Stage(title, task, field.sources, load)):
+            drawn += [part] if len(part.keys) else []
+            total = part if total is None else _counted(total, part)
+        assert total is not None
+        return _lowest(total, drawn or [total], size)
+
+
+def _counted(a: Survey, b: Survey) -> Survey:
+    return replace(
+        a,
+        inside=a.inside + b.inside,
+        known=a.known + b.known,
+        digest=a.digest + b.digest,
+        eligible=a.eligible + b.eligible,
+    )
+
+
+def _lowest(total: Survey, parts: list[Survey], size: int) -> Survey:
+    names = "keys", "indices", "groups", "patches"
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    order = np.argsort(joined["keys"])
+    groups, keep = joined["groups"][order], np.zeros(len(order), np.bool_)
+    for group in np.unique(groups):
+        keep[np.flatnonzero(groups == group)[:size]] = True
+    kept = {name: values[order[keep]] for name, values in joined.items()}
+    return replace(total, digest=total.digest % 2**64, **kept)

@@ -1,0 +1,41 @@
+"""sRGB as CIELAB (D65), in which distances follow what the eye sees."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_TO_XYZ = np.array(
+    [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]
+)
+_TO_XYZ /= _TO_XYZ.sum(axis=1, keepdims=True)
+# L*, a*, b* over 100, so that distances are as large as those of colours in [0, 1].
+_TO_LAB = np.array([[0, 1.16, 0], [5, -5, 0], [0, 2, -2]])
+_BLACK = np.array([0.16, 0, 0])
+_KNEE = 6 / 29
+
+
+def _times(matrix: NDArray[Any], vectors: NDArray[Any]) -> NDArray[Any]:
+    # Not a matrix product: BLAS rounds a row differently according to where it stands.
+    return sum(vectors[..., n, None] * matrix[:, n].astype(vectors.dtype) for n in range(3))  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Lab:
+    radius = 0
+    point_shape = (3,)
+
+    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        curved = ((np.maximum(values, 0) + 0.055) / 1.055) ** 2.4
+        xyz = _times(_TO_XYZ, np.where(values > 0.04045, curved, values / 12.92))
+        roots = np.where(xyz > _KNEE**3, np.cbrt(xyz), xyz / (3 * _KNEE**2) + 4 / 29)
+        return _times(_TO_LAB, roots) - _BLACK.astype(values.dtype)
+
+
+def lab_to_rgb(lab: NDArray[Any]) -> NDArray[Any]:
+    """The inverse of `Lab`, clipped to [0, 1]."""
+    roots = (lab + _BLACK) @ np.linalg.inv(_TO_LAB).T
+    xyz = np.where(roots > _KNEE, roots**3, (roots - 4 / 29) * 3 * _KNEE**2)
+    linear = np.clip(xyz @ np.linalg.inv(_TO_XYZ).T, 0, 1)
+    return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)

@@ -1,0 +1,97 @@
+"""The stores that mfdask writes: results, and fields. docs/results.md describes them."""
+
+import json
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from mfdask._version import __version__
+from mfdask.engine.storage import Location
+from mfdask.errors import InputError, about
+
+FORMAT_VERSION = 1
+RESULTS = ("labels", "grains")
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON. What has no such form becomes its text."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {"mfdask": kind, "format_version": FORMAT_VERSION, "mfdask_version": __version__}
+
+
+def attributes_of(store: Location) -> dict[str, Any]:
+    """The root attributes of a Zarr 3 store; none where there is no such thing."""
+    try:
+        return dict(json.loads((store / "zarr.json").read())["attributes"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def is_result(place: str | os.PathLike[str]) -> bool:
+    return attributes_of(Location.of(place)).get("mfdask") in RESULTS
+
+
+def check_version(attrs: Mapping[str, Any]) -> None:
+    version = attrs.get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, and this mfdask reads up to {FORMAT_VERSION}; "
+            "upgrade mfdask"
+        )
+
+
+def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
+    """A finished result, lazily."""
+    store = Location.of(place)
+    with about(place):
+        attrs = attributes_of(store)
+        if attrs.get("mfdask") not in RESULTS:
+            raise InputError(
+                "not a finished result of mfdask" if store.exists() else "no such result"
+            )
+        check_version(attrs)
+        try:
+            return xr.open_zarr(store.url)  # type: ignore[no-any-return]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"the result is damaged: {error}") from error
+
+
+def finish(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
+    """Complete a store whose large arrays are written: add the others, and last its attributes."""
+    rest = rest.drop_encoding().copy()
+    for name, variable in rest.variables.items():
+        variable.attrs = plain(variable.attrs)
+        if variable.dtype.kind in "US":
+            # Zarr 3 has no settled type for text of a fixed width.
+            rest = rest.assign_coords({name: variable.astype(str).astype(object)})
+    with _quiet():
+        rest.to_zarr(store.url, mode="a", zarr_format=3, consolidated=False)
+        group = zarr.open_group(store.url, mode="r+", use_consolidated=False)
+        # What is listed here is ours to overwrite.
+        group.update_attributes(plain({**attrs, "contents": sorted(group.keys())}))
+        zarr.consolidate_metadata(store.url)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    # Without consolidated metadata, xarray warns every reader. With it, Zarr warns only us.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        yield

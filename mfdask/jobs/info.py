@@ -1,0 +1,100 @@
+"""What a file, a result or a checkpoint holds, as plain facts."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import xarray as xr
+
+from mfdask.engine.storage import Location, read_json
+from mfdask.engine.survey import Surveyor
+from mfdask.errors import InputError
+from mfdask.io.options import ReadOptions
+from mfdask.io.results import is_result, open_result
+from mfdask.jobs.inputs import load_input
+from mfdask.jobs.method import Method
+from mfdask.jobs.session import Running, session
+from mfdask.jobs.workspace import RECORD, SUFFIX
+
+# Counting reads every pixel, and `info` should answer at once.
+_COUNTED_UP_TO = 2**25
+
+
+def describe(
+    path: str, reading: ReadOptions, manifold: str | None, ndim: int | None
+) -> dict[str, Any]:
+    place = Location.of(path)
+    if is_result(path) and reading.variable is None:
+        result = open_result(path)
+        names = [field.name for field in fields(Method)]
+        settings = {name: result.attrs[name] for name in names if result.attrs.get(name)}
+        versions = {key: result.attrs[key] for key in ("format_version", "mfdask_version")}
+        return {
+            "path": path,
+            "kind": "result",
+            **of_result(result),
+            "settings": settings,
+            **versions,
+        }
+    for root in (place, Location(place.url + SUFFIX)):
+        if (
+            root.url.endswith(SUFFIX)
+            and (root == place or not place.exists())
+            and (root / RECORD).exists()
+        ):
+            read_json(root / RECORD)
+            raise InputError(f"{path}: the job is unfinished; run it again with --resume")
+    return {"path": path, "kind": "field", **_of_field(path, reading, manifold, ndim)}
+
+
+def of_result(result: xr.Dataset) -> dict[str, Any]:
+    attrs = result.attrs
+    facts = {key: attrs[key] for key in ("input", "manifold", "shape", "masked", "missing")}
+    if attrs["mfdask"] == "grains":
+        facts["grains"] = result.sizes["grain"]
+    else:
+        facts["priors"] = result.sizes["prior"]
+        facts["labels_used"] = int((result["label_pixels"].values > 0).sum())
+    facts |= {key: attrs[key] for key in ("iterations", "converged", "stop_reason")}
+    facts["entropy"] = float(result["entropy"].values[-1])
+    if "label_volume" in result:
+        columns = [name for name in ("pixels", "volume", "fa", "md") if f"label_{name}" in result]
+        values = [result["label"], *(result[f"label_{name}"] for name in columns)]
+        rows = zip(*(column.values.tolist() for column in values), strict=True)
+        facts["table"] = [dict(zip(["label", *columns], row, strict=True)) for row in rows]
+    return facts
+
+
+def _of_field(
+    path: str, reading: ReadOptions, manifold: str | None, ndim: int | None
+) -> dict[str, Any]:
+    source = load_input(path, manifold, reading, ndim=ndim)
+    field, attrs = source.field, source.array.attrs
+    features, pixels = field.features, math.prod(field.shape)
+    facts = {
+        "format": attrs.get("format"),
+        "manifold": source.kind,
+        "manifold_settings": {} if features.transform else field.manifold.settings(),
+        "shape": field.shape,
+        "dims": source.dims,
+        "grid": "hexagonal" if source.grid.hexagonal else None,
+        "spacing": {
+            d: f"{s:.6g} {u}" for d, (s, u) in zip(source.dims, source.steps, strict=True) if u
+        },
+        "pixel_shape": features.stored_shape,
+        "dtype": features.stored_dtype.name,
+        "divided_by": features.divisor if features.divisor > 1 else None,
+        "size": source.array.nbytes,
+        "phases": [
+            {"phase": n, "name": p["name"]} for n, p in enumerate(attrs.get("phases", []), 1)
+        ],
+        "columns": [
+            name for name, c in source.array.coords.items() if c.ndim > 1 and name != "mask"
+        ],
+        "notes": attrs.get("notes", []),
+    }
+    if pixels <= _COUNTED_UP_TO:
+        with session(Running(), []) as work:
+            survey = Surveyor(field, work.executor, 0).sample(1)
+        facts |= {"masked": pixels - survey.inside, "missing": survey.inside - survey.known}
+    return facts

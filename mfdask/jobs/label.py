@@ -1,0 +1,260 @@
+"""The job `label`: from a field and priors to a result."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfdask.engine.loads import Loads
+from mfdask.engine.passes import Outcome, Passes
+from mfdask.engine.plan import Load
+from mfdask.engine.regions import Regions
+from mfdask.engine.runner import Runner
+from mfdask.engine.stores import Target
+from mfdask.engine.survey import Survey, Surveyor
+from mfdask.errors import InputError, warn
+from mfdask.filter.model import Model
+from mfdask.io.options import ReadOptions
+from mfdask.io.results import open_result, plain
+from mfdask.jobs import assignment
+from mfdask.jobs.convert import check_output, export
+from mfdask.jobs.inputs import Input, as_array, load_input
+from mfdask.jobs.label_result import check_names, small_variables, table_of
+from mfdask.jobs.method import Method, for_polishing, with_priors
+from mfdask.jobs.prior_sources import Priors, Request, bind, find, parse_request, survey_for
+from mfdask.jobs.session import Forecast, Running, Session, session
+from mfdask.manifolds import Manifold
+from mfdask.priors import refine
+from mfdask.weights import Nonlocal
+
+log = logging.getLogger(__name__)
+
+_NOISE_SAMPLE = 16384
+# A settled state takes about a byte a pixel; one that a pass has only just thinned out, more.
+_TYPICAL_STATE = 4
+
+
+@dataclass(frozen=True)
+class LabelJob:
+    """`mfdask.label` describes each."""
+
+    field: Any
+    priors: Any = None
+    samples: Sequence[Any] | None = None
+    manifold: str | Manifold | None = None
+    mask: Any = None
+    ndim: int | None = None
+    phase_distance: float | None = None
+    table: bool = False
+    soft: bool = False
+    reading: ReadOptions = ReadOptions()
+    method: Method = Method()
+    running: Running = Running()
+
+    def run(self) -> xr.Dataset:
+        with session(self.running, [self.field, self.mask, *(self.samples or ())]) as work:
+            setup = _Setup.of(self, work)
+            survey = setup.survey()
+            identity = setup.identity(survey)
+            if work.space.is_done(identity):
+                return open_result(str(work.space.output))
+            record = work.space.checkpoint(identity)
+            priors = _saved_priors(record) if record else setup.find_priors(survey)
+            model = with_priors(setup.model, priors.values, priors.classes)
+            plan = work.plan(setup.source.field.shape, setup.loads(model), record)
+            if not record:
+                work.begin(plan, identity, {"priors": plain(asdict(priors))})
+            return setup.label(work.runner(plan), model, priors, survey, identity)
+
+    def forecast(self) -> Forecast:
+        """The plan. Nothing is written, and the field is read only if the priors need it."""
+        with session(replace(self.running, output=None, resume=False), []) as work:
+            setup = _Setup.of(self, work)
+            count = setup.request.count or len(setup.find_priors(setup.survey()).values)
+            model = with_priors(setup.model, np.empty(count))
+            field, loads = setup.source.field, setup.loads(model)
+            kinds = {id(w): w for w in (model.weights, model.init_weights)}.values()
+            edges = sum(12 * w.neighbors + 2 for w in kinds if isinstance(w, Nonlocal))
+            states, state = 2 + setup.method.polish, Loads(field, model).state
+            per_pixel = (
+                states * min(_TYPICAL_STATE, state) + 0.65 * edges,
+                states * state + edges + 2,
+            )
+            scratch = tuple(amount * math.prod(field.shape) for amount in per_pixel)
+            return work.forecast(work.plan(field.shape, loads), loads[0], count, scratch)  # type: ignore[arg-type]
+
+
+def _saved_priors(record: dict[str, Any]) -> Priors:
+    saved = record["priors"]
+    drawn = [
+        None if saved[k] is None else np.array(saved[k], np.int16) for k in ("classes", "numbers")
+    ]
+    return Priors(np.array(saved["values"], np.float64), *drawn)
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """A job whose input and parameters have passed every check that needs no pixel."""
+
+    job: LabelJob
+    work: Session
+    method: Method
+    source: Input
+    request: Request
+    model: Model  # as yet without priors
+
+    @classmethod
+    def of(cls, job: LabelJob, work: Session) -> "_Setup":
+        method = job.method.checked()
+        array = as_array(job.field, job.reading)
+        request = parse_request(job.priors, job.samples, array.shape)
+        source = load_input(
+            array,
+            job.manifold,
+            job.reading,
+            ndim=job.ndim,
+            mask=job.mask,
+            prior_shape=request.point_shape,
+            phase_distance=job.phase_distance,
+        )
+        source = bind(request, source)
+        check_names(source)
+        check_output(work.space, source)
+        manifold = source.field.manifold
+        if method.refine and type(manifold).log is Manifold.log:
+            raise InputError(
+                f"refine needs a manifold with log and exp, and {source.kind} has none"
+            )
+        setup = cls(job, work, method, source, request, method.model(manifold, source.grid))
+        # What cannot fit is refused before the field is read.
+        model = with_priors(setup.model, np.empty(request.count or 1))
+        work.plan(source.field.shape, setup.loads(model))
+        return setup
+
+    @property
+    def surveyor(self) -> Surveyor:
+        return Surveyor(self.source.field, self.work.executor, self.method.seed)
+
+    def loads(self, model: Model) -> list[Load]:
+        field, method = self.source.field, self.method
+        own = Loads(field, model)
+        loads = [own.advance(first=True), own.advance(first=False), own.labels()]
+        loads += [
+            own.graph(w) for w in (model.weights, model.init_weights) if isinstance(w, Nonlocal)
+        ]
+        if method.polish:
+            loads.append(Loads(field, for_polishing(model, self.source.grid)).polish())
+        if method.refine or self.job.table:
+            loads.append(own.statistics())
+        return loads
+
+    def survey(self) -> Survey:
+        survey = survey_for(self.request, self.surveyor)
+        if not survey.known:
+            cause = "missing (NaN or not valid)" if survey.inside else "masked"
+            raise InputError(
+                f"{self.source.name}: there is nothing to label; every pixel is {cause}"
+            )
+        return survey
+
+    def find_priors(self, survey: Survey) -> Priors:
+        where = self.source, self.surveyor, survey
+        return find(self.request, *where, self.model.init_weights, self.method.sample_mean)
+
+    def identity(self, survey: Survey) -> dict[str, Any]:
+        """Everything that decides the result."""
+        settings = {
+            "shape": self.source.field.shape,
+            "input_digest": f"{survey.digest:016x}",
+            "manifold": self.source.kind,
+            "manifold_settings": self.source.field.manifold.settings(),
+            **asdict(self.method),
+            **self.request.identity,
+            "table": bool(self.job.table),
+            "soft": bool(self.job.soft),
+        }
+        return dict(plain(settings))
+
+    def label(
+        self, runner: Runner, model: Model, priors: Priors, survey: Survey, identity: dict[str, Any]
+    ) -> xr.Dataset:
+        source, space = self.source, self.work.space
+        passes = Passes(runner, source.field, space.state, survey.inside)
+        model, outcome = self._filter(passes, model)
+        regions = Regions(runner, source.field, model, outcome.state)
+        if self.method.polish:
+            polishing = for_polishing(model, source.grid, self._noise(regions))
+            regions = replace(regions, state=passes.polish(polishing, outcome.state))
+        numbers = (
+            np.arange(model.n_labels, dtype=np.int16) if priors.numbers is None else priors.numbers
+        )
+        target = Target.create(
+            space.result / "labels", runner.plan.chunks, source.dims, np.int16, -1
+        )
+        rest = small_variables(source, model, outcome, numbers, regions.write(target, numbers))
+        if self.job.table:
+            rest = rest.assign(table_of(source, regions, rest))
+        if self.job.soft:
+            assignment.store(space.result, outcome.state, model)
+        if outcome.reason == "max_iterations":
+            warn(
+                f"stopped at the limit of {len(outcome.entropy)} iterations, with the entropy at "
+                f"{outcome.entropy[-1]:.3g}; raise max_iterations to go on"
+            )
+        attrs = {
+            "iterations": len(outcome.entropy),
+            "converged": outcome.reason == "tolerance",
+            "stop_reason": outcome.reason,
+            "masked": math.prod(source.field.shape) - survey.inside,
+            "missing": survey.inside - survey.known,
+            "priors_from": self.request.text,
+            "mask": self.job.mask
+            if isinstance(self.job.mask, str | None)
+            else _describe(self.job.mask),
+            "input_options": {k: v for k, v in asdict(self.job.reading).items() if v is not None},
+        }
+        log.debug(f"{outcome.planes} planes were computed.", extra={"planes": outcome.planes})
+        return self.work.deliver("labels", rest, identity | source.provenance | attrs, export)
+
+    def _filter(self, passes: Passes, model: Model) -> tuple[Model, Outcome]:
+        graphs, journal = passes.graphs(model), passes.runner.journal
+        assert journal is not None
+        for run in range(refine.ROUNDS + 1):
+            outcome = passes.filter(model, graphs, self.method.stop, run)
+            if not self.method.refine or run == refine.ROUNDS:
+                break
+            # The state that the means were taken from is gone when a later round resumes.
+            step = journal.once(f"refine-{run}", lambda: self._refine(passes, model, outcome))  # noqa: B023
+            if step["settled"]:
+                break
+            outcome.state.discard()
+            classes = None if model.classes is None else np.array(step["classes"], np.int16)
+            model = replace(model, priors=np.array(step["priors"]), classes=classes)
+            log.info(f"Refined the priors; {model.n_labels} remain.")
+        return model, outcome
+
+    def _refine(self, passes: Passes, model: Model, outcome: Outcome) -> Any:
+        regions = Regions(passes.runner, self.source.field, model, outcome.state)
+        sample = self._plain_sample()
+        moved, settled = refine.refined(regions, sample.points, regions.priors_at(sample.indices))
+        return plain({"priors": moved.priors, "classes": moved.classes, "settled": settled})
+
+    def _plain_sample(self) -> Survey:
+        field = replace(self.source.field, marks=None)
+        return replace(self.surveyor, field=field).sample(_NOISE_SAMPLE)
+
+    def _noise(self, regions: Regions) -> float:
+        """A robust standard deviation of the distance from pixels to their prior."""
+        sample, model = self._plain_sample(), regions.model
+        owners = regions.priors_at(sample.indices)
+        distances = refine.own_distances(model.manifold, sample.points, model.priors, owners)
+        low, high = np.quantile(distances[np.isfinite(distances)], [0.25, 0.75])
+        return float(max((high - low) / 1.349, 0.05 * high, 1e-20))
+
+
+def _describe(mask: Any) -> str:
+    return str(mask) if hasattr(mask, "__fspath__") else "an array"

@@ -1,0 +1,113 @@
+"""The parameters of the filter as a user gives them, checked, and as the kernel takes them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mfdask.engine.passes import Stop
+from mfdask.errors import InputError, about, real, unknown, whole
+from mfdask.filter.model import Model
+from mfdask.filter.polish import EVIDENCE
+from mfdask.manifolds import Manifold
+from mfdask.weights import Grid, parse_weights
+
+VARIANTS = ("paper", "apss", "additive", "apss+additive", "nearest", "simple")
+_BASELINES = ("nearest", "simple")
+_MOST_ITERATIONS = 10**6
+
+
+@dataclass(frozen=True)
+class Method:
+    """`mfdask.label` describes each."""
+
+    weights: str = "uniform:3"
+    init_weights: str | None = None
+    epsilon: float = 1e-10
+    tolerance: float = 1e-3
+    max_iterations: int = 1000
+    cutoff: float | None = None
+    scale: float = 1.0
+    variant: str = "paper"
+    polish: bool = False
+    refine: bool = False
+    objective: bool = False
+    seed: int = 0
+    sample_mean: str = "riemannian"
+
+    def checked(self) -> "Method":
+        """The same, with every value valid and of its plain type."""
+        variant, mean = str(self.variant).lower().replace(",", "+"), str(self.sample_mean).lower()
+        if variant not in VARIANTS:
+            raise unknown("variant", self.variant, VARIANTS)
+        if mean not in ("riemannian", "arithmetic"):
+            raise unknown("sample mean", self.sample_mean, ["riemannian", "arithmetic"])
+        if whole("max_iterations", self.max_iterations) > _MOST_ITERATIONS:
+            raise InputError(f"max_iterations is past the limit of {_MOST_ITERATIONS}")
+        if real("epsilon", self.epsilon, zero=True) >= 1:
+            raise InputError(f"epsilon must be below 1/K, for K priors, not {self.epsilon}")
+        return Method(
+            self.weights,
+            self.weights if self.init_weights is None else self.init_weights,
+            float(self.epsilon),
+            real("tolerance", self.tolerance, zero=True),
+            int(self.max_iterations),
+            None if self.cutoff is None else real("cutoff", self.cutoff),
+            real("scale", self.scale),
+            variant,
+            *map(bool, (self.polish, self.refine, self.objective)),
+            whole("seed", self.seed, least=0),
+            mean,
+        )
+
+    @property
+    def stop(self) -> Stop:
+        return (
+            Stop(np.inf, 1)
+            if self.variant in _BASELINES
+            else Stop(self.tolerance, self.max_iterations)
+        )
+
+    def model(self, manifold: Manifold, grid: Grid) -> Model:
+        """The model, as yet without priors."""
+        with about(f"weights {self.weights}"):
+            rho = alpha = parse_weights(self.weights, grid)
+        if self.init_weights not in (None, self.weights):
+            with about(f"init_weights {self.init_weights}"):
+                alpha = parse_weights(str(self.init_weights), grid)
+        if self.variant in _BASELINES:
+            # Both are the start alone. The nearest prior to smoothed features is the one with the
+            # least smoothed squared distance, which has a meaning on every manifold.
+            rho = parse_weights("uniform:1", Grid(grid.shape))
+            alpha = rho if self.variant == "nearest" else alpha
+        return Model(
+            manifold,
+            np.empty(0),
+            rho,
+            alpha,
+            self.epsilon,
+            None if self.cutoff is None else self.cutoff * manifold.unit,
+            self.scale,
+            anchored="apss" in self.variant,
+            additive="additive" in self.variant,
+            squared=self.variant == "simple",
+            objective=self.objective,
+        )
+
+
+def with_priors(model: Model, priors: Any, classes: Any = None) -> Model:
+    if model.epsilon * len(priors) >= 1:
+        raise InputError(
+            f"epsilon must be below 1/K, which is {1 / len(priors):.3g} for {len(priors)} priors, "
+            f"not {model.epsilon:g}"
+        )
+    return replace(model, priors=priors, classes=classes)
+
+
+def for_polishing(model: Model, grid: Grid, noise: float = 1.0) -> Model:
+    """The model of polishing. `noise` is the standard deviation of distances to the own prior."""
+    # A volume has many more neighbours within the same distance.
+    spec = "gaussian:1,size=5" if sum(n > 1 for n in grid.shape) == 3 else "gaussian:1.5,size=7"
+    weights = parse_weights(spec, grid)
+    off = dict.fromkeys(("anchored", "additive", "squared", "objective"), False)
+    return replace(model, weights=weights, init_weights=weights, scale=EVIDENCE / noise, **off)  # type: ignore[arg-type]

@@ -1,0 +1,301 @@
+"""What a user can mean by "priors", and how each becomes an array."""
+
+import hashlib
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mfdask.engine.survey import Survey, Surveyor
+from mfdask.errors import InputError, about, real, times, unknown, warn, whole
+from mfdask.features.colour import Lab
+from mfdask.io.numbers import read_rows
+from mfdask.io.options import ReadOptions
+from mfdask.io.results import is_result, open_result
+from mfdask.jobs.inputs import Input, as_array, is_path, load_input
+from mfdask.manifolds import SPD, Distances, Euclidean
+from mfdask.manifolds.base import usable
+from mfdask.priors import MAX_PRIORS, check_count, cover, drawn, kmeans
+from mfdask.priors.cube import cube
+from mfdask.specs import split_kind
+from mfdask.weights import Weights
+
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab")
+_MOST_CLASSES = 255
+_SAMPLE = 4096
+
+
+@dataclass(frozen=True)
+class Priors:
+    values: NDArray[Any]
+    # Where classes were drawn: the class of each prior, from 0, and the user's number for each.
+    classes: NDArray[np.int16] | None = None
+    numbers: NDArray[np.int16] | None = None
+
+
+@dataclass
+class Request:
+    """Priors as asked for. Those that can be had without the data are `ready` after `bind`."""
+
+    kind: str  # "given", "count", "cube", "cover", "samples", "marks" or "none"
+    text: str
+    value: Any = None
+    earlier: xr.Dataset | None = None
+    ready: Priors | None = None
+    numbers: NDArray[np.int16] = field(default_factory=lambda: np.zeros(1, np.int16))
+
+    @property
+    def point_shape(self) -> tuple[int, ...] | None:
+        """The shape of one prior, where that is known before the field is."""
+        return self.value.shape[1:] if self.kind == "given" else None
+
+    @property
+    def count(self) -> int | None:
+        """At most how many there will be."""
+        if self.ready:
+            return len(self.ready.values)
+        return {"count": self.value, "samples": self.kind == "samples" and len(self.value)}.get(
+            self.kind
+        )
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        if self.kind == "given":
+            content = np.ascontiguousarray(self.value, np.float64).tobytes()
+            return {"set_of_priors_digest": hashlib.sha256(content).hexdigest()[:16]}
+        return {"priors_from": "marks" if self.kind == "marks" else self.text}
+
+
+def parse_request(priors: Any, samples: Sequence[Any] | None, shape: tuple[int, ...]) -> Request:
+    """`shape` is that of the field as stored: an integer image like it holds scribbles."""
+    if samples is not None and len(samples):
+        if priors is not None:
+            raise InputError("give either priors or samples, not both")
+        names = [str(sample) if is_path(sample) else "an array" for sample in samples]
+        return Request("samples", f"samples: {', '.join(names)}", list(samples))
+    if priors is None:
+        return Request("none", "classes")
+    text = str(priors) if is_path(priors) or isinstance(priors, numbers.Number) else "an array"
+    with about(f"priors {text}" if text != "an array" else "priors"):
+        if (
+            isinstance(priors, numbers.Number)
+            or text.strip().lstrip("+-").replace(".", "").isdecimal()
+        ):
+            check_count(count := whole("their number", priors))
+            return Request("count", str(count), count)
+        kind, setting = split_kind(text)
+        if kind in ("cube", "cover"):
+            value = whole("N", setting, least=2) if kind == "cube" else real("the radius", setting)
+            return Request(kind, f"{kind}:{value:g}", value)
+        if isinstance(priors, xr.Dataset) or (is_path(priors) and is_result(priors)):
+            earlier = priors if isinstance(priors, xr.Dataset) else open_result(priors)
+            return Request("given", text, earlier["priors"].values, earlier)
+        if is_path(priors) and "://" not in text and not Path(priors).expanduser().exists():
+            if setting and len(kind) > 1:
+                raise unknown("kind", kind, ["cube", "cover"])
+            raise InputError("no such file; give a file, a number, cube:N or cover:RADIUS")
+        if is_path(priors) and Path(priors).suffix.lower() in _TABLES:
+            return _given(text, read_rows(Path(priors).expanduser()))
+    array = as_array(priors, ReadOptions(), indices=True)
+    picture = "point_dims" in array.attrs and array.ndim > 1 and is_path(priors)
+    on_grid = array.shape == shape[: array.ndim] and (array.ndim > 1 or len(array) > 64)
+    if picture or (on_grid and array.dtype.kind in "iub"):
+        return Request("marks", text, array)
+    with about(f"priors {text}" if is_path(priors) else "priors"):
+        check_count(len(array))
+        return _given(text, array.values)
+
+
+def _given(text: str, values: NDArray[Any]) -> Request:
+    check_count(len(values))
+    if not values.size:
+        raise InputError("there is no column of numbers")
+    return Request("given", text, values.astype(np.float64))
+
+
+def bind(request: Request, source: Input) -> Input:
+    """Check the request against the field. Returns the field, with its marks if there are any."""
+    manifold, features = source.field.manifold, source.field.features
+    with about("priors" if request.text in ("an array", "classes") else f"priors {request.text}"):
+        if isinstance(manifold, Distances):
+            count = features.point_shape[0]
+            check_count(count)
+            if request.kind != "none" and (request.kind, request.count) != ("count", count):
+                raise InputError(
+                    f"the last axis says that there are {count} classes; give no priors"
+                )
+            request.ready = Priors(np.arange(count, dtype=np.float64))
+        elif request.kind == "none":
+            raise InputError(
+                "none are given; give a number to find, a file, cube:N or cover:RADIUS"
+            )
+        elif request.kind == "cube":
+            if not isinstance(manifold, Euclidean):
+                raise InputError(f"a cube is for colours, and this field is {source.kind}")
+            request.ready = Priors(_as_points(cube(request.value, features.point_shape), source))
+        elif request.kind == "given":
+            request.ready = _conform(request, source)
+        elif request.kind == "marks":
+            marks, request.numbers = _marks(
+                source.on_grid(request.value, "the image", colours=True)
+            )
+            return replace(source, field=replace(source.field, marks=marks))
+    return source
+
+
+def _as_points(values: NDArray[Any], source: Input) -> NDArray[Any]:
+    return Lab()(values) if source.kind == "cielab" else values
+
+
+def _conform(request: Request, source: Input) -> Priors:
+    manifold, features, earlier = source.field.manifold, source.field.features, request.earlier
+    values = np.asarray(manifold.conform(request.value, features.point_shape), np.float64)
+    if len(bad := np.flatnonzero(~usable(manifold, values))):
+        raise InputError(f"prior {bad[0]} (counted from 0) is not a valid point of {source.kind}")
+    if len(np.unique(values, axis=0)) < len(values):
+        warn("some priors are equal; the first of them wins, and the run may stall")
+    if earlier is None:
+        # Priors typed in the image's own range are scaled with it.
+        scaled = features.divisor > 1 and np.abs(values).max() > 1.5 and source.kind != "texture"
+        return Priors(_as_points(values / features.divisor if scaled else values, source))
+    if earlier.attrs.get("manifold", source.kind) != source.kind:
+        raise InputError(f"they are {earlier.attrs['manifold']}, but the field is {source.kind}")
+    frames = [
+        a.get("tensor_to_world") for a in (earlier.attrs.get("input_attrs", {}), source.array.attrs)
+    ]
+    if isinstance(manifold, SPD) and all(frames) and not np.allclose(*frames):
+        turn = np.linalg.solve(frames[1], frames[0])
+        values = turn @ values @ turn.T
+    if "prior_label" not in earlier.variables:
+        return Priors(values)
+    labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
+    return Priors(values, classes.astype(np.int16), labels.astype(np.int16))
+
+
+def _marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16]]:
+    """Each pixel's class from 0, or -1, and the classes' numbers. Colours are numbered from 1."""
+    painted = image.shape[-1] > 1
+    if painted and image.dtype != np.uint8:
+        raise InputError(f"colours must have 8 bits, not {image.dtype}")
+    codes = (
+        (image.astype(np.int32) * 256 ** np.arange(image.shape[-1])[::-1]).sum(-1)
+        if painted
+        else image[..., 0]
+    )
+    codes = da.where(codes > 0, codes, 0)
+    found = da.map_blocks(
+        _few, codes, chunks=(1,) * codes.ndim, meta=np.empty((0,) * codes.ndim, object)
+    )
+    counts: dict[float, int] = {}
+    for part in found.compute(scheduler="threads").flat:
+        for value, count in part.items():
+            counts[value] = counts.get(value, 0) + count
+    if painted and max(counts.values()) > codes.size / 2:
+        # The canvas is whatever colour covers most of it.
+        counts.pop(max(counts, key=counts.__getitem__))
+    values = np.array(sorted(value for value in counts if value))
+    if not len(values):
+        raise InputError("no pixel is marked")
+    if (
+        len(values) > _MOST_CLASSES
+        or (values % 1).any()
+        or (not painted and values[-1] > MAX_PRIORS)
+    ):
+        raise InputError(
+            f"scribbles are at most {_MOST_CLASSES} colours, or whole numbers up to {MAX_PRIORS}, "
+            "on a background of 0; draw without anti-aliasing, and do not save as JPEG"
+        )
+    marks = da.map_blocks(
+        _classes, codes, values=values, meta=np.empty((0,) * codes.ndim, np.int16)
+    )
+    return marks, (np.arange(len(values)) + 1 if painted else values).astype(np.int16)
+
+
+def _few(block: NDArray[Any]) -> NDArray[np.object_]:
+    values, counts = (
+        part[: _MOST_CLASSES + 3].tolist() for part in np.unique(block, return_counts=True)
+    )
+    return np.full((1,) * block.ndim, dict(zip(values, counts, strict=True)), object)
+
+
+def _classes(block: NDArray[Any], values: NDArray[Any]) -> NDArray[np.int16]:
+    places = np.minimum(np.searchsorted(values, block), len(values) - 1)
+    return np.where(values[places] == block, places, -1).astype(np.int16)
+
+
+def survey_for(request: Request, surveyor: Surveyor) -> Survey:
+    """The first survey of a field, with the sample that the request needs."""
+    if request.kind == "count" and not request.ready:
+        offsets = kmeans.neighbourhood(surveyor.field.shape)
+        return surveyor.sample(kmeans.sample_size(request.value), offsets)
+    if request.kind == "marks":
+        return surveyor.sample(drawn.SAMPLE, groups=len(request.numbers))
+    return surveyor.sample(cover.SAMPLE if request.kind == "cover" else _SAMPLE)
+
+
+def find(
+    request: Request, source: Input, surveyor: Surveyor, survey: Survey, alpha: Weights, mean: str
+) -> Priors:
+    """The priors, now that the field is surveyed."""
+    manifold = source.field.manifold
+    with about(f"priors {request.text}"):
+        if request.ready:
+            _check_range(request.ready.values, survey.points, source)
+            return request.ready
+        if request.kind == "cover":
+            return Priors(cover.cover(surveyor, survey, request.value * manifold.unit))
+        if request.kind == "samples":
+            return Priors(np.array([_mean(s, source, surveyor, mean) for s in request.value]))
+        if request.kind == "marks":
+            if len(empty := request.numbers[survey.eligible == 0]):
+                raise InputError(f"class {empty[0]} marks only masked or missing pixels")
+            groups = range(len(request.numbers))
+            looks = [drawn.looks(manifold, survey.points[survey.groups == n]) for n in groups]
+            classes = np.repeat(groups, list(map(len, looks))).astype(np.int16)
+            return Priors(np.concatenate(looks), classes, request.numbers)
+        pool = kmeans.pooled(kmeans.neighbourhood(source.field.shape), alpha)
+        values = kmeans.kmeans(manifold, survey.patches, pool, request.value, surveyor.seed)
+    if len(values) < request.value:
+        warn(f"{source.name} has only {len(values)} distinct priors to find, not {request.value}")
+    return Priors(values)
+
+
+def _mean(sample: Any, source: Input, surveyor: Surveyor, mean: str) -> NDArray[Any]:
+    manifold = source.field.manifold
+    named = source.kind if source.field.features.transform else manifold
+    own = load_input(
+        sample, named, ReadOptions(), ndim=None if is_path(sample) else len(source.dims)
+    )
+    shapes = [each.field.features.point_shape for each in (own, source)]
+    if shapes[0] != shapes[1]:
+        raise InputError(f"{own.name} has pixels of {times(shapes[0])}, not {times(shapes[1])}")
+    points = replace(surveyor, field=own.field).sample(_SAMPLE // 2).points
+    if not len(points):
+        raise InputError(f"{own.name} has no valid pixel")
+    return points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
+
+
+def _check_range(priors: NDArray[Any], sample: NDArray[Any], source: Input) -> None:
+    manifold = source.field.manifold
+    if isinstance(manifold, Euclidean):
+        low, high = float(sample.min()), float(sample.max())
+        margin = 3 * max(high - low, abs(high), abs(low))
+        squeezed = 0 < 20 * np.abs(priors).max() < high - low
+        if margin and (priors.min() < low - margin or priors.max() > high + margin or squeezed):
+            warn(
+                f"the priors ({priors.min():.3g} to {priors.max():.3g}) are far from the range of "
+                f"the data ({low:.3g} to {high:.3g}); are they in another unit?"
+            )
+    elif isinstance(manifold, SPD):
+        sizes = [np.median(np.trace(each, axis1=1, axis2=2)) for each in (priors, sample)]
+        if not 0.02 < sizes[0] / sizes[1] < 50:
+            warn(
+                f"the priors are {sizes[0] / sizes[1]:.2g} times as large as the data, far from "
+                "its range; are they in another unit?"
+            )

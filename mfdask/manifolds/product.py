@@ -1,0 +1,89 @@
+"""Products of manifolds."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.errors import InputError, times, whole
+from mfdask.manifolds.base import Manifold
+
+
+class Product(Manifold):
+    """Several values per pixel, each on its own manifold.
+
+    A point is one vector: its parts, flattened, one after the other. The distance is the root of
+    the sum of the parts' squared distances.
+
+    Parameters
+    ----------
+    *parts
+        Pairs of a manifold and the shape of its points. Texture features lie on
+        ``Product((Euclidean(), 5), (SPD(), (5, 5)))``, and are vectors of 30 numbers.
+    """
+
+    name = "product"
+    point_ndim = 1
+
+    def __init__(self, *parts: tuple[Manifold, int | Sequence[int]]) -> None:
+        if not parts or not all(
+            isinstance(part, Sequence) and len(part) == 2 and isinstance(part[0], Manifold)
+            for part in parts
+        ):
+            raise InputError("a Product takes pairs of a manifold and a shape, as (SPD(), (3, 3))")
+        self.parts = [
+            (manifold, tuple(whole("a part's shape", n) for n in np.atleast_1d(shape)))
+            for manifold, shape in parts
+        ]
+        for manifold, shape in self.parts:
+            manifold.check(shape)
+
+    def _split(self, points: NDArray[Any]) -> Iterator[tuple[Manifold, NDArray[Any]]]:
+        start = 0
+        for manifold, shape in self.parts:
+            stop = start + math.prod(shape)
+            yield manifold, np.asarray(points)[:, start:stop].reshape(len(points), *shape)
+            start = stop
+
+    def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
+        both = zip(self._split(points), self._split(priors), strict=True)
+        return _norm(manifold.distance(a, b) for (manifold, a), (_, b) in both)
+
+    def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        functions = [manifold.pairs(part) for manifold, part in self._split(points)]
+        return lambda shift: _norm(function(shift) for function in functions)
+
+    def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.logical_and.reduce([m.valid(part) for m, part in self._split(points)])
+
+    def mean(self, points: NDArray[Any]) -> NDArray[Any]:
+        return np.concatenate([np.ravel(m.mean(part)) for m, part in self._split(points)])
+
+    def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        both = zip(self._split(points), self._split(base[None]), strict=True)
+        return np.hstack([manifold.log(part, own[0]) for (manifold, part), (_, own) in both])
+
+    def exp(self, vector: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
+        parts = []
+        for manifold, own in self._split(base[None]):
+            size = manifold.log(own, own[0]).size
+            parts.append(np.ravel(manifold.exp(vector[:size], own[0])))
+            vector = vector[size:]
+        return np.concatenate(parts)
+
+    def check(self, point_shape: tuple[int, ...]) -> None:
+        size = sum(math.prod(shape) for _, shape in self.parts)
+        if point_shape != (size,):
+            raise InputError(
+                f"this product needs {size} numbers in the last axis, not {times(point_shape)}"
+            )
+
+    def settings(self) -> dict[str, Any]:
+        parts = [{"name": m.name, "shape": list(shape), **m.settings()} for m, shape in self.parts]
+        return {"parts": parts}
+
+
+def _norm(distances: Iterable[NDArray[Any]]) -> NDArray[Any]:
+    return np.sqrt(sum(np.square(part) for part in distances))
