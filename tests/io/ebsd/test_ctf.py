@@ -12,6 +12,9 @@ from mfdask.manifolds.orientation import Orientation
 from tests.io.ebsd import files
 from tests.io.ebsd.files import angles, assert_angles, ctf_text, read, save, split, symmetry
 
+# Hypothesis looks into every loaded module, and orix brings one that warns when looked into.
+pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
+
 ANGLES = angles(4, 5)
 PHASES = np.arange(20).reshape(4, 5) % 3
 TEXT = ctf_text(ANGLES, PHASES, (files.CUBIC, files.HEXAGONAL))

@@ -14,7 +14,7 @@ from mfdask.io.ebsd.writers import write
 from tests.io.ebsd import files
 from tests.io.ebsd.files import angles, assert_angles, ctf_text, read, rotation, save, symmetry
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:diffpy")
+pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
 
 ANGLES = angles(4, 5)
 PHASES = np.arange(20).reshape(4, 5) % 3

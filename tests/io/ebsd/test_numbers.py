@@ -10,6 +10,9 @@ from mfdask.io.ebsd.lines import Body
 from mfdask.io.ebsd.writers import printer
 from tests.io.ebsd.files import ang_text, angles, assert_angles, read, save, square
 
+# Hypothesis looks into every loaded module, and orix brings one that warns when looked into.
+pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
+
 
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False, width=32), min_size=1, max_size=20),

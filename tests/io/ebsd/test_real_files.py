@@ -74,7 +74,7 @@ def test_every_line_is_at_its_coordinates(data, name):
     np.testing.assert_allclose(field.iq.values[rows, columns], table[:, 5], rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:diffpy")
+@pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
 @pytest.mark.parametrize("name", ["mtex_twins.ctf", "orix_sdss_ferrite_austenite.ang"])
 def test_agrees_with_orix(data, name):
     xmap = pytest.importorskip("orix.io").load(data / "ebsd" / name)
