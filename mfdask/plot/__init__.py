@@ -1,0 +1,1 @@
+"""Pictures of fields and results. Importing this package loads neither matplotlib nor orix."""
