@@ -8,6 +8,7 @@ from mfdask._version import __version__
 from mfdask.cli import options
 from mfdask.cli.console import console
 from mfdask.cli.jobfile import run
+from mfdask.cli.pictures import plot, report
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -22,6 +23,8 @@ def main() -> None:
 
 
 main.add_command(run)
+main.add_command(plot)
+main.add_command(report)
 
 
 @main.command()

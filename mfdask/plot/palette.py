@@ -33,7 +33,7 @@ def distinct(numbers: NDArray[Any]) -> NDArray[np.uint8]:
 
 
 def label_values(result: xr.Dataset) -> NDArray[Any]:
-    """The point that stands for each label: its prior; of a drawn class, its mean or first prior."""
+    """The point that stands for each label: its prior, or a drawn class's mean if it is known."""
     priors = result["priors"].values
     if "prior_label" not in result:
         return priors

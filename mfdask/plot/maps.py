@@ -1,0 +1,92 @@
+"""One plane as a panel: its colours, its boundaries and a scale bar."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from numpy.typing import NDArray
+
+from mfdask.plot.cuts import Cut
+from mfdask.plot.sheet import INK, Panel, printable
+
+Colour = tuple[int, int, int]
+GRAIN_BOUNDARY, PHASE_BOUNDARY = (25, 25, 25), (255, 255, 255)
+# Lines that cover more of a map than this hide it.
+_MOST_INK = 0.3
+
+
+def inches_per_unit(cuts: Sequence[Cut]) -> float:
+    """One scale for all the slices of a volume."""
+    longest = max(axis.length for cut in cuts for axis in (cut.down, cut.across))
+    return (4.6 if len(cuts) == 1 else 3.1) / longest
+
+
+def map_panel(
+    title: str,
+    cut: Cut,
+    scale: float,
+    colours: NDArray[np.uint8],
+    outlines: Sequence[tuple[NDArray[Any], Colour]] = (),
+) -> Panel:
+    """`outlines` are arrays of regions, whose borders are drawn in the colour beside them."""
+
+    def draw(axes: Axes) -> None:
+        image = colours if cut.down.dim is None else painted(cut, colours, outlines)
+        length = cut.across.length + cut.across.step * 0.5 * bool(cut.hexagonal)
+        blend = "nearest" if cut.down.dim is None else "antialiased"
+        axes.imshow(image, extent=(0, length, 1, 0), aspect="auto", interpolation=blend)
+        if cut.down.dim is None:
+            axes.set_yticks([])
+            axes.set_xlabel(printable(cut.across.unit or "pixels"), labelpad=1)
+            return
+        axes.set_axis_off()
+        if cut.across.unit:
+            _scale_bar(axes, length, cut.across.unit, width, height)
+        places = [(0.03, 0.5), (0.97, 0.5), (0.5, 0.96), (0.5, 0.04)]
+        for letter, (x, y) in zip(cut.across.ends + cut.down.ends, places, strict=False):
+            axes.text(x, y, letter, color="0.6", ha="center", va="center", transform=axes.transAxes)
+
+    if cut.down.dim is None:
+        return Panel(title, 8, 0.6, draw, (0.1, 0.4, 0.15))
+    # A sliver is stretched until it can be seen.
+    width, height = (max(0.4, axis.length * scale) for axis in (cut.across, cut.down))
+    return Panel(", ".join(filter(None, (title, cut.name))), width, height, draw)
+
+
+def painted(
+    cut: Cut, colours: NDArray[np.uint8], outlines: Sequence[tuple[NDArray[Any], Colour]]
+) -> NDArray[np.uint8]:
+    rows, columns, factor = cut.enlarged(*colours.shape[:2])
+    image = colours[rows, columns]
+    for regions, colour in outlines:
+        fine = regions[rows, columns]
+        below, beside = fine[1:] != fine[:-1], fine[:, 1:] != fine[:, :-1]
+        if colour == PHASE_BOUNDARY:
+            # The rim of a hole parts no two phases.
+            below &= (fine[1:] >= 0) & (fine[:-1] >= 0)
+            beside &= (fine[:, 1:] >= 0) & (fine[:, :-1] >= 0)
+        line = np.zeros(fine.shape, bool)
+        line[1:] |= below
+        line[:, 1:] |= beside
+        if factor >= 3 and line.mean() < _MOST_INK / 3:
+            line[:-1] |= below
+            line[:, :-1] |= beside
+        if line.mean() < _MOST_INK:
+            image[line] = colour
+    return image
+
+
+def _scale_bar(axes: Axes, length: float, unit: str, width: float, height: float) -> None:
+    if width < 1.2:
+        return
+    power = 10.0 ** math.floor(math.log10(length / 4))
+    bar = max(n * power for n in (1, 2, 5) if n * power <= length / 4 * (1 + 1e-9))
+    inch, up = length / width, 1 / height
+    centre = 0.06 * inch + (box := max(bar + 0.14 * inch, 0.62 * inch)) / 2
+    style: dict[str, Any] = {"linewidth": 0, "zorder": 2}
+    axes.add_patch(Rectangle((0.06 * inch, 1 - 0.06 * up), box, -0.28 * up, color="w", **style))
+    axes.add_patch(Rectangle((centre - bar / 2, 1 - 0.1 * up), bar, -0.04 * up, color=INK, **style))
+    axes.text(centre, 1 - 0.19 * up, f"{bar:g} {printable(unit, 12)}", ha="center", size=8)
