@@ -68,6 +68,7 @@ def label(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) -
 @options.interpretation
 @options.reading
 @options.running
+@options.switch("resume", "Convert again, and accept an existing OUTPUT that is equal.")
 @options.quiet
 def convert(input: str, quiet: bool, **given: Any) -> None:
     """Write a file as a chunked Zarr field, or a result in another format.

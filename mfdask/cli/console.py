@@ -4,13 +4,14 @@ import errno
 import logging
 import os
 import shlex
+import shutil
 import signal
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NoReturn
 
 import click
@@ -24,6 +25,9 @@ INTERRUPTED = 75
 # batch system's jobs should be cancelled first.
 _GRACE, _GRACE_OF_CLUSTERS = 3, 15
 _LINE_EVERY = 30
+# LSF and SGE warn with SIGUSR2. SIGHUP is the end of a login, whose batch jobs must not linger.
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP")
+_stopping = threading.Lock()
 
 
 class _Signalled(BaseException):
@@ -42,7 +46,9 @@ class _Lines(logging.Handler):
                 return
         self.last = record.created
         moment = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
-        click.echo(f"{moment} {record.getMessage()}", err=True)
+        # A log on a full disk is no reason to end the job.
+        with suppress(OSError):
+            click.echo(f"{moment} {record.getMessage()}", err=True)
 
 
 class _Bar(logging.Handler):
@@ -69,8 +75,8 @@ class _Bar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if now := getattr(record, "progress", None):
             # A bar that has once been full would stop its clock.
-            self.bar.update(self.task, description=now.title, total=now.total)
-            self.bar.update(self.task, completed=min(now.done, now.total - 0.01))
+            self.bar.update(self.task, description=now.title, total=now.total, completed=now.done)
+            self.bar.tasks[0].finished_time = None
         elif record.levelno > logging.DEBUG:
             self.bar.console.print(record.getMessage(), markup=False, highlight=False)
 
@@ -78,12 +84,9 @@ class _Bar(logging.Handler):
 @contextmanager
 def console(quiet: bool, *, resumable: bool = False) -> Iterator[None]:
     try:
-        with ExitStack() as stack:
-            stack.enter_context(_signals(resumable))
+        with _signals(resumable), ExitStack() as stack:
             _report(stack, quiet)
             yield
-    except _Signalled:
-        _stop(resumable)
     except InputError as error:
         _fail(str(error), REFUSED)
     except Exception as error:
@@ -99,7 +102,9 @@ def console(quiet: bool, *, resumable: bool = False) -> Iterator[None]:
         else:
             cause = f"{type(error).__name__}: {error} (MFDASK_DEBUG=1 shows where)"
         if resumable:
-            cause += f"\nNothing finished is lost; {advice}to go on: {_resume_command()}"
+            cause += f"\nAny checkpoint is kept; {advice}to go on: {_resume_command()}"
+        elif advice:
+            cause += f"; {advice}then try again"
         _fail(cause, FAILED)
 
 
@@ -126,12 +131,17 @@ def _report(stack: ExitStack, quiet: bool) -> None:
 
 @contextmanager
 def _signals(resumable: bool) -> Iterator[None]:
-    names = [name for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+    names = [name for name in _SIGNALS if hasattr(signal, name)]
+    if "SIGHUP" in names and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        names.remove("SIGHUP")  # under nohup
     if threading.current_thread() is not threading.main_thread():
         names = []
     numbers = [getattr(signal, name) for name in names]
 
+    received: list[int] = []
+
     def handle(number: int, frame: Any) -> None:
+        received.append(number)
         for each in numbers:
             signal.signal(each, signal.SIG_IGN)
         grace = _GRACE_OF_CLUSTERS if "dask_jobqueue" in sys.modules else _GRACE
@@ -144,18 +154,32 @@ def _signals(resumable: bool) -> Iterator[None]:
     try:
         yield
     finally:
+        # Whatever else the winding down has raised, the signal is the cause.
+        if received:
+            _stop(resumable)
         for number, handler in zip(numbers, before, strict=True):
-            if signal.getsignal(number) is handle:
-                signal.signal(number, handler)
+            signal.signal(number, handler)
 
 
 def _resume_command() -> str:
     words = [word for word in sys.argv[1:] if word not in ("--resume", "--no-resume")]
-    return shlex.join(["mfdask", *words, "--resume"])
+    words.insert(words.index("--") if "--" in words else len(words), "--resume")
+    program = [sys.argv[0]]
+    if program[0].endswith("__main__.py"):
+        program = [sys.executable, "-m", "mfdask"]
+    elif program[0] == shutil.which("mfdask"):
+        program = ["mfdask"]
+    return shlex.join([*program, *words])
 
 
 def _stop(resumable: bool) -> NoReturn:
-    click.echo("Stopped." + f" To go on: {_resume_command()}" * resumable, err=True)
+    _stopping.acquire()
+    # The terminal may be gone, or the log's disk full.
+    with suppress(OSError):
+        # The progress bar may not have been wound down: clear its line, and show the cursor.
+        reset = "\r\x1b[2K\x1b[?25h" * os.isatty(2)
+        message = "Stopped." + f" To go on: {_resume_command()}" * resumable
+        os.write(2, os.fsencode(f"{reset}{message}\n"))
     # A normal exit would wait for the chunks that threads are still working on.
     os._exit(INTERRUPTED)
 

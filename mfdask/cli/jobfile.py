@@ -7,10 +7,13 @@ import click
 
 from mfdask.cli.console import console
 from mfdask.errors import InputError, about, unknown
-from mfdask.io.settings import read_toml, resolve_profile
+from mfdask.io.settings import folder_of, read_toml, resolve, resolve_profile
 
 _COMMANDS = ("label", "grains", "convert")
 _PATHS = ("input", "output", "mask", "samples", "cluster")
+# Either excludes the other, so a flag for one overrides the file's value for the other.
+_RIVALS = {"--cluster": "scheduler", "--scheduler": "cluster"}
+_RIVALS |= {"--priors": "samples", "--sample": "priors"}
 
 
 @click.command(context_settings={"ignore_unknown_options": True, "allow_interspersed_args": True})
@@ -24,17 +27,18 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
     Its keys are command (label, grains or convert), input, output, and that command's options.
     Paths are relative to the file. Flags, --input and --output among them, override it.
     """
-    job = next((word for word in flags if not word.startswith("-")), flags[0])
     rest = list(flags)
-    rest.remove(job)
+    job = rest.pop(_place_of_job(rest))
     group: Any = context.find_root().command
     with console(quiet=True), about(job):
-        settings = _normalised(read_toml(job))
+        settings = read_toml(job)
         name = str(settings.pop("command", "label")).lower()
         if name not in _COMMANDS:
             raise unknown("command", name, _COMMANDS)
         command = group.commands[name]
-        defaults = _defaults(command, settings, Path(job).expanduser().parent)
+        defaults = _defaults(command, settings, folder_of(job))
+        for word in rest:
+            defaults.pop(_RIVALS.get(word.partition("=")[0], ""), None)
         for key in ("input", "output"):
             defaults |= _take_flag(rest, key)
             if key not in defaults:
@@ -43,14 +47,14 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
         command.invoke(inner)
 
 
-def _normalised(settings: dict[str, Any]) -> dict[str, Any]:
-    result: dict[str, Any] = {}
-    for key, value in settings.items():
-        name = key.strip().lower().lstrip("-").replace("-", "_")
-        if name in result:
-            raise InputError(f"the key {name} is given twice")
-        result[name] = value
-    return result
+def _place_of_job(words: list[str]) -> int:
+    """The first word; or, after flags, the first TOML file that is not a flag's value."""
+    for place, word in enumerate(words):
+        is_value = place and words[place - 1] == "--cluster"
+        if not word.startswith("-") and not is_value:
+            if not place or word.lower().endswith(".toml"):
+                return place
+    raise click.UsageError("give the job file first: mfdask run JOB.toml [FLAGS]")
 
 
 def _take_flag(words: list[str], key: str) -> dict[str, str]:
@@ -71,6 +75,8 @@ def _defaults(command: click.Command, settings: dict[str, Any], folder: Path) ->
         if key not in parameters:
             raise unknown("key", key, ["command", *parameters])
         parameter = parameters[key]
+        if parameter.name in defaults:
+            raise InputError(f"the key {key} is given twice")
         with about(key):
             defaults[str(parameter.name)] = _value(parameter, value, folder)
     return defaults
@@ -86,13 +92,17 @@ def _value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
         return _path(value, folder)
     if isinstance(value, list) and name in ("chunks", "symmetry", "columns"):
         return ",".join(map(str, value))
-    if isinstance(value, list | dict):
-        raise InputError(f"expected one value, not {value!r}")
+    if isinstance(value, list | dict) or (isinstance(value, bool) and not _is_flag(parameter)):
+        raise InputError(f"expected one number or text, not {value!r}")
     try:
         # As text, so that 2.5 is no whole number and true is no number, as on the command line.
         return parameter.type.convert(str(value), None, None)
     except click.BadParameter as error:
         raise InputError(error.message) from error
+
+
+def _is_flag(parameter: click.Parameter) -> bool:
+    return isinstance(parameter, click.Option) and parameter.is_flag
 
 
 def _names_a_file(value: Any) -> bool:
@@ -103,4 +113,4 @@ def _names_a_file(value: Any) -> bool:
 def _path(value: Any, folder: Path) -> str:
     if not isinstance(value, str) or not value or any(character < " " for character in value):
         raise InputError(f"expected a path, not {value!r}; backslashes need 'single quotes'")
-    return value if "://" in value else str(folder / Path(value).expanduser())
+    return resolve(value, folder)

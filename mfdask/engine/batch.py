@@ -1,150 +1,160 @@
-"""Workers as the jobs of a batch system, through dask-jobqueue, from a profile."""
+"""Workers as the jobs of a batch system: submitted, replaced when they end, and cancelled."""
 
-import inspect
 import logging
-import math
-import re
 import shlex
+import subprocess
+import tempfile
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from dask.utils import parse_bytes
-
-from mfdask.errors import InputError, unknown, whole
+from mfdask.engine.profiles import Batch
+from mfdask.errors import InputError
 
 log = logging.getLogger(__name__)
 
-# Without this, Dask's HTTP servers listen on every interface, even with no dashboard.
-LOOPBACK_PORT = "127.0.0.1:0"
-_SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
-# A job is one worker with a thread per core: the kernels do not hold the GIL.
-_NOT_FOR_USERS = {"processes", "n_workers", "scheduler", "job_cls", "loop", "asynchronous"}
-# dask-jobqueue pastes these into the script as they are.
-_WORDS = ("queue", "account", "project", "job_name", "name", "interface", "log_directory")
-_PLAIN = re.compile(r"[\w@%+=:,./~-]*")
-_FROM_VARIABLE = re.compile(r"\$\w+[\w./-]*")
+# In seconds: between rounds of upkeep, and between troubling the batch system's controller.
+_ROUND, _PATIENCE = 1.0, 60.0
+# So many times the fleet may end without any worker having joined.
+_DUDS = 3
 
 
-@dataclass(frozen=True)
-class Batch:
-    kind: Any  # the cluster class
-    settings: dict[str, Any]
-    jobs: int
+class Fleet:
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.cluster: Any = None
+        self.joined: set[str] = set()  # the ids of jobs whose worker has been seen
+        self.duds = 0  # jobs in a row that have ended unseen
 
-    @property
-    def threads(self) -> int:
-        return self.jobs * int(self.settings["cores"])
-
-    @property
-    def memory(self) -> int:
-        return self.jobs * int(parse_bytes(self.settings["memory"]))
+    def check(self) -> None:
+        if self.duds >= _DUDS * self.batch.jobs:
+            folder = self.batch.settings.get("log_directory", "the current folder")
+            raise InputError(
+                f"{self.duds} batch jobs ended before their workers reached the scheduler; their "
+                f"logs, in {folder}, say why"
+            )
 
     @contextmanager
     def running(self) -> Iterator[Any]:
-        """The cluster, with its jobs submitted. One that ends is replaced; all are cancelled."""
-        with self.kind(**self.settings) as cluster:
-
-            async def submitted() -> None:
-                await cluster
-
-            def top_up() -> None:
-                cluster.scale(jobs=self.jobs)
-                cluster.sync(submitted)
-
-            def keep_up() -> None:
-                while not over.wait(2):
-                    try:
-                        top_up()
-                    except (RuntimeError, OSError, ValueError) as error:
-                        log.warning(f"A batch job could not be replaced: {_gist(error)}")
-                        over.wait(60)
-
-            try:
-                top_up()
-            except (RuntimeError, OSError, ValueError) as error:
-                raise InputError(f"the batch system took no job: {_gist(error)}") from error
-            log.info(f"Submitted {self.jobs} batch jobs; work starts when the first one does.")
+        """The cluster, with its jobs submitted."""
+        with ExitStack() as stack:
+            self.cluster = self._start(stack)
+            refusals = self.cluster.sync(self._top_up)
+            if len(refusals) == self.batch.jobs:
+                raise InputError(f"the batch system took no job: {refusals[0]}")
+            count = self.batch.jobs - len(refusals)
+            log.info(f"Submitted {count} batch jobs; work starts when the first one does.")
             over = threading.Event()
-            keeper = threading.Thread(target=keep_up, name="mfdask-batch", daemon=True)
+            keeper = threading.Thread(target=self._keep_up, args=[over, refusals], daemon=True)
             keeper.start()
-            try:
-                yield cluster
-            finally:
-                over.set()
-                keeper.join()
+            stack.callback(keeper.join)
+            stack.callback(over.set)
+            yield self.cluster
+
+    def _start(self, stack: ExitStack) -> Any:
+        kind, settings = self.batch.kind, dict(self.batch.settings)
+        try:
+            if settings["security"]:
+                # dask-jobqueue leaves the removal of its keys to the garbage collector.
+                keys = tempfile.TemporaryDirectory(
+                    prefix=".mfdask-keys-", dir=settings["shared_temp_directory"]
+                )
+                settings["shared_temp_directory"] = stack.enter_context(keys)
+            cluster = stack.enter_context(kind(job_cls=_job_class(kind.job_cls), **settings))
+        except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
+            raise InputError(f"the cluster cannot start: {error}") from error
+        for file in vars(cluster).values():
+            if isinstance(file, tempfile._TemporaryFileWrapper):
+                stack.callback(file.close)
+        return cluster
+
+    async def _top_up(self) -> list[str]:
+        """Submit what is missing. Returns why each job that was refused was."""
+        self.cluster.scale(jobs=self.batch.jobs)
+        await self.cluster
+        present = {worker["name"] for worker in self.cluster.scheduler_info["workers"].values()}
+        jobs = dict(self.cluster.workers)
+        if new := {jobs[name].job_id for name in present & set(jobs)} - self.joined:
+            self.joined, self.duds = self.joined | new, 0
+        refused = [self.cluster.workers.pop(name) for name, job in jobs.items() if job.refusal]
+        for job in refused:
+            await job.close()
+        return [job.refusal for job in refused]
+
+    def _keep_up(self, over: threading.Event, refusals: list[str]) -> None:
+        asked = time.monotonic()
+        while True:
+            if refusals:
+                log.warning(f"{len(refusals)} batch jobs were refused, for now: {refusals[0]}")
+            if over.wait(_PATIENCE if refusals else _ROUND):
+                return
+            if time.monotonic() > asked + _PATIENCE:
+                asked = time.monotonic()
+                self._look_for_duds()
+            refusals = self.cluster.sync(self._top_up)
+
+    def _look_for_duds(self) -> None:
+        """Dask notices the end of a job only if its worker had joined."""
+        if not self.cluster.scheduler_info["workers"]:
+            log.info("Waiting for a batch job to start.")
+        jobs = dict(self.cluster.workers)
+        unseen = {name: job for name, job in jobs.items() if job.job_id not in self.joined}
+        if not unseen or self.batch.system != "slurm" or (queued := _slurm_queue()) is None:
+            return
+        for name, job in unseen.items():
+            if job.job_id and job.job_id not in queued:
+                log.warning(f"Batch job {job.job_id} ended before its worker joined.")
+                self.duds += 1
+                self.cluster.sync(self._drop, name)
+
+    async def _drop(self, name: str) -> None:
+        if job := self.cluster.workers.pop(name, None):
+            await job.close()
 
 
-def from_profile(profile: Mapping[str, Any]) -> Batch:
-    """Check a profile. Its keys are `system`, `jobs`, and dask-jobqueue's own."""
-    settings = {str(key).lower().replace("-", "_"): value for key, value in profile.items()}
-    system = str(settings.pop("system", "")).lower()
-    if system not in _SYSTEMS:
-        raise unknown("system", system, _SYSTEMS)
+def _slurm_queue() -> list[str] | None:
+    """The ids of the user's jobs, if the controller answers."""
+    command = ["squeue", "--me", "--all", "--noheader", "--format=%i"]
     try:
-        import dask_jobqueue
-    except ImportError as error:
-        raise InputError("batch systems need dask-jobqueue; install mfdask[cluster]") from error
-    kind = getattr(dask_jobqueue, _SYSTEMS[system])
-    jobs = whole("jobs", settings.pop("jobs", 1))
-    settings.setdefault("shared_temp_directory", str(Path.cwd()))
-    _check(kind, settings)
-
-    extra = [shlex.quote(str(word)) for word in settings.get("worker_extra_args", [])]
-    if "walltime" in settings and "--lifetime" not in extra:
-        # A worker that leaves before its walltime hands over its data.
-        seconds = _walltime_seconds(system, str(settings["walltime"]))
-        extra += ["--lifetime", f"{math.ceil(0.9 * seconds)}s"]
-        extra += ["--lifetime-stagger", f"{math.ceil(0.03 * seconds)}s"]
-    if "--dashboard-address" not in extra:
-        extra += ["--no-dashboard", "--dashboard-address", LOOPBACK_PORT]
-    for key in ("python", "local_directory"):
-        if key in settings and not _FROM_VARIABLE.fullmatch(settings[key]):
-            settings[key] = shlex.quote(settings[key])
-    scheduler = {"dashboard_address": LOOPBACK_PORT, **settings.get("scheduler_options", {})}
-    settings |= {"worker_extra_args": extra, "scheduler_options": scheduler, "processes": 1}
-    settings["security"] = settings.get("security", True) or None
-    return Batch(kind, {"silence_logs": "critical", **settings}, jobs)
+        return subprocess.check_output(
+            command, text=True, timeout=5, stderr=subprocess.DEVNULL
+        ).split()
+    except (OSError, subprocess.SubprocessError):
+        return None
 
 
-def _check(kind: Any, settings: Mapping[str, Any]) -> None:
-    classes = [*kind.__mro__[:2], *kind.job_cls.__mro__[:2]]
-    names = {name for each in classes for name in inspect.signature(each.__init__).parameters}
-    names = {name for name in names - _NOT_FOR_USERS - {"self"} if not name.endswith("kwargs")}
-    for key, value in settings.items():
-        if key not in names:
-            raise unknown("key", key, sorted(names | {"system", "jobs"}))
-        for text in value if isinstance(value, list) else [value]:
-            if isinstance(text, str) and any(character < " " for character in text):
-                raise InputError(f"{key} holds a line break or another control character")
-        if key in (*_WORDS, "shared_temp_directory") and not _PLAIN.fullmatch(str(value)):
-            raise InputError(f"{key} goes into a job script, so it cannot be {value!r}")
-    for key in ("cores", "memory"):
-        if key not in settings:
-            raise InputError(f"{key} is missing: give what each batch job asks for")
-    whole("cores", settings["cores"])
-    if not re.fullmatch(r"(?i)\d+(\.\d+)? ?[kmgt]i?b?", str(settings["memory"])):
-        raise InputError(f"memory must be an amount such as 8GB, not {settings['memory']!r}")
+def _job_class(base: Any) -> Any:
+    from distributed import Status
+
+    class Job(base):
+        refusal = ""
+
+        def __init__(self, *args: Any, security: Any = None, **settings: Any) -> None:
+            super().__init__(*args, security=security, **settings)
+            files = security.get_tls_config_for_role("worker") if security else {}
+            for file in filter(None, set(files.values())):
+                command: str = self._command_template
+                self._command_template: str = command.replace(file, shlex.quote(file))
+
+        async def start(self) -> None:
+            # An error raised here would be lost in the cluster's event loop.
+            try:
+                await super().start()
+            except (RuntimeError, OSError, ValueError) as error:
+                self.refusal = _gist(error, self.submit_command)
+                self.status = Status.running
+
+        async def close(self) -> None:
+            with suppress(OSError):
+                await super().close()
+            self.status = Status.closed
+
+    return Job
 
 
-def _walltime_seconds(system: str, walltime: str) -> int:
-    days, _, clock = walltime.rpartition("-")
-    parts = clock.split(":")
-    if not all(part.isdecimal() for part in [days or "0", *parts]) or len(parts) > 3:
-        raise InputError(f"walltime must look like 02:00:00, not {walltime!r}")
-    # What a short form means differs between the systems.
-    units = [3600, 60, 1] if days else [3600, 60, 1][-len(parts) :]
-    if system == "lsf" and len(parts) < 3:
-        units = [3600, 60][-len(parts) :]
-    elif system == "slurm" and len(parts) == 1 and not days:
-        units = [60]
-    return int(days or 0) * 86400 + sum(int(p) * u for p, u in zip(parts, units, strict=False))
-
-
-def _gist(error: BaseException) -> str:
-    while error.__cause__:
-        error = error.__cause__
-    return str(error).rpartition("stderr:")[2].strip()
+def _gist(error: Exception, command: str) -> str:
+    if isinstance(error, FileNotFoundError):
+        return f"there is no command {command} on this machine"
+    return " ".join(str(error).rpartition("stderr:")[2].split()) or f"{command} failed"

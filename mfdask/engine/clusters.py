@@ -1,15 +1,17 @@
 """Distributed schedulers: processes on this machine, a running scheduler, or a batch system."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
 
 from mfdask.engine import machine
-from mfdask.engine.batch import LOOPBACK_PORT, from_profile
+from mfdask.engine.batch import Fleet
+from mfdask.engine.executors import Cluster
 from mfdask.engine.plan import Resources
+from mfdask.engine.profiles import LOOPBACK_PORT, from_profile
 from mfdask.errors import InputError, about, unknown
 from mfdask.units import format_bytes
 
@@ -18,37 +20,35 @@ log = logging.getLogger(__name__)
 # Above this share of their limit, Dask's workers spill and pause.
 _USABLE = 0.7
 
-Connect = Callable[[], Any]
-
 
 @contextmanager
 def connect(
     scheduler: Any, profile: Mapping[str, Any] | None, workers: int | None, memory: int | None
-) -> Iterator[tuple[Connect, Resources]]:
-    """A function that gives the client, and what it will offer.
-
-    A cluster of our own starts only at that call: a job that is refused submits nothing.
-    """
+) -> Iterator[Cluster]:
+    """A cluster of our own starts only when it is needed: a refused job submits nothing."""
     # Blocks of an array that was given in memory have to travel in the graph.
     quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}
     with ExitStack() as stack, dask.config.set(quiet):
         if profile is not None:
             with about("cluster profile"):
-                start, resources = _batch(stack, profile)
+                cluster = _batch(stack, profile)
         elif scheduler == "processes":
-            start, resources = _processes(stack, workers, memory or machine.memory())
+            cluster = _processes(stack, workers, memory or machine.memory())
         else:
-            start, resources = _running(stack, scheduler, workers, memory)
-        yield start, resources
+            cluster = _running(stack, scheduler, workers, memory)
+        yield cluster
 
 
 def _client(stack: ExitStack, target: Any) -> Any:
     from distributed import Client
 
-    return stack.enter_context(Client(target, set_as_default=False))
+    # Entering a client would make it the current one, for the caller's own work too.
+    client = Client(target, set_as_default=False)
+    stack.callback(client.close)
+    return client
 
 
-def _processes(stack: ExitStack, workers: int | None, memory: int) -> tuple[Connect, Resources]:
+def _processes(stack: ExitStack, workers: int | None, memory: int) -> Cluster:
     process = machine.PROCESS_BYTES
     wanted = workers or machine.cores()
     # Each process takes its libraries' memory again, and should have half as much for data.
@@ -71,15 +71,13 @@ def _processes(stack: ExitStack, workers: int | None, memory: int) -> tuple[Conn
         )
         return _client(stack, stack.enter_context(cluster))
 
-    return start, Resources(count, memory, (count + 1) * process, divisible=False)
+    return Cluster(start, Resources(count, memory, (count + 1) * process, divisible=False))
 
 
-def _running(
-    stack: ExitStack, scheduler: Any, workers: int | None, memory: int | None
-) -> tuple[Connect, Resources]:
+def _running(stack: ExitStack, scheduler: Any, workers: int | None, memory: int | None) -> Cluster:
     client = scheduler
     if not hasattr(scheduler, "scheduler_info"):
-        if ":" not in str(scheduler):
+        if not isinstance(scheduler, str) or ":" not in scheduler:
             raise unknown("scheduler", scheduler, ["threads", "processes", "tcp://HOST:PORT"])
         try:
             with dask.config.set({"distributed.comm.timeouts.connect": "10s"}):
@@ -93,19 +91,22 @@ def _running(
     while not (found := list(client.scheduler_info(n_workers=-1)["workers"].values())):
         client.wait_for_workers(1)
     threads = sum(worker["nthreads"] for worker in found)
-    reserved = machine.PROCESS_BYTES * len(found)
+    # `workers` says how many will have joined in the end. They are taken to be like these.
+    growth = max((workers or threads) / threads, 1)
+    reserved = machine.PROCESS_BYTES * len(found) * growth
     if memory is None:
         even = machine.memory() / len(found)
         share = min((w["memory_limit"] or even) / w["nthreads"] for w in found)
-        memory = int(share * threads * _USABLE)
-    # `workers` says how many will have joined in the end. They are taken to be like these.
-    growth = max((workers or threads) / threads, 1)
-    resources = Resources(*(round(n * growth) for n in (threads, memory, reserved)), False)
-    return lambda: client, resources
+        memory = int(share * threads * growth * _USABLE)
+    resources = Resources(round(threads * growth), memory, round(reserved), divisible=False)
+    return Cluster(lambda: client, resources)
 
 
-def _batch(stack: ExitStack, profile: Mapping[str, Any]) -> tuple[Connect, Resources]:
+def _batch(stack: ExitStack, profile: Mapping[str, Any]) -> Cluster:
     batch = from_profile(profile)
     reserved = batch.jobs * machine.PROCESS_BYTES
     resources = Resources(batch.threads, int(batch.memory * _USABLE), reserved, divisible=False)
-    return lambda: _client(stack, stack.enter_context(batch.running())), resources
+    fleet = Fleet(batch)
+    return Cluster(
+        lambda: _client(stack, stack.enter_context(fleet.running())), resources, fleet.check
+    )

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import dask.threaded
@@ -30,6 +31,15 @@ class Executor(Protocol):
         """Make every `compute` end soon, with an error."""
 
 
+@dataclass(frozen=True)
+class Cluster:
+    """A distributed scheduler. One of our own starts only when its client is asked for."""
+
+    client: Callable[[], Any]
+    resources: Resources
+    check: Callable[[], None] = lambda: None  # raises once no worker is to be expected
+
+
 class Threads:
     def __init__(self, resources: Resources) -> None:
         self.resources = resources
@@ -52,46 +62,64 @@ class Threads:
 
 
 class Distributed:
-    def __init__(self, connect: Callable[[], Any], resources: Resources) -> None:
-        self.connect, self.resources = connect, resources
+    def __init__(self, cluster: Cluster) -> None:
+        self.cluster, self.resources = cluster, cluster.resources
         self.client: Any = None
+        self.failure: Exception | None = None
         self.lock, self.abandoned = threading.Lock(), threading.Event()
 
     def compute(self, graph: dict[Any, Any], keys: list[Any], workers: int) -> Sequence[Any]:
-        from distributed import KilledWorker
-
-        with self.lock:
-            self.client = self.client or self.connect()
-        for _ in range(_ATTEMPTS):
-            try:
-                return self._attempt(graph, keys)
-            except KilledWorker:
-                log.warning("Workers died while on one task; trying it again.")
-        raise InputError(
-            "workers died again and again on the same task; if they ran out of memory, use "
-            "smaller --chunks or give them more"
-        )
-
-    def _attempt(self, graph: dict[Any, Any], keys: list[Any]) -> Sequence[Any]:
+        self._connect()
         futures = self.client.get(graph, keys, sync=False)
-        finished = threading.Semaphore(0)
         try:
-            for future in futures:
-                future.add_done_callback(lambda _: finished.release())
-            for _ in futures:
-                while not finished.acquire(timeout=0.2):
-                    if self.abandoned.is_set():
-                        raise CancelledError
-                    if self.client.status != "running":
-                        raise ConnectionError("the connection to the scheduler is lost")
-            return self.client.gather(futures)
+            return self._gather(futures)
         except CancelledError:
             if self.abandoned.is_set():
                 raise
-            raise ConnectionError("the scheduler has dropped the job's tasks") from None
+            raise ConnectionError("the scheduler is gone, or has dropped the job's tasks") from None
         finally:
             for future in futures:
                 future.release()
+
+    def _connect(self) -> None:
+        with self.lock:
+            if self.abandoned.is_set():
+                raise CancelledError
+            # Each open window comes here, and a cluster that failed must not start again.
+            if self.failure:
+                raise self.failure
+            try:
+                self.client = self.client or self.cluster.client()
+            except Exception as error:
+                self.failure = error
+                raise
+
+    def _gather(self, futures: list[Any]) -> Sequence[Any]:
+        from distributed import KilledWorker
+
+        for _ in range(_ATTEMPTS):
+            self._wait(futures)
+            try:
+                return self.client.gather(futures)
+            except KilledWorker:
+                log.warning("Workers died while on one task; trying it again.")
+                self.client.retry([future for future in futures if future.status == "error"])
+        raise InputError(
+            "workers died again and again on the same task; if they ran out of memory, give them "
+            "more, or start anew with smaller --chunks"
+        )
+
+    def _wait(self, futures: list[Any]) -> None:
+        """Until all are done. A result that was lost with its worker is not done any more."""
+        news = threading.Event()
+        for future in futures:
+            future.add_done_callback(lambda _: news.set())
+        while not all(future.done() for future in futures):
+            news.wait(0.2)
+            news.clear()
+            self.cluster.check()
+            if self.abandoned.is_set() or self.client.status != "running":
+                raise CancelledError
 
     def abandon(self) -> None:
         self.abandoned.set()
@@ -112,12 +140,18 @@ def executor(
         try:
             yield threads
         finally:
+            # No task may write once the job has let go of its workspace.
+            threads.abandon()
             threads.pool.shutdown()
     else:
         from mfdask.engine.clusters import connect
 
-        with connect(scheduler, cluster, workers, memory) as (start, resources):
-            yield Distributed(start, resources)
+        with connect(scheduler, cluster, workers, memory) as found:
+            distributed = Distributed(found)
+            try:
+                yield distributed
+            finally:
+                distributed.abandon()
 
 
 def _current_client() -> Any:

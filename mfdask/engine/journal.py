@@ -16,6 +16,7 @@ from mfdask.engine.storage import Location, read_json, write_json
 class Journal:
     def __init__(self, root: Location) -> None:
         self.root = root
+        self.commits = 0  # by this process
 
     def replay(self, stage: str) -> Iterator[tuple[Index, Any]]:
         folder = self.root / stage
@@ -26,6 +27,7 @@ class Journal:
 
     def commit(self, stage: str, reports: Sequence[tuple[Index, Any]]) -> None:
         write_json(self.root / stage / f"{uuid.uuid4().hex}.json", reports)
+        self.commits += 1
 
     def once(self, stage: str, compute: Callable[[], Any]) -> Any:
         """The plain JSON that `compute` gives, or gave before the job was interrupted."""

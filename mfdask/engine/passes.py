@@ -79,8 +79,10 @@ class Passes:
     ) -> Outcome:
         """Run Algorithm 1. `run` numbers the times that one job does so."""
         outcome, before = Outcome(self._nothing()), None
+        journal = self.runner.journal
         while not outcome.reason:
             done, started = len(outcome.entropy), time.monotonic()
+            commits = journal.commits if journal else None
             length = min(self.runner.plan.iterations, stop.max_iterations - done)
             after = self._advance(model, graphs, before, run, outcome.entropy, length)
             history = list(outcome.entropy)
@@ -98,7 +100,9 @@ class Passes:
                 outcome.planes += after.planes
             outcome.state.discard(after.state)
             outcome.state, before = after.state, after
-            self._report(outcome, stop, done, time.monotonic() - started)
+            # A pass that was taken from the checkpoint has no speed to tell of.
+            if not journal or journal.commits != commits:
+                self._report(outcome, stop, done, time.monotonic() - started)
         return outcome
 
     def polish(self, model: Model, state: Records) -> Records:
@@ -170,6 +174,7 @@ class Passes:
         rate = (len(entropy) - done) / max(seconds, 1e-9)
         message = (
             f"Iteration {len(entropy)}: entropy {entropy[-1]:.3g}, "
+            f"pass {done // self.runner.plan.iterations + 1}, "
             f"{rate * self.pixels / 1e6:.3g} M pixel updates/s"
         )
         if not outcome.reason:

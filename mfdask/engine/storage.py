@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shutil
 import uuid
 import zlib
 from dataclasses import dataclass
@@ -9,6 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from mfdask.errors import InputError
+
+# What a killed write, a file manager or NFS leaves in a folder of ours.
+LITTER = re.compile(r"\.[0-9a-f]{32}|\.DS_Store|\.nfs\w+")
 
 
 @dataclass(frozen=True)
@@ -19,10 +24,11 @@ class Location:
 
     @classmethod
     def of(cls, place: str | os.PathLike[str]) -> "Location":
-        text = os.fspath(place)
+        text = os.fspath(place).removeprefix("file://")
         if "://" not in text:
-            return cls(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
-        if "@" in text.split("/")[2] or "?" in text:
+            return cls(os.path.abspath(os.path.expanduser(text)))  # noqa: PTH100, PTH111
+        # A secret key can hold a slash.
+        if re.search(r"://[^/]*(@|:.*@)|\?", text):
             raise InputError("a URL must not hold credentials; put them in the environment")
         return cls(text.rstrip("/"))
 
@@ -53,15 +59,26 @@ class Location:
             raise InputError(f"{self}: {error} (for s3://, install mfdask[s3])") from error
 
     def exists(self) -> bool:
-        return bool(self.files.exists(self.url))
+        """True of a link too, wherever it leads."""
+        return os.path.lexists(self.url) if self.is_local else bool(self.files.exists(self.url))
 
     def names(self) -> list[str]:
         """What this folder holds; nothing if it is absent."""
         try:
+            if self.is_local:
+                return sorted(entry.name for entry in self.path.iterdir())
             entries = self.files.ls(self.url, detail=False)
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries)
+
+    def walk(self) -> list[str]:
+        """The relative names of all files below this folder."""
+        if self.is_local:
+            found = (file for file in self.path.rglob("*") if file.is_file())
+            return sorted(file.relative_to(self.path).as_posix() for file in found)
+        prefix = self.url.partition("://")[2] + "/"
+        return sorted(name.partition(prefix)[2] for name in self.files.find(self.url + "/"))
 
     def read(self) -> bytes:
         return self.path.read_bytes() if self.is_local else bytes(self.files.cat_file(self.url))
@@ -80,15 +97,20 @@ class Location:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self.path)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self.url) from error
         finally:
             draft.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        """Remove a file or a whole folder, if it is there."""
-        if self.is_local and not self.path.is_dir():
+        """Remove a file or a whole folder, if it is there. A link is never followed."""
+        if not self.is_local:
+            if self.exists():
+                self.files.rm(self.url, recursive=True)
+        elif self.path.is_dir() and not self.path.is_symlink():
+            shutil.rmtree(self.path)
+        else:
             self.path.unlink(missing_ok=True)
-        elif self.exists():
-            self.files.rm(self.url, recursive=True)
 
 
 def write_json(location: Location, content: Any) -> None:
@@ -107,5 +129,5 @@ def read_json(location: Location) -> Any:
 def damaged(location: Location, how: str) -> InputError:
     return InputError(
         f"{location}: this part of the checkpoint {how}; restore it, or start anew with "
-        "--overwrite in place of --resume"
+        "--overwrite --no-resume"
     )

@@ -10,14 +10,17 @@ from mfdask.io.text import open_text
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings in a file, with their keys in lower case and with underscores."""
     try:
-        with open_text(Path(path).expanduser()) as file:
+        with open_text(_absolute(path)) as file:
             text = file.read(2**20 + 1)
         if len(text) > 2**20:
             raise InputError("a file of settings is at most 1 MiB")
-        return tomllib.loads(text.rstrip("\x1a").replace("\xa0", " "))
+        return _normalised(tomllib.loads(text.rstrip("\x1a").replace("\xa0", " ")))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from error
+    except UnicodeError as error:
+        raise InputError("this is not a text file") from error
     except tomllib.TOMLDecodeError as error:
         hint = ""
         if "escape" in str(error).lower() or "hex" in str(error).lower():
@@ -27,15 +30,38 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}{hint}") from error
 
 
+def _normalised(settings: dict[str, Any]) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    for key, value in settings.items():
+        name = key.strip().lower().lstrip("-").replace("-", "_")
+        if name in result:
+            raise InputError(f"the key {name} is given twice")
+        result[name] = value
+    return result
+
+
+def _absolute(path: str | os.PathLike[str], folder: Path = Path()) -> Path:
+    # Unlike Path's, this expansion takes an unknown ~name for a file's name.
+    return (folder / os.path.expanduser(path)).absolute()  # noqa: PTH111
+
+
+def folder_of(path: str | os.PathLike[str]) -> Path:
+    return _absolute(path).parent
+
+
+def resolve(path: str, folder: Path) -> str:
+    """A path or URL that a file in `folder` names."""
+    return path if "://" in path else str(_absolute(path, folder))
+
+
 def read_profile(path: str | os.PathLike[str]) -> dict[str, Any]:
-    return resolve_profile(read_toml(path), Path(path).expanduser().parent)
+    return resolve_profile(read_toml(path), folder_of(path))
 
 
 def resolve_profile(profile: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """A cluster profile, with its own folders taken as relative to `folder`."""
-    paths = [
-        k for k in ("log_directory", "shared_temp_directory") if isinstance(profile.get(k), str)
-    ]
-    return profile | {
-        key: str(folder.absolute() / Path(profile[key]).expanduser()) for key in paths
-    }
+    """A cluster profile, with the driver's folders expanded, and taken as relative to `folder`."""
+    profile = _normalised(profile)
+    for key in ("log_directory", "shared_temp_directory"):
+        if isinstance(profile.get(key), str):
+            profile[key] = resolve(os.path.expandvars(profile[key]), folder)
+    return profile

@@ -22,7 +22,7 @@ from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain
 from mfdask.jobs import assignment
 from mfdask.jobs.convert import check_output, export
-from mfdask.jobs.inputs import Input, as_array, load_input
+from mfdask.jobs.inputs import Input, as_array, is_path, load_input
 from mfdask.jobs.label_result import check_names, small_variables, table_of
 from mfdask.jobs.method import Method, for_polishing, with_priors
 from mfdask.jobs.prior_sources import Priors, Request, bind, find, parse_request, survey_for
@@ -56,7 +56,10 @@ class LabelJob:
     running: Running = Running()
 
     def run(self) -> xr.Dataset:
-        with session(self.running, [self.field, self.mask, *(self.samples or ())]) as work:
+        inputs = [self.field, self.mask, *(self.samples or ())]
+        if is_path(self.priors) and ("." in str(self.priors) or "://" in str(self.priors)):
+            inputs.append(self.priors)
+        with session(self.running, inputs) as work:
             setup = _Setup.of(self, work)
             survey = setup.survey()
             identity = setup.identity(survey)

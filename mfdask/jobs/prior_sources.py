@@ -69,7 +69,8 @@ class Request:
         if self.kind == "given":
             content = np.ascontiguousarray(self.value, np.float64).tobytes()
             return {"set_of_priors_digest": hashlib.sha256(content).hexdigest()[:16]}
-        return {"priors_from": "marks" if self.kind == "marks" else self.text}
+        # Marks are in the input's digest.
+        return {} if self.kind == "marks" else {"priors_from": self.text}
 
 
 def parse_request(priors: Any, samples: Sequence[Any] | None, shape: tuple[int, ...]) -> Request:

@@ -88,6 +88,8 @@ class Session:
         return make_plan(shape, loads, resources, side, length)
 
     def begin(self, plan: Plan, identity: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+        # A refusal must come before an earlier checkpoint goes, and leave no new one.
+        self._check_shared()
         self.space.begin(identity, {"iterations": plan.iterations, **asdict(plan.chunks), **record})
 
     def runner(self, plan: Plan) -> Runner:
@@ -96,6 +98,10 @@ class Session:
             f"{len(plan.chunks)} chunks of {times(plan.chunks.side)}, {plan.iterations} iterations "
             f"a pass, {plan.workers} workers, at most {format_bytes(plan.resources.memory, up=True)}."
         )
+        self.create_result()
+        return Runner(plan, self.executor, Journal(self.space.journal))
+
+    def _check_shared(self) -> None:
         if not isinstance(self.executor, Threads):
             graph = {"mfdask-sees-" + os.urandom(8).hex(): (Location.exists, self.space.root)}
             if not self.executor.compute(graph, list(graph), 1)[0]:
@@ -103,10 +109,9 @@ class Session:
                     f"the workers cannot see {self.space.root}; give an output on a file system "
                     "or in an object store that they share"
                 )
-        self.create_result()
-        return Runner(plan, self.executor, Journal(self.space.journal))
 
     def create_result(self) -> None:
+        self._check_shared()
         self.space.result.remove()
         zarr.create_group(self.space.result.url, zarr_format=3)
 

@@ -8,22 +8,24 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mfdask.engine.storage import Location, read_json, write_json
+from mfdask.engine.storage import LITTER, Location, read_json, write_json
 from mfdask.errors import InputError, about
 from mfdask.io.results import FORMAT_VERSION, attributes_of, check_version
 from mfdask.io.scratch import scratch_in
+from mfdask.jobs import publishing
 from mfdask.jobs.lock import LOCK, locked
+from mfdask.jobs.publishing import PUBLISHING, REPLACED, check_replaceable
 
 log = logging.getLogger(__name__)
 
 SUFFIX = ".partial"
 RECORD = "job.json"
-_OURS = {RECORD, LOCK, "journal", "state", "input", "result", "export", "replaced"}
+_OURS = {RECORD, LOCK, "journal", "state", "input", "result", "export", REPLACED, PUBLISHING}
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Workspace:
     output: Location | None  # None: the caller takes the result from the workspace
     overwrite: bool
     resume: bool
+    inputs: Sequence[Any] = ()
 
     @property
     def journal(self) -> Location:
@@ -65,30 +68,42 @@ class Workspace:
             if change := _change(record["identity"], identity):
                 if self.overwrite:
                     return None
-                raise InputError(f"this checkpoint is of another job: {change}; {_START_ANEW}")
+                raise InputError(
+                    f"this checkpoint is of another job: {change}; to start anew, give --overwrite"
+                )
+        self._make_folders()
         log.info(f"Resuming from {self.root}.")
         return record
 
     def is_done(self, identity: Mapping[str, Any]) -> bool:
         """Whether OUTPUT is this very job's result, so that a requeued job has nothing to do."""
-        if not self.resume or self.output is None or not self.output.exists():
+        if not (self.resume and self.output and self.output_is_store and self.output.exists()):
             return False
-        change = _change(attributes_of(self.output), identity)
-        if change and not self.overwrite:
-            raise InputError(f"{self.output} is the result of another job: {change}; {_START_ANEW}")
-        if not change:
-            log.info(f"{self.output} is finished already.")
-            self.discard_checkpoint()
-        return not change
+        if change := _change(attributes_of(self.output), identity):
+            if self.overwrite:
+                return False
+            raise InputError(
+                f"{self.output} is the result of another job: {change}; to replace it, give "
+                "--overwrite"
+            )
+        log.info(f"{self.output} is finished already.")
+        # The checkpoint may be that of another job, which is to replace this result.
+        with suppress(FileNotFoundError, InputError):
+            if not _change(read_json(self.root / RECORD)["identity"], identity):
+                self.discard_checkpoint()
+        return True
 
     def begin(self, identity: Mapping[str, Any], record: Mapping[str, Any]) -> None:
         """Start a checkpoint, in place of any other."""
         self.discard_checkpoint()
-        if self.root.is_local:
-            self.journal.path.mkdir()
-            self.state.path.mkdir()
+        self._make_folders()
         content = {"format_version": FORMAT_VERSION, "identity": identity, **record}
         write_json(self.root / RECORD, content)
+
+    def _make_folders(self) -> None:
+        if self.root.is_local:
+            self.journal.path.mkdir(exist_ok=True)
+            self.state.path.mkdir(exist_ok=True)
 
     def discard_checkpoint(self) -> None:
         # The record goes first, so that nobody resumes from what is half deleted.
@@ -98,54 +113,38 @@ class Workspace:
     def publish(self) -> None:
         """Make the finished store the output."""
         assert self.output is not None
-        check_replaceable(self.output, self.overwrite)
-        if self.output.is_local:
-            self._move(self.result.path, self.output.path)
-        else:
-            self._copy(self.output)
-        self.discard_checkpoint()
+        self._deliver([(self.result, self.output)])
 
     @contextmanager
     def exporting(self) -> Iterator[Path]:
         """A path to write an output that is not a store to. It and its side files then move."""
         assert self.output is not None
-        folder = self.root / "export"
+        folder, name = self.root / "export", self.output.path.name
         folder.remove()
         folder.path.mkdir()
-        yield folder.path / self.output.path.name
-        files = sorted(folder.path.iterdir(), key=lambda file: file.name == self.output.path.name)  # type: ignore[union-attr]
-        for file in files:
-            check_replaceable(Location.of(self.output.path.with_name(file.name)), self.overwrite)
-        for file in files:
-            self._move(file, self.output.path.with_name(file.name))
-        self.discard_checkpoint()
-
-    def _move(self, new: Path, target: Path) -> None:
-        if not target.is_dir():
-            new.replace(target)
-            return
-        aside = self.root / "replaced"
-        aside.remove()
-        target.rename(aside.path)
         try:
-            new.rename(target)
-        except BaseException:
-            aside.path.rename(target)
-            raise
+            yield folder.path / name
+            if (folder.path / name).is_dir():
+                publishing.sign(folder.path / name)
+            beside = Location.of(self.output.path.parent)
+            # The output itself comes last: where it is, its side files are too.
+            names = sorted(folder.names(), key=lambda each: each == name)
+            self._deliver([(folder / each, beside / each) for each in names])
+        finally:
+            shutil.rmtree(folder.path, ignore_errors=True)
 
-    def _copy(self, output: Location) -> None:
-        # An object store cannot rename. The root's metadata comes last, and with it the result.
-        files, prefix = output.files, output.files._strip_protocol(self.result.url)
-        names = [name[len(prefix) + 1 :] for name in files.find(self.result.url)]
-        names.remove("zarr.json")
-        (self.root / "replaced").write(b"")
-        (output / "zarr.json").remove()
-        output.remove()
-        for run in (names, ["zarr.json"]):
-            files.copy([(self.result / n).url for n in run], [(output / n).url for n in run])
-
-
-_START_ANEW = "to start anew, give --overwrite"
+    def _deliver(self, moves: list[tuple[Location, Location]]) -> None:
+        if self.resume:
+            # Other formats have no room to say which job wrote them, but their bytes do.
+            moves = [(new, old) for new, old in moves if not publishing.are_equal(new, old)]
+        for _, target in moves:
+            _check_apart(target, self.inputs)
+            check_replaceable(target, self.overwrite)
+        for new, target in moves:
+            publishing.put_in_place(new, target, self.root)
+        if not moves:
+            log.info(f"{self.output} was finished already.")
+        self.discard_checkpoint()
 
 
 def _change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
@@ -155,27 +154,6 @@ def _change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
                 return f"the {key.removesuffix('_digest').replace('_', ' ')} has changed"
             return f"{key} was {before.get(key)}, and is now {value}"
     return ""
-
-
-def check_replaceable(output: Location, overwrite: bool) -> None:
-    """Refuse an existing output unasked, and a folder with anything in it that is not ours."""
-    if not output.exists():
-        return
-    if not overwrite:
-        raise InputError(f"{output} exists already; give --overwrite to replace it")
-    if output.is_local and output.path.is_file() and output.path.suffix.lower() != ".zarr":
-        return
-    names = set(output.names())
-    if names and not attributes_of(output).get("mfdask"):
-        raise InputError(f"{output} was not written by mfdask, so --overwrite leaves it alone")
-    if (
-        strangers := names
-        - set(attributes_of(output).get("contents", ()))
-        - {"zarr.json", ".DS_Store"}
-    ):
-        raise InputError(
-            f"{output} holds {min(strangers)}, which mfdask did not write; move it first"
-        )
 
 
 def _check_apart(output: Location, inputs: Sequence[Any]) -> None:
@@ -208,9 +186,20 @@ def workspace(
             return
         target = Location.of(output)
         _check_apart(target, inputs)
-        space = Workspace(Location(target.url + SUFFIX), target, overwrite, resume)
-        _check_claim(space, target)
-        stack.enter_context(locked(space.root, lambda: _tidy(space)))
+        space = Workspace(Location(target.url + SUFFIX), target, overwrite, resume, inputs)
+        try:
+            _check_place(space.root, target)
+            stack.enter_context(locked(space.root, lambda: _tidy(space)))
+        except InputError:
+            raise
+        except Exception as error:
+            # The clients of object stores have errors of their own.
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(f"{target} cannot be written: {cause}") from error
+        publishing.recover(target, space.root)
+        may_be_ours = not space.output_is_store or attributes_of(target).get("mfdask")
+        if overwrite or not (resume and may_be_ours):
+            check_replaceable(target, overwrite)
         if space.has_checkpoint and not (overwrite or resume):
             raise InputError(
                 f"{space.root} holds an unfinished job; give --resume to go on with it, or "
@@ -222,25 +211,26 @@ def workspace(
         yield space
 
 
-def _check_claim(space: Workspace, target: Location) -> None:
+def _check_place(root: Location, target: Location) -> None:
     if target.is_local and not target.path.parent.is_dir():
         raise InputError(f"{target}: the folder {target.path.parent} does not exist")
-    present = {name for name in space.root.names() if not name.startswith(".")}
-    if present - _OURS or (present and not present & {LOCK, RECORD}):
-        raise InputError(f"{space.root} is in the way, and was not written by mfdask")
-    if "replaced" in present and space.has_checkpoint:
-        # A job was killed while it put its result in place.
-        if not target.is_local and not attributes_of(target):
-            target.remove()
-        elif target.is_local and not target.exists():
-            (space.root / "replaced").path.rename(target.path)
-    if not (space.resume and not space.overwrite and attributes_of(target).get("mfdask")):
-        check_replaceable(target, space.overwrite)
+    if not target.is_local:
+        scheme, _, path = target.url.partition("://")
+        bucket, _, key = path.partition("/")
+        if not key or set(key) & set("*["):
+            # fsspec would take those characters for a pattern, and delete what matches it.
+            raise InputError(f"{target}: give a bucket, and in it a name without * or [")
+        if not root.names() and not Location(f"{scheme}://{bucket}").exists():
+            raise InputError(f"{target}: the bucket {bucket} does not exist, or is not yours")
+    present = {name for name in root.names() if not LITTER.fullmatch(name)}
+    is_file = root.is_local and root.exists() and not root.path.is_dir()
+    if is_file or present - _OURS or (present and not present & {LOCK, RECORD}):
+        raise InputError(f"{root} is in the way, and was not written by mfdask")
 
 
 def _tidy(space: Workspace) -> None:
-    if not space.has_checkpoint:
-        for name in space.root.names():
-            if name != LOCK:
+    if not space.has_checkpoint and not (space.root / PUBLISHING).exists():
+        # The lock goes last: it is what shows that the rest is ours.
+        for name in sorted(space.root.names(), key=lambda name: name == LOCK):
+            if name in _OURS or LITTER.fullmatch(name):
                 (space.root / name).remove()
-        space.root.remove()
