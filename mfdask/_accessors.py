@@ -19,6 +19,12 @@ class FieldAccessor:
 
         return label(self._field, priors, **options)
 
+    def to_crystal_map(self) -> Any:
+        """This 2-D field of orientations as an orix CrystalMap, in memory."""
+        from mfdask.io.ebsd.crystal_map import to_crystal_map
+
+        return to_crystal_map(self._field)
+
 
 class ResultAccessor:
     def __init__(self, result: "xr.Dataset") -> None:
@@ -35,6 +41,13 @@ class ResultAccessor:
         from mfdask.jobs.convert import field_of
 
         return field_of(self._result)
+
+    def to_crystal_map(self) -> Any:
+        """`field` as an orix CrystalMap, in memory. Of grains, it has the property ``grain_id``."""
+        from mfdask.io.ebsd.crystal_map import to_crystal_map
+
+        ids = {name: self._result[name] for name in ("grain_id",) if name in self._result}
+        return to_crystal_map(self.field().assign_coords(ids))
 
 
 def _register(xarray: ModuleType) -> None:

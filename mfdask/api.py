@@ -7,6 +7,8 @@ from typing import Any
 import xarray as xr
 
 from mfdask.io.options import ReadOptions
+from mfdask.jobs.grains import GrainsJob
+from mfdask.jobs.grains_method import GrainMethod
 from mfdask.jobs.inputs import as_array
 from mfdask.jobs.label import LabelJob
 from mfdask.jobs.method import Method
@@ -189,4 +191,68 @@ def label(
             *(output, overwrite, resume, chunks, iterations_per_pass),
             *(workers, memory, scheduler, cluster),
         ),
+    ).run()
+
+
+def grains(
+    field: Any,
+    *,
+    threshold: float = 5.0,
+    min_size: int = 5,
+    smoothing: float = 1.5,
+    quality: str | None = None,
+    max_gap: int = 6,
+    mask: Any = None,
+    symmetry: str | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    chunks: int | Sequence[int] | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scheduler: Any = None,
+    cluster: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Find the grains of an EBSD map, clean it, and measure the grains and their boundaries.
+
+    Parameters
+    ----------
+    field
+        A path, an orix CrystalMap, or an array: a grid of 2 or 3 axes, then a quaternion
+        (w, x, y, z) and optionally its phase, from 1. NaN marks an unindexed point.
+    threshold
+        The misorientation, in degrees, that parts two grains. 2 to 15 is usual.
+    min_size
+        A grain of fewer pixels is given to the neighbour with which it shares the most border.
+    smoothing
+        The length, in pixels, over which a border is straightened where it runs through bad
+        points; at most 5. Good points never change sides.
+    quality
+        What a point needs to count as indexed, such as ``"ci>0.1"`` or ``"mad<1.2,bc>40"``.
+    max_gap
+        The widest gap, in pixels, that is filled; at most 50. Wider ones stay wholly empty.
+    mask
+        An array or file on the grid, non-zero inside the domain.
+    symmetry
+        The Laue class of each phase, as in ``"m-3m,6/mmm"``, in place of the field's.
+    output, overwrite, resume, chunks, workers, memory, scheduler, cluster
+        As for `label`.
+
+    Returns
+    -------
+    xarray.Dataset
+        On the grid, ``grain_id``, the cleaned ``orientation`` and ``phase``, and ``status``; the
+        tables ``grain_*`` and ``boundary_*``. It is lazy with an `output`, and in memory without.
+
+    Raises
+    ------
+    InputError
+        If the input or a parameter cannot be used.
+    """
+    return GrainsJob(
+        field,
+        mask,
+        ReadOptions(symmetry=symmetry),
+        GrainMethod(threshold, min_size, smoothing, quality, max_gap),
+        Running(output, overwrite, resume, chunks, None, workers, memory, scheduler, cluster),
     ).run()

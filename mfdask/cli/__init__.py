@@ -7,6 +7,7 @@ import click
 from mfdask._version import __version__
 from mfdask.cli import options
 from mfdask.cli.console import console
+from mfdask.cli.grains import grains
 from mfdask.cli.jobfile import run
 from mfdask.cli.pictures import plot, report
 
@@ -22,6 +23,7 @@ def main() -> None:
     """
 
 
+main.add_command(grains)
 main.add_command(run)
 main.add_command(plot)
 main.add_command(report)

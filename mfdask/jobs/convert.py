@@ -139,6 +139,13 @@ def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
         "priors": tables.write_priors,
         "table": tables.write_labels,
     }
+    if result.attrs["mfdask"] == "grains":
+        from mfdask.io import grain_tables
+        from mfdask.jobs.grains_qualities import with_qualities
+
+        parts |= {"table": grain_tables.write_grains, "neighbors": grain_tables.write_neighbors}
+        if suffix in _EBSD:
+            result = with_qualities(result)
     usual = "table" if suffix == ".csv" else "field" if suffix in _EBSD else "labels"
     what = (what or usual).lower().replace("neighbours", "neighbors")
     if what not in parts:

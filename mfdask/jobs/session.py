@@ -50,7 +50,7 @@ class Forecast:
     """What a job would do, for a dry run."""
 
     shape: Shape
-    priors: int
+    priors: int | None
     chunks: Shape
     n_chunks: int
     halo: Shape

@@ -1,0 +1,170 @@
+"""A chunk from regions to labels: every pixel's label and orientation, and what borders on what."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.compiled.jit import helper, kernel
+from mfdask.filter.tiles import Box
+from mfdask.grain_finding.block import OUTSIDE, Crystals
+from mfdask.grain_finding.gaps import Seeds, local_mean, nominate, seeds_on
+from mfdask.grain_finding.lattice import Canvas
+from mfdask.grain_finding.quaternions import apart, chord_of, get, nearest, put
+from mfdask.grain_finding.recipe import Recipe
+from mfdask.grain_finding.relaxing import relax
+
+MASKED, EMPTY, KEPT, CHANGED, FILLED = -2, -1, 0, 1, 2
+# Quaternions are summed as multiples of this.
+QUANTUM = 2.0**-24
+# The most sides that a pixel shares with later ones: in a stack of hexagonal grids.
+_SIDES = 4
+
+
+class Cleaned(NamedTuple):
+    """On the grid."""
+
+    labels: NDArray[np.int32]
+    orientation: NDArray[np.float32]
+    status: NDArray[np.int8]
+
+
+class Tally(NamedTuple):
+    """Sums over a chunk, for each of its labels and for each pair of them that touch."""
+
+    labels: NDArray[np.int32]
+    pixels: NDArray[np.int64]
+    first: NDArray[np.int64]
+    quaternions: NDArray[np.int64]  # of the kept pixels
+    pairs: NDArray[np.int32]
+    sides: NDArray[np.int32]  # (pair, direction)
+    low: NDArray[np.int32]  # the sides that are below the threshold
+    entropy: NDArray[np.int64]
+
+
+def clean(
+    canvas: Canvas,
+    core: Box,
+    crystals: Crystals,
+    regions: NDArray[np.int32],
+    references: NDArray[np.float32],
+    recipe: Recipe,
+) -> tuple[Cleaned, Tally]:
+    """`regions`, flat over the canvas, are rows of `references`, an orientation of each."""
+    measured, counted = canvas.view(crystals.q, core).copy(), canvas.paint(True, np.bool_, box=core)
+    _turn_towards(references, regions, crystals)
+    seeds = seeds_on(canvas, regions, recipe)
+    labels, kept, contest = nominate(canvas, crystals, seeds, recipe)
+    entropy = relax(canvas, labels, contest, counted, recipe)
+
+    pixels = np.flatnonzero(counted & (labels >= 0))
+    sums = np.zeros((len(references), 6), np.int64)
+    _sum(pixels, labels, kept, crystals, references, sums)
+    present = np.flatnonzero(sums[:, 0])
+    borders = _borders(canvas, pixels, labels, crystals, seeds, recipe, len(references))
+    first = canvas.places(sums[present, 1])
+    tally = Tally(
+        present.astype(np.int32),
+        *(sums[present, 0], first, sums[present, 2:], *borders, np.array(entropy, np.int64)),
+    )
+
+    replaced = pixels[~kept[pixels]]
+    status = np.where(labels < 0, np.int8(EMPTY), np.int8(KEPT))
+    status[crystals.phase == OUTSIDE] = MASKED
+    status[replaced] = np.where(crystals.phase[replaced] > 0, CHANGED, FILLED)
+    orientation = canvas.paint(measured, np.float32, box=core)
+    _replace(replaced, labels, crystals, seeds, orientation)
+    return Cleaned(*(canvas.view(flat, core) for flat in (labels, orientation, status))), tally
+
+
+def _borders(
+    canvas: Canvas,
+    pixels: NDArray[np.intp],
+    labels: NDArray[np.int32],
+    crystals: Crystals,
+    seeds: Seeds,
+    recipe: Recipe,
+    count: int,
+) -> tuple[Any, Any, Any]:
+    faces = canvas.steps(recipe.lattice.faces)
+    keys = np.empty(len(pixels) * faces.shape[1], np.int64)
+    limits = chord_of(recipe.threshold), chord_of(recipe.threshold + 2 * recipe.keep)
+    found = _vote(pixels, labels, crystals, seeds, faces, limits, count, keys)
+    keys, times = np.unique(keys[:found], return_counts=True)
+    pairs, rows = np.unique(keys // (2 * _SIDES), return_inverse=True)
+    table = np.zeros((len(pairs), _SIDES, 2), np.int32)
+    table[rows, keys // 2 % _SIDES, keys % 2] = times
+    sides = (table[..., 0] + table[..., 1])[:, : faces.shape[1]]
+    low = table[..., 1].sum(axis=1, dtype=np.int32)
+    return np.column_stack(np.divmod(pairs, max(count, 1))).astype(np.int32), sides, low
+
+
+@kernel
+def _turn_towards(references: Any, regions: Any, crystals: Crystals) -> None:
+    """Take like copies within a region, so that comparing them needs no search."""
+    for i in range(len(regions)):
+        if regions[i] >= 0:
+            reference = get(references, regions[i])
+            copy = nearest(get(crystals.q, i), reference, crystals.symmetry, crystals.phase[i])
+            put(crystals.q, i, copy)
+
+
+@kernel
+def _sum(
+    pixels: Any, labels: Any, kept: Any, crystals: Crystals, references: Any, sums: Any
+) -> None:
+    """Per label: its pixels, the first of them, and the quaternions of those that are kept."""
+    for i in pixels[::-1]:
+        row = sums[labels[i]]
+        row[0], row[1] = row[0] + 1, i
+        if kept[i]:
+            reference = get(references, labels[i])
+            copy = nearest(get(crystals.q, i), reference, crystals.symmetry, crystals.phase[i])
+            for k in range(4):
+                row[2 + k] += np.int64(np.rint(copy[k] / QUANTUM))
+
+
+@helper
+def _source(crystals: Crystals, seeds: Seeds, i: Any, label: Any) -> Any:
+    """The nearest pixel of a region. A pixel only has a label that is within its reach."""
+    for step in seeds.reach[crystals.parity[i]]:
+        if seeds.region[i + step] == label:
+            return i + step
+    return i
+
+
+@kernel
+def _replace(pixels: Any, labels: Any, crystals: Crystals, seeds: Seeds, orientation: Any) -> None:
+    for i in pixels:
+        put(orientation, i, local_mean(crystals, seeds, _source(crystals, seeds, i, labels[i])))
+
+
+@kernel
+def _vote(
+    pixels: Any,
+    labels: Any,
+    crystals: Crystals,
+    seeds: Seeds,
+    faces: Any,
+    limits: Any,
+    count: int,
+    keys: Any,
+) -> int:
+    """A key for each side between two labels: the pair, the direction, and whether it is low."""
+    found, symmetry = 0, crystals.symmetry
+    for i in pixels:
+        for n in range(faces.shape[1]):
+            j = i + faces[crystals.parity[i], n]
+            if labels[j] < 0 or labels[j] == labels[i]:
+                continue
+            a, b = _source(crystals, seeds, i, labels[i]), _source(crystals, seeds, j, labels[j])
+            phase, low, q = crystals.phase[a], False, crystals.q
+            alike = phase == crystals.phase[b]
+            # Most borders are so far above the threshold that no averaging could change it.
+            if alike and apart(get(q, a), get(q, b), symmetry, phase) < limits[1]:
+                here, there = local_mean(crystals, seeds, a), local_mean(crystals, seeds, b)
+                low = apart(here, there, symmetry, phase) < limits[0]
+            pair = min(labels[i], labels[j]) * count + max(labels[i], labels[j])
+            keys[found] = (pair * _SIDES + n) * 2 + low
+            found += 1
+    return found

@@ -1,0 +1,151 @@
+"""The regions of one chunk: pixels that are linked, neighbour to neighbour."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.compiled.jit import helper, kernel
+from mfdask.filter.tiles import Box, widen
+from mfdask.grain_finding.block import UNINDEXED, Crystals
+from mfdask.grain_finding.denoising import denoise
+from mfdask.grain_finding.lattice import Canvas
+from mfdask.grain_finding.quaternions import apart, chord_of, get
+from mfdask.grain_finding.recipe import Recipe
+
+_INTERIOR = 0
+
+
+class Pieces(NamedTuple):
+    """What a chunk has of some regions. Chunks that name the same anchor share a region."""
+
+    pixels: NDArray[np.int64]
+    first: NDArray[np.int64]  # the place of the first of those pixels
+    orientation: NDArray[np.float32]  # of that pixel
+    phase: NDArray[np.int16]
+    anchors: NDArray[np.int64]  # places
+    anchored: NDArray[np.int32]  # the piece at each
+
+
+class _Links(NamedTuple):
+    steps: NDArray[np.intp]  # (row parity, link), those to a shared side first
+    between: NDArray[np.intp]  # (row parity, link, 2): the pixels that a link passes over
+    sides: int
+    corners: int  # the links up to here are to pixels that touch
+    limit: float
+    stray: int  # a pixel with less support is a gap, which links may cross
+    thin: int  # pixels with no more support are linked at their corners too
+
+
+def link(
+    canvas: Canvas, core: Box, crystals: Crystals, recipe: Recipe
+) -> tuple[NDArray[np.int32], Pieces]:
+    """The piece of each pixel of the core, or -1, and the pieces."""
+    means, support = denoise(crystals, canvas.steps(recipe.near), recipe.tolerance)
+    zones = _zones(canvas, core, recipe.near.radius)
+    roots, anchor = np.arange(canvas.size, dtype=np.int32), (zones > _INTERIOR) & (support > 0)
+    _link(means, support, zones, _links(canvas, recipe), roots, anchor)
+    pixels, first = np.zeros((2, canvas.size), np.int32)
+    _count(roots, canvas.paint(True, np.bool_, box=core) & (support > 0), pixels, first)
+    anchors, wanted = np.flatnonzero(anchor), pixels >= recipe.seed
+    wanted[roots[anchors]] = True
+    kept, numbers = np.flatnonzero(wanted), np.full(canvas.size, -1, np.int32)
+    numbers[kept] = np.arange(len(kept))
+    heads = np.where(pixels[kept] > 0, first[kept], kept)
+    return numbers[canvas.view(roots, core)], Pieces(
+        pixels[kept].astype(np.int64),
+        canvas.places(heads),
+        means.q[heads],
+        means.phase[heads],
+        canvas.places(anchors),
+        numbers[roots[anchors]],
+    )
+
+
+def _zones(canvas: Canvas, core: Box, rim: int) -> NDArray[np.int16]:
+    """Numbers for the strips along the core's sides, and -1 beyond them.
+
+    Whichever chunk sees a part of a strip sees all of it. So one pixel, an anchor, can stand for
+    all that are linked to it within their strip.
+    """
+    shape = canvas.lattice.shape
+    box, zones = widen(core, (rim,) * len(core), shape), np.zeros((), np.int16)
+    for along, own, length in zip(np.ogrid[box], core, shape, strict=True):
+        zone = np.zeros(along.shape, np.int16)
+        if own.start:
+            zone[along < own.start + rim] = 1
+            zone[along < own.start] = 2
+        if own.stop < length:
+            zone[along >= own.stop - rim] = 3
+            zone[along >= own.stop] = 4
+        zones = zones * np.int16(5) + zone
+    return canvas.paint(zones, np.int16, -1, box)  # type: ignore[no-any-return]
+
+
+def _links(canvas: Canvas, recipe: Recipe) -> _Links:
+    near, forward = recipe.near, recipe.near.forward
+    between = np.zeros((len(forward.vectors), 2), np.intp)
+    for n, vector in enumerate(forward.vectors):
+        off = np.round(np.linalg.norm(near.vectors - vector / 2, axis=1), 6)
+        off[0] = off[np.isclose(near.vectors, vector).all(axis=1)] = np.inf
+        between[n] = np.flatnonzero(off == off.min())[[0, -1]]
+    return _Links(
+        canvas.steps(forward),
+        np.ascontiguousarray(canvas.steps(near)[:, between]),
+        int((forward.distances < 1.01).sum()),
+        int((forward.distances < 1.5).sum()),
+        chord_of(recipe.link),
+        min(recipe.seed, 3) if recipe.max_gap else -1,
+        len(near.vectors) // 4,
+    )
+
+
+@helper
+def _root(roots: Any, i: Any) -> Any:
+    while roots[i] != i:
+        roots[i] = roots[roots[i]]
+        i = roots[i]
+    return i
+
+
+@helper
+def _is_gap(crystals: Crystals, support: Any, links: _Links, i: Any) -> Any:
+    return crystals.phase[i] >= UNINDEXED and support[i] < links.stray
+
+
+@kernel
+def _link(
+    crystals: Crystals, support: Any, zones: Any, links: _Links, roots: Any, anchor: Any
+) -> None:
+    q, phase = crystals.q, crystals.phase
+    for i in range(len(phase)):
+        if phase[i] <= 0 or zones[i] < 0:
+            continue
+        parity = crystals.parity[i]
+        for n in range(links.steps.shape[1]):
+            if n >= links.sides:
+                bridged = _is_gap(crystals, support, links, i + links.between[parity, n, 0])
+                bridged = bridged and _is_gap(
+                    crystals, support, links, i + links.between[parity, n, 1]
+                )
+                if not bridged and not (n < links.corners and support[i] <= links.thin):
+                    continue
+                if not bridged and support[i + links.steps[parity, n]] > links.thin:
+                    continue
+            j = i + links.steps[parity, n]
+            if phase[j] != phase[i] or zones[j] < 0:
+                continue
+            if apart(get(q, j), get(q, i), crystals.symmetry, phase[i]) < links.limit:
+                a, b = _root(roots, i), _root(roots, j)
+                roots[max(a, b)] = min(a, b)
+                anchor[j] &= zones[j] != zones[i]
+    for i in range(len(roots)):
+        roots[i] = roots[roots[i]]
+
+
+@kernel
+def _count(roots: Any, counted: Any, pixels: Any, first: Any) -> None:
+    for i in range(len(roots) - 1, -1, -1):
+        if counted[i]:
+            pixels[roots[i]] += 1
+            first[roots[i]] = i

@@ -1,0 +1,132 @@
+"""Compiled arithmetic on orientations under crystal symmetry.
+
+Angles are compared as squared chords between unit quaternions. Unlike cosines, those keep their
+precision at small angles in float32.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.compiled.jit import helper, kernel
+from mfdask.manifolds.symmetry import rotations
+
+# No crystal has a symmetry below 60°, so a copy within 29° is the nearest one.
+_SURELY_NEAREST = math.cos(math.radians(29) / 2)
+
+
+class Symmetries(NamedTuple):
+    """Each phase's rotations. Row 0 stands for no phase."""
+
+    groups: NDArray[np.float32]
+    sizes: NDArray[np.intp]
+
+
+def symmetries(classes: Sequence[str]) -> Symmetries:
+    groups = [rotations(name) for name in ("-1", *classes)]
+    padded = np.array([np.resize(group, (24, 4)) for group in groups], np.float32)
+    return Symmetries(padded, np.array([len(group) for group in groups], np.intp))
+
+
+def chord_of(degrees: float) -> float:
+    """The squared chord of a misorientation."""
+    return (2 * math.sin(math.radians(min(degrees, 180)) / 4)) ** 2
+
+
+@helper
+def get(table: Any, row: int) -> Any:
+    return table[row, 0], table[row, 1], table[row, 2], table[row, 3]
+
+
+@helper
+def put(table: Any, row: int, q: Any) -> None:
+    table[row, 0], table[row, 1], table[row, 2], table[row, 3] = q
+
+
+@helper
+def dot(p: Any, q: Any) -> Any:
+    return (p[0] * q[0] + p[1] * q[1]) + (p[2] * q[2] + p[3] * q[3])
+
+
+@helper
+def plus(p: Any, q: Any) -> Any:
+    return p[0] + q[0], p[1] + q[1], p[2] + q[2], p[3] + q[3]
+
+
+@helper
+def scaled(q: Any, factor: Any) -> Any:
+    by = np.float32(factor)
+    return q[0] * by, q[1] * by, q[2] * by, q[3] * by
+
+
+@helper
+def unit(q: Any) -> Any:
+    return scaled(q, np.float32(1) / np.sqrt(dot(q, q)))
+
+
+@helper
+def chord(p: Any, q: Any) -> Any:
+    difference = p[0] - q[0], p[1] - q[1], p[2] - q[2], p[3] - q[3]
+    return dot(difference, difference)
+
+
+@helper
+def degrees(squared_chord: Any) -> Any:
+    return math.degrees(4 * math.asin(math.sqrt(squared_chord) / 2))
+
+
+@helper
+def product(p: Any, q: Any) -> Any:
+    (a, b, c, d), (e, f, g, h) = p, q
+    w, x = a * e - b * f - c * g - d * h, a * f + b * e + c * h - d * g
+    return w, x, a * g - b * h + c * e + d * f, a * h + b * g - c * f + d * e
+
+
+@helper
+def inverse(q: Any) -> Any:
+    return q[0], -q[1], -q[2], -q[3]
+
+
+@helper
+def facing(q: Any, target: Any) -> Any:
+    """q or -q, whichever is nearer to `target`."""
+    return scaled(q, math.copysign(np.float32(1), dot(q, target)))
+
+
+@helper
+def nearest(q: Any, target: Any, symmetry: Symmetries, phase: int) -> Any:
+    """The symmetric copy of q that is nearest to `target`."""
+    if abs(dot(q, target)) > _SURELY_NEAREST:
+        return facing(q, target)
+    wanted, group = product(inverse(q), target), symmetry.groups[phase]
+    best, winner = np.float32(-1), 0
+    for s in range(symmetry.sizes[phase]):
+        cosine = abs(dot(wanted, get(group, s)))
+        winner = s if cosine > best else winner
+        best = max(best, cosine)
+    return facing(product(q, get(group, winner)), target)
+
+
+@helper
+def apart(p: Any, q: Any, symmetry: Symmetries, phase: int) -> Any:
+    """The squared chord of the misorientation."""
+    return chord(nearest(p, q, symmetry, phase), q)
+
+
+@kernel
+def _align(points: Any, targets: Any, phases: Any, symmetry: Symmetries, angles: Any) -> None:
+    for i in range(len(points)):
+        put(points, i, nearest(get(points, i), get(targets, i), symmetry, phases[i]))
+        angles[i] = degrees(chord(get(points, i), get(targets, i)))
+
+
+def align(
+    points: NDArray[Any], targets: NDArray[Any], phases: NDArray[Any], symmetry: Symmetries
+) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
+    """Each point's copy nearest to its target, and their misorientation in degrees."""
+    copies, angles = np.array(points, np.float32, order="C"), np.empty(len(points))
+    _align(copies, np.array(targets, np.float32, order="C"), phases.astype("i2"), symmetry, angles)
+    return copies, angles

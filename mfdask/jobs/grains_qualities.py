@@ -1,0 +1,32 @@
+"""The quality columns for a cleaned map. A result does not keep them, so its input is read."""
+
+import logging
+
+import xarray as xr
+
+from mfdask.errors import InputError
+from mfdask.io.options import ReadOptions
+from mfdask.jobs.inputs import as_array
+
+log = logging.getLogger(__name__)
+
+
+def with_qualities(result: xr.Dataset) -> xr.Dataset:
+    """The result with its input's columns as coordinates, if that file is still there."""
+    path, grid = result.attrs["input"], result["grain_id"]
+    if not path:
+        return result
+    try:
+        field = as_array(path, ReadOptions(**result.attrs["input_options"]))
+        if field.shape[:-1] != grid.shape:
+            raise InputError(f"{path} is now another map")
+    except InputError as error:
+        log.warning(f"The cleaned map gets no quality columns: {error}")
+        return result
+    return result.assign_coords(
+        {
+            name: column.variable
+            for name, column in field.coords.items()
+            if column.dims == grid.dims and name not in result.variables
+        }
+    )

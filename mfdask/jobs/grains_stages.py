@@ -1,0 +1,156 @@
+"""The three passes of `grains` over a map, and what the driver does between them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.engine.chunks import Index
+from mfdask.engine.field import Field
+from mfdask.engine.plan import Load
+from mfdask.engine.runner import Runner, Stage
+from mfdask.engine.sources import Records, Source
+from mfdask.engine.storage import Location
+from mfdask.engine.stores import Target
+from mfdask.grain_finding.cleaning import EMPTY, Tally
+from mfdask.grain_finding.linking import Pieces
+from mfdask.grain_finding.measures import COLUMNS
+from mfdask.grain_finding.merging import Grains, Regions, join_pieces, merge
+from mfdask.grain_finding.recipe import Recipe
+from mfdask.jobs.grains_tasks import Fates, Fill, Link, PerChunk, Surroundings, Write, from_text
+
+log = logging.getLogger(__name__)
+
+# Bytes per pixel that the first two passes store.
+PIECES, CLEANED = 4, 21
+# The type, the empty value and the trailing shape of each large variable of a result.
+_ARRAYS: dict[str, tuple[Any, Any, tuple[int, ...]]] = {
+    "labels": (np.int32, -1, ()),
+    "grain_id": (np.int32, -1, ()),
+    "orientation": (np.float32, np.nan, (5,)),
+    "phase": (np.int16, 0, ()),
+    "status": (np.int8, EMPTY, ()),
+}
+_STATUS: dict[str, Any] = {
+    "flag_values": [-1, 0, 1, 2],
+    "flag_meanings": "empty kept changed filled",
+}
+# Bytes per pixel of a chunk's tables, for grains down to some 30 pixels.
+_TABLES = 8
+
+
+def loads(field: Field, recipe: Recipe) -> tuple[Load, Load, Load]:
+    """The needs of filling, which is the main work, of linking, and of writing."""
+    ndim = len(field.shape)
+    fill = field.load((recipe.filling_halo,) * ndim, working=200)
+    nothing = fill.radius
+    return (
+        replace(fill, held=fill.held + PIECES + _TABLES + 1),
+        field.load((recipe.linking_halo,) * ndim, working=110),
+        Load(nothing, nothing, working=160, held=CLEANED + _TABLES + 1),
+    )
+
+
+@dataclass(frozen=True)
+class Labelled:
+    state: Records
+    labels: dict[Index, NDArray[np.int32]]  # those of each chunk
+    phases: NDArray[np.int16]  # of each label
+    entropy: list[int]
+    grains: Grains
+
+
+@dataclass(frozen=True)
+class Stages:
+    runner: Runner
+    field: Field
+    root: Location  # for the records
+    recipe: Recipe
+
+    @property
+    def indices(self) -> list[Index]:
+        return list(np.ndindex(self.runner.plan.chunks.counts))
+
+    def label(self, min_size: int) -> Labelled:
+        pieces, regions = self._link()
+        if not len(regions.phase):
+            log.info("No pixels agree with enough neighbours, so single ones count as regions.")
+            pieces, regions = replace(self, recipe=replace(self.recipe, seed=1))._link()
+        log.info(f"Found {len(regions.phase):,} regions.")
+        chunks, of_pieces = pieces.chunks, dict(zip(self.indices, regions.of_pieces, strict=True))
+
+        def surroundings(index: Index) -> Surroundings:
+            around = [n for n in product(*((i - 1, i, i + 1) for i in index)) if n in of_pieces]
+            known = np.unique(np.concatenate([[-1], *(of_pieces[n] for n in around)])).astype("i4")
+            rows = [np.searchsorted(known, np.append(of_pieces[n], -1)) - 1 for n in around]
+            tables = [(chunks.box(n), r.astype("i4")) for n, r in zip(around, rows, strict=True)]
+            return Surroundings(tables, known[1:], regions.reference[known[1:]])
+
+        sources: dict[str, Source] = {"state": pieces, **self.field.sources}
+        sources["tables"] = PerChunk(chunks, surroundings, _TABLES)
+        task = Fill(self.recipe, self.field.features, self.root / "fill")
+        stage = Stage("Filling gaps", task, sources, loads(self.field, self.recipe)[0])
+        state, tables = self._run(stage, "fill")
+        tallies = [Tally(*arrays) for arrays in tables]
+        pieces.discard()
+        return Labelled(
+            state,
+            {index: tally.labels for index, tally in zip(self.indices, tallies, strict=True)},
+            regions.phase,
+            [sum(map(int, run)) for run in zip(*(each.entropy for each in tallies), strict=True)],
+            merge(tallies, regions.phase, min_size, self.recipe.symmetry),
+        )
+
+    def write(
+        self, labelled: Labelled, store: Location, dims: Sequence[str]
+    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Write the maps. Returns each grain's sums, and how many pixels have each status."""
+        chunks, grains, targets = self.runner.plan.chunks, labelled.grains, {}
+        # Without the mask, a cleaned map could not tell unmeasured cells from unindexed ones.
+        masked = self.field.mask is not None
+        arrays = _ARRAYS | ({"mask": (np.bool_, False, ())} if masked else {})
+        attrs = {"status": _STATUS, "orientation": {"coordinates": "mask"} if masked else {}}
+        for name, (kind, empty, point) in arrays.items():
+            names = [*dims, *["component"] * len(point)]
+            targets[name] = Target.create(
+                store / name, chunks, names, kind, empty, point, attrs.get(name)
+            )
+            targets[name].check(chunks)
+
+        def fates(index: Index) -> Fates:
+            labels = labelled.labels[index]
+            own = grains.of_labels[labels]
+            described = grains.first[own], grains.orientation[own], grains.phase[own]
+            return Fates(labels, own, grains.absorbed[labels], *described)
+
+        sources: dict[str, Source] = {"state": labelled.state}
+        sources["tables"] = PerChunk(chunks, fates, _TABLES)
+        load = loads(self.field, self.recipe)[2]
+        # The last row takes the specks that are dropped.
+        sums, statuses = (
+            np.zeros((len(grains.pixels) + 1, COLUMNS), np.int64),
+            np.zeros(4, np.int64),
+        )
+        stage = Stage("Writing grains", Write(self.recipe, targets), sources, load)
+        for index, (part, counts) in self.runner.run(stage):
+            np.add.at(sums, grains.of_labels[labelled.labels[index]], part)
+            statuses += counts
+        return sums[:-1], statuses
+
+    def _link(self) -> tuple[Records, Regions]:
+        name = f"link-{self.recipe.seed}"
+        task = Link(self.recipe, self.field.features, self.root / name)
+        load = loads(self.field, self.recipe)[1]
+        state, tables = self._run(Stage("Linking pixels", task, self.field.sources, load), name)
+        return state, join_pieces([Pieces(*arrays) for arrays in tables], self.recipe.seed)
+
+    def _run(self, stage: Stage, name: str) -> tuple[Records, list[list[NDArray[Any]]]]:
+        state, tables = Records(self.root, self.runner.plan.chunks).successor(name), {}
+        for index, report in self.runner.run(stage, name):
+            state.note(index, report)
+            tables[index] = from_text(report["tables"])
+        return state, [tables[index] for index in self.indices]

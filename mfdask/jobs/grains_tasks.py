@@ -1,0 +1,186 @@
+"""What the workers run for `grains`. Each task does one chunk."""
+
+import base64
+import io
+import math
+import uuid
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.engine.chunks import Chunks, Index
+from mfdask.engine.field import evidence_in
+from mfdask.engine.overlap import Patch
+from mfdask.engine.sources import Pieces, chunk_name, write_records
+from mfdask.engine.storage import Location
+from mfdask.engine.stores import Target
+from mfdask.features import Features
+from mfdask.filter.tiles import Box, Shape, Tiling, extent, relative, widen
+from mfdask.grain_finding.block import Crystals, crystals_on
+from mfdask.grain_finding.cleaning import CHANGED, EMPTY, KEPT, MASKED, Cleaned, clean
+from mfdask.grain_finding.lattice import Canvas
+from mfdask.grain_finding.linking import link
+from mfdask.grain_finding.measures import sums_of
+from mfdask.grain_finding.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class PerChunk:
+    """A source of one object for each chunk, so that no task gets the tables of the whole map."""
+
+    chunks: Chunks
+    make: Callable[[Index], Any]
+    held: float
+
+    @property
+    def unit(self) -> Shape:
+        # More than any halo, so that nothing overlaps.
+        return (2**62,) * len(self.chunks.shape)
+
+    def window(self, pieces: Pieces) -> da.Array:
+        name, graph, ndim = f"tables-{uuid.uuid4().hex}", {}, len(pieces)
+        for place in product(*(range(len(axis)) for axis in pieces)):
+            box = tuple(axis[n] for axis, n in zip(pieces, place, strict=True))
+            index = tuple(
+                min(s.start // side, count - 1)
+                for s, side, count in zip(box, self.chunks.side, self.chunks.counts, strict=True)
+            )
+            graph[name, *place] = holder = np.empty((1,) * ndim, object)
+            holder[(0,) * ndim] = self.make(index) if box == self.chunks.box(index) else None
+        sizes = tuple((1,) * len(axis) for axis in pieces)
+        return da.Array(graph, name, sizes, meta=np.empty((0,) * ndim, object))
+
+
+class Surroundings(NamedTuple):
+    """The regions of a chunk and of those around it."""
+
+    chunks: list[tuple[Box, NDArray[np.int32]]]  # each one's box, and the rows of its pieces
+    regions: NDArray[np.int32]  # ascending
+    references: NDArray[np.float32]
+
+
+class Fates(NamedTuple):
+    """For each label of a chunk, its grain."""
+
+    labels: NDArray[np.int32]
+    grain: NDArray[np.int32]
+    absorbed: NDArray[np.bool_]
+    first: NDArray[np.int64]
+    orientation: NDArray[np.float32]
+    phase: NDArray[np.int16]
+
+
+def to_text(arrays: Iterable[NDArray[Any]]) -> str:
+    """Arrays in a form that the journal can keep."""
+    buffer = io.BytesIO()
+    np.savez(buffer, *arrays)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def from_text(text: str) -> list[NDArray[Any]]:
+    with np.load(io.BytesIO(base64.b64decode(text))) as arrays:
+        return list(arrays.values())
+
+
+def _store(folder: Location, patch: Patch, *arrays: NDArray[Any]) -> dict[str, Any]:
+    tiling = Tiling(patch.shape, patch.core)
+    tiles = [tiling.split(array) for array in arrays]
+    rows = np.hstack([each.reshape(len(each), -1).view(np.uint8) for each in tiles])
+    return dict(write_records(folder / chunk_name(patch.index), list(map(bytes, rows))))
+
+
+def _restore(patch: Patch, *kinds: tuple[Any, Shape]) -> list[NDArray[Any]]:
+    """The arrays of the patch's box that `_store` has written, given their types and points."""
+    tiling, records = Tiling(patch.shape, patch.box), patch.blocks["state"].ravel().tolist()
+    layout = np.dtype([("", kind, (*tiling.tile, *point)) for kind, point in kinds])
+    tiles, ndim = np.frombuffer(b"".join(records), layout), len(patch.shape)
+    order = [axis + half for axis in range(ndim) for half in (0, ndim)]
+    whole = [count * side for count, side in zip(tiling.counts, tiling.tile, strict=True)]
+    arrays = []
+    for name, (_, point) in zip(layout.names or (), kinds, strict=True):
+        grid = tiles[name].reshape(*tiling.counts, *tiling.tile, math.prod(point))
+        grid = grid.transpose(*order, -1).copy().reshape(*whole, *point)
+        arrays.append(grid[tuple(map(slice, extent(patch.box)))])
+    return arrays
+
+
+@dataclass(frozen=True)
+class _OnOrientations:
+    recipe: Recipe
+    features: Features
+    folder: Location
+
+    def read(self, patch: Patch, halo: int) -> tuple[Canvas, Crystals]:
+        # The patch has its halo in whole tiles, which is more than is needed.
+        box = widen(patch.core, (halo,) * len(patch.shape), patch.shape)
+        canvas, part = (
+            Canvas(self.recipe.lattice, box, self.recipe.margin),
+            relative(box, patch.box),
+        )
+        evidence = evidence_in(patch, self.features)
+        points, inside = evidence.points[part], evidence.inside[part]
+        return canvas, crystals_on(canvas, points, inside, self.recipe.symmetry)
+
+
+class Link(_OnOrientations):
+    def __call__(self, patch: Patch) -> dict[str, Any]:
+        canvas, crystals = self.read(patch, self.recipe.linking_halo)
+        numbers, pieces = link(canvas, patch.core, crystals, self.recipe)
+        return _store(self.folder, patch, numbers) | {"tables": to_text(pieces)}
+
+
+class Fill(_OnOrientations):
+    def __call__(self, patch: Patch) -> dict[str, Any]:
+        canvas, crystals = self.read(patch, self.recipe.filling_halo)
+        around: Surroundings = patch.blocks["tables"].item()
+        (pieces,), rows = _restore(patch, (np.int32, ())), np.full(canvas.size, -1, np.int32)
+        for box, table in around.chunks:
+            shared = tuple(
+                slice(max(a.start, b.start), min(a.stop, b.stop))
+                for a, b in zip(box, canvas.box, strict=True)
+            )
+            canvas.view(rows, shared)[...] = table[pieces[relative(shared, patch.box)]]
+        cleaned, tally = clean(canvas, patch.core, crystals, rows, around.references, self.recipe)
+        # Pixels are stored with their row in the chunk's own tally.
+        own = np.full(len(around.regions) + 1, -1, np.int32)
+        own[tally.labels] = np.arange(len(tally.labels))
+        stored = _store(self.folder, patch, own[cleaned.labels], *cleaned[1:])
+        regions = around.regions
+        tally = tally._replace(labels=regions[tally.labels], pairs=regions[tally.pairs])
+        return stored | {"tables": to_text(tally)}
+
+
+@dataclass(frozen=True)
+class Write:
+    recipe: Recipe
+    targets: Mapping[str, Target]
+
+    def __call__(self, patch: Patch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Returns the sums of each label, and how many pixels have each status."""
+        fates: Fates = patch.blocks["tables"].item()
+        kinds = (np.int32, ()), (np.float32, (4,)), (np.int8, ())
+        rows, quaternions, status = _restore(patch, *kinds)
+        grains = np.append(fates.grain, np.int32(-1))[rows]
+        phase = np.append(fates.phase, np.int16(0))[rows]
+        empty, absorbed = grains < 0, np.append(fates.absorbed, False)[rows]
+        quaternions[absorbed] = fates.orientation[rows[absorbed]]
+        status[absorbed & (status == KEPT)] = CHANGED
+        inside = status != MASKED
+        status[empty], phase[empty] = EMPTY, 0
+        orientation = np.empty((*rows.shape, 5), np.float32)
+        orientation[..., :4], orientation[..., 4] = quaternions, phase
+        orientation[empty] = np.nan
+        labels = np.append(fates.labels, np.int32(-1))[rows]
+        arrays = {"labels": labels, "grain_id": grains, "orientation": orientation}
+        arrays |= {"phase": phase, "status": status, "mask": inside}
+        for name, target in self.targets.items():
+            target.write(patch.core, arrays[name])
+        cleaned, recipe = Cleaned(rows, quaternions, status), self.recipe
+        tables = fates.first, fates.orientation, fates.phase
+        sums = sums_of(recipe.lattice, patch.core, cleaned, *tables, recipe.symmetry)
+        return sums, np.bincount(status.ravel() - EMPTY, minlength=4)

@@ -1,0 +1,114 @@
+"""Seeded EBSD maps of cubic polycrystals with known grains, for the benchmarks and the tests.
+
+Each grain is the cell of a random site. Beside a boundary, where patterns overlap, a further
+share of the points is bad: half of those are wild, and half unindexed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from mfdask.manifolds.symmetry import multiply, rotations
+
+
+class Kind(NamedTuple):
+    noise: float = 0.0  # the standard deviation of a rotation about each axis, in degrees
+    wild: float = 0.0
+    unindexed: float = 0.0
+    beside: float = 0.0  # the further share of bad points beside a boundary
+    bend: float = 0.0  # degrees across the radius of a grain of the mean size
+
+
+KINDS = {
+    "clean": Kind(1, 0.01, 0.02, 0.3),
+    "noisy": Kind(1, 0.05, 0.10, 0.5),
+    "bent": Kind(1, 0.05, 0.10, 0.5, bend=6),
+    "awful": Kind(2, 0.20, 0.30, 0.5),
+}
+
+
+class Polycrystal(NamedTuple):
+    field: xr.DataArray
+    truth: np.ndarray
+
+
+def as_field(points, symmetry=("m-3m",), hexagonal=None, step=1.0) -> xr.DataArray:
+    """(w, x, y, z, phase) on a grid, as a reader would give them."""
+    dims = ["z", "y", "x"][-(points.ndim - 1) :]
+    steps = [step * (0.75**0.5 if hexagonal and dim == "y" else 1) for dim in dims]
+    coords = {
+        dim: (dim, np.arange(n) * size, {"units": "µm"})
+        for dim, n, size in zip(dims, points.shape, steps, strict=False)
+    }
+    attrs = {"manifold": "orientation", "manifold_settings": {"symmetry": list(symmetry)}}
+    attrs |= {"point_dims": ["component"], **({"hexagonal": hexagonal} if hexagonal else {})}
+    return xr.DataArray(points, coords, [*dims, "component"], attrs=attrs)
+
+
+def random_orientations(count: int, rng: np.random.Generator) -> np.ndarray:
+    points = rng.standard_normal((count, 4), np.float32)
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def polycrystal(
+    shape: tuple[int, ...], count: int, kind: Kind, seed: int = 0, hexagonal: bool = False
+) -> Polycrystal:
+    rng = np.random.default_rng(seed)
+    places = np.stack(np.indices(shape, np.float32), axis=-1)
+    if hexagonal:
+        places[..., 1::2, :, -1] += 0.5
+        places[..., -2] *= 0.75**0.5
+    size = places.reshape(-1, len(shape))[-1] + 1
+    sites = rng.random((count, len(shape))) * size - 0.5
+    truth = KDTree(sites).query(places, workers=-1)[1].astype(np.int32)
+    means = random_orientations(count, rng)
+
+    turns = rng.standard_normal((*shape, 3), np.float32) * kind.noise
+    if kind.bend:
+        volume = size.prod() / count
+        radius = (volume / np.pi) ** 0.5 if len(shape) == 2 else (0.75 * volume / np.pi) ** (1 / 3)
+        along, about = (rng.normal(size=(count, n)) for n in (len(shape), 3))
+        along, about = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (along, about))
+        way = ((places - sites[truth]) * along[truth]).sum(axis=-1, keepdims=True)
+        turns += kind.bend * way / radius * about[truth]
+    points = measured(means[truth], turns, beside_boundaries(truth), kind, rng)
+    return Polycrystal(as_field(points, hexagonal="odd" if hexagonal else None), truth)
+
+
+def beside_boundaries(truth: np.ndarray) -> np.ndarray:
+    beside = np.zeros(truth.shape, bool)
+    for axis in range(truth.ndim):
+        grains, flags = np.moveaxis(truth, axis, 0), np.moveaxis(beside, axis, 0)
+        differs = grains[1:] != grains[:-1]
+        flags[1:] |= differs
+        flags[:-1] |= differs
+    return beside
+
+
+def measured(true: np.ndarray, turns: np.ndarray, beside: np.ndarray, kind: Kind, rng):
+    """True orientations as a microscope gives them: turned, as any symmetric copy, or spoilt."""
+    wobble = Rotation.from_rotvec(turns.reshape(-1, 3), degrees=True).as_quat(scalar_first=True)
+    copies = rotations("m-3m")[rng.integers(24, size=beside.size)]
+    points = np.ones((beside.size, 5), np.float32)
+    points[:, :4] = multiply(multiply(true.reshape(-1, 4), wobble), copies)
+    fate, further = rng.random((2, beside.size), np.float32)
+    wild = (fate < kind.wild) | (beside.ravel() & (further < kind.beside / 2))
+    points[wild, :4] = random_orientations(np.count_nonzero(wild), rng)
+    points[(fate > 1 - kind.unindexed) | (beside.ravel() & (further > 1 - kind.beside / 2))] = (
+        np.nan
+    )
+    return points.reshape(*beside.shape, 5)
+
+
+def misplaced(found: np.ndarray, truth: np.ndarray) -> float:
+    """The share of pixels outside the best one-to-one match of grains. Below 0 is no grain."""
+    from scipy.optimize import linear_sum_assignment
+
+    real = found >= 0
+    (_, ours), (_, theirs) = (np.unique(a[real], return_inverse=True) for a in (found, truth))
+    overlap = np.zeros((ours.max() + 1, theirs.max() + 1), np.int64)
+    np.add.at(overlap, (ours, theirs), 1)
+    return 1 - overlap[linear_sum_assignment(overlap, maximize=True)].sum() / truth.size
