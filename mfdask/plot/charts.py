@@ -59,10 +59,11 @@ def entropy(values: NDArray[Any], tolerance: float | None) -> Panel:
     def draw(axes: Axes) -> None:
         marker = "." if len(values) <= 80 else ""
         axes.plot(np.arange(len(values)) + 1, values, color=ACCENT, marker=marker)
-        if tolerance and math.isfinite(tolerance):
+        if tolerance and len(values) > 1 and math.isfinite(tolerance):
             axes.axhline(tolerance, color="0.5", linestyle="--", linewidth=0.8, label="tolerance")
             axes.legend(frameon=False)
-        if (values > 0).any():
+        # Less than two decades would leave a logarithmic axis with hardly a number.
+        if values.max() > 100 * values[values > 0].min(initial=np.inf):
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _PLAIN(value)))
             axes.yaxis.set_minor_formatter(NullFormatter())

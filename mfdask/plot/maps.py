@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
 from mfdask.plot.cuts import Cut
@@ -21,6 +22,8 @@ _MOST_INK = 0.3
 def inches_per_unit(cuts: Sequence[Cut]) -> float:
     """One scale for all the slices of a volume."""
     longest = max(axis.length for cut in cuts for axis in (cut.down, cut.across))
+    if len(cuts) == 1 and cuts[0].across.length > 2.5 * cuts[0].down.length:
+        return 9.35 / longest
     return (4.6 if len(cuts) == 1 else 3.1) / longest
 
 
@@ -45,15 +48,20 @@ def map_panel(
         axes.set_axis_off()
         if cut.across.unit:
             _scale_bar(axes, length, cut.across.unit, width, height)
-        places = [(0.03, 0.5), (0.97, 0.5), (0.5, 0.96), (0.5, 0.04)]
+        places = [(0.03, 0.5), (0.97, 0.5), (0.5, 1 - 0.09 / height), (0.5, 0.08 / height)]
         for letter, (x, y) in zip(cut.across.ends + cut.down.ends, places, strict=False):
-            axes.text(x, y, letter, color="0.6", ha="center", va="center", transform=axes.transAxes)
+            text = axes.text(x, y, letter, color="w", size=8, transform=axes.transAxes)
+            text.set(
+                ha="center", va="center", path_effects=[withStroke(linewidth=1.5, foreground="k")]
+            )
 
     if cut.down.dim is None:
         return Panel(title, 8, 0.6, draw, (0.1, 0.4, 0.15))
     # A sliver is stretched until it can be seen.
-    width, height = (max(0.4, axis.length * scale) for axis in (cut.across, cut.down))
-    return Panel(", ".join(filter(None, (title, cut.name))), width, height, draw)
+    width, height = (max(0.2, axis.length * scale) for axis in (cut.across, cut.down))
+    title = ", ".join(filter(None, (title, cut.name)))
+    margins = (0, 0.18 * bool(cut.across.unit), max(0, min(2.4, 0.08 * len(title)) - width))
+    return Panel(title, width, height, draw, margins)
 
 
 def painted(
@@ -80,13 +88,10 @@ def painted(
 
 
 def _scale_bar(axes: Axes, length: float, unit: str, width: float, height: float) -> None:
-    if width < 1.2:
-        return
+    """Under the map, where it hides nothing."""
     power = 10.0 ** math.floor(math.log10(length / 4))
     bar = max(n * power for n in (1, 2, 5) if n * power <= length / 4 * (1 + 1e-9))
-    inch, up = length / width, 1 / height
-    centre = 0.06 * inch + (box := max(bar + 0.14 * inch, 0.62 * inch)) / 2
-    style: dict[str, Any] = {"linewidth": 0, "zorder": 2}
-    axes.add_patch(Rectangle((0.06 * inch, 1 - 0.06 * up), box, -0.28 * up, color="w", **style))
-    axes.add_patch(Rectangle((centre - bar / 2, 1 - 0.1 * up), bar, -0.04 * up, color=INK, **style))
-    axes.text(centre, 1 - 0.19 * up, f"{bar:g} {printable(unit, 12)}", ha="center", size=8)
+    top, thickness = 1 + 0.09 / height, 0.05 / height
+    axes.add_patch(Rectangle((0, top), bar, thickness, color=INK, linewidth=0, clip_on=False))
+    text = f"{bar:g} {printable(unit, 12)}"
+    axes.text(bar + 0.06 * length / width, top + 0.6 * thickness, text, va="center", size=8)

@@ -46,7 +46,9 @@ def page(scene: Scene, name: str) -> str:
     result = scene.result
     assert result is not None
     attrs, offered = result.attrs, views.offered(scene)
-    stop = _STOPS.get(attrs["stop_reason"], "nothing changed any more")
+    reason = _STOPS.get(attrs["stop_reason"], "nothing changed any more")
+    # For grains the number of iterations is part of the recipe, and no sign of trouble.
+    stop = "" if scene.of_grains else f" The filter stopped because {reason}."
     figures = "".join(
         f"<div><dt>{escape(what)}</dt><dd>{escape(value)}</dd></div>"
         for what, value in _figures(scene, result).items()
@@ -54,7 +56,7 @@ def page(scene: Scene, name: str) -> str:
     parts = [
         f"<h1>{escape(name)}</h1>",
         f"<p>{'Grains' if scene.of_grains else 'Labels'} from mfdask "
-        f"{escape(str(attrs['mfdask_version']))}. The filter stopped because {stop}.</p>",
+        f"{escape(str(attrs['mfdask_version']))}.{stop}</p>",
         f"<dl>{figures}</dl>",
         _picture(scene, offered[0], "Before and after" if "compare" in offered else "Result"),
     ]
@@ -102,7 +104,8 @@ def _figures(scene: Scene, result: xr.Dataset) -> dict[str, str]:
         used = np.count_nonzero(result["label_pixels"].values)
         figures["labels used"] = f"{used:,} of {result.sizes['label']:,}"
         figures |= {f"pixels {key}": f"{attrs[key]:,}" for key in ("missing", "masked")}
-    return figures | {"iterations": str(attrs["iterations"])}
+        figures["iterations"] = str(attrs["iterations"])
+    return figures
 
 
 def _section(title: str, content: str) -> str:
@@ -121,7 +124,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+        return "" if np.isnan(value) else f"{value:,.0f}" if float(value) >= 1e4 else f"{value:.4g}"
     return escape(str(value))
 
 

@@ -78,6 +78,7 @@ class Scene:
 
     @cached_property
     def colouring(self) -> Colouring:
+        sample: NDArray[Any]
         if self.kind == "orientation":
             sample, dtype = np.empty((0, 5)), np.dtype("f4")
         elif self.field is not None:

@@ -77,7 +77,7 @@ class Directions(Colouring):
             image = colour / 255 * (0.45 + 0.6 * light) + 0.2 * light**30
             axes.imshow(as_bytes(np.where(root[..., None] >= 0, image, 1)))
             axes.set_axis_off()
-            text = f"FA {anisotropy(tensor):.2f}\nMD {values.mean():.2e}"
+            text = f"label {name}\nFA {anisotropy(tensor):.2f}\nMD {values.mean():.2e}"
             axes.text(0.5, 0, text, ha="center", va="top", size=8, transform=axes.transAxes)
 
-        return Panel(name, 0.85, 0.85, draw, (0.05, 0.3, 0.05))
+        return Panel("", 0.85, 0.85, draw, (0.05, 0.42, 0.05))

@@ -55,12 +55,15 @@ def _maps(scene: Scene, title: str, images: Sequence[Any], outlines: Any = None)
 
 
 def _sheet(groups: Sequence[list[Panel]], keys: Callable[[float], list[Panel]]) -> Rows:
-    """Single maps side by side, the slices of a volume in a row each, and the keys below."""
+    """Single maps side by side, the slices of a volume in a row each, and then the keys."""
     if all(len(group) == 1 for group in groups):
         groups = [[panel for group in groups for panel in group]]
     rows = [row for group in groups for row in wrapped(group, _WIDEST)]
     width = max(4.6, *map(width_of, rows))
-    return rows + wrapped(keys(width), width)
+    panels = keys(width)
+    if len(rows) == 1 and panels and width_of(panels) < 2.4:
+        return [rows[0] + panels]
+    return rows + wrapped(panels, width)
 
 
 def _coloured(scene: Scene, points: NDArray[Any], inside: NDArray[Any]) -> NDArray[np.uint8]:
@@ -147,7 +150,7 @@ def _label_keys(scene: Scene, width: float, plain: bool = False, shares: bool = 
     """The labels that have pixels; of very many, the largest."""
     assert scene.result is not None
     counts, numbers = scene.result["label_pixels"].values, scene.result["label"].values
-    used = np.count_nonzero(counts)
+    used = int(np.count_nonzero(counts))
     ellipsoids = not plain and scene.kind == "spd"
     ellipsoids = ellipsoids and isinstance(scene.colouring, tensors.Directions)
     most = min(used, 27 if ellipsoids else charts.MOST_ENTRIES)
@@ -193,8 +196,8 @@ def _sizes(scene: Scene) -> Rows:
         if (phase == n + 1).any()
     ]
     measure = "volume" if sum(n > 1 for n in scene.result["grain_id"].shape) == 3 else "area"
-    ways = ((np.ones(len(pixels)), "count"), (pixels.astype(float), measure))
-    return [[charts.grain_sizes(diameters.values, unit, *way, phases) for way in ways]]
+    ways = {"count": np.ones(len(pixels)), measure: pixels.astype(float)}
+    return [[charts.grain_sizes(diameters.values, unit, ways[way], way, phases) for way in ways]]
 
 
 def _entropy(scene: Scene) -> Rows:
