@@ -69,6 +69,15 @@ class Request:
         if self.kind == "given":
             content = np.ascontiguousarray(self.value, np.float64).tobytes()
             return {"set_of_priors_digest": hashlib.sha256(content).hexdigest()[:16]}
+        if self.kind == "samples":
+            digest = hashlib.sha256()
+            for sample in self.value:
+                with about(f"sample {sample}" if is_path(sample) else "a sample"):
+                    array = as_array(sample, ReadOptions())
+                rows = max(2**22 * len(array) // array.size, 1)
+                for start in range(0, len(array), rows):
+                    digest.update(array[start : start + rows].values.tobytes())
+            return {"set_of_samples_digest": digest.hexdigest()[:16]}
         # Marks are in the input's digest.
         return {} if self.kind == "marks" else {"priors_from": self.text}
 
