@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
 
 from mfdask.plot.cuts import Cut
 from mfdask.plot.sheet import INK, Panel, printable
@@ -17,6 +18,7 @@ Colour = tuple[int, int, int]
 GRAIN_BOUNDARY, PHASE_BOUNDARY = (25, 25, 25), (255, 255, 255)
 # Lines that cover more of a map than this hide it.
 _MOST_INK = 0.3
+_LINE = 0.008  # inches
 
 
 def inches_per_unit(cuts: Sequence[Cut]) -> float:
@@ -37,7 +39,7 @@ def map_panel(
     """`outlines` are arrays of regions, whose borders are drawn in the colour beside them."""
 
     def draw(axes: Axes) -> None:
-        image = colours if cut.down.dim is None else painted(cut, colours, outlines)
+        image = colours if cut.down.dim is None else _painted(cut, colours, outlines, width)
         length = cut.across.length + cut.across.step * 0.5 * bool(cut.hexagonal)
         blend = "nearest" if cut.down.dim is None else "antialiased"
         axes.imshow(image, extent=(0, length, 1, 0), aspect="auto", interpolation=blend)
@@ -64,8 +66,11 @@ def map_panel(
     return Panel(title, width, height, draw, margins)
 
 
-def painted(
-    cut: Cut, colours: NDArray[np.uint8], outlines: Sequence[tuple[NDArray[Any], Colour]]
+def _painted(
+    cut: Cut,
+    colours: NDArray[np.uint8],
+    outlines: Sequence[tuple[NDArray[Any], Colour]],
+    inches: float,
 ) -> NDArray[np.uint8]:
     rows, columns, factor = cut.enlarged(*colours.shape[:2])
     image = colours[rows, columns]
@@ -79,9 +84,9 @@ def painted(
         line = np.zeros(fine.shape, bool)
         line[1:] |= below
         line[:, 1:] |= beside
-        if factor >= 3 and line.mean() < _MOST_INK / 3:
-            line[:-1] |= below
-            line[:, :-1] |= beside
+        thickness = min(round(fine.shape[1] / inches * _LINE), factor // 2)
+        if thickness > 1 and line.mean() * thickness < _MOST_INK / 2:
+            line = maximum_filter(line, thickness)
         if line.mean() < _MOST_INK:
             image[line] = colour
     return image

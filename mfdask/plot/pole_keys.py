@@ -77,17 +77,22 @@ class PoleKey:
             box = (left, right, low, high)
             axes.imshow(image.reshape(300, 300, 3), origin="lower", extent=box)
             axes.contour(shown.reshape(300, 300), [0.5], colors=INK, linewidths=0.6, extent=box)
+            # Room for the upper corners' indices, under the title.
+            axes.set(ylim=(low, high + 0.12 * (high - low)), anchor="NW")
             axes.set_axis_off()
             for corner in self._corners():
                 x, y = corner[:2] / (1 + corner[2])
                 above = y > low + 0.3 * (high - low)
                 place: dict[str, Any] = {"ha": "center", "va": "bottom" if above else "top"}
-                y += (high - low) * (0.03 if above else -0.05)
+                if above and corner[2] > 0.999:
+                    place = {"ha": "right", "va": "center"}
+                else:
+                    y += (high - low) * (0.05 if above else -0.05)
                 axes.text(x, y, self._indices(corner), size=8, parse_math=True, **place)
 
         width = min(1.5, 1.1 * (right - left) / (high - low))
-        margins = (0.25, 0.15, max(0.3, 0.085 * len(title) - width - 0.25))
-        return Panel(title, width, 1.1, draw, margins)
+        margins = (0.4, 0.15, max(0.2, 0.085 * len(title) - width - 0.4))
+        return Panel(title, width, 1.25, draw, margins)
 
     def _corners(self) -> NDArray[Any]:
         if self.laue == "-1":

@@ -166,7 +166,10 @@ def _label_keys(scene: Scene, width: float, plain: bool = False, shares: bool = 
 def _result_keys(scene: Scene, width: float, with_input: bool) -> list[Panel]:
     own = _like_the_field(scene)
     keys = scene.colouring.keys() if own or with_input else []
-    return keys if scene.kind == "orientation" else keys + _label_keys(scene, width)
+    if scene.kind != "orientation":
+        return keys + _label_keys(scene, width)
+    several = len(phase_names(scene.attrs)) > 1
+    return keys + [charts.note("White lines part two phases.")] * several
 
 
 def _phases(scene: Scene) -> Rows:
