@@ -14,7 +14,7 @@ def parse_bytes(amount: str | int) -> int:
     if not match or not 0 < float(match[1]) < 1e20:
         raise InputError(f"memory must be an amount such as 2GB or 500MB, not {amount!r}")
     base = 1000 if match[3] == "b" else 1024
-    return int(float(match[1]) * base ** _PREFIXES.index(match[2] or " "))
+    return round(float(match[1]) * base ** _PREFIXES.index(match[2] or " "))
 
 
 def format_bytes(amount: float, *, up: bool = False) -> str:

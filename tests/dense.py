@@ -3,16 +3,18 @@
 It shares no code with mfdask.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage, sparse, special
 
 
 class Result(NamedTuple):
     labels: np.ndarray
     entropy: np.ndarray
     stop_reason: str
+    log_w: np.ndarray
 
     @property
     def iterations(self):
@@ -44,6 +46,67 @@ def gaussian(*sigmas, size=None):
     )
 
 
+def by_matrix(matrix):
+    return lambda values: (matrix @ values.reshape(-1, values.shape[-1])).reshape(values.shape)
+
+
+def nonlocal_matrix(
+    field, ndim, pair, mask=None, neighbors=7, window=11, patch=3, patch_sigma=1.0, sigma=0.2
+):
+    """P as a sparse matrix. `pair` gives the distances between two fields; NaN where missing."""
+    shape, radius = field.shape[:ndim], window // 2
+    mask = np.ones(shape, bool) if mask is None else mask
+    rim = [(patch + radius,) * 2] * ndim
+    padded = np.pad(field, rim + [(0, 0)] * (field.ndim - ndim), "symmetric").astype(float)
+    padded[~np.pad(mask, rim, "symmetric")] = np.nan
+    numbers = np.pad(
+        np.where(mask, np.arange(mask.size).reshape(shape), -1), radius, constant_values=-1
+    )
+    offsets = sorted(product(range(-radius, radius + 1), repeat=ndim), key=lambda o: np.dot(o, o))
+
+    def moved(array, offset, extra):
+        return array[
+            tuple(
+                slice(radius + o, radius + o + n + extra)
+                for o, n in zip(offset, shape, strict=True)
+            )
+        ]
+
+    blur, inner = (
+        gaussian(*[patch_sigma] * ndim, size=2 * patch + 1),
+        (slice(patch, -patch or None),) * ndim,
+    )
+    here = moved(padded, offsets[0], 2 * patch)
+    others = np.stack([moved(numbers, o, 0).ravel() for o in offsets], axis=1)
+    distances = np.zeros(others.shape)
+    for n, offset in enumerate(offsets[1:], 1):
+        distances[:, n] = blur(np.nan_to_num(pair(here, moved(padded, offset, 2 * patch))))[
+            inner
+        ].ravel()
+    distances[(others < 0) | ~mask.reshape(-1, 1)] = np.inf
+    picks = np.argsort(distances, axis=1, kind="stable")[:, :neighbors]
+    distances, others = (np.take_along_axis(a, picks, 1) for a in (distances, others))
+    real = np.isfinite(distances)
+    weights = np.exp(-distances[real] / (2 * sigma**2))
+    picked = sparse.csr_array((weights, (np.nonzero(real)[0], others[real])), (mask.size,) * 2)
+    both = picked.maximum(picked.T)
+    return sparse.diags_array(1 / np.maximum(both.sum(axis=1), 1)) @ both
+
+
+def hexagonal_matrix(shape, shifted, weight, rings):
+    """P on a hexagonal grid, from its points' places. Rows and columns are mirrored."""
+    numbers = np.pad(np.arange(np.prod(shape)).reshape(shape), rings + 1, "symmetric")
+    rows, columns = np.indices(numbers.shape) - rings - 1
+    x, y = columns + 0.5 * (rows % 2 == (shifted == "odd")), rows * np.sqrt(3) / 2
+    matrix = np.zeros((np.prod(shape),) * 2)
+    for i, j in np.ndindex(shape):
+        at = i + rings + 1, j + rings + 1
+        distance = np.hypot(x - x[at], y - y[at])
+        near = distance < rings + 1e-6
+        np.add.at(matrix[numbers[at]], numbers[near], weight(distance[near]))
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
 def project(v, epsilon):
     """The Kullback-Leibler projection of rows of sum 1 onto {every entry >= epsilon}."""
     floored = v <= epsilon
@@ -54,6 +117,11 @@ def project(v, epsilon):
         if np.array_equal(more, floored):
             return np.where(floored, epsilon, w)
         floored = more
+
+
+def add(v, epsilon):
+    w = v - v.min(axis=-1, keepdims=True) + epsilon
+    return w / w.sum(axis=-1, keepdims=True)
 
 
 def label(
@@ -67,6 +135,7 @@ def label(
     max_iterations=1000,
     cutoff=None,
     scale=1.0,
+    variant="paper",
 ):
     """Label from distances of shape (*grid, K), which are NaN at missing pixels."""
     if cutoff is not None:
@@ -76,10 +145,18 @@ def label(
     distances[outside] = 0
     log_w = special.log_softmax(-(alpha or rho)(distances), axis=-1)
     log_w[outside] = 0
-    entropy, reason = [], "max_iterations"
+    start, entropy, reason = log_w, [], "max_iterations"
     while len(entropy) < max_iterations:
-        w = project(special.softmax(log_w + rho(log_w), axis=-1), epsilon)
-        old, log_w = log_w, np.log(w)
+        old, log_u = log_w, log_w + rho(log_w)
+        if "apss" in variant:
+            log_u += start
+        if epsilon == 0:
+            log_w = special.log_softmax(log_u, axis=-1)
+            w = np.exp(log_w)
+        else:
+            step = add if "additive" in variant else project
+            w = step(special.softmax(log_u, axis=-1), epsilon)
+            log_w = np.log(w)
         entropy.append(-(w * log_w).sum(axis=-1)[~outside].mean())
         log_w[outside] = 0
         if entropy[-1] < tolerance:
@@ -90,7 +167,7 @@ def label(
         if steady and _at_rest(old, log_w):
             reason = "stalled"
             break
-    return Result(np.where(outside, -1, log_w.argmax(axis=-1)), np.array(entropy), reason)
+    return Result(np.where(outside, -1, log_w.argmax(axis=-1)), np.array(entropy), reason, log_w)
 
 
 def _at_rest(old, new):
@@ -129,3 +206,40 @@ def orientation(field, priors, groups, between=1.0):
         distances[..., k] = np.where(field[..., 4] == prior[4], angle, between)
     distances[np.isnan(field).any(axis=-1)] = np.nan
     return distances
+
+
+def euclidean_pairs(a, b):
+    return np.linalg.norm(a - b, axis=-1)
+
+
+def spd_pairs(a, b):
+    known = np.isfinite(a + b).all(axis=(-2, -1))
+    values = np.linalg.eigvals(np.linalg.solve(a[known], b[known])).real
+    distances = np.full(known.shape, np.nan)
+    distances[known] = np.linalg.norm(np.log(values), axis=-1)
+    return distances
+
+
+def cubic_pairs(a, b):
+    from scipy.spatial.transform import Rotation
+
+    known = np.isfinite(a + b).all(axis=-1)
+    first, second = (Rotation.from_quat(q[known][:, :4], scalar_first=True) for q in (a, b))
+    dots = (first.inv() * second).as_quat() @ Rotation.create_group("O").as_quat().T
+    distances = np.full(known.shape, np.nan)
+    distances[known] = np.arccos(np.minimum(np.abs(dots).max(axis=-1), 1))
+    return distances
+
+
+def texture(image):
+    """The mean and the covariance of the paper's five features in each pixel's 7 x 7 window."""
+    smooth = np.pad(gaussian(0.5, 0.5)(image.astype(float)), 1, "symmetric")
+    centre, left, right = smooth[1:-1, 1:-1], smooth[1:-1, :-2], smooth[1:-1, 2:]
+    up, down = smooth[:-2, 1:-1], smooth[2:, 1:-1]
+    features = [centre, (right - left) / 2, (down - up) / 2]
+    features = np.stack([*features, left - 2 * centre + right, up - 2 * centre + down], axis=-1)
+    padded = np.pad(features, [(3, 3), (3, 3), (0, 0)], "symmetric")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (7, 7), (0, 1))
+    windows = windows.reshape(*image.shape, 5, 49)
+    deviations = windows - windows.mean(axis=-1, keepdims=True)
+    return windows.mean(axis=-1), deviations @ deviations.swapaxes(-1, -2) / 48

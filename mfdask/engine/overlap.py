@@ -99,6 +99,6 @@ def window_graph(
     return dict(reports.dask.cull(set(keys))), keys
 
 
-def unwrap(result: NDArray[np.object_]) -> Any:
+def unwrap(result: NDArray[Any]) -> Any:
     """The report in the value of one of those keys."""
     return result.flat[0][0]

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ class Outcome:
     entropy: list[float] = field(default_factory=list)
     objective: list[float] = field(default_factory=list)
     reason: str = ""
+    passes: int = 0
     planes: int = 0  # how many were computed
 
 
@@ -75,15 +77,23 @@ class Passes:
         return graphs
 
     def filter(
-        self, model: Model, graphs: Mapping[str, Records], stop: Stop, run: int = 0
+        self, model: Model, graphs: Mapping[str, Records], stop: Stop, run: int = 0, dense: int = 8
     ) -> Outcome:
-        """Run Algorithm 1. `run` numbers the times that one job does so."""
+        """Run Algorithm 1. `run` numbers the times that one job does so.
+
+        The first pass lasts the `dense` iterations that the state needs to thin out.
+        """
         outcome, before = Outcome(self._nothing()), None
         journal = self.runner.journal
         while not outcome.reason:
             done, started = len(outcome.entropy), time.monotonic()
             commits = journal.commits if journal else None
-            length = min(self.runner.plan.iterations, stop.max_iterations - done)
+            # A pass that overshoots is done again, so passes shorten as the end comes in sight.
+            wanted = math.ceil(1.5 * _remaining(stop, outcome.entropy)) + 2 if done else dense
+            length = min(wanted, self.runner.plan.iterations, stop.max_iterations - done)
+            if journal := self.runner.journal:
+                # Whatever resumes this job must cut it into the same passes.
+                length = journal.once(f"length-{run}-{done}", partial(int, length))
             after = self._advance(model, graphs, before, run, outcome.entropy, length)
             history = list(outcome.entropy)
             for n in range(length):
@@ -102,7 +112,8 @@ class Passes:
             outcome.state, before = after.state, after
             # A pass that was taken from the checkpoint has no speed to tell of.
             if not journal or journal.commits != commits:
-                self._report(outcome, stop, done, time.monotonic() - started)
+                outcome.passes += 1
+            self._report(outcome, stop, done, time.monotonic() - started)
         return outcome
 
     def polish(self, model: Model, state: Records) -> Records:
@@ -151,7 +162,7 @@ class Passes:
         counts = state.chunks.counts
         # A halo is no wider than a chunk, so only its neighbours can wake a chunk in one pass.
         due = _with_neighbours(before.changed) if before else np.ones(counts, np.bool_)
-        kinds = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
+        kinds: dict[str, type] = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
         last = {key: np.zeros(counts, kind) for key, kind in kinds.items()}
         if before:
             last = {key: np.where(due, last[key], before.last[key]) for key in kinds}
@@ -174,17 +185,21 @@ class Passes:
         rate = (len(entropy) - done) / max(seconds, 1e-9)
         message = (
             f"Iteration {len(entropy)}: entropy {entropy[-1]:.3g}, "
-            f"pass {done // self.runner.plan.iterations + 1}, "
+            f"pass {outcome.passes}, "
             f"{rate * self.pixels / 1e6:.3g} M pixel updates/s"
         )
         if not outcome.reason:
-            left = float(stop.max_iterations - len(entropy))
-            if len(entropy) > 1 and 0 < stop.tolerance < entropy[-1] < entropy[-2]:
-                # Late in a run, the entropy falls by a nearly constant factor.
-                steps = math.log(stop.tolerance / entropy[-1]) / math.log(entropy[-1] / entropy[-2])
-                left = min(left, steps)
-            message += f", about {format_seconds(left / rate)} left"
+            message += f", about {format_seconds(_remaining(stop, entropy) / rate)} left"
         log.info(message)
+
+
+def _remaining(stop: Stop, entropy: list[float]) -> float:
+    """About how many iterations are left. Late in a run, the entropy falls by a steady factor."""
+    left, span = stop.max_iterations - len(entropy), min(len(entropy) - 1, 2)
+    if not 0 < stop.tolerance < entropy[-1] < entropy[-1 - span]:
+        return left
+    rate = math.log(entropy[-1] / entropy[-1 - span]) / span
+    return min(left, math.log(stop.tolerance / entropy[-1]) / rate)
 
 
 def _reason(stop: Stop, entropy: list[float], moving: bool) -> str:

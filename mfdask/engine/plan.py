@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 
-from mfdask.engine.chunks import Chunks
+from mfdask.engine.chunks import Chunks, round_up
 from mfdask.errors import InputError, times
 from mfdask.filter.tiles import Shape, tile_shape
 from mfdask.units import format_bytes
@@ -38,6 +38,7 @@ class Load:
     held: float  # its inputs, for as long as their window is open
     fixed: float = 0  # bytes per task, whatever its size
     reading: float = 0  # bytes to decode one stored chunk of its input
+    dense: int = 8  # iterations until the state has thinned out
 
     def halo_for(self, iterations: int) -> Shape:
         return tuple(h + iterations * r for h, r in zip(self.halo, self.radius, strict=True))
@@ -98,15 +99,17 @@ def make_plan(
     iterations: int | None = None,
 ) -> Plan:
     """The cheapest plan that fits. `loads[0]` is the main work; None leaves a choice open."""
-    lengths = [iterations] if iterations else range(1, _LONGEST_PASS + 1)
-    if not any(loads[0].radius) and not iterations:
-        lengths = [_LONGEST_PASS]
-    plans = []
-    for length in lengths:
+    # Halos are whole tiles, so only the longest pass that each of them allows is of interest.
+    longest = {}
+    for length in [iterations] if iterations else range(1, max(_LONGEST_PASS, loads[0].dense) + 1):
         halos = [loads[0].halo_for(length), *(load.halo_for(1) for load in loads[1:])]
-        halo = tuple(map(max, zip(*halos, strict=True)))
-        for option in [side] if side else _sides(shape):
-            plans.append(Plan(Chunks.near(shape, option, halo), length, 1, resources))
+        longest[round_up(tuple(map(max, zip(*halos, strict=True))), tile_shape(shape))] = length
+    sides = [side] if side else list(dict.fromkeys(_sides(shape)))
+    plans = [
+        Plan(Chunks.near(shape, option, halo), length, 1, resources)
+        for halo, length in longest.items()
+        for option in sides
+    ]
     if side:
         # Chunks that the user asked for grow only as far as the shortest pass needs.
         plans = [plan for plan in plans if plan.chunks.side == plans[0].chunks.side]
@@ -139,8 +142,8 @@ def _cheapest(plans: list[Plan], loads: Sequence[Load], resources: Resources) ->
             least, smallest = needed, plan
     raise InputError(
         f"this job does not fit in {format_bytes(resources.memory)} of memory, even in chunks of "
-        f"{times(smallest.chunks.side)} on {smallest.workers} of the workers; --memory {format_bytes(least, up=True)} "
-        "would do"
+        f"{times(smallest.chunks.side)} on {smallest.workers} of the workers; "
+        f"--memory {format_bytes(least, up=True)} would do"
     )
 
 
@@ -149,7 +152,7 @@ def _sides(shape: Shape) -> Iterator[Shape]:
     for step in count():
         length = min(tile_shape(shape)[-1], 16) * 2 ** (step / 3)
         side = tuple(math.ceil(n / math.ceil(n / length)) for n in shape)
-        yield side
+        yield round_up(side, tile_shape(shape))
         if side == shape or math.prod(side) > 2**23:
             return
 
@@ -162,8 +165,7 @@ def _cost(plan: Plan, load: Load) -> float:
     # Per pass: loading and saving, and Dask's tasks, which no second worker can share.
     work = updates / 3 * length + 1.5 * block
     tasks = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
-    # The last pass overshoots, and is done again. The state is dense for the first iterations,
-    # and should not be stored then; and large blocks fall out of the cache.
-    passes = 40 / length + 1 + max(8 - length, 0) / 2
+    # The state should not be stored while it is dense; and large blocks fall out of the cache.
+    passes = 40 / length + 0.5 + max(load.dense - length, 0)
     rounds = math.ceil(len(chunks) / plan.workers)
     return passes * (rounds * work * (1 + block * load.working / 2e9) + len(chunks) * tasks)

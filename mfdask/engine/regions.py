@@ -127,7 +127,7 @@ class Regions:
     def means(self, measure: Measure, *, by_class: bool) -> dict[int, tuple[int, NDArray[Any]]]:
         """For each region with any, the number of rows that `measure` gives, and their mean."""
         task = Sum(self.model, self.field.features, measure, by_class)
-        sources = {"state": self.state, **self.field.sources}
+        sources: dict[str, Source] = {"state": self.state, **self.field.sources}
         stage = Stage(
             "Averaging regions", task, sources, Loads(self.field, self.model).statistics()
         )

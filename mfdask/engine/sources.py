@@ -73,7 +73,7 @@ def write_records(location: Location, records: Sequence[bytes]) -> dict[str, int
     return {"checksum": zlib.crc32(content), "bytes": len(content)}
 
 
-def chunk_name(index: Index) -> str:
+def chunk_name(index: Sequence[int]) -> str:
     return ".".join(map(str, index))
 
 

@@ -122,7 +122,7 @@ class Surveyor:
         offsets: NDArray[np.intp] | None = None,
         condition: Callable[[NDArray[Any]], NDArray[np.bool_]] | None = None,
     ) -> Survey:
-        """At most `size` per group of the pixels that meet `condition` and have a low enough key."""
+        """Up to `size` per group of the pixels that meet `condition` and have a low key."""
         field, features = self.field, self.field.features
         offsets = np.zeros((1, features.ndim), np.intp) if offsets is None else offsets
         sample_bytes = _SURPLUS * size * len(shares) * len(offsets) * features.point_bytes
@@ -159,5 +159,5 @@ def _lowest(total: Survey, parts: list[Survey], size: int) -> Survey:
     groups, keep = joined["groups"][order], np.zeros(len(order), np.bool_)
     for group in np.unique(groups):
         keep[np.flatnonzero(groups == group)[:size]] = True
-    kept = {name: values[order[keep]] for name, values in joined.items()}
+    kept: dict[str, Any] = {name: values[order[keep]] for name, values in joined.items()}
     return replace(total, digest=total.digest % 2**64, **kept)

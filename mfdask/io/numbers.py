@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
 from mfdask.io.text import open_text
 
 _LARGEST = 64 * 2**20
@@ -46,6 +46,13 @@ def read_rows(path: Path) -> NDArray[Any]:
     )
     if first is None:
         raise InputError("there is no row of numbers")
+    counting = [str(n) for n in range(len(rows[first][1]))]
+    if rows[first][1] == ["", *counting[:-1]] and first + 1 < len(rows):
+        first += 1  # the header that pandas writes for columns without names
+    elif rows[first][1] == counting and len(counting) > 2:
+        warn(
+            f"{path}: line {rows[first][0]} is read as a prior; delete it if it numbers the columns"
+        )
     body = [(n, cells) for n, cells in rows[first:] if n not in comments]
     width = len(body[0][1])
     header = rows[first - 1][1] if first and len(rows[first - 1][1]) == width else None

@@ -27,7 +27,7 @@ def store(result: Location, state: Records, model: Model) -> None:
     """Add the chunks' files to a result, end to end, as the variable `state`."""
     chunks = state.chunks
     bounds = np.cumsum([0, *state.size.ravel()])
-    settings = {"side": chunks.side, "halo": chunks.halo, "dtype": model.dtype.name}
+    settings: dict[str, Any] = {"side": chunks.side, "halo": chunks.halo, "dtype": model.dtype.name}
     array = zarr.create_array(
         (result / "state").url,
         shape=(int(bounds[-1]),),

@@ -24,7 +24,8 @@ from mfdask.io import export as formats
 from mfdask.io import tables
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import finish, is_result, open_result, plain, stamp
-from mfdask.jobs.inputs import Input, lazy, load_input
+from mfdask.jobs.arrays import lazy
+from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.session import Running, Session, session
 from mfdask.jobs.workspace import Workspace
 

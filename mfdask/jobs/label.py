@@ -21,10 +21,11 @@ from mfdask.filter.model import Model
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain
 from mfdask.jobs import assignment
+from mfdask.jobs.arrays import as_array, is_path
 from mfdask.jobs.convert import check_output, export
-from mfdask.jobs.inputs import Input, as_array, is_path, load_input
+from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.label_result import check_names, small_variables, table_of
-from mfdask.jobs.method import Method, for_polishing, with_priors
+from mfdask.jobs.method import Method, dense_iterations, for_polishing, with_priors
 from mfdask.jobs.prior_sources import Priors, Request, bind, find, parse_request, survey_for
 from mfdask.jobs.session import Forecast, Running, Session, session
 from mfdask.manifolds import Manifold
@@ -68,7 +69,11 @@ class LabelJob:
             record = work.space.checkpoint(identity)
             priors = _saved_priors(record) if record else setup.find_priors(survey)
             model = with_priors(setup.model, priors.values, priors.classes)
-            plan = work.plan(setup.source.field.shape, setup.loads(model), record)
+            plan = work.plan(
+                setup.source.field.shape,
+                setup.loads(model, dense_iterations(model, survey)),
+                record,
+            )
             if not record:
                 work.begin(plan, identity, {"priors": plain(asdict(priors))})
             return setup.label(work.runner(plan), model, priors, survey, identity)
@@ -142,10 +147,14 @@ class _Setup:
     def surveyor(self) -> Surveyor:
         return Surveyor(self.source.field, self.work.executor, self.method.seed)
 
-    def loads(self, model: Model) -> list[Load]:
+    def loads(self, model: Model, dense: int = 8) -> list[Load]:
         field, method = self.source.field, self.method
         own = Loads(field, model)
-        loads = [own.advance(first=True), own.advance(first=False), own.labels()]
+        loads = [
+            replace(own.advance(first=True), dense=dense),
+            own.advance(first=False),
+            own.labels(),
+        ]
         loads += [
             own.graph(w) for w in (model.weights, model.init_weights) if isinstance(w, Nonlocal)
         ]
@@ -187,7 +196,7 @@ class _Setup:
     ) -> xr.Dataset:
         source, space = self.source, self.work.space
         passes = Passes(runner, source.field, space.state, survey.inside)
-        model, outcome = self._filter(passes, model)
+        model, outcome = self._filter(passes, model, dense_iterations(model, survey))
         regions = Regions(runner, source.field, model, outcome.state)
         if self.method.polish:
             polishing = for_polishing(model, source.grid, self._noise(regions))
@@ -223,11 +232,11 @@ class _Setup:
         log.debug(f"{outcome.planes} planes were computed.", extra={"planes": outcome.planes})
         return self.work.deliver("labels", rest, identity | source.provenance | attrs, export)
 
-    def _filter(self, passes: Passes, model: Model) -> tuple[Model, Outcome]:
+    def _filter(self, passes: Passes, model: Model, dense: int) -> tuple[Model, Outcome]:
         graphs, journal = passes.graphs(model), passes.runner.journal
         assert journal is not None
         for run in range(refine.ROUNDS + 1):
-            outcome = passes.filter(model, graphs, self.method.stop, run)
+            outcome = passes.filter(model, graphs, self.method.stop, run, dense)
             if not self.method.refine or run == refine.ROUNDS:
                 break
             # The state that the means were taken from is gone when a later round resumes.

@@ -1,15 +1,18 @@
 """The parameters of the filter as a user gives them, checked, and as the kernel takes them."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mfdask.engine.passes import Stop
+from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, about, real, unknown, whole
 from mfdask.filter.model import Model
 from mfdask.filter.polish import EVIDENCE
 from mfdask.manifolds import Manifold
+from mfdask.manifolds.base import BATCH, distance_rows
 from mfdask.weights import Grid, parse_weights
 
 VARIANTS = ("paper", "apss", "additive", "apss+additive", "nearest", "simple")
@@ -55,7 +58,9 @@ class Method:
             None if self.cutoff is None else real("cutoff", self.cutoff),
             real("scale", self.scale),
             variant,
-            *map(bool, (self.polish, self.refine, self.objective)),
+            bool(self.polish),
+            bool(self.refine),
+            bool(self.objective),
             whole("seed", self.seed, least=0),
             mean,
         )
@@ -102,6 +107,18 @@ def with_priors(model: Model, priors: Any, classes: Any = None) -> Model:
             f"not {model.epsilon:g}"
         )
     return replace(model, priors=priors, classes=classes)
+
+
+def dense_iterations(model: Model, survey: Survey) -> int:
+    """About how many iterations it takes until most labels of most pixels are at the floor."""
+    points = survey.points[: max(BATCH // model.n_labels, 16)]
+    if model.cutoff is not None or not model.epsilon or not len(points):
+        return 8
+    rows = np.minimum(distance_rows(model.manifold, points, model.priors), 1e30)
+    # Differences in height double in each iteration, until they pass -log ε.
+    gap = float(np.median(rows - rows.min(axis=0))) * model.scale * survey.known / survey.inside
+    doublings = math.log2(-math.log(model.epsilon) / gap) if gap > 0 else 0
+    return min(max(math.ceil(doublings) + 3, 4), 32)
 
 
 def for_polishing(model: Model, grid: Grid, noise: float = 1.0) -> Model:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -18,16 +17,17 @@ from mfdask.features.colour import Lab
 from mfdask.io.numbers import read_rows
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
-from mfdask.jobs.inputs import Input, as_array, is_path, load_input
+from mfdask.jobs.arrays import as_array, is_path
+from mfdask.jobs.inputs import Input, load_input
+from mfdask.jobs.scribbles import read_marks
 from mfdask.manifolds import SPD, Distances, Euclidean
 from mfdask.manifolds.base import usable
-from mfdask.priors import MAX_PRIORS, check_count, cover, drawn, kmeans
+from mfdask.priors import check_count, cover, drawn, kmeans
 from mfdask.priors.cube import cube
 from mfdask.specs import split_kind
 from mfdask.weights import Weights
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab")
-_MOST_CLASSES = 255
 _SAMPLE = 4096
 
 
@@ -152,7 +152,7 @@ def bind(request: Request, source: Input) -> Input:
         elif request.kind == "given":
             request.ready = _conform(request, source)
         elif request.kind == "marks":
-            marks, request.numbers = _marks(
+            marks, request.numbers = read_marks(
                 source.on_grid(request.value, "the image", colours=True)
             )
             return replace(source, field=replace(source.field, marks=marks))
@@ -176,67 +176,15 @@ def _conform(request: Request, source: Input) -> Priors:
         return Priors(_as_points(values / features.divisor if scaled else values, source))
     if earlier.attrs.get("manifold", source.kind) != source.kind:
         raise InputError(f"they are {earlier.attrs['manifold']}, but the field is {source.kind}")
-    frames = [
-        a.get("tensor_to_world") for a in (earlier.attrs.get("input_attrs", {}), source.array.attrs)
-    ]
-    if isinstance(manifold, SPD) and all(frames) and not np.allclose(*frames):
-        turn = np.linalg.solve(frames[1], frames[0])
+    theirs = earlier.attrs.get("input_attrs", {}).get("tensor_to_world")
+    ours = source.array.attrs.get("tensor_to_world")
+    if isinstance(manifold, SPD) and ours and theirs and not np.allclose(ours, theirs):
+        turn = np.linalg.solve(ours, theirs)
         values = turn @ values @ turn.T
     if "prior_label" not in earlier.variables:
         return Priors(values)
     labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
     return Priors(values, classes.astype(np.int16), labels.astype(np.int16))
-
-
-def _marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16]]:
-    """Each pixel's class from 0, or -1, and the classes' numbers. Colours are numbered from 1."""
-    painted = image.shape[-1] > 1
-    if painted and image.dtype != np.uint8:
-        raise InputError(f"colours must have 8 bits, not {image.dtype}")
-    codes = (
-        (image.astype(np.int32) * 256 ** np.arange(image.shape[-1])[::-1]).sum(-1)
-        if painted
-        else image[..., 0]
-    )
-    codes = da.where(codes > 0, codes, 0)
-    found = da.map_blocks(
-        _few, codes, chunks=(1,) * codes.ndim, meta=np.empty((0,) * codes.ndim, object)
-    )
-    counts: dict[float, int] = {}
-    for part in found.compute(scheduler="threads").flat:
-        for value, count in part.items():
-            counts[value] = counts.get(value, 0) + count
-    if painted and max(counts.values()) > codes.size / 2:
-        # The canvas is whatever colour covers most of it.
-        counts.pop(max(counts, key=counts.__getitem__))
-    values = np.array(sorted(value for value in counts if value))
-    if not len(values):
-        raise InputError("no pixel is marked")
-    if (
-        len(values) > _MOST_CLASSES
-        or (values % 1).any()
-        or (not painted and values[-1] > MAX_PRIORS)
-    ):
-        raise InputError(
-            f"scribbles are at most {_MOST_CLASSES} colours, or whole numbers up to {MAX_PRIORS}, "
-            "on a background of 0; draw without anti-aliasing, and do not save as JPEG"
-        )
-    marks = da.map_blocks(
-        _classes, codes, values=values, meta=np.empty((0,) * codes.ndim, np.int16)
-    )
-    return marks, (np.arange(len(values)) + 1 if painted else values).astype(np.int16)
-
-
-def _few(block: NDArray[Any]) -> NDArray[np.object_]:
-    values, counts = (
-        part[: _MOST_CLASSES + 3].tolist() for part in np.unique(block, return_counts=True)
-    )
-    return np.full((1,) * block.ndim, dict(zip(values, counts, strict=True)), object)
-
-
-def _classes(block: NDArray[Any], values: NDArray[Any]) -> NDArray[np.int16]:
-    places = np.minimum(np.searchsorted(values, block), len(values) - 1)
-    return np.where(values[places] == block, places, -1).astype(np.int16)
 
 
 def survey_for(request: Request, surveyor: Surveyor) -> Survey:

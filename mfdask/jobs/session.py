@@ -22,7 +22,7 @@ from mfdask.errors import InputError, about, times, whole
 from mfdask.filter.tiles import Shape
 from mfdask.io.results import finish, open_result, stamp
 from mfdask.io.settings import read_profile
-from mfdask.jobs.inputs import is_path
+from mfdask.jobs.arrays import is_path
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
 from mfdask.units import format_bytes, parse_bytes
@@ -94,9 +94,10 @@ class Session:
 
     def runner(self, plan: Plan) -> Runner:
         """The runner of a job that has begun or resumed, with an empty store for its result."""
+        memory = format_bytes(plan.resources.memory, up=True)
         log.info(
-            f"{len(plan.chunks)} chunks of {times(plan.chunks.side)}, {plan.iterations} iterations "
-            f"a pass, {plan.workers} workers, at most {format_bytes(plan.resources.memory, up=True)}."
+            f"Plan: chunks of {times(plan.chunks.side)} ({len(plan.chunks)} in all), passes of up "
+            f"to {plan.iterations} iterations, workers: {plan.workers}, memory: at most {memory}."
         )
         self.create_result()
         return Runner(plan, self.executor, Journal(self.space.journal))

@@ -17,6 +17,7 @@ from mfdask.manifolds.base import Manifold, anywhere, batches, distance_rows, st
 from mfdask.weights import Separable, Weights
 
 _ROUNDS = 20
+_SUPPORT = 4
 # More points would not move a mean by much, and Riemannian ones are slow.
 _MEAN_OF = 768
 
@@ -35,7 +36,7 @@ def neighbourhood(shape: tuple[int, ...]) -> NDArray[np.intp]:
 def pooled(offsets: NDArray[np.intp], weights: Weights) -> NDArray[np.bool_]:
     """Which of those neighbours weigh nearly as much as the pixel itself."""
     if not isinstance(weights, Separable):
-        return ~offsets.any(axis=1)
+        return np.abs(offsets).sum(axis=1) == 0
     ratios = [p[len(p) // 2 - 1] / p[len(p) // 2] if len(p) > 1 else 0 for p in weights.profiles]
     return np.where(offsets != 0, ratios, 1).prod(axis=1) >= 0.3
 
@@ -46,6 +47,10 @@ class _Patches:
     points: NDArray[Any]  # (members, patches, *point)
     present: NDArray[np.bool_]  # (members, patches)
     scatter: NDArray[np.float64]  # each patch's mean squared distance to its own mean
+
+    def subset(self, which: NDArray[np.intp]) -> "_Patches":
+        points, present = self.points[:, which], self.present[:, which]
+        return _Patches(self.manifold, points, present, self.scatter[which])
 
     def costs(self, centres: NDArray[Any]) -> NDArray[np.float64]:
         """(centres, patches): about the squared distance from each centre to each patch's mean."""
@@ -93,6 +98,8 @@ def _prepare(manifold: Manifold, patches: NDArray[Any], pool: NDArray[np.bool_])
     judged = np.isfinite(isolation)
     if judged.any():
         present = present & ~(judged & (isolation > _fence(isolation[judged])))
+        # Nor does a pixel pool with a neighbour across a clear border.
+        present[1:] &= apart[0, 1:] <= _fence(apart[0][np.isfinite(apart[0])])
     present, apart = present[pool], apart[pool][:, pool]
     both = present & present[:, None] & np.isfinite(apart)
     scatter = np.where(both, apart, 0) ** 2
@@ -100,13 +107,14 @@ def _prepare(manifold: Manifold, patches: NDArray[Any], pool: NDArray[np.bool_])
     kept = present[0] if present[0].any() else np.ones(count, np.bool_)
     present[0] |= kept
     points = flat.reshape(members, count, *flat.shape[1:])[pool]
-    return _Patches(manifold, points[:, kept], present[:, kept], scatter[kept])
+    return _Patches(manifold, points, present, scatter).subset(np.flatnonzero(kept))
 
 
 def _seed(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
     """Greedy k-means++: of a few candidates drawn by their cost, take the one that helps most."""
     size, trials = len(patches.scatter), 2 + int(math.log(count))
-    centres, costs = [], np.full(size, np.inf)
+    centres: list[NDArray[Any]] = []
+    costs = np.full(size, np.inf)
     while len(centres) < count:
         chances = np.ones(size) if not centres else np.maximum(costs, 0)
         if not chances.any():
@@ -165,8 +173,7 @@ def _split(
     """What two centres in place of one would gain on these patches, and those centres."""
     if len(which) < 4:
         return -np.inf, None
-    parts = patches.points[:, which], patches.present[:, which], patches.scatter[which]
-    own = _Patches(patches.manifold, *parts)
+    own = patches.subset(which)
     halves = _seed(own, 2, rng)
     for _ in range(3):
         owners = own.costs(halves).argmin(axis=0)
@@ -174,6 +181,18 @@ def _split(
             return -np.inf, None
         halves = np.array([own.mean(np.flatnonzero(owners == k)) for k in range(2)])
     return float(costs[which].sum() - own.costs(halves).min(axis=0).sum()), halves
+
+
+def _supported(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
+    """Centres that each have some members. A clump of outliers that won one is set aside."""
+    for _ in range(4):
+        centres = _improve(patches, _seed(patches, count, rng), rng)
+        owners = patches.nearest(centres)[0]
+        lonely = np.bincount(owners)[owners] < min(_SUPPORT, len(owners) // (20 * count))
+        if not lonely.any():
+            break
+        patches = patches.subset(np.flatnonzero(~lonely))
+    return centres
 
 
 def kmeans(
@@ -188,6 +207,6 @@ def kmeans(
     if len(values) <= count:
         centres = values.astype(np.float64)
     else:
-        centres = _improve(patches, _seed(patches, count, rng), rng)
+        centres = _supported(patches, count, rng)
     sizes = np.bincount(patches.nearest(centres)[0], minlength=len(centres))
     return centres[np.argsort(-sizes, kind="stable")]

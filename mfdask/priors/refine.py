@@ -46,7 +46,7 @@ def refined(
     # Outliers, and the seams of other classes, are no part of a region's mean.
     reach = np.full(len(priors), np.inf)
     distances = own_distances(manifold, sample, priors, owners)
-    for region in np.flatnonzero(np.bincount(owners, minlength=len(priors)) >= 16):
+    for region in np.flatnonzero(np.bincount(owners, minlength=len(priors)) >= 16).tolist():
         low, high = np.quantile(distances[owners == region], [0.25, 0.75])
         reach[region] = max(high + 3 * (high - low), 1.5 * high)
     means = regions.means(Tangents(manifold, priors, reach), by_class=False)

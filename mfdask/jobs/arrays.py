@@ -1,0 +1,58 @@
+"""Whatever a user gives as an array, as a DataArray and as a Dask array."""
+
+import os
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from mfdask.engine.sources import from_memory
+from mfdask.errors import InputError, times
+from mfdask.features import Features
+from mfdask.io.formats import read_field
+from mfdask.io.options import ReadOptions
+
+
+def is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.DataArray:
+    """Whatever a user may give as a field, as a DataArray of numbers."""
+    if is_path(given):
+        array = read_field(given, options, indices=indices)
+    elif isinstance(given, xr.Dataset):
+        raise InputError(f"choose one variable of the Dataset: {', '.join(map(str, given))}")
+    elif type(given).__name__ == "CrystalMap":
+        from mfdask.io.ebsd.crystal_map import from_crystal_map
+
+        array = from_crystal_map(given)
+    elif isinstance(given, xr.DataArray):
+        array = given
+    elif isinstance(given, np.ma.MaskedArray):
+        scale = Features(0, (), given.dtype).divisor
+        array = xr.DataArray((given / np.float32(scale)).filled(np.nan))
+    elif hasattr(given, "chunks") and not isinstance(given, da.Array):
+        array = xr.DataArray(da.from_array(given, given.chunks or "auto"))
+    else:
+        try:
+            array = xr.DataArray(given if isinstance(given, da.Array) else np.asarray(given))
+        except ValueError as error:
+            raise InputError(f"this is not an array: {error}") from error
+    subject = given if is_path(given) else "the array"
+    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+        raise InputError(f"{subject} holds {array.dtype}, and not real numbers")
+    if not array.ndim or not array.size > 0:
+        raise InputError(f"{subject} is empty (its shape is {times(array.shape)})")
+    return array
+
+
+def lazy(array: xr.DataArray, ndim: int) -> da.Array:
+    """The values as a Dask array, with nothing read or copied."""
+    if array.chunks is not None:
+        return array.data
+    side = {1: 2**20, 2: 512, 3: 64}.get(ndim, 8)
+    if array.variable._in_memory:
+        return from_memory(array.values, ndim, (side,) * ndim)
+    return array.chunk(dict.fromkeys(array.dims[:ndim], side)).data

@@ -1,0 +1,199 @@
+import json
+import os
+import subprocess
+import sys
+
+import nibabel
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from PIL import Image
+
+import mfdask
+from mfdask.cli import main
+from pipelines import generated
+from tests.cases import assert_identical
+
+
+def invoke(*words, status=0):
+    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def facts(*words):
+    return json.loads(invoke(*words, "--json").stdout)
+
+
+@pytest.fixture
+def photo(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    field = generated.colours((40, 50), 8, 4, 0.05).field
+    image = np.clip(field * 255, 0, 255).astype(np.uint8)
+    Image.fromarray(image).save("photo.png")
+    return image
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, mfdask.cli; print({'numpy', 'dask', 'xarray', 'rich'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_label_reports_in_plain_lines_and_sums_up(photo):
+    result = invoke("label", "photo.png", "r.zarr", "--priors", 4, "--weights", "uniform:5")
+    stored = xr.open_zarr("r.zarr")
+    assert_identical(stored, mfdask.label(photo, 4, weights="uniform:5"))
+    assert f"Iteration {stored.iterations}: entropy" in result.stderr
+    assert "\x1b" not in result.output
+    assert "converged" in result.stdout
+    assert facts("info", "r.zarr")["iterations"] == stored.iterations
+
+
+def test_the_summary_as_json(photo):
+    summary = facts("label", "photo.png", "r.zarr", "--priors", "cube:2", "--table", "-q")
+    assert (summary["converged"], summary["priors"], summary["shape"]) == (True, 8, [40, 50])
+    assert sum(row["pixels"] for row in summary["table"]) == 2000
+
+
+def test_a_dry_run_writes_nothing(photo, tmp_path):
+    plan = facts(
+        "label", "photo.png", "r.zarr", "--priors", "cover:0.3", "--dry-run", "--memory", "1GB"
+    )
+    assert plan["memory"] <= plan["budget"] == 10**9
+    assert plan["priors"] == mfdask.label(photo, "cover:0.3").sizes["prior"]
+    assert [path.name for path in tmp_path.iterdir()] == ["photo.png"]
+
+
+def test_an_output_is_not_replaced_unasked(photo):
+    invoke("label", "photo.png", "r.zarr", "--priors", 2)
+    assert "--overwrite" in invoke("label", "photo.png", "r.zarr", "--priors", 3, status=2).stderr
+    assert xr.open_zarr("r.zarr").sizes["prior"] == 2
+    assert facts("label", "photo.png", "r.zarr", "--priors", 3, "--overwrite")["priors"] == 3
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("label absent.png r.zarr --priors 2", "absent.png: no such file"),
+        ("label empty.png r.zarr --priors 2", "empty.png: the file is empty"),
+        ("label junk.png r.zarr --priors 2", "junk.png: "),
+        ("label junk.xyz r.zarr --priors 2", "junk.xyz: "),
+        (
+            "label photo.png r.zarr --priors two.csv",
+            "two.csv: each prior has shape 2, but each pixel 3",
+        ),
+        ("label photo.png r.zarr --priors junk.csv", "junk.csv: there is no row of numbers"),
+        ("label photo.png r.zarr --priors 2 --weights uniform:4", "uniform:4: size must be odd"),
+        ("label photo.png r.docx --priors 2", "r.docx: its extension names no format"),
+        ("label photo.png absent/r.zarr --priors 2", "absent does not exist"),
+        ("label photo.png photo.png --priors 2 --overwrite", "over or into the input"),
+        ("convert photo.png r.ctf", "holds orientations"),
+        ("convert photo.png r.csv --what priors", "is a field, not a result"),
+        ("info absent.zarr", "absent.zarr: no such file"),
+    ],
+)
+def test_refusals_name_the_cause_and_leave_nothing(photo, tmp_path, words, cause):
+    for name in ("junk.png", "junk.xyz", "junk.csv"):
+        (tmp_path / name).write_text("not what it seems")
+    (tmp_path / "empty.png").touch()
+    (tmp_path / "two.csv").write_text("0,1\n1,0\n")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert cause in invoke(*words.split(), status=2).stderr
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_info_on_a_field(photo):
+    found = facts("info", "photo.png")
+    assert (found["manifold"], found["shape"], found["divided_by"]) == ("euclidean", [40, 50], 255)
+
+
+def test_a_converted_field_labels_like_its_file(photo):
+    alpha = np.full((40, 50, 1), 255, np.uint8)
+    alpha[:7] = 0
+    Image.fromarray(np.concatenate([photo, alpha], axis=-1)).save("rgba.png")
+    invoke("convert", "rgba.png", "field.zarr", "--chunks", 32)
+    assert xr.open_zarr("field.zarr").field.encoding["chunks"] == (32, 32, 3)
+    priors = [[0, 0, 0], [255, 255, 255], [200, 30, 30]]
+    result = mfdask.label("field.zarr", priors)
+    assert_identical(result, mfdask.label("rgba.png", priors))
+    assert result.masked == 7 * 50
+
+
+def test_the_parts_of_a_result(photo, tmp_path):
+    invoke("label", "photo.png", "r.zarr", "--priors", 4, "--table")
+    result = xr.open_zarr("r.zarr")
+    invoke("convert", "r.zarr", "labels.png")
+    np.testing.assert_array_equal(Image.open("labels.png"), result.labels + 1)
+    invoke("convert", "r.zarr", "clean.png", "--what", "field")
+    np.testing.assert_array_equal(
+        Image.open("clean.png"), (result.priors * 255).round().values[result.labels]
+    )
+    invoke("convert", "r.zarr", "table.csv")
+    table = np.genfromtxt("table.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal(table["pixels"], np.bincount(result.labels.values.ravel()))
+    for name in ("priors.csv", "priors.npy"):
+        invoke("convert", "r.zarr", name, "--what", "priors")
+        assert_identical(mfdask.label(photo, tmp_path / name), result)
+
+
+def test_labels_straight_to_nifti_with_the_users_numbers(tmp_path):
+    volume = np.repeat([0.0, 1.0], 6)[:, None, None] * np.ones((12, 9, 7), "f4")
+    marks = np.zeros(volume.shape, np.uint8)
+    marks[1, 1, 1], marks[10, 1, 1] = 9, 4
+    affine = np.diag([2.0, -3, 4, 1])
+    for name, values in (("volume", volume), ("marks", marks)):
+        nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / f"{name}.nii")
+    invoke(
+        "label",
+        tmp_path / "volume.nii",
+        tmp_path / "out.nii.gz",
+        "--priors",
+        tmp_path / "marks.nii",
+    )
+    written = nibabel.load(tmp_path / "out.nii.gz")
+    np.testing.assert_array_equal(written.get_fdata(), np.where(volume, 4, 9))
+    np.testing.assert_array_equal(written.affine, affine)
+
+
+def test_a_newer_format_is_refused(photo, tmp_path):
+    invoke("label", "photo.png", "r.zarr", "--priors", 2)
+    root = tmp_path / "r.zarr" / "zarr.json"
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 99'))
+    assert "upgrade mfdask" in invoke("info", "r.zarr", status=2).stderr
+
+
+def test_kernels_compile_once_and_give_the_same_bits_on_a_plain_processor(photo, tmp_path):
+    plain = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_CPU_NAME": "generic"}
+    command = [sys.executable, "-m", "mfdask", "label", "photo.png", "r.zarr", "--priors", "4"]
+    first, second = (
+        subprocess.run(
+            [*command, "--overwrite"],
+            env=os.environ | plain,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        for _ in range(2)
+    )
+    assert first.stderr.count("once per install") == 1
+    assert "once per install" not in second.stderr
+    assert_identical(xr.open_zarr("r.zarr"), mfdask.label(photo, 4))
+
+
+@pytest.mark.parametrize(
+    ("file", "priors", "weights", "missing"),
+    [
+        ("images/mandrill.tiff", "20", "uniform:5", 0),
+        ("dti/fsl_ortho_tensor.nii.gz", "4", "gaussian:0.5", 634),
+        ("ebsd/mtex_twins.ctf", "cover:10", "gaussian:0.8", 46),
+    ],
+)
+def test_the_main_job_on_real_files(data, tmp_path, file, priors, weights, missing):
+    summary = facts(
+        "label", data / file, tmp_path / "r.zarr", "--priors", priors, "--weights", weights
+    )
+    assert (summary["converged"], summary["missing"]) == (True, missing)
+    assert summary["labels_used"] >= 0.8 * summary["priors"]
+    invoke("plot", tmp_path / "r.zarr", tmp_path / "r.png")
+    assert len(Image.open(tmp_path / "r.png").getcolors(2**24)) > summary["labels_used"]

@@ -1,0 +1,117 @@
+"""How much work a job does, in counts that do not depend on the machine."""
+
+import logging
+import tracemalloc
+from collections import Counter
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+import mfdask
+from mfdask.engine.executors import Threads
+from mfdask.engine.storage import Location
+from mfdask.engine.tasks import Advance
+from pipelines import generated
+from tests import dense
+from tests.cases import assert_agrees
+
+
+def spy(monkeypatch, owner, name, note):
+    """Record `note` of the arguments of every call of a method."""
+    calls, original = [], getattr(owner, name)
+
+    def wrapper(*args):
+        calls.append(note(*args))
+        return original(*args)
+
+    monkeypatch.setattr(owner, name, wrapper)
+    return calls
+
+
+def state_files(monkeypatch):
+    return spy(monkeypatch, Location, "write", lambda file, content: (file.url, len(content)))
+
+
+def test_graphs_do_not_grow_with_the_field(monkeypatch):
+    largest = []
+    for side in (384, 768):
+        sizes = spy(
+            monkeypatch, Threads, "compute", lambda _, graph, keys, __: (len(graph), len(keys))
+        )
+        field = da.zeros((side, side), chunks=32) + 0.25
+        mfdask.label(field, [0.0, 1.0], chunks=32, workers=1, scale=100, memory="460MB")
+        passes = [size for size, keys in sizes if keys > 1]
+        largest.append(max(passes))
+    assert largest[1] <= 1.1 * largest[0]
+
+
+def test_a_pass_is_a_map_overlap_with_few_tasks_a_chunk(monkeypatch):
+    graphs = spy(monkeypatch, Threads, "compute", lambda _, graph, keys, __: (graph, keys))
+    field, priors, _ = generated.colours((128, 128), 10, 4, 0.1)
+    mfdask.label(field, priors, chunks=32, iterations_per_pass=4)
+    passes = [(graph, keys) for graph, keys in graphs if keys[0][0].startswith("advance")]
+    assert len(passes) >= 3
+    for graph, keys in passes[1:]:
+        assert any(key[0].startswith("overlap") for key in graph)
+        assert len(graph) <= 14 * max(len(keys), 4)
+
+
+def test_settled_chunks_are_neither_computed_nor_rewritten(monkeypatch):
+    field = np.zeros((32, 32 * 12))
+    field[:, 10:] = 1
+    field[:, 5:60] = np.nan
+    computed = spy(
+        monkeypatch, Advance, "__call__", lambda task, patch: (task.done, patch.index[1])
+    )
+    written = state_files(monkeypatch)
+    options = {"scale": 100, "tolerance": 0}
+    result = mfdask.label(field, [0.0, 1.0], chunks=32, iterations_per_pass=4, **options)
+    distances = np.abs(field[..., None] - [0, 1])
+    assert_agrees(result, dense.label(distances, dense.uniform(3, 3), **options))
+    assert result.iterations > 20
+    assert {chunk for done, chunk in computed if done >= 8} <= {0, 1, 2, 3}
+    versions = Counter(url.rpartition("/")[2] for url, _ in written)
+    assert (versions["0.11"], versions["0.3"]) == (1, 1)
+
+
+def test_the_state_is_sparse_in_work_and_on_disk(monkeypatch, caplog):
+    field, priors, _ = generated.colours((256, 256), 40, 40, 0.1)
+    written = state_files(monkeypatch)
+    with caplog.at_level(logging.DEBUG, "mfdask"):
+        result = mfdask.label(field, priors, weights="uniform:5", chunks=256, tolerance=1e-4)
+    (planes,) = (record.planes for record in caplog.records if hasattr(record, "planes"))
+    assert planes < 0.4 * result.iterations * 40 * 128
+    assert max(size for _, size in written) < 0.05 * 256 * 256 * 40 * 4
+
+
+@pytest.mark.parametrize(("dims", "chunks"), [("yxc", (100, 70, 3)), ("cxy", (1, 16, 400))])
+def test_lazy_input_is_read_twice_and_never_whole(dims, chunks):
+    field, priors, _ = generated.colours((400, 400), 30, 5, 0.1)
+    reads = []
+
+    def read(block):
+        reads.append(block.size)
+        return block
+
+    stored = xr.DataArray(field, dims=list("yxc")).transpose(*dims)
+    lazy = da.from_array(stored.values, chunks).map_blocks(read, meta=np.empty((0, 0, 0), "f4"))
+    result = mfdask.label(stored.copy(data=lazy), priors, chunks=128)
+    assert max(reads) <= np.prod(chunks)
+    assert sum(reads) == 2 * field.size
+    expected = mfdask.label(stored.transpose(..., "c").values, priors)
+    np.testing.assert_array_equal(result.labels, expected.labels)
+
+
+def test_no_dense_array_of_the_whole_field_is_allocated():
+    field, priors, _ = generated.colours((1024, 1024), 100, 100, 0.05)
+    mfdask.label(field[:40, :40], priors)
+    tracemalloc.start()
+    try:
+        mfdask.label(field, priors, memory="560MB", workers=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    # The budget leaves 130 MB for data; the dense state would be 420 MB.
+    assert peak < 130e6

@@ -1,0 +1,132 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import mfdask
+from mfdask.weights import Grid, parse_weights
+from mfdask.weights.patch_graph import patch_graph
+from tests import dense
+from tests.cases import assert_agrees, case
+
+
+def brute_force(field, mask, neighbors, window, patch, patch_sigma, sigma):
+    """The definition, pixel by pixel and patch by patch."""
+    shape, reach = mask.shape, range(-patch, patch + 1)
+    gauss = {
+        at: np.exp(-np.dot(at, at) / (2 * patch_sigma**2))
+        for at in product(reach, repeat=mask.ndim)
+    }
+
+    def value(pixel, step):
+        at = np.add(pixel, step) % (2 * np.array(shape))
+        at = tuple(np.minimum(at, 2 * np.array(shape) - 1 - at))
+        return field[at] if mask[at] else np.nan
+
+    def distance(i, j):
+        terms = [g * np.linalg.norm(value(i, step) - value(j, step)) for step, g in gauss.items()]
+        return np.nansum(terms) / sum(gauss.values())
+
+    pixels, matrix = [p for p in np.ndindex(shape) if mask[p]], np.zeros(shape + shape)
+    for i in pixels:
+        near = [j for j in pixels if np.abs(np.subtract(i, j)).max() <= window // 2]
+        ranked = sorted((distance(i, j), np.sum(np.subtract(i, j) ** 2), j) for j in near)
+        for d, _, j in ranked[:neighbors]:
+            matrix[i + j] = matrix[j + i] = np.exp(-d / (2 * sigma**2))
+    matrix = matrix.reshape(mask.size, mask.size)
+    return matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1)
+
+
+def spec(**settings):
+    return "nonlocal:" + ",".join(f"{name}={value}" for name, value in settings.items())
+
+
+def built(field, mask, manifold=None, **settings):
+    weights = parse_weights(spec(**settings), Grid(mask.shape))
+    rows = np.arange(mask.size).reshape(mask.shape)
+    starts, places, values = patch_graph(
+        weights, manifold or mfdask.Euclidean(), field, mask, rows, mask.size
+    )
+    steps = weights.offsets() @ (np.array(rows.strides) // rows.itemsize)
+    columns = np.repeat(rows.ravel(), np.diff(starts)) + steps[places]
+    return sparse.csr_array((values, columns, starts), (mask.size,) * 2).toarray()
+
+
+@pytest.mark.parametrize(
+    ("shape", "neighbors", "window", "patch", "flat"),
+    [
+        ((7, 9), 4, 5, 1, False),
+        ((6, 5), 9, 3, 2, False),
+        ((2, 11), 3, 7, 0, False),
+        ((30,), 3, 7, 2, False),
+        ((3, 4, 4), 5, 3, 1, False),
+        ((6, 7), 7, 5, 1, True),
+    ],
+)
+def test_the_graph_is_that_of_the_definition(shape, neighbors, window, patch, flat):
+    rng = np.random.default_rng(0)
+    field = np.ones((*shape, 2)) if flat else rng.random((*shape, 2))
+    field[rng.random(shape) < 0.1] = np.nan
+    mask = rng.random(shape) > 0.1
+    settings = {
+        "neighbors": neighbors,
+        "window": window,
+        "patch": patch,
+        "patch_sigma": 1.2,
+        "sigma": 0.4,
+    }
+    expected = brute_force(field, mask, **settings)
+    np.testing.assert_allclose(built(field, mask, **settings), expected, atol=1e-6)
+    reference = dense.nonlocal_matrix(field, len(shape), dense.euclidean_pairs, mask, **settings)
+    np.testing.assert_allclose(reference.toarray(), expected, atol=1e-12)
+
+
+def test_each_pair_is_measured_once():
+    shifts = []
+
+    class Counting(mfdask.Euclidean):
+        def pairs(self, points):
+            measure = super().pairs(points)
+            return lambda shift: shifts.append(shift) or measure(shift)
+
+    built(
+        np.random.default_rng(0).random((12, 12, 3)), np.ones((12, 12), bool), Counting(), window=5
+    )
+    assert len(shifts) == len(set(shifts)) == 12
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "mix"),
+    [
+        *(("euclidean", (60, 70), mix) for mix in ("both", "rho", "alpha", "different")),
+        *(("euclidean", (14, 15, 34), mix) for mix in ("both", "rho", "alpha")),
+        *((kind, (40, 50), "both") for kind in ("spd3", "spd2", "cubic", "distances")),
+        *((kind, (9, 12, 20), "both") for kind in ("spd3", "cubic")),
+    ],
+)
+def test_the_filter_on_each_mix_of_weights(kind, shape, mix):
+    own, ndim = case(kind, shape), len(shape)
+
+    def nonlocal_(neighbors):
+        settings = {
+            "neighbors": neighbors,
+            "window": 7 if ndim == 2 else 3,
+            "patch": 1,
+            "sigma": 0.6,
+        }
+        matrix = dense.nonlocal_matrix(own.field, ndim, own.pair, own.mask, **settings)
+        return spec(**settings), dense.by_matrix(matrix)
+
+    local, first = ("uniform:3", dense.uniform(*[3] * ndim)), nonlocal_(9)
+    rho = local if mix == "alpha" else first
+    alpha = local if mix == "rho" else nonlocal_(5) if mix == "different" else first
+    result = own.label(weights=rho[0], init_weights=alpha[0], chunks=32)
+    assert_agrees(result, dense.label(own.distances, rho[1], alpha[1], mask=own.mask))
+
+
+def test_more_labels_than_lanes():
+    own = case("euclidean", (40, 40), k=37)
+    matrix = dense.nonlocal_matrix(own.field, 2, own.pair, own.mask)
+    reference = dense.label(own.distances, dense.by_matrix(matrix), mask=own.mask, variant="apss")
+    assert_agrees(own.label(weights="nonlocal", variant="apss"), reference)
