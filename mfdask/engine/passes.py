@@ -110,10 +110,10 @@ class Passes:
                 outcome.planes += after.planes
             outcome.state.discard(after.state)
             outcome.state, before = after.state, after
+            outcome.passes += 1
             # A pass that was taken from the checkpoint has no speed to tell of.
             if not journal or journal.commits != commits:
-                outcome.passes += 1
-            self._report(outcome, stop, done, time.monotonic() - started)
+                self._report(outcome, stop, done, time.monotonic() - started)
         return outcome
 
     def polish(self, model: Model, state: Records) -> Records:
