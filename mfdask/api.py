@@ -199,7 +199,7 @@ def grains(
     *,
     threshold: float = 5.0,
     min_size: int = 5,
-    smoothing: float = 1.5,
+    smoothing: float = 1.2,
     quality: str | None = None,
     max_gap: int = 6,
     mask: Any = None,

@@ -16,7 +16,7 @@ from mfdask.cli.options import option
 @option(
     "--smoothing",
     "PIXELS",
-    "How far a border is straightened where it runs through bad points.  [default: 1.5]",
+    "How far a border is straightened where it runs through bad points.  [default: 1.2]",
     float,
 )
 @option("--quality", "LIMIT", "What a point needs to count as indexed: 'ci>0.1' or 'mad<1.2'.")

@@ -39,7 +39,7 @@ class Recipe:
         One link is enough to join two grains, so noise must not make any. What is split in error
         is joined again by the vote along the whole border.
         """
-        return max(self.threshold / 2, self.threshold - 3 * self.noise)
+        return max(self.threshold / 2, self.threshold - 5 * self.noise)
 
     @property
     def keep(self) -> float:
@@ -80,7 +80,8 @@ class Recipe:
 
     @property
     def sweeps(self) -> int:
-        return 0 if not self.smoothing else 3 if self.lattice.is_volume else 6
+        # More of them round off the corners of grains.
+        return 3 if self.smoothing else 0
 
     @property
     def margin(self) -> int:

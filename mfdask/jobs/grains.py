@@ -139,7 +139,9 @@ class _Setup:
         recipe = replace(self.recipe, noise=noise_of(survey.patches, self.recipe.symmetry))
         stages = Stages(runner, source.field, space.state, recipe)
         labelled = stages.label(self.method.min_size)
-        sums, (empty, _, changed, filled) = stages.write(labelled, space.result, source.dims)
+        table_only = str(space.output).lower().endswith(".csv")
+        sums, statuses = stages.write(labelled, space.result, source.dims, maps=not table_only)
+        empty, _, changed, filled = statuses
         rest = small_variables(source, recipe, labelled, sums, survey.inside)
         converged = bool(rest["entropy"][-1] < _TOLERANCE)
         masked = math.prod(source.field.shape) - survey.inside

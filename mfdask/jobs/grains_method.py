@@ -26,7 +26,7 @@ class GrainMethod:
 
     threshold: float = 5.0
     min_size: int = 5
-    smoothing: float = 1.5
+    smoothing: float = 1.2
     quality: str | None = None
     max_gap: int = 6
 

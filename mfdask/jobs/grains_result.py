@@ -32,7 +32,7 @@ def coords_of(source: Input) -> dict[Any, xr.Variable]:
 def _geometry(source: Input, recipe: Recipe) -> tuple[Geometry, str]:
     """With the unit of length. Without one for all axes, everything is in pixels."""
     array, lattice, stated = source.array, recipe.lattice, source.array.attrs.get("step") or ()
-    axes = [array.coords.get(dim) for dim in source.dims if dim in array.coords]
+    axes = [array[dim] for dim in source.dims if dim in array.coords]
     units = {str(axis.attrs.get("units", "")) for axis in axes}
     numeric = len(axes) == len(source.dims) and all(axis.dtype.kind in "iuf" for axis in axes)
     if not numeric or len(units) > 1 or units == {""}:

@@ -106,9 +106,12 @@ class Stages:
         )
 
     def write(
-        self, labelled: Labelled, store: Location, dims: Sequence[str]
+        self, labelled: Labelled, store: Location, dims: Sequence[str], *, maps: bool
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Write the maps. Returns each grain's sums, and how many pixels have each status."""
+        """Returns each grain's sums, and how many pixels have each status.
+
+        Without `maps`, the arrays of the store are left blank.
+        """
         chunks, grains, targets = self.runner.plan.chunks, labelled.grains, {}
         # Without the mask, a cleaned map could not tell unmeasured cells from unindexed ones.
         masked = self.field.mask is not None
@@ -135,7 +138,8 @@ class Stages:
             np.zeros((len(grains.pixels) + 1, COLUMNS), np.int64),
             np.zeros(4, np.int64),
         )
-        stage = Stage("Writing grains", Write(self.recipe, targets), sources, load)
+        task = Write(self.recipe, targets if maps else {})
+        stage = Stage("Measuring grains", task, sources, load)
         for index, (part, counts) in self.runner.run(stage):
             np.add.at(sums, grains.of_labels[labelled.labels[index]], part)
             statuses += counts

@@ -51,10 +51,10 @@ def of_result(result: xr.Dataset) -> dict[str, Any]:
     attrs = result.attrs
     facts = {key: attrs[key] for key in ("input", "manifold", "shape", "masked", "missing")}
     if attrs["mfdask"] == "grains":
-        facts["grains"] = result.sizes["grain"]
-    else:
-        facts["priors"] = result.sizes["prior"]
-        facts["labels_used"] = int((result["label_pixels"].values > 0).sum())
+        counts = {key: attrs.get(key) for key in ("changed", "filled", "left_empty")}
+        return facts | counts | {"grains": result.sizes["grain"]}
+    facts["priors"] = result.sizes["prior"]
+    facts["labels_used"] = int((result["label_pixels"].values > 0).sum())
     facts |= {key: attrs[key] for key in ("iterations", "converged", "stop_reason")}
     facts["entropy"] = float(result["entropy"].values[-1])
     if "label_volume" in result:
