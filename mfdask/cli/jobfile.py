@@ -51,9 +51,9 @@ def _place_of_job(words: list[str]) -> int:
     """The first word; or, after flags, the first TOML file that is not a flag's value."""
     for place, word in enumerate(words):
         is_value = place and words[place - 1] == "--cluster"
-        if not word.startswith("-") and not is_value:
-            if not place or word.lower().endswith(".toml"):
-                return place
+        may_be = not place or word.lower().endswith(".toml")
+        if may_be and not word.startswith("-") and not is_value:
+            return place
     raise click.UsageError("give the job file first: mfdask run JOB.toml [FLAGS]")
 
 

@@ -1,11 +1,16 @@
 """Distributed schedulers: processes on this machine, a running scheduler, or a batch system."""
 
 import logging
+import signal
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
+
+# Imported before any setting is changed: undoing that would drop the defaults it brings.
+from distributed import Client, LocalCluster
 
 from mfdask.engine import machine
 from mfdask.engine.batch import Fleet
@@ -40,12 +45,25 @@ def connect(
 
 
 def _client(stack: ExitStack, target: Any) -> Any:
-    from distributed import Client
-
     # Entering a client would make it the current one, for the caller's own work too.
     client = Client(target, set_as_default=False)
     stack.callback(client.close)
     return client
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Ctrl-C goes to a whole group of processes, but it is for the driver to stop its workers."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    # Its start would unblock the signal.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _processes(stack: ExitStack, workers: int | None, memory: int) -> Cluster:
@@ -56,9 +74,8 @@ def _processes(stack: ExitStack, workers: int | None, memory: int) -> Cluster:
     if count < wanted:
         log.warning(f"{format_bytes(memory)} of memory is enough for {count} of {wanted} workers.")
 
+    @_deaf_children()
     def start() -> Any:
-        from distributed import LocalCluster
-
         cluster = LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -80,8 +97,7 @@ def _running(stack: ExitStack, scheduler: Any, workers: int | None, memory: int 
         if not isinstance(scheduler, str) or ":" not in scheduler:
             raise unknown("scheduler", scheduler, ["threads", "processes", "tcp://HOST:PORT"])
         try:
-            with dask.config.set({"distributed.comm.timeouts.connect": "10s"}):
-                client = _client(stack, scheduler)
+            client = _client(stack, scheduler)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from error
     elif not hasattr(scheduler, "gather"):

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 # Dask gives up on a task whose worker has died three times, which walltimes do to sound tasks.
 _ATTEMPTS = 5
+_GONE = "the scheduler is gone, or has dropped the job's tasks"
 
 
 class Executor(Protocol):
@@ -69,17 +70,21 @@ class Distributed:
         self.lock, self.abandoned = threading.Lock(), threading.Event()
 
     def compute(self, graph: dict[Any, Any], keys: list[Any], workers: int) -> Sequence[Any]:
+        from distributed import KilledWorker
+
         self._connect()
-        futures = self.client.get(graph, keys, sync=False)
-        try:
-            return self._gather(futures)
-        except CancelledError:
-            if self.abandoned.is_set():
-                raise
-            raise ConnectionError("the scheduler is gone, or has dropped the job's tasks") from None
-        finally:
-            for future in futures:
-                future.release()
+        for _ in range(_ATTEMPTS):
+            try:
+                return self._attempt(graph, keys)
+            except KilledWorker:
+                log.warning("Workers died while on one task; trying it again.")
+            # Until every window has let go of the task, the scheduler remembers that it failed.
+            while not self.abandoned.wait(1) and any(key in self.client.futures for key in keys):
+                pass
+        raise InputError(
+            "workers died again and again on the same task; if they ran out of memory, give them "
+            "more, or start anew with smaller --chunks"
+        )
 
     def _connect(self) -> None:
         with self.lock:
@@ -94,27 +99,29 @@ class Distributed:
                 self.failure = error
                 raise
 
-    def _gather(self, futures: list[Any]) -> Sequence[Any]:
-        from distributed import KilledWorker
-
-        for _ in range(_ATTEMPTS):
+    def _attempt(self, graph: dict[Any, Any], keys: list[Any]) -> Sequence[Any]:
+        if self.client.status != "running":
+            raise ConnectionError(_GONE)
+        futures = self.client.get(graph, keys, sync=False)
+        try:
             self._wait(futures)
-            try:
-                return self.client.gather(futures)
-            except KilledWorker:
-                log.warning("Workers died while on one task; trying it again.")
-                self.client.retry([future for future in futures if future.status == "error"])
-        raise InputError(
-            "workers died again and again on the same task; if they ran out of memory, give them "
-            "more, or start anew with smaller --chunks"
-        )
+            return self.client.gather(futures)
+        except CancelledError:
+            if self.abandoned.is_set():
+                raise
+            raise ConnectionError(_GONE) from None
+        finally:
+            for future in futures:
+                future.release()
 
     def _wait(self, futures: list[Any]) -> None:
-        """Until all are done. A result that was lost with its worker is not done any more."""
+        """Until all are done, or one has failed. A result can be lost again with its worker."""
         news = threading.Event()
         for future in futures:
             future.add_done_callback(lambda _: news.set())
         while not all(future.done() for future in futures):
+            if failed := [future for future in futures if future.status == "error"]:
+                failed[0].result()
             news.wait(0.2)
             news.clear()
             self.cluster.check()

@@ -62,6 +62,19 @@ class Location:
         """True of a link too, wherever it leads."""
         return os.path.lexists(self.url) if self.is_local else bool(self.files.exists(self.url))
 
+    def check_bucket(self) -> None:
+        """Tell an absent bucket from an absent file. One that may not be asked about passes."""
+        scheme, _, path = self.url.partition("://")
+        bucket = path.partition("/")[0]
+        if scheme != "s3":
+            return
+        try:
+            self.files.call_s3("head_bucket", Bucket=bucket)
+        except FileNotFoundError:
+            raise InputError(f"the bucket {bucket} does not exist") from None
+        except PermissionError:
+            pass
+
     def names(self) -> list[str]:
         """What this folder holds; nothing if it is absent."""
         try:
@@ -88,10 +101,10 @@ class Location:
         if not self.is_local:
             self.files.pipe_file(self.url, content)
             return
-        # Only the last folder is made: a worker that outlives its job must not revive the rest.
-        self.path.parent.mkdir(exist_ok=True)
         draft = self.path.with_name(f".{uuid.uuid4().hex}")
         try:
+            # Only the last folder is made: a worker that outlives its job must not revive the rest.
+            self.path.parent.mkdir(exist_ok=True)
             with draft.open("wb") as file:
                 file.write(content)
                 file.flush()

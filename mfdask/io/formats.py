@@ -39,7 +39,13 @@ def read_field(
 
 def _read(location: Location, options: ReadOptions, indices: bool) -> "xr.DataArray":
     if not location.is_local:
-        return import_module("mfdask.io.arrays").read_zarr(str(location), options)
+        try:
+            return import_module("mfdask.io.arrays").read_zarr(str(location), options)
+        except InputError as error:
+            # With a cause, the store could not be asked at all.
+            if error.__cause__ is None:
+                location.check_bucket()
+            raise
     path = location.path
     if not path.exists():
         raise InputError("no such file or folder")

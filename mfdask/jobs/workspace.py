@@ -124,7 +124,7 @@ class Workspace:
         folder.path.mkdir()
         try:
             yield folder.path / name
-            if (folder.path / name).is_dir():
+            if (folder / name / "zarr.json").exists():
                 publishing.sign(folder.path / name)
             beside = Location.of(self.output.path.parent)
             # The output itself comes last: where it is, its side files are too.
@@ -208,6 +208,8 @@ def workspace(
         if target.is_local:
             (space.root / "input").remove()
             stack.enter_context(scratch_in(space.root.path / "input"))
+        else:
+            stack.enter_context(scratch_in(Path(tempfile.mkdtemp(prefix="mfdask-"))))
         yield space
 
 
@@ -215,13 +217,12 @@ def _check_place(root: Location, target: Location) -> None:
     if target.is_local and not target.path.parent.is_dir():
         raise InputError(f"{target}: the folder {target.path.parent} does not exist")
     if not target.is_local:
-        scheme, _, path = target.url.partition("://")
-        bucket, _, key = path.partition("/")
+        key = target.url.partition("://")[2].partition("/")[2]
         if not key or set(key) & set("*["):
             # fsspec would take those characters for a pattern, and delete what matches it.
             raise InputError(f"{target}: give a bucket, and in it a name without * or [")
-        if not root.names() and not Location(f"{scheme}://{bucket}").exists():
-            raise InputError(f"{target}: the bucket {bucket} does not exist, or is not yours")
+        with about(target):
+            target.check_bucket()
     present = {name for name in root.names() if not LITTER.fullmatch(name)}
     is_file = root.is_local and root.exists() and not root.path.is_dir()
     if is_file or present - _OURS or (present and not present & {LOCK, RECORD}):

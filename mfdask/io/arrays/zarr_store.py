@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 import zarr
 from numpy.typing import NDArray
+from zarr.storage import FsspecStore
 
 from mfdask.errors import InputError
 from mfdask.io.arrays import ome
@@ -50,12 +51,23 @@ def _split(location: str) -> tuple[str, str]:
     return ("" if above.endswith(":/") else above), name
 
 
+class _S3Store(FsspecStore):
+    """Travels as its URL alone: fsspec would send along any keys from its own settings."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _store, (f"s3://{self.path}",)
+
+
+def _store(location: str) -> Any:
+    return _S3Store.from_url(location, read_only=True) if location.startswith("s3://") else location
+
+
 def _open(location: str) -> Any:
     """The array or group at `location`, or None."""
     remote = "://" in location
     try:
         try:
-            return zarr.open_array(location, mode="r")
+            return zarr.open_array(_store(location), mode="r")
         except (FileNotFoundError, zarr.errors.NodeTypeValidationError):
             pass
         except zarr.errors.BaseZarrError as error:
@@ -63,7 +75,9 @@ def _open(location: str) -> Any:
             if "group" not in str(error).lower():
                 raise
         # Consolidated metadata can be stale, but a web server cannot list a group without it.
-        return zarr.open_group(location, mode="r", use_consolidated=None if remote else False)
+        return zarr.open_group(
+            _store(location), mode="r", use_consolidated=None if remote else False
+        )
     except FileNotFoundError:
         return None
     except ImportError as error:
@@ -97,7 +111,9 @@ def _from_group(group: zarr.Group, location: str, wanted: str | None) -> xr.Data
         name = choose(sorted(arrays), wanted)
         return _bare(arrays[name], f"{location}/{name}")
     consolidated = group.metadata.consolidated_metadata is not None
-    dataset = xr.open_dataset(location, engine="zarr", consolidated=consolidated, **AS_STORED)
+    dataset = xr.open_dataset(
+        _store(location), engine="zarr", consolidated=consolidated, **AS_STORED
+    )
     if group.metadata.zarr_format == 2:
         for variable in dataset.variables.values():
             # Format 2 has one fill value for two purposes, and 0 is merely its default.
