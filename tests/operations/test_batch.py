@@ -1,0 +1,99 @@
+"""The real SLURMCluster, with its real job scripts, against stand-ins for SLURM's commands."""
+
+import dask
+import numpy as np
+import psutil
+import pytest
+
+from mfdask import InputError
+from mfdask.engine import batch
+from tests.operations.faults import stopping_after
+from tests.operations.helpers import finished, invoke, listening, until, with_fault
+from tests.operations.slurm import COMMANDS, LOOPBACK
+
+PROFILE = {"system": "slurm", "cores": 1, "memory": "2GB", "nanny": False, **LOOPBACK}
+
+
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    monkeypatch.setattr(batch, "_ROUND", 0.1)
+    monkeypatch.setattr(batch, "_PATIENCE", 0.2)
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "0.1s"}):
+        yield
+
+
+def all_cancelled(slurm):
+    until(lambda: not slurm.processes())
+    return set(slurm.lines("cancelled")) == set(slurm.lines("submitted")) != set()
+
+
+def test_a_job_killed_at_its_walltime_is_replaced(job, slurm, expected):
+    # The folder's name must stay text in the script.
+    keys = job.folder.parent / "keys; touch oops"
+    keys.mkdir()
+    seen = {}
+
+    def walltime():
+        seen["addresses"] = listening([psutil.Process(), *slurm.processes()])
+        seen["modes"] = [file.stat().st_mode & 0o777 for file in keys.rglob("*")]
+        slurm.kill()
+
+    with stopping_after(1, walltime):
+        result = job.run(cluster=PROFILE | {"shared_temp_directory": str(keys)})
+    np.testing.assert_array_equal(result["labels"], expected)
+    assert len(slurm.lines("submitted")) == 2
+    assert all_cancelled(slurm)
+    assert all("tls://127.0.0.1:" in script and "--tls-key" in script for script in slurm.scripts())
+    assert {address.ip for address in seen["addresses"]} == {"127.0.0.1"}
+    assert sorted(seen["modes"]) == [0o600, 0o600, 0o600, 0o700]
+    assert (list(keys.iterdir()), job.left()) == ([], ["out.zarr"])
+
+
+def test_a_signal_cancels_the_jobs_queued_or_running(job, slurm):
+    # Only the first job starts.
+    slurm.install(
+        "sbatch", 'mkdir "$here/first" 2>&- || echo "sleep 999" >"$1"' + COMMANDS["sbatch"]
+    )
+    (job.folder.parent / "profile.toml").write_text(
+        'system = "slurm"\njobs = 2\ncores = 1\nmemory = "2GB"\n'
+        'scheduler_options.host = "127.0.0.1"\nworker_extra_args = ["--host", "127.0.0.1"]\n'
+    )
+    status, errors = finished(with_fault("SIGTERM", 1, job.words("--cluster", "../profile.toml")))
+    assert (status, "Traceback" in errors) == (75, False), errors
+    assert len(slurm.lines("submitted")) == 2
+    assert all_cancelled(slurm)
+    assert job.left() == ["out.zarr.partial"]
+
+
+def test_a_refusing_sbatch_is_reported(job, slurm, said):
+    refusal = "sbatch: error: invalid partition specified: gpu"
+    slurm.install("sbatch", f'echo >>"$here/tried"; echo "{refusal}" >&2; exit 1')
+    with pytest.raises(InputError, match=f"^the batch system took no job: {refusal}$"):
+        job.run(cluster=PROFILE | {"jobs": 2})
+    assert (len(slurm.lines("tried")), job.left()) == (2, [])
+    assert not said()
+
+
+def test_a_machine_without_sbatch(job, monkeypatch):
+    monkeypatch.setenv("PATH", str(job.folder))
+    with pytest.raises(InputError, match="there is no command sbatch on this machine"):
+        job.run(cluster=PROFILE)
+
+
+def test_refused_jobs_are_tried_again_and_useless_ones_end_the_run(job, slurm, said):
+    limit = 'if mkdir "$here/once" 2>/dev/null; then echo "over the limit" >&2; exit 1; fi'
+    slurm.install("sbatch", limit + COMMANDS["sbatch"])
+    with pytest.raises(InputError, match="jobs ended before their workers reached the scheduler"):
+        job.run(cluster=PROFILE | {"jobs": 2, "python": "/absent/python"})
+    assert "1 batch jobs were refused, for now: over the limit" in said()
+    assert len(slurm.lines("submitted")) >= 6
+    assert job.left() == []
+
+
+def test_a_refused_job_and_a_dry_run_submit_nothing(job, slurm):
+    with pytest.raises(InputError, match="weights"):
+        job.run(cluster=PROFILE, weights="uniform:0")
+    (job.folder / "profile.toml").write_text('system = "slurm"\njobs = 3\ncores = 2\nmemory = "4G"')
+    plan = invoke(*job.words("--cluster", "profile.toml", "--dry-run", "--json")).stdout
+    assert '"workers": 6' in plan
+    assert not slurm.lines("submitted")

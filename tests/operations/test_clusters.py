@@ -1,0 +1,163 @@
+"""Distributed schedulers, and what happens to their workers."""
+
+import logging
+import os
+import subprocess
+import threading
+from contextlib import contextmanager
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+from mfdask import InputError
+from mfdask.engine.storage import Location
+from tests.operations.faults import Crash, stopping_after
+from tests.operations.helpers import (
+    invoke,
+    is_alive,
+    listening,
+    started,
+    until,
+    with_fault,
+)
+
+
+@contextmanager
+def threaded_cluster(workers):
+    """A scheduler and workers in this process, which talk over TCP all the same."""
+    with LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster():
+    with threaded_cluster(1) as cluster:
+        yield cluster
+
+
+def executed(cluster):
+    return [worker.state.executed_count for worker in cluster.workers.values()]
+
+
+@pytest.mark.parametrize("how", ["address", "client", "cluster", "current"])
+def test_a_running_scheduler_is_used_and_left_running(job, cluster, expected, how):
+    with Client(cluster, set_as_default=how == "current") as client:
+        ways = {"address": cluster.scheduler_address, "client": client, "cluster": cluster}
+        result = job.run(scheduler=ways.get(how))
+        assert executed(cluster)[0] > 6
+        assert client.submit(abs, -1).result() == 1
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+def test_a_worker_that_joins_late_gets_work_and_one_that_leaves_loses_none(job, cluster, expected):
+    def join():
+        cluster.scale(2)
+        until(lambda: len(cluster.scheduler.running) == 2)
+
+    counts = []
+
+    def leave():
+        counts.extend(executed(cluster))
+        cluster.sync(cluster.workers[0].close_gracefully)
+
+    with stopping_after(1, join), stopping_after(2, leave):
+        result = job.run(scheduler=cluster.scheduler_address)
+    assert len(counts) == 2
+    assert min(counts) > 0
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+def test_a_job_waits_for_the_first_worker(job, expected, said):
+    with threaded_cluster(0) as cluster:
+        late = threading.Thread(
+            target=lambda: until(lambda: "Waiting for a worker" in said()) and cluster.scale(1)
+        )
+        late.start()
+        result = job.run(scheduler=cluster.scheduler_address)
+        late.join()
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+def test_an_error_in_a_task_arrives_clean(job, cluster):
+    with stopping_after(1), pytest.raises(Crash):
+        job.run()
+    file = next(job.partial.glob("state/*/0.1"))
+    file.unlink()
+    outcome = invoke(*job.words("--resume", "--scheduler", cluster.scheduler_address))
+    assert outcome.exit_code == 2
+    assert outcome.stderr.splitlines()[-1].startswith(f"Error: {file}: this part of the checkpoint")
+
+
+def test_workers_that_cannot_see_the_output(job, cluster, monkeypatch):
+    exists = Location.exists
+
+    def blind(location):
+        return exists(location) and threading.current_thread() is threading.main_thread()
+
+    blind.__module__, blind.__qualname__ = exists.__module__, exists.__qualname__
+    monkeypatch.setattr(Location, "exists", blind)
+    with pytest.raises(InputError, match="the workers cannot see"):
+        job.run(scheduler=cluster.scheduler_address)
+    assert job.left() == []
+
+
+def test_a_scheduler_that_goes_away(job, cluster, expected):
+    with stopping_after(1, cluster.close):
+        outcome = invoke(*job.words("--scheduler", cluster.scheduler_address))
+    assert outcome.exit_code == 1
+    assert "Error: the scheduler is gone" in outcome.stderr
+    np.testing.assert_array_equal(job.run(resume=True)["labels"], expected)
+
+
+def test_a_scheduler_that_is_not_there(job, closed_port):
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}),
+        pytest.raises(InputError, match="cannot reach the scheduler at tcp"),
+    ):
+        job.run(scheduler=f"tcp://127.0.0.1:{closed_port}")
+    assert job.left() == []
+
+
+def test_a_task_whose_worker_dies_is_tried_again(job, expected, said):
+    mark = job.folder.parent / "died"
+
+    def deadly(block, block_id=None):
+        if block_id == (0, 0, 0) and not mark.exists():
+            mark.touch()
+            os._exit(1)
+        return block
+
+    values = da.from_array(np.load("field.npy"), (32, 48, 3))
+    field = values.map_blocks(deadly, meta=values._meta)
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        result = job.run(field, scheduler="processes")
+    assert "Workers died while on one task" in said()
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+def test_processes_listen_on_loopback_and_end_with_a_killed_driver(job, expected):
+    words = job.words("--scheduler", "processes", "--workers", 2, "--memory", "3GB")
+    with started(with_fault("pause", 1, words), stdin=subprocess.PIPE) as process:
+        assert process.stdout.readline() == "paused\n"
+        driver = psutil.Process(process.pid)
+        children = driver.children(recursive=True)
+        assert sum(bool(listening([child])) for child in children) == 2
+        assert {address.ip for address in listening([driver, *children])} == {"127.0.0.1"}
+        driver.kill()
+        until(lambda: not any(map(is_alive, children)))
+    np.testing.assert_array_equal(job.run(resume=True)["labels"], expected)

@@ -1,0 +1,167 @@
+"""Input, output and checkpoints in an object store: a moto server of our own, on loopback."""
+
+import json
+import pickle
+import sys
+import uuid
+
+import cloudpickle
+import fsspec
+import numpy as np
+import pytest
+import xarray as xr
+
+from mfdask import InputError
+from mfdask.engine.executors import Threads
+from mfdask.engine.storage import Location
+from mfdask.jobs import lock, publishing
+from mfdask.jobs.workspace import workspace
+from tests.operations.faults import Crash, stopping_after
+from tests.operations.helpers import contents, finished, invoke, with_fault
+
+KEYS = {"AWS_ACCESS_KEY_ID": "dummy-key-id", "AWS_SECRET_ACCESS_KEY": "dummy-secret-key"}
+
+
+@pytest.fixture(scope="session")
+def endpoint():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def bucket(endpoint, sealed, tmp_path, monkeypatch):
+    files = {
+        name: str(tmp_path / "none") for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE")
+    }
+    settings = {"AWS_ENDPOINT_URL": endpoint, "AWS_DEFAULT_REGION": "us-east-1", "no_proxy": "*"}
+    for name, value in (KEYS | files | settings).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(lock, "_GLANCE", 0.01)
+    place = Location(f"s3://bucket-{uuid.uuid4().hex}")
+    place.files.mkdir(place.url)
+    return place
+
+
+def stored(place):
+    return {name: (place / name).read() for name in place.walk()}
+
+
+def labels(place):
+    return xr.open_zarr(place.url)["labels"].values
+
+
+def test_from_store_to_store_with_no_credential_anywhere(job, bucket, expected, monkeypatch):
+    graphs, compute = [], Threads.compute
+
+    def recorded(self, graph, *rest):
+        graphs.append(cloudpickle.dumps(graph))
+        return compute(self, pickle.loads(graphs[-1]), *rest)
+
+    monkeypatch.setattr(Threads, "compute", recorded)
+    # Keys in fsspec's own settings become arguments of each file system.
+    monkeypatch.setitem(
+        fsspec.config.conf, "s3", dict(zip(("key", "secret"), KEYS.values(), strict=True))
+    )
+    field, output = bucket / "field.zarr", bucket / "results/out.zarr"
+    assert invoke("convert", "field.npy", field).exit_code == 0
+    with stopping_after(1), pytest.raises(Crash):
+        job.run(field.url, output=output.url)
+    checkpoint = stored(bucket)
+    assert "results/out.zarr.partial/job.json" in checkpoint
+    assert not output.exists()
+    assert "unfinished" in invoke("info", output).stderr
+
+    words = ["label", field, *job.words("--resume", output=output.url)[2:]]
+    outcome = invoke(*words)
+    assert "Resuming from s3://" in outcome.stderr
+    np.testing.assert_array_equal(labels(output), expected)
+    assert "finished already" in invoke(*words).stderr
+    assert ((bucket / "results").names(), job.left()) == (["out.zarr"], [])
+    everything = [*graphs, *checkpoint.values(), *stored(bucket).values(), outcome.output_bytes]
+    assert any(b"field.zarr" in graph for graph in graphs)
+    assert not any(key.encode() in part for key in KEYS.values() for part in everything)
+
+
+def test_a_killed_overwrite_resumes_on_processes(job, bucket, expected):
+    job.run(variant="nearest", chunks=96)
+    for name, content in contents(job.output).items():
+        (bucket / "out.zarr" / name).write(content)
+    words = job.words("--resume", "--overwrite", output=(bucket / "out.zarr").url)
+    assert finished(with_fault("SIGKILL-stuck", 1, words))[0] == -9
+    status, log = finished([sys.executable, "-m", "mfdask", *words, "--scheduler", "processes"])
+    assert (status, "Resuming from" in log, "Traceback" in log) == (0, True, False), log
+    np.testing.assert_array_equal(labels(bucket / "out.zarr"), expected)
+    assert bucket.names() == ["out.zarr"]
+
+
+@pytest.mark.parametrize("recovers", [True, False], ids=["an error", "a crash"])
+def test_a_failed_overwrite_keeps_the_old_result(bucket, monkeypatch, recovers):
+    output, copy = bucket / "out.zarr", publishing._copy
+
+    def store(place, text):
+        (place / "labels/c/0").write(text.encode())
+        attributes = {"mfdask": "labels", "mfdask_version": text, "contents": ["labels"]}
+        (place / "zarr.json").write(json.dumps({"attributes": attributes}).encode())
+
+    def torn(source, target):
+        if target != output or (recovers and source.url.endswith("replaced")):
+            return copy(source, target)
+        (output / "labels/c/1").write(b"new")
+        raise Crash
+
+    store(output, "old")
+    old = stored(output)
+    with monkeypatch.context() as patch, workspace(output.url, [], overwrite=True) as space:
+        patch.setattr(publishing, "_copy", torn)
+        space.begin({}, {})
+        store(space.result, "new")
+        with pytest.raises(Crash):
+            space.publish()
+    if not recovers:
+        assert "zarr.json" not in output.names()
+        with pytest.raises(InputError, match="exists already"), workspace(output.url, []):
+            pass
+    assert stored(output) == old
+    assert space.has_checkpoint
+
+
+def test_what_others_stored_is_spared(job, bucket):
+    for name in ("out.zarr/notes.txt", "out.zarr2/notes.txt", "new.zarr.partial.txt"):
+        (bucket / name).write(b"mine")
+    before = stored(bucket)
+    with pytest.raises(InputError, match="not written by mfdask"):
+        job.run(output=(bucket / "out.zarr").url, overwrite=True)
+    with pytest.raises(InputError, match="uniform"):
+        job.run(output=(bucket / "new.zarr").url, weights="uniform:0")
+    assert stored(bucket) == before
+
+
+def test_a_second_job(job, bucket):
+    url = (bucket / "out.zarr").url
+    with workspace(url, []), pytest.raises(InputError, match="in use by another job"):
+        job.run(output=url, resume=True)
+    assert not bucket.walk()
+
+
+@pytest.mark.parametrize(
+    ("field", "output", "message"),
+    [
+        ("field.npy", "s3://absent/out.zarr", "the bucket absent does not exist"),
+        ("s3://absent/field.zarr", "out.zarr", "the bucket absent does not exist"),
+        ("{}/field.zarr", "out.zarr", "no Zarr array or group here"),
+        ("field.npy", "{}/out.png", "only a .zarr result"),
+        ("field.npy", "{}/*.zarr", "without * or ["),
+        ("field.npy", "s3://id:hush@bucket/out.zarr", "must not hold credentials"),
+        ("s3://id:hush/hush@bucket/field.zarr", "out.zarr", "must not hold credentials"),
+        ("{}/field.zarr?signature=hush", "out.zarr", "must not hold credentials"),
+    ],
+)
+def test_a_bad_url(job, bucket, field, output, message):
+    outcome = invoke("label", field.format(bucket), output.format(bucket), "--priors", 2)
+    assert (outcome.exit_code, message in outcome.stderr) == (2, True), outcome.stderr
+    assert "hush" not in outcome.output
+    assert (bucket.walk(), job.left()) == ([], [])
