@@ -1,0 +1,61 @@
+"""A map of 100 megapixels and 250,000 grains, within a memory budget.
+
+    python -m benchmarks.grains_large
+
+The map is a mosaic of one generated tile, with each copy turned by another rotation. At full size,
+the run needs about 6 GB of disk under TMPDIR.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+
+from benchmarks.measure import hardware, peak, table
+from mfdask.manifolds.symmetry import multiply
+from pipelines.polycrystal import KINDS, as_field, polycrystal, random_orientations
+
+
+def write_mosaic(path: Path, side: int, count: int, copies: int, kind: str) -> int:
+    """Returns the number of grains."""
+    field, truth = polycrystal((side, side), count, KINDS[kind])
+    turns = random_orientations(copies**2, np.random.default_rng(1)).reshape(copies, copies, 4)
+
+    def tile(block_id: tuple[int, ...]) -> np.ndarray:
+        points = field.values.copy()
+        matrix = multiply(turns[block_id[:2]], np.eye(4)).astype(np.float32)
+        points[..., :4] = points[..., :4] @ matrix
+        return points
+
+    chunks = (side,) * copies, (side,) * copies, (5,)
+    points = da.map_blocks(tile, chunks=chunks, meta=np.empty((0, 0, 0), np.float32))
+    mosaic = as_field(points.rechunk((512, 512, 5))).to_dataset(name="field")
+    mosaic.to_zarr(path, consolidated=False, encoding={"field": {"compressors": None}})
+    return copies**2 * len(np.unique(truth))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--side", type=int, default=2000, help="of the tile")
+    parser.add_argument("--grains", type=int, default=10_000, help="in the tile")
+    parser.add_argument("--copies", type=int, default=5, help="along each axis")
+    parser.add_argument("--kind", choices=list(KINDS), default="clean")
+    parser.add_argument("--memory", default="2GB")
+    options = parser.parse_args(arguments)
+    print(hardware())
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "map.zarr"), Path(folder, "grains.zarr")
+        true = write_mosaic(source, options.side, options.grains, options.copies, options.kind)
+        command = [sys.executable, "-m", "mfdask", "grains", source, output]
+        usage = peak([*command, "--memory", options.memory, "--json"])
+    cells = [f"{options.side * options.copies}²", true, json.loads(usage.stdout)["grains"]]
+    cells += [options.memory, f"{usage.peak_bytes / 1e6:.0f} MB", f"{usage.seconds:.0f} s"]
+    table(["pixels", "true grains", "found", "budget", "peak memory", "time"], [cells])
+
+
+if __name__ == "__main__":
+    main()
