@@ -90,6 +90,7 @@ class _Setup:
         assert isinstance(manifold, Orientation)
         coords_of(source)
         check_output(work.space, source, also=(".csv", ".ctf", ".ang"))
+        _check_map_format(str(work.space.output), source)
         recipe = Recipe(
             Lattice(shape, source.grid.hexagonal),
             symmetries(manifold.symmetry),
@@ -164,3 +165,11 @@ class _Setup:
             **{key: identity[key] for key in ("manifold", "manifold_settings")},
         }
         return self.work.deliver("grains", rest, identity | provenance | attrs, export)
+
+
+def _check_map_format(output: str, source: Input) -> None:
+    """The writers would say so too, but only after all the work."""
+    if output.lower().endswith(".ctf") and source.grid.hexagonal:
+        raise InputError(f"{output}: a .ctf cannot describe a hexagonal grid; write an .ang file")
+    if output.lower().endswith(".ang") and len(source.dims) == 3:
+        raise InputError(f"{output}: an .ang file holds one slice; write a 3-D map as .ctf")

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import dask
+import dask.threaded
 import xarray as xr
 import zarr
 
@@ -28,6 +28,9 @@ from mfdask.specs import per_axis
 from mfdask.units import format_bytes, parse_bytes
 
 log = logging.getLogger(__name__)
+
+# Naming the scheduler would make Dask import distributed, which takes most of a second.
+_THREADS = dask.threaded.get
 
 
 @dataclass(frozen=True)
@@ -150,13 +153,13 @@ class Session:
                     f"the result takes {format_bytes(result.nbytes)}, more than the memory allows; "
                     "give an output to write it to"
                 )
-            return result.load(scheduler="threads").drop_encoding()
+            return result.load(scheduler=_THREADS).drop_encoding()
         if space.output_is_store:
             space.publish()
             return open_result(space.output.url)
         result = open_result(space.result.url)
-        summary = result.drop_dims(list(result["labels"].dims)).load(scheduler="threads")
-        with dask.config.set(scheduler="threads"), space.exporting() as path:
+        summary = result.drop_dims(list(result["labels"].dims)).load(scheduler=_THREADS)
+        with dask.config.set(scheduler=_THREADS), space.exporting() as path:
             export(result, path)
         return summary
 

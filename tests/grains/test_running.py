@@ -125,3 +125,10 @@ def test_the_thinnest_maps(shape):
     result = mfdask.grains(polycrystal(shape, 1, Kind()).field)
     assert result["grain_pixels"].values.tolist() == [np.prod(shape)]
     assert result.sizes["boundary"] == 0
+
+
+@pytest.mark.parametrize(("shape", "name"), [((8, 8), "clean.ctf"), ((2, 8, 8), "clean.ang")])
+def test_a_format_that_cannot_hold_the_map_is_refused_at_once(tmp_path, shape, name):
+    with pytest.raises(InputError, match="write a"):
+        mfdask.grains(polycrystal(shape, 1, Kind(), hexagonal=True).field, output=tmp_path / name)
+    assert not any(tmp_path.iterdir())
