@@ -31,13 +31,13 @@ def test_with_nothing_to_resume_the_job_starts(job, expected):
 
 
 def test_work_is_kept_within_a_pass(job, monkeypatch):
-    sample = colours((160, 192), 6, 4, 0.1)
-    options = {"field": sample.field, "priors": sample.priors, "iterations_per_pass": 30}
+    sample = colours((160, 192), 6, 4, 0.3)
+    options = {"field": sample.field, "priors": sample.priors, "tolerance": 0.05}
     interrupt(job, **options)
     first, advance = [], tasks.Advance.__call__
 
     def counted(self, patch):
-        first.extend([patch.index] * (self.iterations == 30))
+        first.extend([patch.index] * (self.done == 0))
         return advance(self, patch)
 
     monkeypatch.setattr(tasks.Advance, "__call__", counted)
