@@ -54,6 +54,8 @@ def read_rows(path: Path) -> NDArray[Any]:
             f"{path}: line {rows[first][0]} is read as a prior; delete it if it numbers the columns"
         )
     body = [(n, cells) for n, cells in rows[first:] if n not in comments]
+    if len(body) > 1 and body[-1][1][0].lower().rstrip(":") in ("total", "sum"):
+        body.pop()
     width = len(body[0][1])
     header = rows[first - 1][1] if first and len(rows[first - 1][1]) == width else None
     for n, cells in body:
@@ -106,6 +108,8 @@ def _columns(header: list[str] | None, body: list[Row]) -> list[int]:
     names = [re.sub(r"\s*[(\[].*", "", name.lower()) for name in header]
     names = [_SYNONYMS.get(name, name) for name in names]
     columns = [c for c in columns if names[c] not in _NAMES and not names[c].startswith("unnamed")]
+    if len(body) > 1:
+        columns = [c for c in columns if any(_is_data([cells[c]]) for _, cells in body)]
     for order in map(str.split, _ORDERS):
         if sorted(order) == sorted(names[c] for c in columns):
             return [names.index(name) for name in order]

@@ -118,7 +118,7 @@ def dense_iterations(model: Model, survey: Survey) -> int:
     # Differences in height double in each iteration, until they pass -log ε.
     gap = float(np.median(rows - rows.min(axis=0))) * model.scale * survey.known / survey.inside
     doublings = math.log2(-math.log(model.epsilon) / gap) if gap > 0 else 0
-    return min(max(math.ceil(doublings) + 3, 4), 32)
+    return min(max(math.ceil(doublings) + 1, 4), 32)
 
 
 def for_polishing(model: Model, grid: Grid, noise: float = 1.0) -> Model:

@@ -6,18 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from orix import quaternion
 from orix.quaternion import symmetry
+from pyriemann.geometry.distance import pairwise_distance
+from pyriemann.geometry.mean import mean_riemann
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import mfdask
 from mfdask import SPD, Euclidean, Orientation, Product
-
-try:
-    from pyriemann.geometry.distance import pairwise_distance
-    from pyriemann.geometry.mean import mean_riemann
-except ImportError:
-    from pyriemann.utils.distance import pairwise_distance
-    from pyriemann.utils.mean import mean_riemann
 
 
 def matrices(count, order, seed=0, spread=1.0):

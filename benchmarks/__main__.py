@@ -1,0 +1,17 @@
+"""Every benchmark, one after the other. Each also runs alone: python -m benchmarks.NAME --help."""
+
+from importlib import import_module
+
+from benchmarks.measure import hardware
+
+NAMES = (
+    *("against_dense", "quality", "overheads", "brain", "scale"),
+    *("grains_accuracy", "grains_speed", "grains_large"),
+)
+
+if __name__ == "__main__":
+    print(hardware())
+    for name in NAMES:
+        module = import_module(f"benchmarks.{name}")
+        print(f"\n## {name}\n\n{str(module.__doc__).splitlines()[0]}", flush=True)
+        module.main([])

@@ -1,0 +1,64 @@
+"""The real brain under MFDASK_DATA: its classes, the agreement of three fits, nonlocal weights."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+import mfdask
+from benchmarks.inputs import command, options
+from benchmarks.measure import table
+
+FITS = {
+    "FSL": "fsl_ortho_tensor.nii.gz",
+    "MRtrix": "mrtrix_ortho_dt.nii.gz",
+    "DIPY": "dipy_ortho_symmatrix.nii.gz",
+}
+SETTINGS = {"weights": "gaussian:0.5", "scale": 16}
+
+
+def agreement(a: xr.Dataset, b: xr.Dataset, *, rename: bool) -> str:
+    both = (a.labels.values >= 0) & (b.labels.values >= 0)
+    counts = np.zeros((a.sizes["prior"], b.sizes["prior"]))
+    np.add.at(counts, (a.labels.values[both], b.labels.values[both]), 1)
+    same = counts[linear_sum_assignment(counts, maximize=True)] if rename else counts.diagonal()
+    return f"{same.sum() / both.sum():.1%}"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options(__doc__, ["brain"], arguments)
+    files = {
+        name: Path(os.environ.get("MFDASK_DATA", ""), "dti", file) for name, file in FITS.items()
+    }
+    if not files["FSL"].exists():
+        print(f"There is no {files['FSL']}, so the brain is left out.")
+        return
+    own = {name: mfdask.label(file, 6, table=True, **SETTINGS) for name, file in files.items()}
+    first = own.pop("FSL")
+    axes = np.abs(np.linalg.eigh(first.label_mean.values)[1][..., -1]).argmax(axis=1)
+    columns = first.label_pixels.values, first.label_fa.values, first.label_md.values, axes
+    rows = enumerate(zip(*columns, strict=True))
+    header = ["label", "voxels", "FA", "MD (10⁻³ mm²/s)", "longest axis of the mean"]
+    table(header, ([k, n, f"{fa:.2f}", f"{md * 1e3:.2f}", "xyz"[a]] for k, (n, fa, md, a) in rows))
+    shared = {name: mfdask.label(files[name], first, **SETTINGS) for name in own}
+    table(
+        ["FSL's labels equal those of", "with FSL's priors", "with its own priors"],
+        (
+            [n, agreement(first, shared[n], rename=False), agreement(first, own[n], rename=True)]
+            for n in own
+        ),
+    )
+    weights = "nonlocal:neighbors=9,window=11,patch=1,sigma=0.5"
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "--priors", 6, "--weights", weights, "--scale", 16
+        usage, summary = command("label", files["FSL"], Path(folder, "r.zarr"), *flags)
+    figures = summary["iterations"], summary["stop_reason"], f"{usage.seconds:.1f} s"
+    header = ["weights", "iterations", "stop", "time", "peak memory"]
+    table(header, [[f"`{weights}`", *figures, f"{usage.peak_bytes / 1e6:.0f} MB"]])
+
+
+if __name__ == "__main__":
+    main()

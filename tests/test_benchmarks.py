@@ -1,0 +1,21 @@
+"""The benchmarks keep running. Their figures are not judged here."""
+
+from importlib import import_module
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    ("name", "parts", "rows"),
+    [
+        ("against_dense", ["tensors"], 1),
+        ("overheads", ["engine", "distances"], 3),
+        ("quality", ["learning"], 3),
+        ("scale", ["plain"], 2),
+    ],
+)
+def test_a_small_run_prints_its_table(name, parts, rows, capsys):
+    import_module(f"benchmarks.{name}").main(["--small", "--only", *parts])
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    assert len(lines) == rows + 2
+    assert len({line.count("|") for line in lines}) == 1
