@@ -35,7 +35,7 @@ def fields(side: int, k: int) -> dict[str, tuple[Sample, mfdask.Manifold]]:
 
 
 def distances(sample: Sample, manifold: mfdask.Manifold) -> tuple[np.ndarray, float]:
-    """All distances, and the spread of those to the true priors: the unit of the peers' settings."""
+    """All distances, and the spread of those to the true priors: the peers' unit."""
     points = sample.field.reshape(sample.truth.size, *sample.priors.shape[1:])
     rows = manifold.distance(points, sample.priors)
     own = rows[np.arange(len(rows)), sample.truth.ravel()]

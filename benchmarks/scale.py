@@ -81,7 +81,7 @@ def graphs(bench: Bench) -> Iterator[list[Any]]:
 
 
 def workers(bench: Bench) -> Iterator[list[Any]]:
-    title = bench.image(8192)
+    title = bench.image(7168)
     for scheduler in ("threads", "processes"):
         for count in (1, 2):
             yield bench.run(title, f"--weights uniform:5 --scheduler {scheduler} --workers {count}")

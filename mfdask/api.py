@@ -7,9 +7,9 @@ from typing import Any
 import xarray as xr
 
 from mfdask.io.options import ReadOptions
+from mfdask.jobs.arrays import as_array
 from mfdask.jobs.grains import GrainsJob
 from mfdask.jobs.grains_method import GrainMethod
-from mfdask.jobs.arrays import as_array
 from mfdask.jobs.label import LabelJob
 from mfdask.jobs.method import Method
 from mfdask.jobs.session import Running

@@ -22,7 +22,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def _fingerprint() -> str:
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    for folder in ("compiled", "filter", "manifolds", "weights"):
+    for folder in ("compiled", "filter", "grain_finding", "manifolds", "weights"):
         for source in sorted((package / folder).glob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()[:12]
@@ -73,7 +73,7 @@ class _Announcer(event.Listener):
         function = happening.data["dispatcher"].py_func
         if not self.said and function.__qualname__.endswith(_FINGERPRINT):
             self.said = True
-            log.warning("Compiling for this processor. This happens once per install.")
+            log.warning("Compiling what this job needs. Each kernel is compiled once per install.")
 
     def on_end(self, happening: Any) -> None:
         pass

@@ -179,6 +179,34 @@ def _llvm(name: str) -> Any:
 sqrt, absolute = _llvm("sqrt"), _llvm("fabs")
 
 
+@intrinsic(prefer_literal=True)
+def window(typing: Any, a: Any, b: Any, start: Any) -> Any:
+    """The 16 lanes from `start` on, a constant, of `a` followed by `b`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = list(range(start.literal_value, start.literal_value + LANES))
+        return builder.shuffle_vector(
+            *args[:2], ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes)
+        )
+
+    return a(a, b, start), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line at a flat `index`, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, array, *args), pointer)
+        builder.call(function, [address, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
 @intrinsic
 def to_bits(typing: Any, condition: Any) -> Any:
     """An integer whose bit i is lane i of `condition`."""

@@ -163,7 +163,7 @@ class Passes:
         # A halo is no wider than a chunk, so only its neighbours can wake a chunk in one pass.
         due = _with_neighbours(before.changed) if before else np.ones(counts, np.bool_)
         kinds: dict[str, type] = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
-        last = {key: np.zeros(counts, kind) for key, kind in kinds.items()}
+        last: dict[str, NDArray[Any]] = {key: np.zeros(counts, kind) for key, kind in kinds.items()}
         if before:
             last = {key: np.where(due, last[key], before.last[key]) for key in kinds}
         # Python's integers cannot overflow.

@@ -48,7 +48,7 @@ def build(
     starts, places, strengths = patch_graph(weights, manifold, points, inside, rows, total)
     counts = np.diff(starts).astype(np.uint16).reshape(-1, size)
     return [
-        b"".join([own, places[a:b], bytes((b - a) % 2 * 2), strengths[a:b]])
+        b"".join([own.data, places[a:b].data, bytes((b - a) % 2 * 2), strengths[a:b].data])
         for own, (a, b) in zip(counts, pairwise(starts[::size].tolist()), strict=True)
     ]
 
@@ -78,8 +78,8 @@ def _average(
     counts = weights.shorts[2 * weights.bounds[tile] :]
     places = counts[size:]
     edges = 0
-    for pixel in range(size):
-        edges += counts[pixel]
+    for n in range(size):
+        edges += counts[n]
     strengths = weights.floats[weights.bounds[tile + 1] - edges :]
     left, right = near.x.rim - near.x.radius, near.x.rim + near.x.side + near.x.radius
     for first in range(0, count, LANES):

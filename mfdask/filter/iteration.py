@@ -10,11 +10,12 @@ from mfdask.compiled.lanes import (
     full,
     load,
     maximum,
+    prefetch,
     store,
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, keep, next_slot
+from mfdask.filter.planes import Planes, keep_marked, marked, next_slot
 from mfdask.filter.projection import Projection, bracket, project, weigh
 from mfdask.filter.surroundings import Surroundings, own_slot
 from mfdask.filter.sweep import Tiles, update
@@ -66,18 +67,24 @@ def _finish(
 ) -> tuple[int, bool]:
     """Project, and write the new heights."""
     tiles.entropy[tile] = round(project(work, values, count, tiles.inside[tile]) / ENTROPY_UNIT)
-    head = 0
+    # While this tile is written, the planes of one that is soon to be read are fetched.
+    head, ahead = 0, tiles.heads[min(tile + 2, len(tiles.heads) - 1)]
     change = excess = full(values, 0.0)
     for n in range(count - 1, -1, -1):
         new, old = planes.heights[next_slot(planes)], planes.heights[own_slot(near, near.labels[n])]
+        row, support = values[n], (0, 0)
         for i in range(0, len(new), LANES):
             top = load(work.top, i)
-            height = load(values[n], i) - load(work.peak, i) + top
-            height = where(height > _TINY, height, 0.0)
+            height = load(row, i) - load(work.peak, i) + top
+            alive = height > _TINY
+            height = where(alive, height, 0.0)
             step = absolute(height - load(old, i))
             change, excess = maximum(change, step), maximum(excess, step - top * REST)
             store(new, i, height)
-        head = keep(planes, near.labels[n], head, False)
+            prefetch(planes.heights, ahead * len(new) + i)
+            support = marked(planes, support, i, alive)
+        head = keep_marked(planes, near.labels[n], head, support, False)
+        ahead = planes.following[ahead]
     tiles.moving[tile] = to_bits(excess > 0.0) != 0
     return head, to_bits(change > 0.0) != 0
 

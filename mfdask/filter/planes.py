@@ -41,15 +41,26 @@ def next_slot(planes: Planes) -> int:
 
 
 @helper
+def marked(planes: Planes, support: Any, at: int, nonzero: Any) -> tuple[int, int]:
+    """The masks of a plane's vectors and columns, with the vector at `at` added."""
+    bits = to_bits(nonzero)
+    vectors = support[0] | (1 if bits else 0) << (at >> 4)
+    return vectors, support[1] | bits << (at & (planes.row - 1))
+
+
+@helper
 def keep(planes: Planes, label: int, head: int, even_empty: bool) -> int:
     """Put the plane in `next_slot` before the list `head`, unless it is zero. Returns the list."""
-    slot = next_slot(planes)
-    size = planes.heights.shape[1]
-    vectors = columns = 0
-    for vector in range(size // LANES):
-        bits = to_bits(absolute(load(planes.heights, slot * size + vector * LANES)) > 0.0)
-        vectors |= (1 if bits else 0) << vector
-        columns |= bits << (vector * LANES & (planes.row - 1))
+    plane, support = planes.heights[next_slot(planes)], (0, 0)
+    for i in range(0, len(plane), LANES):
+        support = marked(planes, support, i, absolute(load(plane, i)) > 0.0)
+    return keep_marked(planes, label, head, support, even_empty)
+
+
+@helper
+def keep_marked(planes: Planes, label: int, head: int, support: Any, even_empty: bool) -> int:
+    """`keep`, for a caller that has `marked` each vector while writing it."""
+    slot, (vectors, columns) = next_slot(planes), support
     if vectors == 0 and not even_empty:
         return head
     planes.spare[0] -= 1

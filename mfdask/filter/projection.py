@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import exp, log
 from mfdask.compiled.jit import helper
@@ -41,12 +41,12 @@ class Projection(NamedTuple):
     floored: NDArray[Any]  # the number of the other labels
 
 
-def projection(n_labels: int, epsilon: float, tile_size: int, dtype: DTypeLike) -> Projection:
+def projection(n_labels: int, epsilon: float, tile_size: int, dtype: np.dtype[Any]) -> Projection:
     return Projection(
         n_labels,
         epsilon if epsilon > 1e-30 else 0.0,
         -math.log(epsilon) if epsilon else math.inf,
-        bool(n_labels * epsilon > np.finfo(np.dtype(dtype)).eps),
+        bool(n_labels * epsilon > np.finfo(dtype).eps),
         *aligned((5, tile_size), dtype),
     )
 
@@ -81,6 +81,8 @@ def weigh(work: Projection, values: Any, count: int) -> None:
         for n in range(count):
             below_peak = load(values, n * pitch + i) - peak
             alive = below_peak > floor
+            if not to_bits(alive):
+                continue
             weight = where(alive, exp(below_peak), 0.0)
             mass += weight
             moment += weight * _tamed(below_peak)

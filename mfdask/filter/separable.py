@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import LANES, aligned, load, store
+from mfdask.compiled.lanes import LANES, aligned, load, store, window
 from mfdask.filter.planes import Planes
 from mfdask.filter.surroundings import Surroundings, gather, position
 from mfdask.filter.sweep import average
@@ -31,38 +31,65 @@ def taps(profiles: tuple[NDArray[np.float64], ...], near: Surroundings) -> Taps:
 
 
 @helper
-def _along(source: Any, start: int, step: int, weights: Any, target: Any, runs: Any) -> None:
-    """Average over pixels `step` apart. `runs` is (how many, their length, their pitch)."""
+def _runs(
+    source: Any, start: int, step: int, weights: Any, radius: int, target: Any, runs: Any
+) -> None:
     count, length, pitch = runs
-    radius = len(weights) - 1
-    # The common radii stand written out, so that their weights stay in registers.
     centre, first, second = weights[0], weights[min(1, radius)], weights[min(2, radius)]
-    for run in range(count):
-        for i in range(length // LANES):
-            at = start + run * pitch + i * LANES
-            result = load(source, at) * centre
-            if radius > 0:
-                result += (load(source, at - step) + load(source, at + step)) * first
-            if radius > 1:
-                result += (load(source, at - 2 * step) + load(source, at + 2 * step)) * second
-            for n in range(3, radius + 1):
-                result += (load(source, at - n * step) + load(source, at + n * step)) * weights[n]
-            store(target, run * length + i * LANES, result)
+    # One flat loop: a run can be a single vector, and is not worth a loop of its own.
+    at, left = start, length
+    for to in range(0, count * length, LANES):
+        result = load(source, at) * centre
+        if radius > 0:
+            result += (load(source, at - step) + load(source, at + step)) * first
+        if radius > 1:
+            result += (load(source, at - 2 * step) + load(source, at + 2 * step)) * second
+        for n in range(3, radius + 1):
+            result += (load(source, at - n * step) + load(source, at + n * step)) * weights[
+                np.uintp(n)
+            ]
+        store(target, to, result)
+        at, left = (
+            (at + LANES, left - LANES) if left > LANES else (at + LANES + pitch - length, length)
+        )
 
 
 @helper
-def _average_one(near: Surroundings, weights: Taps, target: Any) -> None:
-    """Write the average of `near.padded` to `target`."""
-    depth, height, width = near.padded.shape
-    row = near.x.side
-    sheet = near.y.side * row
-    _along(near.padded, near.x.rim, 1, weights.x, weights.rows, (depth * height, row, width))
-    sheets = weights.sheets if near.z.radius else target
-    runs = depth, sheet, height * row
-    _along(weights.rows, near.y.radius * row, row, weights.y, sheets, runs)
-    if near.z.radius:
-        runs = 1, near.z.side * sheet, 0
-        _along(sheets, near.z.radius * sheet, sheet, weights.z, target, runs)
+def _along(source: Any, start: int, step: int, weights: Any, target: Any, runs: Any) -> None:
+    """Average over pixels `step` apart. `runs` is (how many, their length, their pitch)."""
+    # The common radii get loops of their own, with the weights in registers.
+    if len(weights) == 2:
+        _runs(source, start, step, weights, 1, target, runs)
+    elif len(weights) == 3:
+        _runs(source, start, step, weights, 2, target, runs)
+    else:
+        _runs(source, start, step, weights, len(weights) - 1, target, runs)
+
+
+@helper
+def _short_rows(near: Surroundings, planes: Planes, at: Any, label: int, weights: Taps) -> None:
+    """`gather` and the average along the rows in one, to the same bits, for a radius of 1 or 2."""
+    z, y, x = near.z, near.y, near.x
+    depth, height, _ = near.padded.shape
+    size, last = planes.heights.shape[1], x.side - LANES
+    centre, first, second = weights.x[0], weights.x[1], weights.x[x.radius]
+    sources, neighbours, offsets = near.sources[label], y.neighbour[at[1]], y.offset[at[1]]
+    to = 0
+    for k in range(depth):
+        for j in range(height):
+            west = np.uintp(z.neighbour[at[0], k] + neighbours[j])
+            offset = z.offset[at[0], k] + offsets[j]
+            own = sources[west + np.uintp(1)] * size + offset
+            left = load(planes.heights, sources[west] * size + offset + last)
+            here = load(planes.heights, own)
+            beyond = sources[west + np.uintp(2)] * size + offset
+            for i in range(0, x.side, LANES):
+                right = load(planes.heights, own + i + LANES if i < last else beyond)
+                result = here * centre + (window(left, here, 15) + window(here, right, 1)) * first
+                if x.radius == 2:
+                    result += (window(left, here, 14) + window(here, right, 2)) * second
+                store(weights.rows, to, result)
+                left, here, to = here, right, to + LANES
 
 
 @average.register(Taps)
@@ -70,6 +97,21 @@ def _average(
     weights: Taps, near: Surroundings, planes: Planes, tile: int, count: int, values: Any
 ) -> None:
     at = position(near, tile)
+    depth, height, width = near.padded.shape
+    row = near.x.side
+    sheet = near.y.side * row
     for n in range(count):
-        gather(near, planes, at, near.labels[n])
-        _average_one(near, weights, values[n])
+        if 0 < near.x.radius <= 2 and not near.at_edge[at[2]]:
+            _short_rows(near, planes, at, near.labels[n], weights)
+        else:
+            gather(near, planes, at, near.labels[n])
+            _along(
+                near.padded, near.x.rim, 1, weights.x, weights.rows, (depth * height, row, width)
+            )
+        sheets = weights.sheets if near.z.radius else values[n]
+        _along(
+            weights.rows, near.y.radius * row, row, weights.y, sheets, (depth, sheet, height * row)
+        )
+        if near.z.radius:
+            runs = 1, near.z.side * sheet, 0
+            _along(sheets, near.z.radius * sheet, sheet, weights.z, values[n], runs)

@@ -18,11 +18,12 @@ from mfdask.grain_finding.quaternions import symmetries
 from mfdask.grain_finding.recipe import SEED, Recipe, noise_of
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain
+from mfdask.jobs.arrays import as_array, is_path
 from mfdask.jobs.convert import check_output, export
 from mfdask.jobs.grains_method import GrainMethod
 from mfdask.jobs.grains_result import coords_of, small_variables
 from mfdask.jobs.grains_stages import CLEANED, PIECES, Stages, loads
-from mfdask.jobs.inputs import Input, as_array, is_path, load_input
+from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.session import Forecast, Running, Session, session
 from mfdask.manifolds import Orientation
 

@@ -10,7 +10,8 @@ import dask.array as da
 import numpy as np
 
 from mfdask.errors import InputError, about, real, unknown, whole
-from mfdask.jobs.inputs import Input, lazy
+from mfdask.jobs.arrays import lazy
+from mfdask.jobs.inputs import Input
 
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _CONDITION = re.compile(

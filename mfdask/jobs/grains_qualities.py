@@ -6,7 +6,7 @@ import xarray as xr
 
 from mfdask.errors import InputError
 from mfdask.io.options import ReadOptions
-from mfdask.jobs.inputs import as_array
+from mfdask.jobs.arrays import as_array
 
 log = logging.getLogger(__name__)
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import fields
 from typing import Any
 
+import dask
 import xarray as xr
 
 from mfdask.engine.storage import Location, read_json
@@ -48,6 +49,9 @@ def describe(
 
 
 def of_result(result: xr.Dataset) -> dict[str, Any]:
+    # Without a scheduler given, xarray would import distributed to look for a client.
+    small = [name for name in result if result[name].dims in (("label",), ("iteration",))]
+    result = result.assign(result[small].compute(scheduler=dask.get))
     attrs = result.attrs
     facts = {key: attrs[key] for key in ("input", "manifold", "shape", "masked", "missing")}
     if attrs["mfdask"] == "grains":

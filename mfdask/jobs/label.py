@@ -182,6 +182,8 @@ class _Setup:
         settings = {
             "shape": self.source.field.shape,
             "input_digest": f"{survey.digest:016x}",
+            "millimetres": self.source.grid.millimetres,
+            "hexagonal": self.source.grid.hexagonal,
             "manifold": self.source.kind,
             "manifold_settings": self.source.field.manifold.settings(),
             **asdict(self.method),

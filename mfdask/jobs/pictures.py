@@ -13,7 +13,8 @@ from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about, times, unknown, warn
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
-from mfdask.jobs.inputs import as_array, lazy, load_input
+from mfdask.jobs.arrays import as_array, lazy
+from mfdask.jobs.inputs import load_input
 from mfdask.jobs.workspace import workspace
 from mfdask.plot import sheet, views
 from mfdask.plot.cuts import cuts_of

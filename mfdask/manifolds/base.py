@@ -117,7 +117,7 @@ def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def stand_ins(points: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
-    """`points`, with a known one in place of each other, so that a manifold sees only valid ones."""
+    """`points`, with a known one in place of each other: a manifold sees only valid ones."""
     if known.all():
         return points
     return points[np.where(known, np.arange(len(points)), known.argmax())]

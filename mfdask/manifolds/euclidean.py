@@ -21,7 +21,9 @@ class Euclidean(Manifold):
         dtype = _precision(points)
         components = columns(points, dtype)
         result = aligned((len(priors), components.shape[1]), dtype)
-        centres = np.array(priors, dtype, order="C").reshape(len(priors), len(components))
+        centres: NDArray[Any] = np.array(priors, dtype, order="C").reshape(
+            len(priors), len(components)
+        )
         _norms(components, centres, result)
         return result[:, : len(points)].T
 

@@ -204,9 +204,7 @@ def kmeans(
     rng = np.random.default_rng(seed)
     values = np.unique(sample[:, 0], axis=0)
     patches = _prepare(manifold, sample, pool)
-    if len(values) <= count:
-        centres = values.astype(np.float64)
-    else:
-        centres = _supported(patches, count, rng)
+    few = len(values) <= count
+    centres = values.astype(np.float64) if few else _supported(patches, count, rng)
     sizes = np.bincount(patches.nearest(centres)[0], minlength=len(centres))
     return centres[np.argsort(-sizes, kind="stable")]

@@ -1,4 +1,4 @@
-"""``gaussian:SIGMA[mm][,size=SIZE]``: a Gaussian, cut at radius floor(3σ) unless a size is given."""
+"""``gaussian:SIGMA[mm][,size=SIZE]``: cut at radius floor(3σ) unless a size is given."""
 
 import math
 from functools import partial

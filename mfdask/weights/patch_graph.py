@@ -61,7 +61,7 @@ def _picks(
     domain: NDArray[np.bool_],
     strides: NDArray[np.intp],
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """(pixels / 16, neighbors, 16): each pixel's least patch distances, rising, and their places."""
+    """(pixels / 16, neighbors, 16): each pixel's least patch distances, rising, and places."""
     offsets, count = weights.offsets(), len(points)
     shifts, size = offsets @ strides, count + -count % LANES
     margin = int(max(shifts.max(), strides @ weights.patch.radius))

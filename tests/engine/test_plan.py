@@ -50,7 +50,7 @@ def test_a_plan_fits_or_names_the_budget_that_would_do(grid, n_labels, workers, 
         plan = make_plan(shape, loads, Resources(workers, budget, RESERVED))
     except InputError as error:
         enough = parse_bytes(re.search(r"--memory (\S+) would do", str(error))[1])
-        assert enough > budget  # noqa: PT017
+        assert enough > budget
         budget, plan = enough, make_plan(shape, loads, Resources(workers, enough, RESERVED))
     assert plan.memory(loads) <= plan.resources.memory <= budget
     assert 1 <= plan.workers <= workers

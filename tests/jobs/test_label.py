@@ -52,7 +52,8 @@ def test_plain_xarray_opens_a_result_without_a_warning(labelled, tmp_path):
         import json, sys, xarray
         r = xarray.open_zarr(sys.argv[1]).load()
         assert "mfdask" not in sys.modules
-        print(json.dumps([r.labels.dtype.kind, int(r.labels.min()), r.entropy.size, r.attrs], allow_nan=False))
+        facts = r.labels.dtype.kind, int(r.labels.min()), r.entropy.size, r.attrs
+        print(json.dumps(facts, allow_nan=False))
     """
     kind, lowest, entropies, attrs = json.loads(python(code, tmp_path / "r.zarr"))
     assert (kind, lowest, entropies) == ("i", -1, result.iterations)
