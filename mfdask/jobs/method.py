@@ -110,15 +110,21 @@ def with_priors(model: Model, priors: Any, classes: Any = None) -> Model:
 
 
 def dense_iterations(model: Model, survey: Survey) -> int:
-    """About how many iterations it takes until most labels of most pixels are at the floor."""
+    """How long the first pass should be: until the state has thinned out, and not past the stop."""
     points = survey.points[: max(BATCH // model.n_labels, 16)]
-    if model.cutoff is not None or not model.epsilon or not len(points):
+    if model.cutoff is not None or not model.epsilon or model.n_labels < 2 or not len(points):
         return 8
-    rows = np.minimum(distance_rows(model.manifold, points, model.priors), 1e30)
-    # Differences in height double in each iteration, until they pass -log ε.
-    gap = float(np.median(rows - rows.min(axis=0))) * model.scale * survey.known / survey.inside
-    doublings = math.log2(-math.log(model.epsilon) / gap) if gap > 0 else 0
-    return min(max(math.ceil(doublings) + 1, 4), 32)
+    rows = np.sort(np.minimum(distance_rows(model.manifold, points, model.priors), 1e30), axis=0)
+    gaps = (rows[1:] - rows[0]) * (model.scale * survey.known / survey.inside)
+
+    def doublings(gap: float, until: float) -> int:
+        # Differences in height double in each iteration.
+        return math.ceil(math.log2(until / min(max(gap, 1e-30), 1e30)))
+
+    # Most labels are at the floor by the first, and many pixels still undecided at the second.
+    thin = doublings(float(np.median(gaps)), -math.log(model.epsilon)) + 1
+    undecided = doublings(float(np.quantile(gaps[0], 0.1)), 7)
+    return min(max(thin, min(undecided, thin + 4), 4), 32)
 
 
 def for_polishing(model: Model, grid: Grid, noise: float = 1.0) -> Model:

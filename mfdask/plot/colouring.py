@@ -1,6 +1,7 @@
 """From pixels' values to colours. Input and priors go through the same colouring."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from mfdask.plot.palette import as_bytes, distinct
 from mfdask.plot.sheet import Panel
 
 
-class Colouring:
+class Colouring(ABC):
     what = ""  # for a title
     missing = (0, 0, 0)
     outside = (255, 255, 255)
@@ -21,9 +22,9 @@ class Colouring:
     def known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
         return np.isfinite(points).reshape(len(points), -1).all(axis=1)
 
+    @abstractmethod
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
         """Of at least one point, all of them known."""
-        raise NotImplementedError
 
     def keys(self) -> list[Panel]:
         return []

@@ -17,13 +17,13 @@ from mfdask.manifolds.base import Manifold, anywhere, batches, distance_rows, st
 from mfdask.weights import Separable, Weights
 
 _ROUNDS = 20
-_SUPPORT = 4
+_SUPPORT = 8
 # More points would not move a mean by much, and Riemannian ones are slow.
 _MEAN_OF = 768
 
 
 def sample_size(count: int) -> int:
-    return min(max(2048, 160 * count), max(16384, 4 * count))
+    return min(max(8192, 160 * count), max(16384, 4 * count))
 
 
 def neighbourhood(shape: tuple[int, ...]) -> NDArray[np.intp]:

@@ -1,0 +1,97 @@
+"""What a released mfdask stored must open in every later one.
+
+An archive is made once, when its format version is first released, and never again:
+python -m tests.released.test_formats
+"""
+
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mfdask
+from mfdask.engine.journal import Journal
+from mfdask.io.results import FORMAT_VERSION
+from pipelines import generated
+from tests.operations.helpers import invoke
+
+HERE = Path(__file__).parent
+SETTINGS = {"weights": "nonlocal:neighbors=4,window=3,patch=1,sigma=1", "chunks": 32}
+SETTINGS |= {"iterations_per_pass": 6, "polish": True, "soft": True, "table": True}
+JOB = 'input = "field.zarr"\noutput = "again.zarr"\npriors = 3\nweights = "uniform:3"\n'
+
+
+class Interrupt(BaseException):
+    pass
+
+
+def interrupted(job, commits):
+    original, seen = Journal.commit, []
+
+    def commit(*arguments):
+        original(*arguments)
+        seen.append(arguments)
+        if len(seen) == commits:
+            raise Interrupt
+
+    with mock.patch.object(Journal, "commit", commit), suppress(Interrupt):
+        job()
+
+
+def make(folder):
+    # Arrays, not paths, so that no store records a place on this machine.
+    image = np.clip(generated.colours((20, 64), 6, 3, 0.1).field * 255, 0, 255).astype("u1")
+    crystal = generated.orientations((16, 20), 4, 4, 0.5, unindexed=0.05).field
+    np.save(folder / "image.npy", image)
+    np.save(folder / "crystal.npy", crystal)
+    (folder / "job.toml").write_text(JOB)
+    invoke("convert", folder / "image.npy", folder / "field.zarr")
+    mfdask.label(image, 3, output=folder / "labels.zarr", **SETTINGS)
+    interrupted(lambda: mfdask.label(image, 3, output=folder / "stopped.zarr", **SETTINGS), 5)
+    mfdask.grains(crystal, symmetry="m-3m", output=folder / "grains.zarr")
+    interrupted(lambda: mfdask.grains(crystal, symmetry="m-3m", output=folder / "half.zarr"), 1)
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def stored(request, tmp_path):
+    shutil.unpack_archive(HERE / f"format-{request.param}.zip", tmp_path)
+    return tmp_path
+
+
+def test_a_field_and_a_job_file(stored):
+    image = np.load(stored / "image.npy")
+    np.testing.assert_array_equal(mfdask.open(stored / "field.zarr"), image)
+    assert invoke("run", stored / "job.toml").exit_code == 0
+    np.testing.assert_array_equal(
+        xr.open_zarr(stored / "again.zarr").labels, mfdask.label(image, 3).labels
+    )
+
+
+def test_results(stored):
+    result = xr.open_zarr(stored / "labels.zarr")
+    np.testing.assert_allclose(result.mf.assignment().sum("prior"), 1, rtol=1e-5)
+    assert (result.mf.assignment().argmax("prior") == result.labels).mean() > 0.9
+    for name, rows in (("labels", 3), ("grains", 4)):
+        assert invoke("convert", stored / f"{name}.zarr", stored / f"{name}.csv").exit_code == 0
+        assert len((stored / f"{name}.csv").read_text(encoding="utf-8").splitlines()) == 1 + rows
+
+
+def test_checkpoints(stored, caplog):
+    image, crystal = (np.load(stored / f"{name}.npy") for name in ("image", "crystal"))
+    with caplog.at_level("INFO", "mfdask"):
+        labels = mfdask.label(image, 3, output=stored / "stopped.zarr", resume=True, **SETTINGS)
+        grains = mfdask.grains(crystal, symmetry="m-3m", output=stored / "half.zarr", resume=True)
+    assert caplog.text.count("Resuming from") == 2
+    np.testing.assert_array_equal(labels.labels, xr.open_zarr(stored / "labels.zarr").labels)
+    np.testing.assert_array_equal(grains.grain_id, xr.open_zarr(stored / "grains.zarr").grain_id)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        make(Path(name))
+        shutil.make_archive(str(HERE / f"format-{FORMAT_VERSION}"), "zip", name)
