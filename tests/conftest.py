@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # orix compiles when it is first imported, and two workers doing so at once corrupt its cache.
+    if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
+        code = "from orix import crystal_map, io, plot, quaternion, vector"
+        subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.fixture(scope="session")

@@ -5,13 +5,15 @@ Kernels allocate nothing. Their callers hand them every array, which spares the 
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload
 
 log = logging.getLogger(__name__)
@@ -37,10 +39,33 @@ def kernel(function: Callable[..., Any]) -> Any:
     # fingerprint makes it notice an edit to a helper in another one.
     function.__qualname__ += f"_{_FINGERPRINT}"
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        dispatcher = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
         log.warning("No folder for compiled code is writable; set NUMBA_CACHE_DIR to keep it.")
         return numba.njit(function, **_OPTIONS)
+    compile_or_load = dispatcher.compile
+    lock = Path(dispatcher.stats.cache_path, f"{function.__name__}.lock")
+
+    def one_at_a_time(signature: Any) -> Any:
+        with global_compiler_lock, _held(lock):
+            return compile_or_load(signature)
+
+    dispatcher.compile = one_at_a_time
+    return dispatcher
+
+
+@contextmanager
+def _held(lock: Path) -> Iterator[None]:
+    """Of workers that start together, one compiles and the others load what it has cached.
+
+    Two that wrote numba's cache at once could also leave its index pointing at the wrong code.
+    """
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            fcntl.flock(stack.enter_context(lock.open("a")), fcntl.LOCK_EX)
+        yield
 
 
 def helper(function: Callable[..., Any]) -> Any:

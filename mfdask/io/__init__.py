@@ -12,6 +12,7 @@ Attributes, all plain JSON
     ``point_dims``: the names of the trailing dimensions; absent if the file does not say.
     ``manifold`` and ``manifold_settings``: a built-in manifold's name and arguments.
     ``format``: the kind of file, in words. ``notes``: sentences on how it was read.
-    ``hexagonal``: ``"odd"`` or ``"even"``, the rows (from 0) that are shifted by +half a step.
+    ``hexagonal``: ``"odd"`` or ``"even"``, the rows (from 0) that are shifted by +half a step;
+    with ``first_row``, the y of row 0, that stays known when the map is cropped.
     Readers add what writers need to restore the geometry.
 """

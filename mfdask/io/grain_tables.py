@@ -37,7 +37,7 @@ def write_grains(result: xr.Dataset, path: Path) -> None:
     for name, values in zip(("phi1", "Phi", "phi2"), angles, strict=True):
         columns[f"{name} (degrees)"] = np.round(values, 4)
     columns |= _titled("spread", result["grain_spread"])
-    write_csv(path, columns | {"edge": result["grain_edge"]})
+    write_csv(path, columns | {"edge": result["grain_edge"], "image_value": result["grain"] + 1})
 
 
 def write_neighbors(result: xr.Dataset, path: Path) -> None:

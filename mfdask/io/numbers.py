@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, warn
 from mfdask.io.text import open_text
+from mfdask.manifolds.symmetry import from_euler
 
 _LARGEST = 64 * 2**20
 # Columns that name a row and are no part of the prior.
@@ -29,7 +30,10 @@ Row = tuple[int, list[str]]
 
 
 def read_rows(path: Path) -> NDArray[Any]:
-    """The (rows, columns) numbers of a file with any separator, and with or without a header."""
+    """The (rows, columns) numbers of a file with any separator, and with or without a header.
+
+    Columns that are named as Euler angles become quaternions.
+    """
     if path.stat().st_size > _LARGEST:
         raise InputError("a table of priors is at most 64 MiB")
     with open_text(path) as file:
@@ -64,7 +68,13 @@ def read_rows(path: Path) -> NDArray[Any]:
                 f"line {n} has {len(cells)} columns, but line {body[0][0]} has {width}"
             )
     columns = _columns(header, body)
-    return np.array([[_parse(cells[c], n, c) for c in columns] for n, cells in body])
+    values = np.array([[_parse(cells[c], n, c) for c in columns] for n, cells in body])
+    names = [header[c].lower() for c in columns] if header else [""]
+    if names and names[0].startswith(("phi1", "euler1")) and len(names) in (3, 4):
+        # Only the header tells the angles 0, 0, 0 and a phase from a quaternion.
+        angles = values[:, :3] if "rad" in names[0] else np.radians(values[:, :3])
+        return np.column_stack([from_euler(angles), values[:, 3:]])
+    return values
 
 
 def _separator(lines: Sequence[str]) -> str | None:

@@ -1,6 +1,7 @@
 """What a user can say about a file where the file does not."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -13,3 +14,9 @@ class ReadOptions:
     columns: str | None = None
     angle_unit: str | None = None
     z_step: float | None = None
+    # Not an option, but what the manifold implies: a classifier's fourth class is no opacity.
+    opaque: bool = False
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value not in (None, False)}

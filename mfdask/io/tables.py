@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
+from mfdask.features import Features
 from mfdask.features.colour import lab_to_rgb
 
 
@@ -55,6 +56,8 @@ def _components(points: xr.DataArray, kind: str, prefix: str = "") -> dict[str, 
 
 def write_priors(result: xr.Dataset, path: Path) -> None:
     priors, kind = result["priors"], result.attrs["manifold"]
+    if "prior_label" in result:
+        warn("a table of priors has no classes; to keep them, give the result itself as --priors")
     if path.suffix.lower() == ".npy":
         with path.open("wb") as file:
             np.save(file, lab_to_rgb(priors.values) if kind == "cielab" else priors.values)
@@ -76,4 +79,10 @@ def write_labels(result: xr.Dataset, path: Path) -> None:
         if "label_mean" in result
         else {}
     )
-    write_csv(path, {**columns, **means})
+    if result.attrs["manifold"] == "euclidean":
+        divisor = Features(0, (), np.dtype(result.attrs["input_dtype"])).divisor
+        means = {name: values * divisor for name, values in means.items()}
+    # Label images keep 0 for the background.
+    write_csv(
+        path, {**columns, **means, "image_value": result["label"] + ("prior_label" not in result)}
+    )

@@ -3,24 +3,16 @@
 import logging
 import math
 
+import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, times, warn, whole
-from mfdask.manifolds import Manifold
+from mfdask.io.arrays.dataset import CHANNELS
+from mfdask.manifolds import Distances, Manifold
 
 log = logging.getLogger(__name__)
 
-_CHANNEL_NAMES = {
-    "c",
-    "channel",
-    "channels",
-    "band",
-    "bands",
-    "rgb",
-    "color",
-    "colour",
-    "component",
-}
+_CHANNEL_NAMES = (*CHANNELS, "color", "colour", "component")
 
 
 def arrange(
@@ -48,6 +40,11 @@ def arrange(
         grid = array.ndim
     elif space.point_ndim is not None:
         grid = array.ndim - space.point_ndim
+        if isinstance(space, Distances) and array.shape[-1] > max(array.shape[0], 4):
+            warn(
+                f"of {times(array.shape)}, the last axis is read as {array.shape[-1]} classes; "
+                "move the classes there, or for one map of probabilities give --ndim"
+            )
     elif prior_shape is not None and kind != "texture":
         array, grid = _match(array, prior_shape)
     else:
@@ -55,7 +52,7 @@ def arrange(
         grid = array.ndim - channels
         if array.ndim == 3 and not channels and array.shape[-1] < min(array.shape[:2]):
             log.info("The array is read as a volume; if its last axis is channels, give --ndim 2.")
-    if named == [] and ndim == array.ndim - 1 and space.point_ndim == 1:
+    if named == [] and ndim == array.ndim - 1 and array.dims[0] == "z":
         array = array.transpose(..., array.dims[0])
     if scores and grid == array.ndim:
         array = array.expand_dims("channel", -1)
@@ -63,6 +60,8 @@ def arrange(
         raise InputError(
             f"an array of {times(array.shape)} is no grid of 1 to 3 axes followed by a pixel of "
             f"the manifold {kind}; --ndim says how many axes the grid has"
+            + ", and tensors need --manifold spd"
+            * (array.shape[-2:] == (3, 3) and kind != "spd")
         )
     return array, grid
 
@@ -85,3 +84,18 @@ def _match(array: xr.DataArray, prior_shape: tuple[int, ...]) -> tuple[xr.DataAr
         f"the array is {times(array.shape)}, and does not end in the shape of one prior, "
         f"{times(prior_shape)}"
     )
+
+
+def with_true_parity(array: xr.DataArray) -> xr.DataArray:
+    """A hexagonal map whose attribute still names the shifted rows after it has been cropped."""
+    shifted, first = array.attrs.get("hexagonal"), array.attrs.get("first_row")
+    if not shifted or first is None or "y" not in array.coords:
+        return array
+    rows = (array["y"].values - first) / array.attrs["step"][-2]
+    if "x" in array.dims[: array.get_axis_num("y")] or not np.allclose(np.diff(rows), 1, atol=0.1):
+        raise InputError(
+            "a hexagonal map must keep its rows as they follow, and before its columns"
+        )
+    if round(rows[0]) % 2:
+        shifted = "even" if shifted == "odd" else "odd"
+    return array.assign_attrs(hexagonal=shifted, first_row=float(array["y"][0]))

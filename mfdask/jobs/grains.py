@@ -158,7 +158,7 @@ class _Setup:
             "left_empty": empty - masked,
             "noise": recipe.noise,
             "mask": None if mask is None else str(mask) if is_path(mask) else "an array",
-            "input_options": {k: v for k, v in asdict(self.job.reading).items() if v is not None},
+            "input_options": self.job.reading.given,
         }
         provenance = source.provenance
         provenance["input_attrs"] |= {

@@ -64,7 +64,8 @@ def of_result(result: xr.Dataset) -> dict[str, Any]:
     if "label_volume" in result:
         columns = [name for name in ("pixels", "volume", "fa", "md") if f"label_{name}" in result]
         values = [result["label"], *(result[f"label_{name}"] for name in columns)]
-        rows = zip(*(column.values.tolist() for column in values), strict=True)
+        lists = ([None if x != x else x for x in column.values.tolist()] for column in values)
+        rows = zip(*lists, strict=True)
         facts["table"] = [dict(zip(["label", *columns], row, strict=True)) for row in rows]
     return facts
 

@@ -20,7 +20,7 @@ from mfdask.features.texture import Texture
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import plain
 from mfdask.jobs.arrays import as_array, is_path, lazy
-from mfdask.jobs.axes import arrange
+from mfdask.jobs.axes import arrange, with_true_parity
 from mfdask.manifolds import Distances, Euclidean, Manifold
 from mfdask.weights import Grid
 
@@ -106,6 +106,10 @@ class Input:
         return values if colours else ((values != 0) & (values == values)).any(axis=-1)
 
 
+def reading_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
+    return replace(options, opaque=str(manifold).strip().lower() in (*_SCORES, "distances"))
+
+
 def load_input(
     given: Any,
     manifold: str | Manifold | None,
@@ -117,7 +121,7 @@ def load_input(
     phase_distance: float | None = None,
 ) -> Input:
     """Open a field, and settle which axes are the grid's and which manifold it lies on."""
-    array = as_array(given, options)
+    array = as_array(given, reading_for(manifold, options))
     path = array.encoding.get("mfdask_source")
     with about(path or "the field"):
         own = array.attrs.get("manifold")
@@ -131,6 +135,7 @@ def load_input(
             array = array.copy(data=lazy(array, array.ndim - 1))
             array = from_components(array, options.tensor_order)
         array, grid = arrange(array, kind, kind in _SCORES, space, ndim, prior_shape)
+        array = with_true_parity(array)
         stored = array.shape[grid:]
         transform = None if space is manifold else _transform(kind, grid, stored)
         if isinstance(transform, Texture):
@@ -140,7 +145,10 @@ def load_input(
     for note in array.attrs.get("notes", []) if path else []:
         log.info(note)
     result = Input(array, Field(lazy(array, grid), features, space), kind, path)
-    masks = [array["mask"].reset_coords(drop=True)] if "mask" in array.coords else []
+    masks = []
+    if "mask" in array.coords:
+        sizes = {dim: array.sizes[dim] for dim in array.dims[:grid]}
+        masks.append(xr.DataArray(array["mask"].variable.set_dims(sizes)))
     masks = [result.on_grid(each, "the field's own mask") for each in masks]
     if mask is not None:
         masks.append(result.on_grid(mask, f"the mask {mask}" if is_path(mask) else "the mask"))

@@ -23,7 +23,7 @@ from mfdask.io.results import open_result, plain
 from mfdask.jobs import assignment
 from mfdask.jobs.arrays import as_array, is_path
 from mfdask.jobs.convert import check_output, export
-from mfdask.jobs.inputs import Input, load_input
+from mfdask.jobs.inputs import Input, load_input, reading_for
 from mfdask.jobs.label_result import check_names, small_variables, table_of
 from mfdask.jobs.method import Method, dense_iterations, for_polishing, with_priors
 from mfdask.jobs.prior_sources import Priors, Request, bind, find, parse_request, survey_for
@@ -118,8 +118,8 @@ class _Setup:
     @classmethod
     def of(cls, job: LabelJob, work: Session) -> "_Setup":
         method = job.method.checked()
-        array = as_array(job.field, job.reading)
-        request = parse_request(job.priors, job.samples, array.shape)
+        array = as_array(job.field, reading_for(job.manifold, job.reading))
+        request = parse_request(job.priors, job.samples, array)
         source = load_input(
             array,
             job.manifold,
@@ -130,7 +130,7 @@ class _Setup:
             phase_distance=job.phase_distance,
         )
         source = bind(request, source)
-        check_names(source)
+        check_names(source, job.soft)
         check_output(work.space, source)
         manifold = source.field.manifold
         if method.refine and type(manifold).log is Manifold.log:
@@ -175,7 +175,7 @@ class _Setup:
 
     def find_priors(self, survey: Survey) -> Priors:
         where = self.source, self.surveyor, survey
-        return find(self.request, *where, self.model.init_weights, self.method.sample_mean)
+        return find(self.request, *where, self.model, self.method.sample_mean)
 
     def identity(self, survey: Survey) -> dict[str, Any]:
         """Everything that decides the result."""
@@ -229,7 +229,7 @@ class _Setup:
             "mask": self.job.mask
             if isinstance(self.job.mask, str | None)
             else _describe(self.job.mask),
-            "input_options": {k: v for k, v in asdict(self.job.reading).items() if v is not None},
+            "input_options": self.job.reading.given,
         }
         log.debug(f"{outcome.planes} planes were computed.", extra={"planes": outcome.planes})
         return self.work.deliver("labels", rest, identity | source.provenance | attrs, export)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from pandas import MultiIndex
 
 from mfdask.engine.passes import Outcome
 from mfdask.engine.regions import Regions
@@ -20,8 +21,18 @@ _TAKEN = {"labels", "priors", "prior", "prior_label", "entropy", "objective", "i
 _TAKEN |= {"label_pixels", "label_volume", "label_mean", "label_fa", "label_md"}
 
 
-def check_names(source: Input) -> None:
-    if clash := _TAKEN & {*source.dims, *map(str, source.coords)}:
+def check_names(source: Input, soft: bool) -> None:
+    for name, coord in source.coords.items():
+        if not isinstance(coord.dtype, np.dtype) or isinstance(
+            source.array.indexes.get(name), MultiIndex
+        ):
+            raise InputError(
+                f"{source.name}: Zarr cannot store the coordinate {name}; reset or drop it"
+            )
+    if clash := (_TAKEN | ({"state", "state_byte"} if soft else set())) & {
+        *source.dims,
+        *map(str, source.coords),
+    }:
         raise InputError(
             f"{source.name}: a result needs the name {min(clash)!r}; rename that coordinate"
         )

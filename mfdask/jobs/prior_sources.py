@@ -2,7 +2,8 @@
 
 import hashlib
 import numbers
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ from numpy.typing import NDArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, about, real, times, unknown, warn, whole
 from mfdask.features.colour import Lab
+from mfdask.filter.model import Model
 from mfdask.io.numbers import read_rows
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
-from mfdask.jobs.arrays import as_array, is_path
+from mfdask.jobs.arrays import as_array, is_path, lazy
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.scribbles import read_marks
 from mfdask.manifolds import SPD, Distances, Euclidean
@@ -25,7 +27,6 @@ from mfdask.manifolds.base import usable
 from mfdask.priors import check_count, cover, drawn, kmeans
 from mfdask.priors.cube import cube
 from mfdask.specs import split_kind
-from mfdask.weights import Weights
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab")
 _SAMPLE = 4096
@@ -82,8 +83,7 @@ class Request:
         return {} if self.kind == "marks" else {"priors_from": self.text}
 
 
-def parse_request(priors: Any, samples: Sequence[Any] | None, shape: tuple[int, ...]) -> Request:
-    """`shape` is that of the field as stored: an integer image like it holds scribbles."""
+def parse_request(priors: Any, samples: Sequence[Any] | None, field: xr.DataArray) -> Request:
     if samples is not None and len(samples):
         if priors is not None:
             raise InputError("give either priors or samples, not both")
@@ -105,6 +105,8 @@ def parse_request(priors: Any, samples: Sequence[Any] | None, shape: tuple[int, 
             return Request(kind, f"{kind}:{value:g}", value)
         if isinstance(priors, xr.Dataset) or (is_path(priors) and is_result(priors)):
             earlier = priors if isinstance(priors, xr.Dataset) else open_result(priors)
+            if "priors" not in earlier:
+                raise InputError("this Dataset is no result: it has no priors")
             return Request("given", text, earlier["priors"].values, earlier)
         if is_path(priors) and "://" not in text and not Path(priors).expanduser().exists():
             if setting and len(kind) > 1:
@@ -113,13 +115,25 @@ def parse_request(priors: Any, samples: Sequence[Any] | None, shape: tuple[int, 
         if is_path(priors) and Path(priors).suffix.lower() in _TABLES:
             return _given(text, read_rows(Path(priors).expanduser()))
     array = as_array(priors, ReadOptions(), indices=True)
-    picture = "point_dims" in array.attrs and array.ndim > 1 and is_path(priors)
-    on_grid = array.shape == shape[: array.ndim] and (array.ndim > 1 or len(array) > 64)
-    if picture or (on_grid and array.dtype.kind in "iub"):
+    if ("point_dims" in array.attrs and is_path(priors)) or _is_drawn_on(array, field):
         return Request("marks", text, array)
     with about(f"priors {text}" if is_path(priors) else "priors"):
         check_count(len(array))
         return _given(text, array.values)
+
+
+def _is_drawn_on(array: xr.DataArray, field: xr.DataArray) -> bool:
+    """Whether an array is scribbles: whole numbers, mostly 0, on what can be the field's grid."""
+    if Counter(array.shape) - Counter(field.shape):
+        return False
+    leading = array.ndim > 1 and array.shape == field.shape[: array.ndim]
+    if leading and array.dtype.kind in "iub" and array.shape[-1] > 4:
+        return True
+    if array.size < (9 if leading else 24) or array.ndim < field.ndim - 2:
+        return False
+    values = lazy(array, array.ndim)
+    unmarked, broken = (values == 0).mean(), (values % 1 > 0).any()
+    return bool(((unmarked > 0.5) & ~broken).compute(scheduler="threads"))
 
 
 def _given(text: str, values: NDArray[Any]) -> Request:
@@ -176,11 +190,7 @@ def _conform(request: Request, source: Input) -> Priors:
         return Priors(_as_points(values / features.divisor if scaled else values, source))
     if earlier.attrs.get("manifold", source.kind) != source.kind:
         raise InputError(f"they are {earlier.attrs['manifold']}, but the field is {source.kind}")
-    theirs = earlier.attrs.get("input_attrs", {}).get("tensor_to_world")
-    ours = source.array.attrs.get("tensor_to_world")
-    if isinstance(manifold, SPD) and ours and theirs and not np.allclose(ours, theirs):
-        turn = np.linalg.solve(ours, theirs)
-        values = turn @ values @ turn.T
+    values = _in_frame(values, earlier.attrs.get("input_attrs", {}), source)
     if "prior_label" not in earlier.variables:
         return Priors(values)
     labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
@@ -198,10 +208,11 @@ def survey_for(request: Request, surveyor: Surveyor) -> Survey:
 
 
 def find(
-    request: Request, source: Input, surveyor: Surveyor, survey: Survey, alpha: Weights, mean: str
+    request: Request, source: Input, surveyor: Surveyor, survey: Survey, model: Model, mean: str
 ) -> Priors:
     """The priors, now that the field is surveyed."""
     manifold = source.field.manifold
+    _check_contrast(survey.points, source, model.scale)
     with about(f"priors {request.text}"):
         if request.ready:
             _check_range(request.ready.values, survey.points, source)
@@ -217,7 +228,7 @@ def find(
             looks = [drawn.looks(manifold, survey.points[survey.groups == n]) for n in groups]
             classes = np.repeat(groups, list(map(len, looks))).astype(np.int16)
             return Priors(np.concatenate(looks), classes, request.numbers)
-        pool = kmeans.pooled(kmeans.neighbourhood(source.field.shape), alpha)
+        pool = kmeans.pooled(kmeans.neighbourhood(source.field.shape), model.init_weights)
         values = kmeans.kmeans(manifold, survey.patches, pool, request.value, surveyor.seed)
     if len(values) < request.value:
         warn(f"{source.name} has only {len(values)} distinct priors to find, not {request.value}")
@@ -227,8 +238,10 @@ def find(
 def _mean(sample: Any, source: Input, surveyor: Surveyor, mean: str) -> NDArray[Any]:
     manifold = source.field.manifold
     named = source.kind if source.field.features.transform else manifold
+    array = as_array(sample, ReadOptions())
+    ndim = array.ndim - len(source.field.features.stored_shape)
     own = load_input(
-        sample, named, ReadOptions(), ndim=None if is_path(sample) else len(source.dims)
+        array, named, ReadOptions(), ndim=None if "point_dims" in array.attrs else ndim
     )
     shapes = [each.field.features.point_shape for each in (own, source)]
     if shapes[0] != shapes[1]:
@@ -236,7 +249,26 @@ def _mean(sample: Any, source: Input, surveyor: Surveyor, mean: str) -> NDArray[
     points = replace(surveyor, field=own.field).sample(_SAMPLE // 2).points
     if not len(points):
         raise InputError(f"{own.name} has no valid pixel")
-    return points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
+    centre = points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
+    return _in_frame(centre, own.array.attrs, source)
+
+
+def _in_frame(values: NDArray[Any], attrs: Mapping[Any, Any], source: Input) -> NDArray[Any]:
+    """Tensors from a file with these attributes, turned into the frame of `source`."""
+    theirs, ours = attrs.get("tensor_to_world"), source.array.attrs.get("tensor_to_world")
+    if source.kind != "spd" or not ours or not theirs or np.allclose(ours, theirs):
+        return values
+    turn = np.linalg.solve(ours, theirs)
+    return turn @ values @ turn.T
+
+
+def _check_contrast(sample: NDArray[Any], source: Input, scale: float) -> None:
+    divisor = source.field.features.divisor
+    if divisor > 255 and source.kind == "euclidean" and 0 < (span := np.ptp(sample)) * scale < 0.1:
+        warn(
+            f"integers are divided by {divisor}, which leaves these a range of only {span:.2g}; "
+            f"small structures will be lost without about --scale {1 / span:.0f}"
+        )
 
 
 def _check_range(priors: NDArray[Any], sample: NDArray[Any], source: Input) -> None:

@@ -16,11 +16,11 @@ _MOST_CLASSES = 255
 def read_marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16]]:
     """Each pixel's class from 0, or -1, and the user's number for each class.
 
-    The last axis holds a number, which is 0 where nothing is marked, or an 8-bit colour. Colours
+    The last axis holds a number, which is 0 where nothing is marked, or a colour. Colours
     are numbered from 1 in the order of their hexadecimal codes.
     """
     painted, nothing = image.shape[-1] > 1, (0,) * (image.ndim - 1)
-    codes = (image * 256.0 ** np.arange(image.shape[-1])[::-1]).sum(axis=-1) + painted
+    codes = (image * 65536.0 ** np.arange(image.shape[-1])[::-1]).sum(axis=-1) + painted
     codes = da.where(codes > 0, codes, 0)
     found = codes.map_blocks(_few, chunks=(1,) * codes.ndim, meta=np.empty(nothing, object))
     counts: Counter[float] = Counter()

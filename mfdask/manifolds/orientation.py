@@ -129,7 +129,10 @@ class Orientation(Manifold):
                 f"each prior has shape {times(priors.shape[1:])}, but an orientation is three "
                 "Euler angles in degrees or a quaternion w x y z, and optionally its phase"
             )
-        if priors.shape[1] == 3 or (priors.shape[1] == 4 and not _is_unit(priors).any()):
+        with_phase = priors.shape[1] == 4 and (priors[:, 3] >= 1).all()
+        if priors.shape[1] == 3 or (
+            with_phase and (len(self.symmetry) > 1 or not _is_unit(priors).all())
+        ):
             priors = np.column_stack([from_euler(np.radians(priors[:, :3])), priors[:, 3:]])
         if priors.shape[1] == 4:
             if len(self.symmetry) > 1:

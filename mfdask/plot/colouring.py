@@ -111,7 +111,7 @@ def colouring_for(
     if kind in ("distances", "probabilities", "logits"):
         return Winner(kind)
     sample = sample[:: math.ceil(sample.size / 2**20)]
-    sample = sample[Colouring().known(sample)]
+    sample = sample[Rgb().known(sample)]
     if not len(sample):
         sample = np.zeros((1, *shape))
     if math.prod(shape) > 1 and shape != (3,):

@@ -7,8 +7,10 @@ import sys
 import dask
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 import zarr
+from PIL import Image
 
 import mfdask
 from pipelines import generated
@@ -210,3 +212,79 @@ def test_the_table_has_exact_means_for_any_chunks():
         region = own.field[whole.labels == k]
         assert whole.label_pixels[k] == whole.label_volume[k] == len(region)
         np.testing.assert_allclose(whole.label_mean[k], np.nanmean(region, 0, float), atol=1e-7)
+
+
+HALVES = np.repeat([0, 1], 8) * np.ones((12, 1), int)
+
+
+@pytest.mark.parametrize("form", ["transposed", "floats", "bands first"])
+def test_scribbles_are_told_from_priors(form):
+    field = xr.DataArray(np.eye(3)[HALVES], dims=("y", "x", "band"))
+    marks = xr.DataArray(np.zeros((12, 16), np.uint8), dims=("y", "x"))
+    marks[2, 2], marks[2, 12] = 3, 7
+    marks = {"transposed": marks.T, "floats": marks.values * 1.0}.get(form, marks)
+    result = mfdask.label(field.transpose("band", ...) if form == "bands first" else field, marks)
+    np.testing.assert_array_equal(result.labels, np.where(HALVES, 7, 3))
+
+
+def test_priors_are_told_from_scribbles():
+    grey = np.random.default_rng(0).integers(256, size=(128, 128), dtype=np.uint8)
+    assert mfdask.label(grey, np.arange(0, 256, 2), variant="nearest").sizes["prior"] == 128
+    colours = np.array([[200, 30, 30], [30, 30, 200]], np.uint8)
+    assert mfdask.label(colours, colours, variant="nearest").labels.values.tolist() == [0, 1]
+
+
+def test_classes_wherever_a_classifier_puts_them(tmp_path):
+    truth = np.arange(16) // 4 * np.ones((12, 1), int)
+    scores = np.eye(4, dtype="f4")[truth]
+    tifffile.imwrite(tmp_path / "four.tif", scores, photometric="rgb")
+    first = xr.DataArray(np.moveaxis(scores, -1, 0), dims=("class", "y", "x"))
+    for field in (tmp_path / "four.tif", first):
+        np.testing.assert_array_equal(mfdask.label(field, manifold="probabilities").labels, truth)
+    with pytest.warns(UserWarning, match="read as 16 classes"):
+        mfdask.label(first.values, manifold="probabilities", variant="nearest")
+    tifffile.imwrite(tmp_path / "pages.tif", first.values, photometric="minisblack")
+    assert mfdask.label(tmp_path / "pages.tif", 4, ndim=2).labels.dims == ("y", "x")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "phi1,Phi,phi2,phase\n0,0,0,1\n",
+        "0,0,0,1\n50,40,10,1\n",
+        "phi1 (rad),Phi,phi2\n6.2831853,0,0\n",
+    ],
+)
+def test_euler_angles_of_zero_are_the_identity(text, tmp_path):
+    (tmp_path / "priors.csv").write_text(text)
+    result = mfdask.label(np.eye(4)[[0] * 9], tmp_path / "priors.csv", symmetry="2/m")
+    np.testing.assert_allclose(np.abs(result.priors[0]), [1, 0, 0, 0], atol=1e-6)
+
+
+def test_a_narrow_16_bit_image_gets_a_warning():
+    with pytest.warns(UserWarning, match="--scale 33"):
+        mfdask.label((HALVES * 1000).astype(np.int16), 2)
+
+
+def test_black_is_outside_whatever_its_index_in_a_palette(tmp_path):
+    mask = Image.fromarray(HALVES.astype(np.uint8))
+    mask.putpalette([255, 255, 255, 0, 0, 0])
+    mask.save(tmp_path / "mask.png")
+    result = mfdask.label(np.zeros((12, 16)), [0, 1], mask=tmp_path / "mask.png")
+    np.testing.assert_array_equal(result.labels, -HALVES)
+
+
+def test_a_cropped_hexagonal_map_keeps_its_shifted_rows(data):
+    field = mfdask.open(data / "ebsd" / "mtex_testdata_hex.ctf")
+    for first, shifted in ((1, "even"), (2, "odd")):
+        result = mfdask.label(field.isel(y=slice(first, None)), 2)
+        assert result.input_attrs["hexagonal"] == shifted
+    with pytest.raises(mfdask.InputError, match="must keep its rows"):
+        mfdask.label(field.transpose("x", "y", ...), 2)
+
+
+def test_coordinates_that_cannot_be_stored_are_refused(labelled):
+    with pytest.raises(mfdask.InputError, match="cannot store the coordinate place"):
+        mfdask.label(labelled.stack(place=("north", "east")), PRIORS)
+    with pytest.raises(mfdask.InputError, match="needs the name 'state'"):
+        mfdask.label(labelled.assign_coords(state="CA"), PRIORS, soft=True)

@@ -19,7 +19,7 @@ AS_STORED: dict[str, Any] = {
     "decode_times": False,
     "decode_timedelta": False,
 }
-_CHANNELS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
+CHANNELS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
 
 Reader = Callable[[str], Callable[[Box], Any]]
 
@@ -44,7 +44,7 @@ def field_of(
     attrs = _plain(array.attrs)
     point_dims = attrs.get("point_dims")
     if point_dims is None:
-        point_dims = [dim for dim in array.dims if str(dim).lower() in _CHANNELS][:1] or None
+        point_dims = [dim for dim in array.dims if str(dim).lower() in CHANNELS][:1] or None
     elif not isinstance(point_dims, list):
         # netCDF stores a list of one name as that name.
         point_dims = [point_dims] if point_dims else []

@@ -136,7 +136,7 @@ def _check_own(attrs: dict[str, Any], wanted: str | None) -> None:
     if kind != "field" and wanted is None:
         raise InputError(
             f"is a result of mfdask ({kind}) and not a field; "
-            "to read one of its arrays as a field, name it with --variable"
+            "to read one of its arrays, name it with --variable, or as in result.zarr/labels"
         )
 
 

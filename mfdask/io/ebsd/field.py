@@ -87,7 +87,11 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
         "phases": [phase.record(scan.crystal_frame) for phase in phases],
         "crystal_frame": scan.crystal_frame,
         "step": [axis.step for axis in axes.values()],
-        **({"hexagonal": grid.hexagonal} if grid.hexagonal else {}),
+        **(
+            {"hexagonal": grid.hexagonal, "first_row": float(coords["y"][1][0])}
+            if grid.hexagonal
+            else {}
+        ),
         **scan.attrs,
         "format": scan.format,
         "notes": scan.notes,

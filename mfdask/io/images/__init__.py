@@ -20,7 +20,10 @@ def recognises(path: Path) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> "xr.DataArray":
-    return _picture(path, options.variable).field()
+    picture = _picture(path, options.variable)
+    if options.opaque and picture.alpha is not None:
+        picture.alpha, picture.model = None, "channels"
+    return picture.field()
 
 
 def read_indices(path: Path) -> "xr.DataArray":

@@ -87,6 +87,9 @@ class Picture:
             )
             if self.palette.shape[1] == 4:
                 inside = colours[..., 3] != 0
+            if indices and _is_black_and_white(self.palette):
+                # Programs order such a palette at will, and it is black that users mean by 0.
+                values = (colours[..., :1] != 0).astype(np.uint8)
             return (values if indices else colours[..., :3]), inside
         if self.model == "inverted":
             values = dtype.type(self.white) - values
@@ -95,6 +98,11 @@ class Picture:
         elif self.model == "ycbcr":
             values = _apply(_from_ycbcr, values, 3, dtype, self.to_rgb, self.white)
         return values, inside
+
+
+def _is_black_and_white(palette: NDArray[Any]) -> bool:
+    colours = np.unique(palette[:, :3], axis=0)
+    return np.array_equal(colours, [[0] * 3, [np.iinfo(palette.dtype).max] * 3])
 
 
 def _apply(function: Any, values: da.Array, channels: int, dtype: Any, *args: Any) -> da.Array:
