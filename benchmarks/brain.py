@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
     if not files["FSL"].exists():
         print(f"There is no {files['FSL']}, so the brain is left out.")
         return
-    own = {name: mfdask.label(file, 6, table=True, **SETTINGS) for name, file in files.items()}
+    own = {name: mfdask.label(file, 8, table=True, **SETTINGS) for name, file in files.items()}
     first = own.pop("FSL")
     axes = np.abs(np.linalg.eigh(first.label_mean.values)[1][..., -1]).argmax(axis=1)
     columns = first.label_pixels.values, first.label_fa.values, first.label_md.values, axes
@@ -53,7 +53,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     weights = "nonlocal:neighbors=9,window=11,patch=1,sigma=0.5"
     with tempfile.TemporaryDirectory() as folder:
-        flags = "--priors", 6, "--weights", weights, "--scale", 16
+        flags = "--priors", 8, "--weights", weights, "--scale", 16
         usage, summary = command("label", files["FSL"], Path(folder, "r.zarr"), *flags)
     figures = summary["iterations"], summary["stop_reason"], f"{usage.seconds:.1f} s"
     header = ["weights", "iterations", "stop", "time", "peak memory"]

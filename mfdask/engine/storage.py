@@ -21,6 +21,7 @@ class Location:
     """An absolute path or a URL. It holds no credentials: each process finds its own."""
 
     url: str
+    durable: bool = True  # False where nothing is ever resumed, which spares waiting for the disk
 
     @classmethod
     def of(cls, place: str | os.PathLike[str]) -> "Location":
@@ -36,7 +37,7 @@ class Location:
         return self.url
 
     def __truediv__(self, name: object) -> "Location":
-        return Location(f"{self.url}/{name}")
+        return Location(f"{self.url}/{name}", self.durable)
 
     @property
     def is_local(self) -> bool:
@@ -107,8 +108,9 @@ class Location:
             self.path.parent.mkdir(exist_ok=True)
             with draft.open("wb") as file:
                 file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
+                if self.durable:
+                    file.flush()
+                    os.fsync(file.fileno())
             draft.replace(self.path)
         except OSError as error:
             raise OSError(error.errno, error.strerror, self.url) from error

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, times, warn, whole
 from mfdask.io.arrays.dataset import CHANNELS
-from mfdask.manifolds import Distances, Manifold
+from mfdask.manifolds import Manifold
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ def arrange(
         grid = array.ndim
     elif space.point_ndim is not None:
         grid = array.ndim - space.point_ndim
-        if isinstance(space, Distances) and array.shape[-1] > max(array.shape[0], 4):
+        if scores and array.shape[-1] > max(array.shape[0], 4):
             warn(
                 f"of {times(array.shape)}, the last axis is read as {array.shape[-1]} classes; "
                 "move the classes there, or for one map of probabilities give --ndim"

@@ -182,7 +182,7 @@ def workspace(
                 raise InputError("resume needs an output, beside which the checkpoint is kept")
             folder = tempfile.mkdtemp(prefix="mfdask-")
             stack.callback(shutil.rmtree, folder, ignore_errors=True)
-            yield Workspace(Location.of(folder), None, False, False)
+            yield Workspace(Location(folder, durable=False), None, False, False)
             return
         target = Location.of(output)
         _check_apart(target, inputs)
