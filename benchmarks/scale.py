@@ -50,8 +50,11 @@ class Bench:
 
 
 def large(bench: Bench) -> Iterator[list[Any]]:
-    for side in (10362, 32768):
-        yield bench.run(bench.image(side), "--weights uniform:5 --memory 2GB")
+    flags, title = "--weights uniform:5 --memory 2GB", bench.image(10362)
+    yield bench.run(title, flags)
+    # With the chunks that the planner takes for the larger image.
+    yield bench.run(title, flags + " --chunks 1024")
+    yield bench.run(bench.image(32768), flags)
     field, priors, _ = generated.tensors((16 if bench.small else 128,) * 3, 60, 8, 0.3)
     for side in (238, 512):
         title = "tensors, " + bench.write(field, priors, side, 3)
@@ -64,7 +67,7 @@ def worst(bench: Bench) -> Iterator[list[Any]]:
         rng.random((1024, 1024, 3), np.float32),
         np.indices((8, 8, 8)).reshape(3, -1).T / 7,
     )
-    title = "pure noise, " + bench.write(noise, cube, 384)
+    title = "pure noise, " + bench.write(noise, cube, 768)
     # So small a scale keeps every label alive in every pixel.
     yield bench.run(title, "--scale 0.001 --max-iterations 12 --iterations-per-pass 4 --memory 1GB")
     title = "pure noise, " + bench.write(noise, cube[::9], 1024)
@@ -81,7 +84,7 @@ def graphs(bench: Bench) -> Iterator[list[Any]]:
 
 
 def workers(bench: Bench) -> Iterator[list[Any]]:
-    title = bench.image(7168)
+    title = bench.image(6144)
     for scheduler in ("threads", "processes"):
         for count in (1, 2):
             yield bench.run(title, f"--weights uniform:5 --scheduler {scheduler} --workers {count}")
