@@ -53,9 +53,11 @@ class Loads:
     def graph(self, weights: Nonlocal) -> Load:
         shell = 12 if len(self._none) < 3 else 100
         tables = 8 * self.field.features.point_bytes + 200
-        working = 8 * weights.neighbors + 3 * _edge_bytes(weights) + 4 * shell + tables
         # The block is padded for the patches and the window.
-        return self.field.load(weights.reach, working * 1.25 ** len(self._none))
+        picks = (8 * weights.neighbors + 4 * shell + tables) * 1.25 ** len(self._none)
+        # The edges stand beside the picks, and then beside a copy of themselves.
+        edges = _edge_bytes(weights)
+        return self.field.load(weights.reach, edges + max(picks, edges + 32))
 
     def labels(self) -> Load:
         working = self.dense + self.state + 24
