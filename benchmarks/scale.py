@@ -84,10 +84,10 @@ def graphs(bench: Bench) -> Iterator[list[Any]]:
 
 
 def workers(bench: Bench) -> Iterator[list[Any]]:
-    title = bench.image(6144)
+    flags, title = "--weights uniform:5 --chunks 800", bench.image(10362)
     for scheduler in ("threads", "processes"):
         for count in (1, 2):
-            yield bench.run(title, f"--weights uniform:5 --scheduler {scheduler} --workers {count}")
+            yield bench.run(title, f"{flags} --scheduler {scheduler} --workers {count}")
 
 
 def plain(bench: Bench, side: int) -> Iterator[list[Any]]:
