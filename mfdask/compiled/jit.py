@@ -14,7 +14,7 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,8 @@ def _held(lock: Path) -> Iterator[None]:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, into its callers."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    # Unlike njit, this compiles no further version for each constant that is passed.
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def generic(declaration: Callable[..., Any]) -> Any:

@@ -1,8 +1,8 @@
 """A value of 16 lanes for kernels, which LLVM maps to the processor's vector registers.
 
 Lanes support ``+ - * /``, comparisons and ``&``; a plain number beside them stands for 16 copies.
-Every operation is one IEEE operation, never fused or reordered, so that a result is the same to
-the bit on every processor.
+Every operation is one IEEE operation, never reordered, and fused only where `fma` says so. A result
+is therefore the same to the bit on every processor.
 """
 
 import math
@@ -115,11 +115,33 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_column(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """Of a contiguous matrix, 16 rows of one column, as float64. Past its end, the last repeats."""
+    lanes = Lanes(types.float64)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        matrix = context.make_array(array)(context, builder, args[0])
+        height, width = cgutils.unpack_tuple(builder, matrix.shape)
+        last = builder.sub(height, height.type(1))
+        result = ir.Constant(_vector(Lanes(array.dtype)), None)
+        for lane in range(LANES):
+            at = builder.add(args[1], height.type(lane))
+            at = builder.select(builder.icmp_signed("<", at, last), at, last)
+            address = builder.gep(matrix.data, [builder.add(builder.mul(at, width), args[2])])
+            result = builder.insert_element(result, builder.load(address), ir.IntType(32)(lane))
+        return result if array.dtype == types.float64 else builder.fpext(result, _vector(lanes))
+
+    return lanes(array, types.intp, types.intp), emit
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """The inverse of `load`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, array, *args[:2]), align=4)
+        # The fence costs nothing. Without it LLVM makes masked stores, which are slow on AMD.
+        fenced = _call(builder, "arithmetic.fence", Lanes(array.dtype), args[2:])
+        builder.store(fenced, _address(context, builder, array, *args[:2]), align=4)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, Lanes(array.dtype)), emit
@@ -134,6 +156,17 @@ def full(typing: Any, like: Any, value: Any) -> Any:
         return _spread(context, builder, args[1], value, lanes)
 
     return lanes(like, value), emit
+
+
+@intrinsic
+def rounded(typing: Any, x: Any, like: Any) -> Any:
+    """`x` at the precision of `like`, which is no higher."""
+    lanes = Lanes(like.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return args[0] if x == lanes else builder.fptrunc(args[0], _vector(lanes))
+
+    return lanes(x, like), emit
 
 
 @intrinsic
@@ -160,23 +193,32 @@ def _extreme(sign: str) -> Any:
 maximum, minimum = _extreme(">"), _extreme("<")
 
 
+def _call(builder: Any, name: str, lanes: Lanes, args: Any) -> Any:
+    kind = ir.FunctionType(_vector(lanes), [_vector(lanes)] * len(args))
+    symbol = f"llvm.{name}.v{LANES}f{lanes.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), args)
+
+
 def _llvm(name: str) -> Any:
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            declared = cgutils.get_or_insert_function(
-                builder.module,
-                ir.FunctionType(_vector(x), [_vector(x)]),
-                f"llvm.{name}.v{LANES}f{x.dtype.bitwidth}",
-            )
-            return builder.call(declared, args)
-
-        return x(x), emit
+        return x(x), lambda context, builder, signature, args: _call(builder, name, x, args)
 
     return function
 
 
 sqrt, absolute = _llvm("sqrt"), _llvm("fabs")
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a × b + c, rounded once. A processor without that instruction calls the C library."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = _operands(context, builder, (a, b, c), args)
+        return _call(builder, "fma", signature.return_type, operands)
+
+    return _common(a, b, c)(a, b, c), emit
 
 
 @intrinsic(prefer_literal=True)
@@ -201,7 +243,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         address = builder.bitcast(_address(context, builder, array, *args), pointer)
-        builder.call(function, [address, word(0), word(2), word(1)])
+        builder.call(function, [address, word(0), word(3), word(1)])
         return context.get_dummy_value()
 
     return types.none(array, types.intp), emit
@@ -213,6 +255,17 @@ def to_bits(typing: Any, condition: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(condition), emit
+
+
+@intrinsic
+def any_lane(typing: Any, condition: Any) -> Any:
+    """1 if `condition` holds in some lane, else 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], ir.IntType(LANES))
+        return builder.zext(builder.icmp_unsigned("!=", bits, bits.type(0)), ir.IntType(64))
 
     return types.int64(condition), emit
 
@@ -233,6 +286,16 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def highest_bit(typing: Any, bits: Any) -> Any:
+    """The position of the highest bit that is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sub(args[0].type(63), builder.ctlz(args[0], ir.IntType(1)(0)))
 
     return types.int64(types.int64), emit
 
@@ -269,15 +332,16 @@ def _layout(x: Lanes) -> tuple[Callable[[int], Any], Any]:
 
 @intrinsic
 def split_power(typing: Any, x: Any) -> Any:
-    """``(2**n, x - n)``, for the whole number n nearest to x. 2**n must be a normal number."""
+    """``(2**n, r)`` with ``exp(x) == 2**(n + r)`` and |r| <= 1/2. 2**n must be a normal number."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         integers, floats = _layout(x)
-        # Adding this number rounds x, and leaves the biased exponent in the lowest bits.
+        # Adding this number rounds, and leaves the biased exponent in the lowest bits.
         magic = ir.Constant(_vector(x), [1.5 * 2.0**floats.nmant + floats.maxexp - 1] * LANES)
-        shifted = builder.fadd(args[0], magic)
+        product = args[0], ir.Constant(_vector(x), [1.4426950408889634] * LANES)
+        shifted = _call(builder, "fma", x, [*product, magic])
         power = builder.shl(builder.bitcast(shifted, integers(0).type), integers(floats.nmant))
-        rest = builder.fsub(args[0], builder.fsub(shifted, magic))
+        rest = _call(builder, "fma", x, [*product, builder.fsub(magic, shifted)])
         parts = [builder.bitcast(power, _vector(x)), rest]
         return context.make_tuple(builder, signature.return_type, parts)
 

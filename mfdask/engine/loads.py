@@ -9,6 +9,7 @@ from mfdask.filter.model import Model
 from mfdask.filter.tiles import Shape, tile_shape
 from mfdask.manifolds.base import BATCH
 from mfdask.weights import Nonlocal, Weights
+from mfdask.weights.patch_graph import SHELL
 
 # A record of dense planes, relative to their heights.
 _RECORD = 1.1
@@ -51,7 +52,7 @@ class Loads:
         return replace(load, held=load.held + self.state, working=load.working + 8)
 
     def graph(self, weights: Nonlocal) -> Load:
-        shell = 12 if len(self._none) < 3 else 100
+        shell = SHELL + (12 if len(self._none) < 3 else 100)
         tables = 8 * self.field.features.point_bytes + 200
         # The block is padded for the patches and the window.
         picks = (8 * weights.neighbors + 4 * shell + tables) * 1.25 ** len(self._none)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.storage import Location, damaged
+from mfdask.filter.records import joined
 from mfdask.filter.tiles import Box, Shape, covering, extent, relative, tile_shape
 
 # For each axis, the pieces of a window: its rim, its chunks, and its rim again.
@@ -68,7 +69,7 @@ class Pixels:
 
 def write_records(location: Location, records: Sequence[bytes]) -> dict[str, int]:
     """Store a chunk's records, after their lengths. Returns what `Records.note` needs."""
-    content = b"".join([np.array([len(r) for r in records], "<u8").tobytes(), *records])
+    content = joined([np.array([len(r) for r in records], "<u8").tobytes(), *records]).data
     location.write(content)
     return {"checksum": zlib.crc32(content), "bytes": len(content)}
 

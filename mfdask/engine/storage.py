@@ -97,10 +97,10 @@ class Location:
     def read(self) -> bytes:
         return self.path.read_bytes() if self.is_local else bytes(self.files.cat_file(self.url))
 
-    def write(self, content: bytes) -> None:
+    def write(self, content: bytes | memoryview) -> None:
         """Replace the file in one step, once the content is on the disk."""
         if not self.is_local:
-            self.files.pipe_file(self.url, content)
+            self.files.pipe_file(self.url, bytes(content))
             return
         draft = self.path.with_name(f".{uuid.uuid4().hex}")
         try:

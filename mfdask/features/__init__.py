@@ -65,7 +65,10 @@ class Features:
         grid = stored.shape[: self.ndim]
         inside = np.ones(grid, np.bool_) if mask is None else mask.astype(np.bool_)
         if self.zero_is_outside:
-            inside &= (stored != 0).reshape(*grid, -1).any(axis=-1)
+            # Reducing a short axis is slow, and the first component mostly decides.
+            components = stored.reshape(*grid, -1)
+            unsure = inside & (components[..., 0] == 0)
+            inside[unsure] = components[unsure].any(axis=-1)
         points = stored.astype(self.dtype, copy=self.divisor != 1)
         if self.divisor != 1:
             points /= self.divisor

@@ -1,7 +1,7 @@
 """A block: the state of one chunk with its halo, and the sweeps over it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,8 @@ from mfdask.filter.staggered import staggered
 from mfdask.filter.start import plant
 from mfdask.filter.surroundings import Surroundings, lag, surroundings
 from mfdask.filter.sweep import new_tiles, sweep
-from mfdask.filter.tiles import Box, Shape, Tiling, pack_bits, widen
-from mfdask.manifolds.base import BATCH, distance_rows, stand_ins, usable
+from mfdask.filter.tiles import Box, Shape, Tiling, pack_bits, relative, widen
+from mfdask.manifolds.base import BATCH, Measurer, stand_ins, usable
 from mfdask.weights import Hexagonal, Nonlocal, Weights
 
 Stencil = tuple[Surroundings, Any]
@@ -53,24 +53,23 @@ class Block:
         # The padding spreads the rows over the cache's sets.
         self.values = aligned((model.n_labels, size + LANES), model.dtype)
         self.planes_updated = 0
+        self._last: tuple[Weights, Stencil] | None = None  # α is mostly ρ
 
     def plant(self, evidence: Evidence) -> None:
         """Give each tile the heights that its own distances make."""
         model, size = self.model, self.tiling.tile_size
-        points, inside = self.tiling.split(evidence.points), self.tiling.split(evidence.inside)
-        marks = None if evidence.marks is None else self.tiling.split(evidence.marks)
-        self.tiles.inside[:] = pack_bits(inside)
-        occupied = np.flatnonzero(self.tiles.inside.any(axis=1))
+        self.tiles.inside[:] = pack_bits(self.tiling.split(evidence.inside))
         work = aligned((3, size), model.dtype)
         cutoff = math.inf if model.cutoff is None else model.cutoff ** (1 + model.squared)
-        batch = max(BATCH // (size * max(model.n_labels, 16)), 1)
-        for first in range(0, len(occupied), batch):
-            which = occupied[first : first + batch]
-            some = points[which].reshape(-1, *points.shape[2:])
-            known = inside[which].ravel() & usable(model.manifold, some)
-            rows = self._distances(some, known, None if marks is None else marks[which].ravel())
+        # What is worked on before it is planted must be there for every prior.
+        as_measured = model.classes is None and not model.squared and model.dtype == np.float32
+        measure = model.manifold._measurer(model.priors, cutoff if as_measured else math.inf)
+        for which, (points, inside, marks) in self._batches(evidence):
+            known = inside & usable(model.manifold, points)
+            labels, rows = self._distances(measure, points, known, marks)
             bits = pack_bits(known.reshape(len(which), size))
-            plant(rows, bits, which, self.tiles.heads, self.planes, cutoff, model.scale, work)
+            heads = self.tiles.heads
+            plant(labels, rows, bits, which, heads, self.planes, cutoff, model.scale, work)
 
     def restore(self, saved: NDArray[np.object_]) -> None:
         """Take up the state from the records of this block's tiles."""
@@ -87,12 +86,11 @@ class Block:
 
     def stencil(self, weights: Weights, edges: Sequence[bytes] = ()) -> Stencil:
         """`weights` as the kernel takes them. Nonlocal ones need their tiles' records."""
-        near = surroundings(self.tiling, weights.radius, self.model.n_labels, self.model.dtype)
-        if isinstance(weights, Nonlocal):
-            return near, graph(weights, edges, near)
-        if isinstance(weights, Hexagonal):
-            return near, staggered(weights, near)
-        return near, taps(weights.profiles, near)
+        if self._last is None or self._last[0] is not weights:
+            self._last = None
+            near = surroundings(self.tiling, weights.radius, self.model.n_labels, self.model.dtype)
+            self._last = weights, (near, _compiled(weights, edges, near))
+        return self._last[1]
 
     def needed(self, remaining: int) -> NDArray[np.intp]:
         """The tiles of the domain that can still affect the core within this many sweeps."""
@@ -110,16 +108,44 @@ class Block:
         self.tiles.disturbed[:] = False
         self.sweep(due, stencil, rule)
 
+    def _batches(self, evidence: Evidence) -> Iterator[tuple[NDArray[np.intp], list[Any]]]:
+        """Some tiles of the domain at a time, and the evidence on their pixels, in tile order."""
+        batch = max(BATCH // (self.tiling.tile_size * max(self.model.n_labels, 16)), 1)
+        arrays = evidence.points, evidence.inside, evidence.marks
+        for slab in self.tiling.slabs(2 * batch):
+            part, numbers = (
+                relative(slab.box, self.tiling.box),
+                self.tiling.numbers(slab.box).ravel(),
+            )
+            tiled = [None if array is None else slab.split(array[part]) for array in arrays]
+            occupied = np.flatnonzero(self.tiles.inside[numbers].any(axis=1))
+            for first in range(0, len(occupied), batch):
+                some = occupied[first : first + batch]
+                flat = [a if a is None else a[some].reshape(-1, *a.shape[2:]) for a in tiled]
+                yield numbers[some], flat
+
     def _distances(
-        self, points: NDArray[Any], known: NDArray[np.bool_], marks: NDArray[np.int16] | None
-    ) -> NDArray[Any]:
+        self,
+        measure: Measurer,
+        points: NDArray[Any],
+        known: NDArray[np.bool_],
+        marks: NDArray[np.int16] | None,
+    ) -> tuple[NDArray[np.intp], NDArray[Any]]:
         model = self.model
         if not known.any():
-            return np.zeros((model.n_labels, len(points)), model.dtype)
-        rows = distance_rows(model.manifold, stand_ins(points, known), model.priors)
+            return np.arange(model.n_labels), np.zeros((model.n_labels, len(points)), model.dtype)
+        labels, rows = measure(stand_ins(points, known))
         rows = np.require(np.square(rows) if model.squared else rows, model.dtype, ["C", "W"])
         if marks is not None and model.classes is not None and (marks >= 0).any():
             # To a marked pixel, the priors of other classes are at least as far as any other.
             foreign = (marks >= 0) & (model.classes[:, None] != marks)
             rows = np.where(foreign, 2 * rows.max(axis=0) - rows.min(axis=0), rows)
-        return rows
+        return labels, rows
+
+
+def _compiled(weights: Weights, edges: Sequence[bytes], near: Surroundings) -> Any:
+    if isinstance(weights, Nonlocal):
+        return graph(weights, edges, near)
+    if isinstance(weights, Hexagonal):
+        return staggered(weights, near)
+    return taps(weights.profiles, near)

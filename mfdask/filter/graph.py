@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.lanes import LANES, aligned, full, load, store
+from mfdask.compiled.jit import helper
+from mfdask.compiled.lanes import LANES, aligned, fma, full, load, store
 from mfdask.filter.planes import Planes
+from mfdask.filter.records import joined
 from mfdask.filter.surroundings import Surroundings, gather, position
 from mfdask.filter.sweep import average
 from mfdask.filter.tiles import Box, Shape, Tiling, extent, relative
@@ -26,8 +28,8 @@ class Graph(NamedTuple):
     floats: NDArray[np.float32]  # the same bytes
     bounds: NDArray[np.intp]  # where each tile's record starts, in floats
     steps: NDArray[np.intp]  # for each place in the window, its offset in `interleaved`
-    interleaved: NDArray[Any]  # (padded pixels, 16 labels)
-    sums: NDArray[Any]
+    interleaved: NDArray[Any]  # (z, y, x, 16 labels), with the rim
+    sums: NDArray[Any]  # (x, 16 labels)
 
 
 def build(
@@ -54,18 +56,45 @@ def build(
 
 
 def graph(weights: Nonlocal, records: Sequence[bytes], near: Surroundings) -> Graph:
-    content = b"".join(records)
-    strides = np.array(near.padded.strides[-len(weights.radius) :]) // near.padded.itemsize
-    interleaved = aligned((near.padded.size, LANES), near.padded.dtype)
+    content = joined(records)
+    # Rows of an odd length do not fall into the same few sets of the cache.
+    shape = (*near.padded.shape[:2], near.x.side + 2 * near.x.radius + 1)
+    interleaved = aligned((*shape, LANES), near.padded.dtype)
     interleaved[:] = 0
+    strides = np.array(interleaved.strides[-1 - len(weights.radius) : -1]) // interleaved.itemsize
     return Graph(
-        np.frombuffer(content, np.uint16),
-        np.frombuffer(content, np.float32),
+        content.view(np.uint16),
+        content.view(np.float32),
         np.cumsum([0, *map(len, records)]) // 4,
-        weights.offsets() @ strides * LANES,
+        weights.offsets() @ strides,
         interleaved,
-        aligned((LANES,), near.padded.dtype),
+        aligned((near.x.side, LANES), near.padded.dtype),
     )
+
+
+@helper
+def _interleave(near: Surroundings, interleaved: Any, lane: int) -> None:
+    left = near.x.rim - near.x.radius
+    for k in range(len(interleaved)):
+        for j in range(interleaved.shape[1]):
+            source, target = near.padded[k, j, left:], interleaved[k, j]
+            for i in range(len(target) - 1):
+                target[i, lane] = source[i]
+
+
+@helper
+def _sum_row(weights: Graph, centre: int, counts: Any, places: Any, strengths: Any) -> int:
+    """Put the averages of a row of pixels into `weights.sums`. Returns the edges that it had."""
+    around, steps, edge = weights.interleaved, weights.steps, np.uintp(0)
+    for i in range(len(weights.sums)):
+        # Sums take turns, so that none waits for the last addition.
+        a = b = c = d = full(around, 0.0)
+        for _ in range(counts[i]):
+            neighbour = load(around, centre + i * LANES + steps[places[edge]])
+            a, b, c, d = b, c, d, fma(neighbour, strengths[edge], a)
+            edge += np.uintp(1)
+        store(weights.sums[i], 0, (a + b) + (c + d))
+    return np.intp(edge)
 
 
 @average.register(Graph)
@@ -73,38 +102,25 @@ def _average(
     weights: Graph, near: Surroundings, planes: Planes, tile: int, count: int, values: Any
 ) -> None:
     # Neighbours are scattered, so the lanes hold 16 labels of a pixel, not 16 pixels of a label.
-    size, at = planes.heights.shape[1], position(near, tile)
-    depth, height, width = near.padded.shape
+    size, at, (z, y, x) = planes.heights.shape[1], position(near, tile), (near.z, near.y, near.x)
+    _, height, width, _ = weights.interleaved.shape
     counts = weights.shorts[2 * weights.bounds[tile] :]
-    places = counts[size:]
     edges = 0
     for n in range(size):
         edges += counts[n]
-    strengths = weights.floats[weights.bounds[tile + 1] - edges :]
-    left, right = near.x.rim - near.x.radius, near.x.rim + near.x.side + near.x.radius
+    places, strengths = counts[size:], weights.floats[weights.bounds[tile + 1] - edges :]
     for first in range(0, count, LANES):
         group = min(LANES, count - first)
         for lane in range(group):
             gather(near, planes, at, near.labels[first + lane])
-            for k in range(depth):
-                for j in range(height):
-                    source = near.padded[k, j, left:right]
-                    target = weights.interleaved[(k * height + j) * width + left :]
-                    for i in range(len(source)):
-                        target[i, lane] = source[i]
-        edge = pixel = np.uintp(0)
-        one = np.uintp(1)
-        for k in range(near.z.rim, near.z.rim + near.z.side):
-            for j in range(near.y.rim, near.y.rim + near.y.side):
-                for i in range(near.x.rim, near.x.rim + near.x.side):
-                    centre = ((k * height + j) * width + i) * LANES
-                    # Two sums take turns, so that neither waits for the last addition.
-                    this = other = full(values, 0.0)
-                    for _ in range(counts[pixel]):
-                        neighbour = load(weights.interleaved, centre + weights.steps[places[edge]])
-                        this, other = other, this + neighbour * strengths[edge]
-                        edge += one
-                    store(weights.sums, 0, this + other)
-                    for lane in range(group):
-                        values[first + lane, pixel] = weights.sums[lane]
-                    pixel += one
+            _interleave(near, weights.interleaved, lane)
+        edge = pixel = 0
+        for k in range(z.rim, z.rim + z.side):
+            for j in range(y.rim, y.rim + y.side):
+                centre = ((k * height + j) * width + x.radius) * LANES
+                edge += _sum_row(weights, centre, counts[pixel:], places[edge:], strengths[edge:])
+                for lane in range(group):
+                    row = values[first + lane, pixel:]
+                    for i in range(x.side):
+                        row[i] = weights.sums[i, lane]
+                pixel += x.side

@@ -7,18 +7,26 @@ from mfdask.compiled.jit import helper
 from mfdask.compiled.lanes import (
     LANES,
     absolute,
-    full,
+    any_lane,
+    fma,
     load,
+    lowest_bit,
     maximum,
-    prefetch,
     store,
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, keep_marked, marked, next_slot
-from mfdask.filter.projection import Projection, bracket, project, weigh
-from mfdask.filter.surroundings import Surroundings, own_slot
-from mfdask.filter.sweep import Tiles, update
+from mfdask.filter.planes import Planes, blank, keep, marked, next_slot
+from mfdask.filter.projection import (
+    Projection,
+    bracket,
+    close_bracket,
+    open_bracket,
+    project,
+    weigh,
+)
+from mfdask.filter.surroundings import Surroundings, own_slot, span
+from mfdask.filter.sweep import Tiles, complete, update
 
 # Entropies are summed as whole multiples of this, so the order of the tiles cannot matter.
 ENTROPY_UNIT = 2.0**-30
@@ -42,17 +50,45 @@ class AdditiveIteration(NamedTuple):
 
 @helper
 def _step_one(
-    near: Surroundings, planes: Planes, anchor: int, count: int, values: Any, gain: float
+    work: Projection,
+    near: Surroundings,
+    planes: Planes,
+    anchor: int,
+    count: int,
+    values: Any,
+    gain: float,
 ) -> None:
     """v = u + P u, and the start as well where it is kept."""
     for n in range(count):
-        own, row = planes.heights[own_slot(near, near.labels[n])], values[n]
-        for i in range(0, len(own), LANES):
-            store(row, i, (load(row, i) + load(own, i)) * gain)
         if anchor and planes.label[anchor] == near.labels[n]:
-            for i in range(0, len(own), LANES):
-                store(row, i, load(row, i) + load(planes.heights[anchor], i))
+            complete(near, n, values[n], len(work.top))
+            near.spans[n, 0], near.spans[n, 1] = 0, len(work.top) // near.slice_size
+            for i in span(near, n):
+                store(
+                    values[n], i, fma(load(planes.heights[anchor], i), 1 / gain, load(values[n], i))
+                )
             anchor = planes.following[anchor]
+    open_bracket(work, near, count)
+    for n in range(count):
+        own, row = planes.heights[own_slot(near, near.labels[n])], values[n]
+        for i in span(near, n):
+            value = (load(row, i) + load(own, i)) * gain
+            store(row, i, value)
+            bracket(work, i, value)
+    close_bracket(work)
+
+
+@helper
+def _write(work: Projection, row: Any, vectors: int, planes: Planes) -> Any:
+    """Fill the next slot with the projected `row`, in which only these `vectors` can be above 0."""
+    new, support = planes.heights[blank(planes)], (0, 0)
+    while vectors:
+        i, vectors = lowest_bit(vectors) * LANES, vectors & (vectors - 1)
+        height = load(row, i) - load(work.peak, i) + load(work.top, i)
+        alive = height > _TINY
+        store(new, i, where(alive, height, 0.0))
+        support = marked(planes, support, i, to_bits(alive))
+    return support
 
 
 @helper
@@ -66,34 +102,31 @@ def _finish(
     values: Any,
 ) -> tuple[int, bool]:
     """Project, and write the new heights."""
-    tiles.entropy[tile] = round(project(work, values, count, tiles.inside[tile]) / ENTROPY_UNIT)
-    # While this tile is written, the planes of one that is soon to be read are fetched.
-    head, ahead = 0, tiles.heads[min(tile + 2, len(tiles.heads) - 1)]
-    change = excess = full(values, 0.0)
+    entropy = project(work, near, values, count, tiles.inside[tile])
+    tiles.entropy[tile] = round(entropy / ENTROPY_UNIT)
+    head = changed = moving = 0
     for n in range(count - 1, -1, -1):
-        new, old = planes.heights[next_slot(planes)], planes.heights[own_slot(near, near.labels[n])]
-        row, support = values[n], (0, 0)
-        for i in range(0, len(new), LANES):
-            top = load(work.top, i)
-            height = load(row, i) - load(work.peak, i) + top
-            alive = height > _TINY
-            height = where(alive, height, 0.0)
-            step = absolute(height - load(old, i))
-            change, excess = maximum(change, step), maximum(excess, step - top * REST)
-            store(new, i, height)
-            prefetch(planes.heights, ahead * len(new) + i)
-            support = marked(planes, support, i, alive)
-        head = keep_marked(planes, near.labels[n], head, support, False)
-        ahead = planes.following[ahead]
-    tiles.moving[tile] = to_bits(excess > 0.0) != 0
-    return head, to_bits(change > 0.0) != 0
+        slot = own_slot(near, near.labels[n])
+        if not (slot or work.alive[n]):
+            continue
+        support = _write(work, values[n], work.alive[n], planes)
+        new, old = planes.heights[next_slot(planes)], planes.heights[slot]
+        vectors = support[0] | planes.vectors[slot]
+        while vectors and not moving:
+            i, vectors = lowest_bit(vectors) * LANES, vectors & (vectors - 1)
+            step = absolute(load(new, i) - load(old, i))
+            changed |= any_lane(step > 0.0)
+            moving = any_lane(step > load(work.top, i) * REST)
+        head = keep(planes, near.labels[n], head, support)
+    tiles.moving[tile] = moving != 0
+    return head, changed != 0
 
 
 @update.register(Iteration)
 def _iterate(
     rule: Any, near: Surroundings, planes: Planes, tiles: Tiles, tile: int, count: int, values: Any
 ) -> tuple[int, bool]:
-    _step_one(near, planes, tiles.anchor[tile], count, values, rule.gain)
+    _step_one(rule.projection, near, planes, tiles.anchor[tile], count, values, rule.gain)
     return _finish(rule.projection, near, planes, tiles, tile, count, values)
 
 
@@ -102,18 +135,22 @@ def _iterate_additively(
     rule: Any, near: Surroundings, planes: Planes, tiles: Tiles, tile: int, count: int, values: Any
 ) -> tuple[int, bool]:
     work = rule.projection
-    _step_one(near, planes, tiles.anchor[tile], count, values, 1.0)
-    bracket(work, values, count)
-    weigh(work, values, count)
+    _step_one(work, near, planes, tiles.anchor[tile], count, values, 1.0)
+    weigh(work, near, values, count)
     for i in range(0, len(work.top), LANES):
-        peak, spread = load(work.peak, i), load(work.top, i)
-        mass = load(work.mass, i) + load(work.floored, i) * exp(0.0 - spread)
-        offset = rule.ceiling - log(mass)
-        for n in range(count):
+        mass = load(work.mass, i) + load(work.floored, i) * exp(0.0 - load(work.top, i))
+        store(work.mass, i, rule.ceiling - log(mass))
+    for n in range(count):
+        for i in span(near, n):
             # The new height is log(1 + (V - min V) / ε) = log(1 + e^x).
-            below_peak = load(values[n], i) - peak
-            above_least = below_peak + spread
-            x = below_peak + offset + log(maximum(one_minus_exp(above_least), _TINY))
+            below_peak = load(values[n], i) - load(work.peak, i)
+            above_least = below_peak + load(work.top, i)
+            x = below_peak + load(work.mass, i) + log(maximum(one_minus_exp(above_least), _TINY))
             height = maximum(x, 0.0) + log1p(exp(0.0 - absolute(x)))
             store(values[n], i, where((above_least > 0.0) & (x > -30.0), height, 0.0))
+    open_bracket(work, near, count)
+    for n in range(count):
+        for i in span(near, n):
+            bracket(work, i, load(values[n], i))
+    close_bracket(work)
     return _finish(work, near, planes, tiles, tile, count, values)

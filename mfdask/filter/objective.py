@@ -9,7 +9,7 @@ from mfdask.compiled.elementary import exp, log
 from mfdask.compiled.lanes import LANES, full, load, maximum, store
 from mfdask.filter.planes import Planes
 from mfdask.filter.surroundings import Surroundings, own_slot
-from mfdask.filter.sweep import Tiles, update
+from mfdask.filter.sweep import Tiles, complete, update
 
 
 class Moments(NamedTuple):
@@ -34,6 +34,8 @@ def objective(state: Moments, averaged_level: NDArray[Any]) -> NDArray[Any]:
 def _measure(
     rule: Any, near: Surroundings, planes: Planes, tiles: Tiles, tile: int, count: int, values: Any
 ) -> tuple[int, bool]:
+    for n in range(count):
+        complete(near, n, values[n], planes.heights.shape[1])
     for i in range(0, planes.heights.shape[1], LANES):
         heights = averages = products = peak = full(values, 0.0)
         for n in range(count):

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.compiled.lanes import aligned
 from mfdask.filter import records
 from mfdask.filter.block import Block, Evidence, Stencil
-from mfdask.filter.iteration import AdditiveIteration, Iteration
+from mfdask.filter.iteration import ENTROPY_UNIT, AdditiveIteration, Iteration
 from mfdask.filter.model import Model
 from mfdask.filter.objective import Moments, objective
 from mfdask.filter.polish import STRENGTH, MeanField, harden
@@ -41,8 +42,13 @@ def start(block: Block, evidence: Evidence, edges: Sequence[bytes], iterations: 
         block.tiles.anchor[:] = block.tiles.heads
 
 
-def iterate(block: Block, edges: Sequence[bytes], done: int, iterations: int) -> Trace:
-    """Carry a block that has had `done` iterations through some more."""
+def iterate(
+    block: Block, edges: Sequence[bytes], done: int, iterations: int, enough: float | None = None
+) -> Trace:
+    """Carry a block that has had `done` iterations through some more.
+
+    With `enough`, stop once the core is at rest, or the sum of its entropies is below that.
+    """
     model, tiles = block.model, block.tiles
     stencil, core = block.stencil(model.weights, edges), block.tiling.numbers(block.core)
     floor = 0.0 if model.additive else model.epsilon
@@ -59,6 +65,10 @@ def iterate(block: Block, edges: Sequence[bytes], done: int, iterations: int) ->
         trace.moving.append(bool(tiles.moving[core].any()))
         if model.objective:
             trace.objective.append(_objective(block, stencil))
+        if enough is not None and (
+            trace.entropy[-1] * ENTROPY_UNIT < enough or not trace.moving[-1]
+        ):
+            break
     return trace
 
 
@@ -67,7 +77,9 @@ def polish(
 ) -> None:
     """Polish a state that has had `done` sweeps. The block's model has polishing's weights."""
     block.plant(evidence)
-    rule = MeanField(block.tiles.heads.copy(), STRENGTH)
+    work = aligned((2, block.tiling.tile_size), block.model.dtype)
+    alive = np.zeros(block.model.n_labels, np.int64)
+    rule = MeanField(block.tiles.heads.copy(), STRENGTH, work, alive)
     block.restore(saved)
     if not done:
         everywhere = np.arange(len(block.tiles.heads))

@@ -6,18 +6,18 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import LANES, absolute, aligned, load, to_bits
+from mfdask.compiled.lanes import LANES, aligned, full, store
 
 
 class Planes(NamedTuple):
     """Slot 0 is all zero. It stands for every absent plane, and ends every list."""
 
     heights: NDArray[Any]  # (slots, tile size)
-    label: NDArray[np.int32]
-    following: NDArray[np.int32]  # the tile's next plane, by rising label
+    label: NDArray[np.uint32]
+    following: NDArray[np.uint32]  # the tile's next plane, by rising label
     vectors: NDArray[np.int64]  # a bit for each vector of the plane that is not all zero
     columns: NDArray[np.int64]  # and one for each such column
-    spare: NDArray[np.int32]  # a stack of free slots; spare[0] is its size
+    spare: NDArray[np.uint32]  # a stack of free slots; spare[0] is its size
     row: int  # pixels in a tile's row
 
 
@@ -28,9 +28,9 @@ def new_pool(slots: int, tile_size: int, row: int, dtype: DTypeLike) -> Planes:
     """
     heights = aligned((slots + 1, tile_size), dtype)
     heights[0] = 0
-    label, following = np.zeros((2, slots + 1), np.int32)
+    label, following = np.zeros((2, slots + 1), np.uint32)
     vectors, columns = np.zeros((2, slots + 1), np.int64)
-    spare = np.concatenate([[slots], np.arange(slots, 0, -1)]).astype(np.int32)
+    spare = np.concatenate([[slots], np.arange(slots, 0, -1)]).astype(np.uint32)
     return Planes(heights, label, following, vectors, columns, spare, row)
 
 
@@ -41,27 +41,35 @@ def next_slot(planes: Planes) -> int:
 
 
 @helper
-def marked(planes: Planes, support: Any, at: int, nonzero: Any) -> tuple[int, int]:
-    """The masks of a plane's vectors and columns, with the vector at `at` added."""
-    bits = to_bits(nonzero)
+def blank(planes: Planes) -> int:
+    """`next_slot`, with its plane set to 0."""
+    plane = planes.heights[next_slot(planes)]
+    for i in range(0, len(plane), LANES):
+        store(plane, i, full(plane, 0.0))
+    return next_slot(planes)
+
+
+@helper
+def marked(planes: Planes, support: Any, at: int, bits: int) -> tuple[int, int]:
+    """The masks of a plane's vectors and columns, with these lanes from `at` on added."""
     vectors = support[0] | (1 if bits else 0) << (at >> 4)
     return vectors, support[1] | bits << (at & (planes.row - 1))
 
 
 @helper
-def keep(planes: Planes, label: int, head: int, even_empty: bool) -> int:
-    """Put the plane in `next_slot` before the list `head`, unless it is zero. Returns the list."""
-    plane, support = planes.heights[next_slot(planes)], (0, 0)
-    for i in range(0, len(plane), LANES):
-        support = marked(planes, support, i, absolute(load(plane, i)) > 0.0)
-    return keep_marked(planes, label, head, support, even_empty)
+def whole(planes: Planes) -> tuple[int, int]:
+    """The masks of a plane that counts everywhere, whatever it holds."""
+    return ~(-2 << (planes.heights.shape[1] // LANES - 1)), -1
 
 
 @helper
-def keep_marked(planes: Planes, label: int, head: int, support: Any, even_empty: bool) -> int:
-    """`keep`, for a caller that has `marked` each vector while writing it."""
+def keep(planes: Planes, label: int, head: int, support: Any) -> int:
+    """Put the plane in `next_slot`, with these masks, before the list `head`, unless it is zero.
+
+    Returns the list.
+    """
     slot, (vectors, columns) = next_slot(planes), support
-    if vectors == 0 and not even_empty:
+    if vectors == 0:
         return head
     planes.spare[0] -= 1
     planes.label[slot] = label

@@ -16,17 +16,20 @@ from mfdask.compiled.jit import helper
 from mfdask.compiled.lanes import (
     LANES,
     aligned,
+    any_lane,
+    fma,
     from_bits,
     full,
     is_double,
     load,
+    lowest_bit,
     maximum,
     minimum,
     store,
-    to_bits,
     total,
     where,
 )
+from mfdask.filter.surroundings import Surroundings, span
 
 
 class Projection(NamedTuple):
@@ -39,6 +42,7 @@ class Projection(NamedTuple):
     mass: NDArray[Any]  # Σ exp(v - peak) over the labels above the floor
     moment: NDArray[Any]  # Σ exp(v - peak) (v - peak) over the same
     floored: NDArray[Any]  # the number of the other labels
+    alive: NDArray[np.int64]  # per row of values, a bit for each vector that is above the floor
 
 
 def projection(n_labels: int, epsilon: float, tile_size: int, dtype: np.dtype[Any]) -> Projection:
@@ -48,6 +52,7 @@ def projection(n_labels: int, epsilon: float, tile_size: int, dtype: np.dtype[An
         -math.log(epsilon) if epsilon else math.inf,
         bool(n_labels * epsilon > np.finfo(dtype).eps),
         *aligned((5, tile_size), dtype),
+        np.zeros(n_labels, np.int64),
     )
 
 
@@ -58,38 +63,50 @@ def _tamed(exponent: Any) -> Any:
 
 
 @helper
-def bracket(work: Projection, values: Any, count: int) -> None:
-    """Find each pixel's peak, and an upper bound of its top height."""
-    pitch = values.shape[1]
+def open_bracket(work: Projection, near: Surroundings, count: int) -> None:
+    """Make ready for `bracket`. A label has the value 0 beyond its span, or if it has no row."""
+    first, stop = 0, len(work.top) if count == work.n_labels else 0
+    for n in range(count):
+        first, stop = max(first, span(near, n).start), min(stop, span(near, n).stop)
     for i in range(0, len(work.top), LANES):
-        high = low = full(work.top, 0.0) if count < work.n_labels else load(values, i)
-        for n in range(count):
-            value = load(values, n * pitch + i)
-            high, low = maximum(high, value), minimum(low, value)
-        store(work.peak, i, high)
-        store(work.top, i, minimum(high - low, work.ceiling))
+        store(work.peak, i, full(work.top, -math.inf if first <= i < stop else 0.0))
+        store(work.top, i, full(work.top, math.inf if first <= i < stop else 0.0))
 
 
 @helper
-def weigh(work: Projection, values: Any, count: int) -> None:
-    """Sum over the labels above the floor, in rising order; the others are only counted."""
-    pitch = values.shape[1]
+def bracket(work: Projection, at: int, value: Any) -> None:
+    """Take a label's value into its pixels' highest and lowest."""
+    store(work.peak, at, maximum(value, load(work.peak, at)))
+    store(work.top, at, minimum(value, load(work.top, at)))
+
+
+@helper
+def close_bracket(work: Projection) -> None:
+    """From each pixel's lowest value to an upper bound of its top height."""
     for i in range(0, len(work.top), LANES):
-        peak, floor = load(work.peak, i), 0.0 - load(work.top, i)
-        mass = moment = full(peak, 0.0)
-        floored = full(peak, work.n_labels)
-        for n in range(count):
-            below_peak = load(values, n * pitch + i) - peak
-            alive = below_peak > floor
-            if not to_bits(alive):
-                continue
+        store(work.top, i, minimum(load(work.peak, i) - load(work.top, i), work.ceiling))
+
+
+@helper
+def weigh(work: Projection, near: Surroundings, values: Any, count: int) -> None:
+    """Sum over the labels above the floor, in rising order; the others are only counted."""
+    for i in range(0, len(work.top), LANES):
+        store(work.mass, i, full(values, 0.0))
+        store(work.moment, i, full(values, 0.0))
+        store(work.floored, i, full(values, work.n_labels))
+    for n in range(count):
+        row, vectors = values[n], 0
+        for i in span(near, n):
+            vectors |= any_lane(load(work.peak, i) - load(row, i) < load(work.top, i)) << (i >> 4)
+        work.alive[n] = vectors
+        while vectors:
+            i, vectors = lowest_bit(vectors) * LANES, vectors & (vectors - 1)
+            below_peak = load(row, i) - load(work.peak, i)
+            alive = below_peak + load(work.top, i) > 0.0
             weight = where(alive, exp(below_peak), 0.0)
-            mass += weight
-            moment += weight * _tamed(below_peak)
-            floored = where(alive, floored - 1.0, floored)
-        store(work.mass, i, mass)
-        store(work.moment, i, moment)
-        store(work.floored, i, floored)
+            store(work.mass, i, load(work.mass, i) + weight)
+            store(work.moment, i, fma(weight, _tamed(below_peak), load(work.moment, i)))
+            store(work.floored, i, load(work.floored, i) - where(alive, full(row, 1.0), 0.0))
 
 
 @helper
@@ -100,32 +117,37 @@ def _lower(work: Projection) -> bool:
         share = maximum(1.0 - load(work.floored, i) * work.epsilon, 1e-20)
         root = work.ceiling - log(maximum(load(work.mass, i), 1.0) / share)
         root, top = maximum(root, 0.0), load(work.top, i)
-        fell |= to_bits(root < top)
+        fell |= any_lane(root < top)
         store(work.top, i, minimum(root, top))
     return fell != 0
 
 
 @helper
-def project(work: Projection, values: Any, count: int, inside: NDArray[np.uint16]) -> float:
-    """Set `work.peak` and `work.top` from `count` rows of values; return the tile's entropy.
+def project(work: Projection, near: Surroundings, values: Any, count: int, inside: Any) -> float:
+    """Set `work.top` from `count` rows of bracketed values; return the tile's entropy.
 
-    Labels beyond those rows have height 0. Pixels that are not `inside` get a top height of 0.
+    Pixels that are not `inside` get a top height of 0.
     """
-    bracket(work, values, count)
     # Each round can only add labels to the floor, so this ends, with the exact projection.
     while True:
-        weigh(work, values, count)
-        if not (_lower(work) and work.repeat):
+        weigh(work, near, values, count)
+        if not (work.repeat and _lower(work)):
             break
-    entropy = full(work.top, 0.0)
+    # Two short loops overlap better in the processor than a long one.
     for i in range(0, len(work.top), LANES):
-        domain = from_bits(inside[i // LANES])
-        top = where(domain, load(work.top, i), 0.0)
-        store(work.top, i, top)
-        floor_mass = load(work.floored, i) * exp(0.0 - top)
+        floor = 0.0 - load(work.top, i)
+        floor_mass = load(work.floored, i) * exp(floor)
         mass = load(work.mass, i) + floor_mass
         # What rounding took from a mass near 1 is most of its logarithm.
         lost = floor_mass - (mass - load(work.mass, i))
-        own = log(mass) + (lost - floor_mass * _tamed(0.0 - top) - load(work.moment, i)) / mass
-        entropy += where(domain, own, 0.0)
+        store(work.mass, i, mass)
+        store(work.moment, i, lost - floor_mass * _tamed(floor) - load(work.moment, i))
+    entropy = full(work.top, 0.0)
+    for i in range(0, len(work.top), LANES):
+        mass, top, domain = load(work.mass, i), load(work.top, i), from_bits(inside[i // LANES])
+        level = log(mass)
+        entropy += where(domain, level + load(work.moment, i) / mass, 0.0)
+        if not work.repeat:
+            top = minimum(work.ceiling - level, top)
+        store(work.top, i, where(domain, top, 0.0))
     return total(entropy)

@@ -24,9 +24,19 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, keep, new_pool, next_slot
+from mfdask.filter.planes import Planes, keep, marked, new_pool, next_slot
 from mfdask.filter.sweep import Tiles, new_tiles
 from mfdask.filter.tiles import Tiling, unpack_bits
+
+
+def joined(records: Sequence[bytes]) -> NDArray[np.uint8]:
+    """`b"".join`, but in NumPy's memory, whose large pages are quicker to come by."""
+    result = np.empty(sum(map(len, records)), np.uint8)
+    view, at = result.data, 0
+    for record in records:
+        view[at : at + len(record)] = record
+        at += len(record)
+    return result
 
 
 def _layout(tiles: Tiles, planes: Planes) -> tuple[int, np.dtype[Any]]:
@@ -54,7 +64,7 @@ def pack(tiles: Tiles, planes: Planes, which: NDArray[np.intp]) -> list[bytes]:
 def unpack(records: Sequence[bytes], tiles: Tiles, planes: Planes) -> None:
     """Give each tile the planes of its record."""
     skip, word = _layout(tiles, planes)
-    words = np.frombuffer(b"".join(records), word)
+    words = joined(records).view(word)
     bounds = np.cumsum([0, *map(len, records)]) // word.itemsize
     tiles.inside[:] = words.view(np.uint16)[_inside_positions(tiles, bounds, word.itemsize)]
     _unpack(tiles.heads, planes, skip, words, words.view(planes.heights.dtype), bounds)
@@ -123,17 +133,19 @@ def _unpack(heads: Any, planes: Planes, skip: int, words: Any, values: Any, boun
         at, previous = bounds[tile] + skip, 0
         while at < bounds[tile + 1]:
             label, peak = np.intp(words[at]), full(values, values[at + 1])
-            plane = planes.heights[next_slot(planes)]
+            plane, vectors, columns = planes.heights[next_slot(planes)], 0, 0
             at += 2
             for i in range(0, len(plane), LANES):
-                store(plane, i, where(from_bits(np.uint16(words[at])), peak, 0.0))
-                others = np.intp(words[at]) >> LANES
+                word = np.intp(words[at])
+                store(plane, i, where(from_bits(np.uint16(word)), peak, 0.0))
+                others = word >> LANES
+                vectors, columns = marked(planes, (vectors, columns), i, others | word & 0xFFFF)
                 at += 1
                 while others:
                     plane[i + lowest_bit(others)] = values[at]
                     others &= others - 1
                     at += 1
-            slot = keep(planes, label, 0, True)
+            slot = keep(planes, label, 0, (vectors, columns))
             if previous:
                 planes.following[previous] = slot
             else:

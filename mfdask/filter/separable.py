@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import LANES, aligned, load, store, window
+from mfdask.compiled.lanes import LANES, aligned, fma, load, prefetch, store, window
 from mfdask.filter.planes import Planes
 from mfdask.filter.surroundings import Surroundings, gather, position
 from mfdask.filter.sweep import average
@@ -20,6 +20,8 @@ class Taps(NamedTuple):
     x: NDArray[Any]
     rows: NDArray[Any]
     sheets: NDArray[Any]
+    wests: NDArray[np.uint32]  # per padded row of the current tile: the neighbour to its left
+    offsets: NDArray[np.uint32]  # and its place in their planes
 
 
 def taps(profiles: tuple[NDArray[np.float64], ...], near: Surroundings) -> Taps:
@@ -27,27 +29,27 @@ def taps(profiles: tuple[NDArray[np.float64], ...], near: Surroundings) -> Taps:
     halves = [profile[len(profile) // 2 :].astype(dtype) for profile in profiles]
     z, y, x = [np.ones(1, dtype)] * (3 - len(halves)) + halves
     rows, sheets = aligned((2, near.padded.size), dtype)
-    return Taps(z, y, x, rows, sheets)
+    return Taps(z, y, x, rows, sheets, *np.empty((2, near.padded[..., 0].size), np.uint32))
 
 
 @helper
-def _runs(
-    source: Any, start: int, step: int, weights: Any, radius: int, target: Any, runs: Any
-) -> None:
-    count, length, pitch = runs
-    centre, first, second = weights[0], weights[min(1, radius)], weights[min(2, radius)]
+def _runs(source: Any, weights: Any, radius: int, target: Any, runs: Any) -> None:
+    start, step, count, length, pitch = runs
+    centre, first = weights[0], weights[min(1, radius)]
+    second, third = weights[min(2, radius)], weights[min(3, radius)]
     # One flat loop: a run can be a single vector, and is not worth a loop of its own.
     at, left = start, length
     for to in range(0, count * length, LANES):
         result = load(source, at) * centre
         if radius > 0:
-            result += (load(source, at - step) + load(source, at + step)) * first
+            result = fma(load(source, at - step) + load(source, at + step), first, result)
         if radius > 1:
-            result += (load(source, at - 2 * step) + load(source, at + 2 * step)) * second
-        for n in range(3, radius + 1):
-            result += (load(source, at - n * step) + load(source, at + n * step)) * weights[
-                np.uintp(n)
-            ]
+            result = fma(load(source, at - 2 * step) + load(source, at + 2 * step), second, result)
+        if radius > 2:
+            result = fma(load(source, at - 3 * step) + load(source, at + 3 * step), third, result)
+        for n in range(4, radius + 1):
+            both = load(source, at - n * step) + load(source, at + n * step)
+            result = fma(both, weights[np.uintp(n)], result)
         store(target, to, result)
         at, left = (
             (at + LANES, left - LANES) if left > LANES else (at + LANES + pitch - length, length)
@@ -55,63 +57,90 @@ def _runs(
 
 
 @helper
-def _along(source: Any, start: int, step: int, weights: Any, target: Any, runs: Any) -> None:
-    """Average over pixels `step` apart. `runs` is (how many, their length, their pitch)."""
+def _along(source: Any, weights: Any, target: Any, runs: Any) -> None:
+    """Average along one axis. `runs` is (start, step to a neighbour, how many, length, pitch)."""
     # The common radii get loops of their own, with the weights in registers.
     if len(weights) == 2:
-        _runs(source, start, step, weights, 1, target, runs)
+        _runs(source, weights, 1, target, runs)
     elif len(weights) == 3:
-        _runs(source, start, step, weights, 2, target, runs)
+        _runs(source, weights, 2, target, runs)
     else:
-        _runs(source, start, step, weights, len(weights) - 1, target, runs)
+        _runs(source, weights, len(weights) - 1, target, runs)
 
 
 @helper
-def _short_rows(near: Surroundings, planes: Planes, at: Any, label: int, weights: Taps) -> None:
-    """`gather` and the average along the rows in one, to the same bits, for a radius of 1 or 2."""
-    z, y, x = near.z, near.y, near.x
-    depth, height, _ = near.padded.shape
-    size, last = planes.heights.shape[1], x.side - LANES
-    centre, first, second = weights.x[0], weights.x[1], weights.x[x.radius]
-    sources, neighbours, offsets = near.sources[label], y.neighbour[at[1]], y.offset[at[1]]
-    to = 0
-    for k in range(depth):
-        for j in range(height):
-            west = np.uintp(z.neighbour[at[0], k] + neighbours[j])
-            offset = z.offset[at[0], k] + offsets[j]
-            own = sources[west + np.uintp(1)] * size + offset
-            left = load(planes.heights, sources[west] * size + offset + last)
-            here = load(planes.heights, own)
-            beyond = sources[west + np.uintp(2)] * size + offset
-            for i in range(0, x.side, LANES):
-                right = load(planes.heights, own + i + LANES if i < last else beyond)
-                result = here * centre + (window(left, here, 15) + window(here, right, 1)) * first
-                if x.radius == 2:
-                    result += (window(left, here, 14) + window(here, right, 2)) * second
-                store(weights.rows, to, result)
-                left, here, to = here, right, to + LANES
+def _across(left: Any, here: Any, right: Any, weights: Any, radius: int) -> Any:
+    result = fma(window(left, here, 15) + window(here, right, 1), weights[1], here * weights[0])
+    if radius > 1:
+        result = fma(window(left, here, 14) + window(here, right, 2), weights[2], result)
+    if radius > 2:
+        result = fma(window(left, here, 13) + window(here, right, 3), weights[3], result)
+    return result
+
+
+@helper
+def _short_rows(
+    heights: Any, sources: Any, coming: Any, weights: Taps, rows: range, radius: int, vectors: int
+) -> None:
+    """`gather` and the average along the rows in one, for small radii and rows of 1 or 2 vectors.
+
+    The rows that the label with the sources `coming` will be the first to read are fetched.
+    """
+    size, x = heights.shape[1], weights.x
+    factors = x[0], x[1], x[min(2, radius)], x[min(3, radius)]
+    for row in rows:
+        west, offset = weights.wests[np.uintp(row)], weights.offsets[np.uintp(row)]
+        own, to = sources[west + 1] * size + offset, (row - rows.start) * vectors * LANES
+        left = load(heights, sources[west] * size + offset + (vectors - 1) * LANES)
+        here, right = load(heights, own), load(heights, sources[west + 2] * size + offset)
+        for i in range(vectors):
+            prefetch(heights, coming[west + 1] * size + offset + i * LANES)
+            prefetch(heights, coming[west + 2] * size + offset + i * LANES)
+        if vectors == 2:
+            second = load(heights, own + LANES)
+            store(weights.rows, to, _across(left, here, second, factors, radius))
+            left, here, to = here, second, to + LANES
+        store(weights.rows, to, _across(left, here, right, factors, radius))
 
 
 @average.register(Taps)
 def _average(
     weights: Taps, near: Surroundings, planes: Planes, tile: int, count: int, values: Any
 ) -> None:
-    at = position(near, tile)
+    at, (z, y, x) = position(near, tile), (near.z, near.y, near.x)
     depth, height, width = near.padded.shape
-    row = near.x.side
-    sheet = near.y.side * row
+    for k in range(depth):
+        for j in range(height):
+            weights.wests[k * height + j] = z.neighbour[at[0], k] + y.neighbour[at[1], j]
+            weights.offsets[k * height + j] = z.offset[at[0], k] + y.offset[at[1], j]
+    row, sheet = x.side, y.side * x.side
+    kind = 0 if near.at_edge[at[2]] or x.radius > 3 else 10 * x.radius + row // LANES
     for n in range(count):
-        if 0 < near.x.radius <= 2 and not near.at_edge[at[2]]:
-            _short_rows(near, planes, at, near.labels[n], weights)
+        own, coming = near.sources[near.labels[n]], near.sources[near.labels[n + 1]]
+        first, stop = near.spans[n, 0], near.spans[n, 1]
+        if z.side > 1:
+            rows = range(first * height, (stop + 2 * z.radius) * height)
+            slices, length = stop - first + 2 * z.radius, sheet
+        else:
+            rows, slices, length = range(first, stop + 2 * y.radius), 1, (stop - first) * row
+        if kind == 11:
+            _short_rows(planes.heights, own, coming, weights, rows, 1, 1)
+        elif kind == 21:
+            _short_rows(planes.heights, own, coming, weights, rows, 2, 1)
+        elif kind == 12:
+            _short_rows(planes.heights, own, coming, weights, rows, 1, 2)
+        elif kind == 22:
+            _short_rows(planes.heights, own, coming, weights, rows, 2, 2)
+        elif kind == 32:
+            _short_rows(planes.heights, own, coming, weights, rows, 3, 2)
         else:
             gather(near, planes, at, near.labels[n])
+            runs = rows.start * width + x.rim, 1, rows.stop - rows.start, row, width
+            _along(near.padded, weights.x, weights.rows, runs)
+        result = values[n][first * near.slice_size :]
+        sheets = weights.sheets if z.radius else result
+        _along(weights.rows, weights.y, sheets, (y.radius * row, row, slices, length, height * row))
+        if z.radius:
             _along(
-                near.padded, near.x.rim, 1, weights.x, weights.rows, (depth * height, row, width)
+                sheets, weights.z, result, (z.radius * sheet, sheet, 1, (stop - first) * sheet, 0)
             )
-        sheets = weights.sheets if near.z.radius else values[n]
-        _along(
-            weights.rows, near.y.radius * row, row, weights.y, sheets, (depth, sheet, height * row)
-        )
-        if near.z.radius:
-            runs = 1, near.z.side * sheet, 0
-            _along(sheets, near.z.radius * sheet, sheet, weights.z, values[n], runs)

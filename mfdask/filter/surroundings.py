@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import LANES, aligned, load, store
+from mfdask.compiled.lanes import LANES, aligned, highest_bit, load, lowest_bit, store
 from mfdask.filter.planes import Planes
 from mfdask.filter.tiles import Shape, Tiling, in_3d
 
@@ -35,9 +35,11 @@ class Surroundings(NamedTuple):
     lag: int  # no tile further ahead than this, in their order, reads from a tile
     mirrored: NDArray[np.intp]  # per tile position and padded column, the column that it shows
     at_edge: NDArray[np.bool_]  # whether that is ever another column
-    sources: NDArray[np.int32]  # (labels, neighbours): the slots around the current tile
-    seen: NDArray[np.bool_]
-    labels: NDArray[np.int32]  # those that reach into the current tile, rising
+    sources: NDArray[np.uint32]  # (labels, neighbours): the slots around the current tile
+    seen: NDArray[np.int64]  # a bit for each label
+    labels: NDArray[np.uint32]  # those that reach into the current tile, rising
+    spans: NDArray[np.intp]  # (labels, 2): for each of those, the slices that it reaches
+    slice_size: int  # pixels in a slice across the tile's first axis that is longer than 1
     padded: NDArray[Any]  # (z, y, x): one plane with its rim
 
 
@@ -86,9 +88,11 @@ def surroundings(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike)
         lag=lag(tiling, radius),
         mirrored=shown + rim[2],
         at_edge=(shown + start != wanted).any(axis=1),
-        sources=np.zeros((n_labels, math.prod(around)), np.int32),
-        seen=np.zeros(n_labels, np.bool_),
-        labels=np.empty(n_labels, np.int32),
+        sources=np.zeros((n_labels + 1, math.prod(around)), np.uint32),
+        seen=np.zeros(-(-n_labels // 64), np.int64),
+        labels=np.empty(n_labels + 1, np.uint32),
+        spans=np.empty((n_labels, 2), np.intp),
+        slice_size=tile[2] * (tile[1] if tile[0] > 1 else 1),
         padded=aligned(tuple(side + 2 * n for side, n in zip(tile, rim, strict=True)), dtype),
     )
 
@@ -112,49 +116,82 @@ def within_reach(axis: Axis, at: int) -> range:
 def collect(near: Surroundings, planes: Planes, heads: Any, tile: int, also: int) -> int:
     """Fill `near.labels` and `near.sources` for a tile, and return the number of labels.
 
-    The labels in the list of planes `also` are taken even if nothing around has them.
+    The labels in the list of planes `also` are taken even if nothing around has them. After the
+    last label comes a spare one, whose sources are planes that the next tile will read.
     """
     z, y, x = near.z, near.y, near.x
     at_z, at_y, at_x = position(near, tile)
-    count = 0
+    sources, spare = near.sources, len(near.sources) - 1
     for k in within_reach(z, at_z):
         for j in within_reach(y, at_y):
             for i in within_reach(x, at_x):
                 dz, dy, dx = k - at_z + z.reach, j - at_y + y.reach, i - at_x + x.reach
-                neighbour = (dz * (2 * y.reach + 1) + dy) * (2 * x.reach + 1) + dx
-                vectors = z.needed[at_z, dz] & y.needed[at_y, dy]
+                neighbour = np.uintp((dz * (2 * y.reach + 1) + dy) * (2 * x.reach + 1) + dx)
+                vectors, columns = z.needed[at_z, dz] & y.needed[at_y, dy], x.needed[at_x, dx]
                 other = (k * y.tiles + j) * x.tiles + i
+                if other == tile:
+                    vectors = columns = -1
+                sources[spare, neighbour] = heads[min(other + 1, len(heads) - 1)]
                 slot = heads[other]
                 while slot:
-                    if other == tile or (
-                        planes.vectors[slot] & vectors and planes.columns[slot] & x.needed[at_x, dx]
-                    ):
-                        label = planes.label[slot]
-                        if not near.seen[label]:
-                            count = admit(near, count, label)
-                        near.sources[label, neighbour] = slot
+                    # Whether a plane reaches in cannot be foreseen, so this does not branch.
+                    label = planes.label[slot]
+                    reaches = (planes.vectors[slot] & vectors != 0) & (
+                        planes.columns[slot] & columns != 0
+                    )
+                    near.seen[label >> 6] |= np.int64(reaches) << (label & 63)
+                    sources[label, neighbour] = slot * reaches
                     slot = planes.following[slot]
     while also:
-        if not near.seen[planes.label[also]]:
-            count = admit(near, count, planes.label[also])
+        near.seen[planes.label[also] >> 6] |= 1 << (planes.label[also] & 63)
         also = planes.following[also]
+    count = 0
+    for word in range(len(near.seen)):
+        bits, near.seen[word] = near.seen[word], 0
+        while bits:
+            near.labels[count], bits = 64 * word + lowest_bit(bits), bits & (bits - 1)
+            count += 1
+    near.labels[count] = spare
     for n in range(count):
-        near.seen[near.labels[n]] = False
+        near.spans[n, 0], near.spans[n, 1] = _span(near, planes, near.labels[n], at_z, at_y)
     return count
 
 
 @helper
-def admit(near: Surroundings, count: int, label: int) -> int:
-    """Sort a label, as yet without sources, into the first `count` of `near.labels`."""
-    near.seen[label] = True
-    for neighbour in range(near.sources.shape[1]):
-        near.sources[label, neighbour] = 0
-    place = count
-    while place and near.labels[place - 1] > label:
-        near.labels[place] = near.labels[place - 1]
-        place -= 1
-    near.labels[place] = label
-    return count + 1
+def _span(near: Surroundings, planes: Planes, label: int, at_z: int, at_y: int) -> tuple[int, int]:
+    """The slices of the current tile outside which a label's average is 0."""
+    z, y, x = near.z, near.y, near.x
+    side, radius = (z.side, z.radius) if z.side > 1 else (y.side, y.radius)
+    own, per_slice = planes.vectors[own_slot(near, label)], np.uint32(near.slice_size // LANES)
+    first, last = side, -1
+    if own & 1 and highest_bit(own) >= (side - 1) * per_slice:
+        return 0, side
+    neighbour = 0
+    for dz in range(2 * z.reach + 1):
+        for dy in range(2 * y.reach + 1):
+            vectors = 0
+            for _ in range(2 * x.reach + 1):
+                vectors |= planes.vectors[near.sources[label, np.uintp(neighbour)]]
+                neighbour += 1
+            vectors &= z.needed[at_z, dz] & y.needed[at_y, dy]
+            start = (dz - z.reach if z.side > 1 else dy - y.reach) * side
+            low, high = np.uint32(lowest_bit(vectors)), np.uint32(highest_bit(vectors))
+            first = min(first, np.intp(low // per_slice) + start - radius if vectors else side)
+            last = max(last, np.intp(high // per_slice) + start + radius if vectors else -1)
+    return max(first, 0), max(min(last + 1, side), max(first, 0))
+
+
+@helper
+def span(near: Surroundings, n: int) -> range:
+    """Where the vectors start that label `near.labels[n]` reaches. Elsewhere its average is 0."""
+    return range(near.spans[n, 0] * near.slice_size, near.spans[n, 1] * near.slice_size, LANES)
+
+
+@helper
+def forget(near: Surroundings, count: int) -> None:
+    """Clear the sources that `collect` has found."""
+    for n in range(count):
+        near.sources[near.labels[n]] = 0
 
 
 @helper

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import generic, helper, kernel
-from mfdask.compiled.lanes import LANES
+from mfdask.compiled.lanes import LANES, full, store
 from mfdask.filter.planes import Planes, release
-from mfdask.filter.surroundings import Surroundings, collect, position, within_reach
+from mfdask.filter.surroundings import Surroundings, collect, forget, position, span, within_reach
 
 
 class Tiles(NamedTuple):
     """What a block knows of each of its tiles."""
 
-    heads: NDArray[np.int32]  # the first of its planes
-    pending: NDArray[np.int32]  # its new planes, while a neighbour still needs the old ones
-    anchor: NDArray[np.int32]  # the planes of the start, where every iteration needs them
+    heads: NDArray[np.uint32]  # the first of its planes
+    pending: NDArray[np.uint32]  # its new planes, while a neighbour still needs the old ones
+    anchor: NDArray[np.uint32]  # the planes of the start, where every iteration needs them
     inside: NDArray[np.uint16]  # (tiles, vectors): a bit for each pixel of the domain
     entropy: NDArray[np.int64]
     moving: NDArray[np.bool_]  # whether a pixel is not at rest
@@ -28,7 +28,7 @@ class Tiles(NamedTuple):
 
 def new_tiles(count: int, size: int) -> Tiles:
     """Tiles with no planes, and no pixel in the domain."""
-    heads, pending, anchor = np.zeros((3, count), np.int32)
+    heads, pending, anchor = np.zeros((3, count), np.uint32)
     return Tiles(
         heads,
         pending,
@@ -44,7 +44,10 @@ def new_tiles(count: int, size: int) -> Tiles:
 def average(
     weights: Any, near: Surroundings, planes: Planes, tile: int, count: int, values: Any
 ) -> None:
-    """Set row n of `values` to the tile's weighted average of label `near.labels[n]`."""
+    """Set row n of `values` to the tile's weighted average of label `near.labels[n]`.
+
+    Only the `span` of a row has to be set.
+    """
 
 
 @generic
@@ -52,6 +55,15 @@ def update(
     rule: Any, near: Surroundings, planes: Planes, tiles: Tiles, tile: int, count: int, values: Any
 ) -> Any:
     """From those averages, return the tile's new planes, and whether they differ from the old."""
+
+
+@helper
+def complete(near: Surroundings, n: int, row: Any, size: int) -> None:
+    """Set the rest of a row of averages, for a rule that reads beyond the `span`."""
+    own = span(near, n)
+    for i in range(0, size, LANES):
+        if not own.start <= i < own.stop:
+            store(row, i, full(row, 0.0))
 
 
 @helper
@@ -82,6 +94,7 @@ def sweep(
         tiles.pending[tile], changed = update(rule, near, planes, tiles, tile, count, values)
         if changed:
             _disturb(near, tiles, tile)
+        forget(near, count)
         computed += count
         while committed <= n and (n == len(due) - 1 or due[committed] + near.lag <= tile):
             done = due[committed]

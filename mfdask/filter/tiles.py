@@ -1,6 +1,7 @@
 """The geometry of tiles: their shape, which of them a block has, and pixels in tile order."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -77,8 +78,19 @@ class Tiling:
 
     def numbers(self, box: Box) -> NDArray[np.intp]:
         """The numbers of the tiles that cover the pixels `box`, as a grid."""
-        everything = np.arange(math.prod(self.counts)).reshape(self.counts)
-        return everything[relative(covering(box, self.tile), self.tiles)]
+        return self._numbers[relative(covering(box, self.tile), self.tiles)].copy()
+
+    @cached_property
+    def _numbers(self) -> NDArray[np.intp]:
+        return np.arange(math.prod(self.counts)).reshape(self.counts)
+
+    def slabs(self, least: int) -> Iterator["Tiling"]:
+        """The same tiles, cut along the first axis into parts of at `least` that many."""
+        step = -(-least // math.prod(self.counts[1:])) * self.tile[0]
+        along, *rest = self.box
+        for start in range(self.tiles[0].start * self.tile[0], along.stop, step):
+            part = slice(max(start, along.start), min(start + step, along.stop))
+            yield Tiling(self.shape, (part, *rest))
 
     def _within_whole_tiles(self) -> tuple[Shape, Box]:
         whole = tuple(

@@ -13,6 +13,9 @@ from mfdask.errors import InputError, times
 
 # Distances are asked for in batches of about this many.
 BATCH = 1 << 18
+# From n points, a multiple of 16, to the rising numbers of the priors that matter, and (K, n)
+# distances in which only their rows need to be set.
+Measurer = Callable[[NDArray[Any]], tuple[NDArray[np.intp], NDArray[Any]]]
 
 
 class Manifold(ABC):
@@ -94,6 +97,11 @@ class Manifold(ABC):
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments as plain JSON values, to be recorded in the result."""
         return {}
+
+    def _measurer(self, priors: NDArray[Any], cutoff: float) -> Measurer:
+        """`distance` for the filter, which needs only float32, and nothing beyond the cutoff."""
+        everyone = np.arange(len(priors))
+        return lambda points: (everyone, distance_rows(self, points, priors))
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings().items())

@@ -7,32 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.elementary import polynomial
-from mfdask.compiled.jit import helper, kernel
-from mfdask.compiled.lanes import (
-    LANES,
-    absolute,
-    aligned,
-    full,
-    load,
-    maximum,
-    minimum,
-    sqrt,
-    store,
-    to_bits,
-    where,
-)
+from mfdask.compiled.lanes import LANES, aligned
 from mfdask.errors import InputError, real, times
-from mfdask.manifolds.base import Manifold, columns, shifted
+from mfdask.manifolds.base import Manifold, Measurer, columns, shifted
+from mfdask.manifolds.orientation_kernels import half_angles, pair_angles
+from mfdask.manifolds.orientation_search import LARGEST_CUTOFF, searcher
 from mfdask.manifolds.symmetry import from_euler, laue_class, multiply, rotations
 
-# arccos(t) / sqrt(1 - t) on [0, 1], interpolated at Chebyshev points; the error is below 1e-12.
-_ARCCOS = (
-    *(1.5707963267945748, -0.21460183647487266, 0.08904861412540399, -0.0507925940458484),
-    *(0.03367824483806108, -0.02434886987814466, 0.018531948175737965, -0.014348910635092185),
-    *(0.010735498620696098, -0.0072060198311062, 0.003964646087427224, -0.0016099145369870324),
-    *(0.00041747465729713445, -5.10455242225102e-05),
-)
 # Quaternions typed with two decimals are still this close to length 1. Euler angles rarely are.
 _ROUNDING = 0.02
 
@@ -73,12 +54,17 @@ class Orientation(Manifold):
         copies, sizes = multiply(quaternions[:, None], groups[phases - 1]), sizes[phases - 1]
         components = columns(np.asarray(points), np.float64)
         result = aligned((len(phases), components.shape[1]), np.float64)
-        _half_angles(components, copies, sizes, phases, self.phase_distance, result)
+        half_angles(components, copies, sizes, phases, self.phase_distance, result)
         return result[:, : len(points)].T
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
         table = columns(np.column_stack(_parts(points)), np.float64, LANES)
-        return shifted(_pair_angles, table, len(points), *self._groups(), self.phase_distance)
+        return shifted(pair_angles, table, len(points), *self._groups(), self.phase_distance)
+
+    def _measurer(self, priors: NDArray[Any], cutoff: float) -> Measurer:
+        if type(self) is not Orientation or cutoff > min(LARGEST_CUTOFF, self.phase_distance):
+            return super()._measurer(priors, cutoff)
+        return searcher(*_parts(priors), *self._groups(), cutoff)
 
     def _groups(self) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
         """Each phase's rotations, padded to one length, and their numbers."""
@@ -164,51 +150,3 @@ def _parts(points: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.intp]]
     phases = points[:, 4] if points.shape[1] == 5 else np.ones(len(points))
     quaternions = points[:, :4] / np.linalg.norm(points[:, :4], axis=1, keepdims=True)
     return quaternions, phases.astype(np.intp)
-
-
-@helper
-def _quaternions(table: Any, at: int) -> Any:
-    return load(table[0], at), load(table[1], at), load(table[2], at), load(table[3], at)
-
-
-@helper
-def _half_angle(q: Any, others: Any, count: int) -> Any:
-    """The least arccos |<q, p>| over the first `count` of `others`."""
-    best = full(others, 0.0)
-    for s in range(count):
-        first = q[0] * others[s, 0] + q[1] * others[s, 1]
-        best = maximum(best, absolute(first + (q[2] * others[s, 2] + q[3] * others[s, 3])))
-    best = minimum(best, 1.0)
-    return sqrt(1.0 - best) * polynomial(best, _ARCCOS, len(_ARCCOS))
-
-
-@kernel
-def _half_angles(
-    points: Any, copies: Any, sizes: Any, phases: Any, between: float, result: Any
-) -> None:
-    for i in range(0, result.shape[1], LANES):
-        w, x, y, z = _quaternions(points, i)
-        shrink = 1.0 / sqrt(w * w + x * x + y * y + z * z)
-        unit = w * shrink, x * shrink, y * shrink, z * shrink
-        phase = load(points[4], i) if len(points) == 5 else full(points, 1.0)
-        for k in range(len(result)):
-            same = phase == phases[k]
-            angle = _half_angle(unit, copies[k], sizes[k] if to_bits(same) else 0)
-            store(result[k], i, where(same, angle, between))
-
-
-@kernel
-def _pair_angles(
-    points: Any, shift: int, result: Any, groups: Any, sizes: Any, between: float
-) -> None:
-    for i in range(0, len(result), LANES):
-        (a, b, c, d), (e, f, g, h) = _quaternions(points, i), _quaternions(points, i + shift)
-        # The rotation from one to the other is compared with each symmetry.
-        w, x = a * e + b * f + c * g + d * h, a * f - b * e - c * h + d * g
-        y, z = a * g + b * h - c * e - d * f, a * h - b * g + c * f - d * e
-        angle = full(points, between)
-        for n in range(len(groups)):
-            both = (load(points[4], i) == n + 1) & (load(points[4], i + shift) == n + 1)
-            if to_bits(both):
-                angle = where(both, _half_angle((w, x, y, z), groups[n], sizes[n]), angle)
-        store(result, i, angle)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, times
-from mfdask.manifolds import spd_kernels
-from mfdask.manifolds.base import Manifold
+from mfdask.manifolds import spd_closed, spd_rotations
+from mfdask.manifolds.base import Manifold, Measurer
 
 
 class SPD(Manifold):
@@ -24,13 +24,21 @@ class SPD(Manifold):
 
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
         points, priors = np.asarray(points), np.asarray(priors)
-        return spd_kernels.distances(points, priors)[:, : len(points)].T
+        return _kernels(points).distances(points, priors)[:, : len(points)].T
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
-        return spd_kernels.pairs(points)
+        return _kernels(points).pairs(points)
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
-        return spd_kernels.definite(points)[: len(points)]
+        bits = _kernels(points).definite(points).view(np.uint8)
+        return np.unpackbits(bits, bitorder="little", count=len(points)).view(np.bool_)
+
+    def _measurer(self, priors: NDArray[Any], cutoff: float) -> Measurer:
+        if type(self) is not SPD or _kernels(priors) is not spd_closed:
+            return super()._measurer(priors, cutoff)
+        everyone = np.arange(len(priors))
+        # Tensors in float32 hold no more than that of their distances either.
+        return lambda points: (everyone, spd_closed.distances(points, priors, points.dtype))
 
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
         """The Riemannian (Karcher) mean, by gradient descent from the log-Euclidean one."""
@@ -69,6 +77,10 @@ class SPD(Manifold):
             raise InputError(
                 f"spd needs a square matrix in the last two axes, not {times(point_shape)}"
             )
+
+
+def _kernels(matrices: NDArray[Any]) -> Any:
+    return spd_closed if matrices.shape[-1] == 3 else spd_rotations
 
 
 def _log(eigenvalues: NDArray[Any]) -> NDArray[Any]:

@@ -6,6 +6,7 @@ flat, with gaps between the rows, so that an offset is a plain shift.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import exp
 from mfdask.compiled.jit import helper, kernel
-from mfdask.compiled.lanes import LANES, aligned, full, load, store, to_bits, where
+from mfdask.compiled.lanes import LANES, aligned, any_lane, full, load, store, where
 from mfdask.manifolds.base import Manifold, stand_ins, usable
 from mfdask.weights.patches import Nonlocal
+
+# The picks are gone through once for about this many maps of patch distances.
+SHELL = 16
 
 
 def patch_graph(
@@ -42,12 +46,16 @@ def patch_graph(
 
     place_of = {shift: place for place, shift in enumerate(shifts.tolist())}
     opposite = np.array([place_of[-shift] for shift in shifts.tolist()])
-    graph = distances, places, shifts, opposite, np.pad(rows, pads, constant_values=-1).ravel()
-    starts = np.zeros(n_rows + 1, np.intp)
+    # Edges that are not wanted go to one more row, at the end.
+    rows = np.pad(np.where(rows < 0, n_rows, rows), pads, constant_values=n_rows).ravel()
+    worst = np.stack([distances[:, -1].ravel(), places[:, -1].ravel()], axis=1)
+    graph = distances, places, worst, shifts, opposite, rows
+    starts = np.zeros(n_rows + 2, np.intp)
     _link(*graph, starts[1:], np.empty(0, np.uint16), np.empty(0, np.float32))
-    np.cumsum(starts, out=starts)
-    edges, strengths = np.empty(starts[-1], np.uint16), np.empty(starts[-1], np.float32)
+    starts = np.cumsum(starts[:-1])
+    edges, strengths = np.empty(starts[-1] + 1, np.uint16), np.empty(starts[-1] + 1, np.float32)
     _link(*graph, starts.copy(), edges, strengths)
+    edges, strengths = edges[:-1], strengths[:-1]
     _exponentiate(strengths, min(0.5 / weights.sigma / weights.sigma, 1e30), np.zeros(LANES, "f4"))
     _normalise(starts, strengths)
     return starts, edges, strengths
@@ -69,10 +77,8 @@ def _picks(
     best[:], places[:] = np.inf, 0
     best[:, 0] = np.where(np.pad(domain, (0, size - count)), 0, np.inf).reshape(-1, LANES)
     pairs = manifold.pairs(stand_ins(points, known)) if known.any() else None
-    lengths = np.square(offsets).sum(axis=1)
     scratch = np.zeros((2, size + 2 * margin), np.float32)
-    for length in np.unique(lengths)[1:]:
-        shell = np.flatnonzero(lengths == length)
+    for shell in _shells(offsets):
         forward = shifts[shell][shifts[shell] > 0].tolist()
         maps = np.full((len(forward), size + 2 * margin), np.inf, np.float32)
         for row, shift in zip(maps, forward, strict=True):
@@ -94,6 +100,15 @@ def _picks(
     return best, places
 
 
+def _shells(offsets: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
+    """Runs of the places around the centre. Each holds the opposite of every offset in it."""
+    first = 1
+    for end in [*np.flatnonzero(np.diff(np.square(offsets).sum(axis=1))) + 1, len(offsets)]:
+        if end - first >= 2 * SHELL or first < end == len(offsets):
+            yield np.arange(first, end)
+            first = end
+
+
 @kernel
 def _blur(source: Any, target: Any, margin: int, stride: int, profile: Any) -> None:
     radius = len(profile) // 2
@@ -108,12 +123,12 @@ def _blur(source: Any, target: Any, margin: int, stride: int, profile: Any) -> N
 @kernel
 def _insert(maps: Any, starts: Any, shell: Any, best: Any, places: Any) -> None:
     """Sort further candidates in. An earlier one wins a tie."""
-    size = best.shape[1] * LANES
     for vector in range(len(best)):
         for n in range(len(starts)):
             candidate = load(maps, starts[n] + vector * LANES)
-            first = size
-            while first and to_bits(candidate < load(best[vector], first - LANES)):
+            # There are no more picks yet than places before this one.
+            first = size = min(shell[n] + 1, best.shape[1]) * LANES
+            while first and any_lane(candidate < load(best[vector], first - LANES)):
                 first -= LANES
             carried, place = candidate, full(places, shell[n])
             for i in range(first, size, LANES):
@@ -126,31 +141,36 @@ def _insert(maps: Any, starts: Any, shell: Any, best: Any, places: Any) -> None:
 
 @helper
 def _append(ends: Any, row: int, edges: Any, distances: Any, place: int, distance: float) -> None:
+    at = np.uintp(ends[np.uintp(row)])
     if len(edges):
-        edges[ends[row]], distances[ends[row]] = place, distance
-    ends[row] += 1
+        edges[at], distances[at] = place, distance
+    ends[np.uintp(row)] += row < len(ends) - 1
 
 
 @kernel
 def _link(
-    best: Any, places: Any, shifts: Any, opposite: Any, rows: Any, ends: Any, edges: Any, out: Any
+    best: Any,
+    places: Any,
+    worst: Any,
+    shifts: Any,
+    opposite: Any,
+    rows: Any,
+    ends: Any,
+    edges: Any,
+    out: Any,
 ) -> None:
     """Give each row its picks and those who picked it; with no room for `edges`, only count."""
-    last = best.shape[1] - 1
     for i in range(len(rows)):
-        for n in range(last + 1):
-            distance, place = best[i // LANES, n, i % LANES], int(places[i // LANES, n, i % LANES])
+        own_distances, own_places = best[i // LANES], places[i // LANES]
+        for n in range(best.shape[1]):
+            distance, place = own_distances[n, i % LANES], np.uintp(own_places[n, i % LANES])
             if distance == math.inf:
                 break
-            if rows[i] >= 0:
-                _append(ends, rows[i], edges, out, place, distance)
-            j, back = i + shifts[place], opposite[place]
-            if rows[j] >= 0:
-                worst = best[j // LANES, last, j % LANES]
-                if distance > worst or (
-                    distance == worst and back > places[j // LANES, last, j % LANES]
-                ):
-                    _append(ends, rows[j], edges, out, back, distance)
+            _append(ends, rows[i], edges, out, place, distance)
+            j, back = np.uintp(i + shifts[place]), opposite[place]
+            # Whether the other has picked this one too cannot be foreseen, so this does not branch.
+            alone = (distance > worst[j, 0]) | ((distance == worst[j, 0]) & (back > worst[j, 1]))
+            _append(ends, max(rows[j], (1 - alone) * (len(ends) - 1)), edges, out, back, distance)
 
 
 @kernel
