@@ -89,13 +89,14 @@ class Passes:
             done, started = len(outcome.entropy), time.monotonic()
             commits = journal.commits if journal else None
             # A pass that overshoots is done again, so passes shorten as the end comes in sight.
-            wanted = math.ceil(1.5 * _remaining(stop, outcome.entropy)) + 2 if done else dense
-            length = min(wanted, self.runner.plan.iterations, stop.max_iterations - done)
+            wanted = math.ceil(1.25 * _remaining(stop, outcome.entropy)) if done else dense
+            most = min(self.runner.plan.iterations, stop.max_iterations - done)
+            length = most if self._whole else min(max(wanted, 1), most)
             if journal := self.runner.journal:
                 # Whatever resumes this job must cut it into the same passes.
                 length = journal.once(f"length-{run}-{done}", partial(int, length))
-            after = self._advance(model, graphs, before, run, outcome.entropy, length)
-            history = list(outcome.entropy)
+            after = self._advance(model, graphs, before, run, outcome.entropy, length, stop)
+            history, length = list(outcome.entropy), len(after.sums["entropy"])
             for n in range(length):
                 outcome.entropy.append(after.sums["entropy"][n] * ENTROPY_UNIT / self.pixels)
                 outcome.objective += [after.sums["objective"][n]] if model.objective else []
@@ -106,7 +107,7 @@ class Passes:
             if len(outcome.entropy) < done + length:
                 # The labels must be those of that very iteration.
                 after.state.discard(outcome.state)
-                after = self._advance(model, graphs, before, run, history, n + 1)
+                after = self._advance(model, graphs, before, run, history, n + 1, stop)
                 outcome.planes += after.planes
             outcome.state.discard(after.state)
             outcome.state, before = after.state, after
@@ -130,6 +131,11 @@ class Passes:
             current = before.state
         return current
 
+    @property
+    def _whole(self) -> bool:
+        """A chunk that is the whole field knows the global entropy, and needs no forecast."""
+        return len(self.runner.plan.chunks) == 1
+
     def _nothing(self) -> Records:
         return Records(self.root, self.runner.plan.chunks)
 
@@ -141,6 +147,7 @@ class Passes:
         run: int,
         entropy: list[float],
         length: int,
+        stop: Stop,
     ) -> _Pass:
         done = len(entropy)
         name, title = f"filter-{run}-{done}-{length}", f"Iterations {done + 1}-{done + length}"
@@ -149,9 +156,10 @@ class Passes:
             sources |= {**self.field.sources, **graphs}
         elif "weights" in graphs:
             sources["weights"] = graphs["weights"]
+        enough = stop.tolerance * self.pixels if self._whole else None
         stage = Stage(
             f"{title}, entropy {entropy[-1]:.3g}" if done else title,
-            Advance(model, self.field.features, self.root / name, done, length),
+            Advance(model, self.field.features, self.root / name, done, length, enough),
             sources,
             Loads(self.field, model).advance(first=not before),
             length,
@@ -176,7 +184,8 @@ class Passes:
             after.planes += report["planes"]
             for key in kinds:
                 if values := report.get(key):
-                    sums[key] = [a + b for a, b in zip(sums[key], values, strict=True)]
+                    # Only a chunk that is the whole field can have stopped early.
+                    sums[key] = [a + b for a, b in zip(sums[key], values, strict=False)]
                     last[key][index] = values[-1]
         return after
 

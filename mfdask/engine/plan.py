@@ -166,6 +166,8 @@ def _cost(plan: Plan, load: Load) -> float:
     work = updates / 3 * length + 1.5 * block
     tasks = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
     # The state should not be stored while it is dense; and large blocks fall out of the cache.
-    passes = 40 / length + 0.5 + max(load.dense - length, 0)
+    passes = 40 / length + 0.5 * (len(chunks) > 1) + max(load.dense - length, 0)
     rounds = math.ceil(len(chunks) / plan.workers)
-    return passes * (rounds * work * (1 + block * load.working / 2e9) + len(chunks) * tasks)
+    # Of many labels, few are alive for long.
+    cached = block * min(load.working, 400)
+    return passes * (rounds * work * (1 + cached / 2e9) + len(chunks) * tasks)

@@ -42,6 +42,7 @@ class Advance:
     folder: Location
     done: int
     iterations: int
+    enough: float | None = None  # a sum of entropies at which the task may stop early
 
     def __call__(self, patch: Patch) -> dict[str, Any]:
         model = self.model
@@ -51,7 +52,8 @@ class Advance:
             passes.start(block, evidence_in(patch, self.features), edges, self.iterations)
         if self.done:
             block.restore(patch.blocks["state"])
-        trace = passes.iterate(block, _records(patch, "weights"), self.done, self.iterations)
+        edges = _records(patch, "weights")
+        trace = passes.iterate(block, edges, self.done, self.iterations, self.enough)
         return asdict(trace) | _keep(block, patch, self.folder)
 
 
