@@ -47,15 +47,10 @@ def label(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) -
     """
     with console(quiet, resumable=not dry_run):
         from mfdask.cli import summary
-        from mfdask.io.options import ReadOptions
         from mfdask.jobs.label import LabelJob
-        from mfdask.jobs.method import Method
-        from mfdask.jobs.session import Running
 
-        reading, method = options.take(ReadOptions, given), options.take(Method, given)
-        running = options.take(Running, given)
-        job = LabelJob(input, reading=reading, method=method, running=running, **given)
-        facts = summary.of_job(job.forecast if dry_run else job.run, running.output)
+        job = options.build(LabelJob, field=input, **given)
+        facts = summary.of_job(job.forecast if dry_run else job.run, job.running.output)
     summary.show(facts, as_json)
 
 
@@ -72,19 +67,16 @@ def label(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) -
 @options.running
 @options.switch("resume", "Convert again, and accept an existing OUTPUT that is equal.")
 @options.quiet
-def convert(input: str, quiet: bool, **given: Any) -> None:
+def convert(quiet: bool, **given: Any) -> None:
     """Write a file as a chunked Zarr field, or a result in another format.
 
     OUTPUT's extension picks the format.
     """
     with console(quiet):
-        from mfdask.io.options import ReadOptions
-        from mfdask.jobs.convert import convert
-        from mfdask.jobs.session import Running
+        from mfdask.jobs.convert import ConvertJob
 
-        reading, running = options.take(ReadOptions, given), options.take(Running, given)
-        convert(input, running, reading=reading, **given)
-    click.echo(f"Wrote {running.output}")
+        options.build(ConvertJob, **given).run()
+    click.echo(f"Wrote {given['output']}")
 
 
 @main.command()
@@ -92,12 +84,11 @@ def convert(input: str, quiet: bool, **given: Any) -> None:
 @options.interpretation
 @options.reading
 @options.as_json
-def info(path: str, as_json: bool, **given: Any) -> None:
+def info(as_json: bool, **given: Any) -> None:
     """Say what a file or a result holds, and how it will be read."""
     with console(quiet=True):
         from mfdask.cli import summary
-        from mfdask.io.options import ReadOptions
-        from mfdask.jobs.info import describe
+        from mfdask.jobs.info import InfoJob
 
-        facts = describe(path, options.take(ReadOptions, given), **given)
+        facts = options.build(InfoJob, **given).run()
     summary.show(facts, as_json)

@@ -11,10 +11,24 @@ Decorator = Callable[[Any], Any]
 
 
 def take(kind: type[T], given: dict[str, Any]) -> T:
-    """A dataclass from those of the options that are its fields, which leave `given`."""
-    names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
-    values = {name: given.pop(name) for name in names if name in given}
-    return kind(**{name: value for name, value in values.items() if value is not None})
+    """A dataclass from those of the options that are its fields, which leave `given`.
+
+    A field that is a dataclass itself is taken in the same way.
+    """
+    values = {}
+    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
+        if dataclasses.is_dataclass(field.default):
+            values[field.name] = take(type(field.default), given)
+        elif (value := given.pop(field.name, None)) is not None:
+            values[field.name] = value
+    return kind(**values)
+
+
+def build(kind: type[T], /, **given: Any) -> T:
+    """A job from all of a command's options."""
+    job = take(kind, given)
+    assert not given, f"{kind.__name__} has no place for {', '.join(given)}"
+    return job
 
 
 def group(*decorators: Decorator) -> Decorator:

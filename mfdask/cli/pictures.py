@@ -40,11 +40,9 @@ def plot(path: str, picture: str, view: str | None, **given: Any) -> None:
     PICTURE ends in .png, .pdf, .svg or .jpg.
     """
     with console(quiet=True):
-        from mfdask.io.options import ReadOptions
         from mfdask.jobs import pictures
 
-        reading = options.take(ReadOptions, given)
-        pictures.plot(path, picture, view, options.take(pictures.Drawing, given), reading)
+        pictures.plot(path, picture, view, options.build(pictures.Drawing, **given))
     click.echo(f"Wrote {picture}")
 
 
@@ -59,9 +57,7 @@ def report(result: str, page: str | None, **given: Any) -> None:
     By default PAGE lies beside RESULT, and ends in .html.
     """
     with console(quiet=True):
-        from mfdask.io.options import ReadOptions
         from mfdask.jobs import pictures
 
-        reading = options.take(ReadOptions, given)
-        page = pictures.report(result, page, options.take(pictures.Drawing, given), reading)
+        page = pictures.report(result, page, options.build(pictures.Drawing, **given))
     click.echo(f"Wrote {page}")

@@ -1,6 +1,5 @@
 """The job `convert`: a file as a chunked Zarr field, and a result in other formats."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,37 +49,44 @@ def check_output(space: Workspace, source: Input, also: tuple[str, ...] = ()) ->
         formats.check(output.url, source.field.shape, source.dims, hexagonal, point_dims=())
 
 
-def convert(
-    given: str | os.PathLike[str],
-    running: Running,
-    *,
-    what: str | None = None,
-    manifold: str | None = None,
-    ndim: int | None = None,
-    reading: ReadOptions,
-) -> None:
-    with session(running, [given]) as work, dask.config.set(scheduler="threads"):
-        output = work.space.output
-        assert output is not None
-        if not output.is_local and not work.space.output_is_store:
-            raise InputError(f"{output}: only .zarr can be written to an object store")
-        if is_result(given) and reading.variable is None:
-            result = open_result(given)
-            if work.space.output_is_store:
-                if what not in (None, "field"):
-                    raise InputError(f"{output}: of a result, only the field is written as .zarr")
-                _store(work, load_input(field_of(result), None, ReadOptions()))
-                return
-            with about(output), work.space.exporting() as path:
-                export(result, path, what)
-            return
-        if what not in (None, "field"):
-            raise InputError(f"{given} is a field, not a result, so it has no {what}")
-        source = load_input(given, manifold, reading, ndim=ndim)
+@dataclass(frozen=True)
+class ConvertJob:
+    input: str
+    what: str | None = None
+    manifold: str | None = None
+    ndim: int | None = None
+    reading: ReadOptions = ReadOptions()
+    running: Running = Running()
+
+    def run(self) -> None:
+        with session(self.running, [self.input]) as work, dask.config.set(scheduler="threads"):
+            output = work.space.output
+            assert output is not None
+            if not output.is_local and not work.space.output_is_store:
+                raise InputError(f"{output}: only .zarr can be written to an object store")
+            if is_result(self.input) and self.reading.variable is None:
+                self._of_result(work)
+            else:
+                self._of_field(work)
+
+    def _of_result(self, work: Session) -> None:
+        result, space = open_result(self.input), work.space
+        if not space.output_is_store:
+            with about(space.output), space.exporting() as path:
+                export(result, path, self.what)
+        elif self.what in (None, "field"):
+            _store(work, load_input(field_of(result), None, ReadOptions()))
+        else:
+            raise InputError(f"{space.output}: of a result, only the field is written as .zarr")
+
+    def _of_field(self, work: Session) -> None:
+        if self.what not in (None, "field"):
+            raise InputError(f"{self.input} is a field, not a result, so it has no {self.what}")
+        source = load_input(self.input, self.manifold, self.reading, ndim=self.ndim)
         if work.space.output_is_store:
             _store(work, source)
             return
-        with about(output), work.space.exporting() as path:
+        with about(work.space.output), work.space.exporting() as path:
             _write_field(source.array.assign_attrs(point_dims=source.point_dims), path)
 
 

@@ -1,7 +1,7 @@
 """What a file, a result or a checkpoint holds, as plain facts."""
 
 import math
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import dask
@@ -12,7 +12,7 @@ from mfdask.engine.survey import Surveyor
 from mfdask.errors import InputError
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
-from mfdask.jobs.inputs import load_input
+from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.method import Method
 from mfdask.jobs.session import Running, session
 from mfdask.jobs.workspace import RECORD, SUFFIX
@@ -21,31 +21,36 @@ from mfdask.jobs.workspace import RECORD, SUFFIX
 _COUNTED_UP_TO = 2**25
 
 
-def describe(
-    path: str, reading: ReadOptions, manifold: str | None, ndim: int | None
-) -> dict[str, Any]:
-    place = Location.of(path)
-    if is_result(path) and reading.variable is None:
-        result = open_result(path)
-        names = [field.name for field in fields(Method)]
-        settings = {name: result.attrs[name] for name in names if result.attrs.get(name)}
-        versions = {key: result.attrs[key] for key in ("format_version", "mfdask_version")}
-        return {
-            "path": path,
-            "kind": "result",
-            **of_result(result),
-            "settings": settings,
-            **versions,
-        }
-    for root in (place, Location(place.url + SUFFIX)):
-        if (
-            root.url.endswith(SUFFIX)
-            and (root == place or not place.exists())
-            and (root / RECORD).exists()
-        ):
-            read_json(root / RECORD)
-            raise InputError(f"{path}: the job is unfinished; run it again with --resume")
-    return {"path": path, "kind": "field", **_of_field(path, reading, manifold, ndim)}
+@dataclass(frozen=True)
+class InfoJob:
+    path: str
+    manifold: str | None = None
+    ndim: int | None = None
+    reading: ReadOptions = ReadOptions()
+
+    def run(self) -> dict[str, Any]:
+        path, place = self.path, Location.of(self.path)
+        if is_result(path) and self.reading.variable is None:
+            result = open_result(path)
+            return {"path": path, "kind": "result", **of_result(result), **_making_of(result)}
+        for root in (place, Location(place.url + SUFFIX)):
+            if (
+                root.url.endswith(SUFFIX)
+                and (root == place or not place.exists())
+                and (root / RECORD).exists()
+            ):
+                read_json(root / RECORD)
+                raise InputError(f"{path}: the job is unfinished; run it again with --resume")
+        source = load_input(path, self.manifold, self.reading, ndim=self.ndim)
+        return {"path": path, "kind": "field", **_of_field(source)}
+
+
+def _making_of(result: xr.Dataset) -> dict[str, Any]:
+    attrs, names = result.attrs, [field.name for field in fields(Method)]
+    settings = {name: attrs[name] for name in names if attrs.get(name)}
+    return {"settings": settings} | {
+        key: attrs[key] for key in ("format_version", "mfdask_version")
+    }
 
 
 def of_result(result: xr.Dataset) -> dict[str, Any]:
@@ -70,10 +75,7 @@ def of_result(result: xr.Dataset) -> dict[str, Any]:
     return facts
 
 
-def _of_field(
-    path: str, reading: ReadOptions, manifold: str | None, ndim: int | None
-) -> dict[str, Any]:
-    source = load_input(path, manifold, reading, ndim=ndim)
+def _of_field(source: Input) -> dict[str, Any]:
     field, attrs = source.field, source.array.attrs
     features, pixels = field.features, math.prod(field.shape)
     facts = {

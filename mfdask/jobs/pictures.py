@@ -34,17 +34,18 @@ class Drawing:
     overwrite: bool = False
     manifold: str | None = None
     ndim: int | None = None
+    reading: ReadOptions = ReadOptions()
 
 
-def plot(path: str, picture: str, view: str | None, drawing: Drawing, reading: ReadOptions) -> None:
+def plot(path: str, picture: str, view: str | None, drawing: Drawing) -> None:
     with _writing(path, picture, sheet.FORMATS, drawing) as file:
-        scene = scene_of(path, drawing, reading)
+        scene = scene_of(path, drawing)
         with about(path):
             rows = views.draw(scene, view)
         sheet.save(rows, file, file.suffix)
 
 
-def report(path: str, output: str | None, drawing: Drawing, reading: ReadOptions) -> str:
+def report(path: str, output: str | None, drawing: Drawing) -> str:
     """Write the page, and return where it is."""
     open_result(path)
     place = Location.of(path)
@@ -53,7 +54,7 @@ def report(path: str, output: str | None, drawing: Drawing, reading: ReadOptions
         beside = place.path if place.is_local else Path(place.url.rpartition("/")[2])
         output = str(beside.with_suffix(".html"))
     with _writing(path, output, (".html", ".htm"), drawing) as file:
-        text = page(scene_of(path, drawing, reading), Path(place.url).name)
+        text = page(scene_of(path, drawing), Path(place.url).name)
         file.write_text(text, encoding="utf-8", errors="replace")
     return output
 
@@ -76,8 +77,8 @@ def _writing(path: str, output: str, endings: tuple[str, ...], drawing: Drawing)
         yield file
 
 
-def scene_of(path: str, drawing: Drawing, reading: ReadOptions) -> Scene:
-    direction = drawing.direction.strip().lower()
+def scene_of(path: str, drawing: Drawing) -> Scene:
+    direction, reading = drawing.direction.strip().lower(), drawing.reading
     if direction not in ("x", "y", "z"):
         raise unknown("direction", drawing.direction, "xyz")
     if is_result(path) and (reading.variable is None or drawing.input is not None):
