@@ -15,11 +15,13 @@ def take(kind: type[T], given: dict[str, Any]) -> T:
 
     A field that is a dataclass itself is taken in the same way.
     """
-    values = {}
+    values: dict[str, Any] = {}
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-        if dataclasses.is_dataclass(field.default):
-            values[field.name] = take(type(field.default), given)
-        elif (value := given.pop(field.name, None)) is not None:
+        if isinstance(field.type, type) and dataclasses.is_dataclass(field.type):
+            values[field.name] = take(field.type, given)
+            continue
+        value = given.pop(field.name, None)
+        if value is not None or field.default is dataclasses.MISSING:
             values[field.name] = value
     return kind(**values)
 

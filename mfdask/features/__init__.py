@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+# The manifolds whose pixels hold a number for each class, and that take no priors.
+SCORES = ("distances", "probabilities", "logits")
 
 
 class Transform(Protocol):
@@ -20,6 +23,12 @@ class Transform(Protocol):
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]: ...
 
 
+def divisor_of(stored: DTypeLike) -> int:
+    """What scales an integer image to [0, 1]. Wider integers fill no range, and stay."""
+    dtype = np.dtype(stored)
+    return int(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize <= 2 else 1
+
+
 @dataclass(frozen=True)
 class Features:
     ndim: int  # of the grid
@@ -30,9 +39,7 @@ class Features:
 
     @property
     def divisor(self) -> int:
-        """What scales an integer image to [0, 1]. Wider integers fill no range, and stay."""
-        narrow = self.stored_dtype.kind in "iu" and self.stored_dtype.itemsize <= 2
-        return int(np.iinfo(self.stored_dtype).max) if narrow else 1
+        return divisor_of(self.stored_dtype)
 
     @property
     def dtype(self) -> np.dtype[Any]:

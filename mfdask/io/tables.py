@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, warn
-from mfdask.features import Features
-from mfdask.features.colour import lab_to_rgb
+from mfdask.features import divisor_of
+from mfdask.io.label_values import as_values
 
 
 def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
@@ -35,7 +35,7 @@ def _cell(value: Any) -> Any:
 
 def _components(points: xr.DataArray, kind: str, prefix: str = "") -> dict[str, NDArray[Any]]:
     """A column for each number of a point, in the form that priors are typed in."""
-    values = lab_to_rgb(points.values) if kind == "cielab" else points.values
+    values = as_values(points.values, kind)
     flat = values.reshape(len(values), -1)
     if kind == "orientation":
         names = ["w", "x", "y", "z", "phase"][: flat.shape[1]]
@@ -60,7 +60,7 @@ def write_priors(result: xr.Dataset, path: Path) -> None:
         warn("a table of priors has no classes; to keep them, give the result itself as --priors")
     if path.suffix.lower() == ".npy":
         with path.open("wb") as file:
-            np.save(file, lab_to_rgb(priors.values) if kind == "cielab" else priors.values)
+            np.save(file, as_values(priors.values, kind))
     elif path.suffix.lower() == ".csv":
         write_csv(path, _components(priors, kind))
     else:
@@ -80,7 +80,7 @@ def write_labels(result: xr.Dataset, path: Path) -> None:
         else {}
     )
     if result.attrs["manifold"] == "euclidean":
-        divisor = Features(0, (), np.dtype(result.attrs["input_dtype"])).divisor
+        divisor = divisor_of(result.attrs["input_dtype"])
         means = {name: values * divisor for name, values in means.items()}
     # Label images keep 0 for the background.
     write_csv(

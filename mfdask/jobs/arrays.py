@@ -9,7 +9,7 @@ import xarray as xr
 
 from mfdask.engine.sources import from_memory
 from mfdask.errors import InputError, times
-from mfdask.features import Features
+from mfdask.features import divisor_of
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
 
@@ -31,8 +31,7 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     elif isinstance(given, xr.DataArray):
         array = given
     elif isinstance(given, np.ma.MaskedArray):
-        scale = Features(0, (), given.dtype).divisor
-        array = xr.DataArray((given / np.float32(scale)).filled(np.nan))
+        array = xr.DataArray((given / np.float32(divisor_of(given.dtype))).filled(np.nan))
     elif hasattr(given, "chunks") and not isinstance(given, da.Array):
         array = xr.DataArray(da.from_array(given, given.chunks or "auto"))
     else:

@@ -17,10 +17,10 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import Pixels
 from mfdask.engine.stores import Target
 from mfdask.errors import InputError, about, unknown
-from mfdask.features import Features
-from mfdask.features.colour import lab_to_rgb
+from mfdask.features import SCORES, divisor_of
 from mfdask.io import export as formats
 from mfdask.io import tables
+from mfdask.io.label_values import label_values
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import finish, is_result, open_result, plain, stamp
 from mfdask.jobs.arrays import lazy
@@ -218,21 +218,16 @@ def field_of(result: xr.Dataset) -> xr.DataArray:
     attrs, kind = dict(result.attrs["input_attrs"]), result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":
         return result["orientation"].assign_attrs(attrs)
-    if kind in ("texture", "distances", "probabilities", "logits"):
+    if kind in ("texture", *SCORES):
         raise InputError(
             f"the priors of {kind} are no values of the input, so there is no such field"
         )
-    priors, labels = result["priors"].values, result["labels"]
-    if "prior_label" in result:
-        # A class shows as its mean if the table has it, and otherwise as its first prior.
-        first = np.unique(result["prior_label"].values, return_index=True)[1]
-        priors = np.where(np.isnan(mean := result.get("label_mean", np.nan)), priors[first], mean)
-    stored = Features(0, (), np.dtype(result.attrs["input_dtype"]))
-    priors = (lab_to_rgb(priors) if kind == "cielab" else priors) * stored.divisor
-    if stored.stored_dtype.kind in "iu":
-        limits = np.iinfo(stored.stored_dtype)
-        priors = np.clip(np.rint(priors), limits.min, limits.max)
-    dtype = stored.dtype if stored.stored_dtype.kind == "b" else stored.stored_dtype
+    labels, dtype = result["labels"], np.dtype(result.attrs["input_dtype"])
+    priors = label_values(result) * divisor_of(dtype)
+    if dtype.kind in "iu":
+        priors = np.clip(np.rint(priors), np.iinfo(dtype).min, np.iinfo(dtype).max)
+    elif dtype.kind == "b":
+        dtype = np.dtype(np.float32)
     outside = np.nan if dtype.kind == "f" and kind != "spd" else 0
     values = _look_up(labels, result, priors.astype(dtype), outside)
     coords = dict(labels.coords) | (

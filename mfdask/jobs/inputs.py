@@ -13,10 +13,11 @@ import xarray as xr
 from mfdask import manifolds
 from mfdask.engine.field import Field
 from mfdask.errors import InputError, about, times, unknown, warn
-from mfdask.features import Features, Transform
+from mfdask.features import SCORES, Features, Transform
 from mfdask.features.colour import Lab
 from mfdask.features.scores import Logits, Probabilities
 from mfdask.features.texture import Texture
+from mfdask.io.arrays.axes import spacing
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import plain
 from mfdask.jobs.arrays import as_array, is_path, lazy
@@ -26,11 +27,8 @@ from mfdask.weights import Grid
 
 log = logging.getLogger(__name__)
 
-MANIFOLDS = (
-    *("euclidean", "cielab", "spd", "texture", "orientation"),
-    *("distances", "probabilities", "logits"),
-)
-_SCORES = {"probabilities": Probabilities, "logits": Logits}
+MANIFOLDS = ("euclidean", "cielab", "spd", "texture", "orientation", *SCORES)
+_CLASSIFIERS = {"probabilities": Probabilities, "logits": Logits}
 _MILLIMETRES = {"mm": 1, "millimeter": 1, "m": 1e3, "meter": 1e3, "µm": 1e-3, "um": 1e-3}
 _MILLIMETRES |= {"micron": 1e-3, "micrometer": 1e-3, "nm": 1e-6, "nanometer": 1e-6, "cm": 10}
 
@@ -56,8 +54,8 @@ class Input:
 
     @property
     def steps(self) -> list[tuple[float, str]]:
-        """The spacing and its unit along each axis: 1 and "" where the coordinates give none."""
-        return [_step(self.array, dim) for dim in self.dims]
+        """The spacing and its unit along each axis."""
+        return [spacing(self.array, dim) for dim in self.dims]
 
     @property
     def grid(self) -> Grid:
@@ -107,7 +105,7 @@ class Input:
 
 
 def reading_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
-    return replace(options, opaque=str(manifold).strip().lower() in (*_SCORES, "distances"))
+    return replace(options, opaque=str(manifold).strip().lower() in SCORES)
 
 
 def load_input(
@@ -134,7 +132,7 @@ def load_input(
 
             array = array.copy(data=lazy(array, array.ndim - 1))
             array = from_components(array, options.tensor_order)
-        array, grid = arrange(array, kind, kind in _SCORES, space, ndim, prior_shape)
+        array, grid = arrange(array, kind, kind in _CLASSIFIERS, space, ndim, prior_shape)
         array = with_true_parity(array)
         stored = array.shape[grid:]
         transform = None if space is manifold else _transform(kind, grid, stored)
@@ -187,7 +185,7 @@ def _manifold(
     settings |= asked
     if kind == "orientation" and "symmetry" not in settings:
         warn("no crystal symmetry is known, so none is used; give it with --symmetry")
-    if kind in _SCORES:
+    if kind in _CLASSIFIERS:
         return kind, Distances()
     return kind, Euclidean() if kind in ("cielab", "texture") else manifolds.named(kind, settings)
 
@@ -195,17 +193,9 @@ def _manifold(
 def _transform(kind: str, ndim: int, stored: tuple[int, ...]) -> Transform | None:
     if kind == "cielab" and stored != (3,):
         raise InputError(f"cielab needs the three channels of RGB, not {times(stored)}")
-    if kind in _SCORES:
-        return _SCORES[kind](stored[0])
+    if kind in _CLASSIFIERS:
+        return _CLASSIFIERS[kind](stored[0])
     return Lab() if kind == "cielab" else Texture(ndim) if kind == "texture" else None
-
-
-def _step(array: xr.DataArray, dim: str) -> tuple[float, str]:
-    if dim not in array.coords or array[dim].dtype.kind not in "iuf" or array.sizes[dim] < 2:
-        return 1.0, ""
-    values = array[dim].values.astype(float)
-    size = abs(values[-1] - values[0]) / (len(values) - 1)
-    return (float(size), str(array[dim].attrs.get("units", ""))) if size > 0 else (1.0, "")
 
 
 def _compare_places(field: xr.DataArray, other: xr.DataArray, what: str) -> None:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about, times, unknown, warn
+from mfdask.features import SCORES
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
 from mfdask.jobs.arrays import as_array, lazy
@@ -20,8 +21,6 @@ from mfdask.plot import sheet, views
 from mfdask.plot.cuts import cuts_of
 from mfdask.plot.report import page
 from mfdask.plot.scene import Scene
-
-_SCORES = ("distances", "probabilities", "logits")
 
 
 @dataclass(frozen=True)
@@ -131,7 +130,7 @@ def _matching(
     if set(grid.dims) <= set(array.dims):
         array = array.transpose(*grid.dims, ...)
     # Only tensors and scores are rearranged on reading; all else is drawn as it is stored.
-    manifold = kind if kind in ("spd", *_SCORES) else "euclidean"
+    manifold = kind if kind in ("spd", *SCORES) else "euclidean"
     reading = ReadOptions(tensor_order=options.get("tensor_order"))
     source = load_input(array, manifold, reading, ndim=grid.ndim)
     if source.field.shape != grid.shape:

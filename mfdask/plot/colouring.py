@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.features import Features
+from mfdask.features import SCORES, divisor_of
 from mfdask.plot import charts
 from mfdask.plot.palette import as_bytes, distinct
 from mfdask.plot.sheet import Panel
@@ -108,7 +108,7 @@ def colouring_for(
         from mfdask.plot.tensors import Directions
 
         return Directions(attrs, shape[0])
-    if kind in ("distances", "probabilities", "logits"):
+    if kind in SCORES:
         return Winner(kind)
     sample = sample[:: math.ceil(sample.size / 2**20)]
     sample = sample[Rgb().known(sample)]
@@ -122,8 +122,7 @@ def colouring_for(
         middle, top = np.quantile(sample, [0.2, 0.8])
         dark = dtype != np.uint8 and 0 < high < 0.1
         return Rgb() if -0.5 < middle <= top < 1.5 and not dark else Rgb(*_span(min(low, 0), high))
-    divisor = Features(0, (), dtype).divisor
-    return Grey(0, 1, 255) if dtype == np.uint8 else Grey(*_span(low, high), divisor)
+    return Grey(0, 1, 255) if dtype == np.uint8 else Grey(*_span(low, high), divisor_of(dtype))
 
 
 def _span(low: float, high: float) -> tuple[float, float]:

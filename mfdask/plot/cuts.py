@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, unknown, whole
+from mfdask.io.arrays.axes import spacing
 
 # The most points that are read along one axis: a little more than a panel has dots.
 LONGEST = 1400
@@ -76,7 +77,7 @@ def cuts_of(
     grid: xr.DataArray, dims: list[str], attrs: Mapping[str, Any], slices: str | None
 ) -> list[Cut]:
     """The whole of a line or a plane; of a volume, `slices` or else the three central ones."""
-    axes = {dim: _axis(grid, dim) for dim in dims}
+    axes = {dim: Axis(dim, grid.sizes[dim], *spacing(grid, dim)) for dim in dims}
     hexagonal = attrs.get("hexagonal")
     if hexagonal and len(dims) > 1 and dims[-2] not in grid.coords:
         axes[dims[-2]] = Axis(dims[-2], grid.sizes[dims[-2]], math.sqrt(3) / 2)
@@ -110,15 +111,6 @@ def cuts_of(
         rows = placed(down[0], True) if down else Axis(None)
         cuts.append(Cut(rows, placed(across, False), at, name, cells))
     return cuts
-
-
-def _axis(grid: xr.DataArray, dim: str) -> Axis:
-    size = grid.sizes[dim]
-    if dim in grid.coords and grid[dim].dtype.kind in "iuf" and size > 1:
-        step = abs(float(grid[dim][-1]) - float(grid[dim][0])) / (size - 1)
-        if 0 < step < math.inf:
-            return Axis(dim, size, step, str(grid[dim].attrs.get("units", "")))
-    return Axis(dim, size)
 
 
 def _world_axes(affine: NDArray[Any]) -> list[tuple[int, bool]]:

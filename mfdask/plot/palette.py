@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.features import Features
-from mfdask.features.colour import lab_to_rgb
+from mfdask.features import divisor_of
+from mfdask.io.label_values import label_values
 
 # Far apart in hue or lightness, and none is the black of a background or the white of a page.
 _FIRST = (
@@ -32,25 +32,13 @@ def distinct(numbers: NDArray[Any]) -> NDArray[np.uint8]:
     return colours
 
 
-def label_values(result: xr.Dataset) -> NDArray[Any]:
-    """The point that stands for each label: its prior, or a drawn class's mean if it is known."""
-    priors = result["priors"].values
-    if "prior_label" not in result:
-        return priors
-    first = (result["prior_label"].values == result["label"].values[:, None]).argmax(axis=1)
-    mean = result["label_mean"].values if "label_mean" in result else np.nan
-    return np.where(np.isnan(mean), priors[first], mean)
-
-
 def own_colours(result: xr.Dataset) -> NDArray[np.uint8] | None:
     """The colours of the labels' priors, if these are colours."""
     kind = result.attrs["manifold"]
     if kind not in ("euclidean", "cielab") or result["priors"].shape[1:] != (3,):
         return None
     values = label_values(result)
-    if kind == "cielab":
-        return as_bytes(lab_to_rgb(values))
-    scaled = Features(0, (), np.dtype(result.attrs["input_dtype"])).divisor > 1
+    scaled = divisor_of(result.attrs["input_dtype"]) > 1
     # Noise can put a mean a little outside the range. Anything further out is no colour.
     return as_bytes(values) if scaled or np.abs(values - 0.5).max() < 0.6 else None
 

@@ -10,10 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.features import Features
-from mfdask.features.colour import lab_to_rgb
+from mfdask.io.label_values import label_values
 from mfdask.plot.colouring import Colouring, colouring_for
 from mfdask.plot.cuts import Cut
-from mfdask.plot.palette import label_values
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,7 @@ class Scene:
         assert self.result is not None
         if self.kind not in ("euclidean", "cielab", "spd", "orientation"):
             return None
-        values = label_values(self.result)
-        return lab_to_rgb(values) if self.kind == "cielab" else values
+        return label_values(self.result)
 
     @cached_property
     def colouring(self) -> Colouring:

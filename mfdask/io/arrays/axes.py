@@ -36,6 +36,15 @@ def coordinate(
     return dim, start + step * np.arange(size), {"units": short} if short else {}
 
 
+def spacing(array: xr.DataArray, dim: str) -> tuple[float, str]:
+    """The mean step along `dim`, and its unit: 1 and "" where the coordinates give none."""
+    if dim not in array.coords or array[dim].dtype.kind not in "iuf" or array.sizes[dim] < 2:
+        return 1.0, ""
+    values = array[dim].values
+    step = abs(float(values[-1]) - float(values[0])) / (len(values) - 1)
+    return (step, str(array[dim].attrs.get("units", ""))) if 0 < step < np.inf else (1.0, "")
+
+
 def arrange(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Array:
     """`values` on the axes (z,) y, x, channel, where `roles` calls each "z", "y", "x" or "c".
 

@@ -1,6 +1,5 @@
 """One variable of an xarray dataset, from Zarr or netCDF, as a field."""
 
-import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, unknown
 from mfdask.io.arrays.lazy import Box, check_values, component_axes, lazy_array, plan_chunks
+from mfdask.io.results import plain
 
 # Xarray's own decoding would turn integer images with a fill value into floats.
 AS_STORED: dict[str, Any] = {
@@ -41,7 +41,7 @@ def field_of(
     """`reader(name)` gives the function that reads boxes of that variable."""
     array = dataset[_variable(dataset, wanted)]
     check_values(array.shape, array.dtype)
-    attrs = _plain(array.attrs)
+    attrs = plain(array.attrs)
     point_dims = attrs.get("point_dims")
     if point_dims is None:
         point_dims = [dim for dim in array.dims if str(dim).lower() in CHANNELS][:1] or None
@@ -66,7 +66,7 @@ def field_of(
     for name, coord in array.coords.items():
         large = coord.ndim > 1 and coord.dtype.kind in "biuf"
         data = lazily(coord, ()) if large else coord.to_numpy()
-        coords[name] = xr.Variable(coord.dims, data, _plain(coord.attrs))
+        coords[name] = xr.Variable(coord.dims, data, plain(coord.attrs))
         coords[name].attrs.pop("_FillValue", None)
     notes = attrs.get("notes", [])
     attrs |= {"notes": notes if isinstance(notes, list) else [str(notes)]}
@@ -111,16 +111,3 @@ def _unpack(
     if present is not None and values.dtype.kind == "f":
         return da.where(present, values, values.dtype.type(np.nan)), None
     return values, present
-
-
-def _plain(value: Any) -> Any:
-    """`value` as plain JSON."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return str(value)
-    return value if value is None or isinstance(value, str | int | float) else str(value)

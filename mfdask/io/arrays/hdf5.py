@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError
 from mfdask.io.arrays.axes import arrange, image_field
 from mfdask.io.arrays.dataset import choose
 from mfdask.io.arrays.lazy import (
@@ -22,10 +22,6 @@ from mfdask.io.arrays.lazy import (
 
 
 def read(path: Path, wanted: str | None) -> xr.DataArray:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError("HDF5 needs one more package: pip install h5py") from None
     with decoding("the HDF5 file"), h5py.File(path, "r") as file:
         members: list[str] = []
         file.visit(members.append)
@@ -45,7 +41,5 @@ def read(path: Path, wanted: str | None) -> xr.DataArray:
 
 
 def _box(path: Path, name: str, box: Box) -> NDArray[Any]:
-    import h5py
-
     with h5py.File(path, "r") as file:
         return file[name][box]

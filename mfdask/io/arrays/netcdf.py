@@ -36,8 +36,8 @@ def _engine(path: Path) -> dict[str, Any]:
         raise InputError("is in the CDF-5 format; convert it with `nccopy -k nc4`")
     if magic != b"\x89HDF":
         raise InputError("does not start as a netCDF file does")
-    if not (find_spec("h5netcdf") and find_spec("h5py")):
-        raise InputError("netCDF-4 needs two more packages: pip install h5netcdf h5py")
+    if not find_spec("h5netcdf"):
+        raise InputError("netCDF-4 needs one more package: pip install 'mfdask[netcdf]'")
     return {"engine": "h5netcdf", "phony_dims": "sort"}
 
 

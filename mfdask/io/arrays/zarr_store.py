@@ -21,8 +21,7 @@ from mfdask.io.arrays.lazy import (
     plan_chunks,
 )
 from mfdask.io.options import ReadOptions
-
-FORMAT_VERSION = 1
+from mfdask.io.results import FORMAT_VERSION, check_version
 
 
 def read(location: str, options: ReadOptions) -> xr.DataArray:
@@ -125,14 +124,10 @@ def _from_group(group: zarr.Group, location: str, wanted: str | None) -> xr.Data
 
 
 def _check_own(attrs: dict[str, Any], wanted: str | None) -> None:
-    kind, version = attrs.get("mfdask"), attrs.get("format_version", FORMAT_VERSION)
+    kind = attrs.get("mfdask")
     if kind is None:
         return
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"has format version {version}, and this mfdask reads up to {FORMAT_VERSION}; "
-            "upgrade it: pip install --upgrade mfdask"
-        )
+    check_version({"format_version": FORMAT_VERSION} | attrs)
     if kind != "field" and wanted is None:
         raise InputError(
             f"is a result of mfdask ({kind}) and not a field; "
