@@ -1,7 +1,6 @@
 """TOML files: jobs and cluster profiles."""
 
 import os
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,8 @@ from mfdask.io.text import open_text
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The settings in a file, with their keys in lower case and with underscores."""
+    import tomllib
+
     try:
         with open_text(_absolute(path)) as file:
             text = file.read(2**20 + 1)

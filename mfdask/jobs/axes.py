@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, times, warn, whole
-from mfdask.io.arrays.dataset import CHANNELS
+from mfdask.io.arrays.axes import CHANNELS
 from mfdask.manifolds import Manifold
 
 log = logging.getLogger(__name__)

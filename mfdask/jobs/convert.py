@@ -19,7 +19,6 @@ from mfdask.engine.stores import Target
 from mfdask.errors import InputError, about, unknown
 from mfdask.features import SCORES, divisor_of
 from mfdask.io import export as formats
-from mfdask.io import tables
 from mfdask.io.label_values import label_values
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import finish, is_result, open_result, plain, stamp
@@ -139,6 +138,8 @@ def _store(work: Session, source: Input) -> None:
 
 def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     """Write one part of a result. The extension picks the format, and the usual part for it."""
+    from mfdask.io import tables
+
     suffix = path.suffix.lower()
     parts: dict[str, Callable[[xr.Dataset, Path], Any]] = {
         "labels": _write_labels,

@@ -16,7 +16,6 @@ from mfdask.errors import InputError, about, times, unknown, warn
 from mfdask.features import SCORES, Features, Transform
 from mfdask.features.colour import Lab
 from mfdask.features.scores import Logits, Probabilities
-from mfdask.features.texture import Texture
 from mfdask.io.arrays.axes import spacing
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import plain
@@ -135,9 +134,9 @@ def load_input(
         array, grid = arrange(array, kind, kind in _CLASSIFIERS, space, ndim, prior_shape)
         array = with_true_parity(array)
         stored = array.shape[grid:]
-        transform = None if space is manifold else _transform(kind, grid, stored)
-        if isinstance(transform, Texture):
-            space = transform.manifold
+        transform = None
+        if space is not manifold:
+            transform, space = _transform(kind, grid, stored, space)
         features = Features(grid, stored, array.dtype, "spd" in (kind, own), transform)
         space.check(features.point_shape)
     for note in array.attrs.get("notes", []) if path else []:
@@ -190,12 +189,19 @@ def _manifold(
     return kind, Euclidean() if kind in ("cielab", "texture") else manifolds.named(kind, settings)
 
 
-def _transform(kind: str, ndim: int, stored: tuple[int, ...]) -> Transform | None:
+def _transform(
+    kind: str, ndim: int, stored: tuple[int, ...], space: Manifold
+) -> tuple[Transform | None, Manifold]:
+    """What makes points of the stored values, and the manifold that these lie on."""
+    if kind == "texture":
+        from mfdask.features.texture import Texture
+
+        return Texture(ndim), Texture(ndim).manifold
     if kind == "cielab" and stored != (3,):
         raise InputError(f"cielab needs the three channels of RGB, not {times(stored)}")
     if kind in _CLASSIFIERS:
-        return _CLASSIFIERS[kind](stored[0])
-    return Lab() if kind == "cielab" else Texture(ndim) if kind == "texture" else None
+        return _CLASSIFIERS[kind](stored[0]), space
+    return Lab() if kind == "cielab" else None, space
 
 
 def _compare_places(field: xr.DataArray, other: xr.DataArray, what: str) -> None:

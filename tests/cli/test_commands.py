@@ -40,6 +40,24 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+def test_labelling_a_photograph_imports_only_what_it_needs(photo):
+    code = (
+        "import sys; from mfdask.cli import main\n"
+        "main('label photo.png r.zarr --priors 4 -q'.split(), standalone_mode=False)\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1]
+    libraries = "distributed h5py matplotlib nibabel orix rich s3fs tifffile tomllib"
+    parts = "scipy.ndimage scipy.spatial PIL.JpegImagePlugin PIL.TiffImagePlugin"
+    own = "api plot grain_finding features.texture jobs.grains jobs.pictures io.ebsd io.tables"
+    formats = "arrays.dataset arrays.zarr_store tensors.order images.tiff export.staging"
+    needless = {*libraries.split(), *parts.split()}
+    needless |= {f"mfdask.{name}" for name in own.split()}
+    needless |= {f"mfdask.io.{name}" for name in formats.split()}
+    assert "mfdask.io.images.whole" in loaded.split()
+    assert not needless & set(loaded.split())
+
+
 def test_label_reports_in_plain_lines_and_sums_up(photo):
     result = invoke("label", "photo.png", "r.zarr", "--priors", 4, "--weights", "uniform:5")
     stored = xr.open_zarr("r.zarr")

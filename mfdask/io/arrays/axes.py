@@ -9,6 +9,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, times
 
+CHANNELS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
 _UNITS = {
     "m": ("meter", "metre"),
     "cm": ("centimeter", "centimetre"),

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, unknown
+from mfdask.io.arrays.axes import CHANNELS
 from mfdask.io.arrays.lazy import Box, check_values, component_axes, lazy_array, plan_chunks
 from mfdask.io.results import plain
 
@@ -19,7 +20,6 @@ AS_STORED: dict[str, Any] = {
     "decode_times": False,
     "decode_timedelta": False,
 }
-CHANNELS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
 
 Reader = Callable[[str], Callable[[Box], Any]]
 
