@@ -25,6 +25,7 @@ from mfdask.io.results import finish, is_result, open_result, plain, stamp
 from mfdask.jobs.arrays import lazy
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.session import Running, Session, session
+from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import Workspace
 
 _EBSD = (".ctf", ".ang")
@@ -58,6 +59,7 @@ class ConvertJob:
     running: Running = Running()
 
     def run(self) -> None:
+        refuse_unfinished(self.input)
         with session(self.running, [self.input]) as work, dask.config.set(scheduler="threads"):
             output = work.space.output
             assert output is not None

@@ -7,15 +7,13 @@ from typing import Any
 import dask
 import xarray as xr
 
-from mfdask.engine.storage import Location, read_json
 from mfdask.engine.survey import Surveyor
-from mfdask.errors import InputError
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.method import Method
 from mfdask.jobs.session import Running, session
-from mfdask.jobs.workspace import RECORD, SUFFIX
+from mfdask.jobs.unfinished import refuse_unfinished
 
 # Counting reads every pixel, and `info` should answer at once.
 _COUNTED_UP_TO = 2**25
@@ -29,18 +27,11 @@ class InfoJob:
     reading: ReadOptions = ReadOptions()
 
     def run(self) -> dict[str, Any]:
-        path, place = self.path, Location.of(self.path)
+        path = self.path
         if is_result(path) and self.reading.variable is None:
             result = open_result(path)
             return {"path": path, "kind": "result", **of_result(result), **_making_of(result)}
-        for root in (place, Location(place.url + SUFFIX)):
-            if (
-                root.url.endswith(SUFFIX)
-                and (root == place or not place.exists())
-                and (root / RECORD).exists()
-            ):
-                read_json(root / RECORD)
-                raise InputError(f"{path}: the job is unfinished; run it again with --resume")
+        refuse_unfinished(path, remote=True)
         source = load_input(path, self.manifold, self.reading, ndim=self.ndim)
         return {"path": path, "kind": "field", **_of_field(source)}
 

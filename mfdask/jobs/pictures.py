@@ -16,6 +16,7 @@ from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
 from mfdask.jobs.arrays import as_array, lazy
 from mfdask.jobs.inputs import load_input
+from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
 from mfdask.plot import sheet, views
 from mfdask.plot.cuts import cuts_of
@@ -37,6 +38,7 @@ class Drawing:
 
 
 def plot(path: str, picture: str, view: str | None, drawing: Drawing) -> None:
+    refuse_unfinished(path)
     with _writing(path, picture, sheet.FORMATS, drawing) as file:
         scene = scene_of(path, drawing)
         with about(path):
@@ -46,6 +48,7 @@ def plot(path: str, picture: str, view: str | None, drawing: Drawing) -> None:
 
 def report(path: str, output: str | None, drawing: Drawing) -> str:
     """Write the page, and return where it is."""
+    refuse_unfinished(path)
     open_result(path)
     place = Location.of(path)
     if output is None:

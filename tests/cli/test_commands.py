@@ -121,6 +121,16 @@ def test_refusals_name_the_cause_and_leave_nothing(photo, tmp_path, words, cause
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.parametrize("words", ["plot r.zarr a.png", "report r.zarr", "convert r.zarr a.png"])
+def test_the_output_of_a_stopped_job_is_called_unfinished(photo, monkeypatch, words):
+    def stop(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("mfdask.jobs.session.Session.runner", stop)
+    invoke("label", "photo.png", "r.zarr", "--priors", "cube:2", status=1)
+    assert "r.zarr: the job is unfinished" in invoke(*words.split(), status=2).stderr
+
+
 def test_info_on_a_field(photo):
     found = facts("info", "photo.png")
     assert (found["manifold"], found["shape"], found["divided_by"]) == ("euclidean", [40, 50], 255)
