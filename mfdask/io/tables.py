@@ -79,7 +79,7 @@ def write_labels(result: xr.Dataset, path: Path) -> None:
         if "label_mean" in result
         else {}
     )
-    if result.attrs["manifold"] == "euclidean":
+    if result.attrs["manifold"] in ("euclidean", "cielab"):
         divisor = divisor_of(result.attrs["input_dtype"])
         means = {name: values * divisor for name, values in means.items()}
     # Label images keep 0 for the background.

@@ -5,6 +5,7 @@ import sys
 
 import nibabel
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
@@ -163,6 +164,16 @@ def test_the_parts_of_a_result(photo, tmp_path):
     for name in ("priors.csv", "priors.npy"):
         invoke("convert", "r.zarr", name, "--what", "priors")
         assert_identical(mfdask.label(photo, tmp_path / name), result)
+
+
+@pytest.mark.parametrize("manifold", ["euclidean", "cielab"])
+def test_a_tables_colours_are_in_the_images_own_range(photo, manifold):
+    colours = np.array([[200, 30, 40], [20, 160, 60]], np.uint8)
+    np.save("two.npy", colours.repeat(10, axis=0)[None].repeat(9, axis=0))
+    mfdask.label("two.npy", colours, manifold=manifold, table=True, output="r.zarr")
+    invoke("convert", "r.zarr", "table.csv")
+    means = pd.read_csv("table.csv").filter(like="mean_")
+    np.testing.assert_allclose(means, colours, atol=0.01)
 
 
 def test_labels_straight_to_nifti_with_the_users_numbers(tmp_path):
