@@ -37,16 +37,22 @@ def check_output(space: Workspace, source: Input, also: tuple[str, ...] = ()) ->
     output = space.output
     if output is None or space.output_is_store:
         return
-    with about(output):
-        if not output.is_local:
-            raise InputError("only a .zarr result can be written to an object store")
-        if output.path.suffix.lower() in also:
-            return
-        if formats.format_of(output.url) is None:
-            endings = ", ".join([*also, *formats.EXTENSIONS])
-            raise InputError(f"its extension names no format; use .zarr, or one of {endings}")
+    _check_extension(space, also)
+    if output.path.suffix.lower() not in also:
         hexagonal = bool(source.grid.hexagonal)
-        formats.check(output.url, source.field.shape, source.dims, hexagonal, point_dims=())
+        with about(output):
+            formats.check(output.url, source.field.shape, source.dims, hexagonal, point_dims=())
+
+
+def _check_extension(space: Workspace, also: tuple[str, ...]) -> None:
+    output = space.output
+    if output is None or space.output_is_store:
+        return
+    if not output.is_local:
+        raise InputError(f"{output}: only .zarr can be written to an object store")
+    if output.path.suffix.lower() not in also and formats.format_of(output.url) is None:
+        endings = ", ".join([*also, *formats.EXTENSIONS])
+        raise InputError(f"{output}: its extension names no format; use .zarr, or one of {endings}")
 
 
 @dataclass(frozen=True)
@@ -61,27 +67,28 @@ class ConvertJob:
     def run(self) -> None:
         refuse_unfinished(self.input)
         with session(self.running, [self.input]) as work, dask.config.set(scheduler="threads"):
-            output = work.space.output
-            assert output is not None
-            if not output.is_local and not work.space.output_is_store:
-                raise InputError(f"{output}: only .zarr can be written to an object store")
+            _check_extension(work.space, (".csv", *_EBSD))
             if is_result(self.input) and self.reading.variable is None:
                 self._of_result(work)
             else:
                 self._of_field(work)
+
+    @property
+    def _wants_field(self) -> bool:
+        return self.what is None or self.what.lower() == "field"
 
     def _of_result(self, work: Session) -> None:
         result, space = open_result(self.input), work.space
         if not space.output_is_store:
             with about(space.output), space.exporting() as path:
                 export(result, path, self.what)
-        elif self.what in (None, "field"):
+        elif self._wants_field:
             _store(work, load_input(field_of(result), None, ReadOptions()))
         else:
             raise InputError(f"{space.output}: of a result, only the field is written as .zarr")
 
     def _of_field(self, work: Session) -> None:
-        if self.what not in (None, "field"):
+        if not self._wants_field:
             raise InputError(f"{self.input} is a field, not a result, so it has no {self.what}")
         source = load_input(self.input, self.manifold, self.reading, ndim=self.ndim)
         if work.space.output_is_store:
@@ -166,6 +173,8 @@ def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
 
 
 def _write_field(field: xr.DataArray, path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        raise InputError(".csv holds a result's table or priors, and no field")
     if path.suffix.lower() not in _EBSD:
         formats.write_field(field, path)
     elif field.attrs.get("manifold") == "orientation":

@@ -109,6 +109,8 @@ def test_an_output_is_not_replaced_unasked(photo):
         ("label photo.png photo.png --priors 2 --overwrite", "over or into the input"),
         ("convert photo.png r.ctf", "holds orientations"),
         ("convert photo.png r.csv --what priors", "is a field, not a result"),
+        ("convert photo.png r.jpg", "use .zarr, or one of .csv, .ctf, .ang, .nii"),
+        ("convert photo.png r.csv", "r.csv: .csv holds a result's table or priors"),
         ("info absent.zarr", "absent.zarr: no such file"),
     ],
 )
@@ -141,7 +143,7 @@ def test_a_converted_field_labels_like_its_file(photo):
     alpha = np.full((40, 50, 1), 255, np.uint8)
     alpha[:7] = 0
     Image.fromarray(np.concatenate([photo, alpha], axis=-1)).save("rgba.png")
-    invoke("convert", "rgba.png", "field.zarr", "--chunks", 32)
+    invoke("convert", "rgba.png", "field.zarr", "--chunks", 32, "--what", "Field")
     assert xr.open_zarr("field.zarr").field.encoding["chunks"] == (32, 32, 3)
     priors = [[0, 0, 0], [255, 255, 255], [200, 30, 30]]
     result = mfdask.label("field.zarr", priors)
