@@ -54,7 +54,7 @@ def label(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) -
     summary.show(facts, as_json)
 
 
-@main.command()
+@main.command(short_help="Write a field or a result in another format.")
 @options.paths
 @click.option(
     "--what",

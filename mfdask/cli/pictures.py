@@ -46,7 +46,7 @@ def plot(path: str, picture: str, view: str | None, **given: Any) -> None:
     click.echo(f"Wrote {picture}")
 
 
-@click.command()
+@click.command(short_help="Write one HTML page about a result.")
 @click.argument("result")
 @click.argument("page", required=False)
 @_drawing

@@ -65,6 +65,6 @@ def _text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return " ".join(map(_text, value))
     if isinstance(value, float):
-        return f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= value < 1e15 else f"{value:.4g}"
     # Names come from files, and must not steer the terminal.
     return "".join(character if character.isprintable() else "?" for character in str(value))

@@ -37,8 +37,12 @@ class InfoJob:
 
 
 def _making_of(result: xr.Dataset) -> dict[str, Any]:
-    attrs, names = result.attrs, [field.name for field in fields(Method)]
-    settings = {name: attrs[name] for name in names if attrs.get(name)}
+    from mfdask.jobs.grains_method import GrainMethod
+
+    attrs = result.attrs
+    method = GrainMethod if attrs["mfdask"] == "grains" else Method
+    given = {field.name: attrs.get(field.name) for field in fields(method)}
+    settings = {k: v for k, v in given.items() if v is not None and v is not False}
     return {"settings": settings} | {
         key: attrs[key] for key in ("format_version", "mfdask_version")
     }

@@ -139,6 +139,26 @@ def test_info_on_a_field(photo):
     assert (found["manifold"], found["shape"], found["divided_by"]) == ("euclidean", [40, 50], 255)
 
 
+def test_info_gives_a_results_settings_also_those_that_are_zero(photo):
+    mfdask.label(photo, 2, epsilon=0, output="labels.zarr")
+    settings = facts("info", "labels.zarr")["settings"]
+    assert (settings["epsilon"], "polish" in settings, "cutoff" in settings) == (0, False, False)
+    field = generated.orientations((30, 30), 3, 3, 0.3).field
+    mfdask.grains(field, symmetry="m-3m", threshold=8, max_gap=0, output="grains.zarr")
+    expected = {"threshold": 8, "min_size": 5, "smoothing": 1.2, "max_gap": 0}
+    assert facts("info", "grains.zarr")["settings"] == expected
+
+
+def test_the_summary_spells_out_a_large_volume(photo):
+    np.save("flat.npy", np.zeros((111, 111)))
+    summary = invoke("label", "flat.npy", "r.zarr", "--priors", 1, "--table").stdout
+    assert "pixels 12321, volume 12321\n" in summary
+
+
+def test_the_list_of_commands_cuts_no_sentence_short():
+    assert "..." not in invoke("--help").stdout.partition("Commands:")[2]
+
+
 def test_a_converted_field_labels_like_its_file(photo):
     alpha = np.full((40, 50, 1), 255, np.uint8)
     alpha[:7] = 0
