@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from mfdask.errors import warn
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -20,3 +22,9 @@ class ReadOptions:
     @property
     def given(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if value not in (None, False)}
+
+
+def no_choice(variable: str | None) -> None:
+    """For a file with a single array: the user must not believe that another was read."""
+    if variable not in (None, "0"):
+        warn(f"--variable {variable} is ignored: the file holds one image or array, read whole")

@@ -40,7 +40,8 @@ def arrange(
         grid = array.ndim
     elif space.point_ndim is not None:
         grid = array.ndim - space.point_ndim
-        if scores and array.shape[-1] > max(array.shape[0], 4):
+        square = array.ndim == 2 and array.shape[0] == array.shape[1]
+        if scores and array.shape[-1] > 4 and (square or array.shape[-1] > array.shape[0]):
             warn(
                 f"of {times(array.shape)}, the last axis is read as {array.shape[-1]} classes; "
                 "move the classes there, or for one map of probabilities give --ndim"

@@ -21,7 +21,7 @@ from mfdask.features import SCORES, divisor_of
 from mfdask.io import export as formats
 from mfdask.io.label_values import label_values
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import finish, is_result, open_result, plain, stamp
+from mfdask.io.results import RESULTS, finish, is_result, open_result, plain, stamp
 from mfdask.jobs.arrays import lazy
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.session import Running, Session, session
@@ -227,6 +227,8 @@ def _take(labels: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
 
 def field_of(result: xr.Dataset) -> xr.DataArray:
     """The input with each pixel replaced by its prior; of grains, the cleaned orientations."""
+    if result.attrs.get("mfdask") not in RESULTS:
+        raise InputError("this Dataset is no result of mfdask, or it has lost its attributes")
     attrs, kind = dict(result.attrs["input_attrs"]), result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":
         return result["orientation"].assign_attrs(attrs)

@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 import xarray as xr
 from click.testing import CliRunner
 from PIL import Image
@@ -137,6 +138,29 @@ def test_the_output_of_a_stopped_job_is_called_unfinished(photo, monkeypatch, wo
 def test_info_on_a_field(photo):
     found = facts("info", "photo.png")
     assert (found["manifold"], found["shape"], found["divided_by"]) == ("euclidean", [40, 50], 255)
+
+
+@pytest.mark.parametrize("name", ["photo.png", "pages.tif", "array.npy", "volume.nii"])
+def test_a_variable_that_chooses_nothing_gets_a_warning(photo, name):
+    volume = np.zeros((5, 6, 7), np.uint8)
+    tifffile.imwrite("pages.tif", volume)
+    np.save("array.npy", volume)
+    nibabel.save(nibabel.Nifti1Image(volume, np.eye(4)), "volume.nii")
+    with pytest.warns(UserWarning, match="--variable 3 is ignored"):
+        assert mfdask.open(name, variable="3").equals(mfdask.open(name))
+
+
+def test_a_square_map_of_probabilities_is_not_taken_for_classes_in_silence(photo):
+    np.save("map.npy", np.full((30, 30), 0.5))
+    words = "info", "map.npy", "--manifold", "probabilities"
+    assert "for one map of probabilities give --ndim" in invoke(*words).stderr
+    assert not invoke(*words, "--ndim", 2).stderr
+
+
+def test_a_stored_field_is_no_result(photo):
+    invoke("convert", "photo.png", "field.zarr")
+    with pytest.raises(mfdask.InputError, match="no result"):
+        xr.open_zarr("field.zarr").mf.field()
 
 
 def test_info_gives_a_results_settings_also_those_that_are_zero(photo):

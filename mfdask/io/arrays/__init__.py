@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mfdask.io.options import ReadOptions
+from mfdask.io.options import ReadOptions, no_choice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +28,7 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     if path.suffix.lower() == ".npy":
         from mfdask.io.arrays import npy
 
+        no_choice(options.variable)
         return npy.read(path)
     if path.suffix.lower() in _HDF5:
         from mfdask.io.arrays import hdf5

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mfdask.io.options import ReadOptions
+from mfdask.io.options import ReadOptions, no_choice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,4 +42,5 @@ def _picture(path: Path, series: str | None) -> "Picture":
         return tiff.read(path, series)
     from mfdask.io.images import whole
 
+    no_choice(series)
     return whole.read(path)

@@ -13,6 +13,7 @@ from mfdask.io.images import tiff_tags, whole
 from mfdask.io.images.picture import Picture
 from mfdask.io.images.tiff_log import logged_faults
 from mfdask.io.images.tiff_pages import lazy_pages
+from mfdask.io.options import no_choice
 
 _ROLES = {"S": "c", "C": "c", "E": "c"}
 
@@ -56,6 +57,7 @@ def _choose(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], lis
         raise InputError("the TIFF file is damaged or cut short: it holds no image")
     first = series[0]
     if len(series) == 1:
+        no_choice(wanted)
         return [first], []
     numbers = [str(number) for number in range(len(series))]
     if wanted is not None:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mfdask.io.options import ReadOptions
+from mfdask.io.options import ReadOptions, no_choice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,6 +19,7 @@ def recognises(path: Path) -> bool:
 def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     from mfdask.io.tensors.order import parse_order
 
+    no_choice(options.variable)
     order = parse_order(options.tensor_order)
     if path.name.lower().endswith(_NRRD):
         from mfdask.io.tensors import nrrd
