@@ -70,7 +70,8 @@ def entropy(values: NDArray[Any], tolerance: float | None) -> Panel:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set(xlabel="iteration", ylabel="mean entropy", xlim=(0, len(values) + 1))
 
-    return Panel("Convergence", 3.8, 2.4, draw, _MARGINS)
+    # Its ticks can be as long as 0.000125.
+    return Panel("Convergence", 3.8, 2.4, draw, (0.9, *_MARGINS[1:]))
 
 
 def grain_sizes(

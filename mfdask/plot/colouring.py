@@ -122,6 +122,9 @@ def colouring_for(
         middle, top = np.quantile(sample, [0.2, 0.8])
         dark = dtype != np.uint8 and 0 < high < 0.1
         return Rgb() if -0.5 < middle <= top < 1.5 and not dark else Rgb(*_span(min(low, 0), high))
+    if dtype == np.uint8 and 0 < sample.max() < 0.1:
+        # A mask or an image of labels, which would be black.
+        return Grey(0, float(sample.max()), 255)
     return Grey(0, 1, 255) if dtype == np.uint8 else Grey(*_span(low, high), divisor_of(dtype))
 
 

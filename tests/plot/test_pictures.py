@@ -14,6 +14,7 @@ import xarray as xr
 from PIL import Image
 
 import mfdask
+from mfdask.plot import charts, sheet
 from mfdask.plot.cuts import LONGEST, Axis, Cut, cuts_of
 from mfdask.plot.palette import distinct, label_colours
 
@@ -128,6 +129,17 @@ def test_scores_show_their_best_class(drawn, quadrants):
 def test_a_field_without_contrast(drawn, value):
     np.save("flat.npy", np.full((9, 9), value))
     assert drawn("flat.npy").area((150, 30, 60) if np.isnan(value) else (128, 128, 128)) > 500_000
+
+
+def test_an_image_of_small_numbers_is_not_black(drawn, quadrants):
+    np.save("labels.npy", quadrants(np.array([0, 1, 2, 3], np.uint8)))
+    picture = drawn("labels.npy")
+    assert (picture.centre((85, 85, 85)) < picture.centre((170, 170, 170))).tolist() == [1, 0]
+
+
+def test_long_ticks_leave_the_entropys_label_on_the_sheet(tmp_path):
+    sheet.save([[charts.entropy(np.array([1.3e-4, 4e-5, 3e-5]), None)]], tmp_path / "a.png", ".png")
+    assert (np.asarray(Image.open(tmp_path / "a.png"))[:, :10] == 255).all()
 
 
 def test_tensors_are_placed_and_coloured_by_the_head(cli, drawn):
