@@ -222,6 +222,27 @@ def test_a_tables_colours_are_in_the_images_own_range(photo, manifold):
     np.testing.assert_allclose(means, colours, atol=0.01)
 
 
+@pytest.mark.parametrize("kind", ["priors", "drawn", "grains"])
+def test_image_value_is_a_rows_number_in_the_label_image(photo, kind):
+    if kind == "grains":
+        field = generated.orientations((40, 50), 5, 5, 0.3).field
+        own = mfdask.grains(field, symmetry="m-3m", output="r.zarr").grain_id.values
+    else:
+        marks = np.zeros((40, 50), np.uint8)
+        marks[5, 5], marks[20, 25], marks[35, 45] = 9, 4, 200
+        priors, mask = marks if kind == "drawn" else 4, np.indices(marks.shape)[0] > 1
+        own = mfdask.label(photo, priors, mask=mask, table=True, output="r.zarr").labels.values
+    invoke("convert", "r.zarr", "table.csv")
+    invoke("convert", "r.zarr", "labels.png")
+    table, image = pd.read_csv("table.csv"), np.asarray(Image.open("labels.png"))
+    assert len(table) > 2
+    for number, pixels, value in zip(
+        table.iloc[:, 0], table.pixels, table.image_value, strict=True
+    ):
+        np.testing.assert_array_equal(image == value, own == number)
+        assert np.count_nonzero(image == value) == pixels > 0
+
+
 def test_labels_straight_to_nifti_with_the_users_numbers(tmp_path):
     volume = np.repeat([0.0, 1.0], 6)[:, None, None] * np.ones((12, 9, 7), "f4")
     marks = np.zeros(volume.shape, np.uint8)

@@ -4,8 +4,10 @@ import nibabel
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import mfdask
+from mfdask.cli import main
 from pipelines import generated
 from tests.cases import assert_identical
 
@@ -80,6 +82,32 @@ def test_shared_priors_follow_the_frame_of_each_file():
     first = label(xr.DataArray(field, attrs={"tensor_to_world": np.eye(3).tolist()}), 3)
     other = xr.DataArray(turn.T @ field @ turn, attrs={"tensor_to_world": turn.tolist()})
     np.testing.assert_array_equal(label(other, first).labels, first.labels)
+
+
+def test_samples_are_turned_into_the_frame_of_the_field(tmp_path):
+    """FSL's layout is in the grid's axes, and MRtrix's in the scanner's."""
+    turn = np.array([[0, -1.0, 0], [0.6, 0, -0.8], [0.8, 0, 0.6]])
+    fibres = np.array([[[9, 1, 2], [1, 3, 0], [2, 0, 2]], [[2, 0, 1], [0, 9, 2], [1, 2, 3]]]) * 1e-4
+
+    def save(name, tensors, axes, rows, columns):
+        affine = np.eye(4)
+        affine[:3, :3] = 2 * axes
+        values = np.broadcast_to(tensors, (6, 6, 8, 3, 3))[..., rows, columns]
+        nibabel.save(nibabel.Nifti1Image(values.astype("f4"), affine), tmp_path / name)
+        return tmp_path / name
+
+    # Both grids are left-handed, so that FSL does not mirror x.
+    ours, theirs, truth = -turn, np.diag([1.0, -1, 1]), np.arange(8) // 4
+    local, upper = ours.T @ fibres @ ours, np.triu_indices(3)
+    field = save("field.nii", local[truth], ours, *upper)
+    first = save("fsl.nii", theirs.T @ fibres[0] @ theirs, theirs, *upper)
+    second = save("mrtrix.nii", fibres[1], theirs, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
+    words = ["label", field, tmp_path / "r.zarr", "--sample", first, "--sample", second]
+    outcome = CliRunner().invoke(main, list(map(str, words)))
+    assert outcome.exit_code == 0, outcome.output
+    result = xr.open_zarr(tmp_path / "r.zarr")
+    np.testing.assert_allclose(result.priors, local, atol=1e-8)
+    assert (result.labels.values == truth).all()
 
 
 def test_the_real_brain_from_fsl_and_ants(data):
