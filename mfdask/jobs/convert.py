@@ -49,7 +49,7 @@ def _check_extension(space: Workspace, also: tuple[str, ...]) -> None:
     if output is None or space.output_is_store:
         return
     if not output.is_local:
-        raise InputError(f"{output}: only .zarr can be written to an object store")
+        raise InputError(f"{output}: only a .zarr result or field can go to an object store")
     if output.path.suffix.lower() not in also and formats.format_of(output.url) is None:
         endings = ", ".join([*also, *formats.EXTENSIONS])
         raise InputError(f"{output}: its extension names no format; use .zarr, or one of {endings}")
