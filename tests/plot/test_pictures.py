@@ -138,7 +138,7 @@ def test_an_image_of_small_numbers_is_not_black(drawn, quadrants):
 
 
 def test_long_ticks_leave_the_entropys_label_on_the_sheet(tmp_path):
-    sheet.save([[charts.entropy(np.array([1.3e-4, 4e-5, 3e-5]), None)]], tmp_path / "a.png", ".png")
+    sheet.save([[charts.entropy(np.array([2e-4, 4e-5, 2e-5]), None)]], tmp_path / "a.png", ".png")
     assert (np.asarray(Image.open(tmp_path / "a.png"))[:, :10] == 255).all()
 
 
