@@ -1,5 +1,7 @@
 """The commands. Each sets up reporting, imports what it needs, and calls one job."""
 
+import atexit
+import gc
 from typing import Any
 
 import click
@@ -21,6 +23,9 @@ def main() -> None:
     mfdask label photo.png out.zarr --priors 20 --weights uniform:5
     mfdask plot out.zarr out.png
     """
+    # On its way out Python would search all the libraries' objects for cycles, several times over.
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
 
 
 main.add_command(grains)

@@ -60,6 +60,14 @@ def test_labelling_a_photograph_imports_only_what_it_needs(photo):
     assert not needless & set(loaded.split())
 
 
+def test_a_command_leaves_no_garbage_to_collect_at_exit(photo):
+    code = (
+        "import atexit, gc; atexit.register(lambda: print(len(gc.get_objects())))\n"
+        "from mfdask.cli import main; main(['info', 'photo.png'])"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", code]).split()[-1]) < 1000
+
+
 def test_label_reports_in_plain_lines_and_sums_up(photo):
     result = invoke("label", "photo.png", "r.zarr", "--priors", 4, "--weights", "uniform:5")
     stored = xr.open_zarr("r.zarr")
