@@ -25,7 +25,7 @@ class Transform(Protocol):
 
 def divisor_of(stored: DTypeLike) -> int:
     """What scales an integer image to [0, 1]. Wider integers fill no range, and stay."""
-    dtype = np.dtype(stored)
+    dtype: np.dtype[Any] = np.dtype(stored)
     return int(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize <= 2 else 1
 
 
