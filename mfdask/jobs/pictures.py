@@ -15,7 +15,7 @@ from mfdask.features import SCORES
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
 from mfdask.jobs.arrays import as_array, lazy
-from mfdask.jobs.inputs import load_input
+from mfdask.jobs.inputs import load_input, reading_for
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
 from mfdask.plot import sheet, views
@@ -117,8 +117,9 @@ def _input_of(
     known = {field.name for field in fields(ReadOptions)}
     options = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in known}
     options |= {key: value for key, value in asdict(reading).items() if value is not None}
+    reading = reading_for(result.attrs["manifold"], ReadOptions(**options))
     try:
-        return _matching(as_array(path, ReadOptions(**options)), result, grid, options)
+        return _matching(as_array(path, reading), result, grid, options)
     except InputError as error:
         if given is not None:
             raise

@@ -125,6 +125,14 @@ def test_scores_show_their_best_class(drawn, quadrants):
     assert (a < d).all()
 
 
+def test_a_fourth_class_is_no_opacity_beside_its_result(drawn, quadrants):
+    Image.fromarray(quadrants(255 * np.eye(4, dtype=np.uint8))).save("scores.png")
+    mfdask.label("scores.png", manifold="probabilities", output="r.zarr")
+    picture = drawn("r.zarr", "--view", "input")
+    a, _, _, d = map(picture.centre, distinct(np.arange(4)))
+    assert (a < d).all()
+
+
 @pytest.mark.parametrize("value", [np.nan, 0.0, 1e30])
 def test_a_field_without_contrast(drawn, value):
     np.save("flat.npy", np.full((9, 9), value))
