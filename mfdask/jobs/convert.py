@@ -1,6 +1,5 @@
 """The job `convert`: a file as a chunked Zarr field, and a result in other formats."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,15 +17,15 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import Pixels
 from mfdask.engine.stores import Target
 from mfdask.errors import InputError, about, unknown
-from mfdask.features import Features
-from mfdask.features.colour import lab_to_rgb
+from mfdask.features import SCORES, divisor_of
 from mfdask.io import export as formats
-from mfdask.io import tables
+from mfdask.io.label_values import label_values
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import finish, is_result, open_result, plain, stamp
+from mfdask.io.results import RESULTS, finish, is_result, open_result, plain, stamp
 from mfdask.jobs.arrays import lazy
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.session import Running, Session, session
+from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import Workspace
 
 _EBSD = (".ctf", ".ang")
@@ -38,49 +37,64 @@ def check_output(space: Workspace, source: Input, also: tuple[str, ...] = ()) ->
     output = space.output
     if output is None or space.output_is_store:
         return
-    with about(output):
-        if not output.is_local:
-            raise InputError("only a .zarr result can be written to an object store")
-        if output.path.suffix.lower() in also:
-            return
-        if formats.format_of(output.url) is None:
-            endings = ", ".join([*also, *formats.EXTENSIONS])
-            raise InputError(f"its extension names no format; use .zarr, or one of {endings}")
+    _check_extension(space, also)
+    if output.path.suffix.lower() not in also:
         hexagonal = bool(source.grid.hexagonal)
-        formats.check(output.url, source.field.shape, source.dims, hexagonal, point_dims=())
+        with about(output):
+            formats.check(output.url, source.field.shape, source.dims, hexagonal, point_dims=())
 
 
-def convert(
-    given: str | os.PathLike[str],
-    running: Running,
-    *,
-    what: str | None = None,
-    manifold: str | None = None,
-    ndim: int | None = None,
-    reading: ReadOptions,
-) -> None:
-    with session(running, [given]) as work, dask.config.set(scheduler="threads"):
-        output = work.space.output
-        assert output is not None
-        if not output.is_local and not work.space.output_is_store:
-            raise InputError(f"{output}: only .zarr can be written to an object store")
-        if is_result(given) and reading.variable is None:
-            result = open_result(given)
-            if work.space.output_is_store:
-                if what not in (None, "field"):
-                    raise InputError(f"{output}: of a result, only the field is written as .zarr")
-                _store(work, load_input(field_of(result), None, ReadOptions()))
-                return
-            with about(output), work.space.exporting() as path:
-                export(result, path, what)
-            return
-        if what not in (None, "field"):
-            raise InputError(f"{given} is a field, not a result, so it has no {what}")
-        source = load_input(given, manifold, reading, ndim=ndim)
+def _check_extension(space: Workspace, also: tuple[str, ...]) -> None:
+    output = space.output
+    if output is None or space.output_is_store:
+        return
+    if not output.is_local:
+        raise InputError(f"{output}: only a .zarr result or field can go to an object store")
+    if output.path.suffix.lower() not in also and formats.format_of(output.url) is None:
+        endings = ", ".join([*also, *formats.EXTENSIONS])
+        raise InputError(f"{output}: its extension names no format; use .zarr, or one of {endings}")
+
+
+@dataclass(frozen=True)
+class ConvertJob:
+    input: str
+    what: str | None = None
+    manifold: str | None = None
+    ndim: int | None = None
+    reading: ReadOptions = ReadOptions()
+    running: Running = Running()
+
+    def run(self) -> None:
+        refuse_unfinished(self.input)
+        with session(self.running, [self.input]) as work, dask.config.set(scheduler="threads"):
+            _check_extension(work.space, (".csv", *_EBSD))
+            if is_result(self.input) and self.reading.variable is None:
+                self._of_result(work)
+            else:
+                self._of_field(work)
+
+    @property
+    def _wants_field(self) -> bool:
+        return self.what is None or self.what.lower() == "field"
+
+    def _of_result(self, work: Session) -> None:
+        result, space = open_result(self.input), work.space
+        if not space.output_is_store:
+            with about(space.output), space.exporting() as path:
+                export(result, path, self.what)
+        elif self._wants_field:
+            _store(work, load_input(field_of(result), None, ReadOptions()))
+        else:
+            raise InputError(f"{space.output}: of a result, only the field is written as .zarr")
+
+    def _of_field(self, work: Session) -> None:
+        if not self._wants_field:
+            raise InputError(f"{self.input} is a field, not a result, so it has no {self.what}")
+        source = load_input(self.input, self.manifold, self.reading, ndim=self.ndim)
         if work.space.output_is_store:
             _store(work, source)
             return
-        with about(output), work.space.exporting() as path:
+        with about(work.space.output), work.space.exporting() as path:
             _write_field(source.array.assign_attrs(point_dims=source.point_dims), path)
 
 
@@ -133,6 +147,8 @@ def _store(work: Session, source: Input) -> None:
 
 def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     """Write one part of a result. The extension picks the format, and the usual part for it."""
+    from mfdask.io import tables
+
     suffix = path.suffix.lower()
     parts: dict[str, Callable[[xr.Dataset, Path], Any]] = {
         "labels": _write_labels,
@@ -157,6 +173,8 @@ def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
 
 
 def _write_field(field: xr.DataArray, path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        raise InputError(".csv holds a result's table or priors, and no field")
     if path.suffix.lower() not in _EBSD:
         formats.write_field(field, path)
     elif field.attrs.get("manifold") == "orientation":
@@ -209,24 +227,21 @@ def _take(labels: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
 
 def field_of(result: xr.Dataset) -> xr.DataArray:
     """The input with each pixel replaced by its prior; of grains, the cleaned orientations."""
+    if result.attrs.get("mfdask") not in RESULTS:
+        raise InputError("this Dataset is no result of mfdask, or it has lost its attributes")
     attrs, kind = dict(result.attrs["input_attrs"]), result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":
         return result["orientation"].assign_attrs(attrs)
-    if kind in ("texture", "distances", "probabilities", "logits"):
+    if kind in ("texture", *SCORES):
         raise InputError(
             f"the priors of {kind} are no values of the input, so there is no such field"
         )
-    priors, labels = result["priors"].values, result["labels"]
-    if "prior_label" in result:
-        # A class shows as its mean if the table has it, and otherwise as its first prior.
-        first = np.unique(result["prior_label"].values, return_index=True)[1]
-        priors = np.where(np.isnan(mean := result.get("label_mean", np.nan)), priors[first], mean)
-    stored = Features(0, (), np.dtype(result.attrs["input_dtype"]))
-    priors = (lab_to_rgb(priors) if kind == "cielab" else priors) * stored.divisor
-    if stored.stored_dtype.kind in "iu":
-        limits = np.iinfo(stored.stored_dtype)
-        priors = np.clip(np.rint(priors), limits.min, limits.max)
-    dtype = stored.dtype if stored.stored_dtype.kind == "b" else stored.stored_dtype
+    labels, dtype = result["labels"], np.dtype(result.attrs["input_dtype"])
+    priors = label_values(result) * divisor_of(dtype)
+    if dtype.kind in "iu":
+        priors = np.clip(np.rint(priors), np.iinfo(dtype).min, np.iinfo(dtype).max)
+    elif dtype.kind == "b":
+        dtype = np.dtype(np.float32)
     outside = np.nan if dtype.kind == "f" and kind != "spd" else 0
     values = _look_up(labels, result, priors.astype(dtype), outside)
     coords = dict(labels.coords) | (

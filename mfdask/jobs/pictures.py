@@ -11,17 +11,17 @@ import xarray as xr
 
 from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about, times, unknown, warn
+from mfdask.features import SCORES
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
 from mfdask.jobs.arrays import as_array, lazy
-from mfdask.jobs.inputs import load_input
+from mfdask.jobs.inputs import load_input, reading_for
+from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
 from mfdask.plot import sheet, views
 from mfdask.plot.cuts import cuts_of
 from mfdask.plot.report import page
 from mfdask.plot.scene import Scene
-
-_SCORES = ("distances", "probabilities", "logits")
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,21 @@ class Drawing:
     overwrite: bool = False
     manifold: str | None = None
     ndim: int | None = None
+    reading: ReadOptions = ReadOptions()
 
 
-def plot(path: str, picture: str, view: str | None, drawing: Drawing, reading: ReadOptions) -> None:
+def plot(path: str, picture: str, view: str | None, drawing: Drawing) -> None:
+    refuse_unfinished(path)
     with _writing(path, picture, sheet.FORMATS, drawing) as file:
-        scene = scene_of(path, drawing, reading)
+        scene = scene_of(path, drawing)
         with about(path):
             rows = views.draw(scene, view)
         sheet.save(rows, file, file.suffix)
 
 
-def report(path: str, output: str | None, drawing: Drawing, reading: ReadOptions) -> str:
+def report(path: str, output: str | None, drawing: Drawing) -> str:
     """Write the page, and return where it is."""
+    refuse_unfinished(path)
     open_result(path)
     place = Location.of(path)
     if output is None:
@@ -53,7 +56,7 @@ def report(path: str, output: str | None, drawing: Drawing, reading: ReadOptions
         beside = place.path if place.is_local else Path(place.url.rpartition("/")[2])
         output = str(beside.with_suffix(".html"))
     with _writing(path, output, (".html", ".htm"), drawing) as file:
-        text = page(scene_of(path, drawing, reading), Path(place.url).name)
+        text = page(scene_of(path, drawing), Path(place.url).name)
         file.write_text(text, encoding="utf-8", errors="replace")
     return output
 
@@ -76,8 +79,8 @@ def _writing(path: str, output: str, endings: tuple[str, ...], drawing: Drawing)
         yield file
 
 
-def scene_of(path: str, drawing: Drawing, reading: ReadOptions) -> Scene:
-    direction = drawing.direction.strip().lower()
+def scene_of(path: str, drawing: Drawing) -> Scene:
+    direction, reading = drawing.direction.strip().lower(), drawing.reading
     if direction not in ("x", "y", "z"):
         raise unknown("direction", drawing.direction, "xyz")
     if is_result(path) and (reading.variable is None or drawing.input is not None):
@@ -114,8 +117,9 @@ def _input_of(
     known = {field.name for field in fields(ReadOptions)}
     options = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in known}
     options |= {key: value for key, value in asdict(reading).items() if value is not None}
+    reading = reading_for(result.attrs["manifold"], ReadOptions(**options))
     try:
-        return _matching(as_array(path, ReadOptions(**options)), result, grid, options)
+        return _matching(as_array(path, reading), result, grid, options)
     except InputError as error:
         if given is not None:
             raise
@@ -130,7 +134,7 @@ def _matching(
     if set(grid.dims) <= set(array.dims):
         array = array.transpose(*grid.dims, ...)
     # Only tensors and scores are rearranged on reading; all else is drawn as it is stored.
-    manifold = kind if kind in ("spd", *_SCORES) else "euclidean"
+    manifold = kind if kind in ("spd", *SCORES) else "euclidean"
     reading = ReadOptions(tensor_order=options.get("tensor_order"))
     source = load_input(array, manifold, reading, ndim=grid.ndim)
     if source.field.shape != grid.shape:

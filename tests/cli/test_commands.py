@@ -5,7 +5,9 @@ import sys
 
 import nibabel
 import numpy as np
+import pandas as pd
 import pytest
+import tifffile
 import xarray as xr
 from click.testing import CliRunner
 from PIL import Image
@@ -38,6 +40,32 @@ def photo(tmp_path, monkeypatch):
 def test_help_imports_nothing_heavy():
     code = "import sys, mfdask.cli; print({'numpy', 'dask', 'xarray', 'rich'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_labelling_a_photograph_imports_only_what_it_needs(photo):
+    code = (
+        "import sys; from mfdask.cli import main\n"
+        "main('label photo.png r.zarr --priors 4 -q'.split(), standalone_mode=False)\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1]
+    libraries = "distributed h5py matplotlib nibabel orix rich s3fs tifffile tomllib"
+    parts = "scipy.ndimage scipy.spatial PIL.JpegImagePlugin PIL.TiffImagePlugin"
+    own = "api plot grain_finding features.texture jobs.grains jobs.pictures io.ebsd io.tables"
+    formats = "arrays.dataset arrays.zarr_store tensors.order images.tiff export.staging"
+    needless = {*libraries.split(), *parts.split()}
+    needless |= {f"mfdask.{name}" for name in own.split()}
+    needless |= {f"mfdask.io.{name}" for name in formats.split()}
+    assert "mfdask.io.images.whole" in loaded.split()
+    assert not needless & set(loaded.split())
+
+
+def test_a_command_leaves_no_garbage_to_collect_at_exit(photo):
+    code = (
+        "import atexit, gc; atexit.register(lambda: print(len(gc.get_objects())))\n"
+        "from mfdask.cli import main; main(['info', 'photo.png'])"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", code]).split()[-1]) < 1000
 
 
 def test_label_reports_in_plain_lines_and_sums_up(photo):
@@ -90,6 +118,8 @@ def test_an_output_is_not_replaced_unasked(photo):
         ("label photo.png photo.png --priors 2 --overwrite", "over or into the input"),
         ("convert photo.png r.ctf", "holds orientations"),
         ("convert photo.png r.csv --what priors", "is a field, not a result"),
+        ("convert photo.png r.jpg", "use .zarr, or one of .csv, .ctf, .ang, .nii"),
+        ("convert photo.png r.csv", "r.csv: .csv holds a result's table or priors"),
         ("info absent.zarr", "absent.zarr: no such file"),
     ],
 )
@@ -103,16 +133,69 @@ def test_refusals_name_the_cause_and_leave_nothing(photo, tmp_path, words, cause
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.parametrize("words", ["plot r.zarr a.png", "report r.zarr", "convert r.zarr a.png"])
+def test_the_output_of_a_stopped_job_is_called_unfinished(photo, monkeypatch, words):
+    def stop(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("mfdask.jobs.session.Session.runner", stop)
+    invoke("label", "photo.png", "r.zarr", "--priors", "cube:2", status=1)
+    assert "r.zarr: the job is unfinished" in invoke(*words.split(), status=2).stderr
+
+
 def test_info_on_a_field(photo):
     found = facts("info", "photo.png")
     assert (found["manifold"], found["shape"], found["divided_by"]) == ("euclidean", [40, 50], 255)
+
+
+@pytest.mark.parametrize("name", ["photo.png", "pages.tif", "array.npy", "volume.nii"])
+def test_a_variable_that_chooses_nothing_gets_a_warning(photo, name):
+    volume = np.zeros((5, 6, 7), np.uint8)
+    tifffile.imwrite("pages.tif", volume)
+    np.save("array.npy", volume)
+    nibabel.save(nibabel.Nifti1Image(volume, np.eye(4)), "volume.nii")
+    with pytest.warns(UserWarning, match="--variable 3 is ignored"):
+        assert mfdask.open(name, variable="3").equals(mfdask.open(name))
+
+
+def test_a_square_map_of_probabilities_is_not_taken_for_classes_in_silence(photo):
+    np.save("map.npy", np.full((30, 30), 0.5))
+    words = "info", "map.npy", "--manifold", "probabilities"
+    assert "for one map of probabilities give --ndim" in invoke(*words).stderr
+    assert not invoke(*words, "--ndim", 2).stderr
+
+
+def test_a_stored_field_is_no_result(photo):
+    invoke("convert", "photo.png", "field.zarr")
+    with pytest.raises(mfdask.InputError, match="no result"):
+        xr.open_zarr("field.zarr").mf.field()
+
+
+def test_info_gives_a_results_settings_also_those_that_are_zero(photo):
+    mfdask.label(photo, 2, epsilon=0, output="labels.zarr")
+    settings = facts("info", "labels.zarr")["settings"]
+    assert (settings["epsilon"], "polish" in settings, "cutoff" in settings) == (0, False, False)
+    field = generated.orientations((30, 30), 3, 3, 0.3).field
+    mfdask.grains(field, symmetry="m-3m", threshold=8, max_gap=0, output="grains.zarr")
+    expected = {"threshold": 8, "min_size": 5, "smoothing": 1.2, "max_gap": 0}
+    assert facts("info", "grains.zarr")["settings"] == expected
+
+
+def test_the_summary_spells_out_a_large_volume(photo):
+    np.save("flat.npy", np.zeros((111, 111)))
+    summary = invoke("label", "flat.npy", "r.zarr", "--priors", 1, "--table").stdout
+    assert "pixels 12321, volume 12321\n" in summary
+
+
+def test_the_list_of_commands_cuts_no_sentence_short():
+    assert "..." not in invoke("--help").stdout.partition("Commands:")[2]
 
 
 def test_a_converted_field_labels_like_its_file(photo):
     alpha = np.full((40, 50, 1), 255, np.uint8)
     alpha[:7] = 0
     Image.fromarray(np.concatenate([photo, alpha], axis=-1)).save("rgba.png")
-    invoke("convert", "rgba.png", "field.zarr", "--chunks", 32)
+    invoke("convert", "rgba.png", "field.zarr", "--chunks", 32, "--what", "Field")
     assert xr.open_zarr("field.zarr").field.encoding["chunks"] == (32, 32, 3)
     priors = [[0, 0, 0], [255, 255, 255], [200, 30, 30]]
     result = mfdask.label("field.zarr", priors)
@@ -135,6 +218,37 @@ def test_the_parts_of_a_result(photo, tmp_path):
     for name in ("priors.csv", "priors.npy"):
         invoke("convert", "r.zarr", name, "--what", "priors")
         assert_identical(mfdask.label(photo, tmp_path / name), result)
+
+
+@pytest.mark.parametrize("manifold", ["euclidean", "cielab"])
+def test_a_tables_colours_are_in_the_images_own_range(photo, manifold):
+    colours = np.array([[200, 30, 40], [20, 160, 60]], np.uint8)
+    np.save("two.npy", colours.repeat(10, axis=0)[None].repeat(9, axis=0))
+    mfdask.label("two.npy", colours, manifold=manifold, table=True, output="r.zarr")
+    invoke("convert", "r.zarr", "table.csv")
+    means = pd.read_csv("table.csv").filter(like="mean_")
+    np.testing.assert_allclose(means, colours, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["priors", "drawn", "grains"])
+def test_image_value_is_a_rows_number_in_the_label_image(photo, kind):
+    if kind == "grains":
+        field = generated.orientations((40, 50), 5, 5, 0.3).field
+        own = mfdask.grains(field, symmetry="m-3m", output="r.zarr").grain_id.values
+    else:
+        marks = np.zeros((40, 50), np.uint8)
+        marks[5, 5], marks[20, 25], marks[35, 45] = 9, 4, 200
+        priors, mask = marks if kind == "drawn" else 4, np.indices(marks.shape)[0] > 1
+        own = mfdask.label(photo, priors, mask=mask, table=True, output="r.zarr").labels.values
+    invoke("convert", "r.zarr", "table.csv")
+    invoke("convert", "r.zarr", "labels.png")
+    table, image = pd.read_csv("table.csv"), np.asarray(Image.open("labels.png"))
+    assert len(table) > 2
+    for number, pixels, value in zip(
+        table.iloc[:, 0], table.pixels, table.image_value, strict=True
+    ):
+        np.testing.assert_array_equal(image == value, own == number)
+        assert np.count_nonzero(image == value) == pixels > 0
 
 
 def test_labels_straight_to_nifti_with_the_users_numbers(tmp_path):
