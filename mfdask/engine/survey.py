@@ -86,11 +86,14 @@ class Look:
         )
         patches = evidence.points[places]
         patches[~known[places]] = np.nan
+        counts = np.array([np.count_nonzero(eligible)])
+        if evidence.marks is not None:
+            counts = np.bincount(groups[eligible], minlength=len(self.shares))
         return Survey(
             int(np.count_nonzero(inside)),
             int(np.count_nonzero(known[core])),
             checksum,
-            np.bincount(groups[eligible], minlength=len(self.shares)),
+            counts,
             *(keys[drawn], indices[drawn], groups[drawn], patches),
         )
 

@@ -134,9 +134,11 @@ def project(work: Projection, near: Surroundings, values: Any, count: int, insid
         if not (work.repeat and _lower(work)):
             break
     # Two short loops overlap better in the processor than a long one.
+    lowest = exp(full(work.top, -work.ceiling))
     for i in range(0, len(work.top), LANES):
         floor = 0.0 - load(work.top, i)
-        floor_mass = load(work.floored, i) * exp(floor)
+        each = exp(floor) if any_lane(floor > -work.ceiling) else lowest
+        floor_mass = load(work.floored, i) * each
         mass = load(work.mass, i) + floor_mass
         # What rounding took from a mass near 1 is most of its logarithm.
         lost = floor_mass - (mass - load(work.mass, i))

@@ -69,12 +69,27 @@ def _along(source: Any, weights: Any, target: Any, runs: Any) -> None:
 
 
 @helper
-def _across(left: Any, here: Any, right: Any, weights: Any, radius: int) -> Any:
-    result = fma(window(left, here, 15) + window(here, right, 1), weights[1], here * weights[0])
+def _before(left: Any, here: Any) -> Any:
+    return window(left, here, 15), window(left, here, 14), window(left, here, 13)
+
+
+@helper
+def _after(here: Any, right: Any) -> Any:
+    return window(here, right, 1), window(here, right, 2), window(here, right, 3)
+
+
+@helper
+def _beside(heights: Any, at: int, step: int) -> Any:
+    return load(heights, at + step), load(heights, at + 2 * step), load(heights, at + 3 * step)
+
+
+@helper
+def _across(before: Any, here: Any, after: Any, weights: Any, radius: int) -> Any:
+    result = fma(before[0] + after[0], weights[1], here * weights[0])
     if radius > 1:
-        result = fma(window(left, here, 14) + window(here, right, 2), weights[2], result)
+        result = fma(before[1] + after[1], weights[2], result)
     if radius > 2:
-        result = fma(window(left, here, 13) + window(here, right, 3), weights[3], result)
+        result = fma(before[2] + after[2], weights[3], result)
     return result
 
 
@@ -96,11 +111,15 @@ def _short_rows(
         for i in range(vectors):
             prefetch(heights, coming[west + 1] * size + offset + i * LANES)
             prefetch(heights, coming[west + 2] * size + offset + i * LANES)
+        before = _before(left, here)
         if vectors == 2:
-            second = load(heights, own + LANES)
-            store(weights.rows, to, _across(left, here, second, factors, radius))
-            left, here, to = here, second, to + LANES
-        store(weights.rows, to, _across(left, here, right, factors, radius))
+            # Within a row, loading again shares the work with the units that shuffle.
+            store(
+                weights.rows, to, _across(before, here, _beside(heights, own, 1), factors, radius)
+            )
+            own, to = own + LANES, to + LANES
+            before, here = _beside(heights, own, -1), load(heights, own)
+        store(weights.rows, to, _across(before, here, _after(here, right), factors, radius))
 
 
 @average.register(Taps)

@@ -5,7 +5,6 @@ computed once, and blurred into patch distances. They serve the opposite offset 
 flat, with gaps between the rows, so that an offset is a plain shift.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import exp
-from mfdask.compiled.jit import helper, kernel
+from mfdask.compiled.jit import kernel
 from mfdask.compiled.lanes import LANES, aligned, any_lane, full, load, store, where
 from mfdask.manifolds.base import Manifold, stand_ins, usable
 from mfdask.weights.patches import Nonlocal
@@ -46,17 +45,21 @@ def patch_graph(
 
     place_of = {shift: place for place, shift in enumerate(shifts.tolist())}
     opposite = np.array([place_of[-shift] for shift in shifts.tolist()])
-    # Edges that are not wanted go to one more row, at the end.
-    rows = np.pad(np.where(rows < 0, n_rows, rows), pads, constant_values=n_rows).ravel()
+    counts = np.zeros(places[:, 0].size, np.uint32)
     worst = np.stack([distances[:, -1].ravel(), places[:, -1].ravel()], axis=1)
-    graph = distances, places, worst, shifts, opposite, rows
-    starts = np.zeros(n_rows + 2, np.intp)
-    _link(*graph, starts[1:], np.empty(0, np.uint16), np.empty(0, np.float32))
-    starts = np.cumsum(starts[:-1])
-    edges, strengths = np.empty(starts[-1] + 1, np.uint16), np.empty(starts[-1] + 1, np.float32)
-    _link(*graph, starts.copy(), edges, strengths)
-    edges, strengths = edges[:-1], strengths[:-1]
-    _exponentiate(strengths, min(0.5 / weights.sigma / weights.sigma, 1e30), np.zeros(LANES, "f4"))
+    picks = np.count_nonzero(distances < np.inf, axis=1).ravel()
+    _mark_unreturned(distances, places, picks, worst, shifts, opposite, counts)
+    _exponentiate(distances, min(0.5 / weights.sigma / weights.sigma, 1e30))
+
+    rows = np.pad(rows, pads, constant_values=-1).ravel()
+    wanted, starts = np.flatnonzero(rows >= 0), np.zeros(n_rows + 1, np.intp)
+    starts[rows[wanted] + 1] = picks[wanted] + counts[wanted]
+    np.cumsum(starts, out=starts)
+    # A pixel's edges are its own picks, and then those of others, in the order of the pixels.
+    ends = np.where(rows < 0, -1, starts[rows] + picks[: len(rows)])
+    edges, strengths = np.empty(starts[-1], np.uint16), np.empty(starts[-1], np.float32)
+    room = np.empty(weights.neighbors, np.uint32)
+    _link(distances, places, picks, shifts, opposite, rows, starts, ends, edges, strengths, room)
     _normalise(starts, strengths)
     return starts, edges, strengths
 
@@ -129,7 +132,7 @@ def _insert(maps: Any, starts: Any, shell: Any, best: Any, places: Any) -> None:
             # There are no more picks yet than places before this one.
             first = size = min(shell[n] + 1, best.shape[1]) * LANES
             while first and any_lane(candidate < load(best[vector], first - LANES)):
-                first -= LANES
+                first = max(first - 4 * LANES, 0)
             carried, place = candidate, full(places, shell[n])
             for i in range(first, size, LANES):
                 held, its_place = load(best[vector], i), load(places[vector], i)
@@ -139,51 +142,61 @@ def _insert(maps: Any, starts: Any, shell: Any, best: Any, places: Any) -> None:
                 carried, place = where(later, held, carried), where(later, its_place, place)
 
 
-@helper
-def _append(ends: Any, row: int, edges: Any, distances: Any, place: int, distance: float) -> None:
-    at = np.uintp(ends[np.uintp(row)])
-    if len(edges):
-        edges[at], distances[at] = place, distance
-    ends[np.uintp(row)] += row < len(ends) - 1
+@kernel
+def _mark_unreturned(
+    best: Any, places: Any, picks: Any, worst: Any, shifts: Any, opposite: Any, counts: Any
+) -> None:
+    """Negate the place of each pick whose pixel has not picked this one, and count it there."""
+    for i in range(len(picks)):
+        distances, own, lane = best[i // LANES], places[i // LANES], np.uintp(i % LANES)
+        for n in range(picks[i]):
+            distance, place = distances[n, lane], np.uint32(own[n, lane])
+            j, back = np.uintp(i + shifts[place]), opposite[place]
+            # This cannot be foreseen, so nothing branches on it.
+            alone = (distance > worst[j, 0]) | ((distance == worst[j, 0]) & (back > worst[j, 1]))
+            own[n, lane] *= np.float32(1 - 2 * alone)
+            counts[j] += alone
 
 
 @kernel
 def _link(
-    best: Any,
+    weights: Any,
     places: Any,
-    worst: Any,
+    picks: Any,
     shifts: Any,
     opposite: Any,
     rows: Any,
+    starts: Any,
     ends: Any,
     edges: Any,
-    out: Any,
+    strengths: Any,
+    unreturned: Any,
 ) -> None:
-    """Give each row its picks and those who picked it; with no room for `edges`, only count."""
+    """Give each pixel that has a row its picks, and from `ends` on the unreturned ones of it."""
     for i in range(len(rows)):
-        own_distances, own_places = best[i // LANES], places[i // LANES]
-        for n in range(best.shape[1]):
-            distance, place = own_distances[n, i % LANES], np.uintp(own_places[n, i % LANES])
-            if distance == math.inf:
-                break
-            _append(ends, rows[i], edges, out, place, distance)
-            j, back = np.uintp(i + shifts[place]), opposite[place]
-            # Whether the other has picked this one too cannot be foreseen, so this does not branch.
-            alone = (distance > worst[j, 0]) | ((distance == worst[j, 0]) & (back > worst[j, 1]))
-            _append(ends, max(rows[j], (1 - alone) * (len(ends) - 1)), edges, out, back, distance)
+        own_weights, own, lane = weights[i // LANES], places[i // LANES], np.uintp(i % LANES)
+        if rows[i] >= 0:
+            its_edges, its_strengths = edges[starts[rows[i]] :], strengths[starts[rows[i]] :]
+            for n in range(picks[i]):
+                its_edges[n], its_strengths[n] = np.int32(abs(own[n, lane])), own_weights[n, lane]
+        count = np.uintp(0)
+        for n in range(picks[i]):
+            unreturned[count] = n
+            count += np.uintp(own[n, lane] < 0)
+        for n in unreturned[:count]:
+            place = np.uint32(-own[n, lane])
+            j = np.uintp(i + shifts[place])
+            if ends[j] >= 0:
+                edges[ends[j]], strengths[ends[j]] = opposite[place], own_weights[n, lane]
+                ends[j] += 1
 
 
 @kernel
-def _exponentiate(values: Any, rate: float, buffer: Any) -> None:
-    for i in range(0, len(values), LANES):
-        part = values[i : i + LANES]
-        for lane in range(len(part)):
-            buffer[lane] = part[lane]
+def _exponentiate(values: Any, rate: float) -> None:
+    for i in range(0, values.size, LANES):
         # Weights this small change no sum, and their products would be subnormal and slow.
-        weight = exp(0.0 - load(buffer, 0) * rate)
-        store(buffer, 0, where(weight > 1e-12, weight, 0.0))
-        for lane in range(len(part)):
-            part[lane] = buffer[lane]
+        weight = exp(0.0 - load(values, i) * rate)
+        store(values, i, where(weight > 1e-12, weight, 0.0))
 
 
 @kernel
@@ -193,5 +206,6 @@ def _normalise(starts: Any, weights: Any) -> None:
         mass = 0.0
         for n in range(len(own)):
             mass += own[n]
+        share = np.float32(1 / mass)
         for n in range(len(own)):
-            own[n] /= mass
+            own[n] *= share
