@@ -5,7 +5,7 @@ from importlib import import_module
 from benchmarks.measure import hardware
 
 NAMES = (
-    *("against_dense", "quality", "overheads", "brain", "scale"),
+    *("peers", "limit", "quality", "brain", "scale"),
     *("grains_accuracy", "grains_speed", "grains_large"),
 )
 

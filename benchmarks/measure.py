@@ -1,6 +1,8 @@
 """Timing, the memory of whole process trees, and tables."""
 
+import os
 import platform
+import select
 import subprocess
 import tempfile
 import time
@@ -17,6 +19,24 @@ class Usage(NamedTuple):
     peak_bytes: int
     stdout: str
 
+    @property
+    def memory(self) -> str:
+        return f"{self.peak_bytes / 1e6:,.0f} MB"
+
+
+class Comparison(NamedTuple):
+    work: str
+    beside: str
+    ours: float  # seconds
+    theirs: float
+    quality: str = ""
+
+    def row(self) -> list[str]:
+        times = [f"{s:,.0f} s" if s >= 100 else f"{s:#.3g} s" for s in (self.ours, self.theirs)]
+        gain = self.theirs / self.ours
+        ratio = f"{gain:.{int(gain < 30)}f}× as fast" if gain > 1 else f"{1 / gain:.2f}× as long"
+        return [self.work, self.beside, *times, f"**{ratio}**", self.quality]
+
 
 def peak(command: Sequence[Any], **options: Any) -> Usage:
     """Run a command. Its memory is the sum of each of its processes' own highest resident size."""
@@ -24,13 +44,15 @@ def peak(command: Sequence[Any], **options: Any) -> Usage:
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
         started = time.perf_counter()
         process = psutil.Popen(list(map(str, command)), stdout=out, stderr=err, **options)
+        ended = os.pidfd_open(process.pid)
         while process.poll() is None:
             with suppress(psutil.Error):
                 for each in (process, *process.children(recursive=True)):
                     highest[each.pid] = max(highest.get(each.pid, 0), _high_water(each))
-            with suppress(psutil.TimeoutExpired):
-                process.wait(0.1)
+            # Unlike `wait`, which polls, this wakes up the moment that the process ends.
+            select.select([ended], [], [], 0.1)
         seconds = time.perf_counter() - started
+        os.close(ended)
         out.seek(0)
         err.seek(0)
         if process.returncode:
@@ -69,6 +91,11 @@ def hardware() -> str:
     with suppress(OSError, IndexError):
         name = Path("/proc/cpuinfo").read_text().split("model name")[1].split("\n")[0].strip("\t: ")
     memory = psutil.virtual_memory().total / 2**30
+    from numba.core.codegen import get_host_cpu_features
+
+    features = get_host_cpu_features().split(",")
+    vectors = [kind for kind in ("avx512f", "avx2", "neon") if f"+{kind}" in features]
+    name += f" ({vectors[0].upper()})" if vectors else ""
     return (
         f"{name}, {psutil.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}"
     )

@@ -6,7 +6,7 @@ one core. The peers get their distances from mfdask's compiled ones.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -20,6 +20,13 @@ from pipelines import generated
 from pipelines.generated import Sample
 
 Method = Callable[[Sample, mfdask.Manifold, Any], np.ndarray]
+
+
+class Entry(NamedTuple):
+    method: str
+    setting: Any
+    right: float
+    seconds: float
 
 
 def fields(side: int, k: int) -> dict[str, tuple[Sample, mfdask.Manifold]]:
@@ -84,14 +91,16 @@ METHODS: dict[str, tuple[Method, Sequence[Any]]] = {
 
 def contest(
     sample: Sample, manifold: mfdask.Manifold, names: list[str], side: int
-) -> Iterator[list[str]]:
+) -> Iterator[Entry]:
     # Settings are chosen on a corner, so that the slow peers run only once on the whole.
     corner = Sample(sample.field[:side, :side], sample.priors, sample.truth[:side, :side])
     for name in names:
         method, settings = METHODS[name]
         best = max(settings, key=lambda s: (method(corner, manifold, s) == corner.truth).mean())
-        seconds, labels = timed(partial(method, sample, manifold, best), 1 + ("filter" in name))
-        yield [name, str(best), f"{(labels == sample.truth).mean():.2%}", f"{seconds:.2f} s"]
+        seconds, labels = timed(
+            partial(method, sample, manifold, best), 1 if name == "α-expansion" else 3
+        )
+        yield Entry(name, best, (labels == sample.truth).mean(), seconds)
 
 
 def matched(labels: np.ndarray, truth: np.ndarray) -> float:
@@ -130,21 +139,17 @@ def learning(sample: Sample, manifold: mfdask.Manifold) -> list[str]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    asked = options(__doc__, ["baselines", "peers", "learning"], arguments)
+    asked = options(__doc__, ["baselines", "learning"], arguments)
     side, corner = (32, 16) if asked.small else (512, 192)
     header = ["field", "method", "setting", "right", "time"]
     with one_core():
         if "baselines" in asked.only:
             rows = (
-                [f"{name}, {side}²", *row]
+                [f"{name}, {side}²", *entry[:2], f"{entry.right:.2%}", f"{entry.seconds:.2f} s"]
                 for name, field in fields(side, 20).items()
-                for row in contest(*field, list(METHODS)[:-1], corner)
+                for entry in contest(*field, list(METHODS)[:-1], corner)
             )
             table(header, rows)
-        if "peers" in asked.only:
-            sample = generated.colours((2 * side,) * 2, max(4 * side**2 // 655, 20), 20, 0.25)
-            rows = contest(sample, mfdask.Euclidean(), list(METHODS)[2:], corner)
-            table(header, ([f"colours, {2 * side}²", *row] for row in rows))
     if "learning" in asked.only:
         header = ["field", "nearest true prior", "true priors", "`--priors 10`", "with `--refine`"]
         rows = ([name, *learning(*field)] for name, field in fields(max(side // 2, 48), 10).items())

@@ -4,7 +4,6 @@ At full size this needs 8 GB of disk under TMPDIR.
 """
 
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-import mfdask
-from benchmarks.inputs import as_bytes, command, mosaic, options, photograph
-from benchmarks.measure import peak, table
+from benchmarks.inputs import as_bytes, command, mosaic, options
+from benchmarks.measure import table
 from mfdask.errors import times
 from pipelines import generated
 
@@ -37,11 +35,7 @@ class Bench:
         words = ["label", self.field, self.result, "--priors", self.priors, *flags.split()]
         estimate = command(*words, "--dry-run")[1]["memory"]
         usage, summary = command(*words)
-        figures = (
-            f"{usage.seconds:.1f} s",
-            f"{usage.peak_bytes / 1e6:.0f} MB",
-            f"{estimate / 1e6:.0f} MB",
-        )
+        figures = f"{usage.seconds:.1f} s", usage.memory, f"{estimate / 1e6:,.0f} MB"
         return [title, f"`{flags}`", summary["iterations"], *figures]
 
     def image(self, side: int) -> str:
@@ -90,27 +84,7 @@ def workers(bench: Bench) -> Iterator[list[Any]]:
             yield bench.run(title, f"{flags} --scheduler {scheduler} --workers {count}")
 
 
-def plain(bench: Bench, side: int) -> Iterator[list[Any]]:
-    image = photograph("mandrill", 512)
-    title = "mandrill, " + bench.write(
-        image, mfdask.label(image, 20, variant="nearest").priors.values, side
-    )
-    yield bench.run(title, "--weights uniform:5 --memory 2GB")
-    usage = peak(
-        [sys.executable, "-m", "benchmarks.plain_way", bench.field, bench.priors, bench.result]
-    )
-    figures = f"{usage.seconds:.1f} s", f"{usage.peak_bytes / 1e6:.0f} MB"
-    yield [title, "one dense `map_overlap` per iteration", usage.stdout.strip(), *figures, ""]
-
-
-PARTS = {
-    "large": large,
-    "worst": worst,
-    "graphs": graphs,
-    "workers": workers,
-    "plain": lambda bench: plain(bench, 1536),
-    "plain-4096": lambda bench: plain(bench, 4096),
-}
+PARTS = {part.__name__: part for part in (large, worst, graphs, workers)}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -8,10 +8,9 @@ import pytest
 @pytest.mark.parametrize(
     ("name", "parts", "rows"),
     [
-        ("against_dense", ["tensors"], 1),
-        ("overheads", ["engine", "distances"], 3),
+        ("peers", ["tensors", "zarr", "distances", "reading", "engine"], 5),
+        ("limit", ["mandrill"], 1),
         ("quality", ["learning"], 3),
-        ("scale", ["plain"], 2),
     ],
 )
 def test_a_small_run_prints_its_table(name, parts, rows, capsys):

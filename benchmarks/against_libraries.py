@@ -1,0 +1,86 @@
+"""mfdask beside other libraries, each at what it is made for."""
+
+import os
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import mfdask
+from benchmarks import cases, quality
+from benchmarks.inputs import one_core
+from benchmarks.measure import Comparison, peak, timed
+from mfdask.io.ebsd import writers
+from pipelines import generated
+from pipelines.polycrystal import KINDS, polycrystal
+
+
+def potts_models(folder: Path, small: bool) -> Iterator[Comparison]:
+    sample, names = cases.noisy_colours(small), list(quality.METHODS)[2:]
+    with one_core():
+        plain, polished, expansion, crf = quality.contest(sample, mfdask.Euclidean(), names, 192)
+    work = f"noisy colours, {len(sample.field)}², K = 20"
+    for title, ours, theirs, library in (
+        (f"{work}, polished", polished, expansion, "PyMaxflow"),
+        (f"{work}, polished", polished, crf, "pydensecrf2"),
+        (work, plain, crf, "pydensecrf2"),
+    ):
+        right = f"{ours.right:.1%} right against {theirs.right:.1%}"
+        yield Comparison(title, f"{theirs.method} ({library})", ours.seconds, theirs.seconds, right)
+
+
+def distances(folder: Path, small: bool) -> Iterator[Comparison]:
+    from pyriemann.geometry.distance import distance_riemann
+
+    field, priors, _ = generated.tensors((1000 if small else 100_000,), 10, 8, 0.5)
+    points = field.astype(float)
+    with one_core():
+        ours, values = timed(partial(mfdask.SPD().distance, points, priors), 5)
+        theirs, expected = timed(lambda: [distance_riemann(points, p) for p in priors], 2)
+    apart = f"at most {np.abs(values.T - expected).max():.0e} apart"
+    yield Comparison(f"{values.size:,} distances of 3×3 tensors", "pyriemann", ours, theirs, apart)
+
+
+def reading(folder: Path, small: bool) -> Iterator[Comparison]:
+    import orix.io
+
+    side, path = 40 if small else 1024, folder / "map.ctf"
+    writers.write(polycrystal((side, side), side, KINDS["clean"]).field, path)
+    with one_core():
+        ours, field = timed(lambda: mfdask.open(path).load(), 3)
+        theirs, loaded = timed(partial(orix.io.load, path), 2)
+    # orix's rotations take the specimen to the crystal, and so are the inverses.
+    points, indexed = field.values.reshape(side * side, -1), loaded.is_indexed
+    cosines = np.abs((points[:, :4] * (~loaded.rotations).data).sum(axis=1))[indexed]
+    same = f"{(cosines > 1 - 1e-6).mean():.0%} of the orientations equal"
+    yield Comparison(f"reading a `.ctf` of {side}²", "orix", ours, theirs, same)
+
+
+def grain_table(folder: Path, small: bool) -> Iterator[Comparison]:
+    if not (python := os.environ.get("MFDASK_MTEX_PYTHON")):
+        print("MFDASK_MTEX_PYTHON is not set, so MTEX is left out.", file=sys.stderr)
+        return
+    side, path, table = 100 if small else 2000, folder / "map.ctf", folder / "grains.csv"
+    field, truth = polycrystal((side, side), side * side // 400, KINDS["clean"])
+    writers.write(field, path)
+    true = len(np.unique(truth))
+    del field, truth
+
+    def best(*words: object) -> tuple:
+        # The first run compiles.
+        usage = min(peak([*words, path, table]) for _ in range(1 if small else 3))
+        return usage, len(table.read_text(encoding="utf-8").splitlines()) - 1
+
+    ours, found = best(sys.executable, "-m", "mfdask", "grains", "--overwrite")
+    # It is faster if it leaves in the specks, but then its grains are not comparable.
+    for name, size in (("MTEX", 5), ("MTEX with no minimum size", 1)):
+        theirs, other = best(python, Path(__file__).with_name("grains_peer.py"), "table", 5, size)
+        yield Comparison(
+            f"a `.ctf` of {side}² with {true:,} grains to a table, two cores",
+            name,
+            ours.seconds,
+            theirs.seconds,
+            f"{found:,} grains against {other:,}; {ours.memory} against {theirs.memory}",
+        )
