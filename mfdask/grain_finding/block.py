@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
+from mfdask.compiled.lanes import LANES, absolute, load, minimum, store, where
+from mfdask.grain_finding import runs
 from mfdask.grain_finding.lattice import Canvas
-from mfdask.grain_finding.quaternions import Symmetries, dot, get, put, unit
+from mfdask.grain_finding.quaternions import Symmetries, dot, get, put, run_of
 
 OUTSIDE = -1
 UNINDEXED = 0
@@ -16,10 +18,10 @@ _SLACK = 0.04
 
 
 class Crystals(NamedTuple):
-    """Flat over a canvas."""
+    """Flat over a canvas, and laid out so that kernels can take 16 pixels at a time."""
 
-    q: NDArray[np.float32]
-    phase: NDArray[np.int16]  # from 1, or UNINDEXED or OUTSIDE
+    q: NDArray[np.float32]  # (pixel, component); its transpose is contiguous
+    phase: NDArray[np.float32]  # from 1, or UNINDEXED or OUTSIDE
     parity: NDArray[np.uint8]
     symmetry: Symmetries
 
@@ -28,24 +30,40 @@ def crystals_on(
     canvas: Canvas, points: NDArray[Any], inside: NDArray[np.bool_], symmetry: Symmetries
 ) -> Crystals:
     """From the (w, x, y, z), with or without a phase, of the canvas's box."""
-    phases = np.fmax(points[..., 4], 0) if points.shape[-1] == 5 else 1
-    # A phase that has no symmetry was refused, unless its point is no orientation at all.
-    phases = np.where(inside, np.minimum(phases, len(symmetry.sizes) - 1), OUTSIDE)
-    crystals = Crystals(
-        canvas.paint(points[..., :4], np.float32),
-        canvas.paint(phases, np.int16, OUTSIDE),
-        canvas.parity,
-        symmetry,
-    )
-    _normalise(crystals.q, crystals.phase)
-    return crystals
+    planes, phase = np.zeros((4, canvas.size), np.float32), canvas.paint(1, np.float32, OUTSIDE)
+    for plane, values in zip((*planes, phase), np.moveaxis(points, -1, 0), strict=False):
+        canvas.view(plane)[...] = values
+    _normalise(planes, phase, canvas.paint(inside, np.float32), len(symmetry.sizes) - 1)
+    return Crystals(planes.T, phase, canvas.parity, symmetry)
+
+
+def turn_towards(
+    crystals: Crystals, references: NDArray[np.float32], rows: NDArray[np.int32]
+) -> None:
+    """Make each pixel the symmetric copy that is nearest to its row of `references`, unless -1."""
+    _turn(crystals, references, rows, np.zeros((4, LANES), np.float32))
 
 
 @kernel
-def _normalise(q: Any, phase: Any) -> None:
-    for i in range(len(phase)):
-        if phase[i] > 0:
-            if abs(dot(get(q, i), get(q, i)) - 1) < _SLACK:
-                put(q, i, unit(get(q, i)))
-            else:
-                phase[i] = UNINDEXED
+def _normalise(planes: Any, phase: Any, inside: Any, last: int) -> None:
+    for i in range(0, len(phase), LANES):
+        q, phases = run_of(planes, i), load(phase, i)
+        indexed = (phases > 0) & (absolute(dot(q, q) - 1.0) < _SLACK)
+        runs.put(planes, i, runs.either(indexed, runs.unit(q), (0.0, 0.0, 0.0, 0.0)))
+        # The survey has refused a phase with no symmetry. This keeps kernels in bounds regardless.
+        phases = where(indexed, minimum(phases, last), UNINDEXED)
+        store(phase, i, where(load(inside, i) > 0, phases, OUTSIDE))
+
+
+@kernel
+def _turn(crystals: Crystals, references: Any, rows: Any, targets: Any) -> None:
+    planes = crystals.q.T
+    for i in range(0, len(rows), LANES):
+        lanes = 0
+        for lane in range(LANES):
+            row = rows[np.uintp(i + lane)]
+            if row >= 0:
+                put(targets.T, lane, get(references, np.uintp(row)))
+                lanes |= 1 << lane
+        q, target = run_of(planes, i), run_of(targets, 0)
+        runs.put(planes, i, runs.nearest(q, target, crystals.symmetry, crystals.phase, i, lanes))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
 from mfdask.filter.tiles import Box
-from mfdask.grain_finding.block import OUTSIDE, Crystals
+from mfdask.grain_finding.block import OUTSIDE, Crystals, turn_towards
 from mfdask.grain_finding.gaps import Seeds, local_mean, nominate, seeds_on
 from mfdask.grain_finding.lattice import Canvas
 from mfdask.grain_finding.quaternions import apart, chord_of, get, nearest, put
@@ -51,8 +51,9 @@ def clean(
     recipe: Recipe,
 ) -> tuple[Cleaned, Tally]:
     """`regions`, flat over the canvas, are rows of `references`, an orientation of each."""
-    measured, counted = canvas.view(crystals.q, core).copy(), canvas.paint(True, np.bool_, box=core)
-    _turn_towards(references, regions, crystals)
+    measured, counted = crystals.q.copy("F"), canvas.paint(True, np.bool_, box=core)
+    # With like copies within a region, comparing them needs no search.
+    turn_towards(crystals, references, regions)
     seeds = seeds_on(canvas, regions, recipe)
     labels, kept, contest = nominate(canvas, crystals, seeds, recipe)
     entropy = relax(canvas, labels, contest, counted, recipe)
@@ -72,9 +73,9 @@ def clean(
     status = np.where(labels < 0, np.int8(EMPTY), np.int8(KEPT))
     status[crystals.phase == OUTSIDE] = MASKED
     status[replaced] = np.where(crystals.phase[replaced] > 0, CHANGED, FILLED)
-    orientation = canvas.paint(measured, np.float32, box=core)
-    _replace(replaced, labels, crystals, seeds, orientation)
-    return Cleaned(*(canvas.view(flat, core) for flat in (labels, orientation, status))), tally
+    _replace(replaced, labels, crystals, seeds, measured)
+    orientation = np.stack([canvas.view(plane, core) for plane in measured.T], axis=-1)
+    return Cleaned(canvas.view(labels, core), orientation, canvas.view(status, core)), tally
 
 
 def _borders(
@@ -97,16 +98,6 @@ def _borders(
     sides = (table[..., 0] + table[..., 1])[:, : faces.shape[1]]
     low = table[..., 1].sum(axis=1, dtype=np.int32)
     return np.column_stack(np.divmod(pairs, max(count, 1))).astype(np.int32), sides, low
-
-
-@kernel
-def _turn_towards(references: Any, regions: Any, crystals: Crystals) -> None:
-    """Take like copies within a region, so that comparing them needs no search."""
-    for i in range(len(regions)):
-        if regions[i] >= 0:
-            reference = get(references, regions[i])
-            copy = nearest(get(crystals.q, i), reference, crystals.symmetry, crystals.phase[i])
-            put(crystals.q, i, copy)
 
 
 @kernel

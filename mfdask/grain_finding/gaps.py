@@ -84,7 +84,7 @@ def _nominate(
     pixels: Any,
     crystals: Crystals,
     seeds: Seeds,
-    limit: float,
+    limit: np.float32,
     candidates: Any,
     labels: Any,
     kept: Any,

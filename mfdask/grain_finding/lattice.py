@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.compiled.lanes import LANES
 from mfdask.filter.tiles import Box, Shape, extent, relative
 
 _ROUNDING = 1e-6
@@ -88,7 +89,10 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Canvas:
-    """The pixels `box`, flat and with a blank margin, so that kernels need check no bounds."""
+    """The pixels `box`, flat and with a blank margin, so that kernels need check no bounds.
+
+    Its rows are whole vectors. A stencil stays on it from any vector that has a pixel of `box`.
+    """
 
     lattice: Lattice
     box: Box
@@ -98,7 +102,12 @@ class Canvas:
     def outer(self) -> Box:
         # Stencils do not reach along an axis of one pixel; but hexagonal rows always zigzag.
         margins = [min(self.margin, n - 1) for n in self.lattice.shape[:-1]] + [self.margin]
-        return tuple(slice(s.start - m, s.stop + m) for s, m in zip(self.box, margins, strict=True))
+        # A vector at the end of a row reaches into the next, so the first and last are spare.
+        margins[np.argmax(self.lattice.shape[:-1])] += 1
+        *rest, row = (
+            slice(s.start - m, s.stop + m) for s, m in zip(self.box, margins, strict=True)
+        )
+        return (*rest, slice(row.start, row.stop + (row.start - row.stop) % LANES))
 
     @property
     def size(self) -> int:
@@ -121,8 +130,8 @@ class Canvas:
 
     @cached_property
     def parity(self) -> NDArray[np.uint8]:
-        rows = np.arange(self.box[-2].start, self.box[-2].stop)[:, None] % 2
-        return self.paint(rows, np.uint8)  # type: ignore[no-any-return]
+        rows = np.arange(self.outer[-2].start, self.outer[-2].stop)[:, None] % 2
+        return self.paint(rows, np.uint8, box=self.outer)  # type: ignore[no-any-return]
 
     def places(self, pixels: NDArray[Any]) -> NDArray[np.int64]:
         """Where these pixels of the canvas are in the whole grid, in C order."""

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
+from mfdask.compiled.lanes import LANES, load, lowest_bit, to_bits
 from mfdask.filter.tiles import Box, widen
-from mfdask.grain_finding.block import UNINDEXED, Crystals
+from mfdask.grain_finding.block import OUTSIDE, Crystals
 from mfdask.grain_finding.denoising import denoise
 from mfdask.grain_finding.lattice import Canvas
 from mfdask.grain_finding.quaternions import apart, chord_of, get
@@ -32,9 +33,9 @@ class _Links(NamedTuple):
     between: NDArray[np.intp]  # (row parity, link, 2): the pixels that a link passes over
     sides: int
     corners: int  # the links up to here are to pixels that touch
-    limit: float
+    limit: np.float32
     stray: int  # a pixel with less support is a gap, which links may cross
-    thin: int  # pixels with no more support are linked at their corners too
+    thick: int  # pixels with less support are linked at their corners too
 
 
 def link(
@@ -43,7 +44,8 @@ def link(
     """The piece of each pixel of the core, or -1, and the pieces."""
     means, support = denoise(crystals, canvas.steps(recipe.near), recipe.tolerance)
     zones = _zones(canvas, core, recipe.near.radius)
-    roots, anchor = np.arange(canvas.size, dtype=np.int32), (zones > _INTERIOR) & (support > 0)
+    means.phase[zones < 0] = OUTSIDE
+    roots, anchor = np.arange(canvas.size, dtype=np.uint32), (zones > _INTERIOR) & (support > 0)
     _link(means, support, zones, _links(canvas, recipe), roots, anchor)
     pixels, first = np.zeros((2, canvas.size), np.int32)
     _count(roots, canvas.paint(True, np.bool_, box=core) & (support > 0), pixels, first)
@@ -56,7 +58,7 @@ def link(
         pixels[kept].astype(np.int64),
         canvas.places(heads),
         means.q[heads],
-        means.phase[heads],
+        means.phase[heads].astype(np.int16),
         canvas.places(anchors),
         numbers[roots[anchors]],
     )
@@ -96,7 +98,7 @@ def _links(canvas: Canvas, recipe: Recipe) -> _Links:
         int((forward.distances < 1.5).sum()),
         chord_of(recipe.link),
         min(recipe.seed, 3) if recipe.max_gap else -1,
-        len(near.vectors) // 4,
+        len(near.vectors) // 4 + 1,
     )
 
 
@@ -109,8 +111,17 @@ def _root(roots: Any, i: Any) -> Any:
 
 
 @helper
-def _is_gap(crystals: Crystals, support: Any, links: _Links, i: Any) -> Any:
-    return crystals.phase[i] >= UNINDEXED and support[i] < links.stray
+def _allowed(crystals: Crystals, support: Any, links: _Links, start: int, n: int) -> Any:
+    """Which of 16 pixels have their nth link if the orientations agree."""
+    phases, parity = load(crystals.phase, start), crystals.parity[start]
+    other = start + links.steps[parity, n]
+    alike = to_bits((phases > 0) & (load(crystals.phase, other) == phases))
+    if n < links.sides:
+        return alike
+    a, b = start + links.between[parity, n, 0], start + links.between[parity, n, 1]
+    bridged = (load(support, a) < links.stray) & (load(support, b) < links.stray)
+    thin = (load(support, start) < links.thick) & (load(support, other) < links.thick)
+    return alike & (to_bits(bridged) | (to_bits(thin) if n < links.corners else 0))
 
 
 @kernel
@@ -118,27 +129,18 @@ def _link(
     crystals: Crystals, support: Any, zones: Any, links: _Links, roots: Any, anchor: Any
 ) -> None:
     q, phase = crystals.q, crystals.phase
-    for i in range(len(phase)):
-        if phase[i] <= 0 or zones[i] < 0:
+    for start in range(0, len(phase), LANES):
+        if not to_bits(load(phase, start) > 0):
             continue
-        parity = crystals.parity[i]
-        for n in range(links.steps.shape[1]):
-            if n >= links.sides:
-                bridged = _is_gap(crystals, support, links, i + links.between[parity, n, 0])
-                bridged = bridged and _is_gap(
-                    crystals, support, links, i + links.between[parity, n, 1]
-                )
-                if not bridged and not (n < links.corners and support[i] <= links.thin):
-                    continue
-                if not bridged and support[i + links.steps[parity, n]] > links.thin:
-                    continue
-            j = i + links.steps[parity, n]
-            if phase[j] != phase[i] or zones[j] < 0:
-                continue
-            if apart(get(q, j), get(q, i), crystals.symmetry, phase[i]) < links.limit:
-                a, b = _root(roots, i), _root(roots, j)
-                roots[max(a, b)] = min(a, b)
-                anchor[j] &= zones[j] != zones[i]
+        for n, step in enumerate(links.steps[crystals.parity[start]]):
+            allowed = _allowed(crystals, support, links, start, n)
+            while allowed:
+                at, allowed = start + lowest_bit(allowed), allowed & allowed - 1
+                i, j = np.uintp(at), np.uintp(at + step)
+                if apart(get(q, j), get(q, i), crystals.symmetry, phase[i]) < links.limit:
+                    a, b = _root(roots, i), _root(roots, j)
+                    roots[max(a, b)] = min(a, b)
+                    anchor[j] &= zones[j] != zones[i]
     for i in range(len(roots)):
         roots[i] = roots[roots[i]]
 

@@ -1,7 +1,7 @@
 """Compiled arithmetic on orientations under crystal symmetry.
 
 Angles are compared as squared chords between unit quaternions. Unlike cosines, those keep their
-precision at small angles in float32.
+precision at small angles in float32. The plain arithmetic serves for the lanes of `runs` too.
 """
 
 import math
@@ -12,28 +12,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
+from mfdask.compiled.lanes import LANES, absolute, load, lowest_bit, maximum, to_bits, window
 from mfdask.manifolds.symmetry import rotations
 
 # No crystal has a symmetry below 60°, so a copy within 29° is the nearest one.
-_SURELY_NEAREST = math.cos(math.radians(29) / 2)
+SURELY_NEAREST = math.cos(math.radians(29) / 2)
 
 
 class Symmetries(NamedTuple):
     """Each phase's rotations. Row 0 stands for no phase."""
 
-    groups: NDArray[np.float32]
+    groups: NDArray[np.float32]  # (phase, component, rotation), repeated to fill two vectors
     sizes: NDArray[np.intp]
 
 
 def symmetries(classes: Sequence[str]) -> Symmetries:
     groups = [rotations(name) for name in ("-1", *classes)]
-    padded = np.array([np.resize(group, (24, 4)) for group in groups], np.float32)
+    padded = np.array([np.resize(group, (2 * LANES, 4)).T for group in groups], np.float32, order="C")
     return Symmetries(padded, np.array([len(group) for group in groups], np.intp))
 
 
-def chord_of(degrees: float) -> float:
-    """The squared chord of a misorientation."""
-    return (2 * math.sin(math.radians(min(degrees, 180)) / 4)) ** 2
+def chord_of(degrees: float) -> np.float32:
+    """The squared chord of a misorientation, rounded up: what is below it stays below."""
+    exact = np.float64(2 * math.sin(math.radians(min(degrees, 180)) / 4)) ** 2
+    rounded = np.float32(exact)
+    return rounded if rounded >= exact else np.nextafter(rounded, np.float32(np.inf))
 
 
 @helper
@@ -47,6 +50,14 @@ def put(table: Any, row: int, q: Any) -> None:
 
 
 @helper
+def run_of(planes: Any, start: int) -> Any:
+    """16 quaternions as lanes, from an array that has a row for each component."""
+    size = planes.shape[1]
+    w, x = load(planes, start), load(planes, start + size)
+    return w, x, load(planes, start + 2 * size), load(planes, start + 3 * size)
+
+
+@helper
 def dot(p: Any, q: Any) -> Any:
     return (p[0] * q[0] + p[1] * q[1]) + (p[2] * q[2] + p[3] * q[3])
 
@@ -57,8 +68,7 @@ def plus(p: Any, q: Any) -> Any:
 
 
 @helper
-def scaled(q: Any, factor: Any) -> Any:
-    by = np.float32(factor)
+def scaled(q: Any, by: Any) -> Any:
     return q[0] * by, q[1] * by, q[2] * by, q[3] * by
 
 
@@ -87,7 +97,8 @@ def product(p: Any, q: Any) -> Any:
 
 @helper
 def inverse(q: Any) -> Any:
-    return q[0], -q[1], -q[2], -q[3]
+    minus = np.float32(-1)  # lanes have no sign operator
+    return q[0], minus * q[1], minus * q[2], minus * q[3]
 
 
 @helper
@@ -97,21 +108,29 @@ def facing(q: Any, target: Any) -> Any:
 
 
 @helper
-def nearest(q: Any, target: Any, symmetry: Symmetries, phase: int) -> Any:
-    """The symmetric copy of q that is nearest to `target`."""
-    if abs(dot(q, target)) > _SURELY_NEAREST:
-        return facing(q, target)
-    wanted, group = product(inverse(q), target), symmetry.groups[phase]
-    best, winner = np.float32(-1), 0
-    for s in range(symmetry.sizes[phase]):
-        cosine = abs(dot(wanted, get(group, s)))
-        winner = s if cosine > best else winner
-        best = max(best, cosine)
-    return facing(product(q, get(group, winner)), target)
+def _highest(x: Any) -> Any:
+    """The maximum of the lanes, in each of them."""
+    x = maximum(x, window(x, x, 8))
+    x = maximum(x, window(x, x, 4))
+    x = maximum(x, window(x, x, 2))
+    return maximum(x, window(x, x, 1))
 
 
 @helper
-def apart(p: Any, q: Any, symmetry: Symmetries, phase: int) -> Any:
+def nearest(q: Any, target: Any, symmetry: Symmetries, phase: float) -> Any:
+    """The symmetric copy of q that is nearest to `target`."""
+    if abs(dot(q, target)) > SURELY_NEAREST:
+        return facing(q, target)
+    wanted, group = product(inverse(q), target), symmetry.groups[int(phase)]
+    low, high = absolute(dot(run_of(group, 0), wanted)), absolute(dot(run_of(group, LANES), wanted))
+    best = _highest(maximum(low, high))
+    # The last bit answers for NaN.
+    winner = lowest_bit(to_bits(low == best) | to_bits(high == best) << LANES | 1 << 2 * LANES - 1)
+    return facing(product(q, get(group.T, winner)), target)
+
+
+@helper
+def apart(p: Any, q: Any, symmetry: Symmetries, phase: float) -> Any:
     """The squared chord of the misorientation."""
     return chord(nearest(p, q, symmetry, phase), q)
 
