@@ -15,7 +15,8 @@ _RETURN, _N, _A = b"\rna"
 _LOWER_CASE = 32
 _POWERS = 10.0 ** np.arange(309)
 # Digits beyond the eighteenth would overflow, and are below float64's precision.
-_LARGEST = 10**17
+_SAFE_DIGITS = 17
+_LARGEST = 10**_SAFE_DIGITS
 
 
 @helper
@@ -79,6 +80,41 @@ def _number(text: Any, at: int, comma: int) -> tuple[float, int, bool]:
     return -value if negative else value, at, True
 
 
+@helper
+def _plain_line(text: Any, at: int, delimiter: int, values: Any, row: int) -> int:
+    """Read a line as programs write them: short decimals, and nothing but what parts them.
+
+    Returns where the line ends, or -1 if it is of another kind.
+    """
+    for column in range(len(values)):
+        while _byte(text, at) == _SPACE:
+            at += 1
+        negative = _byte(text, at) == _MINUS
+        if negative:
+            at += 1
+        start, digits, places = at, 0, 0
+        while _digit(text, at) <= 9:
+            digits, at = 10 * digits + _digit(text, at), at + 1
+        if at == start:
+            return -1
+        if _byte(text, at) == _POINT:
+            at += 1
+            while _digit(text, at) <= 9:
+                digits, places, at = 10 * digits + _digit(text, at), places + 1, at + 1
+        if at - start > _SAFE_DIGITS:
+            return -1
+        value = digits / _POWERS[np.uint64(places)]
+        values[np.uint64(column), np.uint64(row)] = -value if negative else value
+        if column == len(values) - 1:
+            break
+        if _byte(text, at) != (delimiter if delimiter >= 0 else _SPACE):
+            return -1
+        at += 1
+    while _byte(text, at) == _SPACE:
+        at += 1
+    return at if _ends_line(_byte(text, at)) else -1
+
+
 @kernel
 def parse(
     text: Any, at: int, line: int, delimiter: int, needs: Any, values: Any, lines: Any, junk: Any
@@ -95,6 +131,9 @@ def parse(
             return FULL, rows, at, line, 0
         start, column, used = at, 0, 0
         vacant, quoted = True, False
+        end = _plain_line(text, at, delimiter, values, rows)
+        if end >= 0:
+            at, column, used = end, width, width
         while not _ends_line(_byte(text, at)):
             byte = _byte(text, at)
             if byte == delimiter and not quoted:
