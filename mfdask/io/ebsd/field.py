@@ -79,7 +79,7 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
     if grid.count < math.prod(grid.shape):
         coords["mask"] = (dims, lazy.mask(grid))
     for name, column in spool.qualities.items():
-        coords[name] = (dims, lazy.quality(grid, column))
+        coords[name] = (dims, lazy.floats(grid, column))
     attrs = {
         "point_dims": ["component"],
         "manifold": "orientation",
@@ -96,7 +96,7 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
         "format": scan.format,
         "notes": scan.notes,
     }
-    values = lazy.orientations(grid, spool.orientations, numbering, _RADIANS[unit])
+    values = lazy.floats(grid, spool.orientations(numbering, _RADIANS[unit]), (5,))
     return xr.DataArray(values, coords, (*dims, "component"), "orientation", attrs)
 
 

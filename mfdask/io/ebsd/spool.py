@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd.scan import ANGLES, Points
+from mfdask.io.ebsd.scan import ANGLES, BATCH, Points
 
 _WINDOW = 1 << 24
 _MOST_POSITIONS = 1 << 20
@@ -19,6 +19,8 @@ _MOST_PHASES = 255
 _FARTHEST = 1e9
 LARGEST_PHASE = 65535
 _TWO_TURNS = 720.1
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,11 @@ class Column:
         with self.path.open("ab") as file, np.errstate(over="ignore"):
             file.write(np.ascontiguousarray(values, self.dtype).data)
 
+    def overwrite(self, start: int, values: NDArray[Any]) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(start * self.dtype.itemsize)
+            file.write(np.ascontiguousarray(values, self.dtype).data)
+
     def allocate(self, length: int) -> None:
         with self.path.open("wb") as file:
             file.truncate(length * self.dtype.itemsize)
@@ -43,6 +50,18 @@ class Column:
         values = np.empty(len(indices), self.dtype)
         for window, chosen, local in self._windows(indices, "r"):
             values[chosen] = window.take(local)
+        return values
+
+    def box(self, shape: tuple[int, ...], key: tuple[slice, ...]) -> NDArray[Any]:
+        """A part of the array, seen as a grid. The first slice must have step 1."""
+        start, stop, _ = key[0].indices(shape[0])
+        values = np.empty([len(range(n)[part]) for n, part in zip(shape, key, strict=True)], self.dtype)
+        stride = math.prod(shape[1:]) * self.dtype.itemsize
+        band = max(_WINDOW // stride, 1)
+        for first in range(start, stop, band):
+            rows = min(band, stop - first)
+            window = np.memmap(self.path, self.dtype, "r", first * stride, (rows, *shape[1:]))
+            values[first - start :][:rows] = window[:, *key[1:]]
         return values
 
     def put(self, indices: NDArray[np.int64], values: NDArray[Any]) -> None:
@@ -71,8 +90,8 @@ class Spool:
     def __init__(self, folder: Path, batches: Iterable[Points]) -> None:
         self.folder = folder
         self.count = 0
-        # A point's three angles and its phase, as float32, are read together.
-        self.orientations = Column(folder / "orientations", np.dtype("V16"))
+        # Five float32 for each point: three angles, a blank and the phase, until `orientations`.
+        self.records = Column(folder / "orientations", np.dtype("V20"))
         self.coordinates: dict[str, Column] = {}
         self.qualities: dict[str, Column] = {}
         self.positions: dict[str, NDArray[np.float64]] = {}
@@ -83,14 +102,9 @@ class Spool:
         self.largest_place: dict[int, str] = {}
         self.unindexed = 0
         self.zeros = 0
-        # The next batch is parsed while this one is written; both release the GIL.
-        source = iter(batches)
-        with ThreadPoolExecutor(1) as reader:
-            ahead = reader.submit(next, source, None)
-            while (points := ahead.result()) is not None:
-                ahead = reader.submit(next, source, None)
-                if len(points):
-                    self._add(points)
+        for points in _ahead(batches):
+            if len(points):
+                self._add(points)
         if not self.count:
             raise InputError("the file has a header but no points")
 
@@ -107,7 +121,7 @@ class Spool:
             column.append(points.columns[axis])
         for name, column in self.qualities.items():
             column.append(points.columns.get(name, np.broadcast_to(np.nan, len(points))))
-        self.orientations.append(self._records(points).view("V16"))
+        self.records.append(self._records(points).view("V20"))
         self.count += len(points)
 
     def _survey(self, axis: str, points: Points) -> None:
@@ -145,11 +159,11 @@ class Spool:
                 self.largest_place[number] = points.place(index)
         self.unindexed += len(points) - int(np.count_nonzero(indexed))
         self.zeros += int(np.count_nonzero(indexed & (largest == 0)))
-        records = np.empty((len(points), 4), np.float32)
+        records = np.zeros((len(points), 5), np.float32)
         with np.errstate(over="ignore"):
             for i, name in enumerate(ANGLES):
                 records[:, i] = points.columns[name]
-        records[:, 3] = phase
+        records[:, 4] = phase
         return records
 
     def largest_angle(self, numbers: Iterable[int]) -> tuple[float, str]:
@@ -159,3 +173,36 @@ class Spool:
         if angle > _TWO_TURNS or math.isnan(angle):
             raise InputError(f"{place}: {angle:g} is no Euler angle")
         return angle, place
+
+    def orientations(self, numbering: dict[int, int], radians: float) -> Column:
+        """Replace the angles by (w, x, y, z, phase). `radians` is the size of their unit."""
+        # The last entry answers for -1, the mark of an unindexed point.
+        phases = np.full(max(numbering) + 2, np.nan, np.float32)
+        for number, phase in numbering.items():
+            phases[number] = phase or np.nan
+        starts = range(0, self.count, BATCH)
+        batches = (_quaternions(self.records.read(at, BATCH), phases, radians) for at in starts)
+        for start, values in zip(starts, _ahead(batches), strict=True):
+            self.records.overwrite(start, values.view("V20"))
+        return self.records
+
+
+def _quaternions(records: NDArray[Any], phases: NDArray[np.float32], radians: float) -> Any:
+    values = records.view(np.float32).reshape(-1, 5)
+    phase = phases[values[:, 4].astype(np.intp)]
+    # NaN angles make all of the quaternion NaN, and hide any junk in unindexed points.
+    half = np.where(np.isnan(phase), np.float32(np.nan), np.float32(radians / 2))
+    first, tilt, last = (values[:, i] * half for i in range(3))
+    cos, sin, plus, minus = np.cos(tilt), np.sin(tilt), first + last, first - last
+    parts = cos * np.cos(plus), sin * np.cos(minus), sin * np.sin(minus), cos * np.sin(plus)
+    return np.stack([*parts, phase], axis=-1)
+
+
+def _ahead(batches: Iterable[T]) -> Iterator[T]:
+    """The next batch is made while the caller writes this one; both release the GIL."""
+    source = iter(batches)
+    with ThreadPoolExecutor(1) as maker:
+        coming = maker.submit(next, source, None)
+        while (batch := coming.result()) is not None:
+            coming = maker.submit(next, source, None)
+            yield batch
