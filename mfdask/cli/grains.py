@@ -1,5 +1,9 @@
 """``mfdask grains``."""
 
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -7,6 +11,21 @@ import click
 from mfdask.cli import options
 from mfdask.cli.console import console
 from mfdask.cli.options import option
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Keep the collector off the libraries, which are never garbage: now, later and at exit."""
+    # A program that has them already has objects of its own, which must stay collectable.
+    if "xarray" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @click.command()
@@ -33,11 +52,12 @@ def grains(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) 
     the cleaned map; with .tif, .png or .npy, the grain ids.
     """
     with console(quiet, resumable=not dry_run):
-        from mfdask.cli import summary
-        from mfdask.io.options import ReadOptions
-        from mfdask.jobs.grains import GrainsJob
-        from mfdask.jobs.grains_method import GrainMethod
-        from mfdask.jobs.session import Running
+        with _importing():
+            from mfdask.cli import summary
+            from mfdask.io.options import ReadOptions
+            from mfdask.jobs.grains import GrainsJob
+            from mfdask.jobs.grains_method import GrainMethod
+            from mfdask.jobs.session import Running
 
         reading, method = options.take(ReadOptions, given), options.take(GrainMethod, given)
         running = options.take(Running, given)
