@@ -84,6 +84,8 @@ def _average(crystals: Crystals, rule: _Agreement, missed: Any, means: Any, supp
                     continue
                 copy = product(own, turn)
                 for n in range(1, len(steps)):
+                    if not rivals & missed[n]:
+                        continue
                     other = runs.facing(run_of(planes, i + steps[n]), copy)
                     taken = rivals & missed[n] & to_bits(chord(other, copy) < rule.limit)
                     missed[n] ^= taken
