@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import kernel
 from mfdask.filter.tiles import Box, in_3d
 from mfdask.grain_finding.cleaning import KEPT, Cleaned
+from mfdask.grain_finding.fates import Fates
 from mfdask.grain_finding.lattice import Lattice
 from mfdask.grain_finding.quaternions import Symmetries, apart, degrees, get
 
@@ -26,16 +27,10 @@ def positions(lattice: Lattice, places: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def sums_of(
-    lattice: Lattice,
-    box: Box,
-    cleaned: Cleaned,
-    first: NDArray[np.int64],
-    means: NDArray[np.float32],
-    phases: NDArray[np.int16],
-    symmetry: Symmetries,
+    lattice: Lattice, box: Box, cleaned: Cleaned, fates: Fates, symmetry: Symmetries
 ) -> NDArray[np.int64]:
-    """The sums over a chunk. Its labels are rows of the three tables, which describe the grain."""
-    shape, sums = in_3d(cleaned.labels.shape, 1), np.zeros((len(first), COLUMNS), np.int64)
+    """The sums over a chunk, for each of its labels, which are rows of `fates`."""
+    shape, sums = in_3d(cleaned.labels.shape, 1), np.zeros((len(fates.labels), COLUMNS), np.int64)
     z, y, x = (np.arange(s.start, s.stop) for s in (slice(0, 1), *box)[-3:])
     # The one slice of a flat volume is no edge. Short hexagonal rows end a cell earlier.
     depth, height, width = in_3d(lattice.shape, 1)
@@ -47,7 +42,7 @@ def sums_of(
         np.ascontiguousarray(cleaned.orientation).reshape(*shape, 4),
         (z, y, x, shifts),
         (*ends, width, 2 if lattice.hexagonal else 1),
-        *(positions(lattice, first), means, phases, symmetry, sums),
+        *(positions(lattice, fates.first), fates.orientation, fates.phase, symmetry, sums),
     )
     return sums
 

@@ -40,7 +40,7 @@ def relax(
         around = contest, canvas.parity, canvas.steps(stencil), stencil.gaussian(sigma)
         fixed = np.zeros(contest.candidates.shape, np.float32)
         _add_fixed(*around, labels, fixed)
-        return fixed, (*around, rows, np.empty(len(stencil.vectors), np.uintp))
+        return fixed, (*around, rows)
 
     fixed, around = averaging(recipe.weights, _SIGMA)
     fixed *= np.float32(_CERTAIN)
@@ -77,14 +77,7 @@ def _add_fixed(
 
 @kernel
 def _add_open(
-    contest: Contest,
-    parity: Any,
-    stencil: Any,
-    weights: Any,
-    rows: Any,
-    room: Any,
-    values: Any,
-    sums: Any,
+    contest: Contest, parity: Any, stencil: Any, weights: Any, rows: Any, values: Any, sums: Any
 ) -> None:
     candidates, zero = contest.candidates, np.float32(0)
     for at in range(len(contest.pixels)):
@@ -92,19 +85,15 @@ def _add_open(
         steps = stencil[parity[i]]
         own = candidates[at, 0], candidates[at, 1], candidates[at, 2], candidates[at, 3]
         a = b = c = d = zero
-        # Listing the open neighbours first needs no branch, which could not be predicted.
-        count = 0
         for n in range(len(steps)):
-            room[np.uintp(count)] = n
-            count += rows[np.uintp(i + steps[n])] >= 0
-        for n in room[:count]:
-            row = np.uintp(rows[np.uintp(i + steps[n])])
-            for k in range(CANDIDATES):
-                label, value = candidates[row, k], weights[n] * values[row, k]
-                a += value if label == own[0] else zero
-                b += value if label == own[1] else zero
-                c += value if label == own[2] else zero
-                d += value if label == own[3] else zero
+            row = rows[np.uintp(i + steps[n])]
+            if row >= 0:
+                for k in range(CANDIDATES):
+                    label, value = candidates[row, k], weights[n] * values[row, k]
+                    a += value if label == own[0] else zero
+                    b += value if label == own[1] else zero
+                    c += value if label == own[2] else zero
+                    d += value if label == own[3] else zero
         for k, total in enumerate((a, b, c, d)):
             sums[at, k] += total
 

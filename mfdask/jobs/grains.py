@@ -17,7 +17,7 @@ from mfdask.grain_finding.lattice import Lattice
 from mfdask.grain_finding.quaternions import symmetries
 from mfdask.grain_finding.recipe import SEED, Recipe, noise_of
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import open_result, plain
+from mfdask.io.results import open_result, plain, stamp
 from mfdask.jobs.arrays import as_array, is_path
 from mfdask.jobs.convert import check_output, export
 from mfdask.jobs.grains_method import GrainMethod
@@ -142,20 +142,19 @@ class _Setup:
         stages = Stages(runner, source.field, space.state, recipe)
         labelled = stages.label(self.method.min_size)
         table_only = str(space.output).lower().endswith(".csv")
-        sums, statuses = stages.write(labelled, space.result, source.dims, maps=not table_only)
-        empty, _, changed, filled = statuses
+        targets = {} if table_only else stages.targets(space.result, source.dims)
+        sums, (kept, changed, filled) = stages.write(labelled, targets)
         rest = small_variables(source, recipe, labelled, sums, survey.inside)
         converged = bool(rest["entropy"][-1] < _TOLERANCE)
-        masked = math.prod(source.field.shape) - survey.inside
         attrs = {
             "iterations": recipe.iterations,
             "converged": converged,
             "stop_reason": "tolerance" if converged else "max_iterations",
-            "masked": masked,
+            "masked": math.prod(source.field.shape) - survey.inside,
             "missing": survey.inside - survey.known,
             "changed": changed,
             "filled": filled,
-            "left_empty": empty - masked,
+            "left_empty": survey.inside - kept - changed - filled,
             "noise": recipe.noise,
             "mask": None if mask is None else str(mask) if is_path(mask) else "an array",
             "input_options": self.job.reading.given,
@@ -165,7 +164,14 @@ class _Setup:
             "point_dims": ["component"],
             **{key: identity[key] for key in ("manifold", "manifold_settings")},
         }
-        return self.work.deliver("grains", rest, identity | provenance | attrs, export)
+        attrs = identity | provenance | attrs
+        if not table_only:
+            return self.work.deliver("grains", rest, attrs, export)
+        tables = rest.drop_dims(source.dims, errors="ignore")
+        tables.attrs = plain(stamp("grains") | attrs)
+        with space.exporting() as path:
+            export(tables, path)
+        return tables
 
 
 def _check_map_format(output: str, source: Input) -> None:

@@ -1,7 +1,7 @@
 """The three passes of `grains` over a map, and what the driver does between them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -17,11 +17,12 @@ from mfdask.engine.sources import Records, Source
 from mfdask.engine.storage import Location
 from mfdask.engine.stores import Target
 from mfdask.grain_finding.cleaning import EMPTY, Tally
+from mfdask.grain_finding.fates import fates_of
 from mfdask.grain_finding.linking import Pieces
 from mfdask.grain_finding.measures import COLUMNS
 from mfdask.grain_finding.merging import Grains, Regions, join_pieces, merge
 from mfdask.grain_finding.recipe import Recipe
-from mfdask.jobs.grains_tasks import Fates, Fill, Link, PerChunk, Surroundings, Write, from_text
+from mfdask.jobs.grains_tasks import Fill, Link, PerChunk, Surroundings, Write, from_text
 
 log = logging.getLogger(__name__)
 
@@ -105,14 +106,9 @@ class Stages:
             merge(tallies, regions.phase, min_size, self.recipe.symmetry),
         )
 
-    def write(
-        self, labelled: Labelled, store: Location, dims: Sequence[str], *, maps: bool
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Returns each grain's sums, and how many pixels have each status.
-
-        Without `maps`, the arrays of the store are left blank.
-        """
-        chunks, grains, targets = self.runner.plan.chunks, labelled.grains, {}
+    def targets(self, store: Location, dims: Sequence[str]) -> dict[str, Target]:
+        """Create the arrays of a result that lie on the grid."""
+        chunks, targets = self.runner.plan.chunks, {}
         # Without the mask, a cleaned map could not tell unmeasured cells from unindexed ones.
         masked = self.field.mask is not None
         arrays = _ARRAYS | ({"mask": (np.bool_, False, ())} if masked else {})
@@ -123,23 +119,20 @@ class Stages:
                 store / name, chunks, names, kind, empty, point, attrs.get(name)
             )
             targets[name].check(chunks)
+        return targets
 
-        def fates(index: Index) -> Fates:
-            labels = labelled.labels[index]
-            own = grains.of_labels[labels]
-            described = grains.first[own], grains.orientation[own], grains.phase[own]
-            return Fates(labels, own, grains.absorbed[labels], *described)
-
-        sources: dict[str, Source] = {"state": labelled.state}
-        sources["tables"] = PerChunk(chunks, fates, _TABLES)
+    def write(
+        self, labelled: Labelled, targets: Mapping[str, Target]
+    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Returns each grain's sums, and how many pixels were kept, changed and filled."""
+        chunks, grains = self.runner.plan.chunks, labelled.grains
+        fates = PerChunk(chunks, lambda index: fates_of(labelled.labels[index], grains), _TABLES)
+        sources: dict[str, Source] = {"state": labelled.state, "tables": fates}
         load = loads(self.field, self.recipe)[2]
+        stage = Stage("Measuring grains", Write(self.recipe, targets), sources, load)
         # The last row takes the specks that are dropped.
-        sums, statuses = (
-            np.zeros((len(grains.pixels) + 1, COLUMNS), np.int64),
-            np.zeros(4, np.int64),
-        )
-        task = Write(self.recipe, targets if maps else {})
-        stage = Stage("Measuring grains", task, sources, load)
+        sums = np.zeros((len(grains.pixels) + 1, COLUMNS), np.int64)
+        statuses = np.zeros(3, np.int64)
         for index, (part, counts) in self.runner.run(stage):
             np.add.at(sums, grains.of_labels[labelled.labels[index]], part)
             statuses += counts

@@ -22,7 +22,8 @@ from mfdask.engine.stores import Target
 from mfdask.features import Features
 from mfdask.filter.tiles import Box, Shape, Tiling, extent, relative, widen
 from mfdask.grain_finding.block import Crystals, crystals_on
-from mfdask.grain_finding.cleaning import CHANGED, EMPTY, KEPT, MASKED, Cleaned, clean
+from mfdask.grain_finding.cleaning import CHANGED, FILLED, KEPT, Cleaned, clean
+from mfdask.grain_finding.fates import Fates, maps_of, settle
 from mfdask.grain_finding.lattice import Canvas
 from mfdask.grain_finding.linking import link
 from mfdask.grain_finding.measures import sums_of
@@ -62,17 +63,6 @@ class Surroundings(NamedTuple):
     chunks: list[tuple[Box, NDArray[np.int32]]]  # each one's box, and the rows of its pieces
     regions: NDArray[np.int32]  # ascending
     references: NDArray[np.float32]
-
-
-class Fates(NamedTuple):
-    """For each label of a chunk, its grain."""
-
-    labels: NDArray[np.int32]
-    grain: NDArray[np.int32]
-    absorbed: NDArray[np.bool_]
-    first: NDArray[np.int64]
-    orientation: NDArray[np.float32]
-    phase: NDArray[np.int16]
 
 
 def to_text(arrays: Iterable[NDArray[Any]]) -> str:
@@ -161,26 +151,13 @@ class Write:
     targets: Mapping[str, Target]
 
     def __call__(self, patch: Patch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Returns the sums of each label, and how many pixels have each status."""
+        """Returns the sums of each label, and how many pixels were kept, changed and filled."""
         fates: Fates = patch.blocks["tables"].item()
-        kinds = (np.int32, ()), (np.float32, (4,)), (np.int8, ())
-        rows, quaternions, status = _restore(patch, *kinds)
-        grains = np.append(fates.grain, np.int32(-1))[rows]
-        phase = np.append(fates.phase, np.int16(0))[rows]
-        empty, absorbed = grains < 0, np.append(fates.absorbed, False)[rows]
-        quaternions[absorbed] = fates.orientation[rows[absorbed]]
-        status[absorbed & (status == KEPT)] = CHANGED
-        inside = status != MASKED
-        status[empty], phase[empty] = EMPTY, 0
-        orientation = np.empty((*rows.shape, 5), np.float32)
-        orientation[..., :4], orientation[..., 4] = quaternions, phase
-        orientation[empty] = np.nan
-        labels = np.append(fates.labels, np.int32(-1))[rows]
-        arrays = {"labels": labels, "grain_id": grains, "orientation": orientation}
-        arrays |= {"phase": phase, "status": status, "mask": inside}
-        for name, target in self.targets.items():
-            target.write(patch.core, arrays[name])
-        cleaned, recipe = Cleaned(rows, quaternions, status), self.recipe
-        tables = fates.first, fates.orientation, fates.phase
-        sums = sums_of(recipe.lattice, patch.core, cleaned, *tables, recipe.symmetry)
-        return sums, np.bincount(status.ravel() - EMPTY, minlength=4)
+        cleaned = Cleaned(*_restore(patch, (np.int32, ()), (np.float32, (4,)), (np.int8, ())))
+        settle(cleaned, fates)
+        if self.targets:
+            maps = maps_of(cleaned, fates)
+            for name, target in self.targets.items():
+                target.write(patch.core, maps[name])
+        sums = sums_of(self.recipe.lattice, patch.core, cleaned, fates, self.recipe.symmetry)
+        return sums, np.array([np.count_nonzero(cleaned.status == s) for s in (KEPT, CHANGED, FILLED)])
