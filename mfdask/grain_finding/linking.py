@@ -10,6 +10,7 @@ from mfdask.compiled.lanes import LANES, load, lowest_bit, to_bits
 from mfdask.filter.tiles import Box, widen
 from mfdask.grain_finding.block import OUTSIDE, Crystals
 from mfdask.grain_finding.denoising import denoise
+from mfdask.grain_finding.forest import flatten, unite
 from mfdask.grain_finding.lattice import Canvas
 from mfdask.grain_finding.quaternions import apart, chord_of, get
 from mfdask.grain_finding.recipe import Recipe
@@ -103,14 +104,6 @@ def _links(canvas: Canvas, recipe: Recipe) -> _Links:
 
 
 @helper
-def _root(roots: Any, i: Any) -> Any:
-    while roots[i] != i:
-        roots[i] = roots[roots[i]]
-        i = roots[i]
-    return i
-
-
-@helper
 def _allowed(crystals: Crystals, support: Any, links: _Links, start: int, n: int) -> Any:
     """Which of 16 pixels have their nth link if the orientations agree."""
     phases, parity = load(crystals.phase, start), crystals.parity[start]
@@ -138,11 +131,9 @@ def _link(
                 at, allowed = start + lowest_bit(allowed), allowed & allowed - 1
                 i, j = np.uintp(at), np.uintp(at + step)
                 if apart(get(q, j), get(q, i), crystals.symmetry, phase[i]) < links.limit:
-                    a, b = _root(roots, i), _root(roots, j)
-                    roots[max(a, b)] = min(a, b)
+                    unite(roots, i, j)
                     anchor[j] &= zones[j] != zones[i]
-    for i in range(len(roots)):
-        roots[i] = roots[roots[i]]
+    flatten(roots)
 
 
 @kernel

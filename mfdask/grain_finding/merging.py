@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from mfdask.grain_finding.cleaning import Tally
+from mfdask.grain_finding.forest import components
 from mfdask.grain_finding.linking import Pieces
 from mfdask.grain_finding.quaternions import Symmetries, align
 
@@ -56,7 +55,7 @@ def join_pieces(chunks: Sequence[Pieces], least: int) -> Regions:
     anchored = whole.anchored + np.repeat(starts[:-1], [len(each.anchors) for each in chunks])
     order = np.argsort(whole.anchors)
     shared = np.flatnonzero(np.diff(whole.anchors[order]) == 0)
-    groups = _components(starts[-1], anchored[order[shared]], anchored[order[shared + 1]])
+    groups = components(starts[-1], anchored[order[shared]], anchored[order[shared + 1]])
     first = np.where(whole.pixels > 0, whole.first, _NOWHERE)
     groups[total(groups, whole.pixels)[groups] < least] = -1
     groups, heads = _in_order(groups, first)
@@ -115,7 +114,7 @@ def _vote(count: int, pairs: NDArray[np.int32], votes: NDArray[np.int64]) -> NDA
         a, b = pairs[won].T
         lesser = np.where(extent[a] < extent[b], a, b)
         best = won[_least(lesser, votes[won, 0] - 2 * votes[won, 1])]
-        joined = _components(groups.max() + 1, *pairs[best].T)
+        joined = components(groups.max() + 1, *pairs[best].T)
         groups, (pairs, votes) = joined[groups], _by_pair(joined[pairs], votes)
     return groups
 
@@ -133,11 +132,6 @@ def _absorb(speck: NDArray[np.bool_], borders: Borders) -> NDArray[np.int32]:
             return owner
         best = offers[_least(pairs[offers, 0], -sides[offers])]
         owner[pairs[best, 0]] = owner[pairs[best, 1]]
-
-
-def _components(count: int, a: NDArray[Any], b: NDArray[Any]) -> NDArray[np.int32]:
-    graph = coo_array((np.ones(len(a), np.bool_), (a, b)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1], np.int32)
 
 
 def _least(groups: NDArray[Any], keys: NDArray[Any]) -> NDArray[np.intp]:

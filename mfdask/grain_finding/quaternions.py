@@ -28,7 +28,9 @@ class Symmetries(NamedTuple):
 
 def symmetries(classes: Sequence[str]) -> Symmetries:
     groups = [rotations(name) for name in ("-1", *classes)]
-    padded = np.array([np.resize(group, (2 * LANES, 4)).T for group in groups], np.float32, order="C")
+    padded = np.array(
+        [np.resize(group, (2 * LANES, 4)).T for group in groups], np.float32, order="C"
+    )
     return Symmetries(padded, np.array([len(group) for group in groups], np.intp))
 
 

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -84,19 +83,19 @@ def _store(folder: Location, patch: Patch, *arrays: NDArray[Any]) -> dict[str, A
     return dict(write_records(folder / chunk_name(patch.index), list(map(bytes, rows))))
 
 
-def _restore(patch: Patch, *kinds: tuple[Any, Shape]) -> list[NDArray[Any]]:
-    """The arrays of the patch's box that `_store` has written, given their types and points."""
+def _restore(patch: Patch, *kinds: Any) -> list[NDArray[Any]]:
+    """The arrays of the patch's box that `_store` has written, given the types of their points."""
     tiling, records = Tiling(patch.shape, patch.box), patch.blocks["state"].ravel().tolist()
-    layout = np.dtype([("", kind, (*tiling.tile, *point)) for kind, point in kinds])
-    tiles, ndim = np.frombuffer(b"".join(records), layout), len(patch.shape)
-    order = [axis + half for axis in range(ndim) for half in (0, ndim)]
-    whole = [count * side for count, side in zip(tiling.counts, tiling.tile, strict=True)]
-    arrays = []
-    for name, (_, point) in zip(layout.names or (), kinds, strict=True):
-        grid = tiles[name].reshape(*tiling.counts, *tiling.tile, math.prod(point))
-        grid = grid.transpose(*order, -1).copy().reshape(*whole, *point)
-        arrays.append(grid[tuple(map(slice, extent(patch.box)))])
-    return arrays
+    points = [np.dtype(kind) for kind in kinds]
+    # As opaque bytes, a pixel's point moves in one piece.
+    layout = np.dtype([("", f"V{point.itemsize}", (tiling.tile_size,)) for point in points])
+    tiles = np.frombuffer(bytearray().join(records), layout)
+    return [
+        tiling.join(tiles[name])[..., None]
+        .view(point.base)
+        .reshape(extent(patch.box) + point.shape)
+        for name, point in zip(layout.names or (), points, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ class Fill(_OnOrientations):
     def __call__(self, patch: Patch) -> dict[str, Any]:
         canvas, crystals = self.read(patch, self.recipe.filling_halo)
         around: Surroundings = patch.blocks["tables"].item()
-        (pieces,), rows = _restore(patch, (np.int32, ())), np.full(canvas.size, -1, np.int32)
+        (pieces,), rows = _restore(patch, np.int32), np.full(canvas.size, -1, np.int32)
         for box, table in around.chunks:
             shared = tuple(
                 slice(max(a.start, b.start), min(a.stop, b.stop))
@@ -153,11 +152,13 @@ class Write:
     def __call__(self, patch: Patch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Returns the sums of each label, and how many pixels were kept, changed and filled."""
         fates: Fates = patch.blocks["tables"].item()
-        cleaned = Cleaned(*_restore(patch, (np.int32, ()), (np.float32, (4,)), (np.int8, ())))
+        cleaned = Cleaned(*_restore(patch, np.int32, (np.float32, (4,)), np.int8))
         settle(cleaned, fates)
         if self.targets:
             maps = maps_of(cleaned, fates)
             for name, target in self.targets.items():
                 target.write(patch.core, maps[name])
         sums = sums_of(self.recipe.lattice, patch.core, cleaned, fates, self.recipe.symmetry)
-        return sums, np.array([np.count_nonzero(cleaned.status == s) for s in (KEPT, CHANGED, FILLED)])
+        return sums, np.array(
+            [np.count_nonzero(cleaned.status == s) for s in (KEPT, CHANGED, FILLED)]
+        )

@@ -55,7 +55,9 @@ class Column:
     def box(self, shape: tuple[int, ...], key: tuple[slice, ...]) -> NDArray[Any]:
         """A part of the array, seen as a grid. The first slice must have step 1."""
         start, stop, _ = key[0].indices(shape[0])
-        values = np.empty([len(range(n)[part]) for n, part in zip(shape, key, strict=True)], self.dtype)
+        values = np.empty(
+            [len(range(n)[part]) for n, part in zip(shape, key, strict=True)], self.dtype
+        )
         stride = math.prod(shape[1:]) * self.dtype.itemsize
         band = max(_WINDOW // stride, 1)
         for first in range(start, stop, band):
