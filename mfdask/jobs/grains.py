@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ import xarray as xr
 from mfdask.engine.plan import Plan
 from mfdask.engine.runner import Runner
 from mfdask.engine.survey import Survey, Surveyor
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, about, times
 from mfdask.grain_finding.lattice import Lattice
 from mfdask.grain_finding.quaternions import symmetries
 from mfdask.grain_finding.recipe import SEED, Recipe, noise_of
+from mfdask.io.ebsd.writers import check_grid
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain, stamp
 from mfdask.jobs.arrays import as_array, is_path
@@ -91,7 +93,9 @@ class _Setup:
         assert isinstance(manifold, Orientation)
         coords_of(source)
         check_output(work.space, source, also=(".csv", ".ctf", ".ang"))
-        _check_map_format(str(work.space.output), source)
+        # The writers would say so too, but only after all the work.
+        with about(work.space.output):
+            check_grid(_suffix(work), len(shape), source.grid.hexagonal)
         recipe = Recipe(
             Lattice(shape, source.grid.hexagonal),
             symmetries(manifold.symmetry),
@@ -141,7 +145,7 @@ class _Setup:
         recipe = replace(self.recipe, noise=noise_of(survey.patches, self.recipe.symmetry))
         stages = Stages(runner, source.field, space.state, recipe)
         labelled = stages.label(self.method.min_size)
-        table_only = str(space.output).lower().endswith(".csv")
+        table_only = _suffix(self.work) == ".csv"
         targets = {} if table_only else stages.targets(space.result, source.dims)
         sums, (kept, changed, filled) = stages.write(labelled, targets)
         rest = small_variables(source, recipe, labelled, sums, survey.inside)
@@ -174,9 +178,5 @@ class _Setup:
         return tables
 
 
-def _check_map_format(output: str, source: Input) -> None:
-    """The writers would say so too, but only after all the work."""
-    if output.lower().endswith(".ctf") and source.grid.hexagonal:
-        raise InputError(f"{output}: a .ctf cannot describe a hexagonal grid; write an .ang file")
-    if output.lower().endswith(".ang") and len(source.dims) == 3:
-        raise InputError(f"{output}: an .ang file holds one slice; write a 3-D map as .ctf")
+def _suffix(work: Session) -> str:
+    return Path(str(work.space.output)).suffix.lower()

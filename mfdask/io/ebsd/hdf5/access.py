@@ -12,7 +12,7 @@ import numpy as np
 from mfdask.errors import InputError, times
 from mfdask.io.ebsd.detect import natural
 from mfdask.io.ebsd.lines import number as parse_number
-from mfdask.io.ebsd.scan import BATCH, Points, numbered_from, quality_names
+from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, numbered_from, quality_names
 
 # Deflate cannot do better than about 1,000 to 1.
 _BEST_COMPRESSION = 1100
@@ -113,7 +113,7 @@ def components(found: Any, ndim: int) -> dict[str, Source]:
     """The three Euler angles in the last axis of one dataset."""
     if found.ndim != ndim or found.shape[-1] != 3:
         raise InputError(f"{found.name} has shape {times(found.shape)}, not three angles a point")
-    return {name: (found, i) for i, name in enumerate(("phi1", "Phi", "phi2"))}
+    return {name: (found, i) for i, name in enumerate(ANGLES)}
 
 
 def qualities(

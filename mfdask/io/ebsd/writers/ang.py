@@ -21,8 +21,6 @@ _NO_FIT = 180
 def write(field: xr.DataArray, path: Path) -> None:
     declared, turns = frames.in_frames(frames.phases_of(field), edax.frame_of)
     raster = Raster(field)
-    if len(raster.shape) == 3:
-        raise InputError("an .ang file holds one slice; write a 3-D map as .ctf")
     width, short = raster.shape[1], _has_short_rows(raster)
     header = printer.header([f"# {line}".rstrip() for line in _header(raster, declared, short)])
     with path.open("wb") as file:

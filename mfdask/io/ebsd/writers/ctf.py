@@ -24,8 +24,6 @@ _SETTINGS = (
 def write(field: xr.DataArray, path: Path) -> None:
     declared, turns = frames.in_frames(frames.phases_of(field), lambda _: X_ALONG_A_STAR)
     raster = Raster(field)
-    if raster.hexagonal:
-        raise InputError("a .ctf cannot describe a hexagonal grid; write an .ang file")
     axes = list(raster.axes)[::-1]
     header = printer.header(_header(raster, declared, axes))
     with path.open("wb") as file:
