@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 from scipy.spatial.transform import Rotation
 from skimage.measure import regionprops
@@ -108,6 +109,14 @@ def test_csv(folder):
     assert misorientation(written, rotation(result["grain_orientation"])).max() < 1e-3
     found = [[int(row["grain_a"]), int(row["grain_b"])] for row in pairs]
     assert found == result["boundary_grains"].values.tolist()
+
+
+def test_a_table_alone_returns_all_but_the_maps(folder, tmp_path):
+    tables = mfdask.grains(folder / "map.ctf", output=tmp_path / "grains.csv")
+    whole = mfdask.grains(folder / "map.ctf").drop_dims(["y", "x"])
+    del whole.attrs["contents"]
+    xr.testing.assert_identical(tables, whole)
+    assert [path.name for path in tmp_path.iterdir()] == ["grains.csv"]
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

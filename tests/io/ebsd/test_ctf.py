@@ -117,6 +117,17 @@ def test_truncated_file_is_read_as_far_as_it_goes(tmp_path, cut, messages):
     assert_angles(field, ANGLES[:3], PHASES[:3] * measured)
 
 
+@pytest.mark.parametrize("shape", [(30, 70), (2, 700), (7, 5, 20)])
+def test_parts_of_a_raster_across_windows_and_batches(tmp_path, monkeypatch, shape):
+    monkeypatch.setattr(spool, "_WINDOW", 4096)
+    monkeypatch.setattr(spool, "BATCH", 128)
+    euler = angles(*shape)
+    field = read(save(tmp_path, "map.ctf", ctf_text(euler)))
+    for key in (np.s_[:], np.s_[1:, 3:-1], np.s_[::-2, 1::3], np.s_[1], np.s_[:, -1]):
+        assert_angles(field[key], euler[key])
+        np.testing.assert_array_equal(field.bc[key], np.arange(euler.size / 3).reshape(shape)[key])
+
+
 def test_sparse_shuffled_points_across_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(spool, "_WINDOW", 4096)
     euler, rng = angles(3, 700), np.random.default_rng(1)

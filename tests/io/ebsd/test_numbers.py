@@ -27,6 +27,18 @@ def test_parser_agrees_with_float(tmp_path, values, style):
     np.testing.assert_allclose(parsed, [float(word) for word in words], rtol=1e-14)
 
 
+@given(
+    st.lists(st.from_regex(r"-?[0-9]{1,12}(\.[0-9]{0,12})?", fullmatch=True), min_size=1),
+    st.sampled_from(["\t", " ", "   ", ";", "; "]),
+)
+def test_plain_lines_are_read_to_the_bit_like_any_other(tmp_path, words, separator):
+    lines = [separator.join(words), separator.join(f'"{word}"' for word in words)]
+    body = Body.at(save(tmp_path, "rows.txt", " \r\n".join([*lines, ""])), 1, "\t;")
+    (points,) = body.batches(["x", *map(str, range(len(words) - 1))])
+    plain, quoted = np.column_stack(list(points.columns.values()))
+    assert plain.tobytes() == quoted.tobytes()
+
+
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=20), st.integers(0, 6))
 def test_printer_rounds_to_its_decimals(values, places):
     words = bytes(printer.rows([(np.array(values), places)], " ")).decode().split("\r\n")[:-1]
