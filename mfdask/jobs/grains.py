@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ import xarray as xr
 from mfdask.engine.plan import Plan
 from mfdask.engine.runner import Runner
 from mfdask.engine.survey import Survey, Surveyor
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, about, times
 from mfdask.grain_finding.lattice import Lattice
 from mfdask.grain_finding.quaternions import symmetries
 from mfdask.grain_finding.recipe import SEED, Recipe, noise_of
+from mfdask.io.ebsd.writers import check_grid
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import open_result, plain
+from mfdask.io.results import open_result, plain, stamp
 from mfdask.jobs.arrays import as_array, is_path
 from mfdask.jobs.convert import check_output, export
 from mfdask.jobs.grains_method import GrainMethod
@@ -91,7 +93,9 @@ class _Setup:
         assert isinstance(manifold, Orientation)
         coords_of(source)
         check_output(work.space, source, also=(".csv", ".ctf", ".ang"))
-        _check_map_format(str(work.space.output), source)
+        # The writers would say so too, but only after all the work.
+        with about(work.space.output):
+            check_grid(_suffix(work), len(shape), source.grid.hexagonal)
         recipe = Recipe(
             Lattice(shape, source.grid.hexagonal),
             symmetries(manifold.symmetry),
@@ -141,21 +145,20 @@ class _Setup:
         recipe = replace(self.recipe, noise=noise_of(survey.patches, self.recipe.symmetry))
         stages = Stages(runner, source.field, space.state, recipe)
         labelled = stages.label(self.method.min_size)
-        table_only = str(space.output).lower().endswith(".csv")
-        sums, statuses = stages.write(labelled, space.result, source.dims, maps=not table_only)
-        empty, _, changed, filled = statuses
+        table_only = _suffix(self.work) == ".csv"
+        targets = {} if table_only else stages.targets(space.result, source.dims)
+        sums, (kept, changed, filled) = stages.write(labelled, targets)
         rest = small_variables(source, recipe, labelled, sums, survey.inside)
         converged = bool(rest["entropy"][-1] < _TOLERANCE)
-        masked = math.prod(source.field.shape) - survey.inside
         attrs = {
             "iterations": recipe.iterations,
             "converged": converged,
             "stop_reason": "tolerance" if converged else "max_iterations",
-            "masked": masked,
+            "masked": math.prod(source.field.shape) - survey.inside,
             "missing": survey.inside - survey.known,
             "changed": changed,
             "filled": filled,
-            "left_empty": empty - masked,
+            "left_empty": survey.inside - kept - changed - filled,
             "noise": recipe.noise,
             "mask": None if mask is None else str(mask) if is_path(mask) else "an array",
             "input_options": self.job.reading.given,
@@ -165,12 +168,15 @@ class _Setup:
             "point_dims": ["component"],
             **{key: identity[key] for key in ("manifold", "manifold_settings")},
         }
-        return self.work.deliver("grains", rest, identity | provenance | attrs, export)
+        attrs = identity | provenance | attrs
+        if not table_only:
+            return self.work.deliver("grains", rest, attrs, export)
+        tables = rest.drop_dims(source.dims, errors="ignore")
+        tables.attrs = plain(stamp("grains") | attrs)
+        with space.exporting() as path:
+            export(tables, path)
+        return tables
 
 
-def _check_map_format(output: str, source: Input) -> None:
-    """The writers would say so too, but only after all the work."""
-    if output.lower().endswith(".ctf") and source.grid.hexagonal:
-        raise InputError(f"{output}: a .ctf cannot describe a hexagonal grid; write an .ang file")
-    if output.lower().endswith(".ang") and len(source.dims) == 3:
-        raise InputError(f"{output}: an .ang file holds one slice; write a 3-D map as .ctf")
+def _suffix(work: Session) -> str:
+    return Path(str(work.space.output)).suffix.lower()

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -22,7 +21,8 @@ from mfdask.engine.stores import Target
 from mfdask.features import Features
 from mfdask.filter.tiles import Box, Shape, Tiling, extent, relative, widen
 from mfdask.grain_finding.block import Crystals, crystals_on
-from mfdask.grain_finding.cleaning import CHANGED, EMPTY, KEPT, MASKED, Cleaned, clean
+from mfdask.grain_finding.cleaning import CHANGED, FILLED, KEPT, Cleaned, clean
+from mfdask.grain_finding.fates import Fates, maps_of, settle
 from mfdask.grain_finding.lattice import Canvas
 from mfdask.grain_finding.linking import link
 from mfdask.grain_finding.measures import sums_of
@@ -64,17 +64,6 @@ class Surroundings(NamedTuple):
     references: NDArray[np.float32]
 
 
-class Fates(NamedTuple):
-    """For each label of a chunk, its grain."""
-
-    labels: NDArray[np.int32]
-    grain: NDArray[np.int32]
-    absorbed: NDArray[np.bool_]
-    first: NDArray[np.int64]
-    orientation: NDArray[np.float32]
-    phase: NDArray[np.int16]
-
-
 def to_text(arrays: Iterable[NDArray[Any]]) -> str:
     """Arrays in a form that the journal can keep."""
     buffer = io.BytesIO()
@@ -94,19 +83,19 @@ def _store(folder: Location, patch: Patch, *arrays: NDArray[Any]) -> dict[str, A
     return dict(write_records(folder / chunk_name(patch.index), list(map(bytes, rows))))
 
 
-def _restore(patch: Patch, *kinds: tuple[Any, Shape]) -> list[NDArray[Any]]:
-    """The arrays of the patch's box that `_store` has written, given their types and points."""
+def _restore(patch: Patch, *kinds: Any) -> list[NDArray[Any]]:
+    """The arrays of the patch's box that `_store` has written, given the types of their points."""
     tiling, records = Tiling(patch.shape, patch.box), patch.blocks["state"].ravel().tolist()
-    layout = np.dtype([("", kind, (*tiling.tile, *point)) for kind, point in kinds])
-    tiles, ndim = np.frombuffer(b"".join(records), layout), len(patch.shape)
-    order = [axis + half for axis in range(ndim) for half in (0, ndim)]
-    whole = [count * side for count, side in zip(tiling.counts, tiling.tile, strict=True)]
-    arrays = []
-    for name, (_, point) in zip(layout.names or (), kinds, strict=True):
-        grid = tiles[name].reshape(*tiling.counts, *tiling.tile, math.prod(point))
-        grid = grid.transpose(*order, -1).copy().reshape(*whole, *point)
-        arrays.append(grid[tuple(map(slice, extent(patch.box)))])
-    return arrays
+    points = [np.dtype(kind) for kind in kinds]
+    # As opaque bytes, a pixel's point moves in one piece.
+    layout = np.dtype([("", f"V{point.itemsize}", (tiling.tile_size,)) for point in points])
+    tiles = np.frombuffer(bytearray().join(records), layout)
+    return [
+        tiling.join(tiles[name])[..., None]
+        .view(point.base)
+        .reshape(extent(patch.box) + point.shape)
+        for name, point in zip(layout.names or (), points, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -138,7 +127,7 @@ class Fill(_OnOrientations):
     def __call__(self, patch: Patch) -> dict[str, Any]:
         canvas, crystals = self.read(patch, self.recipe.filling_halo)
         around: Surroundings = patch.blocks["tables"].item()
-        (pieces,), rows = _restore(patch, (np.int32, ())), np.full(canvas.size, -1, np.int32)
+        (pieces,), rows = _restore(patch, np.int32), np.full(canvas.size, -1, np.int32)
         for box, table in around.chunks:
             shared = tuple(
                 slice(max(a.start, b.start), min(a.stop, b.stop))
@@ -161,26 +150,15 @@ class Write:
     targets: Mapping[str, Target]
 
     def __call__(self, patch: Patch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Returns the sums of each label, and how many pixels have each status."""
+        """Returns the sums of each label, and how many pixels were kept, changed and filled."""
         fates: Fates = patch.blocks["tables"].item()
-        kinds = (np.int32, ()), (np.float32, (4,)), (np.int8, ())
-        rows, quaternions, status = _restore(patch, *kinds)
-        grains = np.append(fates.grain, np.int32(-1))[rows]
-        phase = np.append(fates.phase, np.int16(0))[rows]
-        empty, absorbed = grains < 0, np.append(fates.absorbed, False)[rows]
-        quaternions[absorbed] = fates.orientation[rows[absorbed]]
-        status[absorbed & (status == KEPT)] = CHANGED
-        inside = status != MASKED
-        status[empty], phase[empty] = EMPTY, 0
-        orientation = np.empty((*rows.shape, 5), np.float32)
-        orientation[..., :4], orientation[..., 4] = quaternions, phase
-        orientation[empty] = np.nan
-        labels = np.append(fates.labels, np.int32(-1))[rows]
-        arrays = {"labels": labels, "grain_id": grains, "orientation": orientation}
-        arrays |= {"phase": phase, "status": status, "mask": inside}
-        for name, target in self.targets.items():
-            target.write(patch.core, arrays[name])
-        cleaned, recipe = Cleaned(rows, quaternions, status), self.recipe
-        tables = fates.first, fates.orientation, fates.phase
-        sums = sums_of(recipe.lattice, patch.core, cleaned, *tables, recipe.symmetry)
-        return sums, np.bincount(status.ravel() - EMPTY, minlength=4)
+        cleaned = Cleaned(*_restore(patch, np.int32, (np.float32, (4,)), np.int8))
+        settle(cleaned, fates)
+        if self.targets:
+            maps = maps_of(cleaned, fates)
+            for name, target in self.targets.items():
+                target.write(patch.core, maps[name])
+        sums = sums_of(self.recipe.lattice, patch.core, cleaned, fates, self.recipe.symmetry)
+        return sums, np.array(
+            [np.count_nonzero(cleaned.status == s) for s in (KEPT, CHANGED, FILLED)]
+        )
