@@ -15,7 +15,8 @@ from benchmarks import cases
 from benchmarks.inputs import mosaic, one_core, photograph
 from benchmarks.measure import Comparison, peak, timed
 from mfdask.filter import passes
-from mfdask.filter.block import Block, Evidence
+from mfdask.filter.block import Block
+from mfdask.filter.evidence import Evidence
 from mfdask.filter.model import Model
 from mfdask.weights import Grid, parse_weights
 

@@ -1,7 +1,5 @@
 """The commands. Each sets up reporting, imports what it needs, and calls one job."""
 
-import atexit
-import gc
 from typing import Any
 
 import click
@@ -10,6 +8,7 @@ from mfdask._version import __version__
 from mfdask.cli import options
 from mfdask.cli.console import console
 from mfdask.cli.grains import grains
+from mfdask.cli.importing import importing
 from mfdask.cli.jobfile import run
 from mfdask.cli.pictures import plot, report
 
@@ -23,9 +22,6 @@ def main() -> None:
     mfdask label photo.png out.zarr --priors 20 --weights uniform:5
     mfdask plot out.zarr out.png
     """
-    # On its way out Python would search all the libraries' objects for cycles, several times over.
-    atexit.unregister(gc.freeze)
-    atexit.register(gc.freeze)
 
 
 main.add_command(grains)
@@ -51,8 +47,9 @@ def label(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) -
     labels are written.
     """
     with console(quiet, resumable=not dry_run):
-        from mfdask.cli import summary
-        from mfdask.jobs.label import LabelJob
+        with importing():
+            from mfdask.cli import summary
+            from mfdask.jobs.label import LabelJob
 
         job = options.build(LabelJob, field=input, **given)
         facts = summary.of_job(job.forecast if dry_run else job.run, job.running.output)
@@ -78,7 +75,8 @@ def convert(quiet: bool, **given: Any) -> None:
     OUTPUT's extension picks the format.
     """
     with console(quiet):
-        from mfdask.jobs.convert import ConvertJob
+        with importing():
+            from mfdask.jobs.convert import ConvertJob
 
         options.build(ConvertJob, **given).run()
     click.echo(f"Wrote {given['output']}")
@@ -92,8 +90,9 @@ def convert(quiet: bool, **given: Any) -> None:
 def info(as_json: bool, **given: Any) -> None:
     """Say what a file or a result holds, and how it will be read."""
     with console(quiet=True):
-        from mfdask.cli import summary
-        from mfdask.jobs.info import InfoJob
+        with importing():
+            from mfdask.cli import summary
+            from mfdask.jobs.info import InfoJob
 
         facts = options.build(InfoJob, **given).run()
     summary.show(facts, as_json)

@@ -1,31 +1,13 @@
 """``mfdask grains``."""
 
-import gc
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from mfdask.cli import options
 from mfdask.cli.console import console
+from mfdask.cli.importing import importing
 from mfdask.cli.options import option
-
-
-@contextmanager
-def _importing() -> Iterator[None]:
-    """Keep the collector off the libraries, which are never garbage: now, later and at exit."""
-    # A program that has them already has objects of its own, which must stay collectable.
-    if "xarray" in sys.modules or not gc.isenabled():
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 @click.command()
@@ -52,15 +34,10 @@ def grains(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) 
     the cleaned map; with .tif, .png or .npy, the grain ids.
     """
     with console(quiet, resumable=not dry_run):
-        with _importing():
+        with importing():
             from mfdask.cli import summary
-            from mfdask.io.options import ReadOptions
             from mfdask.jobs.grains import GrainsJob
-            from mfdask.jobs.grains_method import GrainMethod
-            from mfdask.jobs.session import Running
 
-        reading, method = options.take(ReadOptions, given), options.take(GrainMethod, given)
-        running = options.take(Running, given)
-        job = GrainsJob(input, reading=reading, method=method, running=running, **given)
-        facts = summary.of_job(job.forecast if dry_run else job.run, running.output)
+        job = options.build(GrainsJob, field=input, **given)
+        facts = summary.of_job(job.forecast if dry_run else job.run, job.running.output)
     summary.show(facts, as_json)

@@ -6,6 +6,7 @@ import click
 
 from mfdask.cli import options
 from mfdask.cli.console import console
+from mfdask.cli.importing import importing
 
 _drawing = options.group(
     options.option("--input", "FILE", "What was labelled.  [default: the file the result names]"),
@@ -40,7 +41,8 @@ def plot(path: str, picture: str, view: str | None, **given: Any) -> None:
     PICTURE ends in .png, .pdf, .svg or .jpg.
     """
     with console(quiet=True):
-        from mfdask.jobs import pictures
+        with importing():
+            from mfdask.jobs import pictures
 
         pictures.plot(path, picture, view, options.build(pictures.Drawing, **given))
     click.echo(f"Wrote {picture}")
@@ -57,7 +59,8 @@ def report(result: str, page: str | None, **given: Any) -> None:
     By default PAGE lies beside RESULT, and ends in .html.
     """
     with console(quiet=True):
-        from mfdask.jobs import pictures
+        with importing():
+            from mfdask.jobs import pictures
 
         page = pictures.report(result, page, options.build(pictures.Drawing, **given))
     click.echo(f"Wrote {page}")

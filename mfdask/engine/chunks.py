@@ -51,6 +51,11 @@ class Chunks:
     def box(self, index: Index) -> Box:
         return tuple(self.span(axis, position) for axis, position in enumerate(index))
 
+    def holding(self, box: Box) -> Index:
+        """The chunk that `box` starts in."""
+        places = zip(box, self.side, self.counts, strict=True)
+        return tuple(min(s.start // side, count - 1) for s, side, count in places)
+
     def depth(self, halo: Shape) -> Shape:
         """`halo` in whole tiles. An axis with one chunk needs none."""
         tiles = round_up(halo, tile_shape(self.shape))

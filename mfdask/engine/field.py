@@ -9,7 +9,7 @@ from mfdask.engine.overlap import Patch
 from mfdask.engine.plan import Load
 from mfdask.engine.sources import Pixels
 from mfdask.features import Features
-from mfdask.filter.block import Evidence
+from mfdask.filter.evidence import Evidence
 from mfdask.filter.tiles import Shape, relative
 from mfdask.manifolds import Manifold
 

@@ -3,7 +3,7 @@
 import math
 import uuid
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any, Protocol
@@ -65,6 +65,12 @@ class Pixels:
         part = self.array[tuple(slice(axis[0].start, axis[-1].stop) for axis in pieces)]
         sizes = [extent(tuple(axis)) for axis in pieces]
         return part.rechunk((*sizes, *part.shape[self.ndim :]), method="tasks")
+
+
+def boxes(pieces: Pieces) -> Iterator[tuple[Index, Box]]:
+    """Each block of a Dask array that is cut into these pieces, and its pixels."""
+    for place in product(*(range(len(axis)) for axis in pieces)):
+        yield place, tuple(axis[n] for axis, n in zip(pieces, place, strict=True))
 
 
 def write_records(location: Location, records: Sequence[bytes]) -> dict[str, int]:
@@ -129,12 +135,8 @@ class Records:
 
     def window(self, pieces: Pieces) -> da.Array:
         name, tile, graph = f"records-{uuid.uuid4().hex}", self.unit, {}
-        for place in product(*(range(len(axis)) for axis in pieces)):
-            box = tuple(axis[n] for axis, n in zip(pieces, place, strict=True))
-            index = tuple(
-                min(s.start // side, count - 1)
-                for s, side, count in zip(box, self.chunks.side, self.chunks.counts, strict=True)
-            )
+        for place, box in boxes(pieces):
+            index = self.chunks.holding(box)
             whole = covering(self.chunks.box(index), tile)
             part = relative(covering(box, tile), whole)
             graph[name, *place] = (
@@ -186,10 +188,7 @@ def from_memory(array: NDArray[Any], ndim: int, side: Shape) -> da.Array:
     spans = [[slice(*pair) for pair in pairwise(axis)] for axis in edges]
     rest = array.shape[ndim:]
     graph = {
-        (name, *place, *(0,) * len(rest)): np.asarray(array)[
-            tuple(axis[n] for axis, n in zip(spans, place, strict=True))
-        ]
-        for place in product(*(range(len(axis)) for axis in spans))
+        (name, *place, *(0,) * len(rest)): np.asarray(array)[box] for place, box in boxes(spans)
     }
     sizes = (*(extent(tuple(axis)) for axis in spans), *((n,) for n in rest))
     return da.Array(graph, name, sizes, meta=np.empty((0,) * array.ndim, array.dtype))

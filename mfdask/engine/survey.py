@@ -21,12 +21,10 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.features import Features
 from mfdask.filter.surroundings import mirror
 from mfdask.filter.tiles import extent, relative
-from mfdask.manifolds.base import BATCH, Manifold, usable
+from mfdask.manifolds.base import BATCH, RUN, Manifold, usable
 
 # So many times the wanted number are let through, in the hope that enough of them are eligible.
 _SURPLUS = 6
-# Points are checked in runs of this many, which bounds a manifold's temporary arrays.
-_RUN = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ class Look:
 
 
 def _in_runs(test: Callable[[NDArray[Any]], Any], points: NDArray[Any]) -> NDArray[np.bool_]:
-    runs = [test(points[start : start + _RUN]) for start in range(0, len(points), _RUN)]
+    runs = [test(points[start : start + RUN]) for start in range(0, len(points), RUN)]
     return np.concatenate([np.zeros(0, np.bool_), *runs])
 
 
@@ -132,7 +130,7 @@ class Surveyor:
         load = field.load(
             tuple(np.abs(offsets).max(axis=0).tolist()),
             working=48 + 3 * features.point_bytes,
-            fixed=3 * sample_bytes + 24 * BATCH + 8 * _RUN * features.point_bytes,
+            fixed=3 * sample_bytes + 24 * BATCH + 8 * RUN * features.point_bytes,
         )
         runner = Runner(make_plan(field.shape, [load], self.executor.resources), self.executor)
         task = Look(features, field.manifold, self.seed, offsets, shares, condition)

@@ -1,8 +1,7 @@
 """A block: the state of one chunk with its halo, and the sweeps over it."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,28 +9,18 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import LANES, aligned
 from mfdask.filter import records
+from mfdask.filter.evidence import Evidence, sow
 from mfdask.filter.graph import graph
 from mfdask.filter.model import Model
 from mfdask.filter.planes import new_pool
 from mfdask.filter.separable import taps
 from mfdask.filter.staggered import staggered
-from mfdask.filter.start import plant
 from mfdask.filter.surroundings import Surroundings, lag, surroundings
 from mfdask.filter.sweep import new_tiles, sweep
-from mfdask.filter.tiles import Box, Shape, Tiling, pack_bits, relative, widen
-from mfdask.manifolds.base import BATCH, Measurer, stand_ins, usable
+from mfdask.filter.tiles import Box, Shape, Tiling, widen
 from mfdask.weights import Hexagonal, Nonlocal, Weights
 
 Stencil = tuple[Surroundings, Any]
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """The data on a block's pixels."""
-
-    points: NDArray[Any]
-    inside: NDArray[np.bool_]
-    marks: NDArray[np.int16] | None = None  # the class that a user drew, or -1
 
 
 class Block:
@@ -57,19 +46,7 @@ class Block:
 
     def plant(self, evidence: Evidence) -> None:
         """Give each tile the heights that its own distances make."""
-        model, size = self.model, self.tiling.tile_size
-        self.tiles.inside[:] = pack_bits(self.tiling.split(evidence.inside))
-        work = aligned((3, size), model.dtype)
-        cutoff = math.inf if model.cutoff is None else model.cutoff ** (1 + model.squared)
-        # What is worked on before it is planted must be there for every prior.
-        as_measured = model.classes is None and not model.squared and model.dtype == np.float32
-        measure = model.manifold._measurer(model.priors, cutoff if as_measured else math.inf)
-        for which, (points, inside, marks) in self._batches(evidence):
-            known = inside & usable(model.manifold, points)
-            labels, rows = self._distances(measure, points, known, marks)
-            bits = pack_bits(known.reshape(len(which), size))
-            heads = self.tiles.heads
-            plant(labels, rows, bits, which, heads, self.planes, cutoff, model.scale, work)
+        sow(evidence, self.model, self.tiling, self.tiles, self.planes)
 
     def restore(self, saved: NDArray[np.object_]) -> None:
         """Take up the state from the records of this block's tiles."""
@@ -107,40 +84,6 @@ class Block:
         due = due[self.tiles.disturbed[due]]
         self.tiles.disturbed[:] = False
         self.sweep(due, stencil, rule)
-
-    def _batches(self, evidence: Evidence) -> Iterator[tuple[NDArray[np.intp], list[Any]]]:
-        """Some tiles of the domain at a time, and the evidence on their pixels, in tile order."""
-        batch = max(BATCH // (self.tiling.tile_size * max(self.model.n_labels, 16)), 1)
-        arrays = evidence.points, evidence.inside, evidence.marks
-        for slab in self.tiling.slabs(2 * batch):
-            part, numbers = (
-                relative(slab.box, self.tiling.box),
-                self.tiling.numbers(slab.box).ravel(),
-            )
-            tiled = [None if array is None else slab.split(array[part]) for array in arrays]
-            occupied = np.flatnonzero(self.tiles.inside[numbers].any(axis=1))
-            for first in range(0, len(occupied), batch):
-                some = occupied[first : first + batch]
-                flat = [a if a is None else a[some].reshape(-1, *a.shape[2:]) for a in tiled]
-                yield numbers[some], flat
-
-    def _distances(
-        self,
-        measure: Measurer,
-        points: NDArray[Any],
-        known: NDArray[np.bool_],
-        marks: NDArray[np.int16] | None,
-    ) -> tuple[NDArray[np.intp], NDArray[Any]]:
-        model = self.model
-        if not known.any():
-            return np.arange(model.n_labels), np.zeros((model.n_labels, len(points)), model.dtype)
-        labels, rows = measure(stand_ins(points, known))
-        rows = np.require(np.square(rows) if model.squared else rows, model.dtype, ["C", "W"])
-        if marks is not None and model.classes is not None and (marks >= 0).any():
-            # To a marked pixel, the priors of other classes are at least as far as any other.
-            foreign = (marks >= 0) & (model.classes[:, None] != marks)
-            rows = np.where(foreign, 2 * rows.max(axis=0) - rows.min(axis=0), rows)
-        return labels, rows
 
 
 def _compiled(weights: Weights, edges: Sequence[bytes], near: Surroundings) -> Any:

@@ -83,7 +83,7 @@ def _interleave(near: Surroundings, interleaved: Any, lane: int) -> None:
 
 
 @helper
-def _sum_row(weights: Graph, centre: int, counts: Any, places: Any, strengths: Any) -> int:
+def _sum_row(weights: Graph, centre: int, counts: Any, places: Any, strengths: Any) -> Any:
     """Put the averages of a row of pixels into `weights.sums`. Returns the edges that it had."""
     around, steps, edge = weights.interleaved, weights.steps, np.uintp(0)
     for i in range(len(weights.sums)):

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import aligned
 from mfdask.filter import records
-from mfdask.filter.block import Block, Evidence, Stencil
+from mfdask.filter.block import Block, Stencil
+from mfdask.filter.evidence import Evidence
 from mfdask.filter.iteration import ENTROPY_UNIT, AdditiveIteration, Iteration
 from mfdask.filter.model import Model
 from mfdask.filter.objective import Moments, objective

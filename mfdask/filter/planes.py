@@ -17,7 +17,7 @@ class Planes(NamedTuple):
     following: NDArray[np.uint32]  # the tile's next plane, by rising label
     vectors: NDArray[np.int64]  # a bit for each vector of the plane that is not all zero
     columns: NDArray[np.int64]  # and one for each such column
-    spare: NDArray[np.uint32]  # a stack of free slots; spare[0] is its size
+    spare: NDArray[np.uint32]  # the size of a stack of free slots, the highest slot, that stack
     row: int  # pixels in a tile's row
 
 
@@ -26,18 +26,23 @@ def new_pool(slots: int, tile_size: int, row: int, dtype: DTypeLike) -> Planes:
 
     A slot takes up memory only once it has been used, and the last one freed is used first.
     """
-    heights = aligned((slots + 1, tile_size), dtype)
+    heights = aligned((slots + 2, tile_size), dtype)
     heights[0] = 0
     label, following = np.zeros((2, slots + 1), np.uint32)
     vectors, columns = np.zeros((2, slots + 1), np.int64)
-    spare = np.concatenate([[slots], np.arange(slots, 0, -1)]).astype(np.uint32)
+    spare = np.empty(slots + 3, np.uint32)
+    spare[:3] = 1
     return Planes(heights, label, following, vectors, columns, spare, row)
+
+
+def in_use(planes: Planes) -> int:
+    return int(planes.spare[1] - planes.spare[0])
 
 
 @helper
 def next_slot(planes: Planes) -> int:
     """The free slot to write a new plane into. It stays free unless `keep` takes it."""
-    return planes.spare[planes.spare[0]]
+    return planes.spare[planes.spare[0] + 1]
 
 
 @helper
@@ -71,7 +76,11 @@ def keep(planes: Planes, label: int, head: int, support: Any) -> int:
     slot, (vectors, columns) = next_slot(planes), support
     if vectors == 0:
         return head
-    planes.spare[0] -= 1
+    if planes.spare[0] > 1:
+        planes.spare[0] -= 1
+    else:
+        planes.spare[1] += 1
+        planes.spare[2] = planes.spare[1]
     planes.label[slot] = label
     planes.following[slot] = head
     planes.vectors[slot] = vectors
@@ -84,5 +93,5 @@ def release(planes: Planes, head: int) -> None:
     """Free every plane of a list."""
     while head:
         planes.spare[0] += 1
-        planes.spare[planes.spare[0]] = head
+        planes.spare[planes.spare[0] + 1] = head
         head = planes.following[head]

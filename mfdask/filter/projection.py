@@ -37,12 +37,12 @@ class Projection(NamedTuple):
     epsilon: float
     ceiling: float  # -log ε, which is finite even where ε underflows float32
     repeat: bool  # whether the labels at the floor weigh enough to move the root
+    alive: NDArray[np.int64]  # per row of values, a bit for each vector that is above the floor
     peak: NDArray[Any]  # per pixel: max(v)
     top: NDArray[Any]  # the top height
     mass: NDArray[Any]  # Σ exp(v - peak) over the labels above the floor
     moment: NDArray[Any]  # Σ exp(v - peak) (v - peak) over the same
     floored: NDArray[Any]  # the number of the other labels
-    alive: NDArray[np.int64]  # per row of values, a bit for each vector that is above the floor
 
 
 def projection(n_labels: int, epsilon: float, tile_size: int, dtype: np.dtype[Any]) -> Projection:
@@ -51,8 +51,8 @@ def projection(n_labels: int, epsilon: float, tile_size: int, dtype: np.dtype[An
         epsilon if epsilon > 1e-30 else 0.0,
         -math.log(epsilon) if epsilon else math.inf,
         bool(n_labels * epsilon > np.finfo(dtype).eps),
-        *aligned((5, tile_size), dtype),
         np.zeros(n_labels, np.int64),
+        *aligned((5, tile_size), dtype),
     )
 
 

@@ -24,7 +24,7 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, keep, marked, new_pool, next_slot
+from mfdask.filter.planes import Planes, in_use, keep, marked, new_pool, next_slot
 from mfdask.filter.sweep import Tiles, new_tiles
 from mfdask.filter.tiles import Tiling, unpack_bits
 
@@ -52,7 +52,7 @@ def _inside_positions(tiles: Tiles, bounds: NDArray[np.intp], width: int) -> NDA
 def pack(tiles: Tiles, planes: Planes, which: NDArray[np.intp]) -> list[bytes]:
     """The records of the tiles `which`."""
     skip, word = _layout(tiles, planes)
-    size, used = planes.heights.shape[1], len(planes.heights) - int(planes.spare[0])
+    size, used = planes.heights.shape[1], in_use(planes) + 1
     words = np.empty(len(which) * skip + used * (2 + size + size // LANES), word)
     bounds = np.zeros(len(which) + 1, np.intp)
     _pack(tiles.heads, planes, which, skip, words, words.view(planes.heights.dtype), bounds)

@@ -162,7 +162,7 @@ def _span(near: Surroundings, planes: Planes, label: int, at_z: int, at_y: int) 
     """The slices of the current tile outside which a label's average is 0."""
     z, y, x = near.z, near.y, near.x
     side, radius = (z.side, z.radius) if z.side > 1 else (y.side, y.radius)
-    own, per_slice = planes.vectors[own_slot(near, label)], np.uint32(near.slice_size // LANES)
+    own, per_slice = planes.vectors[own_slot(near, label)], near.slice_size // LANES
     first, last = side, -1
     if own & 1 and highest_bit(own) >= (side - 1) * per_slice:
         return 0, side
@@ -175,9 +175,9 @@ def _span(near: Surroundings, planes: Planes, label: int, at_z: int, at_y: int) 
                 neighbour += 1
             vectors &= z.needed[at_z, dz] & y.needed[at_y, dy]
             start = (dz - z.reach if z.side > 1 else dy - y.reach) * side
-            low, high = np.uint32(lowest_bit(vectors)), np.uint32(highest_bit(vectors))
-            first = min(first, np.intp(low // per_slice) + start - radius if vectors else side)
-            last = max(last, np.intp(high // per_slice) + start + radius if vectors else -1)
+            low, high = lowest_bit(vectors) // per_slice, highest_bit(vectors) // per_slice
+            first = min(first, low + start - radius if vectors else side)
+            last = max(last, high + start + radius if vectors else -1)
     return max(first, 0), max(min(last + 1, side), max(first, 0))
 
 

@@ -5,7 +5,6 @@ import io
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from itertools import product
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.field import evidence_in
 from mfdask.engine.overlap import Patch
-from mfdask.engine.sources import Pieces, chunk_name, write_records
+from mfdask.engine.sources import Pieces, boxes, chunk_name, write_records
 from mfdask.engine.storage import Location
 from mfdask.engine.stores import Target
 from mfdask.features import Features
@@ -44,12 +43,8 @@ class PerChunk:
 
     def window(self, pieces: Pieces) -> da.Array:
         name, graph, ndim = f"tables-{uuid.uuid4().hex}", {}, len(pieces)
-        for place in product(*(range(len(axis)) for axis in pieces)):
-            box = tuple(axis[n] for axis, n in zip(pieces, place, strict=True))
-            index = tuple(
-                min(s.start // side, count - 1)
-                for s, side, count in zip(box, self.chunks.side, self.chunks.counts, strict=True)
-            )
+        for place, box in boxes(pieces):
+            index = self.chunks.holding(box)
             graph[name, *place] = holder = np.empty((1,) * ndim, object)
             holder[(0,) * ndim] = self.make(index) if box == self.chunks.box(index) else None
         sizes = tuple((1,) * len(axis) for axis in pieces)

@@ -112,9 +112,10 @@ def with_priors(model: Model, priors: Any, classes: Any = None) -> Model:
 def dense_iterations(model: Model, survey: Survey) -> int:
     """How long the first pass should be: until the state has thinned out, and not past the stop."""
     points = survey.points[: max(BATCH // model.n_labels, 16)]
-    if model.cutoff is not None or not model.epsilon or model.n_labels < 2 or not len(points):
+    if not model.epsilon or model.n_labels < 2 or not len(points):
         return 8
-    rows = np.sort(np.minimum(distance_rows(model.manifold, points, model.priors), 1e30), axis=0)
+    distances = distance_rows(model.manifold, points, model.priors)
+    rows = np.sort(np.minimum(distances, min(model.cutoff or 1e30, 1e30)), axis=0)
     gaps = (rows[1:] - rows[0]) * (model.scale * survey.known / survey.inside)
 
     def doublings(gap: float, until: float) -> int:
@@ -124,7 +125,7 @@ def dense_iterations(model: Model, survey: Survey) -> int:
     # Most labels are at the floor by the first, and many pixels still undecided at the second.
     thin = doublings(float(np.median(gaps)), -math.log(model.epsilon)) + 1
     undecided = doublings(float(np.quantile(gaps[0], 0.1)), 7)
-    return min(max(thin, min(undecided, thin + 4), 4), 32)
+    return min(max(thin, min(undecided, thin + 4), 3), 32)
 
 
 def for_polishing(model: Model, grid: Grid, noise: float = 1.0) -> Model:

@@ -13,6 +13,8 @@ from mfdask.errors import InputError, times
 
 # Distances are asked for in batches of about this many.
 BATCH = 1 << 18
+# Points are checked in runs of this many, which bounds a manifold's temporary arrays.
+RUN = 1 << 14
 # From n points, a multiple of 16, to the rising numbers of the priors that matter, and (K, n)
 # distances in which only their rows need to be set.
 Measurer = Callable[[NDArray[Any]], tuple[NDArray[np.intp], NDArray[Any]]]
@@ -113,14 +115,16 @@ def anywhere(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
     # Reducing a short axis is slow, and mostly nothing is flagged.
     if not flags.any():
         return np.zeros(len(flags), np.bool_)
-    return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+    found = np.zeros(len(flags), np.bool_)
+    found[np.flatnonzero(flags) // (flags.size // len(flags))] = True
+    return found
 
 
 def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
     """Which points are not missing."""
     result = ~anywhere(np.isnan(points))
     if result.any():
-        result[result] = manifold.valid(points if result.all() else points[result])
+        result[result] = manifold.valid(points if result.all() else points.compress(result, axis=0))
     return result
 
 

@@ -141,7 +141,7 @@ class Orientation(Manifold):
 
 
 def _is_unit(quaternions: NDArray[Any]) -> NDArray[np.bool_]:
-    square = np.einsum("ij,ij->i", quaternions, quaternions, dtype=np.float64)
+    square = sum(np.square(part, dtype=np.float64) for part in quaternions.T)
     return np.abs(square - 1) < 2 * _ROUNDING
 
 

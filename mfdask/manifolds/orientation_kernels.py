@@ -35,14 +35,14 @@ def arccos(cosine: Any, like: Any) -> Any:
 
 
 @helper
-def _quaternions(table: Any, at: int) -> Any:
+def quaternions_at(table: Any, at: int) -> Any:
     return load(table[0], at), load(table[1], at), load(table[2], at), load(table[3], at)
 
 
 @helper
 def unit_quaternions(table: Any, at: int) -> Any:
     """Those of 16 points, and their phases."""
-    w, x, y, z = _quaternions(table, at)
+    w, x, y, z = quaternions_at(table, at)
     shrink = 1.0 / sqrt(w * w + x * x + y * y + z * z)
     phases = load(table[4], at) if len(table) == 5 else full(table, 1.0)
     return (w * shrink, x * shrink, y * shrink, z * shrink), phases
@@ -75,7 +75,7 @@ def pair_angles(
     points: Any, shift: int, result: Any, groups: Any, sizes: Any, between: float
 ) -> None:
     for i in range(0, len(result), LANES):
-        (a, b, c, d), (e, f, g, h) = _quaternions(points, i), _quaternions(points, i + shift)
+        (a, b, c, d), (e, f, g, h) = quaternions_at(points, i), quaternions_at(points, i + shift)
         # The rotation from one to the other is compared with each symmetry.
         w, x = a * e + b * f + c * g + d * h, a * f - b * e - c * h + d * g
         y, z = a * g + b * h - c * e - d * f, a * h - b * g + c * f - d * e

@@ -26,7 +26,7 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.manifolds.base import Measurer, columns
-from mfdask.manifolds.orientation_kernels import arccos, unit_quaternions
+from mfdask.manifolds.orientation_kernels import arccos, quaternions_at, unit_quaternions
 from mfdask.manifolds.symmetry import multiply
 
 # Past this half angle, most priors are within the cutoff of some pixel of a tile.
@@ -38,7 +38,7 @@ _MARGIN = 1e-5
 
 
 class Copies(NamedTuple):
-    exact: NDArray[np.float64]  # (copies, 4), phase by phase, each padded with zeros to 16
+    exact: NDArray[np.float64]  # (copies, 4), by phase, and then by rising x
     rough: NDArray[np.float32]  # (4, copies)
     owner: NDArray[np.intp]  # the prior
     bounds: NDArray[np.intp]  # where each phase's copies start
@@ -58,12 +58,14 @@ def searcher(
     for phase, (group, size) in enumerate(zip(groups, sizes, strict=True), 1):
         own = np.flatnonzero(phases == phase)
         near, whose = _near_the_zone(quaternions[own], group[:size], cutoff)
-        exact.append(np.pad(near, [(0, -len(near) % LANES), (0, 0)]))
-        owner.append(np.pad(own[whose], (0, -len(near) % LANES)))
+        order = np.argsort(near[:, 1])
+        exact.append(near[order])
+        owner.append(own[whose[order]])
     table, bounds = np.concatenate(exact), np.cumsum([0, *map(len, exact)])
     angle = math.cos(cutoff), math.sin(cutoff)
-    copies = Copies(table, columns(table, np.float32), np.concatenate(owner), bounds, *angle)
-    scratch, rows = aligned((5, LANES), np.float64), {}
+    copies = Copies(table, columns(table, np.float32, LANES), np.concatenate(owner), bounds, *angle)
+    scratch = aligned((5, LANES), np.float64)
+    rows: dict[int, NDArray[np.float32]] = {}
 
     def measure(points: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
         if len(points) not in rows:
@@ -123,6 +125,27 @@ def _measure(q: Any, copies: Copies, copy: int, at: int, found: Any, result: Any
         store(row, at, minimum(where(within, arccos(cosine, row), math.inf), load(row, at)))
 
 
+@helper
+def _first_from(copies: Copies, phase: int, x: float) -> int:
+    low, high = copies.bounds[phase], copies.bounds[phase + 1]
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if copies.exact[middle, 1] < x else (low, middle)
+    return low
+
+
+@helper
+def _together(q: Any, lead: Any, pending: int, scratch: Any) -> tuple[int, float]:
+    """Which of the `pending` lanes are near the lowest one, `lead`, and their least cosine."""
+    cosines = _dot(q, lead[0], lead[1], lead[2], lead[3])
+    store(scratch, 0, cosines)
+    members = rest = pending & (to_bits(cosines > _TOGETHER) | pending & -pending)
+    least = 1.0
+    while rest:
+        least, rest = min(least, scratch[lowest_bit(rest)]), rest & (rest - 1)
+    return members, least
+
+
 @kernel
 def _search(
     points: Any, groups: Any, sizes: Any, copies: Copies, scratch: Any, found: Any, result: Any
@@ -140,29 +163,16 @@ def _search(
             for component in range(4):
                 store(scratch[component], 0, q[component])
             while pending:
-                first = lowest_bit(pending)
-                a, b, c, d = (
-                    scratch[0, first],
-                    scratch[1, first],
-                    scratch[2, first],
-                    scratch[3, first],
-                )
-                cosines = _dot(q, a, b, c, d)
-                store(scratch[4], 0, cosines)
-                members, least = pending & to_bits(cosines > _TOGETHER) | 1 << first, 1.0
+                lead = scratch[:4, lowest_bit(pending)]
+                a, b, c, d = lead[0], lead[1], lead[2], lead[3]
+                members, least = _together(q, lead, pending, scratch[4])
                 pending &= ~members
-                while members:
-                    least = min(least, scratch[4, lowest_bit(members)])
-                    members &= members - 1
                 reach = copies.cosine * least - copies.sine * math.sqrt(1 - least**2) - _MARGIN
-                for j in range(copies.bounds[phase], copies.bounds[phase + 1], LANES):
-                    some = (
-                        load(rough[0], j),
-                        load(rough[1], j),
-                        load(rough[2], j),
-                        load(rough[3], j),
-                    )
-                    near = to_bits(_dot(some, a, b, c, d) > reach)
+                chord = math.sqrt(2 - 2 * reach)
+                stop = _first_from(copies, phase, b + chord)
+                for j in range(_first_from(copies, phase, b - chord), stop, LANES):
+                    some = quaternions_at(rough, j)
+                    near = to_bits(_dot(some, a, b, c, d) > reach) & ~(-1 << min(stop - j, LANES))
                     while near:
                         _measure(q, copies, j + lowest_bit(near), i, found, result)
                         near &= near - 1
