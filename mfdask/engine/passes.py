@@ -88,10 +88,9 @@ class Passes:
         while not outcome.reason:
             done, started = len(outcome.entropy), time.monotonic()
             commits = journal.commits if journal else None
-            # A pass that overshoots is done again, so passes shorten as the end comes in sight.
-            wanted = math.ceil(1.25 * _remaining(stop, outcome.entropy)) if done else dense
+            wanted = _next_length(stop, outcome.entropy) if done else dense
             most = min(self.runner.plan.iterations, stop.max_iterations - done)
-            length = most if self._whole else min(max(wanted, 1), most)
+            length = most if self._whole else min(wanted, most)
             if journal := self.runner.journal:
                 # Whatever resumes this job must cut it into the same passes.
                 length = journal.once(f"length-{run}-{done}", partial(int, length))
@@ -209,6 +208,12 @@ def _remaining(stop: Stop, entropy: list[float]) -> float:
         return left
     rate = math.log(entropy[-1] / entropy[-1 - span]) / span
     return min(left, math.log(stop.tolerance / entropy[-1]) / rate)
+
+
+def _next_length(stop: Stop, entropy: list[float]) -> int:
+    """Far from the stop, the fall will slow. Near it, a pass that overshoots must be done again."""
+    far = max(entropy[-1] / stop.tolerance, 1) if stop.tolerance else 1
+    return max(math.ceil(min(far**0.3, 2) * _remaining(stop, entropy)), 1)
 
 
 def _reason(stop: Stop, entropy: list[float], moving: bool) -> str:

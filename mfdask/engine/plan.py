@@ -165,9 +165,9 @@ def _cost(plan: Plan, load: Load) -> float:
     # Per pass: loading and saving, and Dask's tasks, which no second worker can share.
     work = updates / 3 * length + 1.5 * block
     tasks = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
-    # The state should not be stored while it is dense; and large blocks fall out of the cache.
+    # The state should not be stored while it is dense.
     passes = 40 / length + 0.5 * (len(chunks) > 1) + max(load.dense - length, 0)
     rounds = math.ceil(len(chunks) / plan.workers)
-    # Of many labels, few are alive for long.
-    cached = block * min(load.working, 400)
-    return passes * (rounds * work * (1 + cached / 2e9) + len(chunks) * tasks)
+    # Memory is not free to come by. Of many labels, few are alive for long.
+    used = block * min(load.working, 400)
+    return passes * (rounds * work * (1 + used / 2e10) + len(chunks) * tasks)

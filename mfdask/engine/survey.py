@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mfdask.engine.executors import Executor
 from mfdask.engine.field import Field, evidence_in
-from mfdask.engine.hashing import digest, flat_indices, random_keys
+from mfdask.engine.hashing import digest, random_keys
 from mfdask.engine.overlap import Patch
 from mfdask.engine.plan import make_plan
 from mfdask.engine.runner import Runner, Stage
@@ -61,25 +61,25 @@ class Look:
         known = evidence.inside & _in_runs(
             lambda run: usable(self.manifold, run), everything
         ).reshape(evidence.inside.shape)
-        indices = flat_indices(patch.core, patch.shape)
-        keys = random_keys(indices, self.seed)
         inside, eligible = evidence.inside[core].ravel(), known[core].flatten()
-        groups = np.zeros(len(keys), np.int16)
+        groups = np.zeros(len(inside), np.int16)
         if evidence.marks is not None:
             groups = evidence.marks[core].ravel()
         points = evidence.points[core].reshape(-1, *self.features.point_shape)
-        checksum = digest(keys, points) + digest(~keys, np.where(inside, groups, np.int32(-2)))
+        states, limit = np.where(inside, groups, -2), min(int(self.shares.max() * 2**64), 2**64 - 1)
+        checksum, low = digest(patch.core, patch.shape, self.seed, points, states, limit)
         eligible &= groups >= 0
         if self.condition:
             eligible[eligible] = _in_runs(self.condition, points[eligible])
-        low = np.flatnonzero(eligible & (keys <= min(int(self.shares.max() * 2**64), 2**64 - 1)))
-        drawn = low[keys[low] / 2.0**64 <= self.shares[groups[low]]]
+        drawn = np.flatnonzero(eligible & low)
+        where = np.unravel_index(drawn, extent(core)) + np.array([[s.start] for s in patch.core])
+        indices = np.ravel_multi_index(tuple(where), patch.shape)
+        keys = random_keys(indices, self.seed)
+        kept = keys / 2.0**64 <= self.shares[groups[drawn]]
         places = tuple(
-            mirror(at[:, None] + part.start + whole.start + offset, length) - whole.start
-            for at, part, whole, offset, length in zip(
-                np.unravel_index(drawn, extent(core)),
-                *(core, patch.box, self.offsets.T, patch.shape),
-                strict=True,
+            mirror(at[kept, None] + offset, length) - whole.start
+            for at, whole, offset, length in zip(
+                where, patch.box, self.offsets.T, patch.shape, strict=True
             )
         )
         patches = evidence.points[places]
@@ -92,7 +92,7 @@ class Look:
             int(np.count_nonzero(known[core])),
             checksum,
             counts,
-            *(keys[drawn], indices[drawn], groups[drawn], patches),
+            *(keys[kept], indices[kept], groups[drawn[kept]], patches),
         )
 
 

@@ -35,7 +35,7 @@ def sow(evidence: Evidence, model: Model, tiling: Tiling, tiles: Tiles, planes: 
     # Distances that are worked on before they are planted must be there for every prior.
     as_measured = model.classes is None and not model.squared and model.dtype == np.float32
     measure = model.manifold._measurer(model.priors, cutoff if as_measured else math.inf)
-    for numbers, run in _runs(evidence, tiling, tiles.inside.any(axis=1)):
+    for numbers, run in _runs(evidence, tiling, np.asarray(tiles.inside.any(axis=1))):
         known = run.inside & usable(model.manifold, run.points)
         points, bits = stand_ins(run.points, known), pack_bits(known.reshape(-1, size))
         for first in range(0, len(numbers), batch):
