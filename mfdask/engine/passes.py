@@ -203,7 +203,7 @@ class Passes:
 
 def _remaining(stop: Stop, entropy: list[float]) -> float:
     """About how many iterations are left. Late in a run, the entropy falls by a steady factor."""
-    left, span = stop.max_iterations - len(entropy), min(len(entropy) - 1, 2)
+    left, span = stop.max_iterations - len(entropy), min(len(entropy) - 1, max(len(entropy) // 4, 2))
     if not 0 < stop.tolerance < entropy[-1] < entropy[-1 - span]:
         return left
     rate = math.log(entropy[-1] / entropy[-1 - span]) / span
@@ -213,7 +213,7 @@ def _remaining(stop: Stop, entropy: list[float]) -> float:
 def _next_length(stop: Stop, entropy: list[float]) -> int:
     """Far from the stop, the fall will slow. Near it, a pass that overshoots must be done again."""
     far = max(entropy[-1] / stop.tolerance, 1) if stop.tolerance else 1
-    return max(math.ceil(min(far**0.3, 2) * _remaining(stop, entropy)), 1)
+    return max(math.ceil(0.8 * min(far**0.3, 2) * _remaining(stop, entropy)), 1)
 
 
 def _reason(stop: Stop, entropy: list[float], moving: bool) -> str:

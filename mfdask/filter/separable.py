@@ -108,11 +108,13 @@ def _short_rows(
         own, to = sources[west + 1] * size + offset, (row - rows.start) * vectors * LANES
         left = load(heights, sources[west] * size + offset + (vectors - 1) * LANES)
         here, right = load(heights, own), load(heights, sources[west + 2] * size + offset)
-        for i in range(vectors):
-            prefetch(heights, coming[west + 1] * size + offset + i * LANES)
-            prefetch(heights, coming[west + 2] * size + offset + i * LANES)
+        soon, east = coming[west + 1] * size + offset, coming[west + 2] * size + offset
+        prefetch(heights, soon)
+        prefetch(heights, east)
         before = _before(left, here)
         if vectors == 2:
+            prefetch(heights, soon + LANES)
+            prefetch(heights, east + LANES)
             # Within a row, loading again shares the work with the units that shuffle.
             store(
                 weights.rows, to, _across(before, here, _beside(heights, own, 1), factors, radius)
