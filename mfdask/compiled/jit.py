@@ -14,6 +14,7 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.extending import overload, register_jitable
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     except RuntimeError:
         log.warning("No folder for compiled code is writable; set NUMBA_CACHE_DIR to keep it.")
         return numba.njit(function, **_OPTIONS)
+    _load_lightly(dispatcher)
     compile_or_load = dispatcher.compile
     lock = Path(dispatcher.stats.cache_path, f"{function.__name__}.lock")
 
@@ -52,6 +54,23 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     dispatcher.compile = one_at_a_time
     return dispatcher
+
+
+def _load_lightly(dispatcher: Any) -> None:
+    """Before it loads from its cache, numba imports all that only compiling needs. Skip that.
+
+    This leans on private names, and so is left out where they are not known to be right.
+    """
+    if numba.version_info.short > (0, 68):
+        return
+    cache = dispatcher._cache
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from mfdask.units import format_bytes
 
 # What the allocator and Python's own objects add to the arrays that are counted here.
 _SLACK = 1.15
-_LONGEST_PASS = 32
+_LONGEST_PASS = 64
 _LARGEST_WINDOW = 64
 
 

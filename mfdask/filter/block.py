@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,12 @@ class Block:
         """The tiles of the domain that can still affect the core within this many sweeps."""
         halo = tuple(remaining * radius for radius in self.model.weights.radius)
         tiles = self.tiling.numbers(widen(self.core, halo, self.tiling.shape)).ravel()
-        return tiles[self.tiles.inside[tiles].any(axis=1)]
+        return tiles[self._occupied[tiles]]
+
+    @cached_property
+    def _occupied(self) -> Any:
+        """Which tiles have a pixel in the domain, once that is planted or restored."""
+        return self.tiles.inside.any(axis=1)
 
     def sweep(self, due: NDArray[np.intp], stencil: Stencil, rule: Any) -> None:
         self.planes_updated += sweep(due, self.tiles, self.planes, *stencil, rule, self.values)

@@ -53,7 +53,7 @@ def _runs(
 ) -> Iterator[tuple[NDArray[np.intp], Evidence]]:
     """The numbers of some occupied tiles, and the evidence on their pixels, flat in tile order."""
     length, arrays = RUN // tiling.tile_size, (evidence.points, evidence.inside, evidence.marks)
-    for slab in tiling.slabs(length):
+    for slab in tiling.slabs(4 * length):
         part, numbers = relative(slab.box, tiling.box), tiling.numbers(slab.box).ravel()
         tiled = [None if array is None else slab.split(array[part]) for array in arrays]
         wanted = np.flatnonzero(occupied[numbers])

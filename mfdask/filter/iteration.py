@@ -16,7 +16,7 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, blank, keep, marked, next_slot
+from mfdask.filter.planes import Planes, blank, keep, marked, next_slot, whole
 from mfdask.filter.projection import (
     Projection,
     bracket,
@@ -63,25 +63,25 @@ def _step_one(
         if anchor and planes.label[anchor] == near.labels[n]:
             complete(near, n, values[n], len(work.top))
             near.spans[n, 0], near.spans[n, 1] = 0, len(work.top) // near.slice_size
+            row, start = values[n], planes.heights[anchor]
             for i in span(near, n):
-                store(
-                    values[n], i, fma(load(planes.heights[anchor], i), 1 / gain, load(values[n], i))
-                )
+                store(row, i, fma(load(start, i), 1 / gain, load(row, i)))
             anchor = planes.following[anchor]
-    open_bracket(work, near, count)
+    both = open_bracket(work, near, count)
     for n in range(count):
         own, row = planes.heights[own_slot(near, near.labels[n])], values[n]
         for i in span(near, n):
             value = (load(row, i) + load(own, i)) * gain
             store(row, i, value)
-            bracket(work, i, value)
+            bracket(work, i, value, both)
     close_bracket(work)
 
 
 @helper
 def _write(work: Projection, row: Any, vectors: int, planes: Planes) -> Any:
     """Fill the next slot with the projected `row`, in which only these `vectors` can be above 0."""
-    new, support = planes.heights[blank(planes)], (0, 0)
+    slot = next_slot(planes) if vectors == whole(planes)[0] else blank(planes)
+    new, support = planes.heights[slot], (0, 0)
     while vectors:
         i, vectors = lowest_bit(vectors) * LANES, vectors & (vectors - 1)
         height = load(row, i) - load(work.peak, i) + load(work.top, i)
@@ -148,9 +148,9 @@ def _iterate_additively(
             x = below_peak + load(work.mass, i) + log(maximum(one_minus_exp(above_least), _TINY))
             height = maximum(x, 0.0) + log1p(exp(0.0 - absolute(x)))
             store(values[n], i, where((above_least > 0.0) & (x > -30.0), height, 0.0))
-    open_bracket(work, near, count)
+    both = open_bracket(work, near, count)
     for n in range(count):
         for i in span(near, n):
-            bracket(work, i, load(values[n], i))
+            bracket(work, i, load(values[n], i), both)
     close_bracket(work)
     return _finish(work, near, planes, tiles, tile, count, values)

@@ -63,21 +63,27 @@ def _tamed(exponent: Any) -> Any:
 
 
 @helper
-def open_bracket(work: Projection, near: Surroundings, count: int) -> None:
-    """Make ready for `bracket`. A label has the value 0 beyond its span, or if it has no row."""
+def open_bracket(work: Projection, near: Surroundings, count: int) -> bool:
+    """Make ready for `bracket`. Returns whether some pixel's lowest value can be other than 0.
+
+    A label has the value 0 beyond its span, or if it has no row. Only the start can be lower, and
+    it has every label everywhere.
+    """
     first, stop = 0, len(work.top) if count == work.n_labels else 0
     for n in range(count):
         first, stop = max(first, span(near, n).start), min(stop, span(near, n).stop)
     for i in range(0, len(work.top), LANES):
         store(work.peak, i, full(work.top, -math.inf if first <= i < stop else 0.0))
         store(work.top, i, full(work.top, math.inf if first <= i < stop else 0.0))
+    return first < stop
 
 
 @helper
-def bracket(work: Projection, at: int, value: Any) -> None:
-    """Take a label's value into its pixels' highest and lowest."""
+def bracket(work: Projection, at: int, value: Any, both: bool) -> None:
+    """Take a label's value into its pixels' highest, and with `both` their lowest."""
     store(work.peak, at, maximum(value, load(work.peak, at)))
-    store(work.top, at, minimum(value, load(work.top, at)))
+    if both:
+        store(work.top, at, minimum(value, load(work.top, at)))
 
 
 @helper

@@ -33,27 +33,28 @@ def taps(profiles: tuple[NDArray[np.float64], ...], near: Surroundings) -> Taps:
 
 
 @helper
+def _pair(source: Any, at: int, step: int) -> Any:
+    return load(source, at - step) + load(source, at + step)
+
+
+@helper
 def _runs(source: Any, weights: Any, radius: int, target: Any, runs: Any) -> None:
     start, step, count, length, pitch = runs
     centre, first = weights[0], weights[min(1, radius)]
     second, third = weights[min(2, radius)], weights[min(3, radius)]
-    # One flat loop: a run can be a single vector, and is not worth a loop of its own.
-    at, left = start, length
-    for to in range(0, count * length, LANES):
-        result = load(source, at) * centre
-        if radius > 0:
-            result = fma(load(source, at - step) + load(source, at + step), first, result)
-        if radius > 1:
-            result = fma(load(source, at - 2 * step) + load(source, at + 2 * step), second, result)
-        if radius > 2:
-            result = fma(load(source, at - 3 * step) + load(source, at + 3 * step), third, result)
-        for n in range(4, radius + 1):
-            both = load(source, at - n * step) + load(source, at + n * step)
-            result = fma(both, weights[np.uintp(n)], result)
-        store(target, to, result)
-        at, left = (
-            (at + LANES, left - LANES) if left > LANES else (at + LANES + pitch - length, length)
-        )
+    for run in range(count):
+        for i in range(0, length, LANES):
+            at = start + run * pitch + i
+            result = load(source, at) * centre
+            if radius > 0:
+                result = fma(_pair(source, at, step), first, result)
+            if radius > 1:
+                result = fma(_pair(source, at, 2 * step), second, result)
+            if radius > 2:
+                result = fma(_pair(source, at, 3 * step), third, result)
+            for n in range(4, radius + 1):
+                result = fma(_pair(source, at, n * step), weights[np.uintp(n)], result)
+            store(target, run * length + i, result)
 
 
 @helper

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.lanes import LANES, full, load, store
+from mfdask.compiled.lanes import LANES, fma, full, load, store
 from mfdask.filter.planes import Planes
 from mfdask.filter.surroundings import Surroundings, gather, position
 from mfdask.filter.sweep import average
@@ -36,5 +36,5 @@ def _average(
                 result = full(values, 0.0)
                 for tap in range(len(weights.weights)):
                     neighbour = load(near.padded, centre + weights.steps[j % 2, tap])
-                    result += neighbour * weights.weights[tap]
+                    result = fma(neighbour, weights.weights[tap], result)
                 store(values[n], j * near.x.side + i, result)

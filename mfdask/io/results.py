@@ -73,16 +73,29 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
             raise InputError(f"the result is damaged: {error}") from error
 
 
-def finish(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
-    """Complete a store whose large arrays are written: add the others, and last its attributes."""
+def _storable(rest: xr.Dataset) -> xr.Dataset:
     rest = rest.drop_encoding().copy()
     for name, variable in rest.variables.items():
         variable.attrs = plain(variable.attrs)
         if variable.dtype.kind in "US":
             # Zarr 3 has no settled type for text of a fixed width.
             rest = rest.assign_coords({name: variable.astype(str).astype(object)})
+    return rest
+
+
+def assemble(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> xr.Dataset:
+    """What `finish` would make of a store, without writing. The large arrays are not yet read."""
+    large = xr.open_zarr(store.url, chunks=None, consolidated=False, zarr_format=3)
+    result = _storable(rest).assign(large.data_vars)
+    names = sorted(map(str, result.variables))
+    result.attrs = plain({**attrs, "contents": names})
+    return result[names]
+
+
+def finish(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
+    """Complete a store whose large arrays are written: add the others, and last its attributes."""
     with _quiet():
-        rest.to_zarr(store.url, mode="a", zarr_format=3, consolidated=False)
+        _storable(rest).to_zarr(store.url, mode="a", zarr_format=3, consolidated=False)
         group = zarr.open_group(store.url, mode="r+", use_consolidated=False)
         # What is listed here is ours to overwrite.
         group.update_attributes(plain({**attrs, "contents": sorted(group.keys())}))

@@ -20,7 +20,7 @@ from mfdask.engine.runner import Runner
 from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about, times, whole
 from mfdask.filter.tiles import Shape
-from mfdask.io.results import finish, open_result, stamp
+from mfdask.io.results import assemble, finish, open_result, stamp
 from mfdask.io.settings import read_profile
 from mfdask.jobs.arrays import is_path
 from mfdask.jobs.workspace import Workspace, workspace
@@ -144,16 +144,16 @@ class Session:
         export: Callable[[xr.Dataset, Path], None],
     ) -> xr.Dataset:
         """Complete the result, and hand it over: as OUTPUT, or in memory where there is none."""
-        space = self.space
-        finish(space.result, rest, {**stamp(kind), **attrs})
+        space, attrs = self.space, {**stamp(kind), **attrs}
         if space.output is None:
-            result = open_result(space.result.url)
+            result = assemble(space.result, rest, attrs)
             if result.nbytes > self.executor.resources.free:
                 raise InputError(
                     f"the result takes {format_bytes(result.nbytes)}, more than the memory allows; "
                     "give an output to write it to"
                 )
             return result.load(scheduler=_THREADS).drop_encoding()
+        finish(space.result, rest, attrs)
         if space.output_is_store:
             space.publish()
             return open_result(space.output.url)
