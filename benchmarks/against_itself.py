@@ -1,5 +1,6 @@
 """What many priors, the engine and starting up cost, on one core."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -42,15 +43,14 @@ def _bare(image: np.ndarray, priors: np.ndarray, iterations: int) -> np.ndarray:
 
 
 def engine(folder: Path, small: bool) -> Iterator[Comparison]:
-    case = cases.mandrill(small, 2048)
+    case = cases.mandrill(small, 4096)
     stored = case._replace(field=mosaic(folder / "f.zarr", case.field, case.field.shape[:2]))
-    chunks = len(case.field) // 2
-    label = partial(stored.label, output=folder / "r.zarr", overwrite=True, chunks=chunks)
+    label = partial(stored.label, output=folder / "r.zarr", overwrite=True)
     with one_core():
         ours, result = timed(label, 3)
         theirs, labels = timed(partial(_bare, case.field, case.priors, result.iterations), 3)
     yield Comparison(
-        f"{case.title}, Zarr to Zarr in chunks of {chunks}²",
+        f"{case.title}, Zarr to Zarr in {math.prod(result.labels.data.numblocks)} chunks",
         "the bare kernel on one block in memory",
         ours,
         theirs,

@@ -5,7 +5,7 @@ import uuid
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 from typing import Any, Protocol
 
 import dask.array as da
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.storage import Location, damaged
-from mfdask.filter.records import joined
+from mfdask.filter.records import Buffer, joined
 from mfdask.filter.tiles import Box, Shape, covering, extent, relative, tile_shape
 
 # For each axis, the pieces of a window: its rim, its chunks, and its rim again.
@@ -73,9 +73,10 @@ def boxes(pieces: Pieces) -> Iterator[tuple[Index, Box]]:
         yield place, tuple(axis[n] for axis, n in zip(pieces, place, strict=True))
 
 
-def write_records(location: Location, records: Sequence[bytes]) -> dict[str, int]:
-    """Store a chunk's records, after their lengths. Returns what `Records.note` needs."""
-    content = joined([np.array([len(r) for r in records], "<u8").tobytes(), *records]).data
+def write_records(location: Location, records: Sequence[Sequence[Buffer]]) -> dict[str, int]:
+    """Store a chunk's records, each given in parts, after their lengths. For `Records.note`."""
+    lengths = np.array([sum(map(len, parts)) for parts in records], "<u8")
+    content = joined([lengths.tobytes(), *chain.from_iterable(records)]).data
     location.write(content)
     return {"checksum": zlib.crc32(content), "bytes": len(content)}
 

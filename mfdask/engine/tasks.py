@@ -87,4 +87,4 @@ def _keep(block: Block, patch: Patch, folder: Location) -> dict[str, Any]:
         own = Tiling(patch.shape, patch.box).numbers(patch.core).ravel()
         if patch.blocks["state"].ravel()[own].tolist() == records:
             return report
-    return report | write_records(folder / chunk_name(patch.index), records)
+    return report | write_records(folder / chunk_name(patch.index), [[r] for r in records])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import helper
 from mfdask.compiled.lanes import LANES, aligned, fma, full, load, store
 from mfdask.filter.planes import Planes
-from mfdask.filter.records import joined
+from mfdask.filter.records import Buffer, joined
 from mfdask.filter.surroundings import Surroundings, gather, position
 from mfdask.filter.sweep import average
 from mfdask.filter.tiles import Box, Shape, Tiling, extent, relative
@@ -28,6 +28,7 @@ class Graph(NamedTuple):
     floats: NDArray[np.float32]  # the same bytes
     bounds: NDArray[np.intp]  # where each tile's record starts, in floats
     steps: NDArray[np.intp]  # for each place in the window, its offset in `interleaved`
+    padded: NDArray[Any]  # (16 labels, z, y, x)
     interleaved: NDArray[Any]  # (z, y, x, 16 labels), with the rim
     sums: NDArray[Any]  # (x, 16 labels)
 
@@ -40,8 +41,8 @@ def build(
     shape: Shape,
     box: Box,
     core: Box,
-) -> list[bytes]:
-    """The records of the tiles of `core`, from the points in `box`."""
+) -> list[tuple[Buffer, ...]]:
+    """The parts of the records of the tiles of `core`, from the points in `box`."""
     tiling = Tiling(shape, core)
     size = tiling.tile_size
     total = int(np.prod(tiling.counts)) * size
@@ -50,7 +51,12 @@ def build(
     starts, places, strengths = patch_graph(weights, manifold, points, inside, rows, total)
     counts = np.diff(starts).astype(np.uint16).reshape(-1, size)
     return [
-        b"".join([own.data, places[a:b].data, bytes((b - a) % 2 * 2), strengths[a:b].data])
+        (
+            own.tobytes(),
+            places[a:b].view("B").data,
+            bytes((b - a) % 2 * 2),
+            strengths[a:b].view("B").data,
+        )
         for own, (a, b) in zip(counts, pairwise(starts[::size].tolist()), strict=True)
     ]
 
@@ -67,19 +73,22 @@ def graph(weights: Nonlocal, records: Sequence[bytes], near: Surroundings) -> Gr
         content.view(np.float32),
         np.cumsum([0, *map(len, records)]) // 4,
         weights.offsets() @ strides,
+        aligned((LANES, *near.padded.shape), near.padded.dtype),
         interleaved,
         aligned((near.x.side, LANES), near.padded.dtype),
     )
 
 
 @helper
-def _interleave(near: Surroundings, interleaved: Any, lane: int) -> None:
-    left = near.x.rim - near.x.radius
-    for k in range(len(interleaved)):
-        for j in range(interleaved.shape[1]):
-            source, target = near.padded[k, j, left:], interleaved[k, j]
-            for i in range(len(target) - 1):
-                target[i, lane] = source[i]
+def _interleave(weights: Graph, left: int, group: int) -> None:
+    # A row at a time, which stays in the cache while its lanes are filled.
+    for k in range(len(weights.interleaved)):
+        for j in range(weights.interleaved.shape[1]):
+            target = weights.interleaved[k, j]
+            for lane in range(group):
+                source = weights.padded[lane, k, j, left:]
+                for i in range(len(target) - 1):
+                    target[i, lane] = source[i]
 
 
 @helper
@@ -112,8 +121,8 @@ def _average(
     for first in range(0, count, LANES):
         group = min(LANES, count - first)
         for lane in range(group):
-            gather(near, planes, at, near.labels[first + lane])
-            _interleave(near, weights.interleaved, lane)
+            gather(near, planes, at, near.labels[first + lane], weights.padded[lane])
+        _interleave(weights, x.rim - x.radius, group)
         edge = pixel = 0
         for k in range(z.rim, z.rim + z.side):
             for j in range(y.rim, y.rim + y.side):

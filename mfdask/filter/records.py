@@ -28,8 +28,10 @@ from mfdask.filter.planes import Planes, in_use, keep, marked, new_pool, next_sl
 from mfdask.filter.sweep import Tiles, new_tiles
 from mfdask.filter.tiles import Tiling, unpack_bits
 
+Buffer = bytes | memoryview
 
-def joined(records: Sequence[bytes]) -> NDArray[np.uint8]:
+
+def joined(records: Sequence[Buffer]) -> NDArray[np.uint8]:
     """`b"".join`, but in NumPy's memory, whose large pages are quicker to come by."""
     result = np.empty(sum(map(len, records)), np.uint8)
     view, at = result.data, 0

@@ -156,7 +156,7 @@ def _average(
         elif kind == 32:
             _short_rows(planes.heights, own, coming, weights, rows, 3, 2)
         else:
-            gather(near, planes, at, near.labels[n])
+            gather(near, planes, at, near.labels[n], near.padded)
             runs = rows.start * width + x.rim, 1, rows.stop - rows.start, row, width
             _along(near.padded, weights.x, weights.rows, runs)
         result = values[n][first * near.slice_size :]

@@ -28,7 +28,7 @@ def _average(
 ) -> None:
     at = position(near, tile)
     for n in range(count):
-        gather(near, planes, at, near.labels[n])
+        gather(near, planes, at, near.labels[n], near.padded)
         # Tiles start at even rows.
         for j in range(near.y.side):
             for i in range(0, near.x.side, LANES):

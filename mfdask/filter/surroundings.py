@@ -201,11 +201,11 @@ def own_slot(near: Surroundings, label: int) -> int:
 
 
 @helper
-def gather(near: Surroundings, planes: Planes, at: tuple[int, int, int], label: int) -> None:
-    """Copy the tile's plane of a label, with its rim, into `near.padded`."""
+def gather(near: Surroundings, planes: Planes, at: Any, label: int, padded: Any) -> None:
+    """Copy the tile's plane of a label, with its rim, into an array like `near.padded`."""
     z, y, x = near.z, near.y, near.x
     at_z, at_y, at_x = at
-    depth, height, width = near.padded.shape
+    depth, height, width = padded.shape
     size = planes.heights.shape[1]
     sources, neighbours, offsets = near.sources[label], y.neighbour[at_y], y.offset[at_y]
     for k in range(depth):
@@ -215,11 +215,11 @@ def gather(near: Surroundings, planes: Planes, at: tuple[int, int, int], label: 
             for j in range(height):
                 slot = sources[np.uintp(neighbour + neighbours[j])]
                 row = load(planes.heights, slot * size + offset + offsets[j])
-                store(near.padded, (k * height + j) * width + i * LANES, row)
+                store(padded, (k * height + j) * width + i * LANES, row)
     if near.at_edge[at_x]:
         for i in range(x.rim - x.radius, x.rim + x.side + x.radius):
             shown = near.mirrored[at_x, i]
             if shown != i:
                 for k in range(depth):
                     for j in range(height):
-                        near.padded[k, j, i] = near.padded[k, j, shown]
+                        padded[k, j, i] = padded[k, j, shown]

@@ -75,7 +75,7 @@ def _store(folder: Location, patch: Patch, *arrays: NDArray[Any]) -> dict[str, A
     tiling = Tiling(patch.shape, patch.core)
     tiles = [tiling.split(array) for array in arrays]
     rows = np.hstack([each.reshape(len(each), -1).view(np.uint8) for each in tiles])
-    return dict(write_records(folder / chunk_name(patch.index), list(map(bytes, rows))))
+    return dict(write_records(folder / chunk_name(patch.index), [[bytes(row)] for row in rows]))
 
 
 def _restore(patch: Patch, *kinds: Any) -> list[NDArray[Any]]:

@@ -81,20 +81,20 @@ def _picks(
     best[:, 0] = np.where(np.pad(domain, (0, size - count)), 0, np.inf).reshape(-1, LANES)
     pairs = manifold.pairs(stand_ins(points, known)) if known.any() else None
     scratch = np.zeros((2, size + 2 * margin), np.float32)
-    for shell in _shells(offsets):
+    shells = list(_shells(offsets))
+    maps = np.empty((max(map(len, shells), default=0) // 2, size + 2 * margin), np.float32)
+    for shell in shells:
         forward = shifts[shell][shifts[shell] > 0].tolist()
-        maps = np.full((len(forward), size + 2 * margin), np.inf, np.float32)
-        for row, shift in zip(maps, forward, strict=True):
-            source, target = scratch
-            source[margin + count - shift :] = 0
-            own = source[margin : margin + count - shift]
-            own[:] = np.where(known[:-shift] & known[shift:], pairs(shift), 0) if pairs else 0
+        for row, shift in zip(maps, forward, strict=False):
+            (source, target), span = scratch, slice(margin, margin + count - shift)
+            source[margin:] = 0
+            if pairs:
+                np.copyto(source[span], pairs(shift), where=known[:-shift] & known[shift:])
             for stride, profile in zip(strides, weights.patch.profiles, strict=True):
                 _blur(source, target, margin, stride, profile.astype(np.float32))
                 source, target = target, source
-            both = domain[:-shift] & domain[shift:]
-            span = slice(margin, margin + count - shift)
-            np.copyto(row[span], source[span], where=both)
+            row[:] = np.inf
+            np.copyto(row[span], source[span], where=domain[:-shift] & domain[shift:])
         starts = [
             forward.index(abs(shift)) * maps.shape[1] + margin + min(shift, 0)
             for shift in shifts[shell].tolist()
