@@ -88,7 +88,7 @@ class Loads:
             math.prod(t + 2 * r + 16 for t, r in zip(tile, w.radius, strict=True)) for w in used
         )
         batch = 32 * BATCH + BATCH // 2 * self.field.features.point_bytes
-        return 12 * self.dense * math.prod(tile) + 36 * self.model.dtype.itemsize * padded + batch
+        return 12 * self.dense * math.prod(tile) + 52 * self.model.dtype.itemsize * padded + batch
 
 
 def _edge_bytes(weights: Weights) -> float:

@@ -152,8 +152,10 @@ def _sides(shape: Shape) -> Iterator[Shape]:
     for step in count():
         length = min(tile_shape(shape)[-1], 16) * 2 ** (step / 3)
         side = tuple(math.ceil(n / math.ceil(n / length)) for n in shape)
+        if math.prod(side) > 2**23:
+            return
         yield round_up(side, tile_shape(shape))
-        if side == shape or math.prod(side) > 2**23:
+        if side == shape:
             return
 
 

@@ -29,8 +29,8 @@ class Graph(NamedTuple):
     bounds: NDArray[np.intp]  # where each tile's record starts, in floats
     steps: NDArray[np.intp]  # for each place in the window, its offset in `interleaved`
     padded: NDArray[Any]  # (16 labels, z, y, x)
-    interleaved: NDArray[Any]  # (z, y, x, 16 labels), with the rim
-    sums: NDArray[Any]  # (x, 16 labels)
+    interleaved: NDArray[Any]  # (2, z, y, x, 16 labels), with the rim
+    sums: NDArray[Any]  # (x, 32 labels)
 
 
 def build(
@@ -65,7 +65,7 @@ def graph(weights: Nonlocal, records: Sequence[bytes], near: Surroundings) -> Gr
     content = joined(records)
     # Rows of an odd length do not fall into the same few sets of the cache.
     shape = (*near.padded.shape[:2], near.x.side + 2 * near.x.radius + 1)
-    interleaved = aligned((*shape, LANES), near.padded.dtype)
+    interleaved = aligned((2, *shape, LANES), near.padded.dtype)
     interleaved[:] = 0
     strides = np.array(interleaved.strides[-1 - len(weights.radius) : -1]) // interleaved.itemsize
     return Graph(
@@ -75,34 +75,38 @@ def graph(weights: Nonlocal, records: Sequence[bytes], near: Surroundings) -> Gr
         weights.offsets() @ strides,
         aligned((LANES, *near.padded.shape), near.padded.dtype),
         interleaved,
-        aligned((near.x.side, LANES), near.padded.dtype),
+        aligned((near.x.side, 2 * LANES), near.padded.dtype),
     )
 
 
 @helper
-def _interleave(weights: Graph, left: int, group: int) -> None:
+def _interleave(padded: Any, left: int, interleaved: Any) -> None:
     # A row at a time, which stays in the cache while its lanes are filled.
-    for k in range(len(weights.interleaved)):
-        for j in range(weights.interleaved.shape[1]):
-            target = weights.interleaved[k, j]
-            for lane in range(group):
-                source = weights.padded[lane, k, j, left:]
+    for k in range(len(interleaved)):
+        for j in range(interleaved.shape[1]):
+            target = interleaved[k, j]
+            for lane in range(len(padded)):
+                source = padded[lane, k, j, left:]
                 for i in range(len(target) - 1):
                     target[i, lane] = source[i]
 
 
 @helper
-def _sum_row(weights: Graph, centre: int, counts: Any, places: Any, strengths: Any) -> Any:
+def _sum_row(weights: Graph, centre: int, edges: Any, wide: bool) -> Any:
     """Put the averages of a row of pixels into `weights.sums`. Returns the edges that it had."""
-    around, steps, edge = weights.interleaved, weights.steps, np.uintp(0)
+    counts, places, strengths = edges
+    first, second, edge = weights.interleaved[0], weights.interleaved[1], np.uintp(0)
     for i in range(len(weights.sums)):
         # Sums take turns, so that none waits for the last addition.
-        a = b = c = d = full(around, 0.0)
+        a = b = c = d = full(first, 0.0)
         for _ in range(counts[i]):
-            neighbour = load(around, centre + i * LANES + steps[places[edge]])
-            a, b, c, d = b, c, d, fma(neighbour, strengths[edge], a)
+            at = centre + i * LANES + weights.steps[places[edge]]
+            a, b = b, fma(load(first, at), strengths[edge], a)
+            if wide:
+                c, d = d, fma(load(second, at), strengths[edge], c)
             edge += np.uintp(1)
-        store(weights.sums[i], 0, (a + b) + (c + d))
+        store(weights.sums[i], 0, a + b)
+        store(weights.sums[i], LANES, c + d)
     return np.intp(edge)
 
 
@@ -112,22 +116,28 @@ def _average(
 ) -> None:
     # Neighbours are scattered, so the lanes hold 16 labels of a pixel, not 16 pixels of a label.
     size, at, (z, y, x) = planes.heights.shape[1], position(near, tile), (near.z, near.y, near.x)
-    _, height, width, _ = weights.interleaved.shape
+    height, width = weights.interleaved.shape[2:4]
     counts = weights.shorts[2 * weights.bounds[tile] :]
     edges = 0
     for n in range(size):
         edges += counts[n]
     places, strengths = counts[size:], weights.floats[weights.bounds[tile + 1] - edges :]
-    for first in range(0, count, LANES):
-        group = min(LANES, count - first)
-        for lane in range(group):
-            gather(near, planes, at, near.labels[first + lane], weights.padded[lane])
-        _interleave(weights, x.rim - x.radius, group)
+    for first in range(0, count, 2 * LANES):
+        group = min(2 * LANES, count - first)
+        for half in range(0, group, LANES):
+            padded = weights.padded[: group - half]
+            for lane in range(len(padded)):
+                gather(near, planes, at, near.labels[first + half + lane], padded[lane])
+            _interleave(padded, x.rim - x.radius, weights.interleaved[half // LANES])
         edge = pixel = 0
         for k in range(z.rim, z.rim + z.side):
             for j in range(y.rim, y.rim + y.side):
                 centre = ((k * height + j) * width + x.radius) * LANES
-                edge += _sum_row(weights, centre, counts[pixel:], places[edge:], strengths[edge:])
+                own = counts[pixel:], places[edge:], strengths[edge:]
+                if group > LANES:
+                    edge += _sum_row(weights, centre, own, True)
+                else:
+                    edge += _sum_row(weights, centre, own, False)
                 for lane in range(group):
                     row = values[first + lane, pixel:]
                     for i in range(x.side):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import exp
 from mfdask.compiled.jit import kernel
-from mfdask.compiled.lanes import LANES, aligned, any_lane, full, load, store, where
+from mfdask.compiled.lanes import LANES, aligned, any_lane, full, load, prefetch, store, where
 from mfdask.manifolds.base import Manifold, stand_ins, usable
 from mfdask.weights.patches import Nonlocal
 
@@ -129,6 +129,9 @@ def _insert(maps: Any, starts: Any, shell: Any, best: Any, places: Any) -> None:
     for vector in range(len(best)):
         for n in range(len(starts)):
             candidate = load(maps, starts[n] + vector * LANES)
+            prefetch(maps, starts[n] + (vector + 2) * LANES)
+            prefetch(best, ((vector + 1) * best.shape[1] + n) * LANES)
+            prefetch(places, ((vector + 1) * best.shape[1] + n) * LANES)
             # There are no more picks yet than places before this one.
             first = size = min(shell[n] + 1, best.shape[1]) * LANES
             while first and any_lane(candidate < load(best[vector], first - LANES)):
