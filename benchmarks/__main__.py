@@ -5,7 +5,7 @@ from importlib import import_module
 from benchmarks.measure import hardware
 
 NAMES = (
-    *("peers", "limit", "quality", "brain", "scale"),
+    *("peers", "limit", "assembly", "quality", "brain", "scale"),
     *("grains_accuracy", "grains_speed", "grains_large"),
 )
 

@@ -38,7 +38,7 @@ class ResultAccessor:
 
     def field(self) -> "xr.DataArray":
         """The input with each pixel replaced by its prior, lazily: denoised and inpainted."""
-        from mfdask.jobs.convert import field_of
+        from mfdask.jobs.exporting import field_of
 
         return field_of(self._result)
 

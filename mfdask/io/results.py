@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import DTypeLike
 
 from mfdask._version import __version__
 from mfdask.engine.storage import Location
@@ -73,20 +74,24 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
             raise InputError(f"the result is damaged: {error}") from error
 
 
-def _storable(rest: xr.Dataset) -> xr.Dataset:
+def _is_text(variable: xr.Variable) -> bool:
+    return all(isinstance(value, str) for value in variable.values.flat)
+
+
+def _storable(rest: xr.Dataset, text: DTypeLike = object) -> xr.Dataset:
     rest = rest.drop_encoding().copy()
     for name, variable in rest.variables.items():
         variable.attrs = plain(variable.attrs)
-        if variable.dtype.kind in "US":
+        if variable.dtype.kind in "US" or (variable.dtype == object and _is_text(variable)):
             # Zarr 3 has no settled type for text of a fixed width.
-            rest = rest.assign_coords({name: variable.astype(str).astype(object)})
+            rest = rest.assign_coords({name: variable.astype(str).astype(text)})
     return rest
 
 
 def assemble(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> xr.Dataset:
     """What `finish` would make of a store, without writing. The large arrays are not yet read."""
     large = xr.open_zarr(store.url, chunks=None, consolidated=False, zarr_format=3)
-    result = _storable(rest).assign(large.data_vars)
+    result = _storable(rest, np.dtypes.StringDType()).assign(large.data_vars)
     names = sorted(map(str, result.variables))
     result.attrs = plain({**attrs, "contents": names})
     return result[names]

@@ -21,7 +21,7 @@ from mfdask.io.ebsd.writers import check_grid
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain, stamp
 from mfdask.jobs.arrays import as_array, is_path
-from mfdask.jobs.convert import check_output, export
+from mfdask.jobs.exporting import check_output, export
 from mfdask.jobs.grains_method import GrainMethod
 from mfdask.jobs.grains_result import coords_of, small_variables
 from mfdask.jobs.grains_stages import CLEANED, PIECES, Stages, loads

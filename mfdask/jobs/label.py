@@ -22,7 +22,7 @@ from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain
 from mfdask.jobs import assignment
 from mfdask.jobs.arrays import as_array, is_path
-from mfdask.jobs.convert import check_output, export
+from mfdask.jobs.exporting import check_output, export
 from mfdask.jobs.inputs import Input, load_input, reading_for
 from mfdask.jobs.label_result import check_names, small_variables, table_of
 from mfdask.jobs.method import Method, dense_iterations, for_polishing, with_priors

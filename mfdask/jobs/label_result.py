@@ -16,6 +16,7 @@ from mfdask.filter.model import Model
 from mfdask.jobs.inputs import Input
 from mfdask.manifolds import SPD, Manifold
 from mfdask.manifolds.base import distance_rows
+from mfdask.manifolds.spd import anisotropy
 
 _TAKEN = {"labels", "priors", "prior", "prior_label", "entropy", "objective", "iteration", "label"}
 _TAKEN |= {"label_pixels", "label_volume", "label_mean", "label_fa", "label_md"}
@@ -80,11 +81,8 @@ class _Measures:
         vectors = self.manifold.log(points, self.bases[region])
         if not self.tensors:
             return vectors
-        points = points.astype(np.float64)
-        diffusivity = np.trace(points, axis1=1, axis2=2) / 3
-        square = np.square(points).sum(axis=(1, 2))
-        anisotropy = np.sqrt(np.maximum(1.5 - 4.5 * diffusivity**2 / square, 0))
-        return np.column_stack([anisotropy, diffusivity, vectors])
+        diffusivity = np.trace(points, axis1=1, axis2=2, dtype=np.float64) / 3
+        return np.column_stack([anisotropy(points), diffusivity, vectors])
 
 
 def table_of(source: Input, regions: Regions, rest: xr.Dataset) -> dict[str, Any]:

@@ -218,7 +218,10 @@ def find(
             _check_range(request.ready.values, survey.points, source)
             return request.ready
         if request.kind == "cover":
-            return Priors(cover.cover(surveyor, survey, request.value * manifold.unit))
+            values = cover.cover(surveyor, survey, request.value * manifold.unit)
+            if len(values) == 1:
+                warn(f"one prior covers all of {source.name}; give a smaller radius for more")
+            return Priors(values)
         if request.kind == "samples":
             return Priors(np.array([_mean(s, source, surveyor, mean) for s in request.value]))
         if request.kind == "marks":

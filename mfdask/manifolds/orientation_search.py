@@ -100,7 +100,8 @@ def _dot(q: Any, w: Any, x: Any, y: Any, z: Any) -> Any:
 
 @helper
 def _into_the_zone(q: Any, group: Any, size: int) -> Any:
-    best = e = f = g = h = full(group, 0.0)
+    e, best = full(group, 1.0), full(group, 0.0)
+    f = g = h = best
     for s in range(size):
         real = _dot(q, group[s, 0], -group[s, 1], -group[s, 2], -group[s, 3])
         better = absolute(real) > absolute(best)

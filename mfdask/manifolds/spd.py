@@ -38,7 +38,7 @@ class SPD(Manifold):
             return super()._measurer(priors, cutoff)
         everyone = np.arange(len(priors))
         # Tensors in float32 hold no more than that of their distances either.
-        return lambda points: (everyone, spd_closed.distances(points, priors, points.dtype))
+        return lambda points: (everyone, spd_closed.distances(points, priors, rough=True))
 
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
         """The Riemannian (Karcher) mean, by gradient descent from the log-Euclidean one."""
@@ -77,6 +77,14 @@ class SPD(Manifold):
             raise InputError(
                 f"spd needs a square matrix in the last two axes, not {times(point_shape)}"
             )
+
+
+def anisotropy(tensors: NDArray[Any]) -> NDArray[Any]:
+    """The fractional anisotropy, and 0 where there is no tensor."""
+    order, tensors = tensors.shape[-1], tensors.astype(np.float64)
+    with np.errstate(all="ignore"):
+        ratio = np.trace(tensors, axis1=-2, axis2=-1) ** 2 / np.square(tensors).sum(axis=(-2, -1))
+        return np.sqrt(np.clip(np.nan_to_num((order - ratio) / (order - 1)), 0, 1))
 
 
 def _kernels(matrices: NDArray[Any]) -> Any:

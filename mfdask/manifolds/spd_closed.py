@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import exp, log, polynomial
 from mfdask.compiled.jit import helper, kernel
@@ -51,12 +51,10 @@ def definite(matrices: NDArray[Any]) -> NDArray[np.uint16]:
     return bits
 
 
-def distances(
-    points: NDArray[Any], priors: NDArray[Any], dtype: DTypeLike = np.float64
-) -> NDArray[Any]:
-    """(K, n) distances, with n padded."""
-    table = _table(points)
-    result = aligned((len(priors), table.shape[1]), dtype)
+def distances(points: NDArray[Any], priors: NDArray[Any], rough: bool = False) -> NDArray[Any]:
+    """(K, n) distances, with n padded: in float64, or if `rough` at the points' precision."""
+    table, single = _table(points), rough and points.dtype == np.float32
+    result = aligned((len(priors), table.shape[1]), np.float32 if single else np.float64)
     _to_priors(table, _table(priors), result)
     return result
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from mfdask.manifolds.spd import anisotropy
 from mfdask.plot import charts
 from mfdask.plot.colouring import Colouring
 from mfdask.plot.palette import as_bytes
@@ -17,14 +18,6 @@ _VIEW = np.array([[-0.866, 0.5, 0], [-0.171, -0.296, 0.94], [0.47, 0.814, 0.342]
 _LIGHT = np.array([-0.4, 0.5, 0.768])
 # White matter has an anisotropy of about this, and is shown at full brightness.
 _BRIGHTEST = 0.75
-
-
-def anisotropy(tensors: NDArray[Any]) -> NDArray[Any]:
-    """The fractional anisotropy, and 0 where there is no tensor."""
-    order, tensors = tensors.shape[-1], tensors.astype(np.float64)
-    with np.errstate(all="ignore"):
-        ratio = np.trace(tensors, axis1=-2, axis2=-1) ** 2 / np.square(tensors).sum(axis=(-2, -1))
-        return np.sqrt(np.clip(np.nan_to_num((order - ratio) / (order - 1)), 0, 1))
 
 
 def shade(tensors: NDArray[Any]) -> NDArray[Any]:

@@ -13,6 +13,7 @@ import mfdask
 from mfdask.engine.executors import Threads
 from mfdask.engine.storage import Location
 from mfdask.engine.tasks import Advance
+from mfdask.filter.block import Block
 from pipelines import generated
 from tests import dense
 from tests.cases import assert_agrees
@@ -115,3 +116,33 @@ def test_no_dense_array_of_the_whole_field_is_allocated():
         tracemalloc.stop()
     # The budget leaves 130 MB for data; the dense state would be 420 MB.
     assert peak < 130e6
+
+
+def test_a_field_in_one_chunk_repeats_no_iteration(monkeypatch):
+    field, priors, _ = generated.colours((64, 96), 10, 6, 0.2)
+    sweeps = spy(monkeypatch, Block, "step", lambda *_: 1)
+    written = state_files(monkeypatch)
+    result = mfdask.label(field, priors, weights="uniform:5", workers=1)
+    assert len(sweeps) == result.iterations > 12
+    assert sum("/filter-" in url and "journal" not in url for url, _ in written) == 1
+
+
+def test_halos_and_forecasts_add_less_than_half_to_the_planes(caplog):
+    field, priors, _ = generated.colours((512, 512), 200, 20, 0.2)
+    with caplog.at_level(logging.DEBUG, "mfdask"):
+        for chunks in (512, 256):
+            mfdask.label(field, priors, weights="uniform:5", chunks=chunks, workers=1)
+    whole, chunked = (record.planes for record in caplog.records if hasattr(record, "planes"))
+    assert whole < chunked < 1.5 * whole
+
+
+def test_priors_beyond_the_cutoff_cost_no_planes(caplog):
+    field, priors, _ = generated.orientations((64, 64), 6, 2000, 0.5)
+    distances = mfdask.Orientation("cubic").distance(field.reshape(-1, 4), priors)
+    near = (distances < np.radians(6) / 2).any(axis=0)
+    with caplog.at_level(logging.DEBUG, "mfdask"):
+        for some in (priors, priors[near]):
+            mfdask.label(field, some, symmetry="cubic", cutoff=6, scale=256, workers=1)
+    everyone, few = (record.planes for record in caplog.records if hasattr(record, "planes"))
+    assert everyone == few
+    assert near.sum() < 100

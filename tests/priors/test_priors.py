@@ -159,3 +159,9 @@ def test_tensor_priors_in_another_unit_get_a_warning():
     field, priors, _ = generated.tensors((20, 20), 8, 3, 0.1)
     with pytest.warns(UserWarning, match="another unit"):
         mfdask.label(field, 1000 * priors, manifold="spd")
+
+
+def test_a_cover_by_one_prior_is_pointed_out():
+    image = np.random.default_rng(0).random((20, 20, 3))
+    with pytest.warns(UserWarning, match="one prior covers all"):
+        assert mfdask.label(image, "cover:10").sizes["prior"] == 1

@@ -62,6 +62,7 @@ def built(field, mask, manifold=None, **settings):
         ((30,), 3, 7, 2, False),
         ((3, 4, 4), 5, 3, 1, False),
         ((6, 7), 7, 5, 1, True),
+        ((9, 10), 40, 9, 1, False),
     ],
 )
 def test_the_graph_is_that_of_the_definition(shape, neighbors, window, patch, flat):
@@ -125,8 +126,9 @@ def test_the_filter_on_each_mix_of_weights(kind, shape, mix):
     assert_agrees(result, dense.label(own.distances, rho[1], alpha[1], mask=own.mask))
 
 
-def test_more_labels_than_lanes():
-    own = case("euclidean", (40, 40), k=37)
+@pytest.mark.parametrize("k", [20, 37])
+def test_more_labels_than_lanes(k):
+    own = case("euclidean", (40, 40), k=k)
     matrix = dense.nonlocal_matrix(own.field, 2, own.pair, own.mask)
     reference = dense.label(own.distances, dense.by_matrix(matrix), mask=own.mask, variant="apss")
     assert_agrees(own.label(weights="nonlocal", variant="apss"), reference)

@@ -1,0 +1,56 @@
+"""The floating-point instructions in the kernels' assembly, by the width of their registers."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+
+from benchmarks.inputs import options
+from benchmarks.measure import hardware, table
+
+_ARITHMETIC = re.compile(r"\bv?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])[sd]\b(.*)")
+_WIDTHS = ("zmm", "ymm", "xmm", "scalar")
+
+
+def rows() -> Iterator[list[object]]:
+    from benchmarks import cases
+    from mfdask.filter import start, sweep
+    from mfdask.manifolds import euclidean, orientation_search, spd_closed
+
+    cases.tensors(True).label()
+    cases.nonlocal_mandrill(True).label(polish=True)
+    cases.orientations(True, 200, 15).label()
+    for kernel in (
+        *(sweep.sweep, start.plant),
+        *(euclidean._norms, spd_closed._to_priors, orientation_search._search),
+    ):
+        for signature, text in kernel.inspect_asm().items():
+            counts = Counter(
+                next(w for w in _WIDTHS if w in operands) if packed == "p" else "scalar"
+                for packed, operands in _ARITHMETIC.findall(text)
+            )
+            # A sweep has a version for each kind of weights and each rule.
+            kinds = signature[4:6] if kernel is sweep.sweep else ()
+            name = [kernel.py_func.__name__, *(kind.instance_class.__name__ for kind in kinds)]
+            yield [" ".join(name), *(counts[width] for width in _WIDTHS)]
+
+
+def count() -> None:
+    table(["kernel", *_WIDTHS], rows())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options(__doc__, ["x86"], arguments)
+    print(hardware(), flush=True)
+    code = "from benchmarks.assembly import count; count()"
+    # numba keeps no assembly of what it loads from its cache.
+    with tempfile.TemporaryDirectory() as folder:
+        env = os.environ | {"NUMBA_CACHE_DIR": folder}
+        subprocess.run([sys.executable, "-c", code], env=env, check=True)
+
+
+if __name__ == "__main__":
+    main()

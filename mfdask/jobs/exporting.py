@@ -1,0 +1,152 @@
+"""A result in another format: which ones a job can write, and writing them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mfdask.errors import InputError, about, unknown
+from mfdask.features import SCORES, divisor_of
+from mfdask.io import export as formats
+from mfdask.io.label_values import label_values
+from mfdask.io.results import RESULTS
+from mfdask.jobs.arrays import lazy
+from mfdask.jobs.inputs import Input
+from mfdask.jobs.workspace import Workspace
+
+EBSD = (".ctf", ".ang")
+
+
+def check_output(space: Workspace, source: Input, also: tuple[str, ...] = ()) -> None:
+    """Refuse, before any work, an output that cannot hold the labels of this field."""
+    output = space.output
+    if output is None or space.output_is_store:
+        return
+    check_extension(space, also)
+    if output.path.suffix.lower() not in also:
+        hexagonal = bool(source.grid.hexagonal)
+        with about(output):
+            formats.check(output.url, source.field.shape, source.dims, hexagonal, point_dims=())
+
+
+def check_extension(space: Workspace, also: tuple[str, ...]) -> None:
+    output = space.output
+    if output is None or space.output_is_store:
+        return
+    if not output.is_local:
+        raise InputError(f"{output}: only a .zarr result or field can go to an object store")
+    if output.path.suffix.lower() not in also and formats.format_of(output.url) is None:
+        endings = ", ".join([*also, *formats.EXTENSIONS])
+        raise InputError(f"{output}: its extension names no format; use .zarr, or one of {endings}")
+
+
+def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
+    """Write one part of a result. The extension picks the format, and the usual part for it."""
+    from mfdask.io import tables
+
+    suffix = path.suffix.lower()
+    parts: dict[str, Callable[[xr.Dataset, Path], Any]] = {
+        "labels": _write_labels,
+        "field": lambda result, path: write_field(field_of(result), path),
+        "priors": tables.write_priors,
+        "table": tables.write_labels,
+    }
+    if result.attrs["mfdask"] == "grains":
+        from mfdask.io import grain_tables
+        from mfdask.jobs.grains_qualities import with_qualities
+
+        parts |= {"table": grain_tables.write_grains, "neighbors": grain_tables.write_neighbors}
+        if suffix in EBSD:
+            result = with_qualities(result)
+    usual = "table" if suffix == ".csv" else "field" if suffix in EBSD else "labels"
+    what = (what or usual).lower().replace("neighbours", "neighbors")
+    if what not in parts:
+        raise unknown("part of this result", what, parts)
+    if what in ("table", "neighbors") and suffix != ".csv":
+        raise InputError("a table is written as .csv")
+    parts[what](result, path)
+
+
+def write_field(field: xr.DataArray, path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        raise InputError(".csv holds a result's table or priors, and no field")
+    if path.suffix.lower() not in EBSD:
+        formats.write_field(field, path)
+    elif field.attrs.get("manifold") == "orientation":
+        from mfdask.io.ebsd import writers
+
+        writers.write(field, path)
+    else:
+        raise InputError(f"{path.suffix} holds orientations, and this field has none")
+
+
+def _write_labels(result: xr.Dataset, path: Path) -> None:
+    from mfdask.plot.palette import label_colours
+
+    labels, numbers = result["labels"], None
+    if result.attrs["mfdask"] == "grains":
+        labels, names = result["grain_id"], [f"grain {n}" for n in range(result.sizes["grain"])]
+    elif "prior_label" in result:
+        numbers = result["label"].values.tolist()
+        names = [f"class {number}" for number in numbers]
+        if path.suffix.lower() == ".npy":
+            numbers = None
+        else:
+            labels = labels.copy(
+                data=_look_up(labels, result, np.arange(len(names), dtype="i2"), -1)
+            )
+    else:
+        names = [f"label {n}" for n in range(result.sizes["label"])]
+    attrs, colours = result.attrs["input_attrs"], label_colours(result)
+    formats.write_labels(
+        labels, path, source_attrs=attrs, colours=colours, names=names, numbers=numbers
+    )
+
+
+def _look_up(
+    labels: xr.DataArray, result: xr.Dataset, rows: NDArray[Any], outside: Any
+) -> da.Array:
+    """Each pixel's row of a table that has one for each label."""
+    numbers = result["label"].values
+    table = np.full((numbers.max() + 2, *rows.shape[1:]), outside, rows.dtype)
+    table[numbers] = rows
+    values = lazy(labels, labels.ndim)
+    new = list(range(values.ndim, values.ndim + rows.ndim - 1))
+    chunks = (*values.chunks, *((n,) for n in rows.shape[1:]))
+    return da.map_blocks(_take, values, table=table, new_axis=new, chunks=chunks, dtype=rows.dtype)
+
+
+def _take(labels: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(table[labels])
+
+
+def field_of(result: xr.Dataset) -> xr.DataArray:
+    """The input with each pixel replaced by its prior; of grains, the cleaned orientations."""
+    if result.attrs.get("mfdask") not in RESULTS:
+        raise InputError("this Dataset is no result of mfdask, or it has lost its attributes")
+    attrs, kind = dict(result.attrs["input_attrs"]), result.attrs["manifold"]
+    if result.attrs["mfdask"] == "grains":
+        return result["orientation"].assign_attrs(attrs)
+    if kind in ("texture", *SCORES):
+        raise InputError(
+            f"the priors of {kind} are no values of the input, so there is no such field"
+        )
+    labels, dtype = result["labels"], np.dtype(result.attrs["input_dtype"])
+    priors = label_values(result) * divisor_of(dtype)
+    if dtype.kind in "iu":
+        priors = np.clip(np.rint(priors), np.iinfo(dtype).min, np.iinfo(dtype).max)
+    elif dtype.kind == "b":
+        dtype = np.dtype(np.float32)
+    outside = np.nan if dtype.kind == "f" and kind != "spd" else 0
+    values = _look_up(labels, result, priors.astype(dtype), outside)
+    coords = dict(labels.coords) | (
+        {"mask": labels.variable >= 0} if result.attrs["masked"] else {}
+    )
+    coords |= {dim: result[dim].variable for dim in attrs["point_dims"] if dim in result.coords}
+    if kind == "orientation":
+        attrs |= {"manifold": kind, "manifold_settings": result.attrs["manifold_settings"]}
+    return xr.DataArray(values, coords, (*labels.dims, *attrs["point_dims"]), attrs=attrs)

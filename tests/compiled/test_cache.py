@@ -1,0 +1,36 @@
+"""Each kernel is compiled once, however many processes want it and wherever it is installed."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mfdask
+
+CODE = "import mfdask; print(mfdask.Euclidean().distance([[3.0, 4.0]], [[0.0, 0.0]]).item())"
+
+
+def compilations(count, folder, **variables):
+    """Of so many processes that start together, how many compile."""
+    env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | variables
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", CODE]
+    processes = [subprocess.Popen(command, cwd=folder, env=env, **pipes) for _ in range(count)]
+    outputs = [process.communicate() for process in processes]
+    assert [out for out, _ in outputs] == ["5.0\n"] * count
+    return sum("once per install" in err for _, err in outputs)
+
+
+def test_of_workers_that_start_together_one_compiles(tmp_path):
+    assert compilations(3, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == 1
+
+
+def test_a_read_only_install_keeps_its_kernels_in_the_users_cache(tmp_path):
+    package = Path(mfdask.__file__).parent
+    shutil.copytree(package, tmp_path / "mfdask", ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in place of the folder stops root too, which permissions would not.
+    (tmp_path / "mfdask" / "manifolds" / "__pycache__").touch()
+    home = {"XDG_CACHE_HOME": str(tmp_path / "home")}
+    assert [compilations(1, tmp_path, **home) for _ in range(2)] == [1, 0]
+    assert list((tmp_path / "home").rglob("*_norms*.nbc"))

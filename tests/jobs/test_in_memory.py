@@ -1,0 +1,36 @@
+"""A result without an output is the one that a store would hold."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mfdask
+from pipelines import generated
+
+
+def labelled(**output):
+    field = generated.colours((20, 40), 4, 3, 0.1).field
+    coords = {
+        "day": np.datetime64("2020-01-01", "ns") + np.arange(20) * np.timedelta64(1, "D"),
+        "x": ("x", np.arange(40.0), {"units": "mm", "origin": np.float32(2)}),
+        "band": ["red", "green", "blue"],
+        "height": (("day", "x"), field[..., 0]),
+        "site": "north",
+    }
+    array = xr.DataArray(field, coords, ["day", "x", "band"])
+    return mfdask.label(array, 3, soft=True, table=True, objective=True, **output)
+
+
+def grains(**output):
+    field = generated.orientations((24, 30), 4, 4, 0.5, unindexed=0.05).field
+    return mfdask.grains(field, symmetry="m-3m", **output)
+
+
+@pytest.mark.parametrize("job", [labelled, grains])
+def test_it_equals_the_stored_one(job, tmp_path):
+    result, stored = job(), job(output=tmp_path / "r.zarr").load()
+    xr.testing.assert_identical(result, stored)
+    assert list(result.data_vars) == list(stored.data_vars)
+    kinds = [{name: v.dtype for name, v in each.variables.items()} for each in (result, stored)]
+    assert kinds[0] == kinds[1]
+    assert all(isinstance(variable.data, np.ndarray) for variable in result.data_vars.values())
