@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 # Above this share of their limit, Dask's workers spill and pause.
 _USABLE = 0.7
+_TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
 @contextmanager
@@ -76,6 +77,8 @@ def _processes(stack: ExitStack, workers: int | None, memory: int) -> Cluster:
 
     @_deaf_children()
     def start() -> Any:
+        # Dask has its workers hand each freed array back to the system, which slows the next one.
+        stack.enter_context(dask.config.set({_TRIM: None}))
         cluster = LocalCluster(
             n_workers=count,
             threads_per_worker=1,
