@@ -162,8 +162,8 @@ def _sides(shape: Shape) -> Iterator[Shape]:
 def _cost(plan: Plan, load: Load) -> float:
     """Time in updates of one pixel, for a run of some 40 iterations."""
     chunks, length = plan.chunks, plan.iterations
-    updates = sum(math.prod(chunks.largest(load.halo_for(n))) for n in (0, length // 2, length))
-    block = math.prod(chunks.largest(load.halo_for(length)))
+    sizes = [math.prod(chunks.largest(load.halo_for(n))) for n in (0, length // 2, length)]
+    updates, block = sum(sizes), sizes[-1]
     # Per pass: loading and saving, and Dask's tasks, which no second worker can share.
     work = updates / 3 * length + 1.5 * block
     tasks = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)

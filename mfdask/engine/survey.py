@@ -66,7 +66,8 @@ class Look:
         if evidence.marks is not None:
             groups = evidence.marks[core].ravel()
         points = evidence.points[core].reshape(-1, *self.features.point_shape)
-        states, limit = np.where(inside, groups, -2), min(int(self.shares.max() * 2**64), 2**64 - 1)
+        states, limit = groups.copy(), min(int(self.shares.max() * 2**64), 2**64 - 1)
+        states[~inside] = -2
         checksum, low = digest(patch.core, patch.shape, self.seed, points, states, limit)
         eligible &= groups >= 0
         if self.condition:

@@ -15,7 +15,7 @@ class Planes(NamedTuple):
     heights: NDArray[Any]  # (slots, tile size)
     label: NDArray[np.uint32]
     following: NDArray[np.uint32]  # the tile's next plane, by rising label
-    vectors: NDArray[np.int64]  # a bit for each vector of the plane that is not all zero
+    vectors: NDArray[np.int64]  # a bit for each vector of the plane that may be other than zero
     columns: NDArray[np.int64]  # and one for each such column
     spare: NDArray[np.uint32]  # the size of a stack of free slots, the highest slot, that stack
     row: int  # pixels in a tile's row
@@ -69,7 +69,7 @@ def whole(planes: Planes) -> tuple[int, int]:
 
 @helper
 def keep(planes: Planes, label: int, head: int, support: Any) -> int:
-    """Put the plane in `next_slot`, with these masks, before the list `head`, unless it is zero.
+    """Put the plane in `next_slot`, with these masks, before the list `head`, unless they are 0.
 
     Returns the list.
     """

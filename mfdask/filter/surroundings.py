@@ -35,11 +35,11 @@ class Surroundings(NamedTuple):
     lag: int  # no tile further ahead than this, in their order, reads from a tile
     mirrored: NDArray[np.intp]  # per tile position and padded column, the column that it shows
     at_edge: NDArray[np.bool_]  # whether that is ever another column
-    sources: NDArray[np.uint32]  # (labels, neighbours): the slots around the current tile
+    sources: NDArray[np.uint32]  # (labels + 1, neighbours): the slots around the current tile
     seen: NDArray[np.int64]  # a bit for each label
     labels: NDArray[np.uint32]  # those that reach into the current tile, rising
     spans: NDArray[np.intp]  # (labels, 2): for each of those, the slices that it reaches
-    slice_size: int  # pixels in a slice across the tile's first axis that is longer than 1
+    slice_size: int  # pixels in a slice: a sheet where tiles have several, else a row
     padded: NDArray[Any]  # (z, y, x): one plane with its rim
 
 

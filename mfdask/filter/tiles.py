@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ Box = tuple[slice, ...]
 _TILES = {1: (4 * LANES,), 2: (16, 2 * LANES), 3: (8, 8, LANES)}
 
 
+@lru_cache
 def tile_shape(shape: Shape) -> Shape:
     """The tile of a field with this grid. It depends on nothing else, the chunks least of all."""
     *outer, row = _TILES[len(shape)]

@@ -89,9 +89,9 @@ def _storable(rest: xr.Dataset, text: DTypeLike = object) -> xr.Dataset:
 
 
 def assemble(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> xr.Dataset:
-    """What `finish` would make of a store, without writing. The large arrays are not yet read."""
+    """The result as `finish` and `open_result` give it, but for the unit of times; not written."""
     large = xr.open_zarr(store.url, chunks=None, consolidated=False, zarr_format=3)
-    result = _storable(rest, np.dtypes.StringDType()).assign(large.data_vars)
+    result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
     names = sorted(map(str, result.variables))
     result.attrs = plain({**attrs, "contents": names})
     return result[names]

@@ -69,14 +69,11 @@ class LabelJob:
             record = work.space.checkpoint(identity)
             priors = _saved_priors(record) if record else setup.find_priors(survey)
             model = with_priors(setup.model, priors.values, priors.classes)
-            plan = work.plan(
-                setup.source.field.shape,
-                setup.loads(model, dense_iterations(model, survey)),
-                record,
-            )
+            dense = dense_iterations(model, survey)
+            plan = work.plan(setup.source.field.shape, setup.loads(model, dense), record)
             if not record:
                 work.begin(plan, identity, {"priors": plain(asdict(priors))})
-            return setup.label(work.runner(plan), model, priors, survey, identity)
+            return setup.label(work.runner(plan), model, priors, survey, dense, identity)
 
     def forecast(self) -> Forecast:
         """The plan. Nothing is written, and the field is read only if the priors need it."""
@@ -194,11 +191,17 @@ class _Setup:
         return dict(plain(settings))
 
     def label(
-        self, runner: Runner, model: Model, priors: Priors, survey: Survey, identity: dict[str, Any]
+        self,
+        runner: Runner,
+        model: Model,
+        priors: Priors,
+        survey: Survey,
+        dense: int,
+        identity: dict[str, Any],
     ) -> xr.Dataset:
         source, space = self.source, self.work.space
         passes = Passes(runner, source.field, space.state, survey.inside)
-        model, outcome = self._filter(passes, model, dense_iterations(model, survey))
+        model, outcome = self._filter(passes, model, dense)
         regions = Regions(runner, source.field, model, outcome.state)
         if self.method.polish:
             polishing = for_polishing(model, source.grid, self._noise(regions))

@@ -123,8 +123,10 @@ def anywhere(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
 def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
     """Which points are not missing."""
     result = ~anywhere(np.isnan(points))
-    if result.any():
-        result[result] = manifold.valid(points if result.all() else points.compress(result, axis=0))
+    if len(result) and result.all():
+        result &= np.asarray(manifold.valid(points), np.bool_)
+    elif result.any():
+        result[result] = manifold.valid(points.compress(result, axis=0))
     return result
 
 

@@ -16,6 +16,7 @@ def labelled(**output):
         "band": ["red", "green", "blue"],
         "height": (("day", "x"), field[..., 0]),
         "site": "north",
+        "age": ("x", np.arange(40.0), {"units": "days since 2000-01-01"}),
     }
     array = xr.DataArray(field, coords, ["day", "x", "band"])
     return mfdask.label(array, 3, soft=True, table=True, objective=True, **output)
