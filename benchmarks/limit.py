@@ -1,7 +1,8 @@
 """How far each job is from its limit on one core, and where the rest of its time goes.
 
 The limit is the plane entries that the job updates as a single block, at what one costs in a strip
-of the field that stays in the cache, plus reading the field and writing its labels once, as Zarr.
+of the field that stays in the cache (or in that block, if less), plus reading the field and writing
+its labels once, as Zarr.
 """
 
 import math
@@ -71,19 +72,21 @@ def row(case: cases.Case, folder: Path, repeats: int) -> list[str]:
     whole = {"chunks": max(shape), "memory": "1000GB"}
     strip = case.field[:16, :16] if len(shape) == 3 else case.field[:32, :512]
     cached = profile(partial(case._replace(field=strip).label, **whole), repeats + 1)
-    each, entries = cached["sweeps"] / cached["entries"], profile(partial(case.label, **whole), 1)
+    block = profile(partial(case.label, **whole), repeats)
+    # With thousands of labels even a strip is too large for the cache.
+    each = min(run["sweeps"] / run["entries"] for run in (cached, block))
     field, output = mosaic(folder / "f.zarr", case.field, shape), folder / "r.zarr"
     run = profile(partial(case._replace(field=field).label, output=output, overwrite=True), repeats)
     labels = zarr.open_array(output / "labels")[:]
     write = partial(zarr.create_array, folder / "l.zarr", data=labels, overwrite=True)
     once = timed(lambda: (zarr.open_array(field)[:], write()), repeats)[0]
-    limit = entries["entries"] * each + once
+    limit = block["entries"] * each + once
     shares = [run[step] / run["all"] for step in _STEPS]
     return [
         case.title,
-        f"{entries['entries'] / 1e6:,.0f} M × {each * 1e9:.2f} ns + {once:.2f} s = {limit:.2f} s",
+        f"{block['entries'] / 1e6:,.0f} M × {each * 1e9:.2f} ns + {once:.2f} s = {limit:.2f} s",
         f"{run['all']:.2f} s, **{run['all'] / limit:.1f}×**",
-        f"{run['entries'] / entries['entries']:.2f}×",
+        f"{run['entries'] / block['entries']:.2f}×",
         *(f"{share:.0%}" for share in (*shares, 1 - math.fsum(shares))),
     ]
 

@@ -2,7 +2,7 @@
 
     MFDASK_DATA=data MFDASK_MTEX_PYTHON=mtex/bin/python python -m benchmarks.peers
 
-The dense implementation needs half an hour of it, and 12 GB of memory.
+It takes half an hour, most of it the dense implementation's, which also needs over 7 GB of memory.
 """
 
 import tempfile
