@@ -17,6 +17,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
+from mfdask.compiled.jit import helper
+
 LANES = 16
 
 _ELEMENTS = {
@@ -259,15 +261,10 @@ def to_bits(typing: Any, condition: Any) -> Any:
     return types.int64(condition), emit
 
 
-@intrinsic
-def any_lane(typing: Any, condition: Any) -> Any:
+@helper
+def any_lane(condition: Any) -> int:
     """1 if `condition` holds in some lane, else 0."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(args[0], ir.IntType(LANES))
-        return builder.zext(builder.icmp_unsigned("!=", bits, bits.type(0)), ir.IntType(64))
-
-    return types.int64(condition), emit
+    return 1 if to_bits(condition) else 0
 
 
 @intrinsic

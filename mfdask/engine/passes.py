@@ -203,10 +203,8 @@ class Passes:
 
 def _remaining(stop: Stop, entropy: list[float]) -> float:
     """About how many iterations are left. Late in a run, the entropy falls by a steady factor."""
-    left, span = (
-        stop.max_iterations - len(entropy),
-        min(len(entropy) - 1, max(len(entropy) // 4, 2)),
-    )
+    left = stop.max_iterations - len(entropy)
+    span = min(len(entropy) - 1, max(len(entropy) // 4, 2))
     if not 0 < stop.tolerance < entropy[-1] < entropy[-1 - span]:
         return left
     rate = math.log(entropy[-1] / entropy[-1 - span]) / span

@@ -9,7 +9,8 @@ from mfdask.compiled.jit import kernel
 from mfdask.compiled.lanes import LANES, absolute, load, minimum, store, where
 from mfdask.grain_finding import runs
 from mfdask.grain_finding.lattice import Canvas
-from mfdask.grain_finding.quaternions import Symmetries, dot, get, put, run_of
+from mfdask.grain_finding.quaternions import Symmetries, dot, get, put
+from mfdask.manifolds.orientation_kernels import run_of
 
 OUTSIDE = -1
 UNINDEXED = 0

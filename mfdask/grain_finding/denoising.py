@@ -29,9 +29,9 @@ from mfdask.grain_finding.quaternions import (
     inverse,
     plus,
     product,
-    run_of,
     scaled,
 )
+from mfdask.manifolds.orientation_kernels import run_of
 
 
 class _Agreement(NamedTuple):

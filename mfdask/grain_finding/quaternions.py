@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
-from mfdask.compiled.lanes import LANES, absolute, load, lowest_bit, maximum, to_bits, window
+from mfdask.compiled.lanes import LANES, absolute, lowest_bit, maximum, to_bits, window
+from mfdask.manifolds.orientation_kernels import run_of
 from mfdask.manifolds.symmetry import rotations
 
 # No crystal has a symmetry below 60°, so a copy within 29° is the nearest one.
@@ -49,14 +50,6 @@ def get(table: Any, row: int) -> Any:
 @helper
 def put(table: Any, row: int, q: Any) -> None:
     table[row, 0], table[row, 1], table[row, 2], table[row, 3] = q
-
-
-@helper
-def run_of(planes: Any, start: int) -> Any:
-    """16 quaternions as lanes, from an array that has a row for each component."""
-    size = planes.shape[1]
-    w, x = load(planes, start), load(planes, start + size)
-    return w, x, load(planes, start + 2 * size), load(planes, start + 3 * size)
 
 
 @helper

@@ -113,10 +113,9 @@ class Manifold(ABC):
 def anywhere(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Which of n points have a flag in any component."""
     # Reducing a short axis is slow, and mostly nothing is flagged.
-    if not flags.any():
-        return np.zeros(len(flags), np.bool_)
     found = np.zeros(len(flags), np.bool_)
-    found[np.flatnonzero(flags) // (flags.size // len(flags))] = True
+    if flags.any():
+        found[np.flatnonzero(flags) // (flags.size // len(flags))] = True
     return found
 
 

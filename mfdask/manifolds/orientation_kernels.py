@@ -35,14 +35,17 @@ def arccos(cosine: Any, like: Any) -> Any:
 
 
 @helper
-def quaternions_at(table: Any, at: int) -> Any:
-    return load(table[0], at), load(table[1], at), load(table[2], at), load(table[3], at)
+def run_of(planes: Any, start: int) -> Any:
+    """16 quaternions as lanes, from an array that has a row for each component."""
+    size = planes.shape[1]
+    w, x = load(planes, start), load(planes, start + size)
+    return w, x, load(planes, start + 2 * size), load(planes, start + 3 * size)
 
 
 @helper
 def unit_quaternions(table: Any, at: int) -> Any:
     """Those of 16 points, and their phases."""
-    w, x, y, z = quaternions_at(table, at)
+    w, x, y, z = run_of(table, at)
     shrink = 1.0 / sqrt(w * w + x * x + y * y + z * z)
     phases = load(table[4], at) if len(table) == 5 else full(table, 1.0)
     return (w * shrink, x * shrink, y * shrink, z * shrink), phases
@@ -75,7 +78,7 @@ def pair_angles(
     points: Any, shift: int, result: Any, groups: Any, sizes: Any, between: float
 ) -> None:
     for i in range(0, len(result), LANES):
-        (a, b, c, d), (e, f, g, h) = quaternions_at(points, i), quaternions_at(points, i + shift)
+        (a, b, c, d), (e, f, g, h) = run_of(points, i), run_of(points, i + shift)
         # The rotation from one to the other is compared with each symmetry.
         w, x = a * e + b * f + c * g + d * h, a * f - b * e - c * h + d * g
         y, z = a * g + b * h - c * e - d * f, a * h - b * g + c * f - d * e

@@ -26,7 +26,7 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.manifolds.base import Measurer, columns
-from mfdask.manifolds.orientation_kernels import arccos, quaternions_at, unit_quaternions
+from mfdask.manifolds.orientation_kernels import arccos, run_of, unit_quaternions
 from mfdask.manifolds.symmetry import multiply
 
 # Past this half angle, most priors are within the cutoff of some pixel of a tile.
@@ -172,7 +172,7 @@ def _search(
                 chord = math.sqrt(2 - 2 * reach)
                 stop = _first_from(copies, phase, b + chord)
                 for j in range(_first_from(copies, phase, b - chord), stop, LANES):
-                    some = quaternions_at(rough, j)
+                    some = run_of(rough, j)
                     near = to_bits(_dot(some, a, b, c, d) > reach) & ~(-1 << min(stop - j, LANES))
                     while near:
                         _measure(q, copies, j + lowest_bit(near), i, found, result)
