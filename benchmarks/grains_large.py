@@ -14,6 +14,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+from zarr.storage import LocalStore
 
 from benchmarks.measure import hardware, peak, table
 from mfdask.manifolds.symmetry import multiply
@@ -34,7 +35,7 @@ def write_mosaic(path: Path, side: int, count: int, copies: int, kind: str) -> i
     chunks = (side,) * copies, (side,) * copies, (5,)
     points = da.map_blocks(tile, chunks=chunks, meta=np.empty((0, 0, 0), np.float32))
     mosaic = as_field(points.rechunk((512, 512, 5))).to_dataset(name="field")
-    mosaic.to_zarr(path, consolidated=False, encoding={"field": {"compressors": None}})
+    mosaic.to_zarr(LocalStore(path), consolidated=False, encoding={"field": {"compressors": None}})
     return copies**2 * len(np.unique(truth))
 
 

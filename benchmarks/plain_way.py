@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 from scipy import special
+from zarr.storage import LocalStore
 
 from tests import dense
 
@@ -22,7 +23,7 @@ def step(log_w: np.ndarray) -> np.ndarray:
 
 
 def main(field: str, priors_file: str, result: str) -> None:
-    image, priors = da.from_zarr(field).rechunk((256, 256, 3)), np.load(priors_file)
+    image, priors = da.from_zarr(LocalStore(field)).rechunk((256, 256, 3)), np.load(priors_file)
     chunks = (*image.chunks[:2], (len(priors),))
     log_w = da.map_overlap(start, image, priors=priors, **OVERLAP)
     log_w = da.Array(log_w.dask, log_w.name, chunks, meta=log_w).persist()
@@ -31,7 +32,7 @@ def main(field: str, priors_file: str, result: str) -> None:
         log_w = da.map_overlap(step, log_w, **OVERLAP)
         log_w, mean = dask.persist(log_w, -(da.exp(log_w) * log_w).sum(axis=-1).mean())
         entropy, iterations = mean.compute(), iterations + 1
-    log_w.argmax(axis=-1).astype(np.int16).to_zarr(result, mode="w")
+    log_w.argmax(axis=-1).astype(np.int16).to_zarr(LocalStore(result))
     print(iterations)
 
 

@@ -1,7 +1,9 @@
 """The small language of options such as ``gaussian:0.5,size=3`` and ``cover:10``."""
 
+import os
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 from mfdask.errors import InputError, unknown
@@ -13,6 +15,15 @@ def split_kind(spec: str) -> tuple[str, str]:
     """``"Uniform:5"`` as ``("uniform", "5")``."""
     kind, _, rest = spec.partition(":")
     return kind.strip().lower(), rest.strip()
+
+
+def is_prior_spec(text: str, folder: str | os.PathLike[str] = "") -> bool:
+    """Return whether priors are given as a number, ``cube:N`` or ``cover:R``, and not as a file."""
+    kind, setting = split_kind(text)
+    number = setting if kind in ("cube", "cover") else text.strip()
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", number):
+        return True
+    return kind in ("cube", "cover") and not os.path.lexists(Path(folder, text))
 
 
 def arguments(text: str, names: Sequence[str]) -> dict[str, str]:

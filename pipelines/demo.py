@@ -1,7 +1,6 @@
 """From a noisy, generated EBSD map to its grains, a picture and a report."""
 
-import xarray as xr
-
+import mfdask
 from pipelines import stand_ins
 from pipelines.common import Run, command, shrink, start
 from pipelines.polycrystal import KINDS, misplaced, polycrystal
@@ -23,7 +22,7 @@ def main(run: Run) -> None:
     )
     print("\nIts grains, with no option:")
     command("grains", scan, grains, "-q")
-    wrong = misplaced(xr.open_zarr(grains).grain_id.values, truth)
+    wrong = misplaced(mfdask.open(grains, variable="grain_id").values, truth)
     print(f"\n{1 - wrong:.1%} of the points are in their true grain.")
 
     command("plot", grains, picture)

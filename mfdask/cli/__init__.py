@@ -1,5 +1,7 @@
 """The commands. Each sets up reporting, imports what it needs, and calls one job."""
 
+import io
+import sys
 from typing import Any
 
 import click
@@ -13,7 +15,20 @@ from mfdask.cli.jobfile import run
 from mfdask.cli.pictures import plot, report
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(click.Group):
+    def main(self, *args: Any, **settings: Any) -> Any:
+        # A file's name can hold characters that the encoding of a pipe or a log file lacks.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        # On Windows, click would take map[1].ctf for a pattern, and open map1.ctf.
+        settings["windows_expand_args"] = False
+        return super().main(*args, **settings)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="mfdask")
 def main() -> None:
     """Label colour, tensor and orientation fields of any size.

@@ -3,8 +3,6 @@
 import errno
 import logging
 import os
-import shlex
-import shutil
 import signal
 import sys
 import threading
@@ -16,6 +14,7 @@ from typing import Any, NoReturn
 
 import click
 
+from mfdask.cli.shell import resume_command
 from mfdask.errors import InputError
 
 FAILED, REFUSED = 1, 2
@@ -26,7 +25,8 @@ INTERRUPTED = 75
 _GRACE, _GRACE_OF_CLUSTERS = 3, 15
 _LINE_EVERY = 30
 # LSF and SGE warn with SIGUSR2. SIGHUP is the end of a login, whose batch jobs must not linger.
-_SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP")
+# SIGBREAK is Ctrl-Break on Windows.
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP", "SIGBREAK")
 _stopping = threading.Lock()
 
 
@@ -102,7 +102,7 @@ def console(quiet: bool, *, resumable: bool = False) -> Iterator[None]:
         else:
             cause = f"{type(error).__name__}: {error} (MFDASK_DEBUG=1 shows where)"
         if resumable:
-            cause += f"\nAny checkpoint is kept; {advice}to go on: {_resume_command()}"
+            cause += f"\nAny checkpoint is kept; {advice}to go on: {resume_command()}"
         elif advice:
             cause += f"; {advice}then try again"
         _fail(cause, FAILED)
@@ -161,25 +161,18 @@ def _signals(resumable: bool) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _resume_command() -> str:
-    words = [word for word in sys.argv[1:] if word not in ("--resume", "--no-resume")]
-    words.insert(words.index("--") if "--" in words else len(words), "--resume")
-    program = [sys.argv[0]]
-    if program[0].endswith("__main__.py"):
-        program = [sys.executable, "-m", "mfdask"]
-    elif program[0] == shutil.which("mfdask"):
-        program = ["mfdask"]
-    return shlex.join([*program, *words])
-
-
 def _stop(resumable: bool) -> NoReturn:
     _stopping.acquire()
     # The terminal may be gone, or the log's disk full.
     with suppress(OSError):
         # The progress bar may not have been wound down: clear its line, and show the cursor.
         reset = "\r\x1b[2K\x1b[?25h" * os.isatty(2)
-        message = "Stopped." + f" To go on: {_resume_command()}" * resumable
-        os.write(2, os.fsencode(f"{reset}{message}\n"))
+        message = "Stopped." + f" To go on: {resume_command()}" * resumable
+        if sys.platform == "win32":
+            # Only this stream knows how to write any character to a console.
+            print(f"\n{message}", file=sys.stderr, flush=True)
+        else:
+            os.write(2, os.fsencode(f"{reset}{message}\n"))
     # A normal exit would wait for the chunks that threads are still working on.
     os._exit(INTERRUPTED)
 

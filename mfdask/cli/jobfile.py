@@ -7,7 +7,9 @@ import click
 
 from mfdask.cli.console import console
 from mfdask.errors import InputError, about, unknown
-from mfdask.io.settings import folder_of, read_toml, resolve, resolve_profile
+from mfdask.io.settings import folder_of, read_toml, resolve_profile
+from mfdask.specs import is_prior_spec
+from mfdask.storage.paths import resolve
 
 _COMMANDS = ("label", "grains", "convert")
 _PATHS = ("input", "output", "mask", "samples", "cluster")
@@ -88,7 +90,9 @@ def _value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
         return resolve_profile(value, folder)
     if name == "samples":
         return [_path(each, folder) for each in (value if isinstance(value, list) else [value])]
-    if name in _PATHS or (name == "priors" and _names_a_file(value)):
+    if name in _PATHS or (
+        name == "priors" and isinstance(value, str) and not is_prior_spec(value, folder)
+    ):
         return _path(value, folder)
     if isinstance(value, list) and name in ("chunks", "symmetry", "columns"):
         return ",".join(map(str, value))
@@ -103,11 +107,6 @@ def _value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
 
 def _is_flag(parameter: click.Parameter) -> bool:
     return isinstance(parameter, click.Option) and parameter.is_flag
-
-
-def _names_a_file(value: Any) -> bool:
-    kind = str(value).partition(":")[0].strip().lower()
-    return isinstance(value, str) and kind not in ("cube", "cover") and not kind.isdecimal()
 
 
 def _path(value: Any, folder: Path) -> str:

@@ -5,17 +5,16 @@ Kernels allocate nothing. Their callers hand them every array, which spares the 
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
 from numba.extending import overload, register_jitable
+
+from mfdask.compiled import kernel_cache
 
 log = logging.getLogger(__name__)
 
@@ -42,49 +41,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     try:
         dispatcher = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
-        log.warning("No folder for compiled code is writable; set NUMBA_CACHE_DIR to keep it.")
+        kernel_cache.say_once(
+            "No folder for compiled code is writable; set NUMBA_CACHE_DIR to keep it."
+        )
         return numba.njit(function, **_OPTIONS)
-    _load_lightly(dispatcher)
-    compile_or_load = dispatcher.compile
-    lock = Path(dispatcher.stats.cache_path, f"{function.__name__}.lock")
-
-    def one_at_a_time(signature: Any) -> Any:
-        with global_compiler_lock, _held(lock):
-            return compile_or_load(signature)
-
-    dispatcher.compile = one_at_a_time
+    kernel_cache.manage(dispatcher)
     return dispatcher
-
-
-def _load_lightly(dispatcher: Any) -> None:
-    """Before it loads from its cache, numba imports all that only compiling needs. Skip that.
-
-    This leans on private names, and so is left out where they are not known to be right.
-    """
-    if numba.version_info.short > (0, 68):
-        return
-    cache = dispatcher._cache
-
-    def load(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with cache._guard_against_spurious_io_errors():
-            return cache._load_overload(signature, context)
-
-    cache.load_overload = load
-
-
-@contextmanager
-def _held(lock: Path) -> Iterator[None]:
-    """Of workers that start together, one compiles and the others load what it has cached.
-
-    Two that wrote numba's cache at once could also leave its index pointing at the wrong code.
-    """
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            fcntl.flock(stack.enter_context(lock.open("a")), fcntl.LOCK_EX)
-        yield
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -1,10 +1,11 @@
 """A field as the engine sees it: lazy arrays, and how a task turns their blocks into points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import dask.array as da
 import numpy as np
 
+from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.overlap import Patch
 from mfdask.engine.plan import Load
 from mfdask.engine.sources import Pixels
@@ -21,6 +22,7 @@ class Field:
     manifold: Manifold
     mask: da.Array | None = None
     marks: da.Array | None = None  # the classes that a user drew, from 0; -1 elsewhere
+    checksums: InputChecksums = field(default_factory=InputChecksums, compare=False)
 
     @property
     def shape(self) -> Shape:
@@ -29,7 +31,11 @@ class Field:
     @property
     def sources(self) -> dict[str, Pixels]:
         arrays = {"values": self.values, "mask": self.mask, "marks": self.marks}
-        return {name: Pixels(a, len(self.shape)) for name, a in arrays.items() if a is not None}
+        return {
+            name: Pixels(array, len(self.shape), self.checksums)
+            for name, array in arrays.items()
+            if array is not None
+        }
 
     def load(self, halo: Shape | None = None, working: float = 0, fixed: float = 0) -> Load:
         """The needs of a task that reads this field, and has these of its own."""

@@ -15,11 +15,11 @@ from mfdask.engine.field import Field
 from mfdask.engine.loads import Loads
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import Records, Source
-from mfdask.engine.storage import Location
 from mfdask.engine.tasks import Advance, BuildGraph, Polish
 from mfdask.filter.iteration import ENTROPY_UNIT
 from mfdask.filter.model import Model
 from mfdask.filter.polish import SWEEPS
+from mfdask.storage import Location
 from mfdask.units import format_seconds
 from mfdask.weights import Nonlocal
 

@@ -1,6 +1,7 @@
 """Runs one task on every chunk, a few windows at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +11,12 @@ from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Index
 from mfdask.engine.executors import Executor
+from mfdask.engine.input_checksums import checksum
 from mfdask.engine.journal import Journal
 from mfdask.engine.overlap import Task, unwrap, window_graph
 from mfdask.engine.plan import Load, Plan
 from mfdask.engine.progress import Meter
-from mfdask.engine.sources import Source
+from mfdask.engine.sources import Pixels, Source
 from mfdask.filter.tiles import Box, Shape
 
 Reports = Iterator[tuple[Index, Any]]
@@ -68,7 +70,8 @@ class Runner:
                         running.add(drivers.submit(self._window, stage, halo, box, due[box], name))
                     if not running:
                         return
-                    finished, running = wait(running, return_when=FIRST_COMPLETED)
+                    # On Windows, Ctrl-C does not end a wait that has no timeout.
+                    finished, running = wait(running, 0.5, FIRST_COMPLETED)
                     for future in finished:
                         reports = future.result()
                         meter.advance(len(reports))
@@ -82,8 +85,27 @@ class Runner:
     ) -> Sequence[tuple[Index, Any]]:
         wanted = [tuple(index) for index in (np.argwhere(due) + [s.start for s in box]).tolist()]
         graph, keys = window_graph(stage.task, stage.sources, self.plan.chunks, halo, box, wanted)
-        results = self.executor.compute(graph, keys, self.plan.workers)
+        if self.journal:
+            self.journal.check_lock()
+        results = self._compute_checked(graph, keys, stage.sources.values())
         reports = list(zip(wanted, map(unwrap, results), strict=True))
         if name and self.journal:
             self.journal.commit(name, reports)
         return reports
+
+    def _compute_checked(
+        self, graph: dict[Any, Any], keys: list[Any], sources: Iterable[Source]
+    ) -> Sequence[Any]:
+        """Compute `keys`, and compare the input that went into them with its earlier readings."""
+        name, checks = f"checksum-{uuid.uuid4().hex}", []
+        for source in sources:
+            if isinstance(source, Pixels) and source.checksums:
+                read = [k for k in graph if isinstance(k, tuple) and k[0] == source.array.name]
+                checks.append((source.checksums, source.array, read))
+        chunks = [key for _, _, read in checks for key in read]
+        tasks = {(name, number): (checksum, key) for number, key in enumerate(chunks)}
+        results = self.executor.compute(graph | tasks, [*keys, *tasks], self.plan.workers)
+        sums = dict(zip(chunks, results[len(keys) :], strict=True))
+        for checksums, array, read in checks:
+            checksums.compare(array, [key[1:] for key in read], [sums[key] for key in read])
+        return results[: len(keys)]

@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
-from mfdask.engine.storage import Location, damaged
+from mfdask.engine.input_checksums import InputChecksums
 from mfdask.filter.records import Buffer, joined
 from mfdask.filter.tiles import Box, Shape, covering, extent, relative, tile_shape
+from mfdask.storage import Location
+from mfdask.storage.checksummed import damaged
 
 # For each axis, the pieces of a window: its rim, its chunks, and its rim again.
 Pieces = Sequence[Sequence[slice]]
@@ -42,6 +44,7 @@ class Pixels:
 
     array: da.Array
     ndim: int
+    checksums: InputChecksums | None = None  # for an array that is read more than once
 
     @property
     def unit(self) -> Shape:
@@ -129,10 +132,10 @@ class Records:
                 if name in other.stages:
                     used |= other.stage == other.stages.index(name)
             if not used.any():
-                (self.root / name).remove()
+                (self.root / name).discard()
                 continue
             for index in np.argwhere((self.stage == number) & ~used).tolist():
-                (self.root / name / chunk_name(index)).remove()
+                (self.root / name / chunk_name(index)).discard()
 
     def window(self, pieces: Pieces) -> da.Array:
         name, tile, graph = f"records-{uuid.uuid4().hex}", self.unit, {}

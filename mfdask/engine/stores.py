@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import zarr
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.storage import Location
 from mfdask.filter.tiles import Box, Shape
+from mfdask.storage import Location, zarr_stores
 
 
 @dataclass(frozen=True)
@@ -29,15 +28,14 @@ class Target:
         attributes: Mapping[str, Any] | None = None,
     ) -> "Target":
         side = tuple(map(min, chunks.side, chunks.shape))
-        zarr.create_array(
-            location.url,
+        zarr_stores.create_array(
+            location,
             shape=chunks.shape + point_shape,
             chunks=side + point_shape,
-            dtype=dtype,  # type: ignore[arg-type]
+            dtype=dtype,
             fill_value=fill_value,
             dimension_names=list(dims),
             attributes=dict(attributes or {}),
-            overwrite=True,
         )
         return cls(location, side)
 
@@ -48,4 +46,4 @@ class Target:
                 raise AssertionError(f"chunks of {chunks.side} straddle stored ones of {self.side}")
 
     def write(self, box: Box, values: NDArray[Any]) -> None:
-        zarr.open_array(self.location.url, mode="r+", zarr_format=3)[box] = values
+        zarr_stores.open_array_to_write(self.location)[box] = values

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from mfdask.engine.field import evidence_in
 from mfdask.engine.overlap import Patch
 from mfdask.engine.sources import chunk_name, write_records
-from mfdask.engine.storage import Location
 from mfdask.features import Features
 from mfdask.filter import graph, passes
 from mfdask.filter.block import Block
 from mfdask.filter.model import Model
 from mfdask.filter.tiles import Tiling
 from mfdask.manifolds import Manifold
+from mfdask.storage import Location
 from mfdask.weights import Nonlocal
 
 

@@ -114,7 +114,7 @@ def _vote(count: int, pairs: NDArray[np.int32], votes: NDArray[np.int64]) -> NDA
         a, b = pairs[won].T
         lesser = np.where(extent[a] < extent[b], a, b)
         best = won[_least(lesser, votes[won, 0] - 2 * votes[won, 1])]
-        joined = components(groups.max() + 1, *pairs[best].T)
+        joined = components(int(groups.max()) + 1, *pairs[best].T)
         groups, (pairs, votes) = joined[groups], _by_pair(joined[pairs], votes)
     return groups
 

@@ -4,9 +4,10 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about
 from mfdask.io.options import ReadOptions
+from mfdask.storage import Location
+from mfdask.storage.input_files import note_input
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +41,7 @@ def read_field(
 def _read(location: Location, options: ReadOptions, indices: bool) -> "xr.DataArray":
     if not location.is_local:
         try:
-            return import_module("mfdask.io.arrays").read_zarr(str(location), options)
+            return import_module("mfdask.io.arrays").read_zarr(location, options)
         except InputError as error:
             # With a cause, the store could not be asked at all.
             if error.__cause__ is None:
@@ -51,6 +52,8 @@ def _read(location: Location, options: ReadOptions, indices: bool) -> "xr.DataAr
         raise InputError("no such file or folder")
     if path.is_file() and path.stat().st_size == 0:
         raise InputError("the file is empty")
+    if not path.is_dir():
+        note_input(location)
     for name in _READERS:
         reader = import_module(f"mfdask.io.{name}")
         if reader.recognises(path):

@@ -2,19 +2,16 @@
 
 import json
 import os
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 from numpy.typing import DTypeLike
 
 from mfdask._version import __version__
-from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about
+from mfdask.storage import Location, zarr_stores
 
 FORMAT_VERSION = 1
 RESULTS = ("labels", "grains")
@@ -38,15 +35,28 @@ def stamp(kind: str) -> dict[str, Any]:
 
 
 def attributes_of(store: Location) -> dict[str, Any]:
-    """The root attributes of a Zarr 3 store; none where there is no such thing."""
+    """Return the root attributes of a Zarr 3 store, or none where there is no such store.
+
+    A failure to read them is raised: it must not make our store pass for someone else's.
+    """
+    file = store / zarr_stores.METADATA
     try:
-        return dict(json.loads((store / "zarr.json").read())["attributes"])
-    except (OSError, ValueError, KeyError, TypeError):
+        content = file.read()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return {}
+    try:
+        return dict(json.loads(content).get("attributes", {}))
+    except (ValueError, AttributeError, TypeError) as error:
+        raise InputError(f"{file}: the Zarr metadata is damaged: {error}") from error
 
 
 def is_result(place: str | os.PathLike[str]) -> bool:
-    return attributes_of(Location.of(place)).get("mfdask") in RESULTS
+    store = Location.of(place)
+    try:
+        return attributes_of(store).get("mfdask") in RESULTS
+    except PermissionError:
+        # S3 says this of an absent key too. If access is really denied, the reader will say so.
+        return False
 
 
 def check_version(attrs: Mapping[str, Any]) -> None:
@@ -61,16 +71,20 @@ def check_version(attrs: Mapping[str, Any]) -> None:
 def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
     """A finished result, lazily."""
     store = Location.of(place)
+    attrs = attributes_of(store)
     with about(place):
-        attrs = attributes_of(store)
         if attrs.get("mfdask") not in RESULTS:
             raise InputError(
                 "not a finished result of mfdask" if store.exists() else "no such result"
             )
         check_version(attrs)
         try:
-            return xr.open_zarr(store.url)  # type: ignore[no-any-return]
-        except (OSError, ValueError, KeyError, TypeError) as error:
+            for name in attrs.get("contents", ()):
+                zarr_stores.check_complete(store / name)
+            return zarr_stores.open_dataset(store, chunks={})
+        except InputError:
+            raise
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the result is damaged: {error}") from error
 
 
@@ -90,7 +104,7 @@ def _storable(rest: xr.Dataset, text: DTypeLike = object) -> xr.Dataset:
 
 def assemble(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> xr.Dataset:
     """The result as `finish` and `open_result` give it, but for the unit of times; not written."""
-    large = xr.open_zarr(store.url, chunks=None, consolidated=False, zarr_format=3)
+    large = zarr_stores.open_dataset(store, chunks=None, consolidated=False, zarr_format=3)
     result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
     names = sorted(map(str, result.variables))
     result.attrs = plain({**attrs, "contents": names})
@@ -99,17 +113,12 @@ def assemble(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> xr.
 
 def finish(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
     """Complete a store whose large arrays are written: add the others, and last its attributes."""
-    with _quiet():
-        _storable(rest).to_zarr(store.url, mode="a", zarr_format=3, consolidated=False)
-        group = zarr.open_group(store.url, mode="r+", use_consolidated=False)
-        # What is listed here is ours to overwrite.
-        group.update_attributes(plain({**attrs, "contents": sorted(group.keys())}))
-        zarr.consolidate_metadata(store.url)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    # Without consolidated metadata, xarray warns every reader. With it, Zarr warns only us.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        yield
+    zarr_stores.add_variables(store, _storable(rest))
+    group = zarr_stores.open_group(store, mode="r+")
+    with zarr_stores.without_zarr_remarks():
+        contents = sorted(group.keys())
+    for name in contents:
+        zarr_stores.mark_complete(store / name)
+    # What is listed here is ours to overwrite.
+    group.update_attributes(plain({**attrs, "contents": contents}))
+    zarr_stores.consolidate(store)

@@ -6,6 +6,7 @@ from typing import Any
 
 from mfdask.errors import InputError
 from mfdask.io.text import open_text
+from mfdask.storage.paths import resolve
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -13,7 +14,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     import tomllib
 
     try:
-        with open_text(_absolute(path)) as file:
+        with open_text(Path(resolve(path))) as file:
             text = file.read(2**20 + 1)
         if len(text) > 2**20:
             raise InputError("a file of settings is at most 1 MiB")
@@ -41,18 +42,8 @@ def _normalised(settings: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _absolute(path: str | os.PathLike[str], folder: Path = Path()) -> Path:
-    # Unlike Path's, this expansion takes an unknown ~name for a file's name.
-    return (folder / os.path.expanduser(path)).absolute()  # noqa: PTH111
-
-
 def folder_of(path: str | os.PathLike[str]) -> Path:
-    return _absolute(path).parent
-
-
-def resolve(path: str, folder: Path) -> str:
-    """A path or URL that a file in `folder` names."""
-    return path if "://" in path else str(_absolute(path, folder))
+    return Path(resolve(path)).parent
 
 
 def read_profile(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -18,6 +18,19 @@ def is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
 
 
+def path_of(given: Any) -> Any:
+    """Return the path that `given` is, or that it was opened from, if that is known."""
+    if is_path(given):
+        return given
+    # The first is for xarray's objects, the second for a Zarr array, the third for a memory map.
+    known = (
+        getattr(given, "encoding", {}).get("source"),
+        getattr(getattr(given, "store", None), "root", None),
+        given.filename if isinstance(given, np.memmap) else None,
+    )
+    return next(filter(is_path, known), None)
+
+
 def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.DataArray:
     """Whatever a user may give as a field, as a DataArray of numbers."""
     if is_path(given):

@@ -8,17 +8,16 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-import zarr
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.sources import Records, split_records
-from mfdask.engine.storage import Location
 from mfdask.errors import InputError
 from mfdask.filter.model import Model
 from mfdask.filter.records import probabilities
 from mfdask.filter.tiles import Box, Shape, Tiling, extent
+from mfdask.storage import Location, zarr_stores
 
 _PIECE = 2**22
 
@@ -28,8 +27,8 @@ def store(result: Location, state: Records, model: Model) -> None:
     chunks = state.chunks
     bounds = np.cumsum([0, *state.size.ravel()])
     settings: dict[str, Any] = {"side": chunks.side, "halo": chunks.halo, "dtype": model.dtype.name}
-    array = zarr.create_array(
-        (result / "state").url,
+    array = zarr_stores.create_array(
+        result / "state",
         shape=(int(bounds[-1]),),
         chunks=(_PIECE,),
         dtype=np.uint8,

@@ -61,8 +61,12 @@ class ConvertJob:
         if work.space.output_is_store:
             _store(work, source)
             return
+        field = source.array.assign_attrs(point_dims=source.point_dims)
+        if source.kind == "orientation":
+            settings = source.field.manifold.settings()
+            field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
         with about(work.space.output), work.space.exporting() as path:
-            write_field(source.array.assign_attrs(point_dims=source.point_dims), path)
+            write_field(field, path)
 
 
 @dataclass(frozen=True)

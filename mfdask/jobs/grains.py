@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from mfdask.jobs.exporting import check_output, export
 from mfdask.jobs.grains_method import GrainMethod
 from mfdask.jobs.grains_result import coords_of, small_variables
 from mfdask.jobs.grains_stages import CLEANED, PIECES, Stages, loads
+from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.session import Forecast, Running, Session, session
 from mfdask.manifolds import Orientation
@@ -128,19 +129,13 @@ class _Setup:
             raise InputError(f"{self.source.name}: there are no grains; every point is {cause}")
         return survey
 
-    def identity(self, survey: Survey) -> dict[str, Any]:
+    def identity(self, survey: Survey) -> Identity:
         """Everything that decides the result."""
-        settings = {
-            "shape": self.source.field.shape,
-            **asdict(self.method),
-            "input_digest": f"{survey.digest:016x}",
-            "manifold": self.source.kind,
-            "manifold_settings": self.source.field.manifold.settings(),
-            "hexagonal": self.recipe.lattice.hexagonal,
-        }
-        return dict(plain(settings))
+        # The options come first: a change of the quality limit changes the input's digest too.
+        facts = self.source.identity(survey, coords_of(self.source), priors=None)
+        return Identity({}).with_method(self.method).with_facts(**facts.values)
 
-    def find(self, runner: Runner, survey: Survey, identity: dict[str, Any]) -> xr.Dataset:
+    def find(self, runner: Runner, survey: Survey, identity: Identity) -> xr.Dataset:
         source, space, mask = self.source, self.work.space, self.job.mask
         recipe = replace(self.recipe, noise=noise_of(survey.patches, self.recipe.symmetry))
         stages = Stages(runner, source.field, space.state, recipe)
@@ -166,9 +161,9 @@ class _Setup:
         provenance = source.provenance
         provenance["input_attrs"] |= {
             "point_dims": ["component"],
-            **{key: identity[key] for key in ("manifold", "manifold_settings")},
+            **{key: identity.values[key] for key in ("manifold", "manifold_settings")},
         }
-        attrs = identity | provenance | attrs
+        attrs = {**identity.values, **provenance, **attrs}
         if not table_only:
             return self.work.deliver("grains", rest, attrs, export)
         tables = rest.drop_dims(source.dims, errors="ignore")

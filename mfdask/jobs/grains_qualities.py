@@ -5,8 +5,9 @@ import logging
 import xarray as xr
 
 from mfdask.errors import InputError
+from mfdask.grain_finding.cleaning import KEPT
 from mfdask.io.options import ReadOptions
-from mfdask.jobs.arrays import as_array
+from mfdask.jobs.arrays import as_array, lazy
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +19,7 @@ def with_qualities(result: xr.Dataset) -> xr.Dataset:
         return result
     try:
         field = as_array(path, ReadOptions(**result.attrs["input_options"]))
-        if field.shape[:-1] != grid.shape:
+        if field.shape[:-1] != grid.shape or not _has_the_kept_points(field, result):
             raise InputError(f"{path} is now another map")
     except InputError as error:
         log.warning(f"The cleaned map gets no quality columns: {error}")
@@ -30,3 +31,11 @@ def with_qualities(result: xr.Dataset) -> xr.Dataset:
             if column.dims == grid.dims and name not in result.variables
         }
     )
+
+
+def _has_the_kept_points(field: xr.DataArray, result: xr.Dataset) -> bool:
+    """Return whether the points that cleaning left alone are still the same in `field`."""
+    ndim = field.ndim - 1
+    now, before = (lazy(each, ndim)[..., :4] for each in (field, result["orientation"]))
+    same = abs((now * before).sum(axis=-1)) > (1 - 1e-5) * (now * now).sum(axis=-1) ** 0.5
+    return bool((same | (lazy(result["status"], ndim) != KEPT)).all().compute())

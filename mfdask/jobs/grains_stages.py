@@ -14,7 +14,6 @@ from mfdask.engine.field import Field
 from mfdask.engine.plan import Load
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import Records, Source
-from mfdask.engine.storage import Location
 from mfdask.engine.stores import Target
 from mfdask.grain_finding.cleaning import EMPTY, Tally
 from mfdask.grain_finding.fates import fates_of
@@ -23,6 +22,7 @@ from mfdask.grain_finding.measures import COLUMNS
 from mfdask.grain_finding.merging import Grains, Regions, join_pieces, merge
 from mfdask.grain_finding.recipe import Recipe
 from mfdask.jobs.grains_tasks import Fill, Link, PerChunk, Surroundings, Write, from_text
+from mfdask.storage import Location
 
 log = logging.getLogger(__name__)
 

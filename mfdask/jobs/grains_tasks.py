@@ -15,7 +15,6 @@ from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.field import evidence_in
 from mfdask.engine.overlap import Patch
 from mfdask.engine.sources import Pieces, boxes, chunk_name, write_records
-from mfdask.engine.storage import Location
 from mfdask.engine.stores import Target
 from mfdask.features import Features
 from mfdask.filter.tiles import Box, Shape, Tiling, extent, relative, widen
@@ -26,6 +25,7 @@ from mfdask.grain_finding.lattice import Canvas
 from mfdask.grain_finding.linking import link
 from mfdask.grain_finding.measures import sums_of
 from mfdask.grain_finding.recipe import Recipe
+from mfdask.storage import Location
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from mfdask import manifolds
 from mfdask.engine.field import Field
+from mfdask.engine.input_checksums import InputChecksums
+from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, about, times, unknown, warn
 from mfdask.features import SCORES, Features, Transform
 from mfdask.features.colour import Lab
@@ -21,6 +24,7 @@ from mfdask.io.options import ReadOptions
 from mfdask.io.results import plain
 from mfdask.jobs.arrays import as_array, is_path, lazy
 from mfdask.jobs.axes import arrange, with_true_parity
+from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
 from mfdask.manifolds import Distances, Euclidean, Manifold
 from mfdask.weights import Grid
 
@@ -74,6 +78,22 @@ class Input:
             and name != "mask"
             and not (columns and coord.ndim > 1)
         }
+
+    def identity(
+        self, survey: Survey, coords: Mapping[Hashable, xr.Variable], priors: NDArray[Any] | None
+    ) -> Identity:
+        """Return what the input adds to a job's identity. `coords` are those of the result."""
+        manifold = self.field.manifold
+        return Identity({}).with_facts(
+            shape=self.field.shape,
+            input_digest=f"{survey.digest:016x}",
+            input_dtype=self.array.dtype.name,
+            hexagonal=self.grid.hexagonal,
+            manifold=self.kind,
+            manifold_settings=manifold.settings(),
+            **manifold_facts(manifold, survey.points, priors),
+            **geometry_facts(self.dims, coords, self.array.attrs),
+        )
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -141,7 +161,9 @@ def load_input(
         space.check(features.point_shape)
     for note in array.attrs.get("notes", []) if path else []:
         log.info(note)
-    result = Input(array, Field(lazy(array, grid), features, space), kind, path)
+    checksums = InputChecksums(f"the input {path}" if path else "the input")
+    field = Field(lazy(array, grid), features, space, checksums=checksums)
+    result = Input(array, field, kind, path)
     masks = []
     if "mask" in array.coords:
         sizes = {dim: array.sizes[dim] for dim in array.dims[:grid]}

@@ -21,8 +21,9 @@ from mfdask.filter.model import Model
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain
 from mfdask.jobs import assignment
-from mfdask.jobs.arrays import as_array, is_path
+from mfdask.jobs.arrays import as_array
 from mfdask.jobs.exporting import check_output, export
+from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input, reading_for
 from mfdask.jobs.label_result import check_names, small_variables, table_of
 from mfdask.jobs.method import Method, dense_iterations, for_polishing, with_priors
@@ -30,6 +31,7 @@ from mfdask.jobs.prior_sources import Priors, Request, bind, find, parse_request
 from mfdask.jobs.session import Forecast, Running, Session, session
 from mfdask.manifolds import Manifold
 from mfdask.priors import refine
+from mfdask.specs import is_prior_spec
 from mfdask.weights import Nonlocal
 
 log = logging.getLogger(__name__)
@@ -58,7 +60,7 @@ class LabelJob:
 
     def run(self) -> xr.Dataset:
         inputs = [self.field, self.mask, *(self.samples or ())]
-        if is_path(self.priors) and ("." in str(self.priors) or "://" in str(self.priors)):
+        if not (isinstance(self.priors, str) and is_prior_spec(self.priors)):
             inputs.append(self.priors)
         with session(self.running, inputs) as work:
             setup = _Setup.of(self, work)
@@ -174,21 +176,18 @@ class _Setup:
         where = self.source, self.surveyor, survey
         return find(self.request, *where, self.model, self.method.sample_mean)
 
-    def identity(self, survey: Survey) -> dict[str, Any]:
+    def identity(self, survey: Survey) -> Identity:
         """Everything that decides the result."""
-        settings = {
-            "shape": self.source.field.shape,
-            "input_digest": f"{survey.digest:016x}",
-            "millimetres": self.source.grid.millimetres,
-            "hexagonal": self.source.grid.hexagonal,
-            "manifold": self.source.kind,
-            "manifold_settings": self.source.field.manifold.settings(),
-            **asdict(self.method),
-            **self.request.identity,
-            "table": bool(self.job.table),
-            "soft": bool(self.job.soft),
-        }
-        return dict(plain(settings))
+        ready = self.request.ready
+        extras = {"table": bool(self.job.table), "soft": bool(self.job.soft)}
+        return (
+            self.source.identity(survey, self.source.coords, ready.values if ready else None)
+            .with_facts(millimetres=self.source.grid.millimetres)
+            .with_method(self.method)
+            .with_options(self.request.identity, {})
+            .with_facts(**self.request.facts)
+            .with_options(extras, dict.fromkeys(extras, False))
+        )
 
     def label(
         self,
@@ -197,7 +196,7 @@ class _Setup:
         priors: Priors,
         survey: Survey,
         dense: int,
-        identity: dict[str, Any],
+        identity: Identity,
     ) -> xr.Dataset:
         source, space = self.source, self.work.space
         passes = Passes(runner, source.field, space.state, survey.inside)
@@ -235,7 +234,9 @@ class _Setup:
             "input_options": self.job.reading.given,
         }
         log.debug(f"{outcome.planes} planes were computed.", extra={"planes": outcome.planes})
-        return self.work.deliver("labels", rest, identity | source.provenance | attrs, export)
+        return self.work.deliver(
+            "labels", rest, {**identity.values, **source.provenance, **attrs}, export
+        )
 
     def _filter(self, passes: Passes, model: Model, dense: int) -> tuple[Model, Outcome]:
         graphs, journal = passes.graphs(model), passes.runner.journal

@@ -9,7 +9,6 @@ from typing import Any
 import dask
 import xarray as xr
 
-from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about, times, unknown, warn
 from mfdask.features import SCORES
 from mfdask.io.options import ReadOptions
@@ -22,6 +21,7 @@ from mfdask.plot import sheet, views
 from mfdask.plot.cuts import cuts_of
 from mfdask.plot.report import page
 from mfdask.plot.scene import Scene
+from mfdask.storage import Location, is_url
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,10 @@ def report(path: str, output: str | None, drawing: Drawing) -> str:
     place = Location.of(path)
     if output is None:
         # A page about a result in an object store goes to the current folder.
-        beside = place.path if place.is_local else Path(place.url.rpartition("/")[2])
+        beside = place.path if place.is_local else Path(place.name)
         output = str(beside.with_suffix(".html"))
     with _writing(path, output, (".html", ".htm"), drawing) as file:
-        text = page(scene_of(path, drawing), Path(place.url).name)
+        text = page(scene_of(path, drawing), place.name)
         file.write_text(text, encoding="utf-8", errors="replace")
     return output
 
@@ -70,7 +70,7 @@ def _writing(path: str, output: str, endings: tuple[str, ...], drawing: Drawing)
         raise InputError(f"{output}: its extension must be one of {', '.join(endings)}")
     attrs = attributes_of(Location.of(path)) if is_result(path) else {}
     named = [path, drawing.input, attrs.get("input"), attrs.get("mask"), attrs.get("priors_from")]
-    inputs = [each for each in named if isinstance(each, str) and "://" not in each]
+    inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
     with (
         workspace(output, inputs, overwrite=drawing.overwrite) as space,
         dask.config.set(scheduler="threads"),
@@ -112,7 +112,7 @@ def _input_of(
     """The field that was labelled: the one given, or the one that the result names if it can."""
     path = given or result.attrs.get("input")
     # A result that came from someone else must not make us call their server.
-    if given is None and (not path or "://" in path or not Path(path).exists()):
+    if given is None and (not path or is_url(path) or not Path(path).exists()):
         return None
     known = {field.name for field in fields(ReadOptions)}
     options = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in known}

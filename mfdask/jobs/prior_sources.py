@@ -2,9 +2,11 @@
 
 import hashlib
 import numbers
+import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +22,16 @@ from mfdask.io.numbers import read_rows
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.arrays import as_array, is_path, lazy
+from mfdask.jobs.identity import digest_of, in_slabs
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.scribbles import read_marks
 from mfdask.manifolds import SPD, Distances, Euclidean
 from mfdask.manifolds.base import usable
 from mfdask.priors import check_count, cover, drawn, kmeans
 from mfdask.priors.cube import cube
-from mfdask.specs import split_kind
+from mfdask.specs import is_prior_spec, split_kind
+from mfdask.storage import Location
+from mfdask.storage.input_files import note_input
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab")
 _SAMPLE = 4096
@@ -72,15 +77,45 @@ class Request:
             return {"set_of_priors_digest": hashlib.sha256(content).hexdigest()[:16]}
         if self.kind == "samples":
             digest = hashlib.sha256()
-            for sample in self.value:
-                with about(f"sample {sample}" if is_path(sample) else "a sample"):
-                    array = as_array(sample, ReadOptions())
-                rows = max(2**22 * len(array) // array.size, 1)
-                for start in range(0, len(array), rows):
-                    digest.update(array[start : start + rows].values.tobytes())
+            for array in self._samples:
+                for values in in_slabs(array):
+                    digest.update(values.tobytes())
             return {"set_of_samples_digest": digest.hexdigest()[:16]}
         # Marks are in the input's digest.
         return {} if self.kind == "marks" else {"priors_from": self.text}
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What else decides the priors, beside the values that `identity` covers."""
+        drawn = self.numbers if self.kind == "marks" else self.ready and self.ready.numbers
+        facts: dict[str, Any] = {"class_numbers": drawn}
+        if self.kind == "given":
+            # The priors of an earlier result come with their classes and their frame, and are
+            # never scaled.
+            earlier = (
+                self.earlier.attrs.get("input_attrs", {}) if self.earlier is not None else None
+            )
+            origin = [earlier is None, (earlier or {}).get("tensor_to_world")]
+            facts["origin_of_priors_digest"] = digest_of(
+                [*origin, self.ready and self.ready.classes]
+            )
+        if self.kind == "samples":
+            facts["layout_of_samples_digest"] = digest_of(list(map(_layout, self._samples)))
+        return facts
+
+    @cached_property
+    def _samples(self) -> list[xr.DataArray]:
+        arrays = []
+        for sample in self.value:
+            with about(f"sample {sample}" if is_path(sample) else "a sample"):
+                arrays.append(as_array(sample, ReadOptions()))
+        return arrays
+
+
+def _layout(sample: xr.DataArray) -> list[Any]:
+    mask = in_slabs(sample["mask"]) if "mask" in sample.coords else ()
+    checksums = [zlib.crc32(values.tobytes()) for values in mask]
+    return [sample.shape, sample.dtype.name, sample.attrs.get("tensor_to_world"), checksums]
 
 
 def parse_request(priors: Any, samples: Sequence[Any] | None, field: xr.DataArray) -> Request:
@@ -93,14 +128,11 @@ def parse_request(priors: Any, samples: Sequence[Any] | None, field: xr.DataArra
         return Request("none", "classes")
     text = str(priors) if is_path(priors) or isinstance(priors, numbers.Number) else "an array"
     with about(f"priors {text}" if text != "an array" else "priors"):
-        if (
-            isinstance(priors, numbers.Number)
-            or text.strip().lstrip("+-").replace(".", "").isdecimal()
-        ):
-            check_count(count := whole("their number", priors))
-            return Request("count", str(count), count)
         kind, setting = split_kind(text)
-        if kind in ("cube", "cover"):
+        if isinstance(priors, numbers.Number) or (isinstance(priors, str) and is_prior_spec(text)):
+            if kind not in ("cube", "cover"):
+                check_count(count := whole("their number", priors))
+                return Request("count", str(count), count)
             value = whole("N", setting, least=2) if kind == "cube" else real("the radius", setting)
             return Request(kind, f"{kind}:{value:g}", value)
         if isinstance(priors, xr.Dataset) or (is_path(priors) and is_result(priors)):
@@ -108,12 +140,13 @@ def parse_request(priors: Any, samples: Sequence[Any] | None, field: xr.DataArra
             if "priors" not in earlier:
                 raise InputError("this Dataset is no result: it has no priors")
             return Request("given", text, earlier["priors"].values, earlier)
-        if is_path(priors) and "://" not in text and not Path(priors).expanduser().exists():
+        if is_path(priors) and (file := Location.of(priors)).is_local and not file.path.exists():
             if setting and len(kind) > 1:
                 raise unknown("kind", kind, ["cube", "cover"])
             raise InputError("no such file; give a file, a number, cube:N or cover:RADIUS")
         if is_path(priors) and Path(priors).suffix.lower() in _TABLES:
-            return _given(text, read_rows(Path(priors).expanduser()))
+            note_input(file)
+            return _given(text, read_rows(file.path))
     array = as_array(priors, ReadOptions(), indices=True)
     if ("point_dims" in array.attrs and is_path(priors)) or _is_drawn_on(array, field):
         return Request("marks", text, array)

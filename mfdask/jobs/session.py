@@ -10,21 +10,21 @@ from typing import Any
 
 import dask.threaded
 import xarray as xr
-import zarr
 
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.executors import Executor, Threads, executor
 from mfdask.engine.journal import Journal
 from mfdask.engine.plan import Load, Plan, make_plan, resize
 from mfdask.engine.runner import Runner
-from mfdask.engine.storage import Location
 from mfdask.errors import InputError, about, times, whole
 from mfdask.filter.tiles import Shape
 from mfdask.io.results import assemble, finish, open_result, stamp
 from mfdask.io.settings import read_profile
-from mfdask.jobs.arrays import is_path
+from mfdask.jobs.arrays import is_path, path_of
+from mfdask.jobs.identity import Identity
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
+from mfdask.storage import Location, zarr_stores
 from mfdask.units import format_bytes, parse_bytes
 
 log = logging.getLogger(__name__)
@@ -90,7 +90,7 @@ class Session:
             length = whole("iterations_per_pass", self.running.iterations_per_pass)
         return make_plan(shape, loads, resources, side, length)
 
-    def begin(self, plan: Plan, identity: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+    def begin(self, plan: Plan, identity: Identity, record: Mapping[str, Any]) -> None:
         # A refusal must come before an earlier checkpoint goes, and leave no new one.
         self._check_shared()
         self.space.begin(identity, {"iterations": plan.iterations, **asdict(plan.chunks), **record})
@@ -103,7 +103,7 @@ class Session:
             f"to {plan.iterations} iterations, workers: {plan.workers}, memory: at most {memory}."
         )
         self.create_result()
-        return Runner(plan, self.executor, Journal(self.space.journal))
+        return Runner(plan, self.executor, Journal(self.space.journal, self.space.check_lock))
 
     def _check_shared(self) -> None:
         if not isinstance(self.executor, Threads):
@@ -116,8 +116,9 @@ class Session:
 
     def create_result(self) -> None:
         self._check_shared()
+        self.space.check_lock()
         self.space.result.remove()
-        zarr.create_group(self.space.result.url, zarr_format=3)
+        zarr_stores.create_group(self.space.result)
 
     def forecast(
         self, plan: Plan, load: Load, priors: int, scratch: tuple[float, float]
@@ -145,7 +146,9 @@ class Session:
     ) -> xr.Dataset:
         """Complete the result, and hand it over: as OUTPUT, or in memory where there is none."""
         space, attrs = self.space, {**stamp(kind), **attrs}
+        space.check_lock()
         if space.output is None:
+            space.input_files.check_unchanged()
             result = assemble(space.result, rest, attrs)
             if result.nbytes > self.executor.resources.free:
                 raise InputError(
@@ -175,11 +178,9 @@ def session(running: Running, inputs: Sequence[Any]) -> Iterator[Session]:
     if is_path(profile):
         with about(profile):
             profile = read_profile(profile)
-    paths = [given for given in inputs if is_path(given)]
-    opened = [getattr(given, "encoding", {}).get("source") for given in inputs]
     flags = {"overwrite": running.overwrite, "resume": running.resume}
     with (
-        workspace(running.output, [*paths, *filter(None, opened)], **flags) as space,
+        workspace(running.output, list(filter(None, map(path_of, inputs))), **flags) as space,
         executor(running.scheduler, profile, workers, memory) as workforce,
     ):
         yield Session(running, space, workforce)

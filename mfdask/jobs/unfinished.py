@@ -1,8 +1,9 @@
 """Telling the output of a stopped job from a path that does not exist."""
 
-from mfdask.engine.storage import Location, read_json
 from mfdask.errors import InputError
-from mfdask.jobs.workspace import RECORD, SUFFIX
+from mfdask.jobs.workspace import RECORD, SUFFIX, workspace_of
+from mfdask.storage import Location
+from mfdask.storage.checksummed import read_json
 
 
 def refuse_unfinished(path: str, *, remote: bool = False) -> None:
@@ -10,7 +11,7 @@ def refuse_unfinished(path: str, *, remote: bool = False) -> None:
     place = Location.of(path)
     if not (place.is_local or remote):
         return
-    for root in (place, Location(place.url + SUFFIX)):
+    for root in (place, workspace_of(place)):
         if (
             root.url.endswith(SUFFIX)
             and (root == place or not place.exists())

@@ -7,19 +7,24 @@ import logging
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mfdask.engine.storage import LITTER, Location, read_json, write_json
 from mfdask.errors import InputError, about
-from mfdask.io.results import FORMAT_VERSION, attributes_of, check_version
+from mfdask.io.results import FORMAT_VERSION, attributes_of, check_version, open_result
 from mfdask.io.scratch import scratch_in
 from mfdask.jobs import publishing
-from mfdask.jobs.lock import LOCK, locked
+from mfdask.jobs.identity import Identity, identity_of_checkpoint, identity_of_result
+from mfdask.jobs.lock import LOCK, Lock, locked
 from mfdask.jobs.publishing import PUBLISHING, REPLACED, check_replaceable
+from mfdask.storage import Location, is_clutter
+from mfdask.storage.checksummed import read_json, write_json
+from mfdask.storage.input_files import InputFiles, noting_inputs
+from mfdask.storage.paths import LONGEST_NAME
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +33,28 @@ RECORD = "job.json"
 _OURS = {RECORD, LOCK, "journal", "state", "input", "result", "export", REPLACED, PUBLISHING}
 
 
+def workspace_of(output: Location) -> Location:
+    """Return where the job that writes `output` keeps its checkpoint."""
+    name = os.fsencode(output.name)
+    if output.is_local and len(name) + len(SUFFIX) > LONGEST_NAME:
+        return output.parent / f"{output.name[:48]}-{zlib.crc32(name):08x}{SUFFIX}"
+    return Location(output.url + SUFFIX)
+
+
 @dataclass
 class Workspace:
     root: Location
     output: Location | None  # None: the caller takes the result from the workspace
     overwrite: bool
     resume: bool
-    inputs: Sequence[Any] = ()
+    inputs: Sequence[Location]  # as the user named them
+    input_files: InputFiles  # what the readers have opened, side files included
+    lock: Lock | None = None  # a temporary workspace needs none
+
+    def check_lock(self) -> None:
+        """Raise an error if another job has taken this workspace over."""
+        if self.lock:
+            self.lock.check()
 
     @property
     def journal(self) -> Location:
@@ -58,14 +78,14 @@ class Workspace:
     def has_checkpoint(self) -> bool:
         return (self.root / RECORD).exists()
 
-    def checkpoint(self, identity: Mapping[str, Any]) -> dict[str, Any] | None:
+    def checkpoint(self, identity: Identity) -> dict[str, Any] | None:
         """What `begin` recorded, if this job is to go on from there."""
         if not self.resume or not self.has_checkpoint:
             return None
         record: dict[str, Any] = read_json(self.root / RECORD)
         with about(self.root):
             check_version(record)
-            if change := _change(record["identity"], identity):
+            if change := identity.difference(identity_of_checkpoint(record)):
                 if self.overwrite:
                     return None
                 raise InputError(
@@ -75,40 +95,47 @@ class Workspace:
         log.info(f"Resuming from {self.root}.")
         return record
 
-    def is_done(self, identity: Mapping[str, Any]) -> bool:
+    def is_done(self, identity: Identity) -> bool:
         """Whether OUTPUT is this very job's result, so that a requeued job has nothing to do."""
         if not (self.resume and self.output and self.output_is_store and self.output.exists()):
             return False
-        if change := _change(attributes_of(self.output), identity):
+        try:
+            if change := identity.difference(identity_of_result(open_result(self.output.url))):
+                raise InputError(f"{self.output} is the result of another job: {change}")
+        except InputError as error:
             if self.overwrite:
                 return False
-            raise InputError(
-                f"{self.output} is the result of another job: {change}; to replace it, give "
-                "--overwrite"
-            )
+            raise InputError(f"{error}; to replace it, give --overwrite") from None
         log.info(f"{self.output} is finished already.")
         # The checkpoint may be that of another job, which is to replace this result.
         with suppress(FileNotFoundError, InputError):
-            if not _change(read_json(self.root / RECORD)["identity"], identity):
-                self.discard_checkpoint()
+            if not identity.difference(identity_of_checkpoint(read_json(self.root / RECORD))):
+                self._discard_checkpoint()
         return True
 
-    def begin(self, identity: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+    def begin(self, identity: Identity, record: Mapping[str, Any]) -> None:
         """Start a checkpoint, in place of any other."""
-        self.discard_checkpoint()
+        self.check_lock()
+        self.input_files.check_unchanged()
+        for part in self._checkpoint_parts():
+            part.remove()
         self._make_folders()
-        content = {"format_version": FORMAT_VERSION, "identity": identity, **record}
+        content = {"format_version": FORMAT_VERSION, "identity": identity.values, **record}
         write_json(self.root / RECORD, content)
 
     def _make_folders(self) -> None:
-        if self.root.is_local:
-            self.journal.path.mkdir(exist_ok=True)
-            self.state.path.mkdir(exist_ok=True)
+        self.journal.make_folder()
+        self.state.make_folder()
 
-    def discard_checkpoint(self) -> None:
+    def _checkpoint_parts(self) -> Iterator[Location]:
         # The record goes first, so that nobody resumes from what is half deleted.
-        for part in (self.root / RECORD, self.journal, self.state, self.result):
-            part.remove()
+        yield self.root / RECORD
+        self.root.sync_folder()
+        yield from (self.journal, self.state, self.result)
+
+    def _discard_checkpoint(self) -> None:
+        for part in self._checkpoint_parts():
+            part.discard()
 
     def publish(self) -> None:
         """Make the finished store the output."""
@@ -120,51 +147,42 @@ class Workspace:
         """A path to write an output that is not a store to. It and its side files then move."""
         assert self.output is not None
         folder, name = self.root / "export", self.output.path.name
+        self.check_lock()
         folder.remove()
         folder.path.mkdir()
         try:
             yield folder.path / name
             if (folder / name / "zarr.json").exists():
                 publishing.sign(folder.path / name)
-            beside = Location.of(self.output.path.parent)
+            written = [each for each in folder.names() if is_clutter(name) or not is_clutter(each)]
             # The output itself comes last: where it is, its side files are too.
-            names = sorted(folder.names(), key=lambda each: each == name)
-            self._deliver([(folder / each, beside / each) for each in names])
+            written.sort(key=lambda each: each == name)
+            self._deliver([(folder / each, self.output.parent / each) for each in written])
         finally:
-            shutil.rmtree(folder.path, ignore_errors=True)
+            if self.lock and self.lock.is_held():
+                shutil.rmtree(folder.path, ignore_errors=True)
 
     def _deliver(self, moves: list[tuple[Location, Location]]) -> None:
+        self.input_files.check_unchanged()
         if self.resume:
             # Other formats have no room to say which job wrote them, but their bytes do.
             moves = [(new, old) for new, old in moves if not publishing.are_equal(new, old)]
         for _, target in moves:
-            _check_apart(target, self.inputs)
+            _check_apart(target, [*self.inputs, *self.input_files])
             check_replaceable(target, self.overwrite)
         for new, target in moves:
+            self.check_lock()
             publishing.put_in_place(new, target, self.root)
         if not moves:
             log.info(f"{self.output} was finished already.")
-        self.discard_checkpoint()
+        self._discard_checkpoint()
 
 
-def _change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
-    for key, value in now.items():
-        if before.get(key) != value:
-            if key.endswith("_digest"):
-                return f"the {key.removesuffix('_digest').replace('_', ' ')} has changed"
-            return f"{key} was {before.get(key)}, and is now {value}"
-    return ""
-
-
-def _check_apart(output: Location, inputs: Sequence[Any]) -> None:
-    def real(location: Location) -> str:
-        return (os.path.realpath(location.url) if location.is_local else location.url) + "/"
-
-    for given in inputs:
-        theirs = real(Location.of(given))
-        for ours in (real(output), real(Location(output.url + SUFFIX))):
-            if ours.startswith(theirs) or theirs.startswith(ours):
-                raise InputError(f"{output} would be written over or into the input {given}")
+def _check_apart(output: Location, inputs: Sequence[Location]) -> None:
+    for theirs in inputs:
+        for ours in (output, workspace_of(output)):
+            if ours.lies_in(theirs) or theirs.lies_in(ours):
+                raise InputError(f"{output} would be written over or into the input {theirs}")
 
 
 @contextmanager
@@ -177,19 +195,20 @@ def workspace(
 ) -> Iterator[Workspace]:
     """Claim the workspace of `output`. It is removed at the end unless it holds a checkpoint."""
     with ExitStack() as stack:
+        input_files = stack.enter_context(noting_inputs())
         if output is None:
             if resume:
                 raise InputError("resume needs an output, beside which the checkpoint is kept")
             folder = tempfile.mkdtemp(prefix="mfdask-")
             stack.callback(shutil.rmtree, folder, ignore_errors=True)
-            yield Workspace(Location(folder, durable=False), None, False, False)
+            yield Workspace(Location(folder, durable=False), None, False, False, [], input_files)
             return
-        target = Location.of(output)
-        _check_apart(target, inputs)
-        space = Workspace(Location(target.url + SUFFIX), target, overwrite, resume, inputs)
+        target, named = Location.of(output), [Location.of(each) for each in inputs]
+        _check_apart(target, named)
+        space = Workspace(workspace_of(target), target, overwrite, resume, named, input_files)
         try:
             _check_place(space.root, target)
-            stack.enter_context(locked(space.root, lambda: _tidy(space)))
+            space.lock = stack.enter_context(locked(space.root, lambda: _tidy(space)))
         except InputError:
             raise
         except Exception as error:
@@ -197,8 +216,7 @@ def workspace(
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{target} cannot be written: {cause}") from error
         publishing.recover(target, space.root)
-        may_be_ours = not space.output_is_store or attributes_of(target).get("mfdask")
-        if overwrite or not (resume and may_be_ours):
+        if overwrite or not resume or (space.output_is_store and not _is_ours(target)):
             check_replaceable(target, overwrite)
         if space.has_checkpoint and not (overwrite or resume):
             raise InputError(
@@ -213,25 +231,30 @@ def workspace(
         yield space
 
 
+def _is_ours(store: Location) -> bool:
+    return "mfdask" in attributes_of(store)
+
+
 def _check_place(root: Location, target: Location) -> None:
     if target.is_local and not target.path.parent.is_dir():
         raise InputError(f"{target}: the folder {target.path.parent} does not exist")
     if not target.is_local:
-        key = target.url.partition("://")[2].partition("/")[2]
-        if not key or set(key) & set("*["):
-            # fsspec would take those characters for a pattern, and delete what matches it.
-            raise InputError(f"{target}: give a bucket, and in it a name without * or [")
+        if target.parent == target:
+            raise InputError(f"{target}: give a bucket, and a name in it")
         with about(target):
             target.check_bucket()
-    present = {name for name in root.names() if not LITTER.fullmatch(name)}
+    present = {name for name in root.names() if not is_clutter(name)}
     is_file = root.is_local and root.exists() and not root.path.is_dir()
     if is_file or present - _OURS or (present and not present & {LOCK, RECORD}):
         raise InputError(f"{root} is in the way, and was not written by mfdask")
 
 
-def _tidy(space: Workspace) -> None:
-    if not space.has_checkpoint and not (space.root / PUBLISHING).exists():
-        # The lock goes last: it is what shows that the rest is ours.
-        for name in sorted(space.root.names(), key=lambda name: name == LOCK):
-            if name in _OURS or LITTER.fullmatch(name):
-                (space.root / name).remove()
+def _tidy(space: Workspace) -> bool:
+    """Empty a workspace that has nothing to keep. Return whether its lock can go too."""
+    if space.has_checkpoint or (space.root / PUBLISHING).exists():
+        return False
+    for name in set(space.root.names()) - {LOCK}:
+        if name in _OURS or is_clutter(name):
+            (space.root / name).discard()
+    # The lock is what shows that the rest is ours.
+    return not set(space.root.names()) & (_OURS - {LOCK})

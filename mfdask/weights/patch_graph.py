@@ -75,7 +75,7 @@ def _picks(
     """(pixels / 16, neighbors, 16): each pixel's least patch distances, rising, and places."""
     offsets, count = weights.offsets(), len(points)
     shifts, size = offsets @ strides, count + -count % LANES
-    margin = int(max(shifts.max(), strides @ weights.patch.radius))
+    margin = max(int(shifts.max()), int(strides @ weights.patch.radius))
     best, places = aligned((2, size // LANES, weights.neighbors, LANES), np.float32)
     best[:], places[:] = np.inf, 0
     best[:, 0] = np.where(np.pad(domain, (0, size - count)), 0, np.inf).reshape(-1, LANES)

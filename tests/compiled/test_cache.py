@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import mfdask
 
 CODE = "import mfdask; print(mfdask.Euclidean().distance([[3.0, 4.0]], [[0.0, 0.0]]).item())"
@@ -34,3 +36,38 @@ def test_a_read_only_install_keeps_its_kernels_in_the_users_cache(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path / "home")}
     assert [compilations(1, tmp_path, **home) for _ in range(2)] == [1, 0]
     assert list((tmp_path / "home").rglob("*_norms*.nbc"))
+
+
+def flip_a_bit(file):
+    content = bytearray(file.read_bytes())
+    content[len(content) // 10] ^= 1
+    file.write_bytes(content)
+
+
+def block(file):
+    """Make a file neither readable nor replaceable, for root too."""
+    file.unlink()
+    (file / "in the way").mkdir(parents=True)
+
+
+@pytest.fixture(scope="module")
+def filled(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("filled")
+    assert compilations(1, folder, NUMBA_CACHE_DIR=str(folder / "cache")) == 1
+    return folder / "cache"
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage", "compiled"),
+    [
+        ("*.nbi", lambda file: file.write_bytes(b""), [1, 0]),
+        ("*.nbc", flip_a_bit, [1, 0]),
+        ("*.nbi", block, [1]),
+    ],
+    ids=["an empty index", "a changed bit", "unwritable"],
+)
+def test_a_damaged_cache_is_compiled_again(tmp_path, filled, pattern, damage, compiled):
+    cache = shutil.copytree(filled, tmp_path / "cache")
+    (file,) = cache.rglob(pattern)
+    damage(file)
+    assert [compilations(1, tmp_path, NUMBA_CACHE_DIR=str(cache)) for _ in compiled] == compiled

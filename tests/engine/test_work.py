@@ -11,9 +11,9 @@ import xarray as xr
 
 import mfdask
 from mfdask.engine.executors import Threads
-from mfdask.engine.storage import Location
 from mfdask.engine.tasks import Advance
 from mfdask.filter.block import Block
+from mfdask.storage import Location
 from pipelines import generated
 from tests import dense
 from tests.cases import assert_agrees

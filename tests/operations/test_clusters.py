@@ -14,7 +14,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from mfdask import InputError
-from mfdask.engine.storage import Location
+from mfdask.storage import Location
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import (
     invoke,

@@ -1,20 +1,23 @@
 """What a job may and may not replace, and that it has its output to itself."""
 
 import errno
-import fcntl
 import json
 import os
 import shutil
 import subprocess
+import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
 from mfdask import InputError
 from mfdask.jobs import lock
+from mfdask.storage import Location, disk
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import PATIENCE, contents, invoke, started, with_fault
 
@@ -72,7 +75,13 @@ def test_overwrite_spares_a_store_of_others(job, name):
 
 
 @pytest.mark.parametrize(
-    "path", ["out.zarr/notes.txt", "out.zarr/labels/notes.txt", "out.ome.zarr/.notes"]
+    "path",
+    [
+        "out.zarr/notes.txt",
+        "out.zarr/labels/notes.txt",
+        "out.zarr/labels/c/0/notes.txt",
+        "out.ome.zarr/.notes",
+    ],
 )
 def test_overwrite_spares_a_result_that_was_added_to(job, path):
     output, _, stranger = path.partition("/")
@@ -127,10 +136,10 @@ def test_a_second_job_is_refused_while_the_first_runs(job, expected):
 def no_flock(monkeypatch):
     """A file system without locks, as Lustre can be."""
 
-    def flock(*_):
+    def try_lock(*_):
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
-    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(disk, "try_lock", try_lock)
     monkeypatch.setattr(lock, "_GLANCE", 0.01)
 
 
@@ -146,12 +155,13 @@ def test_a_lease_stands_in_for_the_lock(job, no_flock):
     assert job.left() == ["out.zarr"]
 
 
-def lease(job, seconds, **holder):
-    job.partial.mkdir(exist_ok=True)
+def lease(job, seconds, partial=None, **holder):
+    partial = partial or job.partial
+    partial.mkdir(exist_ok=True)
     usual = {"host": "another-node", "pid": 1, "born": 0, "token": "theirs"}
     draft = job.folder.parent / "draft"
     draft.write_text(json.dumps(usual | holder | {"until": time.time() + seconds}))
-    draft.replace(job.partial / "lock")
+    disk.rename(draft, partial / "lock")
 
 
 def test_the_lease_of_a_killed_job_is_waited_out(job, no_flock):
@@ -183,3 +193,89 @@ def test_a_lease_that_is_renewed_is_respected(job, no_flock):
     finally:
         over.set()
         renewer.join()
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.zarr.png"])
+def test_a_job_whose_lease_was_taken_over_stops_and_leaves_all_alone(job, no_flock, output):
+    partial, taken = job.folder / f"{output}.partial", {}
+
+    def take_over():
+        lease(job, PATIENCE, partial=partial)
+        (partial / "input/theirs").mkdir(parents=True)
+        (partial / "input/theirs/voxels").write_bytes(b"unpacked")
+        taken.update(contents(job.folder))
+
+    with stopping_after(1, take_over), pytest.raises(InputError, match="lost its lock"):
+        job.run(output=output)
+    assert contents(job.folder) == taken
+
+
+def test_a_lease_is_not_renewed_over_that_of_another(job, no_flock, monkeypatch):
+    monkeypatch.setattr(lock, "_RENEWAL", 0.01)
+    with lock.locked(Location.of(job.partial), lambda: True) as held:
+        with monkeypatch.context() as patch:
+            # The holder is suspended, as a laptop is, while another takes over.
+            patch.setattr(held, "_write", lambda seconds: None)
+            time.sleep(0.1)
+            lease(job, PATIENCE)
+        time.sleep(0.2)
+    assert json.loads((job.partial / "lock").read_bytes())["token"] == "theirs"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows removes no file that is open")
+def test_a_job_whose_workspace_was_removed_stops(job):
+    def start_another():
+        shutil.rmtree(job.partial)
+        job.run(variant="nearest")
+
+    with stopping_after(1, start_another), pytest.raises(InputError, match="lost its lock"):
+        job.run(overwrite=True)
+    assert xr.open_zarr(job.output).variant == "nearest"
+
+
+@pytest.mark.parametrize("flag", ["--overwrite", "--resume"])
+def test_a_failing_disk_is_not_taken_for_a_store_of_others(job, monkeypatch, flag):
+    job.run(variant="nearest")
+    before, read = contents(job.folder), Path.read_bytes
+
+    def failing(path):
+        if path.name == "zarr.json":
+            raise OSError(errno.EIO, "Input/output error", str(path))
+        return read(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_bytes", failing)
+        outcomes = [invoke(*job.words(flag)), invoke("info", "out.zarr")]
+    for outcome in outcomes:
+        assert (outcome.exit_code, "Input/output error" in outcome.stderr) == (1, True)
+    assert contents(job.folder) == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot sync a folder")
+@pytest.mark.parametrize("output", ["out.zarr", "out.png"])
+def test_a_power_cut_undoes_no_rename_that_the_job_has_relied_on(job, monkeypatch, output):
+    unsynced, fsync, replace, remove = set(), os.fsync, Path.replace, disk.remove
+    renamed = []
+
+    def synced(descriptor):
+        fsync(descriptor)
+        unsynced.discard(os.fstat(descriptor).st_ino)
+
+    def replaced(source, target):
+        replace(source, target)
+        renamed.append(target.name)
+        # What is built in result/ counts only once it is the output.
+        if output == "out.zarr" or not target.is_relative_to(
+            job.folder / f"{output}.partial/result"
+        ):
+            unsynced.add(target.parent.stat().st_ino)
+
+    def removed(path):
+        assert not unsynced
+        remove(path)
+
+    monkeypatch.setattr(os, "fsync", synced)
+    monkeypatch.setattr(disk, "rename", replaced)
+    monkeypatch.setattr(disk, "remove", lambda p: remove(p) if p.name == "replaced" else removed(p))
+    job.run(output=output)
+    assert {"job.json", "1.1", output} <= set(renamed)

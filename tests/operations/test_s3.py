@@ -2,7 +2,9 @@
 
 import json
 import pickle
+import re
 import sys
+import time
 import uuid
 
 import cloudpickle
@@ -13,9 +15,10 @@ import xarray as xr
 
 from mfdask import InputError
 from mfdask.engine.executors import Threads
-from mfdask.engine.storage import Location
 from mfdask.jobs import lock, publishing
+from mfdask.jobs.identity import Identity
 from mfdask.jobs.workspace import workspace
+from mfdask.storage import Location
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import contents, finished, invoke, with_fault
 
@@ -117,7 +120,7 @@ def test_a_failed_overwrite_keeps_the_old_result(bucket, monkeypatch, recovers):
     old = stored(output)
     with monkeypatch.context() as patch, workspace(output.url, [], overwrite=True) as space:
         patch.setattr(publishing, "_copy", torn)
-        space.begin({}, {})
+        space.begin(Identity({}), {})
         store(space.result, "new")
         with pytest.raises(Crash):
             space.publish()
@@ -154,7 +157,7 @@ def test_a_second_job(job, bucket):
         ("s3://absent/field.zarr", "out.zarr", "the bucket absent does not exist"),
         ("{}/field.zarr", "out.zarr", "no Zarr array or group here"),
         ("field.npy", "{}/out.png", "only a .zarr result"),
-        ("field.npy", "{}/*.zarr", "without * or ["),
+        ("field.npy", "{}", "give a bucket, and a name in it"),
         ("field.npy", "s3://id:hush@bucket/out.zarr", "must not hold credentials"),
         ("s3://id:hush/hush@bucket/field.zarr", "out.zarr", "must not hold credentials"),
         ("{}/field.zarr?signature=hush", "out.zarr", "must not hold credentials"),
@@ -165,3 +168,80 @@ def test_a_bad_url(job, bucket, field, output, message):
     assert (outcome.exit_code, message in outcome.stderr) == (2, True), outcome.stderr
     assert "hush" not in outcome.output
     assert (bucket.walk(), job.left()) == ([], [])
+
+
+@pytest.mark.parametrize("name", ["*.zarr", "[ab].zarr", "a#2.zarr", "a;b %41::c.zarr"])
+def test_a_key_is_taken_as_it_is_written(job, bucket, expected, name):
+    for neighbour in ("a", "a.zarr/labels/c/0/0", "a.zarr.partial/state/x", "b.zarr/zarr.json"):
+        (bucket / neighbour).write(b"mine")
+    before, field = stored(bucket), bucket / f"in{name}"
+    assert invoke("convert", "field.npy", field).exit_code == 0
+    job.run(field.url, output=(bucket / name).url, variant="nearest", chunks=96)
+    result = job.run(field.url, output=(bucket / name).url, overwrite=True, chunks=96)
+    np.testing.assert_array_equal(result["labels"], expected)
+    after = stored(bucket)
+    others = {key: after[key] for key in after if key.partition("/")[0] not in (name, field.name)}
+    assert others == before
+
+
+@pytest.fixture
+def denied(monkeypatch):
+    """Parts of keys that the server refuses to delete, one by one, as a bucket policy does."""
+    from moto.s3.responses import S3Response
+
+    parts, serve = [], S3Response._bucket_response_delete_keys
+
+    def delete(self, bucket_name, *rest, **more):
+        keys = re.findall("<Key>(.*?)</Key>", self.body.decode())
+        refused = [key for key in keys if any(part in key for part in parts)]
+        if not refused:
+            return serve(self, bucket_name, *rest, **more)
+        for key in set(keys) - set(refused):
+            self.backend.delete_object(bucket_name, key)
+        errors = "".join(f"<Error><Key>{k}</Key><Code>AccessDenied</Code></Error>" for k in refused)
+        return 200, {}, f"<DeleteResult>{errors}</DeleteResult>"
+
+    monkeypatch.setattr(S3Response, "_bucket_response_delete_keys", delete)
+    return parts
+
+
+@pytest.mark.parametrize("part", ["out.zarr/", "out.zarr/labels/c/"])
+def test_denied_deletes_never_mix_old_and_new_labels(job, bucket, expected, denied, part):
+    output = bucket / "out.zarr"
+    job.run(output=output.url, variant="nearest")
+    old = stored(output)
+    denied.append(part)
+    words = job.words("--overwrite", "--resume", "--chunks", 96, output=output.url)
+    outcome = invoke(*words)
+    assert (outcome.exit_code, "refused to delete" in outcome.stderr) == (1, True), outcome.stderr
+    assert stored(output) == old
+    denied.clear()
+    assert "Resuming from" in invoke(*words).stderr
+    np.testing.assert_array_equal(labels(output), expected)
+
+
+def test_a_first_job_needs_no_right_to_delete(job, bucket, expected, denied):
+    denied.append("out.zarr")
+    outcome = invoke(*job.words("--chunks", 96, output=(bucket / "out.zarr").url))
+    assert (outcome.exit_code, "cannot be deleted" in outcome.stderr) == (0, True), outcome.stderr
+    np.testing.assert_array_equal(labels(bucket / "out.zarr"), expected)
+
+
+def test_a_job_whose_lease_was_taken_over_stops(job, bucket):
+    partial, taken = bucket / "out.zarr.partial", {}
+
+    def take_over():
+        theirs = {"host": "another-node", "pid": 1, "born": 0, "token": "theirs"}
+        (partial / "lock").write(json.dumps(theirs | {"until": time.time() + 60}).encode())
+        taken.update(stored(bucket))
+
+    with stopping_after(1, take_over), pytest.raises(InputError, match="lost its lock"):
+        job.run(output=(bucket / "out.zarr").url)
+    assert stored(bucket) == taken
+
+
+def test_a_field_that_has_lost_an_object_is_refused(job, bucket):
+    assert invoke("convert", "field.npy", bucket / "field.zarr", "--chunks", 32).exit_code == 0
+    (bucket / "field.zarr/field/c/1/2/0").remove()
+    with pytest.raises(InputError, match="lost the chunk field/c/1/2/0"):
+        job.run((bucket / "field.zarr").url)

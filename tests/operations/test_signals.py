@@ -9,6 +9,7 @@ from importlib import import_module
 import numpy as np
 import pytest
 
+from mfdask.cli import shell
 from tests.operations.helpers import finished, invoke, with_fault
 
 # In the package, the function of that name hides the module.
@@ -55,7 +56,7 @@ def test_the_handlers_are_put_back(job):
 def test_the_command_to_resume_is_started_as_the_first_was(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["mfdask/__main__.py", "label", "--", "-a b.png", "o.zarr"])
     words = [sys.executable, "-m", "mfdask", "label", "--resume", "--", "-a b.png", "o.zarr"]
-    assert shlex.split(console._resume_command()) == words
+    assert shlex.split(shell.resume_command()) == words
 
 
 def test_the_log_suits_a_batch_job(job, monkeypatch):

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mfdask.io.options import ReadOptions, no_choice
+from mfdask.storage import Location
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,10 +22,8 @@ def recognises(path: Path) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> "xr.DataArray":
-    # Workers need not share the working directory.
-    path = path.absolute()
     if path.is_dir():
-        return read_zarr(str(path.resolve()), options)
+        return read_zarr(Location.of(path.resolve()), options)
     if path.suffix.lower() == ".npy":
         from mfdask.io.arrays import npy
 
@@ -39,7 +38,7 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     return netcdf.read(path, options)
 
 
-def read_zarr(location: str, options: ReadOptions) -> "xr.DataArray":
+def read_zarr(location: Location, options: ReadOptions) -> "xr.DataArray":
     """The field in a Zarr store, at a path or a URL. Credentials come from the environment."""
     from mfdask.io.arrays import zarr_store
 

@@ -1,5 +1,6 @@
 """Dask arrays over anything that can read a box, and errors that name the file."""
 
+import errno
 import itertools
 import math
 import uuid
@@ -33,9 +34,18 @@ def decoding(what: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = str(error) or type(error).__name__
-        if isinstance(error, FileNotFoundError | PermissionError):
+        if _is_failure_to_read(error):
             raise InputError(f"{what} cannot be read: {cause}") from error
         raise InputError(f"{what} is damaged or cut short: {cause}") from error
+
+
+def _is_failure_to_read(error: BaseException) -> bool:
+    """Tell a disk or a server that fails from a decoder that meets bad bytes."""
+    if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
+        return True
+    # An offset in a damaged header can make a seek fail with "invalid argument".
+    from_system = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+    return from_system or type(error).__module__.startswith(("botocore", "aiohttp"))
 
 
 def check_values(shape: Sequence[int], dtype: np.dtype[Any]) -> None:

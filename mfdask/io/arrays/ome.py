@@ -10,6 +10,8 @@ from mfdask.errors import InputError
 from mfdask.io.arrays.axes import arrange, coordinate, image_field
 from mfdask.io.arrays.dataset import choose
 from mfdask.io.arrays.lazy import check_values, lazy_array, plan_chunks
+from mfdask.io.arrays.zarr_chunks import guarded_reader
+from mfdask.storage import Location
 
 _ROLES = {"channel": "c", "time": "t"}
 
@@ -22,7 +24,7 @@ def describes(group: zarr.Group) -> bool:
     return any(key in _metadata(group) for key in ("multiscales", "plate", "bioformats2raw.layout"))
 
 
-def read(group: zarr.Group, location: str, level: str | None) -> xr.DataArray:
+def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArray:
     """The image at full resolution, or at the `level` of that name."""
     metadata = _metadata(group)
     if "plate" in metadata:
@@ -30,7 +32,7 @@ def read(group: zarr.Group, location: str, level: str | None) -> xr.DataArray:
     if "multiscales" not in metadata:
         name = choose(sorted(key for key in group.group_keys() if key.isdecimal()), level)
         image: Any = group[name]
-        return read(image, f"{location}/{name}", None)
+        return read(image, location / name, None)
     pyramid = metadata["multiscales"][0]
     levels = {str(dataset["path"]): dataset for dataset in pyramid["datasets"]}
     level = choose(list(levels), level or next(iter(levels)))
@@ -44,7 +46,8 @@ def read(group: zarr.Group, location: str, level: str | None) -> xr.DataArray:
     whole = [axis for axis, role in enumerate(roles) if role == "c"]
     chunks = plan_chunks(array.shape, array.dtype.itemsize, whole, array.chunks)
     notes = [f"Read level {level} of {len(levels)} resolutions."] if len(levels) > 1 else []
-    values = lazy_array(array.__getitem__, array.shape, array.dtype, chunks, location)
+    reader = guarded_reader(array.__getitem__, location / level, array.metadata.zarr_format)
+    values = lazy_array(reader, array.shape, array.dtype, chunks, location)
     values = arrange(values, roles, notes)
     step, start = _placement(array.ndim, levels[level], pyramid)
     coords: dict[str, Any] = {

@@ -13,6 +13,7 @@ from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
 from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, Scan, check_raster, numbered_from, raster
 from mfdask.io.ebsd.vendors import channel_attrs
 from mfdask.io.options import ReadOptions
+from mfdask.storage.input_files import note_input
 
 _FIELDS = {
     **{code: (name, "<f4") for code, name in enumerate(("x", "y", *ANGLES, "mad"), 1)},
@@ -67,6 +68,7 @@ def _partner(path: Path, suffix: str) -> Path:
     found = wanted if wanted.is_file() else next(alike, None)
     if found is None:
         raise InputError(f"its other half, {wanted.name}, must be in the same folder")
+    note_input(found)
     return found
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from mfdask.errors import InputError
 from mfdask.io.options import ReadOptions
 from mfdask.io.text import open_text
+from mfdask.storage.input_files import note_input
 
 if TYPE_CHECKING:
     from mfdask.io.ebsd.scan import Scan
@@ -60,6 +61,8 @@ def scan_of(path: Path, options: ReadOptions) -> "Scan":
     kind = "stack" if path.is_dir() else kind_of(path)
     if kind is None:
         raise InputError("not an EBSD file")
+    if kind != "stack":
+        note_input(path)
     if options.columns is not None and kind != "table":
         raise InputError("--columns is for plain tables; this format fixes its own columns")
     if options.variable is not None and kind not in ("hdf5", "stack"):

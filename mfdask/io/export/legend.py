@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.io.export.side_files import side_file
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,6 @@ class Legend:
         stem = re.sub(r"\.(nii(\.gz)?|nrrd|nhdr)$", "", path.name, flags=re.IGNORECASE)
         files = []
         for ending, lines in ((".itksnap.txt", itksnap), (".ctbl", slicer), (".lut", fsleyes)):
-            files.append(path.with_name(stem + ending))
+            files.append(side_file(path, stem, ending))
             files[-1].write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
         return files

@@ -9,6 +9,7 @@ import xarray as xr
 from mfdask.io.arrays.axes import MILLIMETRES
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.placement import components, frame_of, placement_of, voxels
+from mfdask.io.export.side_files import side_file
 from mfdask.io.export.staging import write_gzip
 from mfdask.io.tensors.nrrd import MATRIX_KINDS, to_ras
 from mfdask.io.tensors.nrrd_header import TYPES
@@ -78,7 +79,7 @@ def _write(
     if path.suffix.lower() == ".nrrd":
         write_gzip(stored, path, before="\n".join([*lines, "", ""]).encode())
         return [path]
-    data = path.with_suffix(".raw.gz")
+    data = side_file(path, path.stem, ".raw.gz", named_in_header=True)
     write_gzip(stored, data)
     path.write_bytes("\n".join([*lines, f"data file: {data.name}", ""]).encode())
     return [path, data]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from mfdask.io.arrays.axes import long_unit
 from mfdask.io.arrays.lazy import boxes, plan_chunks
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.raster import image_axes, image_values
 from mfdask.io.export.staging import staged
+from mfdask.storage import Location, zarr_stores
 
 # The pyramid ends where no side is longer.
 _TOP_SIDE = 256
@@ -20,12 +20,13 @@ _TOP_SIDE = 256
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
     values, axes = legend.numbered(image_values(labels)[..., 0]), image_axes(labels)
     names = list("zyx"[-values.ndim :])
-    group = zarr.create_group(path, zarr_format=3)
+    store = Location.of(path)
+    group = zarr_stores.create_group(store)
 
     def level(number: int, shape: tuple[int, ...]) -> Any:
         chunks = plan_chunks(shape, values.dtype.itemsize)
-        return group.create_array(
-            str(number), shape=shape, dtype=values.dtype, chunks=chunks, dimension_names=names
+        return zarr_stores.create_array(
+            store / number, shape=shape, dtype=values.dtype, chunks=chunks, dimension_names=names
         )
 
     array = level(0, values.shape)

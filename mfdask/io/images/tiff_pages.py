@@ -17,6 +17,7 @@ from mfdask.io.arrays.lazy import Box, boxes, lazy_array, plan_chunks
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.images.tiff_log import logged_faults
 from mfdask.io.scratch import scratch_folder
+from mfdask.storage.input_files import note_input
 
 # Chunks as wide as a longer strip would be slivers, and every square block would need hundreds.
 _WIDEST_PIECE = 4096
@@ -133,6 +134,7 @@ def _locate(frame: Any, pieces: int, number: int) -> _Page:
         raise InputError(f"page {number + 1} is damaged: it lists too few tiles or strips")
     if (offsets + lengths).max() > file.size:
         raise InputError(f"the file is cut short in page {number + 1}")
+    note_input(Path(file.path))
     return _Page(Path(file.path), offsets, lengths, frame.jpegtables)
 
 

@@ -17,6 +17,7 @@ from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.order import NO_TENSORS
 from mfdask.io.tensors.volume import Volume, nifti_frame
+from mfdask.storage.input_files import note_input
 
 SYMMETRIC_MATRIX = 1005
 # Copied as they are, these give another file the very same geometry.
@@ -75,6 +76,7 @@ def _partner(path: Path, extension: str) -> Path:
         return path
     for ending in (extension, f"{extension}.gz", extension.upper(), f"{extension}.gz".upper()):
         if (other := path.with_name(match[1] + ending)).is_file():
+            note_input(other)
             return other
     raise InputError(f"the other file of the pair, {match[1]}{extension}, is missing")
 

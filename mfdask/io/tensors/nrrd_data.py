@@ -13,6 +13,7 @@ from mfdask.io.arrays.lazy import decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.nrrd_header import Header
+from mfdask.storage.input_files import note_input
 
 _ENCODINGS = {
     **{name: name for name in ("raw", "gzip", "bzip2", "hex", "text")},
@@ -70,6 +71,7 @@ def _files(path: Path, header: Header) -> list[Path]:
         with decoding(f"the name of its data file, {name!r},"):
             if not (file := path.parent / name).is_file():
                 raise InputError(f"its data file {name!r} is missing")
+        note_input(file)
         files.append(file)
     if not files:
         raise header.wrong("data file", "at least one file")

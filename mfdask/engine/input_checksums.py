@@ -1,0 +1,55 @@
+"""Makes sure that every reading of an input gives the same values as the first.
+
+A job reads its input several times, over hours. A file may be rewritten meanwhile, or a Dask array
+may compute other values. So each stored chunk gets a checksum whenever it is read, and work counts
+only once these agree with the earlier ones. A checkpoint thus never holds work on other values.
+"""
+
+import threading
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.storage.input_files import changed
+
+_UNREAD = -1
+
+
+def checksum(block: Any) -> int:
+    # This CRC-32 is several times as fast as zlib's.
+    from imagecodecs import deflate_crc32
+
+    return int(deflate_crc32(np.ascontiguousarray(block).reshape(-1).view(np.uint8)))
+
+
+class InputChecksums:
+    """The checksum of each chunk of some Dask arrays, as it was first read."""
+
+    def __init__(self, subject: str = "the input") -> None:
+        self.subject = subject
+        self._tables: dict[str, NDArray[np.int64]] = {}
+        self._lock = threading.Lock()
+
+    def compare(
+        self, array: da.Array, indices: Iterable[Sequence[int]], sums: Iterable[int]
+    ) -> None:
+        """Record the checksums of some chunks. Raise an error for one that was different before."""
+        with self._lock:
+            if array.name not in self._tables:
+                self._tables[array.name] = np.full(array.numblocks, _UNREAD, np.int64)
+            table = self._tables[array.name]
+            for index, value in zip(map(tuple, indices), sums, strict=True):
+                if table[index] not in (_UNREAD, value):
+                    raise changed(self.subject, f"changed (in {_place(array, index)})")
+                table[index] = value
+
+
+def _place(array: da.Array, index: Sequence[int]) -> str:
+    spans = (
+        f"{sum(sizes[:n])}:{sum(sizes[: n + 1])}"
+        for sizes, n in zip(array.chunks, index, strict=True)
+    )
+    return f"the part [{', '.join(spans)}]"

@@ -1,0 +1,66 @@
+"""The files that a job has read, so that it never writes over them and notices if they change."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from mfdask.errors import InputError
+from mfdask.storage.location import Location, is_clutter
+
+
+class InputFiles:
+    """Files and array folders, each with the version that it had when it was opened."""
+
+    def __init__(self) -> None:
+        self._versions: dict[Location, int | None] = {}
+
+    def __iter__(self) -> Iterator[Location]:
+        return iter(self._versions)
+
+    def add(self, location: Location) -> None:
+        if location not in self._versions:
+            self._versions[location] = _version(location)
+
+    def check_unchanged(self) -> None:
+        for location, version in self._versions.items():
+            if version is not None and _version(location) != version:
+                raise changed(location, "changed" if location.exists() else "moved or deleted")
+
+
+_current: ContextVar[InputFiles | None] = ContextVar("input_files", default=None)
+
+
+def note_input(place: Location | Path) -> None:
+    """Tell the running job, if there is one, that a reader is about to read this."""
+    if (files := _current.get()) is not None:
+        files.add(place if isinstance(place, Location) else Location.of(place))
+
+
+@contextmanager
+def noting_inputs() -> Iterator[InputFiles]:
+    """Collect what `note_input` is told in this thread."""
+    token = _current.set(files := InputFiles())
+    try:
+        yield files
+    finally:
+        _current.reset(token)
+
+
+def changed(subject: object, how: str) -> InputError:
+    """Return the error for an input that has not stayed as it was."""
+    return InputError(
+        f"{subject} was {how} while the job ran, so there is no result; restore the input and "
+        "give --resume, or start anew with --overwrite --no-resume"
+    )
+
+
+def _version(location: Location) -> int | None:
+    """Return a number that changes with the files at `location`, or None if they are not listed."""
+    if location.scheme.endswith(("http", "https")):
+        return None
+    try:
+        versions = location.versions()
+    except PermissionError:
+        return None
+    return hash(repr(sorted(item for item in versions.items() if not is_clutter(item[0]))))

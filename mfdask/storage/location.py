@@ -1,0 +1,241 @@
+"""Files on a disk or in an object store, written whole or not at all."""
+
+import errno
+import os
+import re
+import uuid
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mfdask.errors import InputError, warn
+from mfdask.storage import disk
+from mfdask.storage.paths import is_url, resolve
+
+_CLUTTER = re.compile(
+    r"\.[0-9a-f]{32}|\.nfs\w+|\.fuse_hidden\w+|\.smbdelete\w+"
+    r"|\.DS_Store|\._.*|Icon\r|(eh)?thumbs\.db(:encryptable)?|desktop\.ini|\.directory",
+    re.IGNORECASE | re.DOTALL,
+)
+_KEYS_PER_DELETE = 1000
+_PARALLEL_REQUESTS = 32
+
+
+def is_clutter(name: str) -> bool:
+    """Return whether a killed write, a file manager or a network file system left this file."""
+    return bool(_CLUTTER.fullmatch(name.rpartition("/")[2]))
+
+
+@dataclass(frozen=True)
+class Location:
+    """An absolute path or a URL. It holds no credentials: each process finds its own.
+
+    No method takes a name for a pattern, and none takes a failure for an absent file.
+    """
+
+    url: str
+    durable: bool = True  # False where nothing is ever resumed, which spares waiting for the disk
+
+    @classmethod
+    def of(cls, place: str | os.PathLike[str]) -> "Location":
+        """Return the location of a path or a URL as a user gives it."""
+        return cls(resolve(place))
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: object) -> "Location":
+        url = str(self.path / str(name)) if self.is_local else f"{self.url}/{name}"
+        return Location(url, self.durable)
+
+    @property
+    def is_local(self) -> bool:
+        return not is_url(self.url)
+
+    @property
+    def path(self) -> Path:
+        return Path(self.url)
+
+    @property
+    def name(self) -> str:
+        return self.path.name if self.is_local else self.url.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Location":
+        """The folder that holds this one. A root or a bucket is its own parent."""
+        if self.is_local:
+            return Location(str(self.path.parent), self.durable)
+        above = self.url.rpartition("/")[0]
+        return self if above.endswith(":/") else Location(above, self.durable)
+
+    @property
+    def scheme(self) -> str:
+        return "file" if self.is_local else self.url.partition("://")[0]
+
+    @property
+    def files(self) -> Any:
+        """The fsspec file system of a URL."""
+        import fsspec
+
+        try:
+            return fsspec.filesystem(self.scheme.rpartition("::")[2], use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"{self}: {error} (for s3://, install mfdask[s3])") from error
+
+    @property
+    def _address(self) -> str:
+        """The URL without any cache in front of it, as in ``simplecache::s3://``."""
+        return self.url[len(self.scheme) - len(self.scheme.rpartition("::")[2]) :]
+
+    def exists(self) -> bool:
+        """Return whether there is a file, a folder or a link here, wherever the link leads."""
+        if self.is_local:
+            return disk.status(self.path) is not None
+        try:
+            self.files.info(self._address)
+        except FileNotFoundError:
+            return False
+        return True
+
+    def lies_in(self, other: "Location") -> bool:
+        """Return whether this is `other`, or something below it."""
+        if self.is_local and other.is_local:
+            return disk.lies_in(self.path, other.path)
+        return f"{self._address}/".startswith(f"{other._address}/")
+
+    def check_bucket(self) -> None:
+        """Tell an absent bucket from an absent file. One that may not be asked about passes."""
+        if self.scheme != "s3":
+            return
+        bucket = self.files.split_path(self.url)[0]
+        try:
+            self.files.call_s3("head_bucket", Bucket=bucket)
+        except FileNotFoundError:
+            raise InputError(f"the bucket {bucket} does not exist") from None
+        except PermissionError:
+            pass
+
+    def names(self) -> list[str]:
+        """Return what this folder holds, or nothing if it is absent."""
+        try:
+            if self.is_local:
+                return sorted(entry.name for entry in self.path.iterdir())
+            entries = self.files.ls(self._address, detail=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries)
+
+    def walk(self) -> list[str]:
+        """Return the relative names of all files below this folder."""
+        if self.is_local:
+            return sorted(name for name, _ in disk.files_below(self.path))
+        return sorted(self._objects())
+
+    def versions(self) -> dict[str, object]:
+        """Return, for each file below this folder, a value that changes when it is rewritten.
+
+        A single file is listed under the name "".
+        """
+        if not self.is_local:
+            marks = ("size", "ETag", "generation", "mtime")
+            return {name: list(map(info.get, marks)) for name, info in self._objects().items()}
+        files: Any = disk.files_below(self.path) if self.path.is_dir() else [("", self.path)]
+        versions: dict[str, object] = {}
+        for name, file in files:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                found = file.stat()
+                versions[name] = found.st_size, found.st_mtime_ns
+        return versions
+
+    def _objects(self) -> dict[str, Any]:
+        prefix = self._address.partition("://")[2] + "/"
+        found = self.files.find(self._address + "/", detail=True)
+        return {name.partition(prefix)[2]: info for name, info in found.items() if prefix in name}
+
+    def read(self) -> bytes:
+        if self.is_local:
+            return self.path.read_bytes()
+        return bytes(self.files.cat_file(self._address))
+
+    def write(self, content: bytes | memoryview) -> None:
+        """Replace the file in one step, once the content is on the disk."""
+        if not self.is_local:
+            self.files.pipe_file(self._address, bytes(content))
+            return
+        draft = self.path.with_name(f".{uuid.uuid4().hex}")
+        try:
+            # Only the last folder is made: a worker that outlives its job must not revive the rest.
+            self.parent.make_folder()
+            with draft.open("wb") as file:
+                file.write(content)
+                if self.durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            disk.rename(draft, self.path)
+            self.parent.sync_folder()
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self.url) from error
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def make_folder(self) -> None:
+        """Make this folder in its parent, unless it is there. An object store needs none."""
+        if self.is_local and not self.path.is_dir():
+            self.path.mkdir(exist_ok=True)
+            self.parent.sync_folder()
+
+    def sync_folder(self) -> None:
+        """Wait until the names in this folder are on the disk."""
+        if self.is_local and self.durable:
+            disk.sync_folder(self.path)
+
+    def move_to(self, target: "Location") -> None:
+        """Rename a local file or folder, and wait until the new name is on the disk."""
+        disk.rename(self.path, target.path)
+        target.parent.sync_folder()
+        self.parent.sync_folder()
+
+    def copy_objects(self, names: Sequence[str], target: "Location") -> None:
+        """Copy the objects with these relative names, within one object store."""
+        files = self.files
+        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            sources = [(self / name)._address for name in names]
+            list(pool.map(files.cp_file, sources, [(target / name)._address for name in names]))
+
+    def remove_objects(self, names: Sequence[str]) -> None:
+        """Remove the objects with these relative names from an object store."""
+        files, urls = self.files, [(self / name)._address for name in names]
+        if self.scheme != "s3":
+            for url in urls:
+                files.rm_file(url)
+            return
+        # The `rm` of s3fs expands patterns, and ignores the keys that the store refuses to delete.
+        bucket = files.split_path(self.url)[0]
+        for start in range(0, len(urls), _KEYS_PER_DELETE):
+            keys = [{"Key": files.split_path(u)[1]} for u in urls[start : start + _KEYS_PER_DELETE]]
+            request = {"Objects": keys, "Quiet": True}
+            if refused := files.call_s3("delete_objects", Bucket=bucket, Delete=request).get(
+                "Errors"
+            ):
+                cause = refused[0].get("Message") or refused[0].get("Code")
+                url = f"s3://{bucket}/{refused[0].get('Key')}"
+                raise OSError(errno.EACCES, f"the store refused to delete it ({cause})", url)
+
+    def remove(self) -> None:
+        """Remove a file or a whole folder, if it is there. A link is never followed."""
+        if self.is_local:
+            disk.remove(self.path)
+        elif names := self.walk():
+            self.remove_objects(names)
+        elif self.exists():
+            self.parent.remove_objects([self.name])
+
+    def discard(self) -> None:
+        """Remove what is no longer needed. If that fails it only takes up space, so warn."""
+        try:
+            self.remove()
+        except OSError as error:
+            warn(f"{self} is no longer needed, but cannot be deleted: {error.strerror or error}")

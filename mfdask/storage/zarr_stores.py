@@ -1,0 +1,152 @@
+"""The one place where a location becomes a Zarr store.
+
+Zarr parses a path that it gets as text like a URL, and cuts it at ``#``, ``?`` or ``;``. xarray
+turns a Path into text. So both only ever get a store object, and ruff bans their functions that
+take a path from the rest of the package. Nothing here overwrites an existing array.
+"""
+
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from typing import Any, Literal
+
+import xarray as xr
+import zarr
+from zarr.storage import FsspecStore, LocalStore
+
+from mfdask.errors import InputError
+from mfdask.storage.location import Location
+
+METADATA = "zarr.json"
+# Zarr reads an absent chunk as the fill value. This file, in an array's folder, says that every
+# chunk was written, so an absent one is lost. It is not an attribute, since xarray would pass that
+# on to a copy, in which it leaves out the empty chunks.
+ALL_CHUNKS_WRITTEN = "all-chunks-written"
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+
+
+class _UniqueInDask:
+    def __dask_tokenize__(self) -> str:
+        # With a name made from the path, a scheduler could serve the chunks of an older store.
+        return uuid.uuid4().hex
+
+
+class _DiskStore(_UniqueInDask, LocalStore):
+    pass
+
+
+class _S3Store(_UniqueInDask, FsspecStore):
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the URL goes to the workers. fsspec would send along any keys from its own settings.
+        return _store, (Location(f"s3://{self.path}"), self.read_only)
+
+    async def delete(self, key: str) -> None:
+        # Zarr's own method takes * and [ in the store's name for a pattern.
+        self._check_writable()
+        await self.fs._rm_file(f"{self.path}/{key}")
+
+
+def _store(location: Location, read_only: bool) -> Any:
+    if location.is_local:
+        return _DiskStore(location.path, read_only=read_only)
+    if location.scheme != "s3":
+        return FsspecStore.from_url(location.url, read_only=read_only)
+    files = type(location.files)(asynchronous=True, use_listings_cache=False)
+    return _S3Store(files, read_only=read_only, path=location.url.removeprefix("s3://"))
+
+
+@contextmanager
+def without_zarr_remarks() -> Iterator[None]:
+    """Silence the warnings of Zarr that users can do nothing about."""
+    with warnings.catch_warnings():
+        # Without consolidated metadata, xarray warns every reader. With it, Zarr warns only us.
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        # This is about files such as Thumbs.db.
+        warnings.filterwarnings("ignore", "Object at .* is not recognized as a component")
+        yield
+
+
+def create_group(location: Location) -> zarr.Group:
+    return zarr.create_group(_store(location, read_only=False), zarr_format=3)
+
+
+def create_array(location: Location, **settings: Any) -> "zarr.Array[Any]":
+    """Create an array that stores its empty chunks too. `settings` are those of Zarr."""
+    store = _store(location, read_only=False)
+    return zarr.create_array(store, zarr_format=3, config=_EVERY_CHUNK, **settings)
+
+
+def open_array(location: Location) -> "zarr.Array[Any]":
+    """Open an array of either Zarr format for reading."""
+    return zarr.open_array(_store(location, read_only=True), mode="r")
+
+
+def open_array_to_write(location: Location) -> "zarr.Array[Any]":
+    """Open an array that `create_array` has made."""
+    array = zarr.open_array(_store(location, read_only=False), mode="r+", zarr_format=3)
+    # `open_array` ignores its `config` argument for an array that exists.
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config=_EVERY_CHUNK))
+
+
+def open_group(
+    location: Location, *, mode: Literal["r", "r+"] = "r", consolidated: bool | None = False
+) -> zarr.Group:
+    store = _store(location, read_only=mode == "r")
+    return zarr.open_group(store, mode=mode, use_consolidated=consolidated)
+
+
+def open_dataset(location: Location, **settings: Any) -> xr.Dataset:
+    """Open a group with xarray. `settings` are those of `xarray.open_zarr`."""
+    with without_zarr_remarks():
+        dataset = xr.open_dataset(_store(location, read_only=True), engine="zarr", **settings)
+    dataset.encoding["source"] = location.url
+    return dataset
+
+
+def add_variables(location: Location, dataset: xr.Dataset) -> None:
+    """Write the variables of a dataset into an existing group, with their empty chunks."""
+    store = _store(location, read_only=False)
+    with without_zarr_remarks():
+        dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
+
+
+def consolidate(location: Location) -> None:
+    with without_zarr_remarks():
+        zarr.consolidate_metadata(_store(location, read_only=False))
+
+
+def mark_complete(array: Location) -> None:
+    """Record that an array has all of its chunks, after checking that it has."""
+    _check_chunks(array)
+    note = b"mfdask wrote every chunk of this array, and refuses the array if one is missing.\n"
+    Location(str(array / ALL_CHUNKS_WRITTEN), durable=False).write(note)
+
+
+def check_complete(array: Location) -> None:
+    """Refuse an array that was marked as complete and has lost a chunk."""
+    try:
+        marked = (array / ALL_CHUNKS_WRITTEN).exists()
+    except PermissionError:
+        return  # This is how S3 reports an absent key to those who may not list the bucket.
+    if marked:
+        _check_chunks(array)
+
+
+def _check_chunks(location: Location) -> None:
+    array = open_array(location)
+    sides = array.shards or array.chunks
+    counts = [-(-size // max(side, 1)) for size, side in zip(array.shape, sides, strict=True)]
+    try:
+        listed = set(location.walk())
+    except PermissionError:
+        listed = set()
+    for index in product(*map(range, counts)):
+        key = array.metadata.encode_chunk_key(index)
+        # A web server may serve a chunk without listing it.
+        if key not in listed and not (location / key).exists():
+            raise InputError(
+                f"the store has lost the chunk {location.name}/{key}; copy the store again, or "
+                "write it anew"
+            )
