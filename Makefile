@@ -1,27 +1,28 @@
-# Needs only Python 3.11 to 3.13 and make. Everything is installed into .venv.
+# Needs only Python 3.11 to 3.13 and make. Everything is installed into VENV.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
 .PHONY: demo test lint benchmarks clean
 
-demo: .venv/with-all
+demo: $(VENV)/with-all
 	$(BIN)/python -m pipelines.demo
 
-test: .venv/with-dev
+test: $(VENV)/with-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-lint: .venv/with-dev
+lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmarks: .venv/with-bench
+benchmarks: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/with-%: pyproject.toml | $(BIN)/python
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 

@@ -63,6 +63,8 @@ def without_zarr_remarks() -> Iterator[None]:
     with warnings.catch_warnings():
         # Without consolidated metadata, xarray warns every reader. With it, Zarr warns only us.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        # Text has been part of the specification since after Zarr 3.1.0.
+        warnings.filterwarnings("ignore", "The codec `vlen-utf8` is currently not part")
         # This is about files such as Thumbs.db.
         warnings.filterwarnings("ignore", "Object at .* is not recognized as a component")
         yield
@@ -78,6 +80,7 @@ def create_array(location: Location, **settings: Any) -> "zarr.Array[Any]":
     return zarr.create_array(store, zarr_format=3, config=_EVERY_CHUNK, **settings)
 
 
+@without_zarr_remarks()
 def open_array(location: Location) -> "zarr.Array[Any]":
     """Open an array of either Zarr format for reading."""
     return zarr.open_array(_store(location, read_only=True), mode="r")
@@ -90,6 +93,7 @@ def open_array_to_write(location: Location) -> "zarr.Array[Any]":
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config=_EVERY_CHUNK))
 
 
+@without_zarr_remarks()
 def open_group(
     location: Location, *, mode: Literal["r", "r+"] = "r", consolidated: bool | None = False
 ) -> zarr.Group:
@@ -97,24 +101,24 @@ def open_group(
     return zarr.open_group(store, mode=mode, use_consolidated=consolidated)
 
 
+@without_zarr_remarks()
 def open_dataset(location: Location, **settings: Any) -> xr.Dataset:
     """Open a group with xarray. `settings` are those of `xarray.open_zarr`."""
-    with without_zarr_remarks():
-        dataset = xr.open_dataset(_store(location, read_only=True), engine="zarr", **settings)
+    dataset = xr.open_dataset(_store(location, read_only=True), engine="zarr", **settings)
     dataset.encoding["source"] = location.url
     return dataset
 
 
+@without_zarr_remarks()
 def add_variables(location: Location, dataset: xr.Dataset) -> None:
     """Write the variables of a dataset into an existing group, with their empty chunks."""
     store = _store(location, read_only=False)
-    with without_zarr_remarks():
-        dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
+    dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
 
 
+@without_zarr_remarks()
 def consolidate(location: Location) -> None:
-    with without_zarr_remarks():
-        zarr.consolidate_metadata(_store(location, read_only=False))
+    zarr.consolidate_metadata(_store(location, read_only=False))
 
 
 def mark_complete(array: Location) -> None:
