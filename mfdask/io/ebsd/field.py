@@ -63,6 +63,13 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
     unit = _unit(scan, *spool.largest_angle(used), angle_unit(options))
     grid = find_grid(spool, scan)
     _compare_with_header(scan, grid)
+    for name, moved in grid.shear.items():
+        _caution(
+            scan,
+            f"the grid is sheared: its {'rows' if name == 'x' else 'columns'} are shifted against "
+            f"each other, so each point was moved along {name}, by at most "
+            f"{moved / grid.axes[name].step:.2g} of a step, into a rectangular grid",
+        )
     if not used:
         _caution(scan, "no point of the map is indexed")
     elif scan.zeros_suspect and spool.zeros and not spool.unindexed and used == list(spool.largest):

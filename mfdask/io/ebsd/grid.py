@@ -15,6 +15,8 @@ from mfdask.io.ebsd.spool import Column, Spool
 # Any rounded coordinates lie on the grid of their last digit. Such a grid is nearly empty.
 _SPARSEST = 200
 _WELL_FILLED = 4
+# So many gaps between the points of a line do not all share a factor by chance.
+_ENOUGH_GAPS = 16
 _ROW_SPACING = math.sqrt(3) / 2
 
 Indices = dict[str, NDArray[np.int64]]
@@ -28,6 +30,8 @@ class Grid:
     hexagonal: str | None
     count: int
     points: Column | None
+    shear: dict[str, float]
+    """For each axis along which the lines of points are shifted, how far points were moved."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,6 +47,13 @@ class Grid:
 def find_grid(spool: Spool, scan: Scan) -> Grid:
     axes = _axes(spool, scan)
     parity = _stagger(spool, axes, scan)
+    shear: dict[str, float] = {}
+    while found := _shear(spool, axes, hexagonal=parity is not None):
+        name, stride = found
+        fine, parity = axes[name], None
+        shear[name] = fine.step * (stride - 1) / 2
+        count = math.ceil(fine.count / stride)
+        axes[name] = Axis(fine.origin + shear[name], stride * fine.step, count)
     final, hexagonal = dict(axes), None
     if parity is not None:
         half = axes["x"]
@@ -74,7 +85,7 @@ def find_grid(spool: Spool, scan: Scan) -> Grid:
     spare = next((axis.step for axis in reversed(final.values()) if axis.step), 1.0)
     for name, axis in final.items():
         final[name] = replace(axis, step=axis.step or claimed_step(scan, name) or spare)
-    return Grid(final, hexagonal, spool.count, points)
+    return Grid(final, hexagonal, spool.count, points, shear)
 
 
 def claimed_step(scan: Scan, axis: str) -> float | None:
@@ -132,11 +143,17 @@ def _stagger(spool: Spool, axes: dict[str, Axis], scan: Scan) -> int | None:
     if x.count == 1 or y.count == 1:
         return None
     colours: set[int] = set()
+    row_colours: set[int] = set()
     for _, indices in _indices(spool, axes):
         colour = (indices["x"] + indices["y"]) & 1
         colours |= {int(colour.min()), int(colour.max())}
         if len(colours) > 1:
             return None
+        colour = (indices["y"] + indices.get("z", 0)) & 1
+        row_colours |= {int(colour.min()), int(colour.max())}
+    if len(row_colours) == 1:
+        # No slice has two adjacent rows, so it is the slices that are shifted.
+        return None
     if math.isclose(x.step / (2 * y.step), _ROW_SPACING, rel_tol=0.05):
         raise InputError(
             "the grid is hexagonal with shifted columns, and only shifted rows are supported; "
@@ -145,6 +162,44 @@ def _stagger(spool: Spool, axes: dict[str, Axis], scan: Scan) -> int | None:
     regular = math.isclose(y.step / (2 * x.step), _ROW_SPACING, rel_tol=0.05)
     # A few points of a square grid can take one colour by chance.
     return colours.pop() if regular or scan.hexagonal or spool.count > 16 else None
+
+
+def _shear(spool: Spool, axes: dict[str, Axis], *, hexagonal: bool) -> tuple[str, int] | None:
+    """An axis along which the lines of points are shifted against each other, and their stride.
+
+    Such points fit only a finer grid, in which each line has a point in every n-th cell and no
+    two points are neighbours along the line. On a hexagonal grid, a stride of 2 is in order.
+    """
+    least = 3 if hexagonal else 2
+    cells = math.prod(axis.count for axis in axes.values())
+    strides = {
+        name: _stride(spool, axes, name, least)
+        for name in "xy"
+        if spool.count <= cells // axes[name].count * math.ceil(axes[name].count / least)
+    }
+    shifted = [name for name, stride in strides.items() if stride >= least]
+    if not shifted:
+        return None
+    # Shifted rows can also be seen as shifted columns. The shorter cell is the truer one.
+    name = min(shifted, key=lambda name: float(f"{strides[name] * axes[name].step:.4g}"))
+    return name, strides[name]
+
+
+def _stride(spool: Spool, axes: dict[str, Axis], name: str, least: int) -> int:
+    """The common factor of the gaps within all lines along an axis, or 1 if it is below `least`."""
+    others = [other for other in axes if other != name]
+    shape = [axes[other].count for other in others]
+    # Any one point of a line serves as the reference for the rest.
+    reference, stride = np.full(math.prod(shape), -1), 0
+    for _, indices in _indices(spool, axes):
+        lines = np.ravel_multi_index([indices[other] for other in others], shape)
+        new = reference[lines] < 0
+        reference[lines[new]] = indices[name][new]
+        stride = math.gcd(stride, int(np.gcd.reduce(indices[name] - reference[lines])))
+        if 0 < stride < least:
+            return 1
+    gaps = spool.count - np.count_nonzero(reference >= 0)
+    return stride if gaps >= _ENOUGH_GAPS else 1
 
 
 def _clash(spool: Spool, point: int) -> InputError:
