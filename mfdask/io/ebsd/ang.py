@@ -15,7 +15,10 @@ from mfdask.io.ebsd.vendors import edax_attrs
 from mfdask.io.options import ReadOptions
 
 _LEADING = (*ANGLES, "x", "y", "iq", "ci", "phase")
-_PHASE_KEYS = ("materialname", "formula", "symmetry", "latticeconstants", "numberfamilies")
+_PHASE_KEYS = (
+    *("materialname", "formula", "symmetry", "pointgroupid"),
+    *("latticeconstants", "numberfamilies"),
+)
 _KEY = re.compile(r"#\s*(column names|[^\s:]*)\s*:?\s*(.*)", re.I)
 _ASTAR_SETTING = 4
 _EMSPHINX_UNINDEXED = 255
@@ -109,7 +112,7 @@ def _phases(header: _Header) -> list[Phase]:
         edax.phase(
             int(block.get("phase", position)),
             block.get("materialname") or block.get("formula", ""),
-            "".join(block.get("symmetry", "").split()[:1]),
+            "".join((block.get("symmetry") or block.get("pointgroupid", "")).split()[:1]),
             phases.lattice(map(number, block.get("latticeconstants", "").split())),
         )
         for position, block in enumerate(header.blocks, 1)

@@ -47,7 +47,7 @@ def scan(path: Path, options: ReadOptions) -> Scan:
                 columns |= raster(start, stop, cells, step)
             yield Points(columns, numbered_from(start))
 
-    surface = settings.get("acquisition surface", {})
+    surface = settings.get("acquisitionsurface", {})
     return Scan(
         "Oxford .cpr and .crc",
         _phases(settings),
@@ -80,7 +80,7 @@ def _sections(path: Path) -> Sections:
         if equals:
             section[key.lower()] = value
         elif key.startswith("["):
-            section = sections.setdefault(key.strip("[] ").lower(), {})
+            section = sections.setdefault(key.strip("[]").replace(" ", "").lower(), {})
     return sections
 
 

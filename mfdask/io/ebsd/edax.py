@@ -9,6 +9,12 @@ from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, Lattice, Phase
 from mfdask.io.ebsd.scan import ANGLES, Points, as_declared
 
 NO_ANGLE = 4 * math.pi
+# EDAX numbers the 32 point groups from 100, in the order of the International Tables.
+_POINT_GROUPS = (
+    "1 -1 2 m 2/m 222 mm2 mmm 4 -4 4/m 422 4mm -42m 4/mmm 3 -3 32 3m -3m "
+    "6 -6 6/m 622 6mm -6m2 6/mmm 23 m-3 432 -43m m-3m"
+)
+_SYMBOL_OF = {str(code): symbol for code, symbol in enumerate(_POINT_GROUPS.split(), 100)}
 
 
 def frame_of(laue: str | None) -> str:
@@ -16,8 +22,17 @@ def frame_of(laue: str | None) -> str:
 
 
 def phase(number: int, name: str, symbol: str, cell: Lattice | None) -> Phase:
-    laue = phases.class_in_cell(symbol, cell)
+    laue = phases.class_in_cell(_point_group(symbol, cell), cell)
     return Phase(number, phases.tidy(name), laue, cell, frame=frame_of(laue))
+
+
+def _point_group(code: str, cell: Lattice | None) -> str:
+    """The symbol for one of EDAX's point-group codes. Any other text is returned as it is."""
+    # 112 and 121 are also symbols of monoclinic groups, so the cell must bear out the code.
+    tetragonal = cell is not None and cell[0] == cell[1] != cell[2] and cell[3:] == (90, 90, 90)
+    if (code == "112" and not tetragonal) or (code == "121" and not phases.is_hexagonal(cell)):
+        return code
+    return _SYMBOL_OF.get(code, code)
 
 
 def numbering(declared: list[Phase], seen: dict[int, float]) -> tuple[list[Phase], dict[int, int]]:

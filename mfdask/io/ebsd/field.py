@@ -59,6 +59,12 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
             )
     numbering = {0: 0} | {number: numbering[number] for number in spool.largest}
     symmetry = symmetries(phases, scan.crystal_frame, options.symmetry)
+    if options.symmetry is None:
+        scan.notes += [
+            f"The Laue class of {phase.title} is taken from its space group, {phase.space_group}."
+            for phase in phases
+            if phase.laue is None
+        ]
     used = [number for number in spool.largest if numbering[number]]
     unit = _unit(scan, *spool.largest_angle(used), angle_unit(options))
     grid = find_grid(spool, scan)

@@ -1,6 +1,7 @@
 """A field's orientations in another program's terms: its crystal frames, and Euler angles."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -16,8 +17,8 @@ from mfdask.manifolds.symmetry import laue_class, multiply
 if TYPE_CHECKING:
     import xarray as xr
 
-_HEXAGONAL = (1.0, 1.0, 1.0, 90.0, 90.0, 120.0)
-_ORTHOGONAL = (1.0, 1.0, 1.0, 90.0, 90.0, 90.0)
+HEXAGONAL_CELL = (1.0, 1.0, 1.0, 90.0, 90.0, 120.0)
+_ORTHOGONAL_CELL = (1.0, 1.0, 1.0, 90.0, 90.0, 90.0)
 
 
 def phases_of(field: "xr.DataArray") -> list[Phase]:
@@ -59,14 +60,42 @@ def in_frames(
     moved, turns = [], []
     for phase in declared:
         laue, frame = str(phase.laue), frame_of(phase.laue)
-        standard = _HEXAGONAL if laue.startswith(("-3", "6")) else _ORTHOGONAL
-        cell = phase.lattice if phase.lattice and laue.startswith(("-1", "2/m")) else standard
+        cell = cell_of(phase)
         change = _basis(cell, str(phase.frame)) @ np.linalg.inv(_basis(cell, frame))
         turns.append(Rotation.from_matrix(change).as_quat(scalar_first=True))
         if frame != phase.frame:
             laue = {"-3m:x": "-3m:y", "-3m:y": "-3m:x"}.get(laue, laue)
-        moved.append(replace(phase, laue=laue, lattice=phase.lattice or standard, frame=frame))
+        moved.append(replace(phase, laue=laue, lattice=phase.lattice or cell, frame=frame))
     return moved, np.array(turns)
+
+
+def frames_with(alignment: str, cell: Lattice) -> list[str]:
+    """The crystal frames in which a cell lies as stated by a text such as ``a* || x, c || z``."""
+    pairs = [
+        sorted(part.split("||")) for part in re.split("[,;]", alignment.replace(" ", "").lower())
+    ]
+    if len(pairs) < 2 or not all(re.fullmatch(r"[abc]\*? [xyz]", " ".join(p)) for p in pairs):
+        return []
+
+    def holds(frame: str, vector: str, axis: str) -> bool:
+        direct = _basis(cell, frame)
+        basis = np.linalg.inv(direct).T if vector.endswith("*") else direct
+        direction = basis[:, "abc".index(vector[0])]
+        return bool(direction["xyz".index(axis)] > (1 - 1e-8) * np.linalg.norm(direction))
+
+    return [
+        frame
+        for frame in (X_ALONG_A, X_ALONG_A_STAR)
+        if all(holds(frame, vector, axis) for vector, axis in pairs)
+    ]
+
+
+def cell_of(phase: Phase) -> Lattice:
+    """A cell with the angles that decide how a phase's crystal frames differ."""
+    laue = str(phase.laue)
+    if phase.lattice and laue.startswith(("-1", "2/m")):
+        return phase.lattice
+    return HEXAGONAL_CELL if laue.startswith(("-3", "6")) else _ORTHOGONAL_CELL
 
 
 def turned(

@@ -78,6 +78,11 @@ def point_group_class(symbol: str) -> str | None:
     return _CLASS_OF.get("".join(symbol.lower().split()))
 
 
+def class_of(phase: Phase) -> str | None:
+    """A phase's Laue class: the one that the file states, or else that of its space group."""
+    return phase.laue or space_group_class(phase.space_group)
+
+
 def class_in_cell(symbol: str, cell: Lattice | None) -> str | None:
     """As EDAX and orix mean a symbol: plain 2/m has c unique, unless the cell shows otherwise."""
     laue = point_group_class(symbol)
@@ -100,6 +105,11 @@ def lattice(values: Iterable[float | None]) -> Lattice | None:
     if len(cell) != 6 or not all(0 < value < 1e6 for value in cell) or max(cell[3:]) >= 180:
         return None
     return cell if np.linalg.det(cosines(cell)) > 1e-6 else None
+
+
+def is_hexagonal(cell: Lattice | None) -> bool:
+    """Whether a cell has the angles of a hexagonal or trigonal lattice."""
+    return cell is not None and bool(np.allclose(cell[3:], (90, 90, 120), atol=1e-3))
 
 
 def tidy(name: str) -> str:
@@ -129,14 +139,27 @@ def symmetries(phases: list[Phase], frame: str, option: str | None) -> list[str]
             )
         classes *= len(phases) // len(classes)
         phases = [replace(p, laue=laue) for p, laue in zip(phases, classes, strict=True)]
+    phases = [replace(phase, laue=class_of(phase)) for phase in phases]
     for phase in phases:
         if phase.laue is None:
             raise InputError(
                 f"the file gives no known symmetry for {phase.title}; give the Laue "
                 f"class of each of its {len(phases)} phase(s), as in --symmetry "
-                + ",".join(["m-3m"] * min(len(phases), 8))
+                + ",".join(map(_likely_class, phases[:8]))
             )
     return [with_axis(phase, frame) for phase in phases]
+
+
+def _likely_class(phase: Phase) -> str:
+    """An example for a message: the phase's own class, or the highest that its cell allows."""
+    cell = phase.lattice
+    if phase.laue or cell is None:
+        return phase.laue or "m-3m"
+    if is_hexagonal(cell):
+        return "6/mmm"
+    if not np.allclose(cell[3:], 90, atol=1e-3):
+        return "2/m" if unique_axis(cell) else "-1"
+    return ("m-3m", "4/mmm", "mmm")[len(set(cell[:3])) - 1]
 
 
 def with_axis(phase: Phase, frame: str) -> str:
@@ -145,7 +168,7 @@ def with_axis(phase: Phase, frame: str) -> str:
         return f"2/m:{unique_axis(phase.lattice) or 'y'}"
     if phase.laue in ("-3m", "-31m"):
         turned = phase.laue == "-31m" or phase.space_group in TURNED_SPACE_GROUPS
-        return "-3m:x" if (frame == X_ALONG_A) != turned else "-3m:y"
+        return "-3m:x" if ((phase.frame or frame) == X_ALONG_A) != turned else "-3m:y"
     return laue_class(str(phase.laue))
 
 

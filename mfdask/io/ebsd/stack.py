@@ -8,6 +8,7 @@ import numpy as np
 
 from mfdask.errors import InputError, about, warn
 from mfdask.io.ebsd.detect import scan_of, slices_in
+from mfdask.io.ebsd.phases import class_of
 from mfdask.io.ebsd.scan import Points, Scan
 from mfdask.io.options import ReadOptions
 
@@ -42,7 +43,7 @@ def scan(path: Path, options: ReadOptions) -> Scan:
 
 
 def _phases(scan: Scan) -> str:
-    return ", ".join(f"{phase.number}: {phase.title} {phase.laue}" for phase in scan.phases)
+    return ", ".join(f"{phase.number}: {phase.title} {class_of(phase)}" for phase in scan.phases)
 
 
 def _batches(files: list[Path], scans: list[Scan]) -> Iterator[Points]:

@@ -172,7 +172,7 @@ def test_bad_line_is_named(tmp_path, line, message, end):
         (HEADER[:5], {}, "column names"),
         (TEXT.replace("Grid", "Interactive"), {}, "on no grid"),
         (TEXT.replace("Phases\t2", "Phases\t3"), {}, "announces 3 phases and lists 2"),
-        (TEXT.replace("\t9\t194", "\t12\t194"), {}, "no known symmetry for Magnesium"),
+        (TEXT.replace("\t9\t194", "\t12\t0"), {}, "no known symmetry for Magnesium"),
         (b"\x1f\x8b\x08\0", {}, "compressed"),
         (TEXT, {"symmetry": "m-3m,m-3m,m-3m"}, "names 3 Laue classes"),
         (TEXT, {"symmetry": "round"}, "unknown Laue class"),

@@ -25,10 +25,12 @@ FILES = {
     "mtex_85_829grad_07_09_06.txt": ((143, 425), 60775, 11411, CUBIC * 2, None, None),
     "mtex_ACOM.ang": ((15, 15), 225, 6, CUBIC, None, None),
     "mtex_data.ctf": ((38, 1330), 49981, 28015, ROCK, None, "cut off"),
+    "mtex_sharp.txt": ((201, 101), 20151, 32, ["-3m:x"], None, "sheared"),
     "mtex_testdata_hex.ctf": ((30, 30), 900, 0, ["2/m:y"], "odd", None),
     "mtex_titanium.txt": ((97, 84), 8100, 0, HEXAGONAL, "odd", None),
     "mtex_twins.ctf": ((137, 167), 22879, 46, HEXAGONAL, None, None),
     "mtextools_MEA_60CR_1C.ctf": ((375, 500), 61735, 0, CUBIC, None, None),
+    "mtextools_newTwins.cpr": ((137, 167), 22879, 46, HEXAGONAL, None, None),
     "orix_sdss_ferrite_austenite.ang": ((100, 117), 11700, 0, CUBIC * 2, None, None),
 }
 

@@ -1,11 +1,13 @@
 """EDAX OIM's .h5 and .oh5."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mfdask.io.ebsd import edax, phases
+from mfdask.errors import warn
+from mfdask.io.ebsd import edax, frames, phases
 from mfdask.io.ebsd.field import angle_unit
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import X_ALONG_A, Phase
@@ -56,12 +58,17 @@ def scan(group: Any, options: ReadOptions) -> Scan:
     declared = [
         _phase(n, entry) for n, entry in access.numbered_groups(ebsd, "Header/Phase").items()
     ]
+    alignment = phases.tidy(access.text(ebsd, "Header/Cartesian Alignment"))
+    # The map's frame is the one that a hexagonal phase would have.
+    frame = (frames.frames_with(alignment, frames.HEXAGONAL_CELL) or [X_ALONG_A])[0]
+    if alignment:
+        declared = [_aligned(phase, alignment, frame) for phase in declared]
     return Scan(
         "EDAX HDF5",
         declared,
         access.batches(sources, shape, finish),
         "radians",
-        X_ALONG_A,
+        frame,
         step=step,
         size=size,
         hexagonal=hexagonal,
@@ -71,10 +78,23 @@ def scan(group: Any, options: ReadOptions) -> Scan:
     )
 
 
+def _aligned(phase: Phase, alignment: str, usual: str) -> Phase:
+    """The phase in the crystal frame that the header states; in `usual` if both frames fit."""
+    fitting = frames.frames_with(alignment, frames.cell_of(phase))
+    if not fitting:
+        warn(
+            f"the Cartesian Alignment {alignment!r} is no crystal frame that mfdask knows, so "
+            f"{phase.frame} was assumed for {phase.title}; for class -3m or 2/m, give the "
+            "two-fold axis with --symmetry, as in -3m:y"
+        )
+        return phase
+    return replace(phase, frame=usual if usual in fitting else fitting[0])
+
+
 def _phase(number: int, entry: Any) -> Phase:
     parts = ("a", "b", "c", "alpha", "beta", "gamma")
     cell = phases.lattice(access.number(entry, f"Lattice Constant {part}") for part in parts)
     # As in "Cubic (Oh) [m3m]".
     symbol = re.search(r"\[(.+)\]", access.text(entry, "Laue Group", "Point Group"))
-    code = access.text(entry, "LGsymID", "Symmetry") or (symbol[1] if symbol else "")
+    code = access.text(entry, "LGsymID", "Symmetry", "PGsymID") or (symbol[1] if symbol else "")
     return edax.phase(number, access.text(entry, "MaterialName", "Formula"), code, cell)
