@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mfdask.errors import InputError
+from mfdask.io.column_titles import DEGREE, radians_in
 from mfdask.io.ebsd import edax, phases
 from mfdask.io.ebsd.field import angle_unit
 from mfdask.io.ebsd.lines import Body, number, numbered_lines
 from mfdask.io.ebsd.phases import X_ALONG_A, Phase
-from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, quality_names
+from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, micrometres, quality_names
 from mfdask.io.ebsd.vendors import edax_attrs
 from mfdask.io.options import ReadOptions
 
@@ -56,11 +57,14 @@ def scan(path: Path, options: ReadOptions) -> Scan:
     declared = _phases(header)
     if len(declared) > 1 and body.width < len(_LEADING):
         raise InputError(f"the header lists {len(declared)} phases, but there is no phase column")
-    scale = 1e-3 if header.astar else 1.0
-    radians = angle_unit(options) != "degrees"
+    names = _names(header, body.width)
+    units = _units(header, names)
+    scale = micrometres(units.get("x", "")) or (1e-3 if header.astar else 1.0)
+    stated = "degrees" if radians_in(units.get("phi1", "")) == DEGREE else "radians"
+    radians = (angle_unit(options) or stated) == "radians"
 
     def batches() -> Iterator[Points]:
-        for points in body.batches(_names(header, body.width)):
+        for points in body.batches(names):
             points.columns["x"] *= scale
             points.columns["y"] *= scale
             yield edax.mark_unindexed(points, radians=radians)
@@ -71,13 +75,14 @@ def scan(path: Path, options: ReadOptions) -> Scan:
         "EDAX .ang",
         declared,
         batches(),
-        "radians",
+        stated,
         X_ALONG_A,
         step={axis: (number(keys.get(f"{axis}step")) or 0) * scale for axis in "xy"},
         size={"x": max(columns), "y": number(keys.get("nrows"))},
         hexagonal=keys.get("grid", "").lower().startswith("hex"),
         numbering=edax.numbering if declared else as_found(options.symmetry),
         zeros_suspect=True,
+        units=units,
         attrs=edax_attrs(_ASTAR_SETTING if header.astar else None),
     )
     if header.astar:
@@ -133,6 +138,12 @@ def _names(header: _Header, width: int) -> list[str | None]:
     extras = ["reliability"] if header.astar else ["sem", "fit"]
     extras += [f"column_{i + 1}" for i in range(len(_LEADING) + len(extras), width)]
     return [*_LEADING, *quality_names(extras)][: max(width, 5)]
+
+
+def _units(header: _Header, names: list[str | None]) -> dict[str, str]:
+    """Each column's unit, in the files of OIM that list them."""
+    units = [phases.tidy(unit) for unit in header.keys.get("column_units", "").split(",")]
+    return {name: unit for name, unit in zip(names, units, strict=False) if name and unit}
 
 
 def _from_zero(declared: list[Phase], _: dict[int, float]) -> tuple[list[Phase], dict[int, int]]:

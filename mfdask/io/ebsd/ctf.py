@@ -7,10 +7,13 @@ from mfdask.errors import InputError
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.lines import Body, number, numbered_lines
 from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
+from mfdask.io.ebsd.qualities import DIMENSIONLESS
 from mfdask.io.ebsd.scan import Scan, quality_names
 from mfdask.io.ebsd.vendors import channel_attrs
 from mfdask.io.options import ReadOptions
 
+# EMsoft says so in the header, where it has put its dot product into the column MAD.
+MAD_IS_CI = "MAD=CI"
 _PLACING = {"phase": "phase", "x": "x", "y": "y", "z": "z"}
 _PLACING |= {"euler1": "phi1", "euler2": "Phi", "euler3": "phi2"}
 _PHASE = re.compile(r'[\s"]*([^\s;]+;[^\s;]+;[^\s;"]+)[\s"]+([^\s;]+;[^\s;]+;[^\s;"]+)"?(.*)')
@@ -19,7 +22,9 @@ _PHASE = re.compile(r'[\s"]*([^\s;]+;[^\s;]+;[^\s;"]+)[\s"]+([^\s;]+;[^\s;]+;[^\
 def scan(path: Path, options: ReadOptions) -> Scan:
     keys: dict[str, str] = {}
     declared: list[Phase] = []
+    mad_is_ci = False
     for count, line in numbered_lines(path):
+        mad_is_ci |= MAD_IS_CI in line
         words = line.replace('"', " ").split()
         lower = [word.lower() for word in words]
         if "euler1" in lower and "phase" in lower:
@@ -54,6 +59,8 @@ def scan(path: Path, options: ReadOptions) -> Scan:
         X_ALONG_A_STAR,
         step={axis: number(keys.get(f"{axis}step")) for axis in "xyz"},
         size={axis: number(keys.get(f"{axis}cells")) for axis in "xyz"},
+        units={"mad": DIMENSIONLESS} if mad_is_ci else {},
+        notes=["From EMsoft: mad is the dot product, and no angle."] * mad_is_ci,
         attrs=channel_attrs([number(keys.get(f"acqe{i}")) for i in "123"]),
     )
 

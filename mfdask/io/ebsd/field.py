@@ -8,7 +8,8 @@ from typing import Any
 import xarray as xr
 
 from mfdask.errors import InputError, real, times, unknown, warn
-from mfdask.io.ebsd import lazy
+from mfdask.io.column_titles import RADIAN, radians_in
+from mfdask.io.ebsd import lazy, qualities
 from mfdask.io.ebsd.axis import Axis
 from mfdask.io.ebsd.grid import Grid, claimed_step, find_grid
 from mfdask.io.ebsd.phases import split_symmetry, symmetries
@@ -43,7 +44,8 @@ def as_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
         split_symmetry(options.symmetry)
     folder = scratch_folder()
     try:
-        return _assemble(scan, Spool(folder, scan.batches), options)
+        spool = Spool(folder, qualities.in_degrees(scan.batches, scan.units))
+        return _assemble(scan, spool, options)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise
@@ -92,7 +94,10 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
     if grid.count < math.prod(grid.shape):
         coords["mask"] = (dims, lazy.mask(grid))
     for name, column in spool.qualities.items():
-        coords[name] = (dims, lazy.floats(grid, column))
+        own = qualities.unit_of(name, scan.units)
+        coords[name] = (dims, lazy.floats(grid, column), {"units": own} if own else {})
+    if "mad" in spool.qualities and radians_in(scan.units.get("mad", "")) == RADIAN:
+        scan.notes.append(qualities.CONVERTED)
     attrs = {
         "point_dims": ["component"],
         "manifold": "orientation",

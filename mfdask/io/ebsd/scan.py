@@ -16,7 +16,8 @@ ANGLES = ("phi1", "Phi", "phi2")
 BATCH = 1 << 17
 _MOST_QUALITY_COLUMNS = 64
 
-_LENGTHS = {"nm": 1e-3, "mm": 1e3, "m": 1e6}
+_LENGTHS = {"å": 1e-4, "nm": 1e-3, "nanometer": 1e-3, "nanometre": 1e-3, "cm": 1e4, "m": 1e6}
+_LENGTHS |= dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3)
 _LENGTHS |= dict.fromkeys(("um", "µm", "\u03bcm", "micron", "micrometer", "micrometre"), 1.0)
 _NAMES = {
     **{"detector_signal": "sem", "pattern_fit": "fit"},
@@ -111,6 +112,8 @@ class Scan:
     """z counts slices, and is not a length."""
     zeros_suspect: bool = False
     """The format has no sure mark for unindexed points, so some programs write zero angles."""
+    units: dict[str, str] = field(default_factory=dict)
+    """The units of quality columns, where the file or its format states them."""
     attrs: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 

@@ -1,14 +1,15 @@
 """A plain table of Euler angles and positions."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
+from mfdask.io.column_titles import DEGREE, RADIAN, radians_in, split_unit
 from mfdask.io.ebsd import edax
 from mfdask.io.ebsd.field import angle_unit
 from mfdask.io.ebsd.lines import Body, cells, delimiter_of, is_comment, number, numbered_lines
-from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, split_symmetry
+from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, split_symmetry, tidy
 from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, micrometres, quality_names
 from mfdask.io.options import ReadOptions
 
@@ -22,7 +23,7 @@ _SPELLINGS = {
     "phase": "phase phases phaseid phaseindex",
 }
 _MEANING = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-_UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]$|[\s_]+(deg|degrees|rad|radians|[nuµm]m)$", re.I)
+_PIXELS = ("px", "pixel", "pixels")
 _EXAMPLE = "--columns phi1,Phi,phi2,x,y,phase"
 
 
@@ -30,21 +31,22 @@ def scan(path: Path, options: ReadOptions) -> Scan:
     heading, first = _heading(path)
     body = Body.at(path, first, _DELIMITERS)
     titles = _titles(heading, body, options.columns)
-    names = _names([_UNIT.sub("", title) for title in titles], options.columns is not None)
+    bare_titles, stated_units = zip(*map(split_unit, titles), strict=True)
+    names = _names(list(bare_titles), options.columns is not None)
     if options.symmetry is None:
         raise InputError(
             "a table does not state its crystal symmetry; give the Laue class of each phase, "
             "as in --symmetry m-3m or --symmetry m-3m,6/mmm"
         )
-    units = {name: _unit(title) for name, title in zip(names, titles, strict=True)}
-    scales = {axis: micrometres(units[axis]) or 1.0 for axis in "xyz" if axis in units}
-    stated = {"deg": "degrees", "°": "degrees", "rad": "radians"}.get(units["phi1"][:3])
+    units = {name: tidy(u) for name, u in zip(names, stated_units, strict=True) if name and u}
+    stated, scales = (None, {}) if options.angle_unit else _angle_units(units)
+    scales |= _length_units(units, names)
     radians = (angle_unit(options) or stated) == "radians"
 
     def batches() -> Iterator[Points]:
         for points in body.batches(names):
-            for axis, scale in scales.items():
-                points.columns[axis] *= scale
+            for name, scale in scales.items():
+                points.columns[name] *= scale
             yield edax.mark_unindexed(points, radians=radians)
 
     classes = split_symmetry(options.symmetry)
@@ -57,7 +59,9 @@ def scan(path: Path, options: ReadOptions) -> Scan:
         stated,
         frame,
         numbering=as_found(options.symmetry),
+        length_unit="px" if units.get("x") in _PIXELS else "µm",
         zeros_suspect=True,
+        units=units,
         notes=[f"A table does not state its crystal frame; {frame} was assumed."],
     )
 
@@ -113,6 +117,31 @@ def _names(titles: list[str], from_option: bool) -> list[str | None]:
     return [meaning or quality for meaning, quality in pairs]
 
 
-def _unit(title: str) -> str:
-    match = _UNIT.search(title)
-    return (match[1] or match[2] or "").strip().lower() if match else ""
+def _angle_units(units: dict[str, str]) -> tuple[str | None, dict[str, float]]:
+    """The unit that the titles give the Euler angles, and the factors that bring each into it."""
+    sizes = _sizes(units, ANGLES, radians_in, "the unit follows from the values")
+    if not sizes:
+        return None, {}
+    if set(sizes.values()) == {RADIAN}:
+        return "radians", {}
+    return "degrees", {name: size / DEGREE for name, size in sizes.items()}
+
+
+def _length_units(units: dict[str, str], names: list[str | None]) -> dict[str, float]:
+    """The factors that bring the positions into µm."""
+    lengths = {name: unit for name, unit in units.items() if unit not in _PIXELS}
+    return _sizes(lengths, [axis for axis in "xyz" if axis in names], micrometres, "µm is assumed")
+
+
+def _sizes(
+    units: dict[str, str],
+    names: Sequence[str],
+    size_of: Callable[[str], float | None],
+    otherwise: str,
+) -> dict[str, float]:
+    """The size of each column's unit. A column without one shares that of the first with one."""
+    known = {name: size for name in names if (size := size_of(units.get(name, "")))}
+    if strange := [name for name in names if name in units and name not in known]:
+        outcome = f"that of {next(iter(known))} is assumed" if known else otherwise
+        warn(f"the unit {units[strange[0]]!r} of column {strange[0]} is not known, so {outcome}")
+    return {name: known.get(name, next(iter(known.values()))) for name in names} if known else {}

@@ -12,6 +12,7 @@ import numpy as np
 from mfdask.errors import InputError, times
 from mfdask.io.ebsd.detect import natural
 from mfdask.io.ebsd.lines import number as parse_number
+from mfdask.io.ebsd.phases import tidy
 from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, numbered_from, quality_names
 
 # Deflate cannot do better than about 1,000 to 1.
@@ -130,6 +131,17 @@ def qualities(
     }
     pairs = zip(quality_names(found), found.values(), strict=True)
     return {name: column(member, shape) for name, member in pairs if name}
+
+
+def units(sources: dict[str, Source]) -> dict[str, str]:
+    """The units that these datasets state in an attribute."""
+    stated = {}
+    for name, (found, _) in sources.items():
+        key = next((key for key in found.attrs if str(key).lower() in ("unit", "units")), None)
+        for value in np.ravel(found.attrs[key])[:1] if key else ():
+            if isinstance(value, bytes | str):
+                stated[name] = tidy(_decoded(value) if isinstance(value, bytes) else value)
+    return {name: unit for name, unit in stated.items() if unit}
 
 
 def batches(

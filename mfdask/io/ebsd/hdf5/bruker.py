@@ -55,6 +55,7 @@ def scan(group: Any, options: ReadOptions) -> Scan:
         X_ALONG_A_STAR,
         size=size,
         cell_size=step,
+        units=access.units(sources),
         # A region of interest is smaller than the header's grid, and not cut off.
         complete=placed,
         notes=[f"Bruker's crystal frame is not confirmed; {X_ALONG_A_STAR} was assumed."],

@@ -7,7 +7,7 @@ import numpy as np
 from mfdask.errors import InputError, times
 from mfdask.io.ebsd import edax, phases
 from mfdask.io.ebsd.field import angle_unit
-from mfdask.io.ebsd.hdf5 import access
+from mfdask.io.ebsd.hdf5 import access, h5oina
 from mfdask.io.ebsd.phases import X_ALONG_A, Phase
 from mfdask.io.ebsd.scan import Points, Scan, as_declared, as_found, check_raster, raster
 from mfdask.io.options import ReadOptions
@@ -44,6 +44,8 @@ def scan(group: Any, options: ReadOptions) -> Scan:
             sources[name] = access.column(found, shape)
     sources |= access.qualities(group, None, shape, _NOT_QUALITIES)
     radians = angle_unit(options) != "degrees"
+    # DREAM3D copies the columns of an .h5oina file unchanged, and keeps their names.
+    from_h5oina = access.dataset(group, "Mean Angular Deviation") is not None
 
     def finish(points: Points, start: int, stop: int) -> Points:
         for axis, values in raster(start, stop, cells, step).items():
@@ -53,6 +55,8 @@ def scan(group: Any, options: ReadOptions) -> Scan:
             points.unindex(points.columns.pop("mask") == 0)
         if "phase" in points.columns:
             points.unindex(points.columns["phase"] == 0)
+        if from_h5oina and "error" in points.columns:
+            points.columns["error"] = h5oina.channel_errors(points.columns["error"])
         return edax.mark_unindexed(points, radians=radians)
 
     declared = _phases(group.parent)
@@ -63,6 +67,7 @@ def scan(group: Any, options: ReadOptions) -> Scan:
         "radians",
         X_ALONG_A,
         step=step,
+        units=(h5oina.UNITS if from_h5oina else {}) | access.units(sources),
         numbering=as_declared if declared else as_found(options.symmetry),
     )
 

@@ -72,6 +72,7 @@ def scan(group: Any, options: ReadOptions) -> Scan:
         step=step,
         size=size,
         hexagonal=hexagonal,
+        units=access.units(sources),
         complete=shape[0] == width * (size["y"] or 0),
         numbering=edax.numbering if declared else as_found(options.symmetry),
         attrs=edax_attrs(access.number(ebsd, "Header/Coordinate System/ID")),

@@ -4,16 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfdask.errors import InputError
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
+from mfdask.io.ebsd.qualities import H5OINA
 from mfdask.io.ebsd.scan import Points, Scan, check_raster, raster
 from mfdask.io.ebsd.vendors import aztec_attrs
 from mfdask.io.options import ReadOptions
 
 PROCESSED = "/Data Processing"
+# The specification has all angles in radians.
+UNITS = {"mad": "radians"}
 # The code that a .ctf has for each of this format's error codes, so that 0 is success in both.
 _CHANNEL_ERRORS = np.array([5, 0, 3, 1, 2, 4, 6, 0], np.float64)
 _NOT_QUALITIES = ("Phase", "X", "Y", "Beam Position X", "Beam Position Y")
@@ -48,8 +52,7 @@ def scan(group: Any, options: ReadOptions) -> Scan:
         if cells:
             columns |= raster(start, stop, cells, step)
         if "error" in columns:
-            known = np.isin(columns["error"], range(len(_CHANNEL_ERRORS)))
-            columns["error"] = _CHANNEL_ERRORS[np.where(known, columns["error"], 6).astype(int)]
+            columns["error"] = channel_errors(columns["error"])
         # Cells outside an irregular area are stored, as NaN.
         return points.only(~np.isnan(columns["phi1"] + columns["x"] + columns["y"]))
 
@@ -59,16 +62,23 @@ def scan(group: Any, options: ReadOptions) -> Scan:
         raise InputError(f"{raw.name}/Header/Phases lists no phase")
     surface = access.numbers(raw, "Header/Specimen Orientation Euler")
     return Scan(
-        "Oxford .h5oina",
+        H5OINA,
         [_phase(number, entry) for number, entry in listed.items()],
         access.batches(sources, shape, finish),
         "radians",
         X_ALONG_A_STAR,
         step=step,
         size=size,
+        units=UNITS | access.units(sources),
         complete=shape[0] == (size["x"] or 0) * (size["y"] or 0),
         attrs=aztec_attrs(_degrees(surface), access.number(raw, "Header/Scanning Rotation Angle")),
     )
+
+
+def channel_errors(codes: NDArray[Any]) -> NDArray[np.float64]:
+    """This format's error codes as those of a .ctf."""
+    known = np.isin(codes, range(len(_CHANNEL_ERRORS)))
+    return _CHANNEL_ERRORS[np.where(known, codes, 6).astype(int)]
 
 
 def _phase(number: int, entry: Any) -> Phase:

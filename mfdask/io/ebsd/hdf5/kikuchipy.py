@@ -54,6 +54,7 @@ def scan(group: Any, options: ReadOptions) -> Scan:
         X_ALONG_A,
         step={a: (access.number(group, f"header/{a}_step") or 0) * scale for a in "xyz"},
         complete=True,
+        units=access.units(sources),
         length_unit="px" if in_pixels else "µm",
     )
 

@@ -26,6 +26,8 @@ def write(field: xr.DataArray, path: Path) -> None:
     with path.open("wb") as file:
         file.write(header)
         for cells, values, columns in raster.batches(("iq", "bc", "ci", "sem", "fit", "mad")):
+            if raster.is_dimensionless("mad"):
+                columns.setdefault("ci", columns.pop("mad"))
             quaternions, numbers = frames.turned(values, turns)
             indexed = numbers > 0
             angles = np.where(indexed, frames.to_euler(quaternions), edax.NO_ANGLE)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from mfdask.errors import InputError
 from mfdask.io.ebsd import frames, phases
+from mfdask.io.ebsd.ctf import MAD_IS_CI
 from mfdask.io.ebsd.phases import TURNED_SPACE_GROUPS, X_ALONG_A_STAR, Phase
 from mfdask.io.ebsd.writers import printer
 from mfdask.io.ebsd.writers.raster import Raster
@@ -52,7 +53,7 @@ def _header(raster: Raster, declared: list[Phase], axes: list[str]) -> list[str]
     titles = ("Bands", "Error", "Euler1", "Euler2", "Euler3", "MAD", "BC", "BS")
     return [
         "Channel Text File",
-        "Prj\tmfdask",
+        f"Prj\tmfdask; {MAD_IS_CI}" if raster.is_dimensionless("mad") else "Prj\tmfdask",
         "Author\t[Unknown]",
         "JobMode\tGrid",
         *(f"{axis.upper()}Cells\t{raster.axes[axis].count}" for axis in axes),

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError
 from mfdask.io.ebsd.axis import Axis
 from mfdask.io.ebsd.lazy import CHUNK_SIDE
+from mfdask.io.ebsd.qualities import DIMENSIONLESS, with_degrees
 from mfdask.io.ebsd.scan import BATCH, micrometres
 from mfdask.io.ebsd.spool import Column
 from mfdask.io.scratch import scratch_folder
@@ -20,7 +21,7 @@ from mfdask.io.scratch import scratch_folder
 
 class Raster:
     def __init__(self, field: xr.DataArray) -> None:
-        self.field = field
+        self.field = with_degrees(field)
         self.dims = field.dims[:-1]
         self.shape = field.shape[:-1]
         self.hexagonal: str | None = field.attrs.get("hexagonal")
@@ -57,6 +58,10 @@ class Raster:
         """Enough of them to give every position to a ten-thousandth of a step."""
         finest = min(abs(axis.step) for axis in self.axes.values())
         return min(max(5, 4 - math.floor(math.log10(finest))), 14)
+
+    def is_dimensionless(self, name: str) -> bool:
+        """Whether the field has this quality as a plain number, where an angle is usual."""
+        return name in self.names and self.field[name].attrs.get("units") == DIMENSIONLESS
 
     def on_grid(self, name: str) -> Any:
         return self.field[name].variable.transpose(*self.dims).data
