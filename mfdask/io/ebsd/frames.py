@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,11 +29,15 @@ def phases_of(field: "xr.DataArray") -> list[Phase]:
         raise InputError("only orientations with a known symmetry make an EBSD map")
     if field.ndim not in (3, 4) or field.shape[-1] not in (4, 5) or not field.size:
         raise InputError(f"a map of quaternions has 2 or 3 axes, not shape {times(field.shape)}")
+    return _declared(field.attrs, symmetry)
+
+
+def _declared(attrs: Mapping[Any, Any], symmetry: str | Sequence[str]) -> list[Phase]:
     classes = [
         laue_class(s) for s in (symmetry.split(",") if isinstance(symmetry, str) else symmetry)
     ]
-    records: list[Any] = [*(field.attrs.get("phases") or ()), *[{}] * len(classes)]
-    usual = field.attrs.get("crystal_frame")
+    records: list[Any] = [*(attrs.get("phases") or ()), *[{}] * len(classes)]
+    usual = attrs.get("crystal_frame")
     return [
         Phase(
             number,
@@ -46,6 +51,24 @@ def phases_of(field: "xr.DataArray") -> list[Phase]:
         )
         for number, (laue, record) in enumerate(zip(classes, records, strict=False), 1)
     ]
+
+
+def overridden(attrs: Mapping[Any, Any], option: str) -> list[str]:
+    """Each phase's Laue class under ``--symmetry``, for a field whose attributes list its phases.
+
+    One class serves all phases. Where the option names no two-fold axis, a phase keeps its own,
+    or gets the one that its cell and its crystal frame imply.
+    """
+    own, classes = attrs["manifold_settings"]["symmetry"], phases.split_symmetry(option)
+    declared = _declared(attrs, own)
+    if len(classes) == 1:
+        classes *= len(declared)
+    result = []
+    for phase, given in zip_longest(declared[: len(classes)], classes):
+        phase = phase or Phase(0, "", None, frame=X_ALONG_A)
+        kept = given == str(phase.laue).partition(":")[0]
+        result.append(phases.with_axis(phase if kept else replace(phase, laue=given), X_ALONG_A))
+    return result
 
 
 def in_frames(
