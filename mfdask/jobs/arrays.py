@@ -40,7 +40,7 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     elif type(given).__name__ == "CrystalMap":
         from mfdask.io.ebsd.crystal_map import from_crystal_map
 
-        array = from_crystal_map(given)
+        array = from_crystal_map(given, symmetry=options.symmetry)
     elif isinstance(given, xr.DataArray):
         array = given
     elif isinstance(given, np.ma.MaskedArray):
@@ -57,6 +57,10 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
         raise InputError(f"{subject} holds {array.dtype}, and not real numbers")
     if not array.ndim or not array.size > 0:
         raise InputError(f"{subject} is empty (its shape is {times(array.shape)})")
+    if array.attrs.get("manifold") == "orientation":
+        from mfdask.io.ebsd.qualities import with_degrees
+
+        return with_degrees(array)
     return array
 
 

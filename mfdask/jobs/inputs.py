@@ -199,10 +199,10 @@ def _manifold(
     asked = {name: value for name, value in asked.items() if value is not None}
     if asked and kind != "orientation":
         raise InputError(f"{' and '.join(asked)}: only for orientations, and this is {kind}")
-    classes = ",".join(name.partition(":")[0] for name in settings.get("symmetry", []))
-    if classes and str(options.symmetry).replace(" ", "").lower() == classes:
-        # The file knows where its crystal frame puts the two-fold axes.
-        del asked["symmetry"]
+    if isinstance(options.symmetry, str) and settings.get("symmetry"):
+        from mfdask.io.ebsd.frames import overridden
+
+        asked["symmetry"] = ",".join(overridden(attrs, options.symmetry))
     settings |= asked
     if kind == "orientation" and "symmetry" not in settings:
         warn("no crystal symmetry is known, so none is used; give it with --symmetry")
