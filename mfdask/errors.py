@@ -19,6 +19,13 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=2)
 
 
+class WarnedNote(str):
+    """A note on a field that was also given as a warning, so that no command prints it again.
+
+    Once stored it is plain text, and whoever opens the store is told.
+    """
+
+
 @contextmanager
 def about(subject: object) -> Iterator[None]:
     """Put `subject`, a file or an option, in front of any InputError raised inside."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from mfdask.errors import InputError, real, times, unknown, warn
+from mfdask.errors import InputError, WarnedNote, real, times, unknown, warn
 from mfdask.io.column_titles import RADIAN, radians_in
 from mfdask.io.ebsd import lazy, qualities
 from mfdask.io.ebsd.axis import Axis
@@ -120,7 +120,7 @@ def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
 
 def _caution(scan: Scan, message: str) -> None:
     warn(message)
-    scan.notes.append(f"{message[0].upper()}{message[1:]}.")
+    scan.notes.append(WarnedNote(f"{message[0].upper()}{message[1:]}."))
 
 
 def _unit(scan: Scan, largest: float, place: str, given: str | None) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, unknown, warn
+from mfdask.errors import InputError, WarnedNote, unknown, warn
 
 # Where each entry of the matrix is among the six.
 ORDERS = {
@@ -56,18 +56,23 @@ def decide(
         return order, f"Tensor order {order} ({_SPELLED[order]}), unchecked: all are zero or NaN."
     shares = {name: definite_share(sample[:, index]) for name, index in ORDERS.items()}
     evidence = "positive definite: " + ", ".join(f"{s:.0%} as {n}" for n, s in shares.items())
+    doubt = None
     if given:
         order, reason = _check_given(given, shares, evidence), "as given"
     else:
-        order = _infer(shares, expected, stated, evidence)
+        order, doubt = _infer(shares, expected, stated, evidence)
         reason = "as the header says" if stated and order == expected else "from the data"
         if stated and order != expected:
             reason = f"from the data, against the header's {expected}"
-            warn(
+            doubt = (
                 f"the header gives the tensor order as {expected}, but the data fits only "
                 f"{order} ({evidence}); reading it as {order}"
             )
-    return order, f"Tensor order {order} ({_SPELLED[order]}), {reason}; {evidence}."
+    note = f"Tensor order {order} ({_SPELLED[order]}), {reason}; {evidence}."
+    if doubt is None:
+        return order, note
+    warn(doubt)
+    return order, WarnedNote(note)
 
 
 def _lead(order: str, shares: dict[str, float]) -> float:
@@ -87,21 +92,24 @@ def _check_given(given: str, shares: dict[str, float], evidence: str) -> str:
     return given
 
 
-def _infer(shares: dict[str, float], expected: str, stated: bool, evidence: str) -> str:
+def _infer(
+    shares: dict[str, float], expected: str, stated: bool, evidence: str
+) -> tuple[str, str | None]:
+    """The order, and a warning if it is a guess."""
     best = max(shares, key=shares.__getitem__)
     lead = _lead(best, shares)
     if lead >= _CLEAR_LEAD or (lead >= _SLIGHT_LEAD and shares[best] >= 1 - _TIE):
-        return best
+        return best, None
     margin = _lead(expected, shares)
     if stated and (margin >= _SLIGHT_LEAD or (margin >= -_TIE and shares[expected] >= 0.5)):
-        return expected
+        return expected, None
     if margin >= -_TIE and shares[expected] >= 1 - _SLIGHT_LEAD:
         if margin <= _TIE:
-            warn(
+            return expected, (
                 f"the tensors fit several orders ({evidence}); reading them as {expected}, "
                 "which is usual for this layout. Give --tensor-order to be sure"
             )
-        return expected
+        return expected, None
     if shares[best] < 0.5:
         raise _no_tensors(evidence)
     raise InputError(

@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from mfdask.errors import InputError, unknown, warn
+from mfdask.errors import InputError, WarnedNote, unknown, warn
 from mfdask.io.ebsd.hdf5 import bruker, dream3d, edax, h5oina, kikuchipy
 from mfdask.io.ebsd.hdf5.access import dataset, groups, opened
 from mfdask.io.ebsd.scan import Scan
@@ -41,20 +41,26 @@ def scan(path: Path, options: ReadOptions) -> Scan:
         if not scans:
             raise InputError("it holds no Euler angles in a known layout; is the scan indexed?")
         name = _choose(list(scans), options.variable)
+        guessed = options.variable is None and sum(map(_is_measured, scans)) > 1
+        if guessed:
+            warn(
+                f"the file holds several scans ({', '.join(scans)}); the first was read, and "
+                "--variable chooses another"
+            )
         layout, group = scans[name]
         result: Scan = layout.scan(group, options)
     if len(scans) > 1:
-        result.notes.append(f"This is scan {name!r} of {', '.join(map(repr, scans))}.")
+        note = f"This is scan {name!r} of {', '.join(map(repr, scans))}."
+        result.notes.append(WarnedNote(note) if guessed else note)
     return result
+
+
+def _is_measured(name: str) -> bool:
+    return not name.endswith(h5oina.PROCESSED)
 
 
 def _choose(names: list[str], wanted: str | None) -> str:
     if wanted is None:
-        if sum(not name.endswith(h5oina.PROCESSED) for name in names) > 1:
-            warn(
-                f"the file holds several scans ({', '.join(names)}); the first was read, and "
-                "--variable chooses another"
-            )
         return names[0]
     word = wanted.strip("/ ").lower()
     matches = [name for name in names if name.lower() == word]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mfdask.errors import InputError, warn
+from mfdask.errors import InputError, WarnedNote, warn
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
@@ -42,7 +42,9 @@ def scan(group: Any, options: ReadOptions) -> Scan:
     declared = [_phase(n, e) for n, e in access.numbered_groups(ebsd, "Header/Phases").items()]
     if not declared:
         raise InputError(f"{ebsd.name}/Header/Phases lists no phase")
+    note = f"Bruker's crystal frame is not confirmed; {X_ALONG_A_STAR} was assumed."
     if options.symmetry is None and any(phase.laue == "-3m" for phase in declared):
+        note = WarnedNote(note)
         warn(
             "Bruker's crystal frame is not confirmed, and for Laue class -3m it matters; Oxford's "
             "was assumed, and --symmetry takes -3m:x or -3m:y"
@@ -58,7 +60,7 @@ def scan(group: Any, options: ReadOptions) -> Scan:
         units=access.units(sources),
         # A region of interest is smaller than the header's grid, and not cut off.
         complete=placed,
-        notes=[f"Bruker's crystal frame is not confirmed; {X_ALONG_A_STAR} was assumed."],
+        notes=[note],
     )
 
 
