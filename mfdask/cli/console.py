@@ -119,11 +119,17 @@ def _report(stack: ExitStack, quiet: bool) -> None:
     log.addHandler(handler)
     seen: set[str] = set()
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            log.warning(f"Warning: {message}")
+    def is_new(record: logging.LogRecord) -> bool:
+        if not getattr(record, "once", False):
+            return True
+        repeated = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not repeated
 
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        log.warning(f"Warning: {message}", extra={"once": True})
+
+    handler.addFilter(is_new)
     stack.enter_context(warnings.catch_warnings())
     warnings.filterwarnings("always", category=UserWarning, module="mfdask")
     warnings.showwarning = show

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from mfdask.errors import times
+from mfdask.errors import WarnedNote, times
 from mfdask.io.results import plain
 from mfdask.jobs.info import of_result
 from mfdask.jobs.session import Forecast
@@ -37,6 +37,8 @@ def show(facts: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(plain(facts), indent=2))
         return
+    notes = [note for note in facts.get("notes", []) if not isinstance(note, WarnedNote)]
+    facts = {**facts, "notes": notes}
     facts = {k: v for k, v in facts.items() if v not in (None, [], {}) and k != "converged"}
     width = max(map(len, facts)) + 2
     for key, value in facts.items():

@@ -15,7 +15,7 @@ from mfdask import manifolds
 from mfdask.engine.field import Field
 from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.survey import Survey
-from mfdask.errors import InputError, about, times, unknown, warn
+from mfdask.errors import InputError, WarnedNote, about, times, unknown, warn
 from mfdask.features import SCORES, Features, Transform
 from mfdask.features.colour import Lab
 from mfdask.features.scores import Logits, Probabilities
@@ -160,7 +160,8 @@ def load_input(
         features = Features(grid, stored, array.dtype, "spd" in (kind, own), transform)
         space.check(features.point_shape)
     for note in array.attrs.get("notes", []) if path else []:
-        log.info(note)
+        if not isinstance(note, WarnedNote):
+            log.info(note, extra={"once": True})
     checksums = InputChecksums(f"the input {path}" if path else "the input")
     field = Field(lazy(array, grid), features, space, checksums=checksums)
     result = Input(array, field, kind, path)
