@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.features.limits import warn_if_too_large
+
 _TO_XYZ = np.array(
     [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]
 )
@@ -27,6 +29,7 @@ class Lab:
     point_shape = (3,)
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        warn_if_too_large(values, "CIELAB colours")
         curved = ((np.maximum(values, 0) + 0.055) / 1.055) ** 2.4
         xyz = _times(_TO_XYZ, np.where(values > 0.04045, curved, values / 12.92))
         roots = np.where(xyz > _KNEE**3, np.cbrt(xyz), xyz / (3 * _KNEE**2) + 4 / 29)

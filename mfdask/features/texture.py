@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.errors import warn
+from mfdask.features.limits import warn_if_too_large
 from mfdask.manifolds import SPD, Euclidean, Product
 from mfdask.weights.gaussian import bell
 
@@ -16,6 +18,8 @@ _WINDOW = 7
 _RIDGE = 1e-7
 # And this keeps a covariance definite when it is rounded to float32.
 _RELATIVE_RIDGE = 1e-6
+# The covariances of smaller values vanish in the ridge, even in float64.
+_FAINTEST = 1e-12
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,12 @@ class Texture:
 
         grid, order, box = values.shape[: self.ndim], self.order, np.ones(_WINDOW)
         grey = average(values.reshape(*grid, -1).mean(axis=-1, dtype=np.float64), _SMOOTHING)
+        warn_if_too_large(values, "texture features")
+        if 0 < np.abs(grey).max() < _FAINTEST:
+            warn(
+                f"values below {_FAINTEST:g} are too small for texture features, and look flat; "
+                "bring the image into the range 0 to 1"
+            )
         channels = [grey] + [
             correlate1d(grey, difference, axis, mode="reflect")
             for difference in ([-0.5, 0, 0.5], [1.0, -2.0, 1.0])

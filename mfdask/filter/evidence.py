@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from mfdask.filter.start import plant
 from mfdask.filter.sweep import Tiles
 from mfdask.filter.tiles import Tiling, pack_bits, relative
 from mfdask.manifolds.base import BATCH, RUN, Measurer, stand_ins, usable
+from mfdask.manifolds.euclidean import FLOAT32_MAX
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,12 @@ def sow(evidence: Evidence, model: Model, tiling: Tiling, tiles: Tiles, planes: 
     tiles.inside[:] = pack_bits(tiling.split(evidence.inside))
     work, batch = aligned((3, size), model.dtype), max(BATCH // (size * model.n_labels), 1)
     cutoff = math.inf if model.cutoff is None else model.cutoff ** (1 + model.squared)
+    # A scale that float32 may not hold is applied in float64, before the distances are planted.
+    factor = 1.0 if 1e-15 < model.scale < 1e25 else model.scale
     # Distances that are worked on before they are planted must be there for every prior.
     as_measured = model.classes is None and not model.squared and model.dtype == np.float32
-    measure = model.manifold._measurer(model.priors, cutoff if as_measured else math.inf)
+    reach = cutoff if as_measured and factor == 1 else math.inf
+    measure = model.manifold._measurer(model.priors, reach)
     for numbers, run in _runs(evidence, tiling, np.asarray(tiles.inside.any(axis=1))):
         known = run.inside & usable(model.manifold, run.points)
         points, bits = stand_ins(run.points, known), pack_bits(known.reshape(-1, size))
@@ -43,9 +48,9 @@ def sow(evidence: Evidence, model: Model, tiling: Tiling, tiles: Tiles, planes: 
             labels, rows = np.empty(0, np.intp), np.empty((0, 0), model.dtype)
             if bits[some].any():
                 marks = None if run.marks is None else run.marks[part]
-                labels, rows = _distances(model, measure, points[part], marks)
+                labels, rows = _distances(model, measure, points[part], marks, factor)
             state = numbers[some], tiles.heads, planes
-            plant(labels, rows, bits[some], *state, cutoff, model.scale, work)
+            plant(labels, rows, bits[some], *state, cutoff * factor, model.scale / factor, work)
 
 
 def _runs(
@@ -64,12 +69,30 @@ def _runs(
 
 
 def _distances(
-    model: Model, measure: Measurer, points: NDArray[Any], marks: NDArray[np.int16] | None
+    model: Model,
+    measure: Measurer,
+    points: NDArray[Any],
+    marks: NDArray[np.int16] | None,
+    factor: float,
 ) -> tuple[NDArray[np.intp], NDArray[Any]]:
     labels, rows = measure(points)
-    rows = np.require(np.square(rows) if model.squared else rows, model.dtype, ["C", "W"])
+    rows = _as_planted(rows, model, factor)
     if marks is not None and model.classes is not None and (marks >= 0).any():
         # To a marked pixel, the priors of other classes are at least as far as any other.
         foreign = (marks >= 0) & (model.classes[:, None] != marks)
-        rows = np.where(foreign, 2 * rows.max(axis=0) - rows.min(axis=0), rows)
+        with np.errstate(over="ignore"):
+            rows = np.where(foreign, 2 * rows.max(axis=0) - rows.min(axis=0), rows)
     return labels, rows
+
+
+def _as_planted(rows: NDArray[Any], model: Model, factor: float) -> NDArray[Any]:
+    """Distances times `factor`, squared if the model asks, in its type, and finite if they were."""
+    if factor == 1:
+        with suppress(FloatingPointError), np.errstate(over="raise"):
+            return np.require(np.square(rows) if model.squared else rows, model.dtype, ["C", "W"])
+    else:
+        rows = rows.astype(np.float64)
+    with np.errstate(over="ignore"):
+        scaled = (np.square(rows) if model.squared else rows) * factor
+    result = np.where(np.isinf(rows), rows, np.clip(scaled, -FLOAT32_MAX, FLOAT32_MAX))
+    return np.require(result, model.dtype, ["C", "W"])

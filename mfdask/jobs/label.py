@@ -18,6 +18,7 @@ from mfdask.engine.stores import Target
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, warn
 from mfdask.filter.model import Model
+from mfdask.filter.scaling import with_usable_scale
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result, plain
 from mfdask.jobs import assignment
@@ -71,6 +72,7 @@ class LabelJob:
             record = work.space.checkpoint(identity)
             priors = _saved_priors(record) if record else setup.find_priors(survey)
             model = with_priors(setup.model, priors.values, priors.classes)
+            model = with_usable_scale(model, survey.points)
             dense = dense_iterations(model, survey)
             plan = work.plan(setup.source.field.shape, setup.loads(model, dense), record)
             if not record:
@@ -271,7 +273,7 @@ class _Setup:
         owners = regions.priors_at(sample.indices)
         distances = refine.own_distances(model.manifold, sample.points, model.priors, owners)
         low, high = np.quantile(distances[np.isfinite(distances)], [0.25, 0.75])
-        return float(max((high - low) / 1.349, 0.05 * high, 1e-20))
+        return float(max((high - low) / 1.349, 0.05 * high, min(1e-20, 1e-6 / model.scale)))
 
 
 def _describe(mask: Any) -> str:

@@ -115,7 +115,7 @@ def dense_iterations(model: Model, survey: Survey) -> int:
     if not model.epsilon or model.n_labels < 2 or not len(points):
         return 8
     distances = distance_rows(model.manifold, points, model.priors)
-    rows = np.sort(np.minimum(distances, min(model.cutoff or 1e30, 1e30)), axis=0)
+    rows = np.sort(np.minimum(distances, min(model.cutoff or 1e39, 1e39), dtype=float), axis=0)
     gaps = (rows[1:] - rows[0]) * (model.scale * survey.known / survey.inside)
 
     def doublings(gap: float, until: float) -> int:

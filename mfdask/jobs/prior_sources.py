@@ -319,7 +319,9 @@ def _check_range(priors: NDArray[Any], sample: NDArray[Any], source: Input) -> N
                 f"the data ({low:.3g} to {high:.3g}); are they in another unit?"
             )
     elif isinstance(manifold, SPD):
-        sizes = [np.median(np.trace(each, axis1=1, axis2=2)) for each in (priors, sample)]
+        sizes = [
+            np.median(np.trace(each, axis1=1, axis2=2, dtype=float)) for each in (priors, sample)
+        ]
         if not 0.02 < sizes[0] / sizes[1] < 50:
             warn(
                 f"the priors are {sizes[0] / sizes[1]:.2g} times as large as the data, far from "

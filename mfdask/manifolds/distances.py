@@ -29,5 +29,7 @@ class Distances(Manifold):
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
         """The largest difference to any prior: by the triangle inequality, all that is known."""
-        rows = np.ascontiguousarray(np.where(np.isinf(points), _FAR, points).T)
+        # Half the range of float32 keeps every difference finite.
+        finite = np.clip(np.where(np.isinf(points), _FAR, points), -1.7e38, 1.7e38)
+        rows = np.ascontiguousarray(finite.T)
         return lambda shift: np.abs(rows[:, :-shift] - rows[:, shift:]).max(axis=0)

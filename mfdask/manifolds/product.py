@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, times, whole
 from mfdask.manifolds.base import Manifold
+from mfdask.manifolds.euclidean import FLOAT32_MAX
 
 
 class Product(Manifold):
@@ -86,4 +87,12 @@ class Product(Manifold):
 
 
 def _norm(distances: Iterable[NDArray[Any]]) -> NDArray[Any]:
-    return np.sqrt(sum(np.square(part) for part in distances))
+    parts = list(distances)
+    with np.errstate(over="ignore"):
+        norm = np.sqrt(sum(np.square(part) for part in parts))
+        # Here the squares have left the range of float32. The slower hypot does not form them.
+        extreme = (norm < 1e-15) | np.isinf(norm)
+        if extreme.any():
+            exact = np.hypot.reduce([part[extreme] for part in parts], dtype=np.float64)
+            norm[extreme] = np.where(np.isinf(exact), exact, np.minimum(exact, FLOAT32_MAX))
+    return norm

@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError
 from mfdask.manifolds.base import Manifold, anywhere, batches, distance_rows, stand_ins
+from mfdask.manifolds.euclidean import FLOAT32_MAX
 from mfdask.weights import Separable, Weights
 
 _ROUNDS = 20
 _SUPPORT = 8
 # More points would not move a mean by much, and Riemannian ones are slow.
 _MEAN_OF = 768
+# Float32 holds the squared distances between values of these sizes. Others need float64.
+_SMALLEST, _LARGEST = 1e-12, 1e15
 
 
 def sample_size(count: int) -> int:
@@ -47,14 +50,15 @@ class _Patches:
     points: NDArray[Any]  # (members, patches, *point)
     present: NDArray[np.bool_]  # (members, patches)
     scatter: NDArray[np.float64]  # each patch's mean squared distance to its own mean
+    dtype: type[np.floating[Any]]  # in which squared distances are summed
 
     def subset(self, which: NDArray[np.intp]) -> "_Patches":
         points, present = self.points[:, which], self.present[:, which]
-        return _Patches(self.manifold, points, present, self.scatter[which])
+        return _Patches(self.manifold, points, present, self.scatter[which], self.dtype)
 
-    def costs(self, centres: NDArray[Any]) -> NDArray[np.float64]:
+    def costs(self, centres: NDArray[Any]) -> NDArray[Any]:
         """(centres, patches): about the squared distance from each centre to each patch's mean."""
-        total = np.zeros((len(centres), len(self.scatter)), np.float32)
+        total = np.zeros((len(centres), len(self.scatter)), self.dtype)
         for points, present in zip(self.points, self.present, strict=True):
             total += np.square(distance_rows(self.manifold, points, centres)) * present
         return total / self.present.sum(axis=0, dtype=np.float32) - self.scatter
@@ -85,6 +89,9 @@ def _fence(values: NDArray[Any]) -> float:
 
 def _prepare(manifold: Manifold, patches: NDArray[Any], pool: NDArray[np.bool_]) -> _Patches:
     count, members = patches.shape[:2]
+    dtype: type[np.floating[Any]] = np.float32
+    if not _SMALLEST < float(np.nanmax(np.abs(patches))) < _LARGEST:
+        patches, dtype = patches.astype(np.float64), np.float64
     flat = np.swapaxes(patches, 0, 1).reshape(-1, *patches.shape[2:])
     known = ~anywhere(np.isnan(flat))
     flat, present = stand_ins(flat, known), known.reshape(members, count)
@@ -107,7 +114,7 @@ def _prepare(manifold: Manifold, patches: NDArray[Any], pool: NDArray[np.bool_])
     kept = present[0] if present[0].any() else np.ones(count, np.bool_)
     present[0] |= kept
     points = flat.reshape(members, count, *flat.shape[1:])[pool]
-    return _Patches(manifold, points, present, scatter).subset(np.flatnonzero(kept))
+    return _Patches(manifold, points, present, scatter, dtype).subset(np.flatnonzero(kept))
 
 
 def _seed(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
@@ -199,6 +206,11 @@ def kmeans(
     manifold: Manifold, sample: NDArray[Any], pool: NDArray[np.bool_], count: int, seed: int
 ) -> NDArray[Any]:
     """Up to `count` priors, the commonest first, from a sample of shape (n, offsets, *point)."""
+    # Not even float64 holds the squares of all its values, such as a fill value of -1.8e308.
+    sample = np.where(np.abs(sample) > FLOAT32_MAX, np.nan, sample)
+    sample = sample[~anywhere(np.isnan(sample[:, 0]))]
+    if not len(sample):
+        raise InputError(f"values beyond {FLOAT32_MAX:.2g} are too large to learn priors from")
     if count > len(sample):
         raise InputError(f"there are only {len(sample)} valid pixels to find {count} priors in")
     rng = np.random.default_rng(seed)

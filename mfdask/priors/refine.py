@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from mfdask.engine.regions import Regions
 from mfdask.filter.model import Model
 from mfdask.manifolds.base import Manifold, batches, distance_rows
+from mfdask.manifolds.euclidean import Euclidean
 
 ROUNDS = 8
 # Priors have settled, or coincide, within this share of the distance from pixels to their prior.
@@ -69,7 +70,11 @@ def refined(
         kept.append(region)
     kept.sort()
     steps = own_distances(manifold, moved, priors, np.arange(len(priors)))
-    settled = len(kept) == len(priors) and steps.max() <= max(_SETTLED * spread, 1e-6)
+    # A step below this is rounding. Only Euclidean distances shrink with the values.
+    rounding = 1e-6
+    if isinstance(manifold, Euclidean):
+        rounding = min(rounding, 1e-3 * np.abs(priors).max())
+    settled = len(kept) == len(priors) and steps.max() <= max(_SETTLED * spread, rounding)
     remaining = None if model.classes is None else model.classes[kept]
     return replace(model, priors=moved[kept], classes=remaining), bool(settled)
 

@@ -1,0 +1,42 @@
+"""Distances that are too large or too small for the filter's float32 heights."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.filter.model import Model
+from mfdask.manifolds.base import BATCH, distance_rows
+
+log = logging.getLogger(__name__)
+
+# Heights are flushed to 0 at 1e-25 and clipped at 1e30. These limits leave room for their spread.
+_SMALLEST, _LARGEST = 1e-15, 1e20
+
+
+def with_usable_scale(model: Model, sample: NDArray[Any]) -> Model:
+    """The model, with a scale that makes heights of about 1 if its own would lose them.
+
+    `sample` holds some points of the field. A few extreme values, such as a fill value with a
+    prior of its own, do not count: the scale that suits the other pixels stays.
+    """
+    points = sample[: max(BATCH // model.n_labels, 16)]
+    if model.n_labels < 2 or not len(points):
+        return model
+    rows = np.sort(distance_rows(model.manifold, points, model.priors), axis=0).astype(np.float64)
+    with np.errstate(all="ignore"):
+        rows = rows ** (1 + model.squared)
+        gaps = rows[1] - rows[0]
+    gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
+    if not len(gaps):
+        return model
+    size = np.median(np.abs(np.where(np.isfinite(rows), rows, 0)).max(axis=0))
+    too_small = size * max(model.scale, 1) < _SMALLEST
+    too_large = gaps.min() > _LARGEST / model.scale
+    if not too_small and not too_large:
+        return model
+    scale = 1 / float(np.median(gaps))
+    log.info(f"The distances are beyond the filter's range, so they are scaled by {scale:.3g}.")
+    return replace(model, scale=scale)
