@@ -6,6 +6,7 @@ import sys
 import threading
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 _CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link"}
 _active = []
@@ -34,7 +35,7 @@ class Injection:
 
     def meet(self, event, path):
         # shutil.rmtree names files relative to a descriptor.
-        if event in self.spared or (path.startswith("/") and not path.startswith(self.folder)):
+        if event in self.spared or (Path(path).is_absolute() and not path.startswith(self.folder)):
             return
         with self.lock:
             self.events.append((event, path))

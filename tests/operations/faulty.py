@@ -3,8 +3,11 @@
 SIGKILL strikes at the n-th change to a file. Other faults come with the n-th committed window: a
 signal goes to the whole process group, as from a terminal, or with `-parent` to the script that
 started the command; `pause` waits for a line of input.
+
+On Windows, SIGKILL stands for "End task" and SIGINT for Ctrl-C in the console.
 """
 
+import ctypes
 import itertools
 import os
 import signal
@@ -16,10 +19,23 @@ from pathlib import Path
 from tests.operations import faults
 
 
-def kill_at(number):
-    def kill():
-        os.kill(os.getpid(), signal.SIGKILL)
+def kill():
+    # Windows ends the process at once, whatever the number, and makes that its exit status.
+    os.kill(os.getpid(), 9)
 
+
+def send(name, *, to_parent):
+    if sys.platform != "win32":
+        os.kill(os.getppid() if to_parent else 0, getattr(signal, name))
+    elif name == "SIGKILL":
+        kill()
+    elif name == "SIGINT":
+        os.kill(0, signal.CTRL_C_EVENT)
+    else:
+        signal.raise_signal(getattr(signal, name))
+
+
+def kill_at(number):
     return faults.injected(Path.cwd(), number, kill)
 
 
@@ -38,7 +54,7 @@ def after_entry(number, fault):
             sys.stdin.readline()
         else:
             name, _, manner = fault.partition("-")
-            os.kill(os.getppid() if manner == "parent" else 0, getattr(signal, name))
+            send(name, to_parent=manner == "parent")
             # The job must not finish before it has seen the signal; a stuck one never goes on.
             (threading.Event() if manner == "stuck" else abandoned).wait()
 
@@ -50,6 +66,9 @@ def after_entry(number, fault):
 if __name__ == "__main__":
     from mfdask.cli import main
 
+    if sys.platform == "win32":
+        # A test runner may ignore Ctrl-C, and its children inherit that.
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
     fault, number = sys.argv[1], int(sys.argv[2])
     sys.argv[:3] = [str(Path(sysconfig.get_path("scripts"), "mfdask"))]
     if fault == "SIGKILL":

@@ -15,11 +15,14 @@ from click.testing import CliRunner
 
 import mfdask
 from mfdask.cli import main
+from tests.systems import WINDOWS
 
 ROOT = Path(__file__).parents[2]
 INPUTS = ["field.npy", "priors.npy"]
 # Only a bound on hanging: a cold cache of compiled kernels on a loaded machine takes minutes.
 PATIENCE = 600
+# The exit status of a process that has met the fault SIGKILL.
+KILLED = 9 if WINDOWS else -9
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ def invoke(*words):
 
 def contents(path):
     files = sorted(path.rglob("*")) if path.is_dir() else [path]
-    return {str(file.relative_to(path)): file.read_bytes() for file in files if file.is_file()}
+    return {f.relative_to(path).as_posix(): f.read_bytes() for f in files if f.is_file()}
 
 
 def until(condition):
@@ -80,19 +83,32 @@ def started(command, **options):
     """A process in a group of its own, with its output piped. None of the group outlives this."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(
-        command, env=environment, start_new_session=True, **pipes | options
-    ) as process:
+    # On Windows, Ctrl-C goes to all processes of a console, so the command gets a hidden one.
+    apart = (
+        {"creationflags": subprocess.CREATE_NO_WINDOW} if WINDOWS else {"start_new_session": True}
+    )
+    with subprocess.Popen(command, env=environment, **apart | pipes | options) as process:
         try:
             yield process
         finally:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, 9)
+            _kill_group(process)
 
 
-def finished(command):
+def _kill_group(process):
+    if not WINDOWS:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, 9)
+    elif process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                with suppress(psutil.NoSuchProcess):
+                    child.kill()
+        process.kill()
+
+
+def finished(command, **options):
     """The exit status and standard error of a command."""
-    with started(command) as process:
+    with started(command, **options) as process:
         errors = process.communicate(timeout=PATIENCE)[1]
         return process.returncode, errors
 

@@ -10,6 +10,9 @@ from mfdask.engine import batch
 from tests.operations.faults import stopping_after
 from tests.operations.helpers import finished, invoke, listening, until, with_fault
 from tests.operations.slurm import COMMANDS, LOOPBACK
+from tests.systems import needs_batch_system
+
+pytestmark = needs_batch_system
 
 PROFILE = {"system": "slurm", "cores": 1, "memory": "2GB", "nanny": False, **LOOPBACK}
 

@@ -3,7 +3,6 @@
 import asyncio
 import os
 import shutil
-import signal
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from zarr.core.sync import sync
 
 import mfdask
 from tests.operations.faults import Crash, crash, full_disk, injected
-from tests.operations.helpers import contents, finished, invoke, with_fault
+from tests.operations.helpers import KILLED, contents, finished, invoke, with_fault
 
 KINDS = {
     "plain": {},
@@ -97,7 +96,7 @@ def test_a_full_disk_is_explained(job, expected):
     with injected(job.folder, 24, full_disk):
         outcome = invoke(*job.words())
     assert outcome.exit_code == 1
-    assert f"{job.partial}/" in outcome.stderr
+    assert f"{job.partial}{os.sep}" in outcome.stderr
     assert "No space left on device\nAny checkpoint is kept; free some space" in outcome.stderr
     assert (job.partial / "job.json").exists()
     assert invoke(*job.words("--resume")).exit_code == 0
@@ -123,6 +122,8 @@ def test_a_crash_while_overwriting_leaves_the_old_output_or_the_new(job, name):
     start = max(n for n, (event, _) in enumerate(events) if event in ("open", "os.mkdir"))
     stop = max(n for n, (_, path) in enumerate(events) if path.endswith("job.json"))
     for at in [*range(start + 1, stop + 1), *seeded(stop + 1, len(events), 1)]:
+        # Windows does not remove the current folder.
+        os.chdir(kept)
         shutil.rmtree(job.folder)
         shutil.copytree(kept, job.folder)
         os.chdir(job.folder)
@@ -140,7 +141,7 @@ def test_sigkill(job, expected, seed):
     count = len(changes(job))
     shutil.rmtree(job.output)
     at = seeded(count // 10, count * 7 // 10, 2)[seed]
-    assert finished(with_fault("SIGKILL", at, job.words()))[0] == -signal.SIGKILL
+    assert finished(with_fault("SIGKILL", at, job.words()))[0] == KILLED
     assert job.left() == ["out.zarr.partial"]
     assert "unfinished" in invoke("info", "out.zarr").stderr
     outcome = invoke(*job.words("--resume", "--workers", 2, "--memory", "600MB"))

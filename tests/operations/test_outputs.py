@@ -20,6 +20,7 @@ from mfdask.jobs import lock
 from mfdask.storage import Location, disk
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import PATIENCE, contents, invoke, started, with_fault
+from tests.systems import make_link
 
 
 def refused(job, message, **options):
@@ -105,7 +106,7 @@ def test_a_link_is_replaced_and_its_target_spared(job, ending, dangling):
     if not dangling:
         job.run(output=target, variant="nearest")
     before = contents(target)
-    link.symlink_to(target)
+    make_link(link, target)
     refused(job, "exists already", output=link)
     job.run(output=link, overwrite=True)
     assert not link.is_symlink()
@@ -115,11 +116,16 @@ def test_a_link_is_replaced_and_its_target_spared(job, ending, dangling):
 
 def test_the_input_is_never_written_to(job):
     invoke("convert", "field.npy", "field.zarr")
-    (job.folder / "alias.zarr").symlink_to("field.zarr")
     np.save("mask.npy", np.ones((64, 96)))
-    for output in ("field.zarr", "field.zarr/out.zarr", "alias.zarr", "priors.npy", "mask.npy"):
+    for output in ("field.zarr", "field.zarr/out.zarr", "priors.npy", "mask.npy"):
         options = {"field": "field.zarr", "mask": "mask.npy", "output": output, "overwrite": True}
         refused(job, "over or into the input", **options)
+
+
+def test_the_input_is_not_written_to_through_a_link(job):
+    invoke("convert", "field.npy", "field.zarr")
+    make_link(job.folder / "alias.zarr", "field.zarr")
+    refused(job, "over or into the input", field="field.zarr", output="alias.zarr", overwrite=True)
 
 
 def test_a_second_job_is_refused_while_the_first_runs(job, expected):

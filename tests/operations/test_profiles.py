@@ -8,6 +8,7 @@ from mfdask import InputError
 from mfdask.engine.profiles import from_profile
 from mfdask.io.settings import read_profile
 from tests.operations.helpers import ROOT
+from tests.systems import needs_batch_system
 
 LEAST = {"system": "slurm", "cores": 2, "memory": "4GB"}
 OF_THE_CLUSTER = {"scheduler_options", "security", "shared_temp_directory", "silence_logs"}
@@ -23,6 +24,7 @@ def command(profile):
     return shlex.split(script(profile).splitlines()[-1])
 
 
+@needs_batch_system
 @pytest.mark.parametrize(
     ("system", "lines"),
     [

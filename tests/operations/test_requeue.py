@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 from tests.operations.helpers import ROOT, finished, with_fault
+from tests.systems import needs_batch_system
+
+pytestmark = needs_batch_system
 
 SCRIPT = ["bash", str(ROOT / "pipelines/requeue.sbatch"), "my job.toml"]
 UNTIL_STOPPED = "while :; do sleep 0.05; done"

@@ -20,7 +20,7 @@ from mfdask.jobs.identity import Identity
 from mfdask.jobs.workspace import workspace
 from mfdask.storage import Location
 from tests.operations.faults import Crash, stopping_after
-from tests.operations.helpers import contents, finished, invoke, with_fault
+from tests.operations.helpers import KILLED, contents, finished, invoke, with_fault
 
 KEYS = {"AWS_ACCESS_KEY_ID": "dummy-key-id", "AWS_SECRET_ACCESS_KEY": "dummy-secret-key"}
 
@@ -94,7 +94,7 @@ def test_a_killed_overwrite_resumes_on_processes(job, bucket, expected):
     for name, content in contents(job.output).items():
         (bucket / "out.zarr" / name).write(content)
     words = job.words("--resume", "--overwrite", output=(bucket / "out.zarr").url)
-    assert finished(with_fault("SIGKILL-stuck", 1, words))[0] == -9
+    assert finished(with_fault("SIGKILL-stuck", 1, words))[0] == KILLED
     status, log = finished([sys.executable, "-m", "mfdask", *words, "--scheduler", "processes"])
     assert (status, "Resuming from" in log, "Traceback" in log) == (0, True, False), log
     np.testing.assert_array_equal(labels(bucket / "out.zarr"), expected)

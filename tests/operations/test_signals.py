@@ -11,6 +11,7 @@ import pytest
 
 from mfdask.cli import shell
 from tests.operations.helpers import finished, invoke, with_fault
+from tests.systems import WINDOWS
 
 # In the package, the function of that name hides the module.
 console = import_module("mfdask.cli.console")
@@ -29,18 +30,22 @@ def stopped(job, fault, *flags):
 
 def test_the_printed_command_works_in_a_shell(job, expected):
     command = stopped(job, "SIGTERM", "--weights", "uniform: 3", "--overwrite", "--no-resume")
-    status, errors = finished(["sh", "-c", command])
-    assert (status, "Resuming from" in errors) == (0, True)
+    status, errors = finished(command, shell=True)
+    assert (status, "Resuming from" in errors) == (0, True), errors
     np.testing.assert_array_equal(job.labels(), expected)
 
 
 @pytest.mark.parametrize(
     ("fault", "flags"),
-    [("SIGUSR1-stuck", []), ("SIGINT", ["--scheduler", "processes"])],
-    ids=["with a task that never ends", "Ctrl-C on processes"],
+    [
+        ("SIGBREAK-stuck" if WINDOWS else "SIGUSR1-stuck", []),
+        ("SIGINT", []),
+        ("SIGINT", ["--scheduler", "processes"]),
+    ],
+    ids=["with a task that never ends", "Ctrl-C", "Ctrl-C on processes"],
 )
 def test_a_signal_stops_the_job(job, expected, fault, flags):
-    words = shlex.split(stopped(job, fault, *flags))[1:]
+    words = shlex.split(stopped(job, fault, *flags), posix=not WINDOWS)[1:]
     assert words == job.words(*flags, "--resume")
     log = invoke(*job.words("--resume")).stderr
     assert ("Resuming from" in log, "pass 1," in log, "pass 2," in log) == (True, False, True)
