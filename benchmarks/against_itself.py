@@ -15,11 +15,12 @@ import mfdask
 from benchmarks import cases
 from benchmarks.inputs import mosaic, one_core, photograph
 from benchmarks.measure import Comparison, peak, timed
+from mfdask.features import Evidence
 from mfdask.filter import passes
 from mfdask.filter.block import Block
-from mfdask.filter.evidence import Evidence
 from mfdask.filter.model import Model
-from mfdask.weights import Grid, parse_weights
+from mfdask.grid.geometry import Grid
+from mfdask.weights import parse_weights
 
 _IMPORTS = "import click, dask.array, numba, scipy, tifffile, xarray, zarr"
 

@@ -17,7 +17,7 @@ import numpy as np
 from zarr.storage import LocalStore
 
 from benchmarks.measure import hardware, peak, table
-from mfdask.manifolds.symmetry import multiply
+from mfdask.crystal.quaternions import multiply
 from pipelines.polycrystal import KINDS, as_field, polycrystal, random_orientations
 
 

@@ -21,15 +21,16 @@ import zarr
 from benchmarks import cases
 from benchmarks.inputs import mosaic, one_core, options
 from benchmarks.measure import hardware, table, timed
-from mfdask.engine import sources, survey, tasks
+from mfdask.engine import sources, survey
 from mfdask.filter import graph
 from mfdask.filter.block import Block
+from mfdask.labelling import tasks
 
 # What is timed, and as what.
 _STEPS = {
     "distances": [(Block, "plant")],
     "graph": [(graph, "build")],
-    "survey": [(survey.Look, "__call__")],
+    "survey": [(survey.SurveyChunk, "__call__")],
     "records": [
         *((Block, name) for name in ("save", "restore", "stencil")),
         (tasks, "write_records"),

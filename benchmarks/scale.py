@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.inputs import as_bytes, command, mosaic, options
 from benchmarks.measure import table
-from mfdask.errors import times
+from mfdask.errors import format_shape
 from pipelines import generated
 
 HEADER = ["field", "options", "iterations", "time", "peak memory", "planner's estimate"]
@@ -29,7 +29,7 @@ class Bench:
         shutil.rmtree(self.field, ignore_errors=True)
         mosaic(self.field, tile, shape)
         np.save(self.priors, priors)
-        return f"{times(shape)}, K = {len(priors)}"
+        return f"{format_shape(shape)}, K = {len(priors)}"
 
     def run(self, title: str, flags: str) -> list[Any]:
         words = ["label", self.field, self.result, "--priors", self.priors, *flags.split()]

@@ -32,7 +32,7 @@ class ResultAccessor:
 
     def assignment(self) -> "xr.DataArray":
         """The soft assignment W of a result made with ``soft=True``, lazily, along ``prior``."""
-        from mfdask.jobs.assignment import assignment
+        from mfdask.labelling.assignment import assignment
 
         return assignment(self._result)
 

@@ -8,12 +8,12 @@ import xarray as xr
 
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array
-from mfdask.jobs.grains import GrainsJob
-from mfdask.jobs.grains_method import GrainMethod
-from mfdask.jobs.label import LabelJob
-from mfdask.jobs.method import Method
 from mfdask.jobs.session import Running
+from mfdask.labelling.job import LabelJob
+from mfdask.labelling.model import Method
 from mfdask.manifolds import Manifold
+from mfdask.microstructure.job import GrainsJob
+from mfdask.microstructure.screening import GrainMethod
 
 
 def open(

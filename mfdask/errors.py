@@ -35,7 +35,7 @@ def about(subject: object) -> Iterator[None]:
         raise InputError(f"{subject}: {error}") from error.__cause__
 
 
-def unknown(what: str, given: object, choices: Iterable[str]) -> InputError:
+def unknown_choice(what: str, given: object, choices: Iterable[str]) -> InputError:
     """The error for a word that is none of `choices`."""
     choices = list(choices)
     close = difflib.get_close_matches(str(given), choices, n=1)
@@ -43,7 +43,7 @@ def unknown(what: str, given: object, choices: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {given!r}{hint}; choose from {', '.join(choices)}")
 
 
-def real(name: str, value: Any, *, zero: bool = False) -> float:
+def real_number(name: str, value: Any, *, zero: bool = False) -> float:
     """`value`, a number or its text, as a finite float above 0 (or equal to it, with `zero`)."""
     try:
         number = float(value)
@@ -55,7 +55,7 @@ def real(name: str, value: Any, *, zero: bool = False) -> float:
     return number
 
 
-def whole(name: str, value: Any, *, least: int = 1) -> int:
+def whole_number(name: str, value: Any, *, least: int = 1) -> int:
     """`value`, an integer or its text, as an int of at least `least`."""
     number = None
     if isinstance(value, str) and value.strip().isdecimal() and len(value) < 100:
@@ -67,6 +67,6 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
     return number
 
 
-def times(shape: Iterable[int]) -> str:
+def format_shape(shape: Iterable[int]) -> str:
     """A shape as people write it: ``512x512x3``."""
     return "x".join(map(str, shape)) or "scalar"

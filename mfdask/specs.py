@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mfdask.errors import InputError, unknown
+from mfdask.errors import InputError, unknown_choice
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ def arguments(text: str, names: Sequence[str]) -> dict[str, str]:
                 )
             name, value = names[0], name
         if name not in names:
-            raise unknown("setting", name, names)
+            raise unknown_choice("setting", name, names)
         if name in found:
             raise InputError(f"{name} is given twice")
         found[name] = value

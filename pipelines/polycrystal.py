@@ -11,7 +11,8 @@ import xarray as xr
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from mfdask.manifolds.symmetry import multiply, rotations
+from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.symmetry import rotations
 
 
 class Kind(NamedTuple):

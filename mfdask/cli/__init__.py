@@ -64,7 +64,7 @@ def label(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) -
     with console(quiet, resumable=not dry_run):
         with importing():
             from mfdask.cli import summary
-            from mfdask.jobs.label import LabelJob
+            from mfdask.labelling.job import LabelJob
 
         job = options.build(LabelJob, field=input, **given)
         facts = summary.of_job(job.forecast if dry_run else job.run, job.running.output)
@@ -91,7 +91,7 @@ def convert(quiet: bool, **given: Any) -> None:
     """
     with console(quiet):
         with importing():
-            from mfdask.jobs.convert import ConvertJob
+            from mfdask.commands.convert import ConvertJob
 
         options.build(ConvertJob, **given).run()
     click.echo(f"Wrote {given['output']}")
@@ -107,7 +107,7 @@ def info(as_json: bool, **given: Any) -> None:
     with console(quiet=True):
         with importing():
             from mfdask.cli import summary
-            from mfdask.jobs.info import InfoJob
+            from mfdask.commands.info import InfoJob
 
         facts = options.build(InfoJob, **given).run()
     summary.show(facts, as_json)

@@ -36,7 +36,7 @@ def grains(input: str, as_json: bool, quiet: bool, dry_run: bool, **given: Any) 
     with console(quiet, resumable=not dry_run):
         with importing():
             from mfdask.cli import summary
-            from mfdask.jobs.grains import GrainsJob
+            from mfdask.microstructure.job import GrainsJob
 
         job = options.build(GrainsJob, field=input, **given)
         facts = summary.of_job(job.forecast if dry_run else job.run, job.running.output)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from mfdask.cli.console import console
-from mfdask.errors import InputError, about, unknown
+from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io.settings import folder_of, read_toml, resolve_profile
 from mfdask.specs import is_prior_spec
 from mfdask.storage.paths import resolve
@@ -36,7 +36,7 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
         settings = read_toml(job)
         name = str(settings.pop("command", "label")).lower()
         if name not in _COMMANDS:
-            raise unknown("command", name, _COMMANDS)
+            raise unknown_choice("command", name, _COMMANDS)
         command = group.commands[name]
         defaults = _defaults(command, settings, folder_of(job))
         for word in rest:
@@ -75,7 +75,7 @@ def _defaults(command: click.Command, settings: dict[str, Any], folder: Path) ->
     defaults = {}
     for key, value in settings.items():
         if key not in parameters:
-            raise unknown("key", key, ["command", *parameters])
+            raise unknown_choice("key", key, ["command", *parameters])
         parameter = parameters[key]
         if parameter.name in defaults:
             raise InputError(f"the key {key} is given twice")

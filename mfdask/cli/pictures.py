@@ -42,7 +42,7 @@ def plot(path: str, picture: str, view: str | None, **given: Any) -> None:
     """
     with console(quiet=True):
         with importing():
-            from mfdask.jobs import pictures
+            from mfdask.commands import pictures
 
         pictures.plot(path, picture, view, options.build(pictures.Drawing, **given))
     click.echo(f"Wrote {picture}")
@@ -60,7 +60,7 @@ def report(result: str, page: str | None, **given: Any) -> None:
     """
     with console(quiet=True):
         with importing():
-            from mfdask.jobs import pictures
+            from mfdask.commands import pictures
 
         page = pictures.report(result, page, options.build(pictures.Drawing, **given))
     click.echo(f"Wrote {page}")

@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from mfdask.errors import WarnedNote, times
-from mfdask.io.results import plain
-from mfdask.jobs.info import of_result
+from mfdask.commands.info import of_result
+from mfdask.errors import WarnedNote, format_shape
+from mfdask.io.results import to_json
 from mfdask.jobs.session import Forecast
 from mfdask.units import format_bytes, format_seconds
 
@@ -35,7 +35,7 @@ def of_job(job: Callable[[], Any], output: Any) -> dict[str, Any]:
 
 def show(facts: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
-        click.echo(json.dumps(plain(facts), indent=2))
+        click.echo(json.dumps(to_json(facts), indent=2))
         return
     notes = [note for note in facts.get("notes", []) if not isinstance(note, WarnedNote)]
     facts = {**facts, "notes": notes}
@@ -48,7 +48,7 @@ def show(facts: Mapping[str, Any], as_json: bool) -> None:
 
 def _lines(key: str, value: Any) -> list[str]:
     if key in _SHAPES:
-        return [times(value)]
+        return [format_shape(value)]
     if key in _BYTES:
         return [format_bytes(value, up=key != "budget" and value > 0)]
     if key == "seconds":

@@ -19,12 +19,14 @@ from mfdask.compiled import kernel_cache
 log = logging.getLogger(__name__)
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# Kernels take helpers and constants from these folders, so an edit there must recompile them.
+KERNEL_FOLDERS = ("compiled", "crystal", "filter", "grain_finding", "grid", "manifolds", "weights")
 
 
 def _fingerprint() -> str:
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    for folder in ("compiled", "filter", "grain_finding", "manifolds", "weights"):
+    for folder in KERNEL_FOLDERS:
         for source in sorted((package / folder).glob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()[:12]

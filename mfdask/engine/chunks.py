@@ -6,13 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
-from mfdask.filter.tiles import Box, Shape, tile_shape
+from mfdask.grid.boxes import Box, Shape, round_up
+from mfdask.grid.tiles import tile_shape
 
 Index = tuple[int, ...]
-
-
-def round_up(sizes: Shape, tile: Shape) -> Shape:
-    return tuple(-(-size // side) * side for size, side in zip(sizes, tile, strict=True))
 
 
 @dataclass(frozen=True)

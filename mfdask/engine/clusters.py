@@ -14,10 +14,9 @@ from distributed import Client, LocalCluster
 
 from mfdask.engine import machine
 from mfdask.engine.batch import Fleet
-from mfdask.engine.executors import Cluster
-from mfdask.engine.plan import Resources
 from mfdask.engine.profiles import LOOPBACK_PORT, from_profile
-from mfdask.errors import InputError, about, unknown
+from mfdask.engine.resources import Cluster, Resources
+from mfdask.errors import InputError, about, unknown_choice
 from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -98,7 +97,9 @@ def _running(stack: ExitStack, scheduler: Any, workers: int | None, memory: int 
     client = scheduler
     if not hasattr(scheduler, "scheduler_info"):
         if not isinstance(scheduler, str) or ":" not in scheduler:
-            raise unknown("scheduler", scheduler, ["threads", "processes", "tcp://HOST:PORT"])
+            raise unknown_choice(
+                "scheduler", scheduler, ["threads", "processes", "tcp://HOST:PORT"]
+            )
         try:
             client = _client(stack, scheduler)
         except (OSError, ValueError, TypeError, RuntimeError) as error:

@@ -3,16 +3,15 @@
 import logging
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import dask.threaded
 
 from mfdask.engine import machine
-from mfdask.engine.plan import Resources
+from mfdask.engine.resources import Cluster, Resources
 from mfdask.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -30,15 +29,6 @@ class Executor(Protocol):
 
     def abandon(self) -> None:
         """Make every `compute` end soon, with an error."""
-
-
-@dataclass(frozen=True)
-class Cluster:
-    """A distributed scheduler. One of our own starts only when its client is asked for."""
-
-    client: Callable[[], Any]
-    resources: Resources
-    check: Callable[[], None] = lambda: None  # raises once no worker is to be expected
 
 
 class Threads:

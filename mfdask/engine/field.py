@@ -6,12 +6,11 @@ import dask.array as da
 import numpy as np
 
 from mfdask.engine.input_checksums import InputChecksums
-from mfdask.engine.overlap import Patch
-from mfdask.engine.plan import Load
-from mfdask.engine.sources import Pixels
-from mfdask.features import Features
-from mfdask.filter.evidence import Evidence
-from mfdask.filter.tiles import Shape, relative
+from mfdask.engine.overlap import ChunkWithHalo
+from mfdask.engine.plan import MemoryCost
+from mfdask.engine.sources import PixelArray
+from mfdask.features import Evidence, Features
+from mfdask.grid.boxes import Shape, relative
 from mfdask.manifolds import Manifold
 
 
@@ -29,18 +28,18 @@ class Field:
         return tuple(self.values.shape[: self.features.ndim])
 
     @property
-    def sources(self) -> dict[str, Pixels]:
+    def sources(self) -> dict[str, PixelArray]:
         arrays = {"values": self.values, "mask": self.mask, "marks": self.marks}
         return {
-            name: Pixels(array, len(self.shape), self.checksums)
+            name: PixelArray(array, len(self.shape), self.checksums)
             for name, array in arrays.items()
             if array is not None
         }
 
-    def load(self, halo: Shape | None = None, working: float = 0, fixed: float = 0) -> Load:
+    def load(self, halo: Shape | None = None, working: float = 0, fixed: float = 0) -> MemoryCost:
         """The needs of a task that reads this field, and has these of its own."""
         nothing = (0,) * len(self.shape)
-        return Load(
+        return MemoryCost(
             halo=tuple(a + b for a, b in zip(self.features.halo, halo or nothing, strict=True)),
             radius=nothing,
             working=self.features.working_bytes + working,
@@ -50,15 +49,15 @@ class Field:
         )
 
 
-def evidence_in(patch: Patch, features: Features) -> Evidence:
+def evidence_in(chunk: ChunkWithHalo, features: Features) -> Evidence:
     """The points of a patch that was read from a field's sources."""
-    points, inside = features(patch.blocks["values"], patch.blocks.get("mask"))
-    return Evidence(points, inside, patch.blocks.get("marks"))
+    points, inside = features(chunk.blocks["values"], chunk.blocks.get("mask"))
+    return Evidence(points, inside, chunk.blocks.get("marks"))
 
 
-def core_evidence(patch: Patch, features: Features) -> Evidence:
+def core_evidence(chunk: ChunkWithHalo, features: Features) -> Evidence:
     """The same without the halo, and with the grid flattened."""
-    whole, core = evidence_in(patch, features), relative(patch.core, patch.box)
+    whole, core = evidence_in(chunk, features), relative(chunk.core, chunk.box)
     return Evidence(
         np.ascontiguousarray(whole.points[core]).reshape(-1, *features.point_shape),
         whole.inside[core].ravel(),

@@ -6,18 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
-from mfdask.filter.tiles import Box, Shape, extent
+from mfdask.grid.boxes import Box, Shape, flat_indices
 
 # So many pixels are mixed side by side, so that none waits for its own last product.
 _STRETCH = 128
-
-
-def flat_indices(box: Box, shape: Shape) -> NDArray[np.int64]:
-    """The positions in C order of the pixels of `box`."""
-    result = np.zeros((1,) * len(shape), np.int64)
-    for along, length in zip(np.ogrid[box], shape, strict=True):
-        result = result * length + along
-    return result.reshape(int(np.prod(extent(box))))
 
 
 def random_keys(indices: NDArray[np.int64], seed: int) -> NDArray[np.uint64]:

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.sources import Source
-from mfdask.filter.tiles import Box, Shape, widen
+from mfdask.grid.boxes import Box, Shape, widen
 
 
 @dataclass(frozen=True)
-class Patch:
+class ChunkWithHalo:
     """What a task gets: a chunk, and each source's part of the chunk with its halo."""
 
     shape: Shape  # of the whole grid
@@ -30,7 +30,7 @@ class Patch:
 
 
 # A task may run twice, so it writes only whole files of its own, and always the same.
-Task = Callable[[Patch], Any]
+Task = Callable[[ChunkWithHalo], Any]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _OnBlocks:
         }
         box = widen(core, self.depth, self.chunks.shape)
         report = np.empty((1,) * len(block_id), object)
-        report.flat[0] = [self.task(Patch(self.chunks.shape, index, core, box, named))]
+        report.flat[0] = [self.task(ChunkWithHalo(self.chunks.shape, index, core, box, named))]
         return report
 
 

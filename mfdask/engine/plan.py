@@ -5,31 +5,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 
-from mfdask.engine.chunks import Chunks, round_up
-from mfdask.errors import InputError, times
-from mfdask.filter.tiles import Shape, tile_shape
+from mfdask.engine.chunks import Chunks
+from mfdask.engine.resources import MEMORY_OVERHEAD, Resources
+from mfdask.errors import InputError, format_shape
+from mfdask.grid.boxes import Shape, round_up
+from mfdask.grid.tiles import tile_shape
 from mfdask.units import format_bytes
 
-# What the allocator and Python's own objects add to the arrays that are counted here.
-_SLACK = 1.15
 _LONGEST_PASS = 64
 _LARGEST_WINDOW = 64
 
 
 @dataclass(frozen=True)
-class Resources:
-    workers: int
-    memory: int  # for the whole job
-    reserved: int  # of that, what interpreters and libraries take
-    divisible: bool = True  # whether a plan may leave some of the workers idle
-
-    @property
-    def free(self) -> float:
-        return (self.memory - self.reserved) / _SLACK
-
-
-@dataclass(frozen=True)
-class Load:
+class MemoryCost:
     """What one kind of task needs at worst. Bytes are per pixel of a chunk with its halo."""
 
     halo: Shape  # whatever the number of iterations
@@ -58,12 +46,12 @@ class Plan:
     workers: int
     resources: Resources
 
-    def iterations_of(self, load: Load) -> int:
+    def iterations_of(self, load: MemoryCost) -> int:
         """How many iterations of this load the halo lasts for."""
         room = zip(self.chunks.halo, load.halo, load.radius, strict=True)
         return min([self.iterations, *((halo - used) // r for halo, used, r in room if r)])
 
-    def windows(self, load: Load, iterations: int) -> Windows:
+    def windows(self, load: MemoryCost, iterations: int) -> Windows:
         """The largest useful windows that fit, or else the smallest."""
         halo, counts = load.halo_for(iterations), self.chunks.counts
         block = math.prod(self.chunks.largest(halo)) * load.working + load.fixed
@@ -85,15 +73,15 @@ class Plan:
         free = self.resources.free
         return next((w for w in choices if w.memory <= free), sized(shapes[0], 0))
 
-    def memory(self, loads: Sequence[Load]) -> int:
+    def memory(self, loads: Sequence[MemoryCost]) -> int:
         """The most that the whole job will take."""
         arrays = max(self.windows(load, self.iterations_of(load)).memory for load in loads)
-        return self.resources.reserved + math.ceil(arrays * _SLACK)
+        return self.resources.reserved + math.ceil(arrays * MEMORY_OVERHEAD)
 
 
 def make_plan(
     shape: Shape,
-    loads: Sequence[Load],
+    loads: Sequence[MemoryCost],
     resources: Resources,
     side: Shape | None = None,
     iterations: int | None = None,
@@ -116,12 +104,12 @@ def make_plan(
     return _cheapest(plans, loads, resources)
 
 
-def resize(plan: Plan, loads: Sequence[Load], resources: Resources) -> Plan:
+def resize(plan: Plan, loads: Sequence[MemoryCost], resources: Resources) -> Plan:
     """A checkpoint's chunks and passes, on what is to be had now."""
     return _cheapest([plan], loads, resources)
 
 
-def _cheapest(plans: list[Plan], loads: Sequence[Load], resources: Resources) -> Plan:
+def _cheapest(plans: list[Plan], loads: Sequence[MemoryCost], resources: Resources) -> Plan:
     fewer = {1, *(math.ceil(resources.workers * eighths / 8) for eighths in range(1, 8))}
     counts = {resources.workers} | (fewer if resources.divisible else set())
     choices = [
@@ -142,7 +130,7 @@ def _cheapest(plans: list[Plan], loads: Sequence[Load], resources: Resources) ->
             least, smallest = needed, plan
     raise InputError(
         f"this job does not fit in {format_bytes(resources.memory)} of memory, even in chunks of "
-        f"{times(smallest.chunks.side)} on {smallest.workers} of the workers; "
+        f"{format_shape(smallest.chunks.side)} on {smallest.workers} of the workers; "
         f"--memory {format_bytes(least, up=True)} would do"
     )
 
@@ -159,7 +147,7 @@ def _sides(shape: Shape) -> Iterator[Shape]:
             return
 
 
-def _cost(plan: Plan, load: Load) -> float:
+def _cost(plan: Plan, load: MemoryCost) -> float:
     """Time in updates of one pixel, for a run of some 40 iterations."""
     chunks, length = plan.chunks, plan.iterations
     sizes = [math.prod(chunks.largest(load.halo_for(n))) for n in (0, length // 2, length)]

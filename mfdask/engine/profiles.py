@@ -11,7 +11,7 @@ from typing import Any
 
 import dask
 
-from mfdask.errors import InputError, unknown, whole
+from mfdask.errors import InputError, unknown_choice, whole_number
 from mfdask.units import parse_bytes
 
 # Without this, Dask's HTTP servers listen on every interface, even with no dashboard.
@@ -55,17 +55,17 @@ def from_profile(profile: Mapping[str, Any]) -> Batch:
         raise InputError(f"system is missing; choose from {', '.join(_SYSTEMS)}")
     system = str(settings.pop("system")).strip().lower()
     if system not in _SYSTEMS:
-        raise unknown("system", system, _SYSTEMS)
+        raise unknown_choice("system", system, _SYSTEMS)
     try:
         import dask_jobqueue
     except ImportError as error:
         raise InputError("batch systems need dask-jobqueue; install mfdask[cluster]") from error
     kind = getattr(dask_jobqueue, _SYSTEMS[system])
-    jobs = whole("jobs", settings.pop("jobs", 1))
+    jobs = whole_number("jobs", settings.pop("jobs", 1))
     _check(kind, settings)
 
     for key in {"cores", "job_cpu", "ncpus", "mem"} & set(settings):
-        settings[key] = whole(key, settings[key])
+        settings[key] = whole_number(key, settings[key])
     settings["memory"] = parse_bytes(settings["memory"])
     if settings["memory"] < 10**6:
         raise InputError("memory needs a unit, as in 8GB")
@@ -106,7 +106,7 @@ def _check(kind: Any, settings: Mapping[str, Any]) -> None:
     names = {name for name in names - _NOT_FOR_USERS if not name.endswith("kwargs")}
     for key, value in settings.items():
         if key not in names:
-            raise unknown("key", key, sorted(names | {"system", "jobs"}))
+            raise unknown_choice("key", key, sorted(names | {"system", "jobs"}))
         if wanted := _wrong_type(key, value):
             raise InputError(f"{key} must be {wanted}, not {value!r}")
         for text in value if isinstance(value, list) else [value]:

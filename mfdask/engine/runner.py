@@ -14,10 +14,10 @@ from mfdask.engine.executors import Executor
 from mfdask.engine.input_checksums import checksum
 from mfdask.engine.journal import Journal
 from mfdask.engine.overlap import Task, unwrap, window_graph
-from mfdask.engine.plan import Load, Plan
+from mfdask.engine.plan import MemoryCost, Plan
 from mfdask.engine.progress import Meter
-from mfdask.engine.sources import Pixels, Source
-from mfdask.filter.tiles import Box, Shape
+from mfdask.engine.sources import PixelArray, Source
+from mfdask.grid.boxes import Box, Shape
 
 Reports = Iterator[tuple[Index, Any]]
 
@@ -29,7 +29,7 @@ class Stage:
     title: str  # for people
     task: Task
     sources: Mapping[str, Source]
-    load: Load
+    load: MemoryCost
     iterations: int = 0
 
 
@@ -99,7 +99,7 @@ class Runner:
         """Compute `keys`, and compare the input that went into them with its earlier readings."""
         name, checks = f"checksum-{uuid.uuid4().hex}", []
         for source in sources:
-            if isinstance(source, Pixels) and source.checksums:
+            if isinstance(source, PixelArray) and source.checksums:
                 read = [k for k in graph if isinstance(k, tuple) and k[0] == source.array.name]
                 checks.append((source.checksums, source.array, read))
         chunks = [key for _, _, read in checks for key in read]

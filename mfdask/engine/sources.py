@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.input_checksums import InputChecksums
-from mfdask.filter.records import Buffer, joined
-from mfdask.filter.tiles import Box, Shape, covering, extent, relative, tile_shape
+from mfdask.grid.boxes import Box, Shape, covering, extent, relative
+from mfdask.grid.tiles import tile_shape
 from mfdask.storage import Location
+from mfdask.storage.buffers import Buffer, joined
 from mfdask.storage.checksummed import damaged
 
 # For each axis, the pieces of a window: its rim, its chunks, and its rim again.
-Pieces = Sequence[Sequence[slice]]
+WindowSpans = Sequence[Sequence[slice]]
 # Per tile of a window: a bytes object, and the references to it in pieces and blocks.
 _BYTES_PER_RECORD = 100
 
@@ -34,12 +35,12 @@ class Source(Protocol):
     def held(self) -> float:
         """Bytes per pixel while a window is open."""
 
-    def window(self, pieces: Pieces) -> da.Array:
+    def window(self, pieces: WindowSpans) -> da.Array:
         """A lazy array with one Dask chunk per piece, and any further axes whole."""
 
 
 @dataclass(frozen=True)
-class Pixels:
+class PixelArray:
     """An array with the grid's axes first."""
 
     array: da.Array
@@ -64,13 +65,13 @@ class Pixels:
         """Bytes to decode one of the array's own chunks: packed, unpacked, and copied out."""
         return 3.0 * self.array.dtype.itemsize * math.prod(self.array.chunksize)
 
-    def window(self, pieces: Pieces) -> da.Array:
+    def window(self, pieces: WindowSpans) -> da.Array:
         part = self.array[tuple(slice(axis[0].start, axis[-1].stop) for axis in pieces)]
         sizes = [extent(tuple(axis)) for axis in pieces]
         return part.rechunk((*sizes, *part.shape[self.ndim :]), method="tasks")
 
 
-def boxes(pieces: Pieces) -> Iterator[tuple[Index, Box]]:
+def boxes(pieces: WindowSpans) -> Iterator[tuple[Index, Box]]:
     """Each block of a Dask array that is cut into these pieces, and its pixels."""
     for place in product(*(range(len(axis)) for axis in pieces)):
         yield place, tuple(axis[n] for axis, n in zip(pieces, place, strict=True))
@@ -137,7 +138,7 @@ class Records:
             for index in np.argwhere((self.stage == number) & ~used).tolist():
                 (self.root / name / chunk_name(index)).discard()
 
-    def window(self, pieces: Pieces) -> da.Array:
+    def window(self, pieces: WindowSpans) -> da.Array:
         name, tile, graph = f"records-{uuid.uuid4().hex}", self.unit, {}
         for place, box in boxes(pieces):
             index = self.chunks.holding(box)

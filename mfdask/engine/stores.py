@@ -7,12 +7,12 @@ from typing import Any
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.engine.chunks import Chunks
-from mfdask.filter.tiles import Box, Shape
+from mfdask.grid.boxes import Box, Shape
 from mfdask.storage import Location, zarr_stores
 
 
 @dataclass(frozen=True)
-class Target:
+class OutputArray:
     location: Location
     side: Shape  # of its stored chunks, along the grid's axes
 
@@ -26,7 +26,7 @@ class Target:
         fill_value: Any,
         point_shape: Shape = (),
         attributes: Mapping[str, Any] | None = None,
-    ) -> "Target":
+    ) -> "OutputArray":
         side = tuple(map(min, chunks.side, chunks.shape))
         zarr_stores.create_array(
             location,

@@ -15,12 +15,11 @@ from numpy.typing import NDArray
 from mfdask.engine.executors import Executor
 from mfdask.engine.field import Field, evidence_in
 from mfdask.engine.hashing import digest, random_keys
-from mfdask.engine.overlap import Patch
+from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.plan import make_plan
 from mfdask.engine.runner import Runner, Stage
 from mfdask.features import Features
-from mfdask.filter.surroundings import mirror
-from mfdask.filter.tiles import extent, relative
+from mfdask.grid.boxes import extent, mirror, relative
 from mfdask.manifolds.base import BATCH, RUN, Manifold, usable
 
 # So many times the wanted number are let through, in the hope that enough of them are eligible.
@@ -45,7 +44,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Look:
+class SurveyChunk:
     """The task. Its groups are the drawn classes where there are marks; otherwise there is one."""
 
     features: Features
@@ -55,8 +54,8 @@ class Look:
     shares: NDArray[np.float64]  # per group, of the range of keys
     condition: Callable[[NDArray[Any]], NDArray[np.bool_]] | None = None
 
-    def __call__(self, patch: Patch) -> Survey:
-        evidence, core = evidence_in(patch, self.features), relative(patch.core, patch.box)
+    def __call__(self, chunk: ChunkWithHalo) -> Survey:
+        evidence, core = evidence_in(chunk, self.features), relative(chunk.core, chunk.box)
         everything = np.ascontiguousarray(evidence.points).reshape(-1, *self.features.point_shape)
         known = evidence.inside & _in_runs(
             lambda run: usable(self.manifold, run), everything
@@ -68,19 +67,19 @@ class Look:
         points = evidence.points[core].reshape(-1, *self.features.point_shape)
         states, limit = groups.copy(), min(int(self.shares.max() * 2**64), 2**64 - 1)
         states[~inside] = -2
-        checksum, low = digest(patch.core, patch.shape, self.seed, points, states, limit)
+        checksum, low = digest(chunk.core, chunk.shape, self.seed, points, states, limit)
         eligible &= groups >= 0
         if self.condition:
             eligible[eligible] = _in_runs(self.condition, points[eligible])
         drawn = np.flatnonzero(eligible & low)
-        where = np.unravel_index(drawn, extent(core)) + np.array([[s.start] for s in patch.core])
-        indices = np.ravel_multi_index(tuple(where), patch.shape)
+        where = np.unravel_index(drawn, extent(core)) + np.array([[s.start] for s in chunk.core])
+        indices = np.ravel_multi_index(tuple(where), chunk.shape)
         keys = random_keys(indices, self.seed)
         kept = keys / 2.0**64 <= self.shares[groups[drawn]]
         places = tuple(
             mirror(at[kept, None] + offset, length) - whole.start
             for at, whole, offset, length in zip(
-                where, patch.box, self.offsets.T, patch.shape, strict=True
+                where, chunk.box, self.offsets.T, chunk.shape, strict=True
             )
         )
         patches = evidence.points[places]
@@ -134,7 +133,7 @@ class Surveyor:
             fixed=3 * sample_bytes + 24 * BATCH + 8 * RUN * features.point_bytes,
         )
         runner = Runner(make_plan(field.shape, [load], self.executor.resources), self.executor)
-        task = Look(features, field.manifold, self.seed, offsets, shares, condition)
+        task = SurveyChunk(features, field.manifold, self.seed, offsets, shares, condition)
         total: Survey | None = None
         drawn: list[Survey] = []
         for _, part in runner.run(Stage(title, task, field.sources, load)):

@@ -83,3 +83,12 @@ class Features:
             with np.errstate(all="ignore"):
                 points = self.transform(points)
         return points, inside
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The data on a block's pixels."""
+
+    points: NDArray[Any]
+    inside: NDArray[np.bool_]
+    marks: NDArray[np.int16] | None = None  # the class that a user drew, or -1

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import LANES, aligned
+from mfdask.features import Evidence
 from mfdask.filter import records
-from mfdask.filter.evidence import Evidence, sow
+from mfdask.filter.evidence import initialise_state
 from mfdask.filter.graph import graph
 from mfdask.filter.model import Model
 from mfdask.filter.planes import new_pool
@@ -18,7 +19,8 @@ from mfdask.filter.separable import taps
 from mfdask.filter.staggered import staggered
 from mfdask.filter.surroundings import Surroundings, lag, surroundings
 from mfdask.filter.sweep import new_tiles, sweep
-from mfdask.filter.tiles import Box, Shape, Tiling, widen
+from mfdask.grid.boxes import Box, Shape, widen
+from mfdask.grid.tiles import Tiling
 from mfdask.weights import Hexagonal, Nonlocal, Weights
 
 Stencil = tuple[Surroundings, Any]
@@ -47,7 +49,7 @@ class Block:
 
     def plant(self, evidence: Evidence) -> None:
         """Give each tile the heights that its own distances make."""
-        sow(evidence, self.model, self.tiling, self.tiles, self.planes)
+        initialise_state(evidence, self.model, self.tiling, self.tiles, self.planes)
 
     def restore(self, saved: NDArray[np.object_]) -> None:
         """Take up the state from the records of this block's tiles."""

@@ -3,32 +3,26 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import aligned
+from mfdask.features import Evidence
 from mfdask.filter.model import Model
 from mfdask.filter.planes import Planes
 from mfdask.filter.start import plant
 from mfdask.filter.sweep import Tiles
-from mfdask.filter.tiles import Tiling, pack_bits, relative
+from mfdask.grid.boxes import relative
+from mfdask.grid.tiles import Tiling, pack_bits
 from mfdask.manifolds.base import BATCH, RUN, Measurer, stand_ins, usable
 from mfdask.manifolds.euclidean import FLOAT32_MAX
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """The data on a block's pixels."""
-
-    points: NDArray[Any]
-    inside: NDArray[np.bool_]
-    marks: NDArray[np.int16] | None = None  # the class that a user drew, or -1
-
-
-def sow(evidence: Evidence, model: Model, tiling: Tiling, tiles: Tiles, planes: Planes) -> None:
+def initialise_state(
+    evidence: Evidence, model: Model, tiling: Tiling, tiles: Tiles, planes: Planes
+) -> None:
     """Give each tile its domain, and the heights that its own distances make."""
     size = tiling.tile_size
     tiles.inside[:] = pack_bits(tiling.split(evidence.inside))

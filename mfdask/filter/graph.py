@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import helper
 from mfdask.compiled.lanes import LANES, aligned, fma, full, load, store
 from mfdask.filter.planes import Planes
-from mfdask.filter.records import Buffer, joined
 from mfdask.filter.surroundings import Surroundings, gather, position
 from mfdask.filter.sweep import average
-from mfdask.filter.tiles import Box, Shape, Tiling, extent, relative
+from mfdask.grid.boxes import Box, Shape, extent, relative
+from mfdask.grid.tiles import Tiling
 from mfdask.manifolds import Manifold
+from mfdask.storage.buffers import Buffer, joined
 from mfdask.weights import Nonlocal
 from mfdask.weights.patch_graph import patch_graph
 

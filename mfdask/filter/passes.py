@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import aligned
+from mfdask.features import Evidence
 from mfdask.filter import records
 from mfdask.filter.block import Block, Stencil
-from mfdask.filter.evidence import Evidence
 from mfdask.filter.iteration import ENTROPY_UNIT, AdditiveIteration, Iteration
 from mfdask.filter.model import Model
 from mfdask.filter.objective import Moments, objective
 from mfdask.filter.polish import STRENGTH, MeanField, harden
 from mfdask.filter.projection import projection
 from mfdask.filter.start import Start
-from mfdask.filter.tiles import unpack_bits
+from mfdask.grid.tiles import unpack_bits
 
 # By then the heights of ε = 0 are some 2**800, and W is 0 or 1: halving them changes nothing.
 _SATURATED = 800

@@ -26,19 +26,8 @@ from mfdask.compiled.lanes import (
 )
 from mfdask.filter.planes import Planes, in_use, keep, marked, new_pool, next_slot
 from mfdask.filter.sweep import Tiles, new_tiles
-from mfdask.filter.tiles import Tiling, unpack_bits
-
-Buffer = bytes | memoryview
-
-
-def joined(records: Sequence[Buffer]) -> NDArray[np.uint8]:
-    """`b"".join`, but in NumPy's memory, whose large pages are quicker to come by."""
-    result = np.empty(sum(map(len, records)), np.uint8)
-    view, at = result.data, 0
-    for record in records:
-        view[at : at + len(record)] = record
-        at += len(record)
-    return result
+from mfdask.grid.tiles import Tiling, unpack_bits
+from mfdask.storage.buffers import joined
 
 
 def _layout(tiles: Tiles, planes: Planes) -> tuple[int, np.dtype[Any]]:

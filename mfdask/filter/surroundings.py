@@ -12,10 +12,11 @@ from numpy.typing import DTypeLike, NDArray
 from mfdask.compiled.jit import helper
 from mfdask.compiled.lanes import LANES, aligned, highest_bit, load, lowest_bit, store
 from mfdask.filter.planes import Planes
-from mfdask.filter.tiles import Shape, Tiling, in_3d
+from mfdask.grid.boxes import Shape, in_3d, mirror
+from mfdask.grid.tiles import Tiling
 
 
-class Axis(NamedTuple):
+class AxisMap(NamedTuple):
     """Where the padded plane comes from along one axis. Tables have a row per tile position."""
 
     tiles: int
@@ -29,9 +30,9 @@ class Axis(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    z: Axis
-    y: Axis
-    x: Axis
+    z: AxisMap
+    y: AxisMap
+    x: AxisMap
     lag: int  # no tile further ahead than this, in their order, reads from a tile
     mirrored: NDArray[np.intp]  # per tile position and padded column, the column that it shows
     at_edge: NDArray[np.bool_]  # whether that is ever another column
@@ -41,12 +42,6 @@ class Surroundings(NamedTuple):
     spans: NDArray[np.intp]  # (labels, 2): for each of those, the slices that it reaches
     slice_size: int  # pixels in a slice: a sheet where tiles have several, else a row
     padded: NDArray[Any]  # (z, y, x): one plane with its rim
-
-
-def mirror(index: NDArray[np.intp], length: int) -> NDArray[np.intp]:
-    """The pixel that stands at `index` on an axis that is mirrored without end."""
-    index = index % (2 * length)
-    return np.minimum(index, 2 * length - 1 - index)
 
 
 def lag(tiling: Tiling, radius: Shape) -> int:
@@ -80,7 +75,7 @@ def surroundings(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike)
         neighbour = (copied // side + reach[axis]) * math.prod(around[axis + 1 :])
         offset = copied % side * math.prod(tile[axis + 1 :])
         sizes = counts[axis], side, radius[axis], rim[axis], reach[axis]
-        axes.append(Axis(*sizes, neighbour, offset, needed))
+        axes.append(AxisMap(*sizes, neighbour, offset, needed))
     return Surroundings(
         axes[0],
         axes[1],
@@ -107,7 +102,7 @@ def position(near: Surroundings, tile: int) -> tuple[int, int, int]:
 
 
 @helper
-def within_reach(axis: Axis, at: int) -> range:
+def within_reach(axis: AxisMap, at: int) -> range:
     """The positions along `axis` of the tiles that the one at `at` reads from, and is read by."""
     return range(max(at - axis.reach, 0), min(at + axis.reach + 1, axis.tiles))
 

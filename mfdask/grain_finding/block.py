@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
 from mfdask.compiled.lanes import LANES, absolute, load, minimum, store, where
+from mfdask.crystal.misorientation import Symmetries
+from mfdask.crystal.quaternions import dot, get, load_quaternions, put
 from mfdask.grain_finding import runs
-from mfdask.grain_finding.lattice import Canvas
-from mfdask.grain_finding.quaternions import Symmetries, dot, get, put
-from mfdask.manifolds.orientation_kernels import run_of
+from mfdask.grain_finding.padded_block import PaddedBlock
 
 OUTSIDE = -1
 UNINDEXED = 0
@@ -28,14 +28,14 @@ class Crystals(NamedTuple):
 
 
 def crystals_on(
-    canvas: Canvas, points: NDArray[Any], inside: NDArray[np.bool_], symmetry: Symmetries
+    block: PaddedBlock, points: NDArray[Any], inside: NDArray[np.bool_], symmetry: Symmetries
 ) -> Crystals:
     """From the (w, x, y, z), with or without a phase, of the canvas's box."""
-    planes, phase = np.zeros((4, canvas.size), np.float32), canvas.paint(1, np.float32, OUTSIDE)
+    planes, phase = np.zeros((4, block.size), np.float32), block.paint(1, np.float32, OUTSIDE)
     for plane, values in zip((*planes, phase), np.moveaxis(points, -1, 0), strict=False):
-        canvas.view(plane)[...] = values
-    _normalise(planes, phase, canvas.paint(inside, np.float32), len(symmetry.sizes) - 1)
-    return Crystals(planes.T, phase, canvas.parity, symmetry)
+        block.view(plane)[...] = values
+    _normalise(planes, phase, block.paint(inside, np.float32), len(symmetry.sizes) - 1)
+    return Crystals(planes.T, phase, block.parity, symmetry)
 
 
 def turn_towards(
@@ -48,7 +48,7 @@ def turn_towards(
 @kernel
 def _normalise(planes: Any, phase: Any, inside: Any, last: int) -> None:
     for i in range(0, len(phase), LANES):
-        q, phases = run_of(planes, i), load(phase, i)
+        q, phases = load_quaternions(planes, i), load(phase, i)
         indexed = (phases > 0) & (absolute(dot(q, q) - 1.0) < _SLACK)
         runs.put(planes, i, runs.either(indexed, runs.unit(q), (0.0, 0.0, 0.0, 0.0)))
         # The survey has refused a phase with no symmetry. This keeps kernels in bounds regardless.
@@ -66,5 +66,5 @@ def _turn(crystals: Crystals, references: Any, rows: Any, targets: Any) -> None:
             if row >= 0:
                 put(targets.T, lane, get(references, np.uintp(row)))
                 lanes |= 1 << lane
-        q, target = run_of(planes, i), run_of(targets, 0)
+        q, target = load_quaternions(planes, i), load_quaternions(targets, 0)
         runs.put(planes, i, runs.nearest(q, target, crystals.symmetry, crystals.phase, i, lanes))

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
-from mfdask.filter.tiles import Box
+from mfdask.crystal.misorientation import apart, chord_of, nearest
+from mfdask.crystal.quaternions import get, put
 from mfdask.grain_finding.block import OUTSIDE, Crystals, turn_towards
 from mfdask.grain_finding.gaps import Seeds, local_mean, nominate, seeds_on
-from mfdask.grain_finding.lattice import Canvas
-from mfdask.grain_finding.quaternions import apart, chord_of, get, nearest, put
-from mfdask.grain_finding.recipe import Recipe
+from mfdask.grain_finding.padded_block import PaddedBlock
+from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grain_finding.relaxing import relax
+from mfdask.grid.boxes import Box
 
 MASKED, EMPTY, KEPT, CHANGED, FILLED = -2, -1, 0, 1, 2
 # Quaternions are summed as multiples of this.
@@ -29,7 +30,7 @@ class Cleaned(NamedTuple):
     status: NDArray[np.int8]
 
 
-class Tally(NamedTuple):
+class RegionSums(NamedTuple):
     """Sums over a chunk, for each of its labels and for each pair of them that touch."""
 
     labels: NDArray[np.int32]
@@ -43,28 +44,28 @@ class Tally(NamedTuple):
 
 
 def clean(
-    canvas: Canvas,
+    block: PaddedBlock,
     core: Box,
     crystals: Crystals,
     regions: NDArray[np.int32],
     references: NDArray[np.float32],
-    recipe: Recipe,
-) -> tuple[Cleaned, Tally]:
+    parameters: GrainParameters,
+) -> tuple[Cleaned, RegionSums]:
     """`regions`, flat over the canvas, are rows of `references`, an orientation of each."""
-    measured, counted = crystals.q.copy("F"), canvas.paint(True, np.bool_, box=core)
+    measured, counted = crystals.q.copy("F"), block.paint(True, np.bool_, box=core)
     # With like copies within a region, comparing them needs no search.
     turn_towards(crystals, references, regions)
-    seeds = seeds_on(canvas, regions, recipe)
-    labels, kept, contest = nominate(canvas, crystals, seeds, recipe)
-    entropy = relax(canvas, labels, contest, counted, recipe)
+    seeds = seeds_on(block, regions, parameters)
+    labels, kept, undecided = nominate(block, crystals, seeds, parameters)
+    entropy = relax(block, labels, undecided, counted, parameters)
 
     pixels = np.flatnonzero(counted & (labels >= 0))
     sums = np.zeros((len(references), 6), np.int64)
     _sum(pixels, labels, kept, crystals, references, sums)
     present = np.flatnonzero(sums[:, 0])
-    borders = _borders(canvas, pixels, labels, crystals, seeds, recipe, len(references))
-    first = canvas.places(sums[present, 1])
-    tally = Tally(
+    borders = _borders(block, pixels, labels, crystals, seeds, parameters, len(references))
+    first = block.places(sums[present, 1])
+    tally = RegionSums(
         present.astype(np.int32),
         *(sums[present, 0], first, sums[present, 2:], *borders, np.array(entropy, np.int64)),
     )
@@ -74,22 +75,22 @@ def clean(
     status[crystals.phase == OUTSIDE] = MASKED
     status[replaced] = np.where(crystals.phase[replaced] > 0, CHANGED, FILLED)
     _replace(replaced, labels, crystals, seeds, measured)
-    orientation = np.stack([canvas.view(plane, core) for plane in measured.T], axis=-1)
-    return Cleaned(canvas.view(labels, core), orientation, canvas.view(status, core)), tally
+    orientation = np.stack([block.view(plane, core) for plane in measured.T], axis=-1)
+    return Cleaned(block.view(labels, core), orientation, block.view(status, core)), tally
 
 
 def _borders(
-    canvas: Canvas,
+    block: PaddedBlock,
     pixels: NDArray[np.intp],
     labels: NDArray[np.int32],
     crystals: Crystals,
     seeds: Seeds,
-    recipe: Recipe,
+    parameters: GrainParameters,
     count: int,
 ) -> tuple[Any, Any, Any]:
-    faces = canvas.steps(recipe.lattice.faces)
+    faces = block.steps(parameters.lattice.faces)
     keys = np.empty(len(pixels) * faces.shape[1], np.int64)
-    limits = chord_of(recipe.threshold), chord_of(recipe.threshold + 2 * recipe.keep)
+    limits = chord_of(parameters.threshold), chord_of(parameters.threshold + 2 * parameters.keep)
     found = _vote(pixels, labels, crystals, seeds, faces, limits, count, keys)
     keys, times = np.unique(keys[:found], return_counts=True)
     pairs, rows = np.unique(keys // (2 * _SIDES), return_inverse=True)

@@ -19,19 +19,10 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
+from mfdask.crystal.misorientation import chord, chord_of
+from mfdask.crystal.quaternions import dot, get, inverse, load_quaternions, plus, product, scaled
 from mfdask.grain_finding import runs
 from mfdask.grain_finding.block import OUTSIDE, Crystals, turn_towards
-from mfdask.grain_finding.quaternions import (
-    chord,
-    chord_of,
-    dot,
-    get,
-    inverse,
-    plus,
-    product,
-    scaled,
-)
-from mfdask.manifolds.orientation_kernels import run_of
 
 
 class _Agreement(NamedTuple):
@@ -67,7 +58,7 @@ def _average(crystals: Crystals, rule: _Agreement, missed: Any, means: Any, supp
         waiting = to_bits(phases > 0)
         if not waiting:
             continue
-        own, steps = run_of(planes, i), rule.near[crystals.parity[i]]
+        own, steps = load_quaternions(planes, i), rule.near[crystals.parity[i]]
         for n in range(1, len(steps)):
             missed[n] = to_bits(load(crystals.phase, i + steps[n]) == phases)
         # Neighbours are reduced too. So only a copy of a pixel whose angle is within twice the
@@ -86,7 +77,7 @@ def _average(crystals: Crystals, rule: _Agreement, missed: Any, means: Any, supp
                 for n in range(1, len(steps)):
                     if not rivals & missed[n]:
                         continue
-                    other = runs.facing(run_of(planes, i + steps[n]), copy)
+                    other = runs.facing(load_quaternions(planes, i + steps[n]), copy)
                     taken = rivals & missed[n] & to_bits(chord(other, copy) < rule.limit)
                     missed[n] ^= taken
                     if s:

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
+from mfdask.crystal.misorientation import apart, chord_of, nearest
+from mfdask.crystal.quaternions import get, plus, unit
 from mfdask.grain_finding.block import OUTSIDE, Crystals
-from mfdask.grain_finding.lattice import Canvas
-from mfdask.grain_finding.quaternions import apart, chord_of, get, nearest, plus, unit
-from mfdask.grain_finding.recipe import Recipe
+from mfdask.grain_finding.padded_block import PaddedBlock
+from mfdask.grain_finding.parameters import GrainParameters
 
 # As many grains meet in a point of a volume.
 CANDIDATES = 4
@@ -26,30 +27,30 @@ class Seeds(NamedTuple):
     distances: NDArray[np.float64]  # of `reach`
 
 
-class Contest(NamedTuple):
+class UndecidedPixels(NamedTuple):
     """The pixels whose label is open."""
 
     pixels: NDArray[np.intp]
     candidates: NDArray[np.int32]  # (pixel, CANDIDATES), nearest first, filled up with -1
 
 
-def seeds_on(canvas: Canvas, region: NDArray[np.int32], recipe: Recipe) -> Seeds:
-    steps = canvas.steps(recipe.near), canvas.steps(recipe.reach)
-    return Seeds(region, *steps, recipe.reach.distances)
+def seeds_on(block: PaddedBlock, region: NDArray[np.int32], parameters: GrainParameters) -> Seeds:
+    steps = block.steps(parameters.near), block.steps(parameters.reach)
+    return Seeds(region, *steps, parameters.reach.distances)
 
 
 def nominate(
-    canvas: Canvas, crystals: Crystals, seeds: Seeds, recipe: Recipe
-) -> tuple[NDArray[np.int32], NDArray[np.bool_], Contest]:
+    block: PaddedBlock, crystals: Crystals, seeds: Seeds, parameters: GrainParameters
+) -> tuple[NDArray[np.int32], NDArray[np.bool_], UndecidedPixels]:
     """The labels that are certain, the pixels that keep their orientation, and the open rest."""
     labels, kept = seeds.region.copy(), seeds.region >= 0
     gap = ~kept & (crystals.phase != OUTSIDE)
-    _spare_pores(np.flatnonzero(gap), kept, crystals.parity, canvas.steps(recipe.pore), gap)
+    _spare_pores(np.flatnonzero(gap), kept, crystals.parity, block.steps(parameters.pore), gap)
     pixels = np.flatnonzero(gap)
     candidates = np.full((len(pixels), CANDIDATES), -1, np.int32)
-    _nominate(pixels, crystals, seeds, chord_of(recipe.keep), candidates, labels, kept)
+    _nominate(pixels, crystals, seeds, chord_of(parameters.keep), candidates, labels, kept)
     contested = labels[pixels] < 0
-    return labels, kept, Contest(pixels[contested], candidates[contested])
+    return labels, kept, UndecidedPixels(pixels[contested], candidates[contested])
 
 
 @helper

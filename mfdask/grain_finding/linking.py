@@ -7,18 +7,19 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import LANES, load, lowest_bit, to_bits
-from mfdask.filter.tiles import Box, widen
+from mfdask.crystal.misorientation import apart, chord_of
+from mfdask.crystal.quaternions import get
 from mfdask.grain_finding.block import OUTSIDE, Crystals
 from mfdask.grain_finding.denoising import denoise
-from mfdask.grain_finding.forest import flatten, unite
-from mfdask.grain_finding.lattice import Canvas
-from mfdask.grain_finding.quaternions import apart, chord_of, get
-from mfdask.grain_finding.recipe import Recipe
+from mfdask.grain_finding.padded_block import PaddedBlock
+from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.union_find import flatten, unite
+from mfdask.grid.boxes import Box, widen
 
 _INTERIOR = 0
 
 
-class Pieces(NamedTuple):
+class ChunkRegions(NamedTuple):
     """What a chunk has of some regions. Chunks that name the same anchor share a region."""
 
     pixels: NDArray[np.int64]
@@ -40,38 +41,38 @@ class _Links(NamedTuple):
 
 
 def link(
-    canvas: Canvas, core: Box, crystals: Crystals, recipe: Recipe
-) -> tuple[NDArray[np.int32], Pieces]:
+    block: PaddedBlock, core: Box, crystals: Crystals, parameters: GrainParameters
+) -> tuple[NDArray[np.int32], ChunkRegions]:
     """The piece of each pixel of the core, or -1, and the pieces."""
-    means, support = denoise(crystals, canvas.steps(recipe.near), recipe.tolerance)
-    zones = _zones(canvas, core, recipe.near.radius)
+    means, support = denoise(crystals, block.steps(parameters.near), parameters.tolerance)
+    zones = _zones(block, core, parameters.near.radius)
     means.phase[zones < 0] = OUTSIDE
-    roots, anchor = np.arange(canvas.size, dtype=np.uint32), (zones > _INTERIOR) & (support > 0)
-    _link(means, support, zones, _links(canvas, recipe), roots, anchor)
-    pixels, first = np.zeros((2, canvas.size), np.int32)
-    _count(roots, canvas.paint(True, np.bool_, box=core) & (support > 0), pixels, first)
-    anchors, wanted = np.flatnonzero(anchor), pixels >= recipe.seed
+    roots, anchor = np.arange(block.size, dtype=np.uint32), (zones > _INTERIOR) & (support > 0)
+    _link(means, support, zones, _links(block, parameters), roots, anchor)
+    pixels, first = np.zeros((2, block.size), np.int32)
+    _count(roots, block.paint(True, np.bool_, box=core) & (support > 0), pixels, first)
+    anchors, wanted = np.flatnonzero(anchor), pixels >= parameters.seed
     wanted[roots[anchors]] = True
-    kept, numbers = np.flatnonzero(wanted), np.full(canvas.size, -1, np.int32)
+    kept, numbers = np.flatnonzero(wanted), np.full(block.size, -1, np.int32)
     numbers[kept] = np.arange(len(kept))
     heads = np.where(pixels[kept] > 0, first[kept], kept)
-    return numbers[canvas.view(roots, core)], Pieces(
+    return numbers[block.view(roots, core)], ChunkRegions(
         pixels[kept].astype(np.int64),
-        canvas.places(heads),
+        block.places(heads),
         means.q[heads],
         means.phase[heads].astype(np.int16),
-        canvas.places(anchors),
+        block.places(anchors),
         numbers[roots[anchors]],
     )
 
 
-def _zones(canvas: Canvas, core: Box, rim: int) -> NDArray[np.int16]:
+def _zones(block: PaddedBlock, core: Box, rim: int) -> NDArray[np.int16]:
     """Numbers for the strips along the core's sides, and -1 beyond them.
 
     Whichever chunk sees a part of a strip sees all of it. So one pixel, an anchor, can stand for
     all that are linked to it within their strip.
     """
-    shape = canvas.lattice.shape
+    shape = block.lattice.shape
     box, zones = widen(core, (rim,) * len(core), shape), np.zeros((), np.int16)
     for along, own, length in zip(np.ogrid[box], core, shape, strict=True):
         zone = np.zeros(along.shape, np.int16)
@@ -82,23 +83,23 @@ def _zones(canvas: Canvas, core: Box, rim: int) -> NDArray[np.int16]:
             zone[along >= own.stop - rim] = 3
             zone[along >= own.stop] = 4
         zones = zones * np.int16(5) + zone
-    return canvas.paint(zones, np.int16, -1, box)  # type: ignore[no-any-return]
+    return block.paint(zones, np.int16, -1, box)  # type: ignore[no-any-return]
 
 
-def _links(canvas: Canvas, recipe: Recipe) -> _Links:
-    near, forward = recipe.near, recipe.near.forward
+def _links(block: PaddedBlock, parameters: GrainParameters) -> _Links:
+    near, forward = parameters.near, parameters.near.forward
     between = np.zeros((len(forward.vectors), 2), np.intp)
     for n, vector in enumerate(forward.vectors):
         off = np.round(np.linalg.norm(near.vectors - vector / 2, axis=1), 6)
         off[0] = off[np.isclose(near.vectors, vector).all(axis=1)] = np.inf
         between[n] = np.flatnonzero(off == off.min())[[0, -1]]
     return _Links(
-        canvas.steps(forward),
-        np.ascontiguousarray(canvas.steps(near)[:, between]),
+        block.steps(forward),
+        np.ascontiguousarray(block.steps(near)[:, between]),
         int((forward.distances < 1.01).sum()),
         int((forward.distances < 1.5).sum()),
-        chord_of(recipe.link),
-        min(recipe.seed, 3) if recipe.max_gap else -1,
+        chord_of(parameters.link),
+        min(parameters.seed, 3) if parameters.max_gap else -1,
         len(near.vectors) // 4 + 1,
     )
 

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
-from mfdask.filter.tiles import Box, in_3d
+from mfdask.crystal.misorientation import Symmetries, apart, degrees
+from mfdask.crystal.quaternions import get
 from mfdask.grain_finding.cleaning import KEPT, Cleaned
-from mfdask.grain_finding.fates import Fates
-from mfdask.grain_finding.lattice import Lattice
-from mfdask.grain_finding.quaternions import Symmetries, apart, degrees, get
+from mfdask.grain_finding.grain_lookup import GrainLookup
+from mfdask.grid.boxes import Box, in_3d
+from mfdask.grid.lattice import Lattice
 
 # The columns of a grain's sums. Positions count from its first pixel; on a hexagonal grid, x is
 # in half steps.
@@ -27,10 +28,10 @@ def positions(lattice: Lattice, places: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def sums_of(
-    lattice: Lattice, box: Box, cleaned: Cleaned, fates: Fates, symmetry: Symmetries
+    lattice: Lattice, box: Box, cleaned: Cleaned, lookup: GrainLookup, symmetry: Symmetries
 ) -> NDArray[np.int64]:
-    """The sums over a chunk, for each of its labels, which are rows of `fates`."""
-    shape, sums = in_3d(cleaned.labels.shape, 1), np.zeros((len(fates.labels), COLUMNS), np.int64)
+    """The sums over a chunk, for each of its labels, which are rows of `lookup`."""
+    shape, sums = in_3d(cleaned.labels.shape, 1), np.zeros((len(lookup.labels), COLUMNS), np.int64)
     z, y, x = (np.arange(s.start, s.stop) for s in (slice(0, 1), *box)[-3:])
     # The one slice of a flat volume is no edge. Short hexagonal rows end a cell earlier.
     depth, height, width = in_3d(lattice.shape, 1)
@@ -42,7 +43,7 @@ def sums_of(
         np.ascontiguousarray(cleaned.orientation).reshape(*shape, 4),
         (z, y, x, shifts),
         (*ends, width, 2 if lattice.hexagonal else 1),
-        *(positions(lattice, fates.first), fates.orientation, fates.phase, symmetry, sums),
+        *(positions(lattice, lookup.first), lookup.orientation, lookup.phase, symmetry, sums),
     )
     return sums
 

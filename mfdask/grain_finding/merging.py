@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.grain_finding.cleaning import Tally
-from mfdask.grain_finding.forest import components
-from mfdask.grain_finding.linking import Pieces
-from mfdask.grain_finding.quaternions import Symmetries, align
+from mfdask.crystal.misorientation import Symmetries, align
+from mfdask.grain_finding.cleaning import RegionSums
+from mfdask.grain_finding.linking import ChunkRegions
+from mfdask.grain_finding.union_find import components
 
 _NOWHERE = np.iinfo(np.int64).max
 
@@ -48,10 +48,10 @@ class Grains:
     borders: Borders
 
 
-def join_pieces(chunks: Sequence[Pieces], least: int) -> Regions:
+def join_pieces(chunks: Sequence[ChunkRegions], least: int) -> Regions:
     """The regions of at least so many pixels."""
     starts = np.cumsum([0, *(len(pieces.pixels) for pieces in chunks)])
-    whole = Pieces(*map(np.concatenate, zip(*chunks, strict=True)))
+    whole = ChunkRegions(*map(np.concatenate, zip(*chunks, strict=True)))
     anchored = whole.anchored + np.repeat(starts[:-1], [len(each.anchors) for each in chunks])
     order = np.argsort(whole.anchors)
     shared = np.flatnonzero(np.diff(whole.anchors[order]) == 0)
@@ -63,10 +63,10 @@ def join_pieces(chunks: Sequence[Pieces], least: int) -> Regions:
 
 
 def merge(
-    tallies: Sequence[Tally], phase: NDArray[np.int16], min_size: int, symmetry: Symmetries
+    tallies: Sequence[RegionSums], phase: NDArray[np.int16], min_size: int, symmetry: Symmetries
 ) -> Grains:
     """Join labels whose border is mostly below the threshold, and give specks to a neighbour."""
-    whole = Tally(*map(np.concatenate, zip(*tallies, strict=True)))
+    whole = RegionSums(*map(np.concatenate, zip(*tallies, strict=True)))
     pixels, sums = total(whole.labels, whole.pixels), total(whole.labels, whole.quaternions)
     first = np.full(len(pixels), _NOWHERE)
     np.minimum.at(first, whole.labels, whole.first)

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
-from mfdask.grain_finding.gaps import CANDIDATES, Contest
-from mfdask.grain_finding.lattice import Canvas, Stencil
-from mfdask.grain_finding.recipe import Recipe
+from mfdask.grain_finding.gaps import CANDIDATES, UndecidedPixels
+from mfdask.grain_finding.padded_block import PaddedBlock
+from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grid.lattice import Stencil
 
 EPSILON = 1e-10
 ENTROPY_UNIT = 2.0**-30
@@ -24,50 +25,50 @@ _STRENGTH = 7.0
 
 
 def relax(
-    canvas: Canvas,
+    block: PaddedBlock,
     labels: NDArray[np.int32],
-    contest: Contest,
+    undecided: UndecidedPixels,
     counted: NDArray[np.bool_],
-    recipe: Recipe,
+    parameters: GrainParameters,
 ) -> list[int]:
     """Decide the open `labels`. Returns the entropy of the `counted` pixels in each iteration."""
-    rows = np.full(canvas.size, -1, np.int32)
-    rows[contest.pixels] = np.arange(len(contest.pixels))
-    counted = counted[contest.pixels]
+    rows = np.full(block.size, -1, np.int32)
+    rows[undecided.pixels] = np.arange(len(undecided.pixels))
+    counted = counted[undecided.pixels]
 
     def averaging(stencil: Stencil, sigma: float) -> tuple[NDArray[np.float32], tuple[Any, ...]]:
         """The weights of the fixed pixels that have each candidate, and how to add the others."""
-        around = contest, canvas.parity, canvas.steps(stencil), stencil.gaussian(sigma)
-        fixed = np.zeros(contest.candidates.shape, np.float32)
+        around = undecided, block.parity, block.steps(stencil), stencil.gaussian(sigma)
+        fixed = np.zeros(undecided.candidates.shape, np.float32)
         _add_fixed(*around, labels, fixed)
         return fixed, (*around, rows)
 
-    fixed, around = averaging(recipe.weights, _SIGMA)
+    fixed, around = averaging(parameters.weights, _SIGMA)
     fixed *= np.float32(_CERTAIN)
     heights, shares, entropy = fixed.copy(), np.zeros_like(fixed), []
-    for _ in range(recipe.iterations):
+    for _ in range(parameters.iterations):
         before, heights = heights, heights + fixed
         _add_open(*around, before, heights)
-        entropy.append(int(_project(contest.candidates, counted, heights, shares)))
-    if recipe.sweeps:
-        fixed, around = averaging(recipe.polishing, recipe.sigma)
-    for _ in range(recipe.sweeps):
+        entropy.append(int(_project(undecided.candidates, counted, heights, shares)))
+    if parameters.sweeps:
+        fixed, around = averaging(parameters.polishing, parameters.sigma)
+    for _ in range(parameters.sweeps):
         before, shares = shares, fixed.copy()
         _add_open(*around, before, shares)
-        _mean_field(contest.candidates, shares)
-    labels[contest.pixels] = contest.candidates[np.arange(len(shares)), shares.argmax(axis=1)]
+        _mean_field(undecided.candidates, shares)
+    labels[undecided.pixels] = undecided.candidates[np.arange(len(shares)), shares.argmax(axis=1)]
     return entropy
 
 
 @kernel
 def _add_fixed(
-    contest: Contest, parity: Any, stencil: Any, weights: Any, labels: Any, sums: Any
+    undecided: UndecidedPixels, parity: Any, stencil: Any, weights: Any, labels: Any, sums: Any
 ) -> None:
-    for at in range(len(contest.pixels)):
-        i = contest.pixels[at]
+    for at in range(len(undecided.pixels)):
+        i = undecided.pixels[at]
         steps = stencil[parity[i]]
         for k in range(CANDIDATES):
-            label, total = contest.candidates[at, k], np.float32(0)
+            label, total = undecided.candidates[at, k], np.float32(0)
             if label < 0:
                 break
             for n in range(len(steps)):
@@ -77,11 +78,17 @@ def _add_fixed(
 
 @kernel
 def _add_open(
-    contest: Contest, parity: Any, stencil: Any, weights: Any, rows: Any, values: Any, sums: Any
+    undecided: UndecidedPixels,
+    parity: Any,
+    stencil: Any,
+    weights: Any,
+    rows: Any,
+    values: Any,
+    sums: Any,
 ) -> None:
-    candidates, zero = contest.candidates, np.float32(0)
-    for at in range(len(contest.pixels)):
-        i = contest.pixels[at]
+    candidates, zero = undecided.candidates, np.float32(0)
+    for at in range(len(undecided.pixels)):
+        i = undecided.pixels[at]
         steps = stencil[parity[i]]
         own = candidates[at, 0], candidates[at, 1], candidates[at, 2], candidates[at, 3]
         a = b = c = d = zero

@@ -18,15 +18,8 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.grain_finding.quaternions import (
-    SURELY_NEAREST,
-    Symmetries,
-    dot,
-    get,
-    inverse,
-    product,
-    scaled,
-)
+from mfdask.crystal.misorientation import SURELY_NEAREST, Symmetries
+from mfdask.crystal.quaternions import dot, get, inverse, product, scaled
 
 
 @helper

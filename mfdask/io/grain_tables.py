@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfdask.io.ebsd.frames import to_euler
+from mfdask.crystal.euler import to_euler
 from mfdask.io.tables import write_csv
 
 

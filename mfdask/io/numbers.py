@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.crystal.euler import from_euler
 from mfdask.errors import InputError, warn
 from mfdask.io.number_lines import Line, is_data, lines_of, resembles_number, value_of, words_of
 from mfdask.io.prior_columns import NUMBERING, Title, Warn, arranged
 from mfdask.io.prior_header import header_of
-from mfdask.manifolds.symmetry import from_euler
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
 

@@ -17,14 +17,14 @@ FORMAT_VERSION = 1
 RESULTS = ("labels", "grains")
 
 
-def plain(value: Any) -> Any:
+def to_json(value: Any) -> Any:
     """`value` as strict JSON. What has no such form becomes its text."""
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        return to_json(value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json(item) for item in value]
     if isinstance(value, float) and not np.isfinite(value):
         return str(value)
     return value if value is None or isinstance(value, str | int | float) else str(value)
@@ -95,7 +95,7 @@ def _is_text(variable: xr.Variable) -> bool:
 def _storable(rest: xr.Dataset, text: DTypeLike = object) -> xr.Dataset:
     rest = rest.drop_encoding().copy()
     for name, variable in rest.variables.items():
-        variable.attrs = plain(variable.attrs)
+        variable.attrs = to_json(variable.attrs)
         if variable.dtype.kind in "US" or (variable.dtype == object and _is_text(variable)):
             # Zarr 3 has no settled type for text of a fixed width.
             rest = rest.assign_coords({name: variable.astype(str).astype(text)})
@@ -107,7 +107,7 @@ def assemble(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> xr.
     large = zarr_stores.open_dataset(store, chunks=None, consolidated=False, zarr_format=3)
     result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
     names = sorted(map(str, result.variables))
-    result.attrs = plain({**attrs, "contents": names})
+    result.attrs = to_json({**attrs, "contents": names})
     return result[names]
 
 
@@ -120,5 +120,5 @@ def finish(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
     for name in contents:
         zarr_stores.mark_complete(store / name)
     # What is listed here is ours to overwrite.
-    group.update_attributes(plain({**attrs, "contents": contents}))
+    group.update_attributes(to_json({**attrs, "contents": contents}))
     zarr_stores.consolidate(store)

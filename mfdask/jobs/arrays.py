@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.engine.sources import from_memory
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 from mfdask.features import divisor_of
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
@@ -56,7 +56,7 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
         raise InputError(f"{subject} holds {array.dtype}, and not real numbers")
     if not array.ndim or not array.size > 0:
-        raise InputError(f"{subject} is empty (its shape is {times(array.shape)})")
+        raise InputError(f"{subject} is empty (its shape is {format_shape(array.shape)})")
     if array.attrs.get("manifold") == "orientation":
         from mfdask.io.ebsd.qualities import with_degrees
 
@@ -64,7 +64,7 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     return array
 
 
-def lazy(array: xr.DataArray, ndim: int) -> da.Array:
+def as_dask(array: xr.DataArray, ndim: int) -> da.Array:
     """The values as a Dask array, with nothing read or copied."""
     if array.chunks is not None:
         return array.data

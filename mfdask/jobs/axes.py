@@ -6,7 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from mfdask.errors import InputError, times, warn, whole
+from mfdask.errors import InputError, format_shape, warn, whole_number
 from mfdask.io.arrays.axes import CHANNELS
 from mfdask.manifolds import Manifold
 
@@ -30,7 +30,7 @@ def arrange(
     if named:
         array = array.transpose(..., *named)
     if ndim is not None:
-        grid = whole("ndim", ndim)
+        grid = whole_number("ndim", ndim)
     elif named is not None and space.point_ndim in (None, len(named)):
         grid = array.ndim - len(named)
     elif named == [] and space.point_ndim == 1:
@@ -43,7 +43,8 @@ def arrange(
         square = array.ndim == 2 and array.shape[0] == array.shape[1]
         if scores and array.shape[-1] > 4 and (square or array.shape[-1] > array.shape[0]):
             warn(
-                f"of {times(array.shape)}, the last axis is read as {array.shape[-1]} classes; "
+                f"of {format_shape(array.shape)}, the last axis is read as {array.shape[-1]} "
+                "classes; "
                 "move the classes there, or for one map of probabilities give --ndim"
             )
     elif prior_shape is not None and kind != "texture":
@@ -59,7 +60,8 @@ def arrange(
         array = array.expand_dims("channel", -1)
     if not 1 <= grid <= min(3, array.ndim) or space.point_ndim not in (None, array.ndim - grid):
         raise InputError(
-            f"an array of {times(array.shape)} is no grid of 1 to 3 axes followed by a pixel of "
+            f"an array of {format_shape(array.shape)} is no grid of 1 to 3 axes followed by a "
+            "pixel of "
             f"the manifold {kind}; --ndim says how many axes the grid has"
             + ", and tensors need --manifold spd"
             * (array.shape[-2:] == (3, 3) and kind != "spd")
@@ -82,8 +84,8 @@ def _match(array: xr.DataArray, prior_shape: tuple[int, ...]) -> tuple[xr.DataAr
     if len(matching) == 1 and array.ndim > 1 and not str(matching[0]).startswith("dim_"):
         return array.transpose(..., *matching), array.ndim - 1
     raise InputError(
-        f"the array is {times(array.shape)}, and does not end in the shape of one prior, "
-        f"{times(prior_shape)}"
+        f"the array is {format_shape(array.shape)}, and does not end in the shape of one prior, "
+        f"{format_shape(prior_shape)}"
     )
 
 

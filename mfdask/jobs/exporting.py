@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, about, unknown
+from mfdask.errors import InputError, about, unknown_choice
 from mfdask.features import SCORES, divisor_of
 from mfdask.io import export as formats
 from mfdask.io.label_values import label_values
 from mfdask.io.results import RESULTS
-from mfdask.jobs.arrays import lazy
+from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.workspace import Workspace
 
@@ -57,7 +57,7 @@ def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     }
     if result.attrs["mfdask"] == "grains":
         from mfdask.io import grain_tables
-        from mfdask.jobs.grains_qualities import with_qualities
+        from mfdask.jobs.quality_columns import with_qualities
 
         parts |= {"table": grain_tables.write_grains, "neighbors": grain_tables.write_neighbors}
         if suffix in EBSD:
@@ -65,7 +65,7 @@ def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     usual = "table" if suffix == ".csv" else "field" if suffix in EBSD else "labels"
     what = (what or usual).lower().replace("neighbours", "neighbors")
     if what not in parts:
-        raise unknown("part of this result", what, parts)
+        raise unknown_choice("part of this result", what, parts)
     if what in ("table", "neighbors") and suffix != ".csv":
         raise InputError("a table is written as .csv")
     parts[what](result, path)
@@ -114,7 +114,7 @@ def _look_up(
     numbers = result["label"].values
     table = np.full((numbers.max() + 2, *rows.shape[1:]), outside, rows.dtype)
     table[numbers] = rows
-    values = lazy(labels, labels.ndim)
+    values = as_dask(labels, labels.ndim)
     new = list(range(values.ndim, values.ndim + rows.ndim - 1))
     chunks = (*values.chunks, *((n,) for n in rows.shape[1:]))
     return da.map_blocks(_take, values, table=table, new_axis=new, chunks=chunks, dtype=rows.dtype)

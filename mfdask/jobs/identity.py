@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.io.results import plain
+from mfdask.io.results import to_json
 from mfdask.manifolds import Manifold, Product
 
 # The attributes of a field that place it in space, or reach a table or an exported file.
@@ -32,13 +32,13 @@ class Identity:
 
     def with_facts(self, **facts: Any) -> "Identity":
         """Add facts about the input, which have no default."""
-        return replace(self, values={**self.values, **plain(facts)})
+        return replace(self, values={**self.values, **to_json(facts)})
 
     def with_options(self, values: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Identity":
         """Add options. One that `defaults` does not name has the default None."""
         return Identity(
-            {**self.values, **plain(values)},
-            {**self.defaults, **plain({key: defaults.get(key) for key in values})},
+            {**self.values, **to_json(values)},
+            {**self.defaults, **to_json({key: defaults.get(key) for key in values})},
         )
 
     def with_method(self, method: Any) -> "Identity":
@@ -66,8 +66,8 @@ def _is_same(key: str, before: Any, now: Any) -> bool:
 
 
 def digest_of(content: Any) -> str:
-    """Return a short digest of anything that `plain` turns into JSON."""
-    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()[:16]
+    """Return a short digest of anything that `to_json` turns into JSON."""
+    return hashlib.sha256(json.dumps(to_json(content), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def in_slabs(array: xr.DataArray | xr.Variable) -> Iterable[NDArray[Any]]:
@@ -145,7 +145,7 @@ def identity_of_result(result: xr.Dataset) -> dict[str, Any]:
     # Storing changes the type of such coordinates, so they cannot be compared afterwards.
     del facts[_TIMES_AND_NAMES]
     numbers = result["label"].values if "prior_label" in result else None
-    return dict(plain({**facts, "class_numbers": numbers, **result.attrs}))
+    return dict(to_json({**facts, "class_numbers": numbers, **result.attrs}))
 
 
 def identity_of_checkpoint(record: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,25 +15,24 @@ from mfdask import manifolds
 from mfdask.engine.field import Field
 from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.survey import Survey
-from mfdask.errors import InputError, WarnedNote, about, times, unknown, warn
+from mfdask.errors import InputError, WarnedNote, about, format_shape, unknown_choice, warn
 from mfdask.features import SCORES, Features, Transform
 from mfdask.features.colour import Lab
 from mfdask.features.scores import Logits, Probabilities
-from mfdask.io.arrays.axes import spacing
+from mfdask.grid.geometry import Grid
+from mfdask.grid.spacing import spacing
+from mfdask.grid.units import millimetres
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import plain
-from mfdask.jobs.arrays import as_array, is_path, lazy
+from mfdask.io.results import to_json
+from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.axes import arrange, with_true_parity
 from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
 from mfdask.manifolds import Distances, Euclidean, Manifold
-from mfdask.weights import Grid
 
 log = logging.getLogger(__name__)
 
 MANIFOLDS = ("euclidean", "cielab", "spd", "texture", "orientation", *SCORES)
 _CLASSIFIERS = {"probabilities": Probabilities, "logits": Logits}
-_MILLIMETRES = {"mm": 1, "millimeter": 1, "m": 1e3, "meter": 1e3, "µm": 1e-3, "um": 1e-3}
-_MILLIMETRES |= {"micron": 1e-3, "micrometer": 1e-3, "nm": 1e-6, "nanometer": 1e-6, "cm": 10}
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class Input:
 
     @property
     def grid(self) -> Grid:
-        sizes = [size * _MILLIMETRES.get(unit, math.nan) for size, unit in self.steps]
+        sizes = [size * (millimetres(unit) or math.nan) for size, unit in self.steps]
         sizes = [1.0 if n == 1 else size for size, n in zip(sizes, self.field.shape, strict=True)]
         known = tuple(sizes) if np.isfinite(sizes).all() else None
         return Grid(self.field.shape, known, self.array.attrs.get("hexagonal"))
@@ -100,7 +99,7 @@ class Input:
         return {
             "input": self.path,
             "input_dtype": self.array.dtype.name,
-            "input_attrs": plain(self.array.attrs | {"point_dims": self.point_dims}),
+            "input_attrs": to_json(self.array.attrs | {"point_dims": self.point_dims}),
         }
 
     def on_grid(self, given: Any, what: str, *, colours: bool = False) -> da.Array:
@@ -111,13 +110,15 @@ class Input:
         array, shape = as_array(given, ReadOptions(), indices=True), self.field.shape
         if set(self.dims) <= set(array.dims):
             array = array.transpose(*self.dims, ...)
-        values = lazy(array, min(len(shape), array.ndim))
+        values = as_dask(array, min(len(shape), array.ndim))
         if [n for n in values.shape if n > 1] == [n for n in shape if n > 1]:
             values = values.reshape((*shape, 1))
         elif values.shape[:-1] != shape or values.shape[-1] > 4:
-            raise InputError(f"{what} is {times(values.shape)}, but the field {times(shape)}")
+            raise InputError(
+                f"{what} is {format_shape(values.shape)}, but the field {format_shape(shape)}"
+            )
         if "mask" in array.coords and array["mask"].size == math.prod(shape):
-            opaque = lazy(array["mask"], len(shape)).reshape((*shape, 1))
+            opaque = as_dask(array["mask"], len(shape)).reshape((*shape, 1))
             values = da.where(opaque, values, np.float32(np.nan))
         _compare_places(self.array, array, what)
         return values if colours else ((values != 0) & (values == values)).any(axis=-1)
@@ -149,7 +150,7 @@ def load_input(
         if kind == "spd" and array.shape[-1] == 6 and ndim in (None, array.ndim - 1) and not square:
             from mfdask.io.tensors import from_components
 
-            array = array.copy(data=lazy(array, array.ndim - 1))
+            array = array.copy(data=as_dask(array, array.ndim - 1))
             array = from_components(array, options.tensor_order)
         array, grid = arrange(array, kind, kind in _CLASSIFIERS, space, ndim, prior_shape)
         array = with_true_parity(array)
@@ -163,7 +164,7 @@ def load_input(
         if not isinstance(note, WarnedNote):
             log.info(note, extra={"once": True})
     checksums = InputChecksums(f"the input {path}" if path else "the input")
-    field = Field(lazy(array, grid), features, space, checksums=checksums)
+    field = Field(as_dask(array, grid), features, space, checksums=checksums)
     result = Input(array, field, kind, path)
     masks = []
     if "mask" in array.coords:
@@ -194,7 +195,7 @@ def _manifold(
     implied = "orientation" if options.symmetry else "euclidean"
     kind = str(given or attrs.get("manifold") or implied).strip().lower()
     if kind not in MANIFOLDS:
-        raise unknown("manifold", kind, MANIFOLDS)
+        raise unknown_choice("manifold", kind, MANIFOLDS)
     settings = dict(attrs.get("manifold_settings", {})) if kind == attrs.get("manifold") else {}
     asked = {"symmetry": options.symmetry, "phase_distance": phase_distance}
     asked = {name: value for name, value in asked.items() if value is not None}
@@ -221,7 +222,7 @@ def _transform(
 
         return Texture(ndim), Texture(ndim).manifold
     if kind == "cielab" and stored != (3,):
-        raise InputError(f"cielab needs the three channels of RGB, not {times(stored)}")
+        raise InputError(f"cielab needs the three channels of RGB, not {format_shape(stored)}")
     if kind in _CLASSIFIERS:
         return _CLASSIFIERS[kind](stored[0]), space
     return Lab() if kind == "cielab" else None, space

@@ -14,10 +14,10 @@ import xarray as xr
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.executors import Executor, Threads, executor
 from mfdask.engine.journal import Journal
-from mfdask.engine.plan import Load, Plan, make_plan, resize
+from mfdask.engine.plan import MemoryCost, Plan, make_plan, resize
 from mfdask.engine.runner import Runner
-from mfdask.errors import InputError, about, times, whole
-from mfdask.filter.tiles import Shape
+from mfdask.errors import InputError, about, format_shape, whole_number
+from mfdask.grid.boxes import Shape
 from mfdask.io.results import assemble, finish, open_result, stamp
 from mfdask.io.settings import read_profile
 from mfdask.jobs.arrays import is_path, path_of
@@ -75,7 +75,7 @@ class Session:
     def plan(
         self,
         shape: Shape,
-        loads: Sequence[Load],
+        loads: Sequence[MemoryCost],
         saved: Mapping[str, Any] | None = None,
         default: Shape | None = None,
     ) -> Plan:
@@ -85,9 +85,9 @@ class Session:
             chunks = Chunks(shape, tuple(saved["side"]), tuple(saved["halo"]))
             return resize(Plan(chunks, saved["iterations"], 1, resources), loads, resources)
         if self.running.chunks is not None:
-            side = per_axis("chunks", self.running.chunks, len(shape), whole)
+            side = per_axis("chunks", self.running.chunks, len(shape), whole_number)
         if self.running.iterations_per_pass is not None:
-            length = whole("iterations_per_pass", self.running.iterations_per_pass)
+            length = whole_number("iterations_per_pass", self.running.iterations_per_pass)
         return make_plan(shape, loads, resources, side, length)
 
     def begin(self, plan: Plan, identity: Identity, record: Mapping[str, Any]) -> None:
@@ -99,7 +99,8 @@ class Session:
         """The runner of a job that has begun or resumed, with an empty store for its result."""
         memory = format_bytes(plan.resources.memory, up=True)
         log.info(
-            f"Plan: chunks of {times(plan.chunks.side)} ({len(plan.chunks)} in all), passes of up "
+            f"Plan: chunks of {format_shape(plan.chunks.side)} ({len(plan.chunks)} in all), "
+            "passes of up "
             f"to {plan.iterations} iterations, workers: {plan.workers}, memory: at most {memory}."
         )
         self.create_result()
@@ -121,7 +122,7 @@ class Session:
         zarr_stores.create_group(self.space.result)
 
     def forecast(
-        self, plan: Plan, load: Load, priors: int, scratch: tuple[float, float]
+        self, plan: Plan, load: MemoryCost, priors: int, scratch: tuple[float, float]
     ) -> Forecast:
         return Forecast(
             plan.chunks.shape,
@@ -170,7 +171,7 @@ class Session:
 @contextmanager
 def session(running: Running, inputs: Sequence[Any]) -> Iterator[Session]:
     """Claim the output, and get the workers. `inputs` are what must never be written to."""
-    workers = None if running.workers is None else whole("workers", running.workers)
+    workers = None if running.workers is None else whole_number("workers", running.workers)
     memory = None if running.memory is None else parse_bytes(running.memory)
     profile = running.cluster
     if profile is not None and running.scheduler is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mfdask.errors import InputError, unknown
+from mfdask.errors import InputError, unknown_choice
 from mfdask.manifolds.base import Manifold
 from mfdask.manifolds.distances import Distances
 from mfdask.manifolds.euclidean import Euclidean
@@ -22,7 +22,7 @@ def named(name: str, settings: Mapping[str, Any]) -> Manifold:
     """A built-in manifold, from its name and what its `settings` method returned."""
     kind = _KINDS.get(str(name).strip().lower())
     if kind is None:
-        raise unknown("manifold", name, _KINDS)
+        raise unknown_choice("manifold", name, _KINDS)
     try:
         return kind(**settings)
     except TypeError as error:

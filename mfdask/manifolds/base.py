@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.compiled.lanes import LANES
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 
 # Distances are asked for in batches of about this many.
 BATCH = 1 << 18
@@ -89,7 +89,8 @@ class Manifold(ABC):
         if priors.shape[1:] == point_shape or (flat and priors[0].size == math.prod(point_shape)):
             return priors.reshape(len(priors), *point_shape)
         raise InputError(
-            f"each prior has shape {times(priors.shape[1:])}, but each pixel {times(point_shape)}; "
+            f"each prior has shape {format_shape(priors.shape[1:])}, but each pixel "
+            f"{format_shape(point_shape)}; "
             "give one prior per row"
         )
 

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import LANES, aligned
-from mfdask.errors import InputError, real, times
+from mfdask.crystal.euler import from_euler
+from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.symmetry import laue_class, rotations
+from mfdask.errors import InputError, format_shape, real_number
 from mfdask.manifolds.base import Manifold, Measurer, columns, shifted
 from mfdask.manifolds.orientation_kernels import half_angles, pair_angles
 from mfdask.manifolds.orientation_search import LARGEST_CUTOFF, searcher
-from mfdask.manifolds.symmetry import from_euler, laue_class, multiply, rotations
 
 # Quaternions typed with two decimals are still this close to length 1. Euler angles rarely are.
 _ROUNDING = 0.02
@@ -45,7 +47,7 @@ class Orientation(Manifold):
         self.symmetry = tuple(map(laue_class, symbols))
         if not self.symmetry:
             raise InputError("symmetry must name the Laue class of at least one phase")
-        self.phase_distance = real("phase_distance", phase_distance)
+        self.phase_distance = real_number("phase_distance", phase_distance)
 
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
         quaternions, phases = _parts(priors)
@@ -112,7 +114,8 @@ class Orientation(Manifold):
         """Takes quaternions, or Bunge angles in degrees; either may be followed by the phase."""
         if priors.ndim != 2 or priors.shape[1] not in (3, 4, 5):
             raise InputError(
-                f"each prior has shape {times(priors.shape[1:])}, but an orientation is three "
+                f"each prior has shape {format_shape(priors.shape[1:])}, but an orientation is "
+                "three "
                 "Euler angles in degrees or a quaternion w x y z, and optionally its phase"
             )
         with_phase = priors.shape[1] == 4 and (priors[:, 3] >= 1).all()
@@ -132,7 +135,8 @@ class Orientation(Manifold):
         if point_shape not in ((4,), (5,)):
             raise InputError(
                 "an orientation is a quaternion w x y z, and optionally its phase, in the last "
-                f"axis, but that has {times(point_shape)} entries; for Bunge angles see scipy's "
+                f"axis, but that has {format_shape(point_shape)} entries; for Bunge angles see "
+                "scipy's "
                 "Rotation.from_euler('ZXZ', angles).as_quat(scalar_first=True)"
             )
 

@@ -17,6 +17,7 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
+from mfdask.crystal.quaternions import inverse, load_quaternions, product
 
 # arccos(t) / sqrt(1 - t) on [0, 1], interpolated at Chebyshev points; the error is below 1e-12.
 _ARCCOS = (
@@ -35,17 +36,9 @@ def arccos(cosine: Any, like: Any) -> Any:
 
 
 @helper
-def run_of(planes: Any, start: int) -> Any:
-    """16 quaternions as lanes, from an array that has a row for each component."""
-    size = planes.shape[1]
-    w, x = load(planes, start), load(planes, start + size)
-    return w, x, load(planes, start + 2 * size), load(planes, start + 3 * size)
-
-
-@helper
 def unit_quaternions(table: Any, at: int) -> Any:
     """Those of 16 points, and their phases."""
-    w, x, y, z = run_of(table, at)
+    w, x, y, z = load_quaternions(table, at)
     shrink = 1.0 / sqrt(w * w + x * x + y * y + z * z)
     phases = load(table[4], at) if len(table) == 5 else full(table, 1.0)
     return (w * shrink, x * shrink, y * shrink, z * shrink), phases
@@ -78,13 +71,13 @@ def pair_angles(
     points: Any, shift: int, result: Any, groups: Any, sizes: Any, between: float
 ) -> None:
     for i in range(0, len(result), LANES):
-        (a, b, c, d), (e, f, g, h) = run_of(points, i), run_of(points, i + shift)
         # The rotation from one to the other is compared with each symmetry.
-        w, x = a * e + b * f + c * g + d * h, a * f - b * e - c * h + d * g
-        y, z = a * g + b * h - c * e - d * f, a * h - b * g + c * f - d * e
+        rotation = product(
+            inverse(load_quaternions(points, i)), load_quaternions(points, i + shift)
+        )
         angle = full(points, between)
         for n in range(len(groups)):
             both = (load(points[4], i) == n + 1) & (load(points[4], i + shift) == n + 1)
             if to_bits(both):
-                angle = where(both, _half_angle((w, x, y, z), groups[n], sizes[n]), angle)
+                angle = where(both, _half_angle(rotation, groups[n], sizes[n]), angle)
         store(result, i, angle)

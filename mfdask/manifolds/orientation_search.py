@@ -25,9 +25,9 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
+from mfdask.crystal.quaternions import load_quaternions, multiply, product
 from mfdask.manifolds.base import Measurer, columns
-from mfdask.manifolds.orientation_kernels import arccos, run_of, unit_quaternions
-from mfdask.manifolds.symmetry import multiply
+from mfdask.manifolds.orientation_kernels import arccos, unit_quaternions
 
 # Past this half angle, most priors are within the cutoff of some pixel of a tile.
 LARGEST_CUTOFF = math.radians(15)
@@ -108,9 +108,9 @@ def _into_the_zone(q: Any, group: Any, size: int) -> Any:
         best, e = where(better, real, best), where(better, group[s, 0], e)
         f, g = where(better, group[s, 1], f), where(better, group[s, 2], g)
         h = where(better, group[s, 3], h)
-    (a, b, c, d), sign = q, where(best < 0.0, full(group, -1.0), 1.0)
-    x, y = a * f + b * e + c * h - d * g, a * g - b * h + c * e + d * f
-    return best * sign, x * sign, y * sign, (a * h + b * g - c * f + d * e) * sign
+    sign = where(best < 0.0, full(group, -1.0), 1.0)
+    _, x, y, z = product(q, (e, f, g, h))
+    return best * sign, x * sign, y * sign, z * sign
 
 
 @helper
@@ -172,7 +172,7 @@ def _search(
                 chord = math.sqrt(2 - 2 * reach)
                 stop = _first_from(copies, phase, b + chord)
                 for j in range(_first_from(copies, phase, b - chord), stop, LANES):
-                    some = run_of(rough, j)
+                    some = load_quaternions(rough, j)
                     near = to_bits(_dot(some, a, b, c, d) > reach) & ~(-1 << min(stop - j, LANES))
                     while near:
                         _measure(q, copies, j + lowest_bit(near), i, found, result)

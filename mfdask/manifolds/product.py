@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, times, whole
+from mfdask.errors import InputError, format_shape, whole_number
 from mfdask.manifolds.base import Manifold
 from mfdask.manifolds.euclidean import FLOAT32_MAX
 
@@ -35,7 +35,7 @@ class Product(Manifold):
         ):
             raise InputError("a Product takes pairs of a manifold and a shape, as (SPD(), (3, 3))")
         self.parts = [
-            (manifold, tuple(whole("a part's shape", n) for n in np.atleast_1d(shape)))
+            (manifold, tuple(whole_number("a part's shape", n) for n in np.atleast_1d(shape)))
             for manifold, shape in parts
         ]
         for manifold, shape in self.parts:
@@ -78,7 +78,8 @@ class Product(Manifold):
         size = sum(math.prod(shape) for _, shape in self.parts)
         if point_shape != (size,):
             raise InputError(
-                f"this product needs {size} numbers in the last axis, not {times(point_shape)}"
+                f"this product needs {size} numbers in the last axis, not "
+                f"{format_shape(point_shape)}"
             )
 
     def settings(self) -> dict[str, Any]:

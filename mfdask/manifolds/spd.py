@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 from mfdask.manifolds import spd_closed, spd_rotations
 from mfdask.manifolds.base import Manifold, Measurer
 
@@ -75,7 +75,7 @@ class SPD(Manifold):
     def check(self, point_shape: tuple[int, ...]) -> None:
         if point_shape != (math.isqrt(math.prod(point_shape)),) * 2:
             raise InputError(
-                f"spd needs a square matrix in the last two axes, not {times(point_shape)}"
+                f"spd needs a square matrix in the last two axes, not {format_shape(point_shape)}"
             )
 
 

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, unknown, whole
-from mfdask.io.arrays.axes import spacing
+from mfdask.errors import InputError, unknown_choice, whole_number
+from mfdask.grid.spacing import spacing
 
 # The most points that are read along one axis: a little more than a panel has dots.
 LONGEST = 1400
 
 
 @dataclass(frozen=True)
-class Axis:
+class PlotAxis:
     dim: str | None  # None: a line has no second axis
     size: int = 1
     step: float = 1.0
@@ -36,8 +36,8 @@ class Axis:
 
 @dataclass(frozen=True)
 class Cut:
-    down: Axis
-    across: Axis
+    down: PlotAxis
+    across: PlotAxis
     at: Mapping[str, int]
     name: str = ""
     hexagonal: str | None = None
@@ -77,22 +77,22 @@ def cuts_of(
     grid: xr.DataArray, dims: list[str], attrs: Mapping[str, Any], slices: str | None
 ) -> list[Cut]:
     """The whole of a line or a plane; of a volume, `slices` or else the three central ones."""
-    axes = {dim: Axis(dim, grid.sizes[dim], *spacing(grid, dim)) for dim in dims}
+    axes = {dim: PlotAxis(dim, grid.sizes[dim], *spacing(grid, dim)) for dim in dims}
     hexagonal = attrs.get("hexagonal")
     if hexagonal and len(dims) > 1 and dims[-2] not in grid.coords:
-        axes[dims[-2]] = Axis(dims[-2], grid.sizes[dims[-2]], math.sqrt(3) / 2)
+        axes[dims[-2]] = PlotAxis(dims[-2], grid.sizes[dims[-2]], math.sqrt(3) / 2)
     order, world = dims, {}
     if "affine" in attrs and dims == ["x", "y", "z"][: len(dims)]:
         world = dict(zip(dims, _world_axes(np.array(attrs["affine"], float)), strict=False))
         order = sorted(dims, key=lambda dim: -world[dim][0])
 
-    def placed(dim: str, down: bool) -> Axis:
+    def placed(dim: str, down: bool) -> PlotAxis:
         if not world:
             return axes[dim]
         # Right, anterior and superior point right or up, as on a neurologist's screen.
         axis, (index, positive) = axes[dim], world[dim]
         ends = ("LR", "PA", "IS")[index][:: -1 if down else 1] if len(dims) == 3 else ""
-        return Axis(dim, axis.size, axis.step, axis.unit, positive == down, ends)
+        return PlotAxis(dim, axis.size, axis.step, axis.unit, positive == down, ends)
 
     long = [dim for dim in order if axes[dim].size > 1] or order[-1:]
     if slices is not None and len(dims) < 3:
@@ -108,7 +108,7 @@ def cuts_of(
         *down, across = (dim for dim in order if dim not in at)
         name = ", ".join(f"{dim} = {n}" for dim, n in at.items() if axes[dim].size > 1)
         cells = hexagonal if [*down, across] == dims[-2:] and down else None
-        rows = placed(down[0], True) if down else Axis(None)
+        rows = placed(down[0], True) if down else PlotAxis(None)
         cuts.append(Cut(rows, placed(across, False), at, name, cells))
     return cuts
 
@@ -120,12 +120,12 @@ def _world_axes(affine: NDArray[Any]) -> list[tuple[int, bool]]:
     return [(int(index), bool(sign > 0)) for index, sign in io_orientation(affine)]
 
 
-def _parse(text: str, axes: Mapping[str, Axis], usual: str) -> dict[str, int]:
+def _parse(text: str, axes: Mapping[str, PlotAxis], usual: str) -> dict[str, int]:
     dim, _, number = (part.strip() for part in text.rpartition("="))
     dim = dim or usual
     if dim not in axes:
-        raise unknown("axis to slice", dim, axes)
-    index = whole("a slice", number, least=0)
+        raise unknown_choice("axis to slice", dim, axes)
+    index = whole_number("a slice", number, least=0)
     if index >= axes[dim].size:
         raise InputError(f"there is no slice {index}: {dim} runs from 0 to {axes[dim].size - 1}")
     return {dim: index}

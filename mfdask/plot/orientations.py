@@ -8,9 +8,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from mfdask.crystal.cells import X_ALONG_A
 from mfdask.errors import warn
 from mfdask.io.ebsd import frames
-from mfdask.io.ebsd.phases import X_ALONG_A, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.plot import charts
 from mfdask.plot.colouring import Colouring
 from mfdask.plot.pole_keys import PoleKey

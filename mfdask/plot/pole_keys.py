@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from mfdask.manifolds.symmetry import rotations
+from mfdask.crystal.symmetry import rotations
 from mfdask.plot.palette import as_bytes
 from mfdask.plot.sheet import INK, Panel
 

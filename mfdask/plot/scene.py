@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from mfdask.features import Features
 from mfdask.io.label_values import label_values
-from mfdask.plot.colouring import Colouring, colouring_for
+from mfdask.plot.choose_colouring import colouring_for
+from mfdask.plot.colouring import Colouring
 from mfdask.plot.cuts import Cut
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, unknown
+from mfdask.errors import InputError, unknown_choice
 from mfdask.plot import charts, tensors
 from mfdask.plot.colouring import Grey, Rgb
 from mfdask.plot.maps import GRAIN_BOUNDARY, PHASE_BOUNDARY, inches_per_unit, map_panel
@@ -38,7 +38,7 @@ def draw(scene: Scene, view: str | None) -> Rows:
     possible = offered(scene)
     view = possible[0] if view is None else view.strip().lower()
     if view not in VIEWS:
-        raise unknown("view", view, VIEWS)
+        raise unknown_choice("view", view, VIEWS)
     if view in ("compare", "input") and scene.field is None:
         raise InputError(f"the view {view} needs the result's input; name it with --input")
     if view not in possible:

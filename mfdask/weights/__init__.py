@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 
-from mfdask.errors import InputError, unknown
+from mfdask.errors import InputError, unknown_choice
+from mfdask.grid.geometry import Grid
 from mfdask.specs import split_kind
 from mfdask.weights.gaussian import gaussian
-from mfdask.weights.grid import Grid
 from mfdask.weights.hexagonal import Hexagonal
 from mfdask.weights.patches import Nonlocal, nonlocal_weights
 from mfdask.weights.separable import Separable
 from mfdask.weights.uniform import uniform
 
-__all__ = ["Grid", "Hexagonal", "Nonlocal", "Separable", "Weights", "parse_weights"]
+__all__ = ["Hexagonal", "Nonlocal", "Separable", "Weights", "parse_weights"]
 
 Weights = Separable | Hexagonal | Nonlocal
 
@@ -28,5 +28,5 @@ def parse_weights(spec: str, grid: Grid) -> Weights:
         raise InputError("expected text such as 'uniform:5' or 'gaussian:0.8'")
     kind, settings = split_kind(spec)
     if kind not in _KINDS:
-        raise unknown("kind", kind, _KINDS)
+        raise unknown_choice("kind", kind, _KINDS)
     return _KINDS[kind](settings, grid)

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, real, warn
+from mfdask.errors import InputError, real_number, warn
+from mfdask.grid.geometry import Grid
 from mfdask.specs import arguments, per_axis
-from mfdask.weights.grid import Grid
 from mfdask.weights.hexagonal import Hexagonal, hexagonal, same_on_both_axes
 from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
 
@@ -18,7 +18,9 @@ def gaussian(settings: str, grid: Grid) -> Separable | Hexagonal:
     given = arguments(settings, ["sigma", "size"])
     if "sigma" not in given:
         raise InputError("sigma is missing, as in gaussian:0.8")
-    sigmas = per_axis("sigma", given["sigma"].removesuffix("mm"), ndim, partial(real, zero=True))
+    sigmas = per_axis(
+        "sigma", given["sigma"].removesuffix("mm"), ndim, partial(real_number, zero=True)
+    )
     if given["sigma"].endswith("mm"):
         if grid.millimetres is None:
             raise InputError(

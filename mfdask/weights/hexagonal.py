@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.weights.grid import Grid
+from mfdask.grid.geometry import Grid
 
 T = TypeVar("T")
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, real, whole
+from mfdask.errors import InputError, real_number, whole_number
+from mfdask.grid.geometry import Grid
 from mfdask.specs import arguments, per_axis
 from mfdask.weights.gaussian import bell
-from mfdask.weights.grid import Grid
 from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
 
 _DEFAULTS = {"neighbors": "7", "window": "11", "patch": "3", "patch_sigma": "1", "sigma": "0.2"}
@@ -41,9 +41,9 @@ def nonlocal_weights(settings: str, grid: Grid) -> Nonlocal:
     given = _DEFAULTS | arguments(settings.replace("neighbours", "neighbors"), list(_DEFAULTS))
     ndim = len(grid.shape)
     window = per_axis("window", given["window"], ndim, odd_size)
-    patch = per_axis("patch", given["patch"], ndim, lambda name, v: whole(name, v, least=0))
-    widths = per_axis("patch_sigma", given["patch_sigma"], ndim, real)
-    neighbors = whole("neighbors", given["neighbors"])
+    patch = per_axis("patch", given["patch"], ndim, lambda name, v: whole_number(name, v, least=0))
+    widths = per_axis("patch_sigma", given["patch_sigma"], ndim, real_number)
+    neighbors = whole_number("neighbors", given["neighbors"])
     if neighbors > math.prod(window):
         raise InputError(f"the window has {math.prod(window)} pixels, so not {neighbors} neighbors")
     if math.prod(window) > _LARGEST_WINDOW:
@@ -54,5 +54,5 @@ def nonlocal_weights(settings: str, grid: Grid) -> Nonlocal:
         neighbors,
         tuple(min(size // 2, n - 1) for size, n in zip(window, grid.shape, strict=True)),
         separable(map(bell, widths, patch), grid.shape),
-        real("sigma", given["sigma"]),
+        real_number("sigma", given["sigma"]),
     )

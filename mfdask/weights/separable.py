@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, whole
+from mfdask.errors import InputError, whole_number
 
 MAX_SIZE = 255
 
@@ -30,7 +30,7 @@ def separable(profiles: Iterable[NDArray[np.float64]], shape: tuple[int, ...]) -
 
 def odd_size(name: str, value: Any) -> int:
     """The side of a window around a pixel."""
-    size = whole(name, value)
+    size = whole_number(name, value)
     if size % 2 == 0:
         raise InputError(f"{name} must be odd, so that the pixel is in the middle, not {size}")
     if size > MAX_SIZE:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mfdask.errors import InputError
+from mfdask.grid.geometry import Grid
 from mfdask.specs import arguments, per_axis
-from mfdask.weights.grid import Grid
 from mfdask.weights.hexagonal import Hexagonal, hexagonal, same_on_both_axes
 from mfdask.weights.separable import Separable, odd_size, separable
 

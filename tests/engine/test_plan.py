@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 from mfdask import InputError
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.plan import Load, Resources, make_plan
-from mfdask.filter.tiles import extent, tile_shape, widen
+from mfdask.engine.plan import MemoryCost, make_plan
+from mfdask.engine.resources import Resources
+from mfdask.grid.boxes import extent, widen
+from mfdask.grid.tiles import tile_shape
 from mfdask.units import format_bytes, parse_bytes
 
 RESERVED = 400_000_000
@@ -23,7 +25,7 @@ def grids(draw, largest):
 
 
 def load(radius, n_labels):
-    return Load(radius, radius, working=16 * n_labels, held=5 * n_labels, fixed=1e6)
+    return MemoryCost(radius, radius, working=16 * n_labels, held=5 * n_labels, fixed=1e6)
 
 
 @given(grids(130))

@@ -11,8 +11,8 @@ import xarray as xr
 
 import mfdask
 from mfdask.engine.executors import Threads
-from mfdask.engine.tasks import Advance
 from mfdask.filter.block import Block
+from mfdask.labelling.tasks import Advance
 from mfdask.storage import Location
 from pipelines import generated
 from tests import dense

@@ -8,13 +8,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from mfdask.compiled.lanes import LANES
+from mfdask.crystal.misorientation import align, symmetries
+from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.symmetry import rotations
 from mfdask.grain_finding.block import crystals_on, turn_towards
 from mfdask.grain_finding.denoising import denoise
-from mfdask.grain_finding.forest import components
-from mfdask.grain_finding.lattice import Canvas, Lattice
-from mfdask.grain_finding.quaternions import align, symmetries
-from mfdask.grain_finding.recipe import Recipe
-from mfdask.manifolds.symmetry import multiply, rotations
+from mfdask.grain_finding.padded_block import PaddedBlock
+from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.union_find import components
+from mfdask.grid.lattice import Lattice
 from pipelines.polycrystal import KINDS, polycrystal, random_orientations
 
 CLASSES = ["m-3m", "6/mmm", "-1"]
@@ -22,26 +24,28 @@ SYMMETRY = symmetries(CLASSES)
 
 
 def canvas_of(shape, hexagonal=None):
-    recipe = Recipe(Lattice(shape, hexagonal), SYMMETRY, 5, 0, 0, 4)
-    canvas = Canvas(recipe.lattice, tuple(map(slice, [0] * len(shape), shape)), recipe.margin)
-    return canvas, canvas.steps(recipe.near)
+    parameters = GrainParameters(Lattice(shape, hexagonal), SYMMETRY, 5, 0, 0, 4)
+    block = PaddedBlock(
+        parameters.lattice, tuple(map(slice, [0] * len(shape), shape)), parameters.margin
+    )
+    return block, block.steps(parameters.near)
 
 
 @given(st.lists(st.integers(1, 20), min_size=2, max_size=3), st.sampled_from([None, "odd", "even"]))
 def test_no_vector_reaches_off_the_canvas(shape, hexagonal):
-    canvas, steps = canvas_of(tuple(shape), hexagonal)
-    starts = np.flatnonzero(canvas.paint(True, np.bool_)) // LANES * LANES
+    block, steps = canvas_of(tuple(shape), hexagonal)
+    starts = np.flatnonzero(block.paint(True, np.bool_)) // LANES * LANES
     assert starts.min() + steps.min() >= 0
-    assert starts.max() + steps.max() + LANES <= canvas.size
-    assert not np.ptp(canvas.parity.reshape(-1, LANES), axis=1).any()
+    assert starts.max() + steps.max() + LANES <= block.size
+    assert not np.ptp(block.parity.reshape(-1, LANES), axis=1).any()
 
 
 def test_runs_and_single_points_find_the_nearest_copy():
-    rng, (canvas, _) = np.random.default_rng(0), canvas_of((20, 30))
+    rng, (block, _) = np.random.default_rng(0), canvas_of((20, 30))
     points = np.column_stack([random_orientations(600, rng)[:, :4], rng.integers(1, 4, 600)])
-    crystals = crystals_on(canvas, points.reshape(20, 30, 5), np.ones((20, 30), bool), SYMMETRY)
+    crystals = crystals_on(block, points.reshape(20, 30, 5), np.ones((20, 30), bool), SYMMETRY)
     references = random_orientations(9, rng)[:, :4].astype(np.float32)
-    rows = canvas.paint(rng.integers(-1, 9, (20, 30)), np.int32, -1)
+    rows = block.paint(rng.integers(-1, 9, (20, 30)), np.int32, -1)
     expected, turned = crystals.q.copy(), rows >= 0
     targets, phases = references[rows[turned]], crystals.phase[turned]
     expected[turned] = copies = align(expected[turned], targets, phases, SYMMETRY)[0]
@@ -56,14 +60,14 @@ def test_runs_and_single_points_find_the_nearest_copy():
     ("shape", "hexagonal"), [((40, 37), None), ((31, 40), "odd"), ((9, 10, 21), None)]
 )
 def test_means_are_of_the_neighbours_that_agree(shape, hexagonal):
-    rng, (canvas, steps) = np.random.default_rng(0), canvas_of(shape, hexagonal)
+    rng, (block, steps) = np.random.default_rng(0), canvas_of(shape, hexagonal)
     points = polycrystal(shape, 20, KINDS["awful"], 0, bool(hexagonal)).field.values.copy()
     points[..., 4] *= rng.choice([1, 1, 1, 1, 2, 3], shape)
-    crystals = crystals_on(canvas, points, rng.random(shape) > 0.05, SYMMETRY)
+    crystals = crystals_on(block, points, rng.random(shape) > 0.05, SYMMETRY)
     means, support = denoise(crystals, steps, 8)
     own = np.flatnonzero(crystals.phase > 0)
     total, count = np.zeros((len(own), 4)), np.zeros(len(own))
-    for other in own + steps[canvas.parity[own]].T:
+    for other in own + steps[block.parity[own]].T:
         copies, angles = align(crystals.q[other], crystals.q[own], crystals.phase[own], SYMMETRY)
         agrees = (crystals.phase[other] == crystals.phase[own]) & (angles < 8)
         total, count = total + copies * agrees[:, None], count + agrees

@@ -6,7 +6,8 @@ from scipy.spatial.transform import Rotation
 
 import mfdask
 from mfdask import SPD, Orientation
-from mfdask.manifolds.symmetry import multiply, rotations
+from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.symmetry import rotations
 from tests.manifolds.test_distances import matrices, quaternions
 
 CLASSES = ["-1", "2/m:x", "mmm", "4/m", "4/mmm", "-3", "-3m:y", "6/m", "6/mmm", "m-3", "m-3m"]

@@ -11,7 +11,7 @@ import xarray as xr
 import mfdask
 from mfdask import InputError
 from mfdask.jobs.identity import Identity
-from mfdask.jobs.method import Method
+from mfdask.labelling.model import Method
 from pipelines import generated
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import invoke

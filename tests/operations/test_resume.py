@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from mfdask import InputError
-from mfdask.engine import tasks
+from mfdask.labelling import tasks
 from pipelines.generated import colours
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import contents, invoke

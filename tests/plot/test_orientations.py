@@ -8,7 +8,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import mfdask
-from mfdask.manifolds.symmetry import multiply, rotations
+from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.symmetry import rotations
 from mfdask.plot.orientations import InversePoleFigure
 from mfdask.plot.palette import distinct
 from pipelines.stand_ins import IRON, MAGNESIUM, write_ctf

@@ -15,7 +15,7 @@ from PIL import Image
 
 import mfdask
 from mfdask.plot import charts, sheet
-from mfdask.plot.cuts import LONGEST, Axis, Cut, cuts_of
+from mfdask.plot.cuts import LONGEST, Cut, PlotAxis, cuts_of
 from mfdask.plot.palette import distinct, label_colours
 
 COLOURS = np.array([[200, 30, 40], [20, 160, 60], [30, 60, 210], [230, 200, 20]], np.uint8)
@@ -198,7 +198,7 @@ def test_a_large_plane_is_reduced_in_bounded_memory():
 
 @pytest.mark.parametrize("shifted", ["odd", "even"])
 def test_a_hexagonal_cell_touches_its_six_neighbours(shifted):
-    rows, columns, _ = Cut(Axis("y", 5), Axis("x", 5), {}, hexagonal=shifted).enlarged(5, 5)
+    rows, columns, _ = Cut(PlotAxis("y", 5), PlotAxis("x", 5), {}, hexagonal=shifted).enlarged(5, 5)
     own = (rows == 2) & (columns == 2)
     rim = np.logical_or.reduce([np.roll(own, step, axis) for step in (1, -1) for axis in (0, 1)])
     other = 1 if shifted == "odd" else 3

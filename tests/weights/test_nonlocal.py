@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 import mfdask
-from mfdask.weights import Grid, parse_weights
+from mfdask.grid.geometry import Grid
+from mfdask.weights import parse_weights
 from mfdask.weights.patch_graph import patch_graph
 from tests import dense
 from tests.cases import assert_agrees, case

@@ -3,7 +3,8 @@ import pytest
 import xarray as xr
 
 import mfdask
-from mfdask.weights import Grid, parse_weights
+from mfdask.grid.geometry import Grid
+from mfdask.weights import parse_weights
 from tests.cases import assert_identical, case
 
 

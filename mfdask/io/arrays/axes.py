@@ -4,46 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 
 CHANNELS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
-_UNITS = {
-    "m": ("meter", "metre"),
-    "cm": ("centimeter", "centimetre"),
-    "mm": ("millimeter", "millimetre"),
-    "um": ("micrometer", "micrometre", "micron", "microns", "µm", "\u03bcm", "\\u00b5m"),
-    "nm": ("nanometer", "nanometre"),
-}
-MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
-
-
-def short_unit(unit: object) -> str | None:
-    """One spelling for each unit of length. Other units pass unchanged."""
-    word = str(unit or "").strip().lower()
-    return next((short for short, names in _UNITS.items() if word in names), word or None)
-
-
-def long_unit(short: str) -> str:
-    return _UNITS[short][0]
-
-
-def coordinate(
-    dim: str, size: int, step: float, unit: object, start: float = 0.0
-) -> tuple[str, Any, dict[str, str]]:
-    short = short_unit(unit)
-    return dim, start + step * np.arange(size), {"units": short} if short else {}
-
-
-def spacing(array: xr.DataArray, dim: str) -> tuple[float, str]:
-    """The mean step along `dim`, and its unit: 1 and "" where the coordinates give none."""
-    if dim not in array.coords or array[dim].dtype.kind not in "iuf" or array.sizes[dim] < 2:
-        return 1.0, ""
-    values = array[dim].values
-    step = abs(float(values[-1]) - float(values[0])) / (len(values) - 1)
-    return (step, str(array[dim].attrs.get("units", ""))) if 0 < step < np.inf else (1.0, "")
 
 
 def arrange(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Array:
@@ -61,7 +26,8 @@ def arrange(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Arra
     stack = [axis for axis in range(len(kept)) if axis not in channels + plane]
     if len(stack) > 1:
         raise InputError(
-            f"has {len(stack)} axes ({times(values.shape[axis] for axis in stack)}) besides y, x "
+            f"has {len(stack)} axes ({format_shape(values.shape[axis] for axis in stack)}) "
+            "besides y, x "
             "and the channels, and a grid has at most three; save one volume at a time"
         )
     if stack and kept[stack[0]] == "t":

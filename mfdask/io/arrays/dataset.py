@@ -7,10 +7,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from mfdask.errors import InputError, unknown
+from mfdask.errors import InputError, unknown_choice
 from mfdask.io.arrays.axes import CHANNELS
 from mfdask.io.arrays.lazy import Box, check_values, component_axes, lazy_array, plan_chunks
-from mfdask.io.results import plain
+from mfdask.io.results import to_json
 
 # Xarray's own decoding would turn integer images with a fill value into floats.
 AS_STORED: dict[str, Any] = {
@@ -29,7 +29,7 @@ def choose(names: Sequence[str], wanted: str | None) -> str:
     if not names:
         raise InputError("holds no array")
     if wanted is not None and wanted not in names:
-        raise unknown("variable", wanted, names)
+        raise unknown_choice("variable", wanted, names)
     if wanted is None and len(names) > 1:
         raise InputError(f"holds several arrays ({', '.join(names)}); name one with --variable")
     return wanted or names[0]
@@ -41,7 +41,7 @@ def field_of(
     """`reader(name)` gives the function that reads boxes of that variable."""
     array = dataset[_variable(dataset, wanted)]
     check_values(array.shape, array.dtype)
-    attrs = plain(array.attrs)
+    attrs = to_json(array.attrs)
     point_dims = attrs.get("point_dims")
     if point_dims is None:
         point_dims = [dim for dim in array.dims if str(dim).lower() in CHANNELS][:1] or None
@@ -66,7 +66,7 @@ def field_of(
     for name, coord in array.coords.items():
         large = coord.ndim > 1 and coord.dtype.kind in "biuf"
         data = lazily(coord, ()) if large else coord.to_numpy()
-        coords[name] = xr.Variable(coord.dims, data, plain(coord.attrs))
+        coords[name] = xr.Variable(coord.dims, data, to_json(coord.attrs))
         coords[name].attrs.pop("_FillValue", None)
     notes = attrs.get("notes", [])
     attrs |= {"notes": notes if isinstance(notes, list) else [str(notes)]}

@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mfdask.errors import InputError, about, times
+from mfdask.errors import InputError, about, format_shape
 
 Box = tuple[slice, ...]
 
@@ -52,7 +52,7 @@ def check_values(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
     if dtype.kind not in "biuf":
         raise InputError(f"holds values of type {dtype}, and a field needs real numbers")
     if not shape or min(shape) < 1:
-        raise InputError(f"holds no pixels: its shape is {times(shape)}")
+        raise InputError(f"holds no pixels: its shape is {format_shape(shape)}")
 
 
 def component_axes(shape: Sequence[int]) -> range:
@@ -73,7 +73,7 @@ def plan_chunks(
     sides = [min(side, size) for side, size in zip(stored or [1] * len(shape), shape, strict=True)]
     if math.prod(sides) * itemsize > PIECE_LIMIT:
         raise InputError(
-            f"is stored in pieces of {times(sides)} values, and one piece may take at most "
+            f"is stored in pieces of {format_shape(sides)} values, and one piece may take at most "
             f"{PIECE_LIMIT >> 30} GiB; save it again in smaller tiles or chunks"
         )
     grid = [axis for axis in range(len(shape)) if axis not in whole]
@@ -87,7 +87,9 @@ def plan_chunks(
         axis = min(growing, key=sides.__getitem__)
         sides[axis] = min(2 * sides[axis], shape[axis])
     if math.prod(-(-size // side) for size, side in zip(shape, sides, strict=True)) > _MOST_CHUNKS:
-        raise InputError(f"states a size of {times(shape)}, too large to plan; is it damaged?")
+        raise InputError(
+            f"states a size of {format_shape(shape)}, too large to plan; is it damaged?"
+        )
     return tuple(sides)
 
 

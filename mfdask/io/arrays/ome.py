@@ -7,7 +7,8 @@ import xarray as xr
 import zarr
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.axes import arrange, coordinate, image_field
+from mfdask.grid.spacing import coordinate
+from mfdask.io.arrays.axes import arrange, image_field
 from mfdask.io.arrays.dataset import choose
 from mfdask.io.arrays.lazy import check_values, lazy_array, plan_chunks
 from mfdask.io.arrays.zarr_chunks import guarded_reader

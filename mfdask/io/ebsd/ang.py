@@ -5,13 +5,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from mfdask.crystal.cells import X_ALONG_A, unit_cell
 from mfdask.errors import InputError
+from mfdask.grid.units import micrometres
 from mfdask.io.column_titles import DEGREE, radians_in
 from mfdask.io.ebsd import edax, phases
 from mfdask.io.ebsd.field import angle_unit
 from mfdask.io.ebsd.lines import Body, number, numbered_lines
-from mfdask.io.ebsd.phases import X_ALONG_A, Phase
-from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, micrometres, quality_names
+from mfdask.io.ebsd.phases import Phase
+from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, quality_names
 from mfdask.io.ebsd.vendors import edax_attrs
 from mfdask.io.options import ReadOptions
 
@@ -118,7 +120,7 @@ def _phases(header: _Header) -> list[Phase]:
             int(block.get("phase", position)),
             block.get("materialname") or block.get("formula", ""),
             "".join((block.get("symmetry") or block.get("pointgroupid", "")).split()[:1]),
-            phases.lattice(map(number, block.get("latticeconstants", "").split())),
+            unit_cell(map(number, block.get("latticeconstants", "").split())),
         )
         for position, block in enumerate(header.blocks, 1)
     ]

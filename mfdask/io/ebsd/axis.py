@@ -14,7 +14,7 @@ Values = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Axis:
+class ScanAxis:
     origin: float
     step: float
     count: int
@@ -26,7 +26,7 @@ class Axis:
         return self.origin + self.step * np.arange(self.count, dtype=np.float64)
 
 
-def fit_axis(values: Values, claimed: float | None, tolerance: float) -> Axis | None:
+def fit_axis(values: Values, claimed: float | None, tolerance: float) -> ScanAxis | None:
     """The axis through sorted, distinct `values`, if there is one. `claimed` is the header's step.
 
     An axis of one position has step 0, for the caller to fill in.
@@ -34,7 +34,7 @@ def fit_axis(values: Values, claimed: float | None, tolerance: float) -> Axis | 
     span = float(values[-1] - values[0])
     jitter = LOOSE * claimed if claimed and tolerance == LOOSE else 0.0
     if span <= max(1e-12, 1e-9 * abs(values[0]), jitter):
-        return Axis(float(values[0]), 0.0, 1)
+        return ScanAxis(float(values[0]), 0.0, 1)
     gaps = np.diff(values)
     gaps = gaps[gaps >= min(1e-7 * span, gaps.max())]
     even = span / (len(values) - 1)
@@ -78,7 +78,7 @@ def _line(indices: Values, values: Values) -> tuple[float, float]:
 
 def _through(
     values: Values, indices: Values, claims: list[float], tolerance: float, rounding: Values
-) -> Axis | None:
+) -> ScanAxis | None:
     if not 0 < indices[-1] < 2**41:
         return None
     # A header's step can be a fraction of the true one.
@@ -99,7 +99,7 @@ def _through(
         (origin, step, allowed),
     ]:
         if (np.abs(values - start - size * indices) <= limit).all():
-            return Axis(start, size, int(indices[-1]) + 1)
+            return ScanAxis(start, size, int(indices[-1]) + 1)
     return None
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
 from mfdask.errors import InputError
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.lines import number, numbered_lines
-from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, Scan, check_raster, numbered_from, raster
 from mfdask.io.ebsd.vendors import channel_attrs
 from mfdask.io.options import ReadOptions
@@ -112,5 +113,5 @@ def _phases(settings: Sections) -> list[Phase]:
         group = phases.space_group(number(keys.get("spacegroup")))
         laue = phases.oxford_class(number(keys.get("lauegroup")))
         name = phases.tidy(keys.get("structurename", ""))
-        declared.append(Phase(i, name, laue, phases.lattice(cell), group))
+        declared.append(Phase(i, name, laue, unit_cell(cell), group))
     return declared

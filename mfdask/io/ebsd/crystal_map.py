@@ -11,19 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfdask.errors import InputError, unknown
+from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR, unit_cell
+from mfdask.crystal.euler import to_euler
+from mfdask.crystal.point_groups import class_in_cell
+from mfdask.errors import InputError, unknown_choice
+from mfdask.grid.units import micrometres
 from mfdask.io.ebsd import frames, phases
 from mfdask.io.ebsd.field import as_field
-from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, Phase
-from mfdask.io.ebsd.scan import (
-    ANGLES,
-    BATCH,
-    Points,
-    Scan,
-    micrometres,
-    numbered_from,
-    quality_names,
-)
+from mfdask.io.ebsd.phases import Phase
+from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, Scan, numbered_from, quality_names
 from mfdask.io.ebsd.writers.raster import Raster
 from mfdask.io.options import ReadOptions
 
@@ -49,7 +45,7 @@ def from_crystal_map(
     if not is_crystal_map(xmap):
         raise InputError(f"expected an orix CrystalMap, not {type(xmap).__name__}")
     if crystal_frame not in (X_ALONG_A, X_ALONG_A_STAR):
-        raise unknown("crystal frame", crystal_frame, (X_ALONG_A, X_ALONG_A_STAR))
+        raise unknown_choice("crystal frame", crystal_frame, (X_ALONG_A, X_ALONG_A_STAR))
     if not xmap.size:
         raise InputError("the crystal map has no points")
     scale = micrometres(str(xmap.scan_unit))
@@ -109,15 +105,15 @@ def _batches(xmap: Any, scale: float) -> Iterator[Points]:
             columns[name] = values
     for start in range(0, count, BATCH):
         part = slice(start, start + BATCH)
-        angles = dict(zip(ANGLES, frames.to_euler(quaternions[part] * _CONJUGATE), strict=True))
+        angles = dict(zip(ANGLES, to_euler(quaternions[part] * _CONJUGATE), strict=True))
         yield Points(angles | {n: v[part] for n, v in columns.items()}, numbered_from(start))
 
 
 def _phase(number: int, phase: Any) -> Phase:
-    cell = phases.lattice(phase.structure.lattice.abcABG())
+    cell = unit_cell(phase.structure.lattice.abcABG())
     symbol = "" if phase.point_group is None else phase.point_group.name
     group = None if phase.space_group is None else phases.space_group(phase.space_group.number)
-    return Phase(number, phases.tidy(phase.name), phases.class_in_cell(symbol, cell), cell, group)
+    return Phase(number, phases.tidy(phase.name), class_in_cell(symbol, cell), cell, group)
 
 
 def _orix_phase(phase: Phase) -> Any:

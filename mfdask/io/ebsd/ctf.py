@@ -3,10 +3,11 @@
 import re
 from pathlib import Path
 
+from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
 from mfdask.errors import InputError
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.lines import Body, number, numbered_lines
-from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.qualities import DIMENSIONLESS
 from mfdask.io.ebsd.scan import Scan, quality_names
 from mfdask.io.ebsd.vendors import channel_attrs
@@ -91,6 +92,6 @@ def _phase(position: int, count: int, line: str) -> Phase:
         position,
         phases.tidy(fields[0].strip('"')),
         phases.oxford_class(number(fields[1])),
-        phases.lattice(map(number, f"{match[1]};{match[2]}".split(";"))),
+        unit_cell(map(number, f"{match[1]};{match[2]}".split(";"))),
         phases.space_group(number(fields[2])),
     )

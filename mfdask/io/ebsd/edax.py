@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR, UnitCell, is_hexagonal
+from mfdask.crystal.point_groups import class_in_cell
 from mfdask.io.ebsd import phases
-from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, Lattice, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.scan import ANGLES, Points, as_declared
 
 NO_ANGLE = 4 * math.pi
@@ -21,16 +23,16 @@ def frame_of(laue: str | None) -> str:
     return X_ALONG_A_STAR if laue and laue.startswith("2/m") else X_ALONG_A
 
 
-def phase(number: int, name: str, symbol: str, cell: Lattice | None) -> Phase:
-    laue = phases.class_in_cell(_point_group(symbol, cell), cell)
+def phase(number: int, name: str, symbol: str, cell: UnitCell | None) -> Phase:
+    laue = class_in_cell(_point_group(symbol, cell), cell)
     return Phase(number, phases.tidy(name), laue, cell, frame=frame_of(laue))
 
 
-def _point_group(code: str, cell: Lattice | None) -> str:
+def _point_group(code: str, cell: UnitCell | None) -> str:
     """The symbol for one of EDAX's point-group codes. Any other text is returned as it is."""
     # 112 and 121 are also symbols of monoclinic groups, so the cell must bear out the code.
     tetragonal = cell is not None and cell[0] == cell[1] != cell[2] and cell[3:] == (90, 90, 90)
-    if (code == "112" and not tetragonal) or (code == "121" and not phases.is_hexagonal(cell)):
+    if (code == "112" and not tetragonal) or (code == "121" and not is_hexagonal(cell)):
         return code
     return _SYMBOL_OF.get(code, code)
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from mfdask.errors import InputError, WarnedNote, real, times, unknown, warn
+from mfdask.errors import InputError, WarnedNote, format_shape, real_number, unknown_choice, warn
 from mfdask.io.column_titles import RADIAN, radians_in
 from mfdask.io.ebsd import lazy, qualities
-from mfdask.io.ebsd.axis import Axis
-from mfdask.io.ebsd.grid import Grid, claimed_step, find_grid
+from mfdask.io.ebsd.axis import ScanAxis
+from mfdask.io.ebsd.grid import ScanGrid, claimed_step, find_grid
 from mfdask.io.ebsd.phases import split_symmetry, symmetries
 from mfdask.io.ebsd.scan import Scan
 from mfdask.io.ebsd.spool import Spool
@@ -30,14 +30,14 @@ def angle_unit(options: ReadOptions) -> str | None:
     for unit in _RADIANS:
         if len(word) >= 3 and unit.startswith(word):
             return unit
-    raise unknown("angle unit", options.angle_unit, _RADIANS)
+    raise unknown_choice("angle unit", options.angle_unit, _RADIANS)
 
 
 def as_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
     # What is wrong with the header or an option is said before a long read.
     angle_unit(options)
     if options.z_step is not None:
-        real("--z-step", options.z_step)
+        real_number("--z-step", options.z_step)
     if scan.phases:
         symmetries(scan.phases, scan.crystal_frame, options.symmetry)
     elif options.symmetry is not None:
@@ -142,7 +142,7 @@ def _unit(scan: Scan, largest: float, place: str, given: str | None) -> str:
     return unit
 
 
-def _compare_with_header(scan: Scan, grid: Grid) -> None:
+def _compare_with_header(scan: Scan, grid: ScanGrid) -> None:
     if scan.sliced:
         return
     steps_agree = True
@@ -158,34 +158,36 @@ def _compare_with_header(scan: Scan, grid: Grid) -> None:
     short = any(found[name] < claims[name] for name in claims if name != "x")
     ragged = grid.points is None and grid.count < math.prod(grid.shape) - bool(grid.hexagonal)
     if not scan.complete and (ragged or (short and steps_agree)):
-        promised = f" of the header's {times(map(int, claims.values()))}" if claims else ""
+        promised = f" of the header's {format_shape(map(int, claims.values()))}" if claims else ""
         _caution(
             scan,
             f"the file seems cut off: it was read as far as it goes, {grid.count:,} points on "
-            f"{times(grid.shape)} cells{promised}",
+            f"{format_shape(grid.shape)} cells{promised}",
         )
     elif found != claims:
         scan.notes.append(
-            f"The points span {times(found.values())} cells, not the header's "
-            f"{times(map(int, claims.values()))}."
+            f"The points span {format_shape(found.values())} cells, not the header's "
+            f"{format_shape(map(int, claims.values()))}."
         )
 
 
-def _in_lengths(scan: Scan, axes: dict[str, Axis]) -> dict[str, Axis]:
+def _in_lengths(scan: Scan, axes: dict[str, ScanAxis]) -> dict[str, ScanAxis]:
     scaled = {
-        name: Axis(axes[name].origin / axes[name].step * size, size, axes[name].count)
+        name: ScanAxis(axes[name].origin / axes[name].step * size, size, axes[name].count)
         for name, size in scan.cell_size.items()
     }
     return axes | scaled
 
 
-def _with_z_step(scan: Scan, axes: dict[str, Axis], options: ReadOptions) -> dict[str, Axis]:
+def _with_z_step(
+    scan: Scan, axes: dict[str, ScanAxis], options: ReadOptions
+) -> dict[str, ScanAxis]:
     if "z" not in axes:
         if options.z_step is not None:
             _caution(scan, "the map is two-dimensional, so --z-step has no effect")
         return axes
     if options.z_step is not None:
-        return axes | {"z": replace(axes["z"], step=real("--z-step", options.z_step))}
+        return axes | {"z": replace(axes["z"], step=real_number("--z-step", options.z_step))}
     if scan.sliced:
         step = axes["x"].step
         _caution(

@@ -1,6 +1,5 @@
 """A field's orientations in another program's terms: its crystal frames, and Euler angles."""
 
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, times
+from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR, UnitCell, cell_basis, unit_cell
+from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.symmetry import laue_class
+from mfdask.errors import InputError, format_shape
 from mfdask.io.ebsd import phases
-from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, Lattice, Phase
-from mfdask.manifolds.symmetry import laue_class, multiply
+from mfdask.io.ebsd.phases import Phase
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +29,9 @@ def phases_of(field: "xr.DataArray") -> list[Phase]:
     if field.attrs.get("manifold") != "orientation" or not symmetry:
         raise InputError("only orientations with a known symmetry make an EBSD map")
     if field.ndim not in (3, 4) or field.shape[-1] not in (4, 5) or not field.size:
-        raise InputError(f"a map of quaternions has 2 or 3 axes, not shape {times(field.shape)}")
+        raise InputError(
+            f"a map of quaternions has 2 or 3 axes, not shape {format_shape(field.shape)}"
+        )
     return _declared(field.attrs, symmetry)
 
 
@@ -43,7 +46,7 @@ def _declared(attrs: Mapping[Any, Any], symmetry: str | Sequence[str]) -> list[P
             number,
             phases.tidy(str(record.get("name") or "")),
             laue,
-            phases.lattice(record.get("lattice") or ()),
+            unit_cell(record.get("lattice") or ()),
             phases.space_group(record.get("space_group")),
             record.get("crystal_frame")
             or usual
@@ -84,7 +87,7 @@ def in_frames(
     for phase in declared:
         laue, frame = str(phase.laue), frame_of(phase.laue)
         cell = cell_of(phase)
-        change = _basis(cell, str(phase.frame)) @ np.linalg.inv(_basis(cell, frame))
+        change = cell_basis(cell, str(phase.frame)) @ np.linalg.inv(cell_basis(cell, frame))
         turns.append(Rotation.from_matrix(change).as_quat(scalar_first=True))
         if frame != phase.frame:
             laue = {"-3m:x": "-3m:y", "-3m:y": "-3m:x"}.get(laue, laue)
@@ -92,7 +95,7 @@ def in_frames(
     return moved, np.array(turns)
 
 
-def frames_with(alignment: str, cell: Lattice) -> list[str]:
+def frames_with(alignment: str, cell: UnitCell) -> list[str]:
     """The crystal frames in which a cell lies as stated by a text such as ``a* || x, c || z``."""
     pairs = [
         sorted(part.split("||")) for part in re.split("[,;]", alignment.replace(" ", "").lower())
@@ -101,7 +104,7 @@ def frames_with(alignment: str, cell: Lattice) -> list[str]:
         return []
 
     def holds(frame: str, vector: str, axis: str) -> bool:
-        direct = _basis(cell, frame)
+        direct = cell_basis(cell, frame)
         basis = np.linalg.inv(direct).T if vector.endswith("*") else direct
         direction = basis[:, "abc".index(vector[0])]
         return bool(direction["xyz".index(axis)] > (1 - 1e-8) * np.linalg.norm(direction))
@@ -113,7 +116,7 @@ def frames_with(alignment: str, cell: Lattice) -> list[str]:
     ]
 
 
-def cell_of(phase: Phase) -> Lattice:
+def cell_of(phase: Phase) -> UnitCell:
     """A cell with the angles that decide how a phase's crystal frames differ."""
     laue = str(phase.laue)
     if phase.lattice and laue.startswith(("-1", "2/m")):
@@ -139,20 +142,3 @@ def turned(
     if np.abs(turns[:, 1:]).max() > 1e-12:
         quaternions = multiply(quaternions, np.vstack([identity, turns])[numbers])
     return quaternions, numbers
-
-
-def to_euler(quaternions: NDArray[Any]) -> NDArray[np.float64]:
-    """The (3, n) Bunge angles of (n, 4) quaternions, in radians from 0 to 2π."""
-    w, x, y, z = np.ascontiguousarray(quaternions.T, np.float64)
-    plus, minus = np.arctan2(z, w), np.arctan2(y, x)
-    tilt = 2 * np.arctan2(np.sqrt(x * x + y * y), np.sqrt(w * w + z * z))
-    angles = np.array([plus + minus, tilt, plus - minus])
-    return angles + 2 * math.pi * (angles < 0)
-
-
-def _basis(cell: Lattice, frame: str) -> NDArray[Any]:
-    """The directions of a, b and c, as columns."""
-    cosines = phases.cosines(cell)
-    if frame == X_ALONG_A:
-        return np.linalg.cholesky(cosines).T
-    return np.linalg.cholesky(cosines[::-1, ::-1]).T[::-1, ::-1]

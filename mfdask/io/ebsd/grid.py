@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd.axis import LOOSE, STRICT, Axis, fit_axis
+from mfdask.io.ebsd.axis import LOOSE, STRICT, ScanAxis, fit_axis
 from mfdask.io.ebsd.scan import BATCH, Scan
 from mfdask.io.ebsd.spool import Column, Spool
 
@@ -23,10 +23,10 @@ Indices = dict[str, NDArray[np.int64]]
 
 
 @dataclass(frozen=True)
-class Grid:
+class ScanGrid:
     """`points` holds each cell's point, counted from 1; None if they fill the cells in order."""
 
-    axes: dict[str, Axis]
+    axes: dict[str, ScanAxis]
     hexagonal: str | None
     count: int
     points: Column | None
@@ -44,7 +44,7 @@ class Grid:
         return self.points.take(cells) - 1
 
 
-def find_grid(spool: Spool, scan: Scan) -> Grid:
+def find_grid(spool: Spool, scan: Scan) -> ScanGrid:
     axes = _axes(spool, scan)
     parity = _stagger(spool, axes, scan)
     shear: dict[str, float] = {}
@@ -53,11 +53,11 @@ def find_grid(spool: Spool, scan: Scan) -> Grid:
         fine, parity = axes[name], None
         shear[name] = fine.step * (stride - 1) / 2
         count = math.ceil(fine.count / stride)
-        axes[name] = Axis(fine.origin + shear[name], stride * fine.step, count)
+        axes[name] = ScanAxis(fine.origin + shear[name], stride * fine.step, count)
     final, hexagonal = dict(axes), None
     if parity is not None:
         half = axes["x"]
-        final["x"] = Axis(half.origin, 2 * half.step, (half.count + 1) // 2)
+        final["x"] = ScanAxis(half.origin, 2 * half.step, (half.count + 1) // 2)
         hexagonal = "even" if parity else "odd"
     shape = [axis.count for axis in final.values()]
 
@@ -85,7 +85,7 @@ def find_grid(spool: Spool, scan: Scan) -> Grid:
     spare = next((axis.step for axis in reversed(final.values()) if axis.step), 1.0)
     for name, axis in final.items():
         final[name] = replace(axis, step=axis.step or claimed_step(scan, name) or spare)
-    return Grid(final, hexagonal, spool.count, points, shear)
+    return ScanGrid(final, hexagonal, spool.count, points, shear)
 
 
 def claimed_step(scan: Scan, axis: str) -> float | None:
@@ -93,10 +93,10 @@ def claimed_step(scan: Scan, axis: str) -> float | None:
     return float(f"{step:.7g}") if 1e-12 < step < 1e12 else None
 
 
-def _axes(spool: Spool, scan: Scan) -> dict[str, Axis]:
+def _axes(spool: Spool, scan: Scan) -> dict[str, ScanAxis]:
     names = ["z"] * (len(spool.positions.get("z", ())) > 1 or scan.sliced) + ["y", "x"]
 
-    def fit(tolerance: float) -> tuple[dict[str, Axis], float]:
+    def fit(tolerance: float) -> tuple[dict[str, ScanAxis], float]:
         axes = {}
         for name in names:
             axis = fit_axis(spool.positions[name], claimed_step(scan, name), tolerance)
@@ -122,7 +122,7 @@ def _axes(spool: Spool, scan: Scan) -> dict[str, Axis]:
     return axes
 
 
-def _indices(spool: Spool, axes: dict[str, Axis]) -> Iterator[tuple[int, Indices]]:
+def _indices(spool: Spool, axes: dict[str, ScanAxis]) -> Iterator[tuple[int, Indices]]:
     for start in range(0, spool.count, BATCH):
         count = min(BATCH, spool.count - start)
         indices = {
@@ -134,7 +134,7 @@ def _indices(spool: Spool, axes: dict[str, Axis]) -> Iterator[tuple[int, Indices
         yield start, indices
 
 
-def _stagger(spool: Spool, axes: dict[str, Axis], scan: Scan) -> int | None:
+def _stagger(spool: Spool, axes: dict[str, ScanAxis], scan: Scan) -> int | None:
     """On a hexagonal grid, 1 if row 0 is shifted and else 0.
 
     Seen on a grid of half the step, its points take the squares of one colour of a chessboard.
@@ -164,7 +164,7 @@ def _stagger(spool: Spool, axes: dict[str, Axis], scan: Scan) -> int | None:
     return colours.pop() if regular or scan.hexagonal or spool.count > 16 else None
 
 
-def _shear(spool: Spool, axes: dict[str, Axis], *, hexagonal: bool) -> tuple[str, int] | None:
+def _shear(spool: Spool, axes: dict[str, ScanAxis], *, hexagonal: bool) -> tuple[str, int] | None:
     """An axis along which the lines of points are shifted against each other, and their stride.
 
     Such points fit only a finer grid, in which each line has a point in every n-th cell and no
@@ -185,7 +185,7 @@ def _shear(spool: Spool, axes: dict[str, Axis], *, hexagonal: bool) -> tuple[str
     return name, strides[name]
 
 
-def _stride(spool: Spool, axes: dict[str, Axis], name: str, least: int) -> int:
+def _stride(spool: Spool, axes: dict[str, ScanAxis], name: str, least: int) -> int:
     """The common factor of the gaps within all lines along an axis, or 1 if it is below `least`."""
     others = [other for other in axes if other != name]
     shape = [axes[other].count for other in others]

@@ -9,18 +9,18 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.io.ebsd.grid import Grid
+from mfdask.io.ebsd.grid import ScanGrid
 from mfdask.io.ebsd.spool import Column
 
 CHUNK_SIDE = {2: 512, 3: 64}
 
 
-def floats(grid: Grid, column: Column, tail: tuple[int, ...] = ()) -> Any:
+def floats(grid: ScanGrid, column: Column, tail: tuple[int, ...] = ()) -> Any:
     """A column on the grid, with NaN in empty cells. `tail` is the shape of one of its entries."""
     return _array(_OnGrid(grid, column, np.dtype(np.float32), grid.shape + tail))
 
 
-def mask(grid: Grid) -> Any:
+def mask(grid: ScanGrid) -> Any:
     return _array(_OnGrid(grid, None, np.dtype(np.bool_), grid.shape))
 
 
@@ -28,7 +28,7 @@ def mask(grid: Grid) -> Any:
 class _OnGrid:
     """What `from_array` needs of an array: a shape, a type, and slices."""
 
-    grid: Grid
+    grid: ScanGrid
     column: Column | None  # None for whether a cell has a point
     dtype: np.dtype[Any]
     shape: tuple[int, ...]

@@ -1,46 +1,20 @@
 """Phases: the vendors' symmetry codes, and the crystal frames that give them a meaning."""
 
-import bisect
-import math
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mfdask.crystal.cells import X_ALONG_A, UnitCell, is_hexagonal, unique_axis
+from mfdask.crystal.point_groups import (
+    LAUE,
+    TURNED_SPACE_GROUPS,
+    point_group_class,
+    space_group_class,
+)
+from mfdask.crystal.symmetry import laue_class
 from mfdask.errors import InputError, about
-from mfdask.manifolds.symmetry import laue_class
-
-X_ALONG_A_STAR = "x||a*"  # and z along c: Oxford
-X_ALONG_A = "x||a"  # and z along c*: EDAX (but for monoclinic phases), orix, EMsoft, DREAM3D
-
-# In the order of Oxford's codes, which count from 1.
-LAUE = ("-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m", "6/m", "6/mmm", "m-3", "m-3m")
-_LAST_SPACE_GROUP = (2, 15, 74, 88, 142, 148, 167, 176, 194, 206, 230)
-# The -31m groups, whose two-fold axes lie along a* where those of -3m1 lie along a.
-TURNED_SPACE_GROUPS = (149, 151, 153, 157, 159, 162, 163)
-_POINT_GROUPS = {
-    "-1": "1 -1",
-    "2/m": "2 m 2/m",
-    "2/m:x": "21 211 m11 2/m11",
-    "2/m:y": "20 121 1m1 12/m1",
-    "2/m:z": "112 11m 112/m",
-    "mmm": "22 222 mm2 m2m 2mm mmm",
-    "4/m": "4 -4 4/m",
-    "4/mmm": "42 422 4mm -42m -4m2 4/mmm",
-    "-3": "3 -3",
-    "-3m": "32 321 3m 3m1 -3m -3m1",
-    "-31m": "312 31m -31m",
-    "6/m": "6 -6 6/m",
-    "6/mmm": "62 622 6mm -6m2 -62m 6/mmm",
-    "m-3": "23 m3 m-3",
-    "m-3m": "43 432 -43m m3m m-3m",
-}
-_CLASS_OF = {symbol: name for name, group in _POINT_GROUPS.items() for symbol in group.split()}
-
-Lattice = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -50,7 +24,7 @@ class Phase:
     number: int
     name: str
     laue: str | None
-    lattice: Lattice | None = None
+    lattice: UnitCell | None = None
     space_group: int | None = None
     frame: str | None = None
     """The crystal frame, where it is not the one of the whole map."""
@@ -73,43 +47,13 @@ def oxford_class(code: float | None) -> str | None:
     return LAUE[int(code) - 1] if code is not None and code in range(1, 12) else None
 
 
-def point_group_class(symbol: str) -> str | None:
-    """The Laue class of a point group's symbol, or of EDAX's code."""
-    return _CLASS_OF.get("".join(symbol.lower().split()))
-
-
 def class_of(phase: Phase) -> str | None:
     """A phase's Laue class: the one that the file states, or else that of its space group."""
     return phase.laue or space_group_class(phase.space_group)
 
 
-def class_in_cell(symbol: str, cell: Lattice | None) -> str | None:
-    """As EDAX and orix mean a symbol: plain 2/m has c unique, unless the cell shows otherwise."""
-    laue = point_group_class(symbol)
-    if laue and laue.startswith("2/m"):
-        return f"2/m:{unique_axis(cell) or laue[4:] or 'z'}"
-    return laue
-
-
 def space_group(number: float | None) -> int | None:
     return int(number) if number is not None and number in range(1, 231) else None
-
-
-def space_group_class(number: int | None) -> str | None:
-    return None if number is None else LAUE[bisect.bisect_left(_LAST_SPACE_GROUP, number)]
-
-
-def lattice(values: Iterable[float | None]) -> Lattice | None:
-    """a, b, c and the angles in degrees, or None unless they span a cell."""
-    cell = tuple(float(f"{value:.7g}") for value in values if value is not None)
-    if len(cell) != 6 or not all(0 < value < 1e6 for value in cell) or max(cell[3:]) >= 180:
-        return None
-    return cell if np.linalg.det(cosines(cell)) > 1e-6 else None
-
-
-def is_hexagonal(cell: Lattice | None) -> bool:
-    """Whether a cell has the angles of a hexagonal or trigonal lattice."""
-    return cell is not None and bool(np.allclose(cell[3:], (90, 90, 120), atol=1e-3))
 
 
 def tidy(name: str) -> str:
@@ -170,14 +114,3 @@ def with_axis(phase: Phase, frame: str) -> str:
         turned = phase.laue == "-31m" or phase.space_group in TURNED_SPACE_GROUPS
         return "-3m:x" if ((phase.frame or frame) == X_ALONG_A) != turned else "-3m:y"
     return laue_class(str(phase.laue))
-
-
-def unique_axis(cell: Lattice | None) -> str | None:
-    """The axis of a monoclinic cell's one oblique angle."""
-    oblique = [axis for i, axis in enumerate("xyz") if cell and abs(cell[3 + i] - 90) > 1e-3]
-    return oblique[0] if len(oblique) == 1 else None
-
-
-def cosines(cell: Lattice) -> NDArray[np.float64]:
-    alpha, beta, gamma = (math.cos(math.radians(angle)) for angle in cell[3:])
-    return np.array([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])

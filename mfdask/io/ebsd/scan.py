@@ -16,9 +16,6 @@ ANGLES = ("phi1", "Phi", "phi2")
 BATCH = 1 << 17
 _MOST_QUALITY_COLUMNS = 64
 
-_LENGTHS = {"å": 1e-4, "nm": 1e-3, "nanometer": 1e-3, "nanometre": 1e-3, "cm": 1e4, "m": 1e6}
-_LENGTHS |= dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3)
-_LENGTHS |= dict.fromkeys(("um", "µm", "\u03bcm", "micron", "micrometer", "micrometre"), 1.0)
 _NAMES = {
     **{"detector_signal": "sem", "pattern_fit": "fit"},
     **{"confidence_index": "ci", "confidenceindex": "ci", "image_quality": "iq"},
@@ -83,11 +80,6 @@ def as_found(symmetry: str | None) -> Numbering:
         return as_declared([Phase(number, "", None) for number in numbers], seen)
 
     return numbering
-
-
-def micrometres(unit: str) -> float | None:
-    """The size of a unit of length, or None for any other word."""
-    return _LENGTHS.get(unit.strip().lower().removesuffix("s"))
 
 
 @dataclass

@@ -4,13 +4,15 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR
 from mfdask.errors import InputError, warn
+from mfdask.grid.units import micrometres
 from mfdask.io.column_titles import DEGREE, RADIAN, radians_in, split_unit
 from mfdask.io.ebsd import edax
 from mfdask.io.ebsd.field import angle_unit
 from mfdask.io.ebsd.lines import Body, cells, delimiter_of, is_comment, number, numbered_lines
-from mfdask.io.ebsd.phases import X_ALONG_A, X_ALONG_A_STAR, split_symmetry, tidy
-from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, micrometres, quality_names
+from mfdask.io.ebsd.phases import split_symmetry, tidy
+from mfdask.io.ebsd.scan import ANGLES, Points, Scan, as_found, quality_names
 from mfdask.io.options import ReadOptions
 
 _DELIMITERS = "\t;|,"

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mfdask.manifolds.symmetry import from_euler, multiply
+from mfdask.crystal.euler import from_euler
+from mfdask.crystal.quaternions import multiply
 
 _HALF = math.sqrt(0.5)
 _ABOUT_X, _ABOUT_Y = (0.0, 1.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0)

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,16 +60,20 @@ def check(
     if hexagonal:
         raise InputError("this format would skew a hexagonal grid; write .zarr or .npy")
     if not 1 <= len(grid) <= 3:
-        raise InputError(f"this format cannot hold a grid of {times(grid)}; write .zarr or .npy")
+        raise InputError(
+            f"this format cannot hold a grid of {format_shape(grid)}; write .zarr or .npy"
+        )
     if kind == "ome" and (point or dtype is not None):
         raise InputError("OME-Zarr is written for labels only; write a field as .tif or .zarr")
     matrices = {"nifti": [[3, 3]], "nrrd": [[2, 2], [3, 3]]}.get(kind, [])
     if len(point) > 1 and point not in matrices:
         others = ".nii.gz, .nrrd or .npy" if point == [3, 3] else ".npy"
-        raise InputError(f"this format cannot hold {times(point)} matrices; write {others}")
+        raise InputError(f"this format cannot hold {format_shape(point)} matrices; write {others}")
     if kind == "png":
         if sum(size > 1 for size in grid) > 2:
-            raise InputError(f"a PNG cannot hold a volume ({times(grid)}); write .tif or .nii.gz")
+            raise InputError(
+                f"a PNG cannot hold a volume ({format_shape(grid)}); write .tif or .nii.gz"
+            )
         if point not in ([], [1], [3]):
             raise InputError(f"a PNG holds 1 or 3 channels, not {point[0]}; write .tif")
         if dtype is not None and np.dtype(dtype) not in (np.uint8, np.uint16):

@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import xarray as xr
 
-from mfdask.io.arrays.axes import MILLIMETRES
+from mfdask.grid.units import MILLIMETRES
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.placement import components, frame_of, placement_of, voxels
 from mfdask.io.export.side_files import side_file

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfdask.io.arrays.axes import long_unit
+from mfdask.grid.units import long_unit
 from mfdask.io.arrays.lazy import boxes, plan_chunks
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.raster import image_axes, image_values

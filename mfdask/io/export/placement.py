@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.io.arrays.axes import MILLIMETRES
-from mfdask.io.export.raster import Axis, axis_of, grid_dims
+from mfdask.grid.units import MILLIMETRES
+from mfdask.io.export.raster import ExportAxis, axis_of, grid_dims
 from mfdask.io.export.staging import lazy_values
 
 
@@ -47,14 +47,16 @@ def placement_of(array: xr.DataArray) -> Placement:
         part = _part_of_grid(affine, axes, [array.sizes.get(dim, 1) for dim in dims])
         return Placement(affine @ part, known, np.array_equal(part, np.eye(4)))
     affine = np.eye(4)
-    for n, axis in enumerate(axis or Axis() for axis in axes):
+    for n, axis in enumerate(axis or ExportAxis() for axis in axes):
         # ITK gives a plain image these directions, so the labels will lie on top of it.
         scale = MILLIMETRES.get(axis.unit or "", 1.0) * (1 if n == 2 else -1)
         affine[n, n], affine[n, 3] = axis.step * scale, axis.start * scale
     return Placement(affine + 0.0, known)
 
 
-def _part_of_grid(affine: NDArray[Any], axes: list[Axis | None], sizes: list[int]) -> NDArray[Any]:
+def _part_of_grid(
+    affine: NDArray[Any], axes: list[ExportAxis | None], sizes: list[int]
+) -> NDArray[Any]:
     """The map from these indices to the file's. A crop keeps the attributes, and only its
     coordinates tell where it lies."""
     part = np.eye(4)

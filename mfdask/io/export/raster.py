@@ -8,12 +8,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from mfdask.io.arrays.axes import MILLIMETRES, short_unit
+from mfdask.grid.units import MILLIMETRES, short_unit
 from mfdask.io.export.staging import lazy_values
 
 
 @dataclass(frozen=True)
-class Axis:
+class ExportAxis:
     """Where an axis starts and how far it steps. `unit` is a key of MILLIMETRES, or None."""
 
     start: float = 0.0
@@ -21,7 +21,7 @@ class Axis:
     unit: str | None = None
 
 
-def axis_of(array: xr.DataArray, dim: Hashable) -> Axis | None:
+def axis_of(array: xr.DataArray, dim: Hashable) -> ExportAxis | None:
     """None unless the coordinate `dim` is there and evenly spaced."""
     if dim not in array.coords or array[dim].dtype.kind not in "iuf":
         return None
@@ -32,7 +32,7 @@ def axis_of(array: xr.DataArray, dim: Hashable) -> Axis | None:
     if not np.allclose(np.diff(positions), step, rtol=0.01, atol=0):
         return None
     unit = short_unit(array[dim].attrs.get("units"))
-    return Axis(float(positions[0]), float(step), unit if unit in MILLIMETRES else None)
+    return ExportAxis(float(positions[0]), float(step), unit if unit in MILLIMETRES else None)
 
 
 def grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:
@@ -41,10 +41,10 @@ def grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:
     return [dim for dim in order if dim in dims] if set(dims) <= set(order) else dims
 
 
-def image_axes(array: xr.DataArray) -> list[Axis]:
+def image_axes(array: xr.DataArray) -> list[ExportAxis]:
     """The two or three axes of `image_values`."""
-    axes = [axis_of(array, dim) or Axis() for dim in grid_dims(array, "zyx")]
-    return [Axis()] * (2 - len(axes)) + axes
+    axes = [axis_of(array, dim) or ExportAxis() for dim in grid_dims(array, "zyx")]
+    return [ExportAxis()] * (2 - len(axes)) + axes
 
 
 def image_values(array: xr.DataArray) -> da.Array:

@@ -8,10 +8,10 @@ import numpy as np
 import tifffile
 import xarray as xr
 
-from mfdask.io.arrays.axes import MILLIMETRES
+from mfdask.grid.units import MILLIMETRES
 from mfdask.io.arrays.lazy import boxes
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.raster import Axis, image_axes, image_values, with_alpha
+from mfdask.io.export.raster import ExportAxis, image_axes, image_values, with_alpha
 from mfdask.io.export.staging import staged
 
 _TILE = 512
@@ -43,7 +43,7 @@ def _is_ome(path: Path) -> bool:
     return path.stem.lower().endswith(".ome")
 
 
-def _write(values: da.Array, path: Path, axes: list[Axis], tags: dict[str, Any]) -> None:
+def _write(values: da.Array, path: Path, axes: list[ExportAxis], tags: dict[str, Any]) -> None:
     *grid, channels = values.shape
     tile = [min(_TILE, -(-size // 16) * 16) for size in grid[-2:]]
     names = "ZYX"[-len(grid) :]

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.io.arrays.axes import coordinate, image_field
+from mfdask.grid.spacing import coordinate
+from mfdask.io.arrays.axes import image_field
 
 Model = Literal["channels", "inverted", "rgb", "cmyk", "ycbcr", "palette"]
 

@@ -6,7 +6,7 @@ from typing import Any
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from mfdask.errors import InputError, unknown
+from mfdask.errors import InputError, unknown_choice
 from mfdask.io.arrays.axes import arrange
 from mfdask.io.arrays.lazy import check_values, decoding
 from mfdask.io.images import tiff_tags, whole
@@ -62,7 +62,7 @@ def _choose(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], lis
     numbers = [str(number) for number in range(len(series))]
     if wanted is not None:
         if wanted not in numbers:
-            raise unknown("image", wanted, numbers)
+            raise unknown_choice("image", wanted, numbers)
         return [series[int(wanted)]], [f"Read image {wanted} of the file's {len(series)}."]
     # A stack that was saved a page at a time has a series for each.
     alike = all(len(one) == 1 and one.keyframe.hash == first.keyframe.hash for one in series)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 from mfdask.io.arrays.lazy import check_values, plan_chunks
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, decide, parse_order
 
@@ -65,7 +65,7 @@ def from_components(array: xr.DataArray, order: str | None) -> xr.DataArray:
     if array.shape[-1] != 6 or not 2 <= array.ndim <= 4:
         raise InputError(
             "tensors need one to three axes for the grid and a last one of six components, "
-            f"and this array is {times(array.shape)}"
+            f"and this array is {format_shape(array.shape)}"
         )
     if array.chunks is None:
         sides = plan_chunks(array.shape, array.dtype.itemsize, [array.ndim - 1])

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 from mfdask.io.arrays.lazy import check_values, decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
@@ -40,7 +40,8 @@ def read(path: Path, order: str | None) -> xr.DataArray:
     count = math.prod(tail)
     if tail != (3, 3) and sum(size > 1 for size in (*tail, colours)) > 1:
         raise InputError(
-            f"has the shape {times(shape)}, and only one axis can follow the three of the grid; "
+            f"has the shape {format_shape(shape)}, and only one axis can follow the three of "
+            "the grid; "
             "save one volume at a time"
         )
     # NIfTI's first axis varies fastest, but for the samples of a colour.

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, times
-from mfdask.io.arrays.axes import MILLIMETRES, short_unit
+from mfdask.errors import InputError, format_shape
+from mfdask.grid.units import MILLIMETRES, short_unit
 from mfdask.io.tensors import nrrd_data
 from mfdask.io.tensors.components import sample
 from mfdask.io.tensors.nrrd_header import Header, read_header
@@ -55,7 +55,8 @@ def read(path: Path, order: str | None) -> xr.DataArray:
     others = [axis for axis in range(ndim) if axis not in grid]
     if not 1 <= len(grid) <= 3 or sum(sizes[axis] > 1 for axis in others) > 1:
         raise InputError(
-            f"has the sizes {times(sizes)} with {len(grid)} axes in space; it needs one to three "
+            f"has the sizes {format_shape(sizes)} with {len(grid)} axes in space; it needs one "
+            "to three "
             "of those, and at most one of components"
         )
     affine, unit, record = _geometry(header, grid, space, length, directions)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, WarnedNote, unknown, warn
+from mfdask.errors import InputError, WarnedNote, unknown_choice, warn
 
 # Where each entry of the matrix is among the six.
 ORDERS = {
@@ -33,7 +33,7 @@ def parse_order(word: str | None) -> str | None:
     name = str(word).strip().lower()
     choices = [*ORDERS, *_ALIASES, NO_TENSORS]
     if name not in choices:
-        raise unknown("tensor order", word, choices)
+        raise unknown_choice("tensor order", word, choices)
     return _ALIASES.get(name, name)
 
 

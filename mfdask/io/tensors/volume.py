@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.axes import coordinate
+from mfdask.grid.spacing import coordinate
 from mfdask.io.tensors.components import matrices, sample, tensor_field
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, decide, definite_share
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mfdask
-from mfdask.jobs.convert import ConvertJob
+from mfdask.commands.convert import ConvertJob
 from mfdask.jobs.session import Running
 from tests.io.ebsd import files
 from tests.io.ebsd.files import ang_text, ctf_text, read, save, square

@@ -9,8 +9,8 @@ import xarray as xr
 import zarr
 
 import mfdask
+from mfdask.commands.convert import ConvertJob
 from mfdask.io.ebsd.writers import write
-from mfdask.jobs.convert import ConvertJob
 from mfdask.jobs.session import Running
 from tests.io.ebsd.files import NICKEL, ang_text, assert_angles, ctf_text, read, save, square
 from tests.io.ebsd.test_binary import ANGLES, CPR, RADIANS, X, Y, edax, h5oina, hdf5

@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from mfdask.errors import InputError, WarnedNote, unknown, warn
+from mfdask.errors import InputError, WarnedNote, unknown_choice, warn
 from mfdask.io.ebsd.hdf5 import bruker, dream3d, edax, h5oina, kikuchipy
 from mfdask.io.ebsd.hdf5.access import dataset, groups, opened
 from mfdask.io.ebsd.scan import Scan
@@ -66,7 +66,7 @@ def _choose(names: list[str], wanted: str | None) -> str:
     matches = [name for name in names if name.lower() == word]
     matches = matches or [name for name in names if word in name.lower().split("/")]
     if len(matches) != 1:
-        raise unknown("scan", wanted, names)
+        raise unknown_choice("scan", wanted, names)
     return matches[0]
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mfdask.errors import InputError, times
+from mfdask.errors import InputError, format_shape
 from mfdask.io.ebsd.detect import natural
 from mfdask.io.ebsd.lines import number as parse_number
 from mfdask.io.ebsd.phases import tidy
@@ -105,7 +105,8 @@ def column(found: Any, shape: tuple[int, ...]) -> Source:
     """A dataset with one number a point, with or without a last axis of length 1."""
     if found.shape not in (shape, (*shape, 1)):
         raise InputError(
-            f"{found.name} has shape {times(found.shape)}, but there are {times(shape)} points"
+            f"{found.name} has shape {format_shape(found.shape)}, but there are "
+            f"{format_shape(shape)} points"
         )
     return found, (None if found.shape == shape else 0)
 
@@ -113,7 +114,9 @@ def column(found: Any, shape: tuple[int, ...]) -> Source:
 def components(found: Any, ndim: int) -> dict[str, Source]:
     """The three Euler angles in the last axis of one dataset."""
     if found.ndim != ndim or found.shape[-1] != 3:
-        raise InputError(f"{found.name} has shape {times(found.shape)}, not three angles a point")
+        raise InputError(
+            f"{found.name} has shape {format_shape(found.shape)}, not three angles a point"
+        )
     return {name: (found, i) for i, name in enumerate(ANGLES)}
 
 
@@ -156,7 +159,9 @@ def batches(
     angles = sources["phi1"][0]
     claimed = math.prod(angles.shape) * angles.dtype.itemsize
     if claimed > _BEST_COMPRESSION * angles.id.get_storage_size() + (1 << 20):
-        raise InputError(f"{angles.name} claims {times(shape)} points that the file does not hold")
+        raise InputError(
+            f"{angles.name} claims {format_shape(shape)} points that the file does not hold"
+        )
     # The file is closed by the time the points are wanted, so only names are kept.
     names = {key: (found.name, part) for key, (found, part) in sources.items()}
     return _batches(angles.file.filename, names, shape, finish)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
+from mfdask.crystal.point_groups import space_group_class
 from mfdask.errors import InputError, WarnedNote, warn
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
-from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.scan import Points, Scan, check_raster, raster
 from mfdask.io.options import ReadOptions
 
@@ -73,5 +75,5 @@ def _beam(group: Any, axis: str) -> Any:
 def _phase(number: int, entry: Any) -> Phase:
     group = phases.space_group(access.number(entry, "IT"))
     name = phases.tidy(access.text(entry, "Name", "Formula"))
-    cell = phases.lattice(access.numbers(entry, "LatticeConstants"))
-    return Phase(number, name, phases.space_group_class(group), cell, group)
+    cell = unit_cell(access.numbers(entry, "LatticeConstants"))
+    return Phase(number, name, space_group_class(group), cell, group)

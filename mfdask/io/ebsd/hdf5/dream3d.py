@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mfdask.errors import InputError, times
+from mfdask.crystal.cells import X_ALONG_A, unit_cell
+from mfdask.errors import InputError, format_shape
 from mfdask.io.ebsd import edax, phases
 from mfdask.io.ebsd.field import angle_unit
 from mfdask.io.ebsd.hdf5 import access, h5oina
-from mfdask.io.ebsd.phases import X_ALONG_A, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.scan import Points, Scan, as_declared, as_found, check_raster, raster
 from mfdask.io.options import ReadOptions
 
@@ -37,7 +38,8 @@ def scan(group: Any, options: ReadOptions) -> Scan:
     cells = check_raster(0, size, step)
     if tuple(cells.values()) != shape[::-1]:
         raise InputError(
-            f"the geometry has {times(cells.values())} cells, but the angles {times(shape[::-1])}"
+            f"the geometry has {format_shape(cells.values())} cells, but the angles "
+            f"{format_shape(shape[::-1])}"
         )
     for name, titles in {"phase": ("Phases", "Phase"), "mask": ("Mask",)}.items():
         if (found := access.dataset(group, *titles)) is not None:
@@ -91,7 +93,7 @@ def _phases(container: Any) -> list[Phase]:
                     i,
                     phases.tidy(names[i]),
                     _CLASSES[int(code)] if code is not None and code in range(11) else None,
-                    phases.lattice(constants[6 * i : 6 * i + 6]),
+                    unit_cell(constants[6 * i : 6 * i + 6]),
                 )
                 for i, code in enumerate(codes)
                 if i

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mfdask.crystal.cells import X_ALONG_A, unit_cell
 from mfdask.errors import warn
 from mfdask.io.ebsd import edax, frames, phases
 from mfdask.io.ebsd.field import angle_unit
 from mfdask.io.ebsd.hdf5 import access
-from mfdask.io.ebsd.phases import X_ALONG_A, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.scan import Points, Scan, as_found, check_raster, raster
 from mfdask.io.ebsd.vendors import edax_attrs
 from mfdask.io.options import ReadOptions
@@ -94,7 +95,7 @@ def _aligned(phase: Phase, alignment: str, usual: str) -> Phase:
 
 def _phase(number: int, entry: Any) -> Phase:
     parts = ("a", "b", "c", "alpha", "beta", "gamma")
-    cell = phases.lattice(access.number(entry, f"Lattice Constant {part}") for part in parts)
+    cell = unit_cell(access.number(entry, f"Lattice Constant {part}") for part in parts)
     # As in "Cubic (Oh) [m3m]".
     symbol = re.search(r"\[(.+)\]", access.text(entry, "Laue Group", "Point Group"))
     code = access.text(entry, "LGsymID", "Symmetry", "PGsymID") or (symbol[1] if symbol else "")

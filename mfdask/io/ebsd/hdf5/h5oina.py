@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
 from mfdask.errors import InputError
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
-from mfdask.io.ebsd.phases import X_ALONG_A_STAR, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.qualities import H5OINA
 from mfdask.io.ebsd.scan import Points, Scan, check_raster, raster
 from mfdask.io.ebsd.vendors import aztec_attrs
@@ -87,7 +88,7 @@ def _phase(number: int, entry: Any) -> Phase:
         number,
         phases.tidy(access.text(entry, "Phase Name")),
         phases.oxford_class(access.number(entry, "Laue Group")),
-        phases.lattice(access.numbers(entry, "Lattice Dimensions") + angles),
+        unit_cell(access.numbers(entry, "Lattice Dimensions") + angles),
         phases.space_group(access.number(entry, "Space Group")),
     )
 

@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from mfdask.crystal.cells import X_ALONG_A, unit_cell
+from mfdask.crystal.point_groups import class_in_cell, space_group_class
+from mfdask.grid.units import micrometres
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
-from mfdask.io.ebsd.phases import X_ALONG_A, Phase
-from mfdask.io.ebsd.scan import ANGLES, Points, Scan, micrometres
+from mfdask.io.ebsd.phases import Phase
+from mfdask.io.ebsd.scan import ANGLES, Points, Scan
 from mfdask.io.options import ReadOptions
 
 _INSIDE_KIKUCHIPY = "/EBSD/CrystalMap/crystal_map"
@@ -60,8 +63,8 @@ def scan(group: Any, options: ReadOptions) -> Scan:
 
 
 def _phase(number: int, entry: Any) -> Phase:
-    cell = phases.lattice(access.numbers(entry, "structure/lattice/abcABG"))
+    cell = unit_cell(access.numbers(entry, "structure/lattice/abcABG"))
     group = phases.space_group(access.number(entry, "space_group"))
-    laue = phases.class_in_cell(access.text(entry, "point_group"), cell)
+    laue = class_in_cell(access.text(entry, "point_group"), cell)
     name = phases.tidy(access.text(entry, "name"))
-    return Phase(number, name, laue or phases.space_group_class(group), cell, group)
+    return Phase(number, name, laue or space_group_class(group), cell, group)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mfdask.errors import InputError, unknown
+from mfdask.errors import InputError, unknown_choice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +26,6 @@ def write(field: "xr.DataArray", path: Path | str, suffix: str | None = None) ->
     path = Path(path)
     suffix = (suffix or path.suffix).lower()
     if suffix not in SUFFIXES:
-        raise unknown("EBSD format", suffix, SUFFIXES)
+        raise unknown_choice("EBSD format", suffix, SUFFIXES)
     check_grid(suffix, field.ndim - 1, field.attrs.get("hexagonal"))
     (ctf if suffix == ".ctf" else ang).write(field, path)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from mfdask.crystal.euler import to_euler
 from mfdask.errors import InputError
 from mfdask.io.ebsd import edax, frames, phases
 from mfdask.io.ebsd.phases import Phase
@@ -30,7 +31,7 @@ def write(field: xr.DataArray, path: Path) -> None:
                 columns.setdefault("ci", columns.pop("mad"))
             quaternions, numbers = frames.turned(values, turns)
             indexed = numbers > 0
-            angles = np.where(indexed, frames.to_euler(quaternions), edax.NO_ANGLE)
+            angles = np.where(indexed, to_euler(quaternions), edax.NO_ANGLE)
             # A negative index would undo the clean-up that filled a point.
             confidence = np.where(indexed, np.fmax(columns.get("ci", 1), 0), -1)
             table = [

@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from mfdask.crystal.cells import X_ALONG_A_STAR
+from mfdask.crystal.euler import to_euler
+from mfdask.crystal.point_groups import LAUE, TURNED_SPACE_GROUPS, space_group_class
 from mfdask.errors import InputError
 from mfdask.io.ebsd import frames, phases
 from mfdask.io.ebsd.ctf import MAD_IS_CI
-from mfdask.io.ebsd.phases import TURNED_SPACE_GROUPS, X_ALONG_A_STAR, Phase
+from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.writers import printer
 from mfdask.io.ebsd.writers.raster import Raster
 
@@ -40,7 +43,7 @@ def write(field: xr.DataArray, path: Path) -> None:
                 *((columns[axis], raster.decimals) for axis in axes),
                 (columns.get("bands", 0), 0),
                 (error, 0),
-                *((angles, 4) for angles in np.degrees(frames.to_euler(quaternions))),
+                *((angles, 4) for angles in np.degrees(to_euler(quaternions))),
                 (columns.get("mad", 0), 4),
                 (columns.get("bc", 0), 0),
                 (columns.get("bs", 0), 0),
@@ -68,7 +71,7 @@ def _header(raster: Raster, declared: list[Phase], axes: list[str]) -> list[str]
 
 def _phase_line(phase: Phase) -> str:
     laue = str(phase.laue).partition(":")[0]
-    group = phase.space_group if phases.space_group_class(phase.space_group) == laue else None
+    group = phase.space_group if space_group_class(phase.space_group) == laue else None
     # The Laue code cannot tell -31m from -3m1, so the space group must.
     if laue == "-3m" and (group in TURNED_SPACE_GROUPS) != (phase.laue == "-3m:x"):
         group = _P_31M if phase.laue == "-3m:x" else None
@@ -79,4 +82,4 @@ def _phase_line(phase: Phase) -> str:
         )
     cell = [f"{value:.7g}" for value in phase.lattice or ()]
     fields = ";".join(cell[:3]), ";".join(cell[3:]), printer.plain_name(phase)
-    return "\t".join([*fields, str(phases.LAUE.index(laue) + 1), str(group or 0)])
+    return "\t".join([*fields, str(LAUE.index(laue) + 1), str(group or 0)])

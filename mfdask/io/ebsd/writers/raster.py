@@ -11,10 +11,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd.axis import Axis
+from mfdask.grid.units import micrometres
+from mfdask.io.ebsd.axis import ScanAxis
 from mfdask.io.ebsd.lazy import CHUNK_SIDE
 from mfdask.io.ebsd.qualities import DIMENSIONLESS, with_degrees
-from mfdask.io.ebsd.scan import BATCH, micrometres
+from mfdask.io.ebsd.scan import BATCH
 from mfdask.io.ebsd.spool import Column
 from mfdask.io.scratch import scratch_folder
 
@@ -34,7 +35,7 @@ class Raster:
         self.in_micrometres = True
         self.axes = {name: self._axis(i) for i, name in enumerate("zyx"[-len(self.dims) :])}
 
-    def _axis(self, position: int) -> Axis:
+    def _axis(self, position: int) -> ScanAxis:
         dim, count = self.dims[position], self.shape[position]
         steps = self.field.attrs.get("step") or ()
         usual = math.sqrt(3) / 2 if self.hexagonal and dim == self.dims[-2] else 1.0
@@ -42,13 +43,13 @@ class Raster:
         scale = micrometres(str(self.field[dim].attrs.get("units", "")))
         self.in_micrometres &= scale is not None
         if dim not in self.field.coords:
-            return Axis(0.0, step, count)
+            return ScanAxis(0.0, step, count)
         if self.field[dim].dtype.kind not in "iuf":
             raise InputError(f"the coordinates along {dim} are not numbers")
         values = self.field[dim].values.astype(np.float64) * (scale or 1.0)
         if count > 1:
             step = float(f"{(values[-1] - values[0]) / (count - 1):.9g}")
-        axis = Axis(float(values[0]), step, count)
+        axis = ScanAxis(float(values[0]), step, count)
         if not np.abs(axis.positions() - values).max() < 0.05 * abs(step):
             raise InputError(f"the coordinates along {dim} are not evenly spaced")
         return axis

@@ -1,0 +1,1 @@
+"""The commands that run no long job: `convert`, `info`, `plot` and `report`."""

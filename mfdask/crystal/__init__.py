@@ -1,0 +1,1 @@
+"""Crystal orientations: quaternions, Euler angles, Laue classes, unit cells and misorientations."""

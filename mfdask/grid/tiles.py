@@ -1,0 +1,98 @@
+"""The geometry of tiles: their shape, which of them a block has, and pixels in tile order."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.compiled.lanes import LANES
+from mfdask.grid.boxes import Box, Shape, covering, extent, relative
+
+# A row is one, two or four whole vectors, and a tile at most 64, so that bit masks describe it.
+_TILES = {1: (4 * LANES,), 2: (16, 2 * LANES), 3: (8, 8, LANES)}
+
+
+@lru_cache
+def tile_shape(shape: Shape) -> Shape:
+    """The tile of a field with this grid. It depends on nothing else, the chunks least of all."""
+    *outer, row = _TILES[len(shape)]
+    return (*(min(side, n) for side, n in zip(outer, shape, strict=False)), row)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The tiles that cover the pixels `box` of a grid of this `shape`, numbered in C order."""
+
+    shape: Shape
+    box: Box
+
+    @cached_property
+    def tile(self) -> Shape:
+        return tile_shape(self.shape)
+
+    @cached_property
+    def tiles(self) -> Box:
+        return covering(self.box, self.tile)
+
+    @property
+    def counts(self) -> Shape:
+        return extent(self.tiles)
+
+    @property
+    def tile_size(self) -> int:
+        return math.prod(self.tile)
+
+    def numbers(self, box: Box) -> NDArray[np.intp]:
+        """The numbers of the tiles that cover the pixels `box`, as a grid."""
+        return self._numbers[relative(covering(box, self.tile), self.tiles)].copy()
+
+    @cached_property
+    def _numbers(self) -> NDArray[np.intp]:
+        return np.arange(math.prod(self.counts)).reshape(self.counts)
+
+    def slabs(self, least: int) -> Iterator["Tiling"]:
+        """The same tiles, cut along the first axis into parts of at `least` that many."""
+        step = -(-least // math.prod(self.counts[1:])) * self.tile[0]
+        along, *rest = self.box
+        for start in range(self.tiles[0].start * self.tile[0], along.stop, step):
+            part = slice(max(start, along.start), min(start + step, along.stop))
+            yield Tiling(self.shape, (part, *rest))
+
+    def _within_whole_tiles(self) -> tuple[Shape, Box]:
+        whole = tuple(
+            slice(s.start * t, s.stop * t) for s, t in zip(self.tiles, self.tile, strict=True)
+        )
+        return extent(whole), relative(self.box, whole)
+
+    def split(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """(*box, *point) as (tiles, tile size, *point), filled up with zeros."""
+        ndim = len(self.shape)
+        point = pixels.shape[ndim:]
+        whole, part = self._within_whole_tiles()
+        if whole != pixels.shape[:ndim]:
+            padded = np.zeros(whole + point, pixels.dtype)
+            padded[part] = pixels
+            pixels = padded
+        paired = [n for pair in zip(self.counts, self.tile, strict=True) for n in pair]
+        order = [*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2), 2 * ndim]
+        return pixels.reshape(*paired, -1).transpose(order).reshape(-1, self.tile_size, *point)
+
+    def join(self, tiles: NDArray[Any]) -> NDArray[Any]:
+        """The inverse of `split`, for one number per pixel."""
+        ndim = len(self.shape)
+        whole, part = self._within_whole_tiles()
+        order = [axis + half for axis in range(ndim) for half in (0, ndim)]
+        return tiles.reshape(self.counts + self.tile).transpose(order).reshape(whole)[part]
+
+
+def pack_bits(flags: NDArray[np.bool_]) -> NDArray[np.uint16]:
+    """(tiles, tile size) flags as one 16-bit word per vector."""
+    return np.packbits(np.ascontiguousarray(flags), axis=-1, bitorder="little").view(np.uint16)
+
+
+def unpack_bits(words: NDArray[np.uint16]) -> NDArray[np.bool_]:
+    return np.unpackbits(words.view(np.uint8), axis=-1, bitorder="little").view(np.bool_)

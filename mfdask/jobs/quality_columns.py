@@ -1,0 +1,41 @@
+"""The quality columns for a cleaned map. A result does not keep them, so its input is read."""
+
+import logging
+
+import xarray as xr
+
+from mfdask.errors import InputError
+from mfdask.grain_finding.cleaning import KEPT
+from mfdask.io.options import ReadOptions
+from mfdask.jobs.arrays import as_array, as_dask
+
+log = logging.getLogger(__name__)
+
+
+def with_qualities(result: xr.Dataset) -> xr.Dataset:
+    """The result with its input's columns as coordinates, if that file is still there."""
+    path, grid = result.attrs["input"], result["grain_id"]
+    if not path:
+        return result
+    try:
+        field = as_array(path, ReadOptions(**result.attrs["input_options"]))
+        if field.shape[:-1] != grid.shape or not _has_the_kept_points(field, result):
+            raise InputError(f"{path} is now another map")
+    except InputError as error:
+        log.warning(f"The cleaned map gets no quality columns: {error}")
+        return result
+    return result.assign_coords(
+        {
+            name: column.variable
+            for name, column in field.coords.items()
+            if column.dims == grid.dims and name not in result.variables
+        }
+    )
+
+
+def _has_the_kept_points(field: xr.DataArray, result: xr.Dataset) -> bool:
+    """Return whether the points that cleaning left alone are still the same in `field`."""
+    ndim = field.ndim - 1
+    now, before = (as_dask(each, ndim)[..., :4] for each in (field, result["orientation"]))
+    same = abs((now * before).sum(axis=-1)) > (1 - 1e-5) * (now * now).sum(axis=-1) ** 0.5
+    return bool((same | (as_dask(result["status"], ndim) != KEPT)).all().compute())

@@ -1,0 +1,1 @@
+"""Everything that only `label` needs: its options, passes, tasks, memory costs and result."""

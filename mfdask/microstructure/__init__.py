@@ -1,0 +1,1 @@
+"""Everything that only `grains` needs: its options, passes, tasks and result."""
