@@ -37,7 +37,8 @@ def many_priors(folder: Path, small: bool) -> Iterator[Comparison]:
 def _bare(image: np.ndarray, priors: np.ndarray, iterations: int) -> np.ndarray:
     shape = image.shape[:2]
     weights, box = parse_weights("uniform:5", Grid(shape)), tuple(slice(0, n) for n in shape)
-    block = Block(Model(mfdask.Euclidean(), priors, weights, weights), shape, box, box)
+    model = Model(manifold=mfdask.Euclidean(), priors=priors, weights=weights, init_weights=weights)
+    block = Block(model, shape, box, box)
     passes.start(block, Evidence(image / np.float32(255), np.ones(shape, bool)), [], iterations)
     passes.iterate(block, [], 0, iterations)
     return block.labels()

@@ -28,12 +28,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    # Dask, xarray and numba take a second to import, which `mfdask --help` must not pay.
-    if name not in __all__:
-        raise AttributeError(f"module 'mfdask' has no attribute {name!r}")
-    module = "mfdask.manifolds" if name[0].isupper() else "mfdask.api"
-    return getattr(import_module(module), name)
+# A type checker that saw this function would accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        # Dask, xarray and numba take a second to import, and `mfdask --help` must not wait for it.
+        if name not in __all__:
+            raise AttributeError(f"module 'mfdask' has no attribute {name!r}")
+        module = "mfdask.manifolds" if name[0].isupper() else "mfdask.api"
+        return getattr(import_module(module), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,8 @@
-"""The Python interface: xarray in, xarray out."""
+"""The Python interface: xarray in, xarray out.
+
+The signatures are written out so that editors and type checkers can read them. A test holds them
+equal to the declared options.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,66 +10,78 @@ from typing import Any
 
 import xarray as xr
 
-from mfdask.io.options import ReadOptions
+from mfdask.io.options import AngleUnit, ReadOptions, TensorOrder
 from mfdask.jobs.arrays import as_array
-from mfdask.jobs.session import Running
+from mfdask.jobs.life_cycle import run_job
+from mfdask.jobs.options import ManifoldName
 from mfdask.labelling.job import LabelJob
-from mfdask.labelling.model import Method
+from mfdask.labelling.options import SampleMean, Variant
 from mfdask.manifolds import Manifold
 from mfdask.microstructure.job import GrainsJob
-from mfdask.microstructure.screening import GrainMethod
 
 
 def open(
     path: Any,
     *,
     variable: str | None = None,
-    tensor_order: str | None = None,
+    tensor_order: TensorOrder | None = None,
     symmetry: str | None = None,
     columns: str | None = None,
-    angle_unit: str | None = None,
+    angle_unit: AngleUnit | None = None,
     z_step: float | None = None,
 ) -> xr.DataArray:
-    """Open a file as a lazy field, which knows its manifold, its coordinates and its mask.
+    """Open a file as a lazy field that knows its manifold, its coordinates and its mask.
 
     Parameters
     ----------
     path
         A file, a folder of EBSD slices, a Zarr store (also at ``s3://``), or an orix CrystalMap.
     variable
-        Which variable, image series or scan to take, where the file has several.
+        Which variable, image series or EBSD scan to read, if the file has several.
     tensor_order
-        The order of a tensor's six components, where the data leave it unclear: ``"upper"``
-        (FSL), ``"lower"`` (ANTs, DIPY) or ``"diag"`` (MRtrix).
+        The order of a tensor's six components: ``"upper"`` (FSL), ``"lower"`` (ANTs, DIPY) or
+        ``"diag"`` (MRtrix). With ``"none"`` they are six plain channels. By default the order is
+        found from the data.
     symmetry
-        The Laue class of each phase, as in ``"m-3m,6/mmm"``, in place of the file's.
+        The Laue class of each crystal phase, as in ``"m-3m,6/mmm"``, or one class for all phases.
+        It overrides what the file says.
     columns
-        The columns of an Euler table without names, as in ``"phi1,Phi,phi2,x,y,phase"``.
+        The columns of a table of Euler angles that has no header, as in
+        ``"phi1,Phi,phi2,x,y,phase"``.
     angle_unit
-        ``"degrees"`` or ``"radians"``, where an EBSD file does not say.
+        The unit of the Euler angles in an EBSD file: ``"degrees"`` or ``"radians"``. It overrides
+        the usual unit of the format.
     z_step
         The distance between the slices of a stack, in the unit of x and y.
 
     Returns
     -------
     xarray.DataArray
-        The grid's dimensions, then those of one pixel. Integer images stay integers.
+        The field. Its dimensions are those of the grid, and then those of one pixel. An image of
+        integers keeps its type.
 
     Raises
     ------
     InputError
         If the file cannot be read.
+
+    Examples
+    --------
+    >>> import mfdask
+    >>> from PIL import Image
+    >>> Image.new("RGB", (60, 40), "orange").save("photo.png")
+    >>> field = mfdask.open("photo.png")
+    >>> dict(field.sizes)
+    {'y': 40, 'x': 60, 'channel': 3}
     """
-    return as_array(
-        path, ReadOptions(variable, tensor_order, symmetry, columns, angle_unit, z_step)
-    )
+    return as_array(path, ReadOptions.take(dict(locals())))
 
 
 def label(
     field: Any,
     priors: Any = None,
     *,
-    manifold: str | Manifold | None = None,
+    manifold: ManifoldName | Manifold | None = None,
     weights: str = "uniform:3",
     init_weights: str | None = None,
     epsilon: float = 1e-10,
@@ -73,17 +89,17 @@ def label(
     max_iterations: int = 1000,
     cutoff: float | None = None,
     scale: float = 1.0,
-    variant: str = "paper",
+    variant: Variant = "paper",
     mask: Any = None,
     seed: int = 0,
     polish: bool = False,
     refine: bool = False,
     samples: Sequence[Any] | None = None,
-    sample_mean: str = "riemannian",
+    sample_mean: SampleMean = "riemannian",
     ndim: int | None = None,
     symmetry: str | None = None,
     phase_distance: float | None = None,
-    tensor_order: str | None = None,
+    tensor_order: TensorOrder | None = None,
     table: bool = False,
     soft: bool = False,
     objective: bool = False,
@@ -97,101 +113,130 @@ def label(
     scheduler: Any = None,
     cluster: str | os.PathLike[str] | Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Give each pixel the label of a prior, by the iterative multiplicative filter.
+    """Label an image or a volume with the iterative multiplicative filter.
+
+    Each pixel gets the label of one prior. A prior is a typical value of a class, such as a colour
+    or a diffusion tensor. The filter prefers priors that are close to the pixel, and labels that
+    the pixel's neighbours have.
 
     Parameters
     ----------
     field
-        An xarray, Dask or NumPy array, or a path: a grid of 1 to 3 axes, then the axes of one
-        pixel. NaN marks a missing pixel, which is labelled from its neighbours. 8- and 16-bit
-        integers are scaled to [0, 1].
+        An xarray, Dask or NumPy array, or a path. Its first one to three axes are the grid, and
+        the others form one pixel. NaN marks a missing pixel, which is labelled from its
+        neighbours. Integers of 8 and 16 bits are scaled to [0, 1].
     priors
-        An array of shape (K, \\*pixel); a .npy or .csv file; an earlier result; a number to find in
-        the data; ``"cube:8"``; ``"cover:10"``; or scribbles, an integer image that is 0 where
-        nothing is marked. None for distances, probabilities and logits.
+        How many priors to learn from the data, such as 20. It can also be an array or a .npy or
+        .csv file with one prior per row, an earlier result, ``"cube:8"`` for 8 values per colour
+        channel, ``"cover:10"`` for pixels that are at least 10 apart, or scribbles: an image of
+        class numbers that is 0 where nothing is marked. Distances, probabilities and logits take
+        no priors.
     manifold
-        ``"euclidean"``, ``"cielab"``, ``"spd"``, ``"texture"``, ``"orientation"``,
-        ``"distances"``, ``"probabilities"``, ``"logits"``, or a `Manifold`. By default what the
-        field says, else Euclidean.
-    weights, init_weights
-        The neighbourhood of the iteration (ρ) and of the start (α, by default ρ):
-        ``"uniform:5"``, ``"gaussian:0.8"``, ``"gaussian:2mm"``, ``"gaussian:0.5x1x1,size=3"`` or
-        ``"nonlocal:neighbors=7,window=11"``. Wider ones give larger regions.
+        What a pixel is, which decides how distances are measured: ``"euclidean"``, ``"cielab"``,
+        ``"spd"``, ``"texture"``, ``"orientation"``, ``"distances"``, ``"probabilities"``,
+        ``"logits"``, or a `Manifold`. By default it is what the field says, or else Euclidean.
+    weights
+        The neighbourhood over which labels are averaged, which the paper calls ρ. A wider one
+        gives larger regions. Examples are ``"uniform:5"``, ``"gaussian:0.8"``, ``"gaussian:2mm"``,
+        ``"gaussian:0.5x1x1,size=3"`` and ``"nonlocal:neighbors=7,window=11"``.
+    init_weights
+        The neighbourhood over which the distances are averaged before the first iteration, which
+        the paper calls α. By default it is the same as `weights`.
     epsilon
-        The floor of the assignment, from 0 to below 1/K. A smaller one smooths more.
-    tolerance, max_iterations
-        Stop when the mean entropy is below the first, when nothing changes, or at the second.
+        The least probability that a label keeps in a pixel. It can be 0, and must be below 1/K for
+        K priors. A smaller one smooths more.
+    tolerance
+        The filter stops when the mean entropy of the pixels' label probabilities is below this. It
+        also stops when nothing changes any more.
+    max_iterations
+        The filter stops after this many iterations, with a warning, even if it has not converged.
     cutoff
-        Distances count only up to this, so that outliers favour no label and far priors cost
-        nothing. For orientations it is a misorientation in degrees; 15 is usual.
+        Larger distances count as this much, so that an outlier favours no label and far priors
+        cost no time. For orientations it is a misorientation in degrees, and 15 is usual.
     scale
-        Multiplies the distances. Larger values, up to a few hundred, trust the data more.
+        A factor for all distances. A larger one, up to a few hundred, follows the data more and
+        smooths less.
     variant
-        ``"paper"``, ``"apss"``, ``"additive"``, ``"apss+additive"``, or a baseline: ``"nearest"``
-        prior, or ``"simple"`` labeling, which smooths with the weights and takes the nearest.
+        Which form of the filter to run: ``"paper"``, ``"apss"``, ``"additive"`` or
+        ``"apss+additive"``. Two baselines do not iterate: ``"nearest"`` takes each pixel's nearest
+        prior, and ``"simple"`` first smooths with the weights.
     mask
-        An array or file on the grid, non-zero inside the domain. Other pixels get the label -1.
+        An array or file on the same grid. Pixels where it is 0 are left out, and get the label -1.
     seed
-        For the sample in which priors are found.
+        The random seed for the sample of pixels from which priors are learned.
     polish
-        Remove the seams that the filter leaves along borders under strong noise.
+        Whether to remove the thin strips of wrong labels that strong noise leaves along borders.
     refine
-        Alternate the filter with moving each prior to the mean of its region.
-    samples, sample_mean
-        In place of `priors`: one example field or file per label, whose ``"riemannian"`` or
-        ``"arithmetic"`` mean is its prior.
+        Whether to move each prior to the mean of its region and filter again, until the priors
+        settle.
+    samples
+        One example field or file for each label, whose mean becomes a prior. Give either this or
+        `priors`.
+    sample_mean
+        Which mean of each of the `samples` to take: ``"riemannian"`` or ``"arithmetic"``.
     ndim
-        How many axes the grid has, where neither the field nor the priors say.
-    symmetry, phase_distance
-        For orientations: see `Orientation`.
+        How many axes the grid has, if neither the field nor the priors say.
+    symmetry
+        For orientations, the Laue class of each crystal phase, as in ``"m-3m,6/mmm"``.
+    phase_distance
+        For orientations, the distance between two different crystal phases. By default it is 1.
     tensor_order
-        For an array of six components per tensor: see `open`.
-    table, soft, objective
-        Add to the result each label's volume and mean; what ``result.mf.assignment()`` needs;
-        F(W) after each iteration.
-    output, overwrite, resume
-        A .zarr path or URL to write the result to, with a checkpoint beside it until it is done.
-        An existing one is refused without `overwrite`; `resume` goes on from a checkpoint.
-    chunks, iterations_per_pass
-        Planned by default. Chunks are rounded up to whole tiles. Neither changes the result.
-    workers, memory
-        Cores, and the budget for the whole job, such as ``"2GB"``. By default, what there is.
-    scheduler, cluster
-        ``"threads"``, ``"processes"``, a Client or an address; or a profile of a batch system.
-        By default the current Dask client, else threads.
+        The order of the components, if a tensor is given as six numbers. `open` lists the orders.
+    table
+        Whether to add each label's volume and mean to the result.
+    soft
+        Whether to keep the filter's final state, from which ``result.mf.assignment()`` computes
+        each pixel's label probabilities.
+    objective
+        Whether to record the paper's objective function F(W) after each iteration.
+    output
+        A .zarr path or URL to write the result to. A checkpoint lies beside it until the job ends.
+    overwrite
+        Whether to replace an existing `output`. The old one stays until the new one is complete.
+    resume
+        Whether to continue an interrupted job from its checkpoint, if there is one.
+    chunks
+        The size of a chunk in pixels, as one number or one for each axis. It is rounded up to
+        whole tiles. By default it is chosen to fit the memory. It does not change the result.
+    iterations_per_pass
+        The most iterations between two checkpoints. It does not change the result.
+    workers
+        How many cores to use. By default all are used.
+    memory
+        The most memory that the whole job may use, such as ``"2GB"``. By default it is what is
+        free.
+    scheduler
+        Where the work runs: ``"threads"``, ``"processes"``, a Dask client, or the address of a
+        scheduler. By default it is the current Dask client, or else threads.
+    cluster
+        A profile that says how to get workers from a batch system, as a TOML file or a dictionary.
 
     Returns
     -------
     xarray.Dataset
-        ``labels`` on the field's grid and coordinates, ``priors``, and ``entropy``, with the
-        attributes ``iterations``, ``converged`` and ``stop_reason``. It is lazy with an `output`,
-        and in memory without one.
+        It holds ``labels`` on the field's grid and coordinates, ``priors`` and ``entropy``. The
+        attributes ``iterations``, ``converged`` and ``stop_reason`` say how the run ended. With an
+        `output` it is lazy, and without one it is in memory.
 
     Raises
     ------
     InputError
         If the input or a parameter cannot be used.
+
+    Examples
+    --------
+    The left half of this image is red and the right half is blue, but for one wrong pixel.
+
+    >>> import mfdask
+    >>> import numpy as np
+    >>> red, blue = [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]
+    >>> image = np.array([[red] * 4 + [blue] * 4] * 5)
+    >>> image[2, 1] = blue
+    >>> result = mfdask.label(image, [red, blue])
+    >>> result["labels"].values[2].tolist()
+    [0, 0, 0, 0, 1, 1, 1, 1]
     """
-    return LabelJob(
-        field,
-        priors,
-        samples=samples,
-        manifold=manifold,
-        mask=mask,
-        ndim=ndim,
-        phase_distance=phase_distance,
-        table=table,
-        soft=soft,
-        reading=ReadOptions(tensor_order=tensor_order, symmetry=symmetry),
-        method=Method(
-            *(weights, init_weights, epsilon, tolerance, max_iterations, cutoff, scale, variant),
-            *(polish, refine, objective, seed, sample_mean),
-        ),
-        running=Running(
-            *(output, overwrite, resume, chunks, iterations_per_pass),
-            *(workers, memory, scheduler, cluster),
-        ),
-    ).run()
+    return run_job(LabelJob, locals())
 
 
 def grains(
@@ -213,46 +258,82 @@ def grains(
     scheduler: Any = None,
     cluster: str | os.PathLike[str] | Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Find the grains of an EBSD map, clean it, and measure the grains and their boundaries.
+    """Find the grains of an EBSD map, clean the map, and measure the grains and their boundaries.
+
+    Neighbouring points with similar orientations form a grain. Unindexed and misindexed points are
+    then given to the grains around them.
 
     Parameters
     ----------
     field
-        A path, an orix CrystalMap, or an array: a grid of 2 or 3 axes, then a quaternion
-        (w, x, y, z) and optionally its phase, from 1. NaN marks an unindexed point.
+        A path, an orix CrystalMap, or an array. An array has a grid of two or three axes, and then
+        an axis with a quaternion (w, x, y, z) and optionally its phase, counted from 1. NaN marks
+        an unindexed point.
     threshold
-        The misorientation, in degrees, that parts two grains. 2 to 15 is usual.
+        The grain boundary threshold angle, in degrees. Values from 2 to 15 are usual.
     min_size
-        A grain of fewer pixels is given to the neighbour with which it shares the most border.
+        A grain with fewer pixels joins the neighbour with which it has the longest boundary.
     smoothing
-        The length, in pixels, over which a border is straightened where it runs through bad
-        points; at most 5. Good points never change sides.
+        The length in pixels over which a boundary is straightened where it runs through unindexed
+        or misindexed points. The limit is 5. Well-indexed points never change sides.
     quality
-        What a point needs to count as indexed, such as ``"ci>0.1"`` or ``"mad<1.2,bc>40"``.
+        A condition such as ``"ci>0.1"`` or ``"mad<1.2,bc>40"``. Points that do not meet it are
+        treated as unindexed.
     max_gap
-        The widest gap, in pixels, that is filled; at most 50. Wider ones stay wholly empty.
+        The widest unindexed gap that is filled, in pixels. Wider ones stay wholly empty. The limit
+        is 50.
     mask
-        An array or file on the grid, non-zero inside the domain.
+        An array or file on the same grid. Pixels where it is 0 are left out.
     symmetry
-        The Laue class of each phase, as in ``"m-3m,6/mmm"``, in place of the field's.
-    output, overwrite, resume, chunks, workers, memory, scheduler, cluster
-        As for `label`.
+        The Laue class of each crystal phase, as in ``"m-3m,6/mmm"``, or one class for all phases.
+        It overrides what the field says.
+    output
+        A .zarr path or URL to write the result to. A checkpoint lies beside it until the job ends.
+    overwrite
+        Whether to replace an existing `output`. The old one stays until the new one is complete.
+    resume
+        Whether to continue an interrupted job from its checkpoint, if there is one.
+    chunks
+        The size of a chunk in pixels, as one number or one for each axis. By default it is chosen
+        to fit the memory. It does not change the result.
+    workers
+        How many cores to use. By default all are used.
+    memory
+        The most memory that the work on the chunks may use, such as ``"2GB"``. By default it is
+        what is free. The tables of the grains need memory beyond this.
+    scheduler
+        Where the work runs: ``"threads"``, ``"processes"``, a Dask client, or the address of a
+        scheduler. By default it is the current Dask client, or else threads.
+    cluster
+        A profile that says how to get workers from a batch system, as a TOML file or a dictionary.
 
     Returns
     -------
     xarray.Dataset
-        On the grid, ``grain_id``, the cleaned ``orientation`` and ``phase``, and ``status``; the
-        tables ``grain_*`` and ``boundary_*``. It is lazy with an `output`, and in memory without.
+        On the grid it holds ``grain_id``, the cleaned ``orientation`` and ``phase``, and
+        ``status``. The variables ``grain_*`` and ``boundary_*`` are the columns of two tables.
+        With an `output` it is lazy, and without one it is in memory.
 
     Raises
     ------
     InputError
         If the input or a parameter cannot be used.
+
+    Examples
+    --------
+    This map has two cubic grains that are 30° apart, and one unindexed point.
+
+    >>> import mfdask
+    >>> import numpy as np
+    >>> half = np.radians(30) / 2
+    >>> quaternions = np.zeros((10, 20, 4))
+    >>> quaternions[:, :8] = 1, 0, 0, 0
+    >>> quaternions[:, 8:] = np.cos(half), 0, 0, np.sin(half)
+    >>> quaternions[4, 3] = np.nan
+    >>> result = mfdask.grains(quaternions, symmetry="m-3m")
+    >>> result["grain_pixels"].values.tolist()
+    [80, 120]
+    >>> result["boundary_misorientation"].values.round(1).tolist()
+    [30.0]
     """
-    return GrainsJob(
-        field,
-        mask,
-        ReadOptions(symmetry=symmetry),
-        GrainMethod(threshold, min_size, smoothing, quality, max_gap),
-        Running(output, overwrite, resume, chunks, None, workers, memory, scheduler, cluster),
-    ).run()
+    return run_job(GrainsJob, locals())

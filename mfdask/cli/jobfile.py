@@ -6,16 +6,13 @@ from typing import Any
 import click
 
 from mfdask.cli.console import console
+from mfdask.cli.flags import Flag
 from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io.settings import folder_of, read_toml, resolve_profile
 from mfdask.specs import is_prior_spec
 from mfdask.storage.paths import resolve
 
 _COMMANDS = ("label", "grains", "convert")
-_PATHS = ("input", "output", "mask", "samples", "cluster")
-# Either excludes the other, so a flag for one overrides the file's value for the other.
-_RIVALS = {"--cluster": "scheduler", "--scheduler": "cluster"}
-_RIVALS |= {"--priors": "samples", "--sample": "priors"}
 
 
 @click.command(context_settings={"ignore_unknown_options": True, "allow_interspersed_args": True})
@@ -24,10 +21,15 @@ _RIVALS |= {"--priors": "samples", "--sample": "priors"}
 )
 @click.pass_context
 def run(context: click.Context, flags: tuple[str, ...]) -> None:
-    """Run the job in a file.
+    """Run a job that is written in a TOML file.
 
-    Its keys are command (label, grains or convert), input, output, and that command's options.
-    Paths are relative to the file. Flags, --input and --output among them, override it.
+    The file's keys are command (label, grains or convert), input, output, and the options of that
+    command. Paths in it are relative to the file. FLAGS override the file, and may include --input
+    and --output.
+
+    \b
+    Example:
+      mfdask run job.toml --resume --memory 4GB
     """
     rest = list(flags)
     job = rest.pop(_place_of_job(rest))
@@ -39,8 +41,10 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
             raise unknown_choice("command", name, _COMMANDS)
         command = group.commands[name]
         defaults = _defaults(command, settings, folder_of(job))
-        for word in rest:
-            defaults.pop(_RIVALS.get(word.partition("=")[0], ""), None)
+        given = {word.partition("=")[0] for word in rest}
+        for flag in command.params:
+            if isinstance(flag, Flag) and given & set(flag.opts):
+                defaults.pop(flag.declaration.excludes or "", None)
         for key in ("input", "output"):
             defaults |= _take_flag(rest, key)
             if key not in defaults:
@@ -86,16 +90,23 @@ def _defaults(command: click.Command, settings: dict[str, Any], folder: Path) ->
 
 def _value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
     name = parameter.name
+    if not isinstance(parameter, Flag):
+        return _path(value, folder) if name in ("input", "output") else _scalar(parameter, value)
     if name == "cluster" and isinstance(value, dict):
         return resolve_profile(value, folder)
-    if name == "samples":
-        return [_path(each, folder) for each in (value if isinstance(value, list) else [value])]
-    if name in _PATHS or (
-        name == "priors" and isinstance(value, str) and not is_prior_spec(value, folder)
-    ):
+    declaration = parameter.declaration
+    names_file = name == "priors" and isinstance(value, str) and not is_prior_spec(value, folder)
+    if declaration.repeatable:
+        items = value if isinstance(value, list) else [value]
+        return [_path(i, folder) if declaration.is_path else _scalar(parameter, i) for i in items]
+    if declaration.is_path or names_file:
         return _path(value, folder)
-    if isinstance(value, list) and name in ("chunks", "symmetry", "columns"):
+    if declaration.takes_list and isinstance(value, list):
         return ",".join(map(str, value))
+    return _scalar(parameter, value)
+
+
+def _scalar(parameter: click.Parameter, value: Any) -> Any:
     if isinstance(value, list | dict) or (isinstance(value, bool) and not _is_flag(parameter)):
         raise InputError(f"expected one number or text, not {value!r}")
     try:

@@ -11,7 +11,7 @@ import click
 from mfdask.commands.info import of_result
 from mfdask.errors import WarnedNote, format_shape
 from mfdask.io.results import to_json
-from mfdask.jobs.session import Forecast
+from mfdask.jobs.session import DryRun
 from mfdask.units import format_bytes, format_seconds
 
 _STOPS = {
@@ -25,10 +25,10 @@ _MOST_ROWS = 30
 
 
 def of_job(job: Callable[[], Any], output: Any) -> dict[str, Any]:
-    """Run a job, or its forecast."""
+    """Run a job or its dry run, and return the facts to print."""
     started = time.monotonic()
     outcome = job()
-    if isinstance(outcome, Forecast):
+    if isinstance(outcome, DryRun):
         return asdict(outcome)
     return {"output": str(output), **of_result(outcome), "seconds": time.monotonic() - started}
 

@@ -1,72 +1,72 @@
-"""The job `convert`: a file as a chunked Zarr field, or a result in another format."""
+"""The command `convert`: a file as a chunked Zarr field, or a result in another format."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import dask
 import xarray as xr
 
+from mfdask.commands.options import ConvertOptions
 from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.plan import MemoryCost
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import PixelArray
 from mfdask.engine.stores import OutputArray
 from mfdask.errors import InputError, about
+from mfdask.io import outputs
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import finish, is_result, open_result, stamp, to_json
 from mfdask.jobs.arrays import as_dask
-from mfdask.jobs.exporting import EBSD, check_extension, export, field_of, write_field
+from mfdask.jobs.delivery import check_format
+from mfdask.jobs.exporting import export, field_of
 from mfdask.jobs.inputs import Input, load_input
-from mfdask.jobs.session import Running, Session, session
+from mfdask.jobs.options import FieldOptions, RunOptions
+from mfdask.jobs.session import Session, Workload, session
 from mfdask.jobs.unfinished import refuse_unfinished
 
 _SIDES = {1: 2**18, 2: 512, 3: 64}
 
 
-@dataclass(frozen=True)
-class ConvertJob:
-    input: str
-    what: str | None = None
-    manifold: str | None = None
-    ndim: int | None = None
-    reading: ReadOptions = ReadOptions()
-    running: Running = Running()
-
-    def run(self) -> None:
-        refuse_unfinished(self.input)
-        with session(self.running, [self.input]) as work, dask.config.set(scheduler="threads"):
-            check_extension(work.space, (".csv", *EBSD))
-            if is_result(self.input) and self.reading.variable is None:
-                self._of_result(work)
-            else:
-                self._of_field(work)
-
-    @property
-    def _wants_field(self) -> bool:
-        return self.what is None or self.what.lower() == "field"
-
-    def _of_result(self, work: Session) -> None:
-        result, space = open_result(self.input), work.space
-        if not space.output_is_store:
-            with about(space.output), space.exporting() as path:
-                export(result, path, self.what)
-        elif self._wants_field:
-            _store(work, load_input(field_of(result), None, ReadOptions()))
+def convert(path: str, **keywords: Any) -> None:
+    """Convert the field or result at `path`. The keywords are the flags of the command."""
+    what = ConvertOptions.take(keywords).what
+    field_options, reading = FieldOptions.take(keywords), ReadOptions.take(keywords)
+    refuse_unfinished(path)
+    with session(RunOptions.take(keywords), [path]) as work, dask.config.set(scheduler="threads"):
+        check_format(work.workspace, outputs.ENDINGS)
+        if is_result(path) and reading.variable is None:
+            _convert_result(work, open_result(path), what)
+        elif _is_field(what):
+            _convert_field(work, load_input(path, field_options, reading))
         else:
-            raise InputError(f"{space.output}: of a result, only the field is written as .zarr")
+            raise InputError(f"{path} is a field, not a result, so it has no {what}")
 
-    def _of_field(self, work: Session) -> None:
-        if not self._wants_field:
-            raise InputError(f"{self.input} is a field, not a result, so it has no {self.what}")
-        source = load_input(self.input, self.manifold, self.reading, ndim=self.ndim)
-        if work.space.output_is_store:
-            _store(work, source)
-            return
-        field = source.array.assign_attrs(point_dims=source.point_dims)
-        if source.kind == "orientation":
-            settings = source.field.manifold.settings()
-            field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
-        with about(work.space.output), work.space.exporting() as path:
-            write_field(field, path)
+
+def _is_field(what: str | None) -> bool:
+    return what is None or what.lower() == "field"
+
+
+def _convert_result(work: Session, result: xr.Dataset, what: str | None) -> None:
+    workspace = work.workspace
+    if not workspace.output_is_store:
+        with about(workspace.output), workspace.exporting() as path:
+            export(result, path, what)
+    elif _is_field(what):
+        _store(work, load_input(field_of(result), FieldOptions(), ReadOptions()))
+    else:
+        raise InputError(f"{workspace.output}: of a result, only the field is written as .zarr")
+
+
+def _convert_field(work: Session, source: Input) -> None:
+    if work.workspace.output_is_store:
+        _store(work, source)
+        return
+    field = source.array.assign_attrs(point_dims=source.point_dims)
+    if source.kind == "orientation":
+        settings = source.field.manifold.settings()
+        field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
+    with about(work.workspace.output), work.workspace.exporting() as path:
+        outputs.write_field(field, path)
 
 
 @dataclass(frozen=True)
@@ -89,10 +89,10 @@ def _store(work: Session, source: Input) -> None:
     }
     sources = {name: PixelArray(as_dask(each, ndim), ndim) for name, each in variables.items()}
     held, nothing = sum(each.held for each in sources.values()), (0,) * ndim
-    load = MemoryCost(
+    cost = MemoryCost(
         nothing, nothing, 2 * held, held, 0, max(each.reading for each in sources.values())
     )
-    plan = work.plan(shape, [load], default=(_SIDES[ndim],) * ndim)
+    plan = work.plan(shape, Workload([cost], preferred_sides=[_SIDES[ndim]]))
     attrs = array.attrs | {"point_dims": source.point_dims, "manifold": source.kind}
     if not source.field.features.transform:
         attrs["manifold_settings"] = source.field.manifold.settings()
@@ -101,7 +101,7 @@ def _store(work: Session, source: Input) -> None:
     work.create_result()
     targets = {
         name: OutputArray.create(
-            work.space.result / name,
+            work.workspace.result / name,
             plan.chunks,
             [str(dim) for dim in each.dims],
             each.dtype.newbyteorder("="),
@@ -111,8 +111,8 @@ def _store(work: Session, source: Input) -> None:
         )
         for name, each in variables.items()
     }
-    for _ in Runner(plan, work.executor).run(Stage("Converting", _Copy(targets), sources, load)):
+    for _ in Runner(plan, work.executor).run(Stage("Converting", _Copy(targets), sources, cost)):
         pass
     coords = {name: coord.variable for name, coord in array.coords.items() if name not in variables}
-    finish(work.space.result, xr.Dataset(coords=coords), stamp("field"))
-    work.space.publish()
+    finish(work.workspace.result, xr.Dataset(coords=coords), stamp("field"))
+    work.workspace.publish()

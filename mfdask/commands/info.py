@@ -1,7 +1,6 @@
 """What a file, a result or a checkpoint holds, as plain facts."""
 
 import math
-from dataclasses import dataclass, fields
 from typing import Any
 
 import dask
@@ -11,37 +10,30 @@ from mfdask.engine.survey import Surveyor
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.inputs import Input, load_input
-from mfdask.jobs.session import Running, session
+from mfdask.jobs.options import FieldOptions, RunOptions
+from mfdask.jobs.session import session
 from mfdask.jobs.unfinished import refuse_unfinished
-from mfdask.labelling.model import Method
+from mfdask.labelling.options import LabelOptions
+from mfdask.microstructure.options import GrainOptions
 
 # Counting reads every pixel, and `info` should answer at once.
 _COUNTED_UP_TO = 2**25
 
 
-@dataclass(frozen=True)
-class InfoJob:
-    path: str
-    manifold: str | None = None
-    ndim: int | None = None
-    reading: ReadOptions = ReadOptions()
-
-    def run(self) -> dict[str, Any]:
-        path = self.path
-        if is_result(path) and self.reading.variable is None:
-            result = open_result(path)
-            return {"path": path, "kind": "result", **of_result(result), **_making_of(result)}
-        refuse_unfinished(path, remote=True)
-        source = load_input(path, self.manifold, self.reading, ndim=self.ndim)
-        return {"path": path, "kind": "field", **_of_field(source)}
+def describe(path: str, **keywords: Any) -> dict[str, Any]:
+    """Describe the field or result at `path`. The keywords are the flags of the command."""
+    field_options, reading = FieldOptions.take(keywords), ReadOptions.take(keywords)
+    if is_result(path) and reading.variable is None:
+        result = open_result(path)
+        return {"path": path, "kind": "result", **of_result(result), **_making_of(result)}
+    refuse_unfinished(path, remote=True)
+    return {"path": path, "kind": "field", **_of_field(load_input(path, field_options, reading))}
 
 
 def _making_of(result: xr.Dataset) -> dict[str, Any]:
-    from mfdask.microstructure.screening import GrainMethod
-
     attrs = result.attrs
-    method = GrainMethod if attrs["mfdask"] == "grains" else Method
-    given = {field.name: attrs.get(field.name) for field in fields(method)}
+    options = GrainOptions() if attrs["mfdask"] == "grains" else LabelOptions()
+    given = {name: attrs.get(name) for name in options.for_identity()}
     settings = {k: v for k, v in given.items() if v is not None and v is not False}
     return {"settings": settings} | {
         key: attrs[key] for key in ("format_version", "mfdask_version")
@@ -96,7 +88,7 @@ def _of_field(source: Input) -> dict[str, Any]:
         "notes": attrs.get("notes", []),
     }
     if pixels <= _COUNTED_UP_TO:
-        with session(Running(), []) as work:
+        with session(RunOptions(), []) as work:
             survey = Surveyor(field, work.executor, 0).sample(1)
         facts |= {"masked": pixels - survey.inside, "missing": survey.inside - survey.known}
     return facts

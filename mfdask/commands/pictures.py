@@ -1,4 +1,4 @@
-"""The jobs `plot` and `report`."""
+"""The commands `plot` and `report`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,45 +9,52 @@ from typing import Any
 import dask
 import xarray as xr
 
-from mfdask.errors import InputError, about, format_shape, unknown_choice, warn
+from mfdask.commands.options import PictureOptions
+from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import SCORES
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
 from mfdask.jobs.arrays import as_array, as_dask
 from mfdask.jobs.inputs import load_input, reading_for
+from mfdask.jobs.options import FieldOptions
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
 from mfdask.plot import sheet, views
 from mfdask.plot.cuts import cuts_of
 from mfdask.plot.report import page
 from mfdask.plot.scene import Scene
+from mfdask.results import KINDS
 from mfdask.storage import Location, is_url
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """The options of both commands; docs/pictures.md describes each."""
+    """All the options of both commands."""
 
-    input: str | None = None
-    direction: str = "z"
-    slices: str | None = None
-    overwrite: bool = False
-    manifold: str | None = None
-    ndim: int | None = None
-    reading: ReadOptions = ReadOptions()
+    picture: PictureOptions
+    field: FieldOptions
+    reading: ReadOptions
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any]) -> "Drawing":
+        picture = PictureOptions.take(keywords).checked()
+        return cls(picture, FieldOptions.take(keywords), ReadOptions.take(keywords))
 
 
-def plot(path: str, picture: str, view: str | None, drawing: Drawing) -> None:
+def plot(path: str, output: str, **keywords: Any) -> None:
+    """Draw the field or result at `path`. The keywords are the flags of the command."""
+    drawing = Drawing.of(keywords)
     refuse_unfinished(path)
-    with _writing(path, picture, sheet.FORMATS, drawing) as file:
+    with _writing(path, output, sheet.FORMATS, drawing) as file:
         scene = scene_of(path, drawing)
         with about(path):
-            rows = views.draw(scene, view)
+            rows = views.draw(scene, drawing.picture.view)
         sheet.save(rows, file, file.suffix)
 
 
-def report(path: str, output: str | None, drawing: Drawing) -> str:
-    """Write the page, and return where it is."""
+def report(path: str, output: str | None, **keywords: Any) -> str:
+    """Write the page about the result at `path`, and return where it is."""
+    drawing = Drawing.of(keywords)
     refuse_unfinished(path)
     open_result(path)
     place = Location.of(path)
@@ -69,10 +76,16 @@ def _writing(path: str, output: str, endings: tuple[str, ...], drawing: Drawing)
     if Path(output).suffix.lower() not in endings:
         raise InputError(f"{output}: its extension must be one of {', '.join(endings)}")
     attrs = attributes_of(Location.of(path)) if is_result(path) else {}
-    named = [path, drawing.input, attrs.get("input"), attrs.get("mask"), attrs.get("priors_from")]
+    named = [
+        path,
+        drawing.picture.input,
+        attrs.get("input"),
+        attrs.get("mask"),
+        attrs.get("priors_from"),
+    ]
     inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
     with (
-        workspace(output, inputs, overwrite=drawing.overwrite) as space,
+        workspace(output, inputs, overwrite=drawing.picture.overwrite) as space,
         dask.config.set(scheduler="threads"),
         space.exporting() as file,
     ):
@@ -80,23 +93,21 @@ def _writing(path: str, output: str, endings: tuple[str, ...], drawing: Drawing)
 
 
 def scene_of(path: str, drawing: Drawing) -> Scene:
-    direction, reading = drawing.direction.strip().lower(), drawing.reading
-    if direction not in ("x", "y", "z"):
-        raise unknown_choice("direction", drawing.direction, "xyz")
-    if is_result(path) and (reading.variable is None or drawing.input is not None):
-        if drawing.manifold is not None or drawing.ndim is not None:
+    direction, reading = drawing.picture.direction, drawing.reading
+    if is_result(path) and (reading.variable is None or drawing.picture.input is not None):
+        if drawing.field != FieldOptions():
             raise InputError(f"{path} is a result, and knows its manifold and its grid")
         result = open_result(path)
-        grid = result["grain_id" if result.attrs["mfdask"] == "grains" else "labels"]
+        grid = result[KINDS[result.attrs["mfdask"]].ids]
         attrs = result.attrs["input_attrs"] | {"manifold_settings": _settings(result)}
-        cuts = cuts_of(grid, [str(dim) for dim in grid.dims], attrs, drawing.slices)
-        field = _input_of(result, grid, drawing.input, reading)
+        cuts = cuts_of(grid, [str(dim) for dim in grid.dims], attrs, drawing.picture.slices)
+        field = _input_of(result, grid, drawing.picture.input, reading)
         return Scene(result.attrs["manifold"], attrs, cuts, field, result, direction)
-    if drawing.input is not None:
+    if drawing.picture.input is not None:
         raise InputError(f"--input is for results, and {path} is none")
-    source = load_input(path, drawing.manifold, reading, ndim=drawing.ndim)
+    source = load_input(path, drawing.field, reading)
     attrs = source.array.attrs | {"manifold_settings": source.field.manifold.settings()}
-    cuts = cuts_of(source.array, source.dims, attrs, drawing.slices)
+    cuts = cuts_of(source.array, source.dims, attrs, drawing.picture.slices)
     field = source.array.copy(data=as_dask(source.array, len(source.dims)))
     return Scene(source.kind, attrs, cuts, field, None, direction)
 
@@ -136,7 +147,7 @@ def _matching(
     # Only tensors and scores are rearranged on reading; all else is drawn as it is stored.
     manifold = kind if kind in ("spd", *SCORES) else "euclidean"
     reading = ReadOptions(tensor_order=options.get("tensor_order"))
-    source = load_input(array, manifold, reading, ndim=grid.ndim)
+    source = load_input(array, FieldOptions(manifold, grid.ndim), reading)
     if source.field.shape != grid.shape:
         raise InputError(
             f"{name} is {format_shape(source.field.shape)}, but the result "

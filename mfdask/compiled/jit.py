@@ -26,6 +26,7 @@ KERNEL_FOLDERS = ("compiled", "crystal", "filter", "grain_finding", "grid", "man
 def _fingerprint() -> str:
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
+    digest.update((package / "results.py").read_bytes())
     for folder in KERNEL_FOLDERS:
         for source in sorted((package / folder).glob("*.py")):
             digest.update(source.read_bytes())

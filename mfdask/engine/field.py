@@ -36,7 +36,7 @@ class Field:
             if array is not None
         }
 
-    def load(self, halo: Shape | None = None, working: float = 0, fixed: float = 0) -> MemoryCost:
+    def cost(self, halo: Shape | None = None, working: float = 0, fixed: float = 0) -> MemoryCost:
         """The needs of a task that reads this field, and has these of its own."""
         nothing = (0,) * len(self.shape)
         return MemoryCost(

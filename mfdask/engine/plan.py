@@ -46,22 +46,22 @@ class Plan:
     workers: int
     resources: Resources
 
-    def iterations_of(self, load: MemoryCost) -> int:
+    def iterations_of(self, cost: MemoryCost) -> int:
         """How many iterations of this load the halo lasts for."""
-        room = zip(self.chunks.halo, load.halo, load.radius, strict=True)
+        room = zip(self.chunks.halo, cost.halo, cost.radius, strict=True)
         return min([self.iterations, *((halo - used) // r for halo, used, r in room if r)])
 
-    def windows(self, load: MemoryCost, iterations: int) -> Windows:
+    def windows(self, cost: MemoryCost, iterations: int) -> Windows:
         """The largest useful windows that fit, or else the smallest."""
-        halo, counts = load.halo_for(iterations), self.chunks.counts
-        block = math.prod(self.chunks.largest(halo)) * load.working + load.fixed
-        busy = min(self.workers, len(self.chunks)) * max(block, load.reading)
+        halo, counts = cost.halo_for(iterations), self.chunks.counts
+        block = math.prod(self.chunks.largest(halo)) * cost.working + cost.fixed
+        busy = min(self.workers, len(self.chunks)) * max(block, cost.reading)
 
         def sized(shape: Shape, spare: int) -> Windows:
             total = math.prod(-(-n // w) for n, w in zip(counts, shape, strict=True))
             # With a spare window open, no worker waits for the last chunk of another.
             opened = min(-(-self.workers // math.prod(shape)) + spare, total)
-            held = math.prod(self.chunks.largest(halo, shape)) * load.held
+            held = math.prod(self.chunks.largest(halo, shape)) * cost.held
             return Windows(shape, opened, busy + opened * held)
 
         shapes = [(1,) * len(counts)]
@@ -73,24 +73,52 @@ class Plan:
         free = self.resources.free
         return next((w for w in choices if w.memory <= free), sized(shapes[0], 0))
 
-    def memory(self, loads: Sequence[MemoryCost]) -> int:
+    def memory(self, costs: Sequence[MemoryCost]) -> int:
         """The most that the whole job will take."""
-        arrays = max(self.windows(load, self.iterations_of(load)).memory for load in loads)
+        arrays = max(self.windows(cost, self.iterations_of(cost)).memory for cost in costs)
         return self.resources.reserved + math.ceil(arrays * MEMORY_OVERHEAD)
 
 
 def make_plan(
     shape: Shape,
-    loads: Sequence[MemoryCost],
+    costs: Sequence[MemoryCost],
     resources: Resources,
     side: Shape | None = None,
     iterations: int | None = None,
 ) -> Plan:
-    """The cheapest plan that fits. `loads[0]` is the main work; None leaves a choice open."""
+    """Return the fastest plan that fits. `loads[0]` is the main work; None leaves a choice open."""
+    return _fastest_that_fits(
+        _candidates(shape, costs, resources, side=side, iterations=iterations), costs, resources
+    )
+
+
+def check_fits(
+    shape: Shape,
+    costs: Sequence[MemoryCost],
+    resources: Resources,
+    side: Shape | None = None,
+    iterations: int | None = None,
+) -> None:
+    """Raise the error of `make_plan` if no plan fits, without looking for the fastest."""
+    plans = _candidates(shape, costs, resources, side=side, iterations=iterations)
+    workers = 1 if resources.divisible else resources.workers
+    if all(replace(plan, workers=workers).memory(costs) > resources.memory for plan in plans):
+        _fastest_that_fits(plans, costs, resources)
+
+
+def _candidates(
+    shape: Shape,
+    costs: Sequence[MemoryCost],
+    resources: Resources,
+    *,
+    side: Shape | None,
+    iterations: int | None,
+) -> list[Plan]:
+    """Return every cut into chunks and passes that is worth considering, the smallest first."""
     # Halos are whole tiles, so only the longest pass that each of them allows is of interest.
     longest = {}
-    for length in [iterations] if iterations else range(1, max(_LONGEST_PASS, loads[0].dense) + 1):
-        halos = [loads[0].halo_for(length), *(load.halo_for(1) for load in loads[1:])]
+    for length in [iterations] if iterations else range(1, max(_LONGEST_PASS, costs[0].dense) + 1):
+        halos = [costs[0].halo_for(length), *(cost.halo_for(1) for cost in costs[1:])]
         longest[round_up(tuple(map(max, zip(*halos, strict=True))), tile_shape(shape))] = length
     sides = [side] if side else list(dict.fromkeys(_sides(shape)))
     plans = [
@@ -101,15 +129,17 @@ def make_plan(
     if side:
         # Chunks that the user asked for grow only as far as the shortest pass needs.
         plans = [plan for plan in plans if plan.chunks.side == plans[0].chunks.side]
-    return _cheapest(plans, loads, resources)
+    return plans
 
 
-def resize(plan: Plan, loads: Sequence[MemoryCost], resources: Resources) -> Plan:
+def resize(plan: Plan, costs: Sequence[MemoryCost], resources: Resources) -> Plan:
     """A checkpoint's chunks and passes, on what is to be had now."""
-    return _cheapest([plan], loads, resources)
+    return _fastest_that_fits([plan], costs, resources)
 
 
-def _cheapest(plans: list[Plan], loads: Sequence[MemoryCost], resources: Resources) -> Plan:
+def _fastest_that_fits(
+    plans: list[Plan], costs: Sequence[MemoryCost], resources: Resources
+) -> Plan:
     fewer = {1, *(math.ceil(resources.workers * eighths / 8) for eighths in range(1, 8))}
     counts = {resources.workers} | (fewer if resources.divisible else set())
     choices = [
@@ -117,10 +147,10 @@ def _cheapest(plans: list[Plan], loads: Sequence[MemoryCost], resources: Resourc
         for plan in dict.fromkeys(plans)
         for workers in counts
     ]
-    choices.sort(key=lambda plan: (_cost(plan, loads[0]), -plan.workers))
+    choices.sort(key=lambda plan: (_estimated_time(plan, costs[0]), -plan.workers))
     least, smallest = math.inf, choices[0]
     for plan in choices:
-        needed = plan.memory(loads)
+        needed = plan.memory(costs)
         if needed <= resources.memory:
             # Windows are sized again for each stage, and must stay within this estimate.
             return replace(
@@ -147,17 +177,17 @@ def _sides(shape: Shape) -> Iterator[Shape]:
             return
 
 
-def _cost(plan: Plan, load: MemoryCost) -> float:
+def _estimated_time(plan: Plan, cost: MemoryCost) -> float:
     """Time in updates of one pixel, for a run of some 40 iterations."""
     chunks, length = plan.chunks, plan.iterations
-    sizes = [math.prod(chunks.largest(load.halo_for(n))) for n in (0, length // 2, length)]
+    sizes = [math.prod(chunks.largest(cost.halo_for(n))) for n in (0, length // 2, length)]
     updates, block = sum(sizes), sizes[-1]
     # Per pass: loading and saving, and Dask's tasks, which no second worker can share.
     work = updates / 3 * length + 1.5 * block
     tasks = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
     # The state should not be stored while it is dense.
-    passes = 40 / length + 0.5 * (len(chunks) > 1) + max(load.dense - length, 0)
+    passes = 40 / length + 0.5 * (len(chunks) > 1) + max(cost.dense - length, 0)
     rounds = math.ceil(len(chunks) / plan.workers)
     # Memory is not free to come by. Of many labels, few are alive for long.
-    used = block * min(load.working, 400)
+    used = block * min(cost.working, 400)
     return passes * (rounds * work * (1 + used / 2e10) + len(chunks) * tasks)

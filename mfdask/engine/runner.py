@@ -29,7 +29,7 @@ class Stage:
     title: str  # for people
     task: Task
     sources: Mapping[str, Source]
-    load: MemoryCost
+    cost: MemoryCost
     iterations: int = 0
 
 
@@ -58,8 +58,8 @@ class Runner:
                     yield index, report
         if not due.any():
             return
-        load = replace(stage.load, held=sum(source.held for source in stage.sources.values()))
-        halo, windows = load.halo_for(stage.iterations), self.plan.windows(load, stage.iterations)
+        cost = replace(stage.cost, held=sum(source.held for source in stage.sources.values()))
+        halo, windows = cost.halo_for(stage.iterations), self.plan.windows(cost, stage.iterations)
         meter.advance(0)
         boxes = (box for box in chunks.windows(windows.shape) if due[box].any())
         running: set[Future[Sequence[tuple[Index, Any]]]] = set()

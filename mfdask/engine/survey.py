@@ -127,16 +127,16 @@ class Surveyor:
         field, features = self.field, self.field.features
         offsets = np.zeros((1, features.ndim), np.intp) if offsets is None else offsets
         sample_bytes = _SURPLUS * size * len(shares) * len(offsets) * features.point_bytes
-        load = field.load(
+        cost = field.cost(
             tuple(np.abs(offsets).max(axis=0).tolist()),
             working=48 + 3 * features.point_bytes,
             fixed=3 * sample_bytes + 24 * BATCH + 8 * RUN * features.point_bytes,
         )
-        runner = Runner(make_plan(field.shape, [load], self.executor.resources), self.executor)
+        runner = Runner(make_plan(field.shape, [cost], self.executor.resources), self.executor)
         task = SurveyChunk(features, field.manifold, self.seed, offsets, shares, condition)
         total: Survey | None = None
         drawn: list[Survey] = []
-        for _, part in runner.run(Stage(title, task, field.sources, load)):
+        for _, part in runner.run(Stage(title, task, field.sources, cost)):
             drawn += [part] if len(part.keys) else []
             total = part if total is None else _counted(total, part)
         assert total is not None

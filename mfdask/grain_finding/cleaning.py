@@ -14,8 +14,10 @@ from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grain_finding.relaxing import relax
 from mfdask.grid.boxes import Box
+from mfdask.results import CHANGED, EMPTY, FILLED, KEPT
 
-MASKED, EMPTY, KEPT, CHANGED, FILLED = -2, -1, 0, 1, 2
+# The status of a pixel outside the domain. A result shows it as empty.
+MASKED = -2
 # Quaternions are summed as multiples of this.
 QUANTUM = 2.0**-24
 # The most sides that a pixel shares with later ones: in a stack of hexagonal grids.

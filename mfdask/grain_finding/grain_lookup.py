@@ -1,12 +1,13 @@
 """A chunk from labels to grains, once the whole map has decided which grain each label joins."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.grain_finding.cleaning import CHANGED, EMPTY, KEPT, MASKED, Cleaned
+from mfdask.grain_finding.cleaning import Cleaned
 from mfdask.grain_finding.merging import Grains
+from mfdask.results import CHANGED, EMPTY, KEPT
 
 
 class GrainLookup(NamedTuple):
@@ -33,22 +34,3 @@ def settle(cleaned: Cleaned, lookup: GrainLookup) -> None:
     orientation[specks] = lookup.orientation[rows[specks]]
     after = np.where(status[specks] == KEPT, CHANGED, status[specks])
     status[specks] = np.where(lookup.grain[rows[specks]] < 0, EMPTY, after)
-
-
-def maps_of(settled: Cleaned, lookup: GrainLookup) -> dict[str, NDArray[Any]]:
-    """The variables of a result that lie on the grid."""
-    rows, quaternions, status = settled
-    empty = status < KEPT
-    phase = np.append(lookup.phase, np.int16(0))[rows]
-    phase[empty] = 0
-    orientation = np.empty((*rows.shape, 5), np.float32)
-    orientation[..., :4], orientation[..., 4] = quaternions, phase
-    orientation[empty] = np.nan
-    return {
-        "labels": np.append(lookup.labels, np.int32(-1))[rows],
-        "grain_id": np.append(lookup.grain, np.int32(-1))[rows],
-        "orientation": orientation,
-        "phase": phase,
-        "status": np.maximum(status, EMPTY),
-        "mask": status != MASKED,
-    }

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import kernel
 from mfdask.crystal.misorientation import Symmetries, apart, degrees
 from mfdask.crystal.quaternions import get
-from mfdask.grain_finding.cleaning import KEPT, Cleaned
+from mfdask.grain_finding.cleaning import Cleaned
 from mfdask.grain_finding.grain_lookup import GrainLookup
 from mfdask.grid.boxes import Box, in_3d
 from mfdask.grid.lattice import Lattice
+from mfdask.results import KEPT
 
 # The columns of a grain's sums. Positions count from its first pixel; on a hexagonal grid, x is
 # in half steps.

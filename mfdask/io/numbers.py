@@ -20,6 +20,11 @@ from mfdask.io.prior_header import header_of
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
 
 
+def is_table(name: str) -> bool:
+    """Return whether a file of priors with this name is read as text."""
+    return Path(name).suffix.lower() in (".csv", ".tsv", ".txt", ".dat", ".tab")
+
+
 def read_rows(path: Path) -> NDArray[Any]:
     """The (rows, columns) numbers of a file with any separator, and with or without a header.
 

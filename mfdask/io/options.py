@@ -1,30 +1,75 @@
-"""What a user can say about a file where the file does not."""
+"""The options with which a user says about a file what the file itself does not say."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from mfdask.errors import warn
+from mfdask.options import Options, option
+
+TensorOrder = Literal["upper", "lower", "diag", "none"]
+AngleUnit = Literal["degrees", "radians"]
+
+_SECTION = "Reading the file"
 
 
 @dataclass(frozen=True)
-class ReadOptions:
-    """None leaves the matter to the file. `mfdask.open` describes each."""
+class ReadOptions(Options):
+    """An option that is None leaves the matter to the file. Each reader checks what it uses."""
 
-    variable: str | None = None
-    tensor_order: str | None = None
-    symmetry: str | None = None
-    columns: str | None = None
-    angle_unit: str | None = None
-    z_step: float | None = None
-    # Not an option, but what the manifold implies: a classifier's fourth class is no opacity.
+    variable: str | None = option(
+        None,
+        metavar="NAME",
+        help="Which variable, image series or EBSD scan to read, if the file has several.",
+        section=_SECTION,
+    )
+    tensor_order: str | None = option(
+        None,
+        metavar="ORDER",
+        help="The order of a tensor's six components: upper (FSL), lower (ANTs, DIPY) or diag "
+        "(MRtrix). With none, they are read as six plain channels.",
+        default_text="found from the data",
+        section=_SECTION,
+    )
+    symmetry: str | None = option(
+        None,
+        metavar="CLASSES",
+        help="The Laue class of each crystal phase, as in m-3m,6/mmm, or one class for all phases.",
+        default_text="as the file says",
+        takes_list=True,
+        section=_SECTION,
+    )
+    columns: str | None = option(
+        None,
+        metavar="NAMES",
+        help="The columns of a table of Euler angles that has no header, as in "
+        "phi1,Phi,phi2,x,y,phase.",
+        takes_list=True,
+        section=_SECTION,
+    )
+    angle_unit: str | None = option(
+        None,
+        metavar="UNIT",
+        help="The unit of the Euler angles in an EBSD file: degrees or radians.",
+        default_text="as the format says",
+        section=_SECTION,
+    )
+    z_step: float | None = option(
+        None,
+        metavar="LENGTH",
+        flag_type=float,
+        help="The distance between the slices of a stack, in the unit of x and y.",
+        section=_SECTION,
+    )
+    # The manifold sets this, not the user: a classifier's fourth class is not an alpha channel.
     opaque: bool = False
 
     @property
     def given(self) -> dict[str, Any]:
+        """The options that were set, as a result records them."""
         return {key: value for key, value in asdict(self).items() if value not in (None, False)}
 
 
 def no_choice(variable: str | None) -> None:
-    """For a file with a single array: the user must not believe that another was read."""
+    """Warn if a variable was named in a file that has only one array."""
     if variable not in (None, "0"):
         warn(f"--variable {variable} is ignored: the file holds one image or array, read whole")

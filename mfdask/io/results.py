@@ -11,10 +11,10 @@ from numpy.typing import DTypeLike
 
 from mfdask._version import __version__
 from mfdask.errors import InputError, about
+from mfdask.results import KINDS
 from mfdask.storage import Location, zarr_stores
 
 FORMAT_VERSION = 1
-RESULTS = ("labels", "grains")
 
 
 def to_json(value: Any) -> Any:
@@ -53,7 +53,7 @@ def attributes_of(store: Location) -> dict[str, Any]:
 def is_result(place: str | os.PathLike[str]) -> bool:
     store = Location.of(place)
     try:
-        return attributes_of(store).get("mfdask") in RESULTS
+        return attributes_of(store).get("mfdask") in KINDS
     except PermissionError:
         # S3 says this of an absent key too. If access is really denied, the reader will say so.
         return False
@@ -73,7 +73,7 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
     store = Location.of(place)
     attrs = attributes_of(store)
     with about(place):
-        if attrs.get("mfdask") not in RESULTS:
+        if attrs.get("mfdask") not in KINDS:
             raise InputError(
                 "not a finished result of mfdask" if store.exists() else "no such result"
             )
@@ -102,9 +102,11 @@ def _storable(rest: xr.Dataset, text: DTypeLike = object) -> xr.Dataset:
     return rest
 
 
-def assemble(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> xr.Dataset:
+def assemble(
+    store: Location, rest: xr.Dataset, attrs: Mapping[str, Any], *, chunks: Any
+) -> xr.Dataset:
     """The result as `finish` and `open_result` give it, but for the unit of times; not written."""
-    large = zarr_stores.open_dataset(store, chunks=None, consolidated=False, zarr_format=3)
+    large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
     result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
     names = sorted(map(str, result.variables))
     result.attrs = to_json({**attrs, "contents": names})

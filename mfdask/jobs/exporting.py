@@ -1,6 +1,7 @@
-"""A result in another format: which ones a job can write, and writing them."""
+"""Writing one part of a result in another format than Zarr."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,91 +10,62 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, about, unknown_choice
+from mfdask.errors import InputError, unknown_choice
 from mfdask.features import SCORES, divisor_of
 from mfdask.io import export as formats
+from mfdask.io import outputs
 from mfdask.io.label_values import label_values
-from mfdask.io.results import RESULTS
 from mfdask.jobs.arrays import as_dask
-from mfdask.jobs.inputs import Input
-from mfdask.jobs.workspace import Workspace
-
-EBSD = (".ctf", ".ang")
-
-
-def check_output(space: Workspace, source: Input, also: tuple[str, ...] = ()) -> None:
-    """Refuse, before any work, an output that cannot hold the labels of this field."""
-    output = space.output
-    if output is None or space.output_is_store:
-        return
-    check_extension(space, also)
-    if output.path.suffix.lower() not in also:
-        hexagonal = bool(source.grid.hexagonal)
-        with about(output):
-            formats.check(output.url, source.field.shape, source.dims, hexagonal, point_dims=())
-
-
-def check_extension(space: Workspace, also: tuple[str, ...]) -> None:
-    output = space.output
-    if output is None or space.output_is_store:
-        return
-    if not output.is_local:
-        raise InputError(f"{output}: only a .zarr result or field can go to an object store")
-    if output.path.suffix.lower() not in also and formats.format_of(output.url) is None:
-        endings = ", ".join([*also, *formats.EXTENSIONS])
-        raise InputError(f"{output}: its extension names no format; use .zarr, or one of {endings}")
+from mfdask.jobs.quality_columns import with_qualities
+from mfdask.results import KINDS, Map
 
 
 def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
-    """Write one part of a result. The extension picks the format, and the usual part for it."""
+    """Write one part of a result. The extension chooses the format, and by default the part."""
     from mfdask.io import tables
 
-    suffix = path.suffix.lower()
+    kind, usual = KINDS[result.attrs["mfdask"]], outputs.usual_part(path)
     parts: dict[str, Callable[[xr.Dataset, Path], Any]] = {
         "labels": _write_labels,
-        "field": lambda result, path: write_field(field_of(result), path),
+        "field": lambda result, path: outputs.write_field(field_of(result), path),
         "priors": tables.write_priors,
         "table": tables.write_labels,
     }
-    if result.attrs["mfdask"] == "grains":
+    if kind.name == "grains":
         from mfdask.io import grain_tables
-        from mfdask.jobs.quality_columns import with_qualities
 
         parts |= {"table": grain_tables.write_grains, "neighbors": grain_tables.write_neighbors}
-        if suffix in EBSD:
+        if usual == "field":
             result = with_qualities(result)
-    usual = "table" if suffix == ".csv" else "field" if suffix in EBSD else "labels"
+    for record in kind.maps:
+        if record.name in result and not record.point_sizes:
+            parts.setdefault(record.name, partial(_write_map, record))
     what = (what or usual).lower().replace("neighbours", "neighbors")
     if what not in parts:
         raise unknown_choice("part of this result", what, parts)
-    if what in ("table", "neighbors") and suffix != ".csv":
+    if what in ("table", "neighbors") and usual != "table":
         raise InputError("a table is written as .csv")
     parts[what](result, path)
 
 
-def write_field(field: xr.DataArray, path: Path) -> None:
-    if path.suffix.lower() == ".csv":
-        raise InputError(".csv holds a result's table or priors, and no field")
-    if path.suffix.lower() not in EBSD:
-        formats.write_field(field, path)
-    elif field.attrs.get("manifold") == "orientation":
-        from mfdask.io.ebsd import writers
-
-        writers.write(field, path)
-    else:
-        raise InputError(f"{path.suffix} holds orientations, and this field has none")
+def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:
+    """Write the values of a map as they are, at the input's position in space."""
+    values = result[record.name].astype(np.uint8 if record.dtype == "bool" else record.dtype)
+    attrs = result.attrs["input_attrs"] | {"point_dims": [], "manifold": "euclidean"}
+    outputs.write_field(values.drop_attrs(deep=False).assign_attrs(attrs), path)
 
 
 def _write_labels(result: xr.Dataset, path: Path) -> None:
     from mfdask.plot.palette import label_colours
 
-    labels, numbers = result["labels"], None
-    if result.attrs["mfdask"] == "grains":
-        labels, names = result["grain_id"], [f"grain {n}" for n in range(result.sizes["grain"])]
+    kind = KINDS[result.attrs["mfdask"]]
+    labels, numbers = result[kind.ids], None
+    if kind.name == "grains":
+        names = [f"grain {n}" for n in range(result.sizes["grain"])]
     elif "prior_label" in result:
         numbers = result["label"].values.tolist()
         names = [f"class {number}" for number in numbers]
-        if path.suffix.lower() == ".npy":
+        if outputs.keeps_signed_labels(path):
             numbers = None
         else:
             labels = labels.copy(
@@ -126,7 +98,7 @@ def _take(labels: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
 
 def field_of(result: xr.Dataset) -> xr.DataArray:
     """The input with each pixel replaced by its prior; of grains, the cleaned orientations."""
-    if result.attrs.get("mfdask") not in RESULTS:
+    if result.attrs.get("mfdask") not in KINDS:
         raise InputError("this Dataset is no result of mfdask, or it has lost its attributes")
     attrs, kind = dict(result.attrs["input_attrs"]), result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":

@@ -8,7 +8,7 @@ about the input is worked out from what was stored, and if that is impossible it
 import hashlib
 import json
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from mfdask.io.results import to_json
 from mfdask.manifolds import Manifold, Product
+from mfdask.options import Options
 
 # The attributes of a field that place it in space, or reach a table or an exported file.
 _GEOMETRY = ("affine", "tensor_to_world", "step", "crystal_frame")
@@ -30,6 +31,16 @@ class Identity:
     values: Mapping[str, Any]  # plain JSON
     defaults: Mapping[str, Any] = field(default_factory=dict)
 
+    @classmethod
+    def of_options(cls, options: Options) -> "Identity":
+        """Return the identity that a group of checked options makes."""
+        return cls({}).with_options(
+            options.for_identity(), type(options)().checked().for_identity()
+        )
+
+    def __or__(self, other: "Identity") -> "Identity":
+        return Identity({**self.values, **other.values}, {**self.defaults, **other.defaults})
+
     def with_facts(self, **facts: Any) -> "Identity":
         """Add facts about the input, which have no default."""
         return replace(self, values={**self.values, **to_json(facts)})
@@ -40,10 +51,6 @@ class Identity:
             {**self.values, **to_json(values)},
             {**self.defaults, **to_json({key: defaults.get(key) for key in values})},
         )
-
-    def with_method(self, method: Any) -> "Identity":
-        """Add every field of a dataclass of options."""
-        return self.with_options(asdict(method), asdict(type(method)().checked()))
 
     def difference(self, stored: Mapping[str, Any]) -> str:
         """Say how this job differs from a stored one. The text is empty if it does not."""

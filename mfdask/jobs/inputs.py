@@ -23,15 +23,14 @@ from mfdask.grid.geometry import Grid
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.axes import arrange, with_true_parity
 from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
+from mfdask.jobs.options import MANIFOLDS, FieldOptions
 from mfdask.manifolds import Distances, Euclidean, Manifold
 
 log = logging.getLogger(__name__)
 
-MANIFOLDS = ("euclidean", "cielab", "spd", "texture", "orientation", *SCORES)
 _CLASSIFIERS = {"probabilities": Probabilities, "logits": Logits}
 
 
@@ -94,14 +93,6 @@ class Input:
             **geometry_facts(self.dims, coords, self.array.attrs),
         )
 
-    @property
-    def provenance(self) -> dict[str, Any]:
-        return {
-            "input": self.path,
-            "input_dtype": self.array.dtype.name,
-            "input_attrs": to_json(self.array.attrs | {"point_dims": self.point_dims}),
-        }
-
     def on_grid(self, given: Any, what: str, *, colours: bool = False) -> da.Array:
         """A mask or scribbles, as a lazy array on the grid: with `colours`, and a last axis.
 
@@ -130,20 +121,18 @@ def reading_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOp
 
 def load_input(
     given: Any,
-    manifold: str | Manifold | None,
+    field_options: FieldOptions,
     options: ReadOptions,
     *,
-    ndim: int | None = None,
-    mask: Any = None,
     prior_shape: tuple[int, ...] | None = None,
-    phase_distance: float | None = None,
 ) -> Input:
-    """Open a field, and settle which axes are the grid's and which manifold it lies on."""
+    """Open a field, and decide which axes are the grid's and which manifold it lies on."""
+    manifold, ndim, mask = field_options.manifold, field_options.ndim, field_options.mask
     array = as_array(given, reading_for(manifold, options))
     path = array.encoding.get("mfdask_source")
     with about(path or "the field"):
         own = array.attrs.get("manifold")
-        kind, space = _manifold(manifold, array.attrs, options, phase_distance)
+        kind, space = _manifold(manifold, array.attrs, options, field_options.phase_distance)
         square = (
             array.shape[-2:] == (6, 6) and array.ndim > 2 and not (ndim or options.tensor_order)
         )

@@ -5,16 +5,16 @@ import logging
 import xarray as xr
 
 from mfdask.errors import InputError
-from mfdask.grain_finding.cleaning import KEPT
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask
+from mfdask.results import KEPT
 
 log = logging.getLogger(__name__)
 
 
 def with_qualities(result: xr.Dataset) -> xr.Dataset:
     """The result with its input's columns as coordinates, if that file is still there."""
-    path, grid = result.attrs["input"], result["grain_id"]
+    path, grid = result.attrs["input"], result["status"]
     if not path:
         return result
     try:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from mfdask.engine.field import Field
 from mfdask.engine.plan import MemoryCost
-from mfdask.filter.model import Model
+from mfdask.filter.model import FilterSettings
 from mfdask.grid.boxes import Shape
 from mfdask.grid.tiles import tile_shape
 from mfdask.manifolds.base import BATCH
@@ -16,41 +16,50 @@ from mfdask.weights.patch_graph import SHELL
 _RECORD = 1.1
 # New planes that wait for their neighbours, as a share of a block's.
 _WAITING = 0.4
+# Bytes per pixel of a state just after the first pass. Later states take about one.
+_TYPICAL_STATE = 4
 
 
 @dataclass(frozen=True)
 class FilterCosts:
     field: Field
-    model: Model
+    settings: FilterSettings
+    n_labels: int
 
     @property
     def dense(self) -> int:
-        return self.model.n_labels * self.model.dtype.itemsize
+        return self.n_labels * self.settings.dtype.itemsize
 
     @property
     def state(self) -> float:
         """Bytes per pixel of a stored state."""
         return _RECORD * self.dense + 0.5
 
+    def scratch(self, states: int) -> tuple[float, float]:
+        """Return the typical and the most bytes per pixel of a checkpoint with so many states."""
+        edges = sum(12 * weights.neighbors + 2 for weights in self.settings.nonlocal_weights)
+        typical = states * min(_TYPICAL_STATE, self.state) + 0.65 * edges
+        return typical, states * self.state + edges + 2
+
     def advance(self, first: bool) -> MemoryCost:
-        model = self.model
-        starting = first or model.anchored
-        used = [model.weights, model.init_weights] if starting else [model.weights]
-        halo = tuple(r * model.objective for r in model.weights.radius)
+        settings = self.settings
+        starting = first or settings.anchored
+        used = [settings.weights, settings.init_weights] if starting else [settings.weights]
+        halo = tuple(r * settings.objective for r in settings.weights.radius)
         if starting:
-            halo = _plus(halo, model.init_weights.radius)
-        load = self._sweeps(used, halo, 1 + model.anchored, starting)
+            halo = _plus(halo, settings.init_weights.radius)
+        cost = self._sweeps(used, halo, 1 + settings.anchored, starting)
         edges = sum(_edge_bytes(w) for w in {id(w): w for w in used}.values())
         return replace(
-            load,
-            working=load.working + edges + 100 * model.objective,
-            held=load.held + edges + (0 if first else self.state),
+            cost,
+            working=cost.working + edges + 100 * settings.objective,
+            held=cost.held + edges + (0 if first else self.state),
         )
 
     def polish(self) -> MemoryCost:
         """The model must be polishing's."""
-        load = self._sweeps([self.model.weights], self._none, 2, True)
-        return replace(load, held=load.held + self.state, working=load.working + 8)
+        cost = self._sweeps([self.settings.weights], self._none, 2, True)
+        return replace(cost, held=cost.held + self.state, working=cost.working + 8)
 
     def graph(self, weights: Nonlocal) -> MemoryCost:
         shell = SHELL + (12 if len(self._none) < 3 else 100)
@@ -59,7 +68,7 @@ class FilterCosts:
         picks = (8 * weights.neighbors + 4 * shell + tables) * 1.25 ** len(self._none)
         # The edges stand beside the picks, and then beside a copy of themselves.
         edges = _edge_bytes(weights)
-        return self.field.load(weights.reach, edges + max(picks, edges + 32))
+        return self.field.cost(weights.reach, edges + max(picks, edges + 32))
 
     def labels(self) -> MemoryCost:
         working = self.dense + self.state + 24
@@ -67,8 +76,8 @@ class FilterCosts:
 
     def statistics(self) -> MemoryCost:
         own = self.labels()
-        load = self.field.load(None, own.working + 3 * self.field.features.point_bytes + 24)
-        return replace(load, held=load.held + own.held, fixed=own.fixed + 40_000_000)
+        cost = self.field.cost(None, own.working + 3 * self.field.features.point_bytes + 24)
+        return replace(cost, held=cost.held + own.held, fixed=own.fixed + 40_000_000)
 
     @property
     def _none(self) -> Shape:
@@ -77,11 +86,11 @@ class FilterCosts:
     def _sweeps(self, used: list[Weights], halo: Shape, layers: int, reads: bool) -> MemoryCost:
         # The pool, and on the way out the records twice.
         working = self.dense * (layers + _WAITING) + 2 * self.state + 2
-        load = MemoryCost(halo, self._none, working, 0, self._fixed(used))
+        cost = MemoryCost(halo, self._none, working, 0, self._fixed(used))
         if reads:
             tiled = 2 * self.field.features.point_bytes + 8
-            load = self.field.load(halo, working + tiled, load.fixed)
-        return replace(load, radius=self.model.weights.radius)
+            cost = self.field.cost(halo, working + tiled, cost.fixed)
+        return replace(cost, radius=self.settings.weights.radius)
 
     def _fixed(self, used: list[Weights]) -> float:
         tile = tile_shape(self.field.shape)
@@ -89,7 +98,9 @@ class FilterCosts:
             math.prod(t + 2 * r + 16 for t, r in zip(tile, w.radius, strict=True)) for w in used
         )
         batch = 32 * BATCH + BATCH // 2 * self.field.features.point_bytes
-        return 12 * self.dense * math.prod(tile) + 52 * self.model.dtype.itemsize * padded + batch
+        return (
+            12 * self.dense * math.prod(tile) + 52 * self.settings.dtype.itemsize * padded + batch
+        )
 
 
 def _edge_bytes(weights: Weights) -> float:

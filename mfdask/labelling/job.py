@@ -1,171 +1,99 @@
 """The job `label`: from a field and priors to a result."""
 
 import logging
-import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from mfdask.engine.plan import MemoryCost
 from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, warn
 from mfdask.filter.model import Model
 from mfdask.filter.scaling import with_usable_scale
-from mfdask.io.options import ReadOptions
-from mfdask.io.results import open_result, to_json
+from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_array
-from mfdask.jobs.exporting import check_output, export
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input, reading_for
-from mfdask.jobs.session import Forecast, Running, Session, session
-from mfdask.labelling import assignment, refine
+from mfdask.jobs.life_cycle import Findings, Job
+from mfdask.jobs.session import Workload
+from mfdask.labelling import assignment, prior_sources, refine
 from mfdask.labelling.costs import FilterCosts
-from mfdask.labelling.model import Method, dense_iterations, for_polishing, with_priors
+from mfdask.labelling.model import (
+    USUAL_FIRST_PASS,
+    check_epsilon,
+    filter_settings,
+    first_pass_length,
+    for_polishing,
+    stop_rule,
+)
+from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import Outcome, Passes
-from mfdask.labelling.prior_sources import Priors, Request, bind, find, parse_request, survey_for
+from mfdask.labelling.prior_sources import Priors
 from mfdask.labelling.regions import FinalState
-from mfdask.labelling.result import check_names, small_variables, table_of
+from mfdask.labelling.result import columns_of
 from mfdask.manifolds import Manifold
+from mfdask.results import LABELS
 from mfdask.specs import is_prior_spec
-from mfdask.weights import Nonlocal
 
 log = logging.getLogger(__name__)
 
 _NOISE_SAMPLE = 16384
-# A settled state takes about a byte a pixel; one that a pass has only just thinned out, more.
-_TYPICAL_STATE = 4
 
 
-@dataclass(frozen=True)
-class LabelJob:
-    """`mfdask.label` describes each."""
-
-    field: Any
-    priors: Any = None
-    samples: Sequence[Any] | None = None
-    manifold: str | Manifold | None = None
-    mask: Any = None
-    ndim: int | None = None
-    phase_distance: float | None = None
-    table: bool = False
-    soft: bool = False
-    reading: ReadOptions = ReadOptions()
-    method: Method = Method()
-    running: Running = Running()
-
-    def run(self) -> xr.Dataset:
-        inputs = [self.field, self.mask, *(self.samples or ())]
-        if not (isinstance(self.priors, str) and is_prior_spec(self.priors)):
-            inputs.append(self.priors)
-        with session(self.running, inputs) as work:
-            setup = _Setup.of(self, work)
-            survey = setup.survey()
-            identity = setup.identity(survey)
-            if work.space.is_done(identity):
-                return open_result(str(work.space.output))
-            record = work.space.checkpoint(identity)
-            priors = _saved_priors(record) if record else setup.find_priors(survey)
-            model = with_priors(setup.model, priors.values, priors.classes)
-            model = with_usable_scale(model, survey.points)
-            dense = dense_iterations(model, survey)
-            plan = work.plan(setup.source.field.shape, setup.loads(model, dense), record)
-            if not record:
-                work.begin(plan, identity, {"priors": to_json(asdict(priors))})
-            return setup.label(work.runner(plan), model, priors, survey, dense, identity)
-
-    def forecast(self) -> Forecast:
-        """The plan. Nothing is written, and the field is read only if the priors need it."""
-        with session(replace(self.running, output=None, resume=False), []) as work:
-            setup = _Setup.of(self, work)
-            count = setup.request.count or len(setup.find_priors(setup.survey()).values)
-            model = with_priors(setup.model, np.empty(count))
-            field, loads = setup.source.field, setup.loads(model)
-            kinds = {id(w): w for w in (model.weights, model.init_weights)}.values()
-            edges = sum(12 * w.neighbors + 2 for w in kinds if isinstance(w, Nonlocal))
-            states, state = 2 + setup.method.polish, FilterCosts(field, model).state
-            per_pixel = (
-                states * min(_TYPICAL_STATE, state) + 0.65 * edges,
-                states * state + edges + 2,
-            )
-            scratch = tuple(amount * math.prod(field.shape) for amount in per_pixel)
-            return work.forecast(work.plan(field.shape, loads), loads[0], count, scratch)  # type: ignore[arg-type]
-
-
-def _saved_priors(record: dict[str, Any]) -> Priors:
-    saved = record["priors"]
-    drawn = [
-        None if saved[k] is None else np.array(saved[k], np.int16) for k in ("classes", "numbers")
-    ]
-    return Priors(np.array(saved["values"], np.float64), *drawn)
-
-
-@dataclass(frozen=True)
-class _Setup:
-    """A job whose input and parameters have passed every check that needs no pixel."""
-
-    job: LabelJob
-    work: Session
-    method: Method
-    source: Input
-    request: Request
-    model: Model  # as yet without priors
+class LabelJob(Job[LabelOptions]):
+    result_kind = LABELS
+    options_type = LabelOptions
 
     @classmethod
-    def of(cls, job: LabelJob, work: Session) -> "_Setup":
-        method = job.method.checked()
-        array = as_array(job.field, reading_for(job.manifold, job.reading))
-        request = parse_request(job.priors, job.samples, array)
+    def other_inputs(cls, options: LabelOptions) -> list[Any]:
+        is_spec = isinstance(options.priors, str) and is_prior_spec(options.priors)
+        return [*(options.samples or ()), None if is_spec else options.priors]
+
+    def open_input(self) -> Input:
+        request, options = self.request, self.options
+        reading = reading_for(request.field_options.manifold, request.read_options)
+        array = as_array(request.field, reading)
+        self.prior_request = prior_sources.parse_request(options.priors, options.samples, array)
         source = load_input(
-            array,
-            job.manifold,
-            job.reading,
-            ndim=job.ndim,
-            mask=job.mask,
-            prior_shape=request.point_shape,
-            phase_distance=job.phase_distance,
+            array, request.field_options, reading, prior_shape=self.prior_request.point_shape
         )
-        source = bind(request, source)
-        check_names(source, job.soft)
-        check_output(work.space, source)
+        source = prior_sources.bind(self.prior_request, source)
         manifold = source.field.manifold
-        if method.refine and type(manifold).log is Manifold.log:
+        if options.refine and type(manifold).log is Manifold.log:
             raise InputError(
                 f"refine needs a manifold with log and exp, and {source.kind} has none"
             )
-        setup = cls(job, work, method, source, request, method.model(manifold, source.grid))
-        # What cannot fit is refused before the field is read.
-        model = with_priors(setup.model, np.empty(request.count or 1))
-        work.plan(source.field.shape, setup.loads(model))
-        return setup
+        self.settings = filter_settings(options, manifold, source.grid)
+        self.surveyor = Surveyor(source.field, self.session.executor, options.seed)
+        self.first_pass = USUAL_FIRST_PASS
+        self._count_priors(self.prior_request.count)
+        return source
 
-    @property
-    def surveyor(self) -> Surveyor:
-        return Surveyor(self.source.field, self.work.executor, self.method.seed)
+    def _count_priors(self, count: int | None) -> None:
+        self.prior_count = count
+        check_epsilon(self.settings.epsilon, count or 1)
 
-    def loads(self, model: Model, dense: int = 8) -> list[MemoryCost]:
-        field, method = self.source.field, self.method
-        own = FilterCosts(field, model)
-        loads = [
-            replace(own.advance(first=True), dense=dense),
+    def workload(self) -> Workload:
+        own = FilterCosts(self.source.field, self.settings, self.prior_count or 1)
+        costs = [
+            replace(own.advance(first=True), dense=self.first_pass),
             own.advance(first=False),
             own.labels(),
+            *map(own.graph, self.settings.nonlocal_weights),
         ]
-        loads += [
-            own.graph(w) for w in (model.weights, model.init_weights) if isinstance(w, Nonlocal)
-        ]
-        if method.polish:
-            loads.append(FilterCosts(field, for_polishing(model, self.source.grid)).polish())
-        if method.refine or self.job.table:
-            loads.append(own.statistics())
-        return loads
+        if self.options.polish:
+            polishing = for_polishing(self.settings, self.source.grid)
+            costs.append(replace(own, settings=polishing).polish())
+        if self.options.refine or self.options.table:
+            costs.append(own.statistics())
+        return Workload(costs)
 
     def survey(self) -> Survey:
-        survey = survey_for(self.request, self.surveyor)
+        survey = prior_sources.survey_for(self.prior_request, self.surveyor)
         if not survey.known:
             cause = "missing (NaN or not valid)" if survey.inside else "masked"
             raise InputError(
@@ -173,81 +101,83 @@ class _Setup:
             )
         return survey
 
-    def find_priors(self, survey: Survey) -> Priors:
-        where = self.source, self.surveyor, survey
-        return find(self.request, *where, self.model, self.method.sample_mean)
-
-    def identity(self, survey: Survey) -> Identity:
-        """Everything that decides the result."""
-        ready = self.request.ready
-        extras = {"table": bool(self.job.table), "soft": bool(self.job.soft)}
+    def identify(self, survey: Survey) -> Identity:
+        ready = self.prior_request.ready
         return (
-            self.source.identity(survey, self.source.coords, ready.values if ready else None)
+            self.source.identity(survey, self.coords, priors=ready.values if ready else None)
             .with_facts(millimetres=self.source.grid.millimetres)
-            .with_method(self.method)
-            .with_options(self.request.identity, {})
-            .with_facts(**self.request.facts)
-            .with_options(extras, dict.fromkeys(extras, False))
+            .with_options(self.prior_request.identity, {})
+            .with_facts(**self.prior_request.facts)
         )
 
-    def label(
-        self,
-        runner: Runner,
-        model: Model,
-        priors: Priors,
-        survey: Survey,
-        dense: int,
-        identity: Identity,
-    ) -> xr.Dataset:
-        source, space = self.source, self.work.space
-        passes = Passes(runner, source.field, space.state, survey.inside)
-        model, outcome = self._filter(passes, model, dense)
-        regions = FinalState(runner, source.field, model, outcome.state)
-        if self.method.polish:
-            polishing = for_polishing(model, source.grid, self._noise(regions))
-            regions = replace(regions, state=passes.polish(polishing, outcome.state))
-        numbers = (
-            np.arange(model.n_labels, dtype=np.int16) if priors.numbers is None else priors.numbers
+    def prepare(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> dict[str, Any]:
+        priors = _saved_priors(checkpoint["priors"]) if checkpoint else self._find_priors(survey)
+        self._count_priors(len(priors.values))
+        model = self.settings.with_priors(priors.values, priors.classes)
+        self.model, self.priors = with_usable_scale(model, survey.points), priors
+        self.first_pass = first_pass_length(self.model, survey)
+        return {"priors": to_json(asdict(priors))}
+
+    def prepare_dry_run(self) -> None:
+        if not self.prior_count:
+            self._count_priors(len(self._find_priors(self.survey()).values))
+
+    def scratch_per_pixel(self) -> tuple[float, float]:
+        costs = FilterCosts(self.source.field, self.settings, self.prior_count or 1)
+        return costs.scratch(states=2 + self.options.polish)
+
+    def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
+        source, workspace = self.source, self.session.workspace
+        passes = Passes(runner, source.field, root=workspace.state, pixels=survey.inside)
+        model, outcome = self._filter(passes)
+        final = FinalState(runner, source.field, model=model, state=outcome.state)
+        if self.options.polish:
+            polishing = for_polishing(model, source.grid, self._noise(final))
+            final = replace(final, state=passes.polish(polishing, outcome.state))
+        numbers = self.priors.numbers
+        if numbers is None:
+            numbers = np.arange(model.n_labels, dtype=np.int16)
+        pixels = final.write(maps, numbers)
+        columns = columns_of(
+            source, final, outcome=outcome, numbers=numbers, pixels=pixels, options=self.options_set
         )
-        target = OutputArray.create(
-            space.result / "labels", runner.plan.chunks, source.dims, np.int16, -1
-        )
-        rest = small_variables(source, model, outcome, numbers, regions.write(target, numbers))
-        if self.job.table:
-            rest = rest.assign(table_of(source, regions, rest))
-        if self.job.soft:
-            assignment.store(space.result, outcome.state, model)
+        if self.options.soft:
+            assignment.store(workspace.result, outcome.state, model)
         if outcome.reason == "max_iterations":
             warn(
                 f"stopped at the limit of {len(outcome.entropy)} iterations, with the entropy at "
                 f"{outcome.entropy[-1]:.3g}; raise max_iterations to go on"
             )
+        log.debug(f"{outcome.planes} planes were computed.", extra={"planes": outcome.planes})
         attrs = {
             "iterations": len(outcome.entropy),
             "converged": outcome.reason == "tolerance",
             "stop_reason": outcome.reason,
-            "masked": math.prod(source.field.shape) - survey.inside,
-            "missing": survey.inside - survey.known,
-            "priors_from": self.request.text,
-            "mask": self.job.mask
-            if isinstance(self.job.mask, str | None)
-            else _describe(self.job.mask),
-            "input_options": self.job.reading.given,
+            "priors_from": self.prior_request.text,
         }
-        log.debug(f"{outcome.planes} planes were computed.", extra={"planes": outcome.planes})
-        return self.work.deliver(
-            "labels", rest, {**identity.values, **source.provenance, **attrs}, export
+        return Findings(columns, attrs)
+
+    def _find_priors(self, survey: Survey) -> Priors:
+        return prior_sources.find(
+            self.prior_request,
+            self.source,
+            surveyor=self.surveyor,
+            survey=survey,
+            settings=self.settings,
+            mean=self.options.sample_mean,
         )
 
-    def _filter(self, passes: Passes, model: Model, dense: int) -> tuple[Model, Outcome]:
+    def _filter(self, passes: Passes) -> tuple[Model, Outcome]:
+        """Run the filter, and with `refine` again after each move of the priors."""
+        model, stop = self.model, stop_rule(self.options)
         graphs, journal = passes.graphs(model), passes.runner.journal
         assert journal is not None
         for run in range(refine.ROUNDS + 1):
-            outcome = passes.filter(model, graphs, self.method.stop, run, dense)
-            if not self.method.refine or run == refine.ROUNDS:
+            outcome = passes.filter(model, graphs, stop, run=run, dense=self.first_pass)
+            if not self.options.refine or run == refine.ROUNDS:
                 break
-            # The state that the means were taken from is gone when a later round resumes.
-            step = journal.once(f"refine-{run}", lambda: self._refine(passes, model, outcome))  # noqa: B023
+            # The journal keeps the new priors, because the state that gave them is deleted below.
+            step = journal.once(f"refine-{run}", partial(self._refine, passes, model, outcome))
             if step["settled"]:
                 break
             outcome.state.discard()
@@ -257,23 +187,28 @@ class _Setup:
         return model, outcome
 
     def _refine(self, passes: Passes, model: Model, outcome: Outcome) -> Any:
-        regions = FinalState(passes.runner, self.source.field, model, outcome.state)
-        sample = self._plain_sample()
-        moved, settled = refine.refined(regions, sample.points, regions.priors_at(sample.indices))
+        final = FinalState(passes.runner, self.source.field, model=model, state=outcome.state)
+        sample = self._sample_of_all_pixels()
+        moved, settled = refine.refined(final, sample.points, final.priors_at(sample.indices))
         return to_json({"priors": moved.priors, "classes": moved.classes, "settled": settled})
 
-    def _plain_sample(self) -> Survey:
+    def _sample_of_all_pixels(self) -> Survey:
+        """Draw a sample from the whole domain, and not only from the marked pixels."""
         field = replace(self.source.field, marks=None)
         return replace(self.surveyor, field=field).sample(_NOISE_SAMPLE)
 
-    def _noise(self, regions: FinalState) -> float:
-        """A robust standard deviation of the distance from pixels to their prior."""
-        sample, model = self._plain_sample(), regions.model
-        owners = regions.priors_at(sample.indices)
-        distances = refine.own_distances(model.manifold, sample.points, model.priors, owners)
+    def _noise(self, final: FinalState) -> float:
+        """Return a robust standard deviation of the distance from pixels to their prior."""
+        sample, model = self._sample_of_all_pixels(), final.model
+        owners = final.priors_at(sample.indices)
+        distances = refine.own_distances(model.manifold, sample.points, model.priors, owners=owners)
         low, high = np.quantile(distances[np.isfinite(distances)], [0.25, 0.75])
         return float(max((high - low) / 1.349, 0.05 * high, min(1e-20, 1e-6 / model.scale)))
 
 
-def _describe(mask: Any) -> str:
-    return str(mask) if hasattr(mask, "__fspath__") else "an array"
+def _saved_priors(saved: Mapping[str, Any]) -> Priors:
+    classes, numbers = (
+        None if saved[key] is None else np.array(saved[key], np.int16)
+        for key in ("classes", "numbers")
+    )
+    return Priors(np.array(saved["values"], np.float64), classes, numbers)

@@ -1,120 +1,76 @@
-"""The parameters of the filter as a user gives them, checked, and as the kernel takes them."""
+"""From the options of `label` to the settings of the filter."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from mfdask.engine.survey import Survey
-from mfdask.errors import InputError, about, real_number, unknown_choice, whole_number
-from mfdask.filter.model import Model
+from mfdask.errors import InputError, about
+from mfdask.filter.model import FilterSettings, Model
 from mfdask.filter.polish import EVIDENCE
 from mfdask.grid.geometry import Grid
+from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import Stop
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import BATCH, distance_rows
 from mfdask.weights import parse_weights
 
-VARIANTS = ("paper", "apss", "additive", "apss+additive", "nearest", "simple")
+# The iterations in the first pass, where the data do not suggest another number.
+USUAL_FIRST_PASS = 8
 _BASELINES = ("nearest", "simple")
-_MOST_ITERATIONS = 10**6
+
+Settings = TypeVar("Settings", bound=FilterSettings)
 
 
-@dataclass(frozen=True)
-class Method:
-    """`mfdask.label` describes each."""
-
-    weights: str = "uniform:3"
-    init_weights: str | None = None
-    epsilon: float = 1e-10
-    tolerance: float = 1e-3
-    max_iterations: int = 1000
-    cutoff: float | None = None
-    scale: float = 1.0
-    variant: str = "paper"
-    polish: bool = False
-    refine: bool = False
-    objective: bool = False
-    seed: int = 0
-    sample_mean: str = "riemannian"
-
-    def checked(self) -> "Method":
-        """The same, with every value valid and of its plain type."""
-        variant, mean = str(self.variant).lower().replace(",", "+"), str(self.sample_mean).lower()
-        if variant not in VARIANTS:
-            raise unknown_choice("variant", self.variant, VARIANTS)
-        if mean not in ("riemannian", "arithmetic"):
-            raise unknown_choice("sample mean", self.sample_mean, ["riemannian", "arithmetic"])
-        if whole_number("max_iterations", self.max_iterations) > _MOST_ITERATIONS:
-            raise InputError(f"max_iterations is past the limit of {_MOST_ITERATIONS}")
-        if real_number("epsilon", self.epsilon, zero=True) >= 1:
-            raise InputError(f"epsilon must be below 1/K, for K priors, not {self.epsilon}")
-        return Method(
-            self.weights,
-            self.weights if self.init_weights is None else self.init_weights,
-            float(self.epsilon),
-            real_number("tolerance", self.tolerance, zero=True),
-            int(self.max_iterations),
-            None if self.cutoff is None else real_number("cutoff", self.cutoff),
-            real_number("scale", self.scale),
-            variant,
-            bool(self.polish),
-            bool(self.refine),
-            bool(self.objective),
-            whole_number("seed", self.seed, least=0),
-            mean,
-        )
-
-    @property
-    def stop(self) -> Stop:
-        return (
-            Stop(np.inf, 1)
-            if self.variant in _BASELINES
-            else Stop(self.tolerance, self.max_iterations)
-        )
-
-    def model(self, manifold: Manifold, grid: Grid) -> Model:
-        """The model, as yet without priors."""
-        with about(f"weights {self.weights}"):
-            rho = alpha = parse_weights(self.weights, grid)
-        if self.init_weights not in (None, self.weights):
-            with about(f"init_weights {self.init_weights}"):
-                alpha = parse_weights(str(self.init_weights), grid)
-        if self.variant in _BASELINES:
-            # Both are the start alone. The nearest prior to smoothed features is the one with the
-            # least smoothed squared distance, which has a meaning on every manifold.
-            rho = parse_weights("uniform:1", Grid(grid.shape))
-            alpha = rho if self.variant == "nearest" else alpha
-        return Model(
-            manifold,
-            np.empty(0),
-            rho,
-            alpha,
-            self.epsilon,
-            None if self.cutoff is None else self.cutoff * manifold.unit,
-            self.scale,
-            anchored="apss" in self.variant,
-            additive="additive" in self.variant,
-            squared=self.variant == "simple",
-            objective=self.objective,
-        )
+def stop_rule(options: LabelOptions) -> Stop:
+    """Return when the filter stops. A baseline stops after one iteration."""
+    if options.variant in _BASELINES:
+        return Stop(np.inf, 1)
+    return Stop(options.tolerance, options.max_iterations)
 
 
-def with_priors(model: Model, priors: Any, classes: Any = None) -> Model:
-    if model.epsilon * len(priors) >= 1:
+def filter_settings(options: LabelOptions, manifold: Manifold, grid: Grid) -> FilterSettings:
+    """Return the settings of the filter for a field on this manifold and grid."""
+    with about(f"weights {options.weights}"):
+        rho = alpha = parse_weights(options.weights, grid)
+    if options.init_weights not in (None, options.weights):
+        with about(f"init_weights {options.init_weights}"):
+            alpha = parse_weights(str(options.init_weights), grid)
+    if options.variant in _BASELINES:
+        # Both are the start alone. The nearest prior to smoothed features is the one with the
+        # least smoothed squared distance, which has a meaning on every manifold.
+        rho = parse_weights("uniform:1", Grid(grid.shape))
+        alpha = rho if options.variant == "nearest" else alpha
+    return FilterSettings(
+        manifold=manifold,
+        weights=rho,
+        init_weights=alpha,
+        epsilon=options.epsilon,
+        cutoff=None if options.cutoff is None else options.cutoff * manifold.unit,
+        scale=options.scale,
+        anchored="apss" in options.variant,
+        additive="additive" in options.variant,
+        squared=options.variant == "simple",
+        objective=options.objective,
+    )
+
+
+def check_epsilon(epsilon: float, prior_count: int) -> None:
+    """Refuse a floor that the probabilities of so many labels cannot all stay above."""
+    if epsilon * prior_count >= 1:
         raise InputError(
-            f"epsilon must be below 1/K, which is {1 / len(priors):.3g} for {len(priors)} priors, "
-            f"not {model.epsilon:g}"
+            f"epsilon must be below 1/K, which is {1 / prior_count:.3g} for {prior_count} priors, "
+            f"not {epsilon:g}"
         )
-    return replace(model, priors=priors, classes=classes)
 
 
-def dense_iterations(model: Model, survey: Survey) -> int:
+def first_pass_length(model: Model, survey: Survey) -> int:
     """How long the first pass should be: until the state has thinned out, and not past the stop."""
     points = survey.points[: max(BATCH // model.n_labels, 16)]
     if not model.epsilon or model.n_labels < 2 or not len(points):
-        return 8
+        return USUAL_FIRST_PASS
     distances = distance_rows(model.manifold, points, model.priors)
     rows = np.sort(np.minimum(distances, min(model.cutoff or 1e39, 1e39), dtype=float), axis=0)
     gaps = (rows[1:] - rows[0]) * (model.scale * survey.known / survey.inside)
@@ -129,10 +85,18 @@ def dense_iterations(model: Model, survey: Survey) -> int:
     return min(max(thin, min(undecided, thin + 4), 3), 32)
 
 
-def for_polishing(model: Model, grid: Grid, noise: float = 1.0) -> Model:
+def for_polishing(model: Settings, grid: Grid, noise: float = 1.0) -> Settings:
     """The model of polishing. `noise` is the standard deviation of distances to the own prior."""
     # A volume has many more neighbours within the same distance.
     spec = "gaussian:1,size=5" if sum(n > 1 for n in grid.shape) == 3 else "gaussian:1.5,size=7"
     weights = parse_weights(spec, grid)
-    off = dict.fromkeys(("anchored", "additive", "squared", "objective"), False)
-    return replace(model, weights=weights, init_weights=weights, scale=EVIDENCE / noise, **off)  # type: ignore[arg-type]
+    return replace(
+        model,
+        weights=weights,
+        init_weights=weights,
+        scale=EVIDENCE / noise,
+        anchored=False,
+        additive=False,
+        squared=False,
+        objective=False,
+    )

@@ -70,8 +70,8 @@ class Passes:
             if isinstance(weights, Nonlocal):
                 graphs[name] = records = self._nothing().successor(name)
                 task = BuildGraph(weights, model.manifold, self.field.features, self.root / name)
-                load = FilterCosts(self.field, model).graph(weights)
-                stage = Stage("Finding neighbours", task, self.field.sources, load)
+                cost = FilterCosts(self.field, model, model.n_labels).graph(weights)
+                stage = Stage("Finding neighbours", task, self.field.sources, cost)
                 for index, report in self.runner.run(stage, name):
                     records.note(index, report)
         return graphs
@@ -118,13 +118,13 @@ class Passes:
 
     def polish(self, model: Model, state: Records) -> Records:
         """The polished state. `state` is kept."""
-        load = FilterCosts(self.field, model).polish()
-        length, before, current = self.runner.plan.iterations_of(load), None, state
+        cost = FilterCosts(self.field, model, model.n_labels).polish()
+        length, before, current = self.runner.plan.iterations_of(cost), None, state
         for done in range(0, SWEEPS, length):
             sweeps, name = min(length, SWEEPS - done), f"polish-{done}"
             task = Polish(model, self.field.features, self.root / name, done, sweeps)
             title = f"Polishing, sweeps {done + 1}-{done + sweeps} of {SWEEPS}"
-            stage = Stage(title, task, {"state": current, **self.field.sources}, load, sweeps)
+            stage = Stage(title, task, {"state": current, **self.field.sources}, cost, sweeps)
             before = self._run(stage, name, current, before)
             current.discard(before.state, state)
             current = before.state
@@ -160,7 +160,7 @@ class Passes:
             f"{title}, entropy {entropy[-1]:.3g}" if done else title,
             Advance(model, self.field.features, self.root / name, done, length, enough),
             sources,
-            FilterCosts(self.field, model).advance(first=not before),
+            FilterCosts(self.field, model, model.n_labels).advance(first=not before),
             length,
         )
         return self._run(stage, name, before.state if before else self._nothing(), before)

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,13 +24,14 @@ from mfdask.errors import (
     whole_number,
 )
 from mfdask.features.colour import Lab
-from mfdask.filter.model import Model
-from mfdask.io.numbers import read_rows
+from mfdask.filter.model import FilterSettings
+from mfdask.io.numbers import is_table, read_rows
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.identity import digest_of, in_slabs
 from mfdask.jobs.inputs import Input, load_input
+from mfdask.jobs.options import FieldOptions
 from mfdask.labelling.scribbles import read_marks
 from mfdask.manifolds import SPD, Distances, Euclidean
 from mfdask.manifolds.base import usable
@@ -41,7 +41,6 @@ from mfdask.specs import is_prior_spec, split_kind
 from mfdask.storage import Location
 from mfdask.storage.input_files import note_input
 
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab")
 _SAMPLE = 4096
 
 
@@ -54,7 +53,7 @@ class Priors:
 
 
 @dataclass
-class Request:
+class PriorRequest:
     """Priors as asked for. Those that can be had without the data are `ready` after `bind`."""
 
     kind: str  # "given", "count", "cube", "cover", "samples", "marks" or "none"
@@ -126,42 +125,42 @@ def _layout(sample: xr.DataArray) -> list[Any]:
     return [sample.shape, sample.dtype.name, sample.attrs.get("tensor_to_world"), checksums]
 
 
-def parse_request(priors: Any, samples: Sequence[Any] | None, field: xr.DataArray) -> Request:
+def parse_request(priors: Any, samples: Sequence[Any] | None, field: xr.DataArray) -> PriorRequest:
     if samples is not None and len(samples):
         if priors is not None:
             raise InputError("give either priors or samples, not both")
         names = [str(sample) if is_path(sample) else "an array" for sample in samples]
-        return Request("samples", f"samples: {', '.join(names)}", list(samples))
+        return PriorRequest("samples", f"samples: {', '.join(names)}", list(samples))
     if priors is None:
-        return Request("none", "classes")
+        return PriorRequest("none", "classes")
     text = str(priors) if is_path(priors) or isinstance(priors, numbers.Number) else "an array"
     with about(f"priors {text}" if text != "an array" else "priors"):
         kind, setting = split_kind(text)
         if isinstance(priors, numbers.Number) or (isinstance(priors, str) and is_prior_spec(text)):
             if kind not in ("cube", "cover"):
                 check_count(count := whole_number("their number", priors))
-                return Request("count", str(count), count)
+                return PriorRequest("count", str(count), count)
             value = (
                 whole_number("N", setting, least=2)
                 if kind == "cube"
                 else real_number("the radius", setting)
             )
-            return Request(kind, f"{kind}:{value:g}", value)
+            return PriorRequest(kind, f"{kind}:{value:g}", value)
         if isinstance(priors, xr.Dataset) or (is_path(priors) and is_result(priors)):
             earlier = priors if isinstance(priors, xr.Dataset) else open_result(priors)
             if "priors" not in earlier:
                 raise InputError("this Dataset is no result: it has no priors")
-            return Request("given", text, earlier["priors"].values, earlier)
+            return PriorRequest("given", text, earlier["priors"].values, earlier)
         if is_path(priors) and (file := Location.of(priors)).is_local and not file.path.exists():
             if setting and len(kind) > 1:
                 raise unknown_choice("kind", kind, ["cube", "cover"])
             raise InputError("no such file; give a file, a number, cube:N or cover:RADIUS")
-        if is_path(priors) and Path(priors).suffix.lower() in _TABLES:
+        if is_path(priors) and is_table(file.name):
             note_input(file)
             return _given(text, read_rows(file.path))
     array = as_array(priors, ReadOptions(), indices=True)
     if ("point_dims" in array.attrs and is_path(priors)) or _is_drawn_on(array, field):
-        return Request("marks", text, array)
+        return PriorRequest("marks", text, array)
     with about(f"priors {text}" if is_path(priors) else "priors"):
         check_count(len(array))
         return _given(text, array.values)
@@ -181,14 +180,14 @@ def _is_drawn_on(array: xr.DataArray, field: xr.DataArray) -> bool:
     return bool(((unmarked > 0.5) & ~broken).compute(scheduler="threads"))
 
 
-def _given(text: str, values: NDArray[Any]) -> Request:
+def _given(text: str, values: NDArray[Any]) -> PriorRequest:
     check_count(len(values))
     if not values.size:
         raise InputError("there is no column of numbers")
-    return Request("given", text, values.astype(np.float64))
+    return PriorRequest("given", text, values.astype(np.float64))
 
 
-def bind(request: Request, source: Input) -> Input:
+def bind(request: PriorRequest, source: Input) -> Input:
     """Check the request against the field. Returns the field, with its marks if there are any."""
     manifold, features = source.field.manifold, source.field.features
     with about("priors" if request.text in ("an array", "classes") else f"priors {request.text}"):
@@ -222,7 +221,7 @@ def _as_points(values: NDArray[Any], source: Input) -> NDArray[Any]:
     return Lab()(values) if source.kind == "cielab" else values
 
 
-def _conform(request: Request, source: Input) -> Priors:
+def _conform(request: PriorRequest, source: Input) -> Priors:
     manifold, features, earlier = source.field.manifold, source.field.features, request.earlier
     values = np.asarray(manifold.conform(request.value, features.point_shape), np.float64)
     if len(bad := np.flatnonzero(~usable(manifold, values))):
@@ -242,7 +241,7 @@ def _conform(request: Request, source: Input) -> Priors:
     return Priors(values, classes.astype(np.int16), labels.astype(np.int16))
 
 
-def survey_for(request: Request, surveyor: Surveyor) -> Survey:
+def survey_for(request: PriorRequest, surveyor: Surveyor) -> Survey:
     """The first survey of a field, with the sample that the request needs."""
     if request.kind == "count" and not request.ready:
         offsets = kmeans.neighbourhood(surveyor.field.shape)
@@ -253,11 +252,17 @@ def survey_for(request: Request, surveyor: Surveyor) -> Survey:
 
 
 def find(
-    request: Request, source: Input, surveyor: Surveyor, survey: Survey, model: Model, mean: str
+    request: PriorRequest,
+    source: Input,
+    *,
+    surveyor: Surveyor,
+    survey: Survey,
+    settings: FilterSettings,
+    mean: str,
 ) -> Priors:
     """The priors, now that the field is surveyed."""
     manifold = source.field.manifold
-    _check_contrast(survey.points, source, model.scale)
+    _check_contrast(survey.points, source, settings.scale)
     with about(f"priors {request.text}"):
         if request.ready:
             _check_range(request.ready.values, survey.points, source)
@@ -276,7 +281,7 @@ def find(
             looks = [drawn.looks(manifold, survey.points[survey.groups == n]) for n in groups]
             classes = np.repeat(groups, list(map(len, looks))).astype(np.int16)
             return Priors(np.concatenate(looks), classes, request.numbers)
-        pool = kmeans.pooled(kmeans.neighbourhood(source.field.shape), model.init_weights)
+        pool = kmeans.pooled(kmeans.neighbourhood(source.field.shape), settings.init_weights)
         values = kmeans.kmeans(manifold, survey.patches, pool, request.value, surveyor.seed)
     if len(values) < request.value:
         warn(f"{source.name} has only {len(values)} distinct priors to find, not {request.value}")
@@ -289,7 +294,7 @@ def _mean(sample: Any, source: Input, surveyor: Surveyor, mean: str) -> NDArray[
     array = as_array(sample, ReadOptions())
     ndim = array.ndim - len(source.field.features.stored_shape)
     own = load_input(
-        array, named, ReadOptions(), ndim=None if "point_dims" in array.attrs else ndim
+        array, FieldOptions(named, None if "point_dims" in array.attrs else ndim), ReadOptions()
     )
     shapes = [each.field.features.point_shape for each in (own, source)]
     if shapes[0] != shapes[1]:

@@ -1,6 +1,6 @@
 """What is read off a finished state: labels, counts, and sums over each label's region."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -16,6 +16,7 @@ from mfdask.engine.stores import OutputArray
 from mfdask.features import Features
 from mfdask.filter.model import Model
 from mfdask.grid.boxes import flat_indices, relative
+from mfdask.labelling import maps
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.tasks import labels_in
 from mfdask.manifolds.base import batches, usable
@@ -39,11 +40,12 @@ def _classes_in(chunk: ChunkWithHalo, model: Model) -> NDArray[np.int16]:
 class WriteLabels:
     model: Model
     numbers: NDArray[np.int16]  # what each class is called in the result
-    target: OutputArray
+    maps: Mapping[str, OutputArray]
 
     def __call__(self, chunk: ChunkWithHalo) -> NDArray[np.int64]:
         classes = _classes_in(chunk, self.model)
-        self.target.write(chunk.core, np.append(self.numbers, np.int16(-1))[classes])
+        for name, array in self.maps.items():
+            array.write(chunk.core, getattr(maps, name)(maps.LabelledChunk(classes, self.numbers)))
         return np.bincount(classes.ravel() + 1, minlength=len(self.numbers) + 1)[1:]
 
 
@@ -100,28 +102,29 @@ class FinalState:
     model: Model
     state: Records
 
-    def write(self, target: OutputArray, numbers: NDArray[np.int16]) -> NDArray[np.int64]:
-        """Write the labels, and return how many pixels each class has."""
+    def write(
+        self, arrays: Mapping[str, OutputArray], numbers: NDArray[np.int16]
+    ) -> NDArray[np.int64]:
+        """Write the maps, and return how many pixels each class has."""
         sources: dict[str, Source] = {"state": self.state}
         if self.field.marks is not None:
             sources["marks"] = self.field.sources["marks"]
-        target.check(self.runner.plan.chunks)
-        task, load = (
-            WriteLabels(self.model, numbers, target),
-            FilterCosts(self.field, self.model).labels(),
+        task, cost = (
+            WriteLabels(self.model, numbers, arrays),
+            FilterCosts(self.field, self.model, self.model.n_labels).labels(),
         )
         counts = np.zeros(len(numbers), np.int64)
-        for _, part in self.runner.run(Stage("Writing labels", task, sources, load)):
+        for _, part in self.runner.run(Stage("Writing labels", task, sources, cost)):
             counts += part
         return counts
 
     def priors_at(self, indices: NDArray[np.int64]) -> NDArray[np.int16]:
         """The winning priors of some pixels."""
-        labels, load = (
+        labels, cost = (
             np.empty(len(indices), np.int16),
-            FilterCosts(self.field, self.model).labels(),
+            FilterCosts(self.field, self.model, self.model.n_labels).labels(),
         )
-        stage = Stage("Measuring noise", LookUp(self.model, indices), {"state": self.state}, load)
+        stage = Stage("Measuring noise", LookUp(self.model, indices), {"state": self.state}, cost)
         for _, (places, found) in self.runner.run(stage):
             labels[places] = found
         return labels
@@ -131,7 +134,10 @@ class FinalState:
         task = Sum(self.model, self.field.features, measure, by_class)
         sources: dict[str, Source] = {"state": self.state, **self.field.sources}
         stage = Stage(
-            "Averaging regions", task, sources, FilterCosts(self.field, self.model).statistics()
+            "Averaging regions",
+            task,
+            sources,
+            FilterCosts(self.field, self.model, self.model.n_labels).statistics(),
         )
         sums: dict[int, tuple[int, list[Fraction]]] = {}
         for _, part in self.runner.run(stage):

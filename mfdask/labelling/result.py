@@ -1,69 +1,73 @@
 """The small variables of a result of `label`: priors, entropy, and the table of its labels."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from pandas import MultiIndex
 
-from mfdask.errors import InputError
 from mfdask.filter.model import Model
 from mfdask.jobs.inputs import Input
+from mfdask.jobs.variables import as_columns
 from mfdask.labelling.passes import Outcome
 from mfdask.labelling.regions import FinalState
 from mfdask.manifolds import SPD, Manifold
 from mfdask.manifolds.base import distance_rows
 from mfdask.manifolds.spd import anisotropy
-
-_TAKEN = {"labels", "priors", "prior", "prior_label", "entropy", "objective", "iteration", "label"}
-_TAKEN |= {"label_pixels", "label_volume", "label_mean", "label_fa", "label_md"}
+from mfdask.results import LABELS
 
 
-def check_names(source: Input, soft: bool) -> None:
-    for name, coord in source.coords.items():
-        if not isinstance(coord.dtype, np.dtype) or isinstance(
-            source.array.indexes.get(name), MultiIndex
-        ):
-            raise InputError(
-                f"{source.name}: Zarr cannot store the coordinate {name}; reset or drop it"
-            )
-    if clash := (_TAKEN | ({"state", "state_byte"} if soft else set())) & {
-        *source.dims,
-        *map(str, source.coords),
-    }:
-        raise InputError(
-            f"{source.name}: a result needs the name {min(clash)!r}; rename that coordinate"
-        )
-
-
-def _point_dims(source: Input, model: Model) -> tuple[list[str], dict[str, Any]]:
-    """The dimensions of one prior, and their coordinates."""
-    if model.priors.ndim == 1:
-        return [], {}
-    if source.field.features.transform:
-        return ["feature"], {}
-    dims = [dim if dim not in _TAKEN else f"{dim}_" for dim in source.point_dims]
-    return dims, {dim: source.array[dim].variable for dim in dims if dim in source.array.coords}
-
-
-def small_variables(
-    source: Input, model: Model, outcome: Outcome, numbers: NDArray[np.int16], counts: NDArray[Any]
+def columns_of(
+    source: Input,
+    final: FinalState,
+    *,
+    outcome: Outcome,
+    numbers: NDArray[np.int16],
+    pixels: NDArray[np.int64],
+    options: Collection[str],
 ) -> xr.Dataset:
-    dims, coords = _point_dims(source, model)
-    variables: dict[str, Any] = {
-        "priors": (["prior", *dims], model.priors),
-        "entropy": ("iteration", outcome.entropy),
-        "label_pixels": ("label", counts),
+    """Return the variables that are not maps. `numbers` and `pixels` have one entry per label."""
+    model = final.model
+    values: dict[str, Any] = {
+        "priors": model.priors,
+        "entropy": outcome.entropy,
+        "label_pixels": pixels,
     }
     if model.objective:
-        variables["objective"] = ("iteration", outcome.objective)
+        values["objective"] = outcome.objective
     if model.classes is not None:
-        variables["prior_label"] = ("prior", numbers[model.classes])
-    coords |= {"iteration": np.arange(len(outcome.entropy)) + 1, "label": numbers}
-    return xr.Dataset(variables, coords | source.coords)
+        values["prior_label"] = numbers[model.classes]
+    size, unit = _pixel_size(source)
+    if "table" in options:
+        values |= {"label_volume": pixels * size, **_means(final)}
+    dims = _point_dims(source, model, options)
+    coords = {
+        dim: source.array[dim].variable
+        for dim in dims
+        if dim in source.point_dims and dim in source.array.coords
+    }
+    columns = as_columns(LABELS, values, units={"size": unit}, point_dims=dims)
+    return columns.assign_coords({**coords, "label": numbers})
+
+
+def _point_dims(source: Input, model: Model, options: Collection[str]) -> list[str]:
+    """Return the dimensions of one prior."""
+    if model.priors.ndim == 1:
+        return []
+    if source.field.features.transform:
+        return ["feature"]
+    return [f"{dim}_" if LABELS.reserves(dim, options) else dim for dim in source.point_dims]
+
+
+def _pixel_size(source: Input) -> tuple[float, str]:
+    """Return the area or volume of one pixel and its unit, if all axes share a unit."""
+    sizes, units = zip(*source.steps, strict=True)
+    if units[0] and len(set(units)) == 1:
+        return math.prod(sizes), f"{units[0]}^{len(units)}"
+    return 1.0, "pixels"
 
 
 @dataclass(frozen=True)
@@ -85,15 +89,11 @@ class _Measures:
         return np.column_stack([anisotropy(points), diffusivity, vectors])
 
 
-def table_of(source: Input, regions: FinalState, rest: xr.Dataset) -> dict[str, Any]:
-    """Each label's volume and, where the manifold has one, the Riemannian mean of its pixels."""
+def _means(regions: FinalState) -> dict[str, Any]:
+    """Return the Riemannian mean of each label's pixels, if the manifold has one."""
     model, manifold = regions.model, regions.model.manifold
-    sizes, units = zip(*source.steps, strict=True)
-    unit = f"{units[0]}^{len(units)}" if units[0] and len(set(units)) == 1 else "pixels"
-    volume = rest["label_pixels"].values * (1.0 if unit == "pixels" else math.prod(sizes))
-    table: dict[str, Any] = {"label_volume": ("label", volume, {"units": unit})}
     if type(manifold).log is Manifold.log:
-        return table
+        return {}
     bases = model.priors.copy()
     if model.classes is not None:
         bases = bases[np.unique(model.classes, return_index=True)[1]]
@@ -106,10 +106,7 @@ def table_of(source: Input, regions: FinalState, rest: xr.Dataset) -> dict[str, 
         if all(distance_rows(manifold, bases[[n]], before[[n]]).item() < 1e-4 for n in means):
             break
     bases[[n for n in range(len(bases)) if n not in means]] = np.nan
-    table["label_mean"] = (["label", *rest["priors"].dims[1:]], bases)
+    table: dict[str, Any] = {"label_mean": bases}
     for column, name in enumerate(("label_fa", "label_md")[:extra]):
-        table[name] = (
-            "label",
-            [means[n][1][column] if n in means else np.nan for n in range(len(bases))],
-        )
+        table[name] = [means[n][1][column] if n in means else np.nan for n in range(len(bases))]
     return table

@@ -1,7 +1,7 @@
 """The three passes of `grains` over a map, and what the driver does between them."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -15,7 +15,7 @@ from mfdask.engine.plan import MemoryCost
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import Records, Source
 from mfdask.engine.stores import OutputArray
-from mfdask.grain_finding.cleaning import EMPTY, RegionSums
+from mfdask.grain_finding.cleaning import RegionSums
 from mfdask.grain_finding.grain_lookup import grain_lookup
 from mfdask.grain_finding.linking import ChunkRegions
 from mfdask.grain_finding.measures import COLUMNS
@@ -28,30 +28,18 @@ log = logging.getLogger(__name__)
 
 # Bytes per pixel that the first two passes store.
 PIECES, CLEANED = 4, 21
-# The type, the empty value and the trailing shape of each large variable of a result.
-_ARRAYS: dict[str, tuple[Any, Any, tuple[int, ...]]] = {
-    "labels": (np.int32, -1, ()),
-    "grain_id": (np.int32, -1, ()),
-    "orientation": (np.float32, np.nan, (5,)),
-    "phase": (np.int16, 0, ()),
-    "status": (np.int8, EMPTY, ()),
-}
-_STATUS: dict[str, Any] = {
-    "flag_values": [-1, 0, 1, 2],
-    "flag_meanings": "empty kept changed filled",
-}
 # Bytes per pixel of a chunk's tables, for grains down to some 30 pixels.
 _TABLES = 8
 
 
-def loads(field: Field, parameters: GrainParameters) -> tuple[MemoryCost, MemoryCost, MemoryCost]:
+def costs(field: Field, parameters: GrainParameters) -> tuple[MemoryCost, MemoryCost, MemoryCost]:
     """The needs of filling, which is the main work, of linking, and of writing."""
     ndim = len(field.shape)
-    fill = field.load((parameters.filling_halo,) * ndim, working=200)
+    fill = field.cost((parameters.filling_halo,) * ndim, working=200)
     nothing = fill.radius
     return (
         replace(fill, held=fill.held + PIECES + _TABLES + 1),
-        field.load((parameters.linking_halo,) * ndim, working=110),
+        field.cost((parameters.linking_halo,) * ndim, working=110),
         MemoryCost(nothing, nothing, working=160, held=CLEANED + _TABLES + 1),
     )
 
@@ -94,7 +82,7 @@ class Stages:
         sources: dict[str, Source] = {"state": pieces, **self.field.sources}
         sources["tables"] = PerChunk(chunks, surroundings, _TABLES)
         task = Fill(self.parameters, self.field.features, self.root / "fill")
-        stage = Stage("Filling gaps", task, sources, loads(self.field, self.parameters)[0])
+        stage = Stage("Filling gaps", task, sources, costs(self.field, self.parameters)[0])
         state, tables = self._run(stage, "fill")
         tallies = [RegionSums(*arrays) for arrays in tables]
         pieces.discard()
@@ -106,21 +94,6 @@ class Stages:
             merge(tallies, regions.phase, min_size, self.parameters.symmetry),
         )
 
-    def targets(self, store: Location, dims: Sequence[str]) -> dict[str, OutputArray]:
-        """Create the arrays of a result that lie on the grid."""
-        chunks, targets = self.runner.plan.chunks, {}
-        # Without the mask, a cleaned map could not tell unmeasured cells from unindexed ones.
-        masked = self.field.mask is not None
-        arrays = _ARRAYS | ({"mask": (np.bool_, False, ())} if masked else {})
-        attrs = {"status": _STATUS, "orientation": {"coordinates": "mask"} if masked else {}}
-        for name, (kind, empty, point) in arrays.items():
-            names = [*dims, *["component"] * len(point)]
-            targets[name] = OutputArray.create(
-                store / name, chunks, names, kind, empty, point, attrs.get(name)
-            )
-            targets[name].check(chunks)
-        return targets
-
     def write(
         self, labelled: Labelled, targets: Mapping[str, OutputArray]
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -130,8 +103,8 @@ class Stages:
             chunks, lambda index: grain_lookup(labelled.labels[index], grains), _TABLES
         )
         sources: dict[str, Source] = {"state": labelled.state, "tables": lookup}
-        load = loads(self.field, self.parameters)[2]
-        stage = Stage("Measuring grains", Write(self.parameters, targets), sources, load)
+        cost = costs(self.field, self.parameters)[2]
+        stage = Stage("Measuring grains", Write(self.parameters, targets), sources, cost)
         # The last row takes the specks that are dropped.
         sums = np.zeros((len(grains.pixels) + 1, COLUMNS), np.int64)
         statuses = np.zeros(3, np.int64)
@@ -143,8 +116,8 @@ class Stages:
     def _link(self) -> tuple[Records, Regions]:
         name = f"link-{self.parameters.seed}"
         task = Link(self.parameters, self.field.features, self.root / name)
-        load = loads(self.field, self.parameters)[1]
-        state, tables = self._run(Stage("Linking pixels", task, self.field.sources, load), name)
+        cost = costs(self.field, self.parameters)[1]
+        state, tables = self._run(Stage("Linking pixels", task, self.field.sources, cost), name)
         return state, join_pieces(
             [ChunkRegions(*arrays) for arrays in tables], self.parameters.seed
         )

@@ -1,32 +1,17 @@
 """The small variables of a result of `grains`: its tables, the priors and the entropy."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.crystal.misorientation import align
-from mfdask.errors import InputError
 from mfdask.grain_finding.measures import Geometry
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grain_finding.relaxing import ENTROPY_UNIT
 from mfdask.jobs.inputs import Input
+from mfdask.jobs.variables import as_columns
 from mfdask.microstructure.passes import Labelled
-
-_TAKEN = {"labels", "priors", "prior", "entropy", "iteration", "orientation", "phase", "status"}
-_TAKEN |= {"component", "grain", "boundary", "axis", "side", "mask"}
-
-
-def coords_of(source: Input) -> dict[Any, xr.Variable]:
-    """The input's coordinates, without its quality columns."""
-    coords = {name: coord for name, coord in source.coords.items() if coord.ndim < 2}
-    names = {*source.dims, *map(str, coords)}
-    if clash := {n for n in names if n in _TAKEN or n.startswith(("grain_", "boundary_"))}:
-        raise InputError(
-            f"{source.name}: a result needs the name {min(clash)!r}; rename that coordinate"
-        )
-    return coords
+from mfdask.results import GRAINS
 
 
 def _geometry(source: Input, parameters: GrainParameters) -> tuple[Geometry, str]:
@@ -46,49 +31,45 @@ def _geometry(source: Input, parameters: GrainParameters) -> tuple[Geometry, str
     return Geometry(lattice, tuple(float(axis[0]) for axis in axes), tuple(steps)), units.pop()
 
 
-def small_variables(
+def columns_of(
     source: Input,
     parameters: GrainParameters,
     labelled: Labelled,
+    *,
     sums: NDArray[np.int64],
     inside: int,
 ) -> xr.Dataset:
+    """Return the variables that are not maps. `inside` counts the pixels of the domain."""
     grains, (geometry, length) = labelled.grains, _geometry(source, parameters)
     shape, ndim = geometry.describe(grains.pixels, grains.first, sums), len(geometry.axes)
     a, b = grains.borders.pairs.T
-    angles = align(
-        grains.orientation[a], grains.orientation[b], grains.phase[a], parameters.symmetry
-    )[1]
+    _, angles = align(
+        grains.orientation[a], grains.orientation[b], grains.phase[a], symmetry=parameters.symmetry
+    )
     angles[grains.phase[a] != grains.phase[b]] = np.nan
-    lengths = (grains.borders.sides * geometry.sides()).sum(axis=1)
-    in_length, in_degrees = {"units": length}, {"units": "degrees"}
-    variables: dict[str, Any] = {
-        "priors": (("prior", "component"), np.column_stack([grains.priors, labelled.phases])),
-        "entropy": ("iteration", [total * ENTROPY_UNIT / inside for total in labelled.entropy]),
-        "grain_phase": ("grain", grains.phase),
-        "grain_pixels": ("grain", grains.pixels),
-        "grain_size": ("grain", shape["size"], {"units": f"{length}^{ndim}"}),
-        "grain_diameter": ("grain", shape["diameter"], in_length),
-        "grain_centroid": (("grain", "axis"), shape["centroid"], in_length),
-        "grain_aspect_ratio": ("grain", shape["aspect_ratio"]),
-        "grain_orientation": (
-            ("grain", "component"),
-            np.column_stack([grains.orientation, grains.phase]),
-        ),
-        "grain_spread": ("grain", shape["spread"], in_degrees),
-        "grain_edge": ("grain", shape["edge"]),
-        "boundary_grains": (("boundary", "side"), grains.borders.pairs),
-        "boundary_length": (
-            "boundary",
-            lengths,
-            in_length if ndim == 2 else {"units": f"{length}^2"},
-        ),
-        "boundary_misorientation": ("boundary", angles, in_degrees),
+    values = {
+        "priors": np.column_stack([grains.priors, labelled.phases]),
+        "entropy": [total * ENTROPY_UNIT / inside for total in labelled.entropy],
+        "grain_phase": grains.phase,
+        "grain_pixels": grains.pixels,
+        "grain_orientation": np.column_stack([grains.orientation, grains.phase]),
+        "grain_size": shape["size"],
+        "grain_diameter": shape["diameter"],
+        "grain_centroid": shape["centroid"],
+        "grain_aspect_ratio": shape["aspect_ratio"],
+        "grain_spread": shape["spread"],
+        "grain_edge": shape["edge"],
+        "boundary_grains": grains.borders.pairs,
+        "boundary_length": (grains.borders.sides * geometry.sides()).sum(axis=1),
+        "boundary_misorientation": angles,
     }
-    coords = {
-        "iteration": np.arange(len(labelled.entropy)) + 1,
-        "grain": np.arange(len(grains.pixels), dtype=np.int32),
-        "axis": source.dims,
-        "component": ["w", "x", "y", "z", "phase"],
+    units = {
+        "length": length,
+        "size": f"{length}^{ndim}",
+        "boundary_size": length if ndim == 2 else f"{length}^2",
     }
-    return xr.Dataset(variables, coords | coords_of(source))
+    return as_columns(GRAINS, values, units=units).assign_coords(
+        grain=np.arange(len(grains.pixels), dtype=np.int32),
+        axis=source.dims,
+        component=["w", "x", "y", "z", "phase"],
+    )

@@ -18,14 +18,16 @@ from mfdask.engine.sources import WindowSpans, boxes, chunk_name, write_records
 from mfdask.engine.stores import OutputArray
 from mfdask.features import Features
 from mfdask.grain_finding.block import Crystals, crystals_on
-from mfdask.grain_finding.cleaning import CHANGED, FILLED, KEPT, Cleaned, clean
-from mfdask.grain_finding.grain_lookup import GrainLookup, maps_of, settle
+from mfdask.grain_finding.cleaning import Cleaned, clean
+from mfdask.grain_finding.grain_lookup import GrainLookup, settle
 from mfdask.grain_finding.linking import link
 from mfdask.grain_finding.measures import sums_of
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grid.boxes import Box, Shape, extent, relative, widen
 from mfdask.grid.tiles import Tiling
+from mfdask.microstructure import maps
+from mfdask.results import CHANGED, FILLED, KEPT
 from mfdask.storage import Location
 
 
@@ -152,10 +154,8 @@ class Write:
         lookup: GrainLookup = chunk.blocks["tables"].item()
         cleaned = Cleaned(*_restore(chunk, np.int32, (np.float32, (4,)), np.int8))
         settle(cleaned, lookup)
-        if self.targets:
-            maps = maps_of(cleaned, lookup)
-            for name, target in self.targets.items():
-                target.write(chunk.core, maps[name])
+        for name, array in self.targets.items():
+            array.write(chunk.core, getattr(maps, name)(maps.GrainChunk(cleaned, lookup)))
         sums = sums_of(
             self.parameters.lattice, chunk.core, cleaned, lookup, self.parameters.symmetry
         )

@@ -14,6 +14,7 @@ from mfdask.plot.orientations import phase_names, phase_numbers
 from mfdask.plot.palette import distinct
 from mfdask.plot.scene import Scene
 from mfdask.plot.sheet import Panel, Rows, width_of, wrapped
+from mfdask.results import KINDS, Map
 
 _WIDEST = 9.7
 
@@ -31,14 +32,16 @@ def offered(scene: Scene) -> list[str]:
         "sizes": scene.of_grains and bool(scene.result is not None and scene.result.sizes["grain"]),
         "entropy": result,
     }
-    return [name for name, possible in has.items() if possible]
+    return [name for name, possible in has.items() if possible] + list(_map_records(scene))
 
 
 def draw(scene: Scene, view: str | None) -> Rows:
     possible = offered(scene)
     view = possible[0] if view is None else view.strip().lower()
+    if record := _map_records(scene).get(view):
+        return _map_view(scene, record)
     if view not in VIEWS:
-        raise unknown_choice("view", view, VIEWS)
+        raise unknown_choice("view", view, {**VIEWS, **_map_records(scene)})
     if view in ("compare", "input") and scene.field is None:
         raise InputError(f"the view {view} needs the result's input; name it with --input")
     if view not in possible:
@@ -201,6 +204,32 @@ def _sizes(scene: Scene) -> Rows:
     measure = "volume" if sum(n > 1 for n in scene.result["grain_id"].shape) == 3 else "area"
     ways = {"count": np.ones(len(pixels)), measure: pixels.astype(float)}
     return [[charts.grain_sizes(diameters.values, unit, ways[way], way, phases) for way in ways]]
+
+
+def _map_records(scene: Scene) -> dict[str, Map]:
+    """Return the records of the result's maps that are views of their own."""
+    if scene.result is None:
+        return {}
+    maps = KINDS[scene.result.attrs["mfdask"]].maps
+    return {each.name: each for each in maps if each.is_view and each.name in scene.result}
+
+
+def _map_view(scene: Scene, record: Map) -> Rows:
+    """Draw a map of flags with a legend, and any other map in shades of grey."""
+    assert scene.result is not None
+    planes = [cut.read(scene.result[record.name]).astype(np.float64) for cut in scene.cuts]
+    if record.flags:
+        colours = distinct(np.arange(len(record.flags)))
+        images = [colours[np.searchsorted(list(record.flags), plane)] for plane in planes]
+        panels = _maps(scene, record.name, images)
+        names = list(record.flags.values())
+        return _sheet([panels], lambda width: [charts.legend("", names, colours, width)])
+    values = np.concatenate([plane[np.isfinite(plane)] for plane in planes])
+    low, high = values.min(initial=0), values.max(initial=0)
+    grey = Grey(low, high if high > low else low + 1, 1)
+    images = [grey(plane.ravel()).reshape(*plane.shape, 3) for plane in planes]
+    title = f"{record.name} ({record.units})" if record.units else record.name
+    return _sheet([_maps(scene, title, images)], lambda _: grey.keys())
 
 
 def _entropy(scene: Scene) -> Rows:

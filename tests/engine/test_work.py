@@ -38,12 +38,10 @@ def state_files(monkeypatch):
 def test_graphs_do_not_grow_with_the_field(monkeypatch):
     largest = []
     for side in (384, 768):
-        sizes = spy(
-            monkeypatch, Threads, "compute", lambda _, graph, keys, __: (len(graph), len(keys))
-        )
+        graphs = spy(monkeypatch, Threads, "compute", lambda _, graph, keys, __: (len(graph), keys))
         field = da.zeros((side, side), chunks=32) + 0.25
         mfdask.label(field, [0.0, 1.0], chunks=32, workers=1, scale=100, memory="460MB")
-        passes = [size for size, keys in sizes if keys > 1]
+        passes = [size for size, keys in graphs if keys[0][0].startswith("advance")]
         largest.append(max(passes))
     assert largest[1] <= 1.1 * largest[0]
 

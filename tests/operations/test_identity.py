@@ -11,7 +11,8 @@ import xarray as xr
 import mfdask
 from mfdask import InputError
 from mfdask.jobs.identity import Identity
-from mfdask.labelling.model import Method
+from mfdask.labelling.options import LabelOptions
+from mfdask.options import option
 from pipelines import generated
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import invoke
@@ -154,13 +155,10 @@ def test_the_shape_of_a_sample(job):
 
 def test_an_option_that_a_stored_identity_lacks_counts_as_its_default():
     @dataclass(frozen=True)
-    class Later(Method):
-        sharpen: int = 0
+    class Later(LabelOptions):
+        sharpen: int = option(0, metavar="N", help="", section="")
 
-        def checked(self):
-            return self
-
-    stored = Identity({}).with_method(Method()).values
-    assert not Identity({}).with_method(Later()).difference(stored)
-    change = Identity({}).with_method(Later(sharpen=2)).difference(stored)
+    stored = Identity.of_options(LabelOptions().checked()).values
+    assert not Identity.of_options(Later().checked()).difference(stored)
+    change = Identity.of_options(Later(sharpen=2).checked()).difference(stored)
     assert change == "sharpen was 0, and is now 2"

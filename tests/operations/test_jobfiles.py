@@ -61,9 +61,10 @@ def test_paths_are_relative_to_the_file(given, tmp_path):
     text = PATHS + 'mask = "../m.png"\npriors = "p.csv"\nsamples = ["a.png"]\nchunks = [32, 64]\n'
     values = given(text + '[cluster]\nlog-directory = "logs"')
     names = {"input": "field.npy", "output": "out.zarr", "mask": "../m.png", "priors": "p.csv"}
-    assert {key: values[key] for key in names} == {k: f"{tmp_path}/{n}" for k, n in names.items()}
-    assert values["samples"] == (f"{tmp_path}/a.png",)
-    assert values["cluster"] == {"log_directory": f"{tmp_path}/logs"}
+    expected = {key: str((tmp_path / name).resolve()) for key, name in names.items()}
+    assert {key: values[key] for key in names} == expected
+    assert values["samples"] == (str(tmp_path / "a.png"),)
+    assert values["cluster"] == {"log_directory": str(tmp_path / "logs")}
     assert values["chunks"] == "32,64"
 
 

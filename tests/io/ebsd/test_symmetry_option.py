@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import mfdask
-from mfdask.commands.convert import ConvertJob
-from mfdask.jobs.session import Running
+from mfdask.commands.convert import convert
 from tests.io.ebsd import files
 from tests.io.ebsd.files import ang_text, ctf_text, read, save, square
 from tests.io.ebsd.test_binary import h5oina, hdf5
@@ -41,7 +40,7 @@ def dream3d(folder):
 
 
 def store(folder):
-    ConvertJob(str(ctf(folder)), running=Running(output=str(folder / "map.zarr"))).run()
+    convert(str(ctf(folder)), output=str(folder / "map.zarr"))
     return folder / "map.zarr"
 
 

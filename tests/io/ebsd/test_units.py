@@ -9,11 +9,10 @@ import xarray as xr
 import zarr
 
 import mfdask
-from mfdask.commands.convert import ConvertJob
 from mfdask.io.ebsd.writers import write
-from mfdask.jobs.session import Running
 from tests.io.ebsd.files import NICKEL, ang_text, assert_angles, ctf_text, read, save, square
 from tests.io.ebsd.test_binary import ANGLES, CPR, RADIANS, X, Y, edax, h5oina, hdf5
+from tests.operations.helpers import invoke
 
 DEGREES = np.where(np.arange(12) < 8, 0.5, 2.0)
 
@@ -134,7 +133,7 @@ def test_crystal_maps_hold_degrees(tmp_path):
 
 
 def convert(source, target):
-    ConvertJob(str(source), running=Running(output=str(target))).run()
+    assert invoke("convert", source, target).exit_code == 0
     return target
 
 

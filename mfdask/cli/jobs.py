@@ -1,0 +1,82 @@
+"""``mfdask label`` and ``mfdask grains``."""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from mfdask.cli import flags
+from mfdask.cli.console import console
+from mfdask.cli.importing import importing
+from mfdask.io.options import ReadOptions
+from mfdask.jobs.options import FieldOptions, RunOptions
+from mfdask.labelling.options import LabelOptions
+from mfdask.microstructure.options import GrainOptions
+
+
+@click.command(cls=flags.Command)
+@click.argument("input")
+@click.argument("output")
+@flags.flags(LabelOptions)
+@flags.flags(FieldOptions)
+@flags.flags(ReadOptions)
+@flags.flags(RunOptions)
+@flags.dry_run
+@flags.as_json
+@flags.quiet
+def label(**values: Any) -> None:
+    """Label an image or a volume with the multiplicative filter.
+
+    Each pixel of INPUT gets the label of one prior. A prior is a typical value of a class, such as
+    a colour or a diffusion tensor. The filter prefers priors that are close to the pixel, and
+    labels that the pixel's neighbours have.
+
+    If OUTPUT ends in .zarr, it holds the whole result. If it ends in .nii.gz, .nrrd, .png, .tif,
+    .ome.zarr or .npy, it holds only the labels.
+
+    \b
+    Example:
+      mfdask label photo.png labels.zarr --priors 20 --weights uniform:5
+    """
+    _run("mfdask.labelling.job", "LabelJob", **values)
+
+
+@click.command(cls=flags.Command)
+@click.argument("input")
+@click.argument("output")
+@flags.flags(GrainOptions)
+@flags.flags(FieldOptions, only=["mask"])
+@flags.flags(ReadOptions, ignored=["tensor_order"])
+@flags.flags(RunOptions, ignored=["iterations_per_pass"])
+@flags.dry_run
+@flags.as_json
+@flags.quiet
+def grains(**values: Any) -> None:
+    """Find and measure the grains of an EBSD map.
+
+    Neighbouring points of INPUT with similar orientations form a grain. Unindexed and misindexed
+    points are then given to the grains around them.
+
+    If OUTPUT ends in .zarr, it holds the whole result. A .csv file holds only the table of grains,
+    a .ctf or .ang file the cleaned map, and a .tif, .png or .npy file the grain ids.
+
+    \b
+    Example:
+      mfdask grains map.ctf grains.zarr --threshold 10 --quality 'mad<1.2'
+    """
+    _run("mfdask.microstructure.job", "GrainsJob", **values)
+
+
+def _run(
+    module: str, job: str, *, input: str, as_json: bool, quiet: bool, dry_run: bool, **values: Any
+) -> None:
+    with console(quiet, resumable=not dry_run):
+        with importing():
+            from mfdask.cli import summary
+            from mfdask.jobs.life_cycle import plan_job, run_job
+
+            job_type = getattr(import_module(module), job)
+        keywords = {"field": input, **flags.given(values)}
+        action = plan_job if dry_run else run_job
+        facts = summary.of_job(lambda: action(job_type, keywords), values["output"])
+    summary.show(facts, as_json)

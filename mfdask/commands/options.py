@@ -1,0 +1,59 @@
+"""The options of `convert`, `plot` and `report`."""
+
+from dataclasses import dataclass
+
+from mfdask.jobs.options import OUTPUT_SECTION
+from mfdask.options import Options, one_of, option
+from mfdask.results import KINDS
+
+_SECTION = "The picture"
+_MAPS = {m.name: m for kind in KINDS.values() for m in kind.maps if m.name != "labels"}
+
+
+@dataclass(frozen=True)
+class ConvertOptions(Options):
+    what: str | None = option(
+        None,
+        metavar="PART",
+        help="Which part of a result to write: labels, field (each pixel replaced by its prior, or "
+        "the cleaned EBSD map), priors, table, neighbors, or one of the maps "
+        f"{', '.join(name for name, each in _MAPS.items() if not each.point_sizes)}.",
+        default_text="table for .csv; field for .zarr, .ctf and .ang; else labels",
+        section=OUTPUT_SECTION,
+    )
+
+
+@dataclass(frozen=True)
+class PictureOptions(Options):
+    view: str | None = option(
+        None,
+        metavar="NAME",
+        help="What to draw: compare (the input beside the result), result, input, labels, phases, "
+        "priors, sizes, entropy, or one of the maps "
+        f"{', '.join(name for name, each in _MAPS.items() if each.is_view)}.",
+        default_text="the first of these that the file has",
+        section=_SECTION,
+    )
+    input: str | None = option(
+        None,
+        metavar="FILE",
+        help="The field that the result was made from.",
+        default_text="the file that the result names",
+        section=_SECTION,
+    )
+    direction: str = option(
+        "z",
+        metavar="AXIS",
+        help="The specimen direction for inverse pole figure colours: x, y or z.",
+        check=one_of(("x", "y", "z")),
+        section=_SECTION,
+    )
+    slices: str | None = option(
+        None,
+        flag="--slice",
+        metavar="AXIS=N",
+        help="Which slices of a volume to draw, as in z=12 or z=12,x=40.",
+        default_text="the three central slices",
+        section=_SECTION,
+    )
+    overwrite: bool = option(False, help="Replace an existing file.", section=_SECTION)

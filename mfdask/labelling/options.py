@@ -1,0 +1,165 @@
+"""The options of `label`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self, get_args
+
+from mfdask.errors import InputError, real_number
+from mfdask.options import Options, integer, number, one_of, option
+
+Variant = Literal["paper", "apss", "additive", "apss+additive", "nearest", "simple"]
+SampleMean = Literal["riemannian", "arithmetic"]
+
+_PRIORS, _FILTER, _EXTRAS = "Priors", "The filter", "More to put into the result"
+
+
+def _check_epsilon(name: str, value: Any) -> float:
+    epsilon = real_number(name, value, zero=True)
+    if epsilon >= 1:
+        raise InputError(f"epsilon must be below 1/K, for K priors, not {value}")
+    return epsilon
+
+
+def _check_variant(name: str, value: Any) -> Any:
+    return one_of(get_args(Variant))(name, str(value).replace(",", "+"))
+
+
+@dataclass(frozen=True)
+class LabelOptions(Options):
+    """Each of these can change the result, so each is part of the job's identity."""
+
+    priors: Any = option(
+        None,
+        metavar="SPEC",
+        help="How many priors to learn from the data, such as 20. It can also be a .csv or .npy "
+        "file with one prior per row, an earlier result, an image of scribbles, cube:N for N "
+        "values per colour channel, or cover:RADIUS for pixels that are at least so far apart.",
+        excludes="samples",
+        in_identity=False,
+        section=_PRIORS,
+    )
+    samples: Sequence[Any] | None = option(
+        None,
+        flag="--sample",
+        metavar="FILE",
+        help="An example image of one label, whose mean becomes a prior. Give it once for each "
+        "label, in place of --priors.",
+        repeatable=True,
+        is_path=True,
+        excludes="priors",
+        in_identity=False,
+        section=_PRIORS,
+    )
+    sample_mean: str = option(
+        "riemannian",
+        metavar="KIND",
+        help="Which mean of each --sample to take: riemannian or arithmetic.",
+        check=one_of(get_args(SampleMean)),
+        section=_PRIORS,
+    )
+    refine: bool = option(
+        False,
+        help="Move each prior to the mean of its region and filter again, until the priors settle.",
+        section=_PRIORS,
+    )
+    seed: int = option(
+        0,
+        metavar="N",
+        flag_type=int,
+        help="The random seed for the sample of pixels from which priors are learned.",
+        check=integer(least=0),
+        section=_PRIORS,
+    )
+    weights: str = option(
+        "uniform:3",
+        metavar="SPEC",
+        help="The neighbourhood over which labels are averaged. A wider one gives larger regions. "
+        "Examples are uniform:5, gaussian:0.8, gaussian:2mm, gaussian:0.5,size=3 and "
+        "nonlocal:neighbors=7,window=11,patch=3,patch_sigma=1,sigma=0.2.",
+        section=_FILTER,
+    )
+    init_weights: str | None = option(
+        None,
+        metavar="SPEC",
+        help="The neighbourhood over which the distances are averaged before the first iteration.",
+        default_text="the same as --weights",
+        section=_FILTER,
+    )
+    scale: float = option(
+        1.0,
+        metavar="X",
+        flag_type=float,
+        help="A factor for all distances. A larger one follows the data more and smooths less.",
+        check=number(),
+        section=_FILTER,
+    )
+    cutoff: float | None = option(
+        None,
+        metavar="X",
+        flag_type=float,
+        help="Larger distances count as this much, so that an outlier favours no label. For "
+        "orientations it is a misorientation in degrees, and 15 is usual.",
+        check=number(),
+        section=_FILTER,
+    )
+    polish: bool = option(
+        False,
+        help="Remove the thin strips of wrong labels that strong noise leaves along borders.",
+        section=_FILTER,
+    )
+    epsilon: float = option(
+        1e-10,
+        metavar="X",
+        flag_type=float,
+        help="The least probability that a label keeps in a pixel. It must be below 1/K for K "
+        "priors. A smaller one smooths more.",
+        check=_check_epsilon,
+        section=_FILTER,
+    )
+    tolerance: float = option(
+        1e-3,
+        metavar="X",
+        flag_type=float,
+        help="Stop when the mean entropy of the pixels' label probabilities is below this.",
+        check=number(zero=True),
+        section=_FILTER,
+    )
+    max_iterations: int = option(
+        1000,
+        metavar="N",
+        flag_type=int,
+        help="Stop after this many iterations, even if the filter has not converged.",
+        check=integer(most=10**6),
+        section=_FILTER,
+    )
+    variant: str = option(
+        "paper",
+        metavar="NAME",
+        help="Which form of the filter to run: paper, apss, additive or apss+additive. Two "
+        "baselines do not iterate: nearest takes each pixel's nearest prior, and simple smooths "
+        "first.",
+        check=_check_variant,
+        section=_FILTER,
+    )
+    table: bool = option(
+        False,
+        help="Add each label's volume and mean. For tensors, add its fractional anisotropy and "
+        "mean diffusivity too.",
+        section=_EXTRAS,
+    )
+    soft: bool = option(
+        False,
+        help="Keep the filter's final state, from which Python can compute each pixel's label "
+        "probabilities.",
+        section=_EXTRAS,
+    )
+    objective: bool = option(
+        False,
+        help="Record the paper's objective function F(W) after each iteration.",
+        section=_EXTRAS,
+    )
+
+    def checked(self) -> Self:
+        """Check each option, and fill in `init_weights`."""
+        init_weights = self.weights if self.init_weights is None else self.init_weights
+        return replace(super().checked(), init_weights=init_weights)
