@@ -4,11 +4,13 @@ import bisect
 
 from mfdask.crystal.cells import UnitCell, unique_axis
 
-# In the order of Oxford's codes, which count from 1.
-LAUE = ("-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m", "6/m", "6/mmm", "m-3", "m-3m")
-_LAST_SPACE_GROUP = (2, 15, 74, 88, 142, 148, 167, 176, 194, 206, 230)
-# The -31m groups, whose two-fold axes lie along a* where those of -3m1 lie along a.
-TURNED_SPACE_GROUPS = (149, 151, 153, 157, 159, 162, 163)
+# These are in the order of Oxford's codes, which count from 1.
+LAUE_CLASSES = ("-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m", "6/m", "6/mmm", "m-3", "m-3m")
+_LAST_SPACE_GROUP_OF_CLASS = (2, 15, 74, 88, 142, 148, 167, 176, 194, 206, 230)
+# Class -3m has two settings. These space groups are of the setting -31m, whose two-fold axes lie
+# along a*. In the other setting, -3m1, they lie along a.
+SPACE_GROUPS_31M = (149, 151, 153, 157, 159, 162, 163)
+# The symbols of the point groups in each class, with EDAX's short codes (such as 43) among them.
 _POINT_GROUPS = {
     "-1": "1 -1",
     "2/m": "2 m 2/m",
@@ -30,17 +32,25 @@ _CLASS_OF = {symbol: name for name, group in _POINT_GROUPS.items() for symbol in
 
 
 def point_group_class(symbol: str) -> str | None:
-    """The Laue class of a point group's symbol, or of EDAX's code."""
+    """Return the Laue class of a point group's symbol or EDAX's short code, or None if unknown."""
     return _CLASS_OF.get("".join(symbol.lower().split()))
 
 
 def class_in_cell(symbol: str, cell: UnitCell | None) -> str | None:
-    """As EDAX and orix mean a symbol: plain 2/m has c unique, unless the cell shows otherwise."""
+    """Return the Laue class of a point group's symbol, read as EDAX and orix mean it.
+
+    The two-fold axis of 2/m is the cell's unique axis. If the cell shows none, it is the axis that
+    the symbol names, or else z.
+    """
     laue = point_group_class(symbol)
     if laue and laue.startswith("2/m"):
-        return f"2/m:{unique_axis(cell) or laue[4:] or 'z'}"
+        named_axis = laue.partition(":")[2]
+        return f"2/m:{unique_axis(cell) or named_axis or 'z'}"
     return laue
 
 
 def space_group_class(number: int | None) -> str | None:
-    return None if number is None else LAUE[bisect.bisect_left(_LAST_SPACE_GROUP, number)]
+    """Return the Laue class of a space group, which is given by its number from 1 to 230."""
+    if number is None:
+        return None
+    return LAUE_CLASSES[bisect.bisect_left(_LAST_SPACE_GROUP_OF_CLASS, number)]

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from mfdask.crystal.quaternions import multiply
 from mfdask.errors import unknown_choice
 
-_X, _Y, _Z, _BODY = (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1)
+_X, _Y, _Z = (1, 0, 0), (0, 1, 0), (0, 0, 1)
+_DIAGONAL = (1, 1, 1)
 
-# Two classes depend on where the crystal frame puts a two-fold axis; the suffix names that axis.
+# A generator (n, axis) is an n-fold rotation about the axis. The classes 2/m and -3m depend on
+# where the crystal frame puts a two-fold axis, so their names have a suffix for that axis.
 _GENERATORS: dict[str, list[tuple[int, tuple[int, int, int]]]] = {
     "-1": [],
     "2/m:x": [(2, _X)],
@@ -25,18 +27,25 @@ _GENERATORS: dict[str, list[tuple[int, tuple[int, int, int]]]] = {
     "-3m:y": [(3, _Z), (2, _Y)],
     "6/m": [(6, _Z)],
     "6/mmm": [(6, _Z), (2, _X)],
-    "m-3": [(2, _Z), (3, _BODY)],
-    "m-3m": [(4, _Z), (3, _BODY)],
+    "m-3": [(2, _Z), (3, _DIAGONAL)],
+    "m-3m": [(4, _Z), (3, _DIAGONAL)],
 }
 _ALIASES = {
-    **{"2/m": "2/m:y", "-3m": "-3m:x", "m3": "m-3", "m3m": "m-3m"},
-    **{"triclinic": "-1", "monoclinic": "2/m:y", "orthorhombic": "mmm", "tetragonal": "4/mmm"},
-    **{"hexagonal": "6/mmm", "cubic": "m-3m"},
+    "2/m": "2/m:y",
+    "-3m": "-3m:x",
+    "m3": "m-3",
+    "m3m": "m-3m",
+    "triclinic": "-1",
+    "monoclinic": "2/m:y",
+    "orthorhombic": "mmm",
+    "tetragonal": "4/mmm",
+    "hexagonal": "6/mmm",
+    "cubic": "m-3m",
 }
 
 
 def laue_class(symbol: str) -> str:
-    """The canonical name of a Laue class."""
+    """Return the canonical name of a Laue class, such as ``2/m:y`` for ``monoclinic``."""
     name = "".join(str(symbol).lower().split())
     name = _ALIASES.get(name, name)
     if name not in _GENERATORS:
@@ -46,16 +55,21 @@ def laue_class(symbol: str) -> str:
 
 @cache
 def rotations(name: str) -> NDArray[np.float64]:
-    """The (n, 4) rotations of a class, the identity first."""
-    generators = [
-        np.array([math.cos(math.pi / fold), *np.multiply(axis, math.sin(math.pi / fold))])
-        / [1, *[math.hypot(*axis)] * 3]
-        for fold, axis in _GENERATORS[name]
-    ]
+    """Return the (n, 4) rotations of a canonical Laue class, with the identity first."""
+    generators = [_rotation_about(axis, fold) for fold, axis in _GENERATORS[name]]
     group = [np.array([1.0, 0.0, 0.0, 0.0])]
+    # The loop also visits the elements that it appends, so it ends when the group is complete.
     for element in group:
         for generator in generators:
             product = multiply(element, generator)
-            if np.abs(np.array(group) @ product).max() < 1 - 1e-9:
+            is_new = np.abs(np.array(group) @ product).max() < 1 - 1e-9
+            if is_new:
                 group.append(product)
     return np.array(group)
+
+
+def _rotation_about(axis: tuple[int, int, int], fold: int) -> NDArray[np.float64]:
+    """Return the quaternion of a rotation by 360° / `fold`."""
+    half_angle = math.pi / fold
+    vector = np.multiply(axis, math.sin(half_angle)) / math.hypot(*axis)
+    return np.array([math.cos(half_angle), *vector])

@@ -1,13 +1,17 @@
-"""EBSD maps.
+"""Reading and writing EBSD maps.
 
-A format's module turns a file into a `Scan`: its header, and its points in batches. `field` does
-the rest for all of them: it spools the points to disk, finds their grid and reads it lazily.
+A file is read in four steps:
+
+1. `detect` chooses the module for the file's format.
+2. That module's `read_scan` returns a `Scan`, which holds the header and yields the points.
+3. `unpacking` writes the points to a scratch folder, and `grid` finds the grid that they lie on.
+4. `field` builds a lazy orientation field over the scratch folder.
 """
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mfdask.io.ebsd.detect import kind_of, slices_in
+from mfdask.io.ebsd.detect import read_scan, reader_name, slices_in
 from mfdask.io.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -15,12 +19,12 @@ if TYPE_CHECKING:
 
 
 def recognises(path: Path) -> bool:
-    return bool(slices_in(path) if path.is_dir() else kind_of(path))
+    """Return whether a path is an EBSD file, or a folder that holds such files."""
+    return bool(slices_in(path) if path.is_dir() else reader_name(path))
 
 
 def read(path: Path, options: ReadOptions) -> "xr.DataArray":
-    """The orientation field in a file, or in a folder of slices."""
-    from mfdask.io.ebsd.detect import scan_of
-    from mfdask.io.ebsd.field import as_field
+    """Return the orientation field in a file, or in a folder of slices."""
+    from mfdask.io.ebsd.field import build_field
 
-    return as_field(scan_of(path, options), options)
+    return build_field(read_scan(path, options), options)

@@ -1,4 +1,4 @@
-"""The evenly spaced positions that a file's rounded coordinates stand for, along one axis."""
+"""Fitting evenly spaced positions to the rounded coordinates that a file has along one axis."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,112 +6,143 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# How far a coordinate may be from its cell's centre, in steps.
-STRICT, LOOSE = 0.05, 0.2
-_NEARLY_HALF = 0.45
+# A tolerance is how far a coordinate may be from the centre of its cell, in steps.
+STRICT_TOLERANCE = 0.05
+LOOSE_TOLERANCE = 0.2
+# Even with the rounding error added, a coordinate must lie clearly inside one cell.
+_MAX_TOLERANCE = 0.45
 
 Values = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
 class ScanAxis:
+    """An axis of `count` cells, whose centres are `step` apart and start at `origin`."""
+
     origin: float
     step: float
     count: int
 
     def index(self, values: NDArray[Any]) -> NDArray[np.int64]:
+        """Return the index of the cell that holds each coordinate."""
         return ((values - (self.origin - self.step / 2)) * (1 / self.step)).astype(np.int64)
 
     def positions(self) -> Values:
         return self.origin + self.step * np.arange(self.count, dtype=np.float64)
 
 
-def fit_axis(values: Values, claimed: float | None, tolerance: float) -> ScanAxis | None:
-    """The axis through sorted, distinct `values`, if there is one. `claimed` is the header's step.
+def fit_axis(values: Values, header_step: float | None, tolerance: float) -> ScanAxis | None:
+    """Return the axis that fits the sorted, distinct coordinates `values`, or None if none does.
 
-    An axis of one position has step 0, for the caller to fill in.
+    Several guesses at the step are tried in turn. An axis with only one position gets the step 0,
+    which the caller must replace.
     """
     span = float(values[-1] - values[0])
-    jitter = LOOSE * claimed if claimed and tolerance == LOOSE else 0.0
+    is_loose = tolerance == LOOSE_TOLERANCE
+    jitter = LOOSE_TOLERANCE * header_step if header_step and is_loose else 0.0
     if span <= max(1e-12, 1e-9 * abs(values[0]), jitter):
         return ScanAxis(float(values[0]), 0.0, 1)
     gaps = np.diff(values)
     gaps = gaps[gaps >= min(1e-7 * span, gaps.max())]
-    even = span / (len(values) - 1)
-    wide = float(np.median(gaps[gaps > gaps.max() / 4]))
-    coarse = _five_digit_rounding(values)
-    # Half the step is what separates the columns of a hexagonal grid.
-    claims = [claimed, claimed / 2] if claimed else []
-    if tolerance == LOOSE:
-        trials = [(step, coarse) for step in (*claims, wide, even)]
+    mean_gap = span / (len(values) - 1)
+    five_digit_error = _five_digit_rounding_error(values)
+    # The columns of a hexagonal grid are half a step apart.
+    header_steps = [header_step, header_step / 2] if header_step else []
+    # A trial is a guess at the step, with the rounding error that is allowed for each value.
+    if is_loose:
+        # Jitter makes many small gaps within a cell, so only the wide gaps tell the step.
+        wide_gap = float(np.median(gaps[gaps > gaps.max() / 4]))
+        trials = [(step, five_digit_error) for step in (*header_steps, wide_gap, mean_gap)]
     else:
-        printed = np.maximum(coarse, _decimal_rounding(values))
-        trials = [(even, 0 * coarse), *((step, printed) for step in claims)]
-        trials += [(step, coarse) for step in (even, float(np.median(gaps)), float(gaps.min()))]
-    for guess, rounding in trials:
+        printing_error = np.maximum(five_digit_error, _decimal_rounding_error(values))
+        measured_steps = (mean_gap, float(np.median(gaps)), float(gaps.min()))
+        trials = [(mean_gap, np.zeros_like(five_digit_error))]
+        trials += [(step, printing_error) for step in header_steps]
+        trials += [(step, five_digit_error) for step in measured_steps]
+    for guess, rounding_error in trials:
         if span / guess > 2**40:
             continue
-        for indices in (np.rint((values - values[0]) / guess), _walk(values, guess)):
-            axis = _through(values, indices, claims, tolerance, rounding)
+        for indices in (np.rint((values - values[0]) / guess), _refined_indices(values, guess)):
+            axis = _axis_for_indices(
+                values,
+                indices,
+                header_steps=header_steps,
+                tolerance=tolerance,
+                rounding_error=rounding_error,
+            )
             if axis:
                 return axis
     return None
 
 
-def _walk(values: Values, step: float) -> Values:
-    """Indices by a step that is refined on the way, as a rounded one drifts over a long row."""
-    origin, stop = float(values[0]), 2
+def _refined_indices(values: Values, step: float) -> Values:
+    """Return the index of each value's cell, refining the step on more and more of the values.
+
+    The error of a rounded step would otherwise add up to whole cells over a long row.
+    """
+    origin = float(values[0])
+    stop = 2
     while True:
         stop *= 2
         indices = np.rint((values[:stop] - origin) / step)
         if stop >= len(values):
             return indices - indices[0]
         if indices[-1] > indices[0]:
-            origin, step = _line(indices, values[:stop])
+            origin, step = _fit_line(indices, values[:stop])
 
 
-def _line(indices: Values, values: Values) -> tuple[float, float]:
+def _fit_line(indices: Values, values: Values) -> tuple[float, float]:
+    """Return the origin and the step of the least-squares line through the values."""
     centred = indices - indices.mean()
     step = float(centred @ (values - values.mean()) / (centred @ centred))
     return float(values.mean() - step * indices.mean()), step
 
 
-def _through(
-    values: Values, indices: Values, claims: list[float], tolerance: float, rounding: Values
+def _axis_for_indices(
+    values: Values,
+    indices: Values,
+    *,
+    header_steps: list[float],
+    tolerance: float,
+    rounding_error: Values,
 ) -> ScanAxis | None:
+    """Return the axis that puts the values into the cells `indices`, or None if they do not fit."""
     if not 0 < indices[-1] < 2**41:
         return None
     # A header's step can be a fraction of the true one.
     indices = indices / np.gcd.reduce(indices.astype(np.int64))
-    origin, step = _line(indices, values)
-    allowed = np.minimum(tolerance * step + rounding, _NEARLY_HALF * step)
-    # Strictly, only floating-point noise may make two values of one position.
+    origin, step = _fit_line(indices, values)
+    allowed_error = np.minimum(tolerance * step + rounding_error, _MAX_TOLERANCE * step)
+    # In a strict fit, two values may share a cell only if they differ by floating-point noise.
     distinct = np.diff(values) > np.minimum(1e-3 * step, 1e-5 * np.abs(values[1:]) + 1e-12)
-    if tolerance == STRICT and (distinct & (np.diff(indices) == 0)).any():
+    if tolerance == STRICT_TOLERANCE and (distinct & (np.diff(indices) == 0)).any():
         return None
     # Round numbers are preferred, where they fit about as well as the best line.
-    misfit = np.abs(values - origin - step * indices).max()
-    close = np.minimum(allowed, 2.5 * misfit + 1e-7 * step)
-    first = float(f"{values[0]:.9g}")
-    rounded = [float(f"{step:.{digits}g}") for digits in (4, 6)]
-    for start, size, limit in [
-        *((first, s, close) for s in claims + rounded),
-        (origin, step, allowed),
-    ]:
-        if (np.abs(values - start - size * indices) <= limit).all():
-            return ScanAxis(start, size, int(indices[-1]) + 1)
+    best_error = np.abs(values - origin - step * indices).max()
+    nearly_best_error = np.minimum(allowed_error, 2.5 * best_error + 1e-7 * step)
+    round_origin = float(f"{values[0]:.9g}")
+    round_steps = header_steps + [float(f"{step:.{digits}g}") for digits in (4, 6)]
+    candidates = [(round_origin, round_step, nearly_best_error) for round_step in round_steps]
+    candidates.append((origin, step, allowed_error))
+    for start, spacing, limit in candidates:
+        if (np.abs(values - start - spacing * indices) <= limit).all():
+            return ScanAxis(start, spacing, int(indices[-1]) + 1)
     return None
 
 
-def _five_digit_rounding(values: Values) -> Values:
-    """The rounding error of each value, if all have five digits at most, as Oxford writes them."""
-    last = 10 ** (np.floor(np.log10(np.maximum(np.abs(values), 1e-4))) - 4)
-    return last / 2 * _multiples(values, last)
+def _five_digit_rounding_error(values: Values) -> Values:
+    """Return each value's rounding error if all have five digits at most, and otherwise zeros.
+
+    Oxford's programs write coordinates with five significant digits.
+    """
+    last_digit = 10 ** (np.floor(np.log10(np.maximum(np.abs(values), 1e-4))) - 4)
+    return last_digit / 2 if _are_multiples(values, last_digit) else np.zeros_like(last_digit)
 
 
-def _decimal_rounding(values: Values) -> float:
-    return next((0.5 / 10**k for k in range(7) if _multiples(values, 10.0**-k)), 0.0)
+def _decimal_rounding_error(values: Values) -> float:
+    """Return half of the last decimal place that the values use, or 0 if they use more than six."""
+    return next((0.5 / 10**k for k in range(7) if _are_multiples(values, 10.0**-k)), 0.0)
 
 
-def _multiples(values: Values, unit: Any) -> bool:
+def _are_multiples(values: Values, unit: Any) -> bool:
     return bool(np.abs(values / unit - np.rint(values / unit)).max() < 1e-4)

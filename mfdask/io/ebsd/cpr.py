@@ -1,4 +1,4 @@
-"""Oxford's binary pair: a .cpr with the settings, and a .crc with one record a point."""
+"""Reading Oxford's pair of files: a .cpr with the settings, and a binary .crc with the points."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,71 +9,97 @@ import numpy as np
 from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
 from mfdask.errors import InputError
 from mfdask.io.ebsd import phases
-from mfdask.io.ebsd.lines import number, numbered_lines
+from mfdask.io.ebsd.euler_frames import channel_attrs
+from mfdask.io.ebsd.lines import numbered_lines, parse_number
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, Scan, check_raster, numbered_from, raster
-from mfdask.io.ebsd.vendors import channel_attrs
+from mfdask.io.ebsd.scan import (
+    ANGLES,
+    BATCH_SIZE,
+    PointBatch,
+    Scan,
+    checked_raster_size,
+    place_by_point_number,
+    raster_coordinates,
+)
 from mfdask.io.options import ReadOptions
 from mfdask.storage.input_files import note_input
 
-_FIELDS = {
-    **{code: (name, "<f4") for code, name in enumerate(("x", "y", *ANGLES, "mad"), 1)},
-    **{code: (name, "u1") for code, name in enumerate(("bc", "bs", "", "bands", "error"), 7)},
+# The name and the type of the column for each code under [Fields]. One without a name is skipped.
+_COLUMN_OF_CODE = {
+    1: ("x", "<f4"),
+    2: ("y", "<f4"),
+    3: ("phi1", "<f4"),
+    4: ("Phi", "<f4"),
+    5: ("phi2", "<f4"),
+    6: ("mad", "<f4"),
+    7: ("bc", "u1"),
+    8: ("bs", "u1"),
+    9: ("", "u1"),
+    10: ("bands", "u1"),
+    11: ("error", "u1"),
     12: ("", "V4"),
 }
-_FIRST_EDX_WINDOW = 100
+# The codes above this one are energy windows of the EDX detector, which are skipped.
+_EDX_CODES_ABOVE = 100
+_EDX_COLUMN = ("", "V4")
+_CELL_KEYS = ("a", "b", "c", "alpha", "beta", "gamma")
 
+# The keys and values under each [section] of a .cpr. Sections and keys are in lower case.
 Sections = dict[str, dict[str, str]]
 
 
-def scan(path: Path, options: ReadOptions) -> Scan:
-    settings, records = _sections(_partner(path, ".cpr")), _partner(path, ".crc")
-    record = _record(settings)
-    count, spare = divmod(records.stat().st_size, record.itemsize)
-    job = settings.get("job", {})
-    size = {axis: number(job.get(f"{axis}cells")) for axis in "xy"}
-    step: dict[str, Any] = {axis: number(job.get(f"griddist{axis}")) for axis in "xy"}
-    cells = None
+def read_scan(path: Path, options: ReadOptions) -> Scan:
+    sections = _read_sections(_file_of_pair(path, ".cpr"))
+    crc = _file_of_pair(path, ".crc")
+    record = _record_dtype(sections)
+    count, extra_bytes = divmod(crc.stat().st_size, record.itemsize)
+    job = sections.get("job", {})
+    size = {axis: parse_number(job.get(f"{axis}cells")) for axis in "xy"}
+    step: dict[str, Any] = {axis: parse_number(job.get(f"griddist{axis}")) for axis in "xy"}
+    raster_size = None
     if not {"x", "y"} <= set(record.names or ()):
-        cells = check_raster(count, size, step)
-        if spare and count == cells["x"] * cells["y"]:
-            raise InputError(f"{records.name} is longer than the .cpr says; they do not match")
+        raster_size = checked_raster_size(count, size, step)
+        if extra_bytes and count == raster_size["x"] * raster_size["y"]:
+            raise InputError(
+                f"{crc.name} is longer than the .cpr says; check that both are from the same map"
+            )
 
-    def batches() -> Iterator[Points]:
-        for start in range(0, count, BATCH):
-            stop = min(start + BATCH, count)
-            block = np.fromfile(records, record, stop - start, offset=start * record.itemsize)
-            columns = {name: block[name] for name in record.names or () if name[0] != "_"}
-            if cells:
-                columns |= raster(start, stop, cells, step)
-            yield Points(columns, numbered_from(start))
+    def batches() -> Iterator[PointBatch]:
+        for start in range(0, count, BATCH_SIZE):
+            stop = min(start + BATCH_SIZE, count)
+            records = np.fromfile(crc, record, count=stop - start, offset=start * record.itemsize)
+            columns = {name: records[name] for name in record.names or () if name[0] != "_"}
+            if raster_size:
+                columns |= raster_coordinates(start, stop, size=raster_size, step=step)
+            yield PointBatch(columns, place_by_point_number(start))
 
-    surface = settings.get("acquisitionsurface", {})
+    surface = sections.get("acquisitionsurface", {})
     return Scan(
-        "Oxford .cpr and .crc",
-        _phases(settings),
-        batches(),
-        "radians",
-        X_ALONG_A_STAR,
+        format="Oxford .cpr and .crc",
+        phases=_declared_phases(sections),
+        batches=batches(),
+        angle_unit="radians",
+        crystal_frame=X_ALONG_A_STAR,
         step=step,
         size=size,
-        attrs=channel_attrs([number(surface.get(f"euler{i}")) for i in "123"]),
+        attrs=channel_attrs([parse_number(surface.get(f"euler{i}")) for i in "123"]),
     )
 
 
-def _partner(path: Path, suffix: str) -> Path:
+def _file_of_pair(path: Path, suffix: str) -> Path:
+    """Return the file of the pair that has this suffix, in any letter case."""
     if path.suffix.lower() == suffix:
         return path
     wanted = path.with_suffix(suffix)
     alike = (file for file in path.parent.iterdir() if file.name.lower() == wanted.name.lower())
     found = wanted if wanted.is_file() else next(alike, None)
     if found is None:
-        raise InputError(f"its other half, {wanted.name}, must be in the same folder")
+        raise InputError(f"the other file of the pair, {wanted.name}, must be in the same folder")
     note_input(found)
     return found
 
 
-def _sections(path: Path) -> Sections:
+def _read_sections(path: Path) -> Sections:
     sections: Sections = {}
     section: dict[str, str] = {}
     for _, line in numbered_lines(path):
@@ -85,33 +111,45 @@ def _sections(path: Path) -> Sections:
     return sections
 
 
-def _count(settings: Sections, section: str) -> int:
-    count = number(settings.get(section, {}).get("count"))
+def _count_under(sections: Sections, section: str) -> int:
+    count = parse_number(sections.get(section, {}).get("count"))
     if count is None or count not in range(1, 1000):
-        raise InputError(f"the .cpr has no usable Count under [{section.capitalize()}]")
+        raise InputError(
+            f"the .cpr has no usable Count under [{section.capitalize()}], so it may be damaged; "
+            "export the map again"
+        )
     return int(count)
 
 
-def _record(settings: Sections) -> np.dtype[Any]:
+def _record_dtype(sections: Sections) -> np.dtype[Any]:
+    """Return the type of one point in the .crc. The names of skipped columns start with _."""
     layout = {"phase": "u1"}
-    for i in range(1, _count(settings, "fields") + 1):
-        code = number(settings["fields"].get(f"field{i}")) or 0
-        if code not in _FIELDS and not code > _FIRST_EDX_WINDOW:
-            raise InputError(f"Field{i} of the .cpr is of no known kind, so its size is unknown")
-        name, dtype = _FIELDS[int(code)] if code in _FIELDS else ("", "V4")
+    for i in range(1, _count_under(sections, "fields") + 1):
+        code = parse_number(sections["fields"].get(f"field{i}")) or 0
+        if code not in _COLUMN_OF_CODE and not code > _EDX_CODES_ABOVE:
+            raise InputError(
+                f"Field{i} of the .cpr is of an unknown kind, so the .crc cannot be read; export "
+                "the map as .ctf"
+            )
+        name, dtype = _COLUMN_OF_CODE[int(code)] if code in _COLUMN_OF_CODE else _EDX_COLUMN
         layout[name if name and name not in layout else f"_{i}"] = dtype
     if not set(ANGLES) <= set(layout):
-        raise InputError("the fields of the .cpr do not include the three Euler angles")
+        raise InputError(
+            "the .cpr does not list the three Euler angles under [Fields]; export the indexed map"
+        )
     return np.dtype(list(layout.items()))
 
 
-def _phases(settings: Sections) -> list[Phase]:
+def _declared_phases(sections: Sections) -> list[Phase]:
     declared = []
-    for i in range(1, _count(settings, "phases") + 1):
-        keys = settings.get(f"phase{i}", {})
-        cell = (number(keys.get(key)) for key in ("a", "b", "c", "alpha", "beta", "gamma"))
-        group = phases.space_group(number(keys.get("spacegroup")))
-        laue = phases.oxford_class(number(keys.get("lauegroup")))
-        name = phases.tidy(keys.get("structurename", ""))
-        declared.append(Phase(i, name, laue, unit_cell(cell), group))
+    for number in range(1, _count_under(sections, "phases") + 1):
+        entries = sections.get(f"phase{number}", {})
+        phase = Phase(
+            number,
+            name=phases.clean_text(entries.get("structurename", "")),
+            laue=phases.class_of_oxford_code(parse_number(entries.get("lauegroup"))),
+            lattice=unit_cell(parse_number(entries.get(key)) for key in _CELL_KEYS),
+            space_group=phases.valid_space_group(parse_number(entries.get("spacegroup"))),
+        )
+        declared.append(phase)
     return declared

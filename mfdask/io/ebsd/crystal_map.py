@@ -1,7 +1,7 @@
-"""To and from orix's CrystalMap.
+"""Conversions between orientation fields and orix's CrystalMap.
 
-orix holds the inverse of a field's quaternion, the rotation from specimen to crystal, and puts
-x along a and z along c* in every phase.
+orix holds the inverse of a field's quaternion, which is the rotation from specimen to crystal. Its
+crystal frame has x along a and z along c* in every phase.
 """
 
 from collections.abc import Iterator
@@ -17,112 +17,197 @@ from mfdask.crystal.point_groups import class_in_cell
 from mfdask.errors import InputError, unknown_choice
 from mfdask.grid.units import micrometres
 from mfdask.io.ebsd import frames, phases
-from mfdask.io.ebsd.field import as_field
+from mfdask.io.ebsd.field import build_field
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, Scan, numbered_from, quality_names
-from mfdask.io.ebsd.writers.raster import Raster
+from mfdask.io.ebsd.scan import (
+    ANGLES,
+    BATCH_SIZE,
+    PointBatch,
+    Scan,
+    place_by_point_number,
+    quality_names,
+)
+from mfdask.io.ebsd.writers.raster import RasterView
 from mfdask.io.options import ReadOptions
 
 _CONJUGATE = np.array([1, -1, -1, -1])
-# orix names the centrosymmetric monoclinic group only with c unique.
-_POINT_GROUPS = {"2/m:x": "211", "2/m:y": "121", "2/m:z": "2/m", "-3m:x": "-3m"}
+# orix has 2/m only with c unique, so the other settings get the group of their rotations.
+_ORIX_POINT_GROUPS = {"2/m:x": "211", "2/m:y": "121", "2/m:z": "2/m", "-3m:x": "-3m"}
 
 
 def is_crystal_map(candidate: object) -> bool:
-    """Whether this is orix's CrystalMap, without importing orix."""
-    kinds = type(candidate).__mro__
-    return any(k.__name__ == "CrystalMap" and k.__module__.startswith("orix") for k in kinds)
+    """Return whether an object is an orix CrystalMap, without importing orix."""
+    classes = type(candidate).__mro__
+    return any(c.__name__ == "CrystalMap" and c.__module__.startswith("orix") for c in classes)
 
 
 def from_crystal_map(
     xmap: Any, *, symmetry: str | None = None, crystal_frame: str = X_ALONG_A
 ) -> xr.DataArray:
-    """The field of a CrystalMap.
+    """Convert an orix CrystalMap to a lazy orientation field.
 
-    orix does not convert the angles that it loads. For a map that it read from a .ctf, pass
-    ``crystal_frame="x||a*"``; the two-fold axes of class -3m depend on it.
+    Parameters
+    ----------
+    xmap
+        The CrystalMap, on a square or a hexagonal grid. If it has several rotations for each
+        point, the first is taken. Its properties with one number for each point become qualities.
+    symmetry
+        The Laue class of each phase, as in ``"m-3m,6/mmm"``, or one class for all phases. By
+        default the classes follow from the point groups of the map's phases.
+    crystal_frame
+        The crystal frame that the map's rotations refer to: ``"x||a"``, which is orix's own, or
+        ``"x||a*"``. orix does not convert the angles that it loads, so pass ``"x||a*"`` for a map
+        that it read from a .ctf. The two-fold axes of class -3m depend on the frame.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, with the dimensions (y, x, component). The components are w, x, y, z and the
+        phase, which counts from 1. All five are NaN at unindexed points.
+
+    Raises
+    ------
+    InputError
+        If `xmap` is not a CrystalMap, if it has no points or they lie on no grid, or if the
+        symmetry of a phase is not known.
+
+    Examples
+    --------
+    >>> from orix.crystal_map import CrystalMap
+    >>> from mfdask.io.ebsd.crystal_map import from_crystal_map
+    >>> xmap = CrystalMap.empty((3, 4))
+    >>> field = from_crystal_map(xmap, symmetry="m-3m")
+    >>> dict(field.sizes)
+    {'y': 3, 'x': 4, 'component': 5}
+    >>> field.attrs["manifold_settings"]
+    {'symmetry': ['m-3m']}
     """
     if not is_crystal_map(xmap):
-        raise InputError(f"expected an orix CrystalMap, not {type(xmap).__name__}")
+        raise InputError(f"xmap must be an orix CrystalMap, not {type(xmap).__name__}")
     if crystal_frame not in (X_ALONG_A, X_ALONG_A_STAR):
         raise unknown_choice("crystal frame", crystal_frame, (X_ALONG_A, X_ALONG_A_STAR))
     if not xmap.size:
         raise InputError("the crystal map has no points")
-    scale = micrometres(str(xmap.scan_unit))
-    declared = [_phase(int(number), phase) for number, phase in xmap.phases if number >= 0]
+    to_micrometres = micrometres(str(xmap.scan_unit))
+    declared = [_from_orix_phase(int(i), phase) for i, phase in xmap.phases if i >= 0]
     scan = Scan(
-        "orix CrystalMap",
-        declared or [Phase(0, "", None)],
-        _batches(xmap, scale or 1.0),
-        "radians",
-        crystal_frame,
+        format="orix CrystalMap",
+        phases=declared or [Phase(0, name="", laue=None)],
+        batches=_batches(xmap, to_micrometres or 1.0),
+        angle_unit="radians",
+        crystal_frame=crystal_frame,
         complete=True,
-        length_unit="µm" if scale else "px",
+        length_unit="µm" if to_micrometres else "px",
     )
-    return as_field(scan, ReadOptions(symmetry=symmetry))
+    return build_field(scan, ReadOptions(symmetry=symmetry))
 
 
 def to_crystal_map(field: xr.DataArray) -> Any:
-    """A 2-D field as a CrystalMap, in memory. Phase ids count from 0; -1 is unindexed."""
+    """Convert a 2-D orientation field to an orix CrystalMap, which is held in memory.
+
+    Parameters
+    ----------
+    field
+        The field, as `mfdask.open` returns it for an EBSD map. Its attributes must give the Laue
+        class of each phase. Of a 3-D field, pass one slice, such as ``field.isel(z=0)``.
+
+    Returns
+    -------
+    orix.crystal_map.CrystalMap
+        The map, converted to orix's crystal frame. Its phase ids count from 0, and unindexed
+        points have the id -1. The field's qualities become its properties.
+
+    Raises
+    ------
+    InputError
+        If orix is not installed, or if `field` is not a 2-D field of orientations with a known
+        symmetry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> from mfdask.io.ebsd.crystal_map import to_crystal_map
+    >>> quaternions = np.tile([1.0, 0.0, 0.0, 0.0], (3, 4, 1))
+    >>> attrs = {"manifold": "orientation", "manifold_settings": {"symmetry": ["m-3m"]}}
+    >>> field = xr.DataArray(quaternions, dims=("y", "x", "component"), attrs=attrs)
+    >>> xmap = to_crystal_map(field)
+    >>> xmap.shape
+    (3, 4)
+    >>> xmap.phases[0].point_group.name
+    'm-3m'
+    """
     try:
         orix = import_module("orix.crystal_map")
     except ImportError as error:
         raise InputError("a CrystalMap needs orix: pip install orix") from error
     from orix.quaternion import Rotation
 
-    declared, turns = frames.in_frames(frames.phases_of(field), lambda _: X_ALONG_A)
+    declared, frame_rotations = frames.in_frames(frames.phases_of(field), lambda _: X_ALONG_A)
     if field.ndim != 3:
         raise InputError("a CrystalMap has two dimensions; choose a slice, as in field.isel(z=0)")
     field = field.compute()
-    raster = Raster(field)
-    quaternions, numbers = frames.turned(field.values.reshape(-1, field.shape[-1]), turns)
-    columns = raster.positions(np.arange(len(numbers)))
-    inside = raster.on_grid("mask").ravel() != 0 if "mask" in raster.names else numbers >= 0
-    # A square grid keeps its empty cells, as orix takes the map's shape from the points.
-    kept = inside if raster.hexagonal else slice(None)
+    raster = RasterView(field)
+    quaternions, numbers = frames.turned(field.values.reshape(-1, field.shape[-1]), frame_rotations)
+    positions = raster.positions(np.arange(len(numbers)))
+    if "mask" in raster.column_names:
+        in_domain = raster.column("mask").ravel() != 0
+    else:
+        in_domain = np.ones(len(numbers), bool)
+    # A square grid keeps its empty cells, because orix takes the map's shape from the points.
+    kept = in_domain if raster.hexagonal else slice(None)
+    qualities = [name for name in raster.column_names if name != "mask"]
     return orix.CrystalMap(
         Rotation(quaternions[kept] * _CONJUGATE),
-        phase_id=np.where(inside, numbers - 1, -1)[kept],
-        x=columns["x"][kept],
-        y=columns["y"][kept],
-        phase_list=orix.PhaseList({p.number - 1: _orix_phase(p) for p in declared}),
-        prop={n: raster.on_grid(n).ravel()[kept] for n in raster.names if n != "mask"},
+        phase_id=np.where(in_domain, numbers - 1, -1)[kept],
+        x=positions["x"][kept],
+        y=positions["y"][kept],
+        phase_list=orix.PhaseList({phase.number - 1: _to_orix_phase(phase) for phase in declared}),
+        prop={name: raster.column(name).ravel()[kept] for name in qualities},
         scan_unit="um" if raster.in_micrometres else "px",
-        is_in_data=inside[kept],
+        is_in_data=in_domain[kept],
     )
 
 
-def _batches(xmap: Any, scale: float) -> Iterator[Points]:
+def _batches(xmap: Any, length_factor: float) -> Iterator[PointBatch]:
     count = xmap.size
-    # Of several matches a point, the first is the best.
+    # If a point has several matching rotations, the first is the best.
     quaternions = xmap.rotations.data.reshape(count, -1, 4)[:, 0]
     columns = {"phase": xmap.phase_id}
     for axis, values in {"x": xmap.x, "y": xmap.y}.items():
-        columns[axis] = np.zeros(count) if values is None else values * scale
+        columns[axis] = np.zeros(count) if values is None else values * length_factor
     for name, title in zip(quality_names(map(str, xmap.prop)), xmap.prop, strict=True):
         values = np.asarray(xmap.prop[title])
         if name and values.shape == (count,) and values.dtype.kind in "biuf":
             columns[name] = values
-    for start in range(0, count, BATCH):
-        part = slice(start, start + BATCH)
+    for start in range(0, count, BATCH_SIZE):
+        part = slice(start, start + BATCH_SIZE)
         angles = dict(zip(ANGLES, to_euler(quaternions[part] * _CONJUGATE), strict=True))
-        yield Points(angles | {n: v[part] for n, v in columns.items()}, numbered_from(start))
+        others = {name: values[part] for name, values in columns.items()}
+        yield PointBatch(angles | others, place_by_point_number(start))
 
 
-def _phase(number: int, phase: Any) -> Phase:
+def _from_orix_phase(number: int, phase: Any) -> Phase:
     cell = unit_cell(phase.structure.lattice.abcABG())
     symbol = "" if phase.point_group is None else phase.point_group.name
-    group = None if phase.space_group is None else phases.space_group(phase.space_group.number)
-    return Phase(number, phases.tidy(phase.name), class_in_cell(symbol, cell), cell, group)
+    space_group = None if phase.space_group is None else phase.space_group.number
+    return Phase(
+        number,
+        name=phases.clean_text(phase.name),
+        laue=class_in_cell(symbol, cell),
+        lattice=cell,
+        space_group=phases.valid_space_group(space_group),
+    )
 
 
-def _orix_phase(phase: Phase) -> Any:
+def _to_orix_phase(phase: Phase) -> Any:
     from diffpy.structure import Lattice, Structure
     from orix import crystal_map
     from orix.quaternion import symmetry
 
-    group: Any = _POINT_GROUPS.get(str(phase.laue), phase.laue)
+    group: Any = _ORIX_POINT_GROUPS.get(str(phase.laue), phase.laue)
     if group == "-3m:y":
+        # orix has no name for this setting, so the group is built from its generators.
         group = symmetry.Symmetry.from_generators(symmetry.C3, symmetry.C2y, symmetry.Ci)
         group.name = "-31m"
     structure = Structure(lattice=Lattice(*phase.lattice or ()))

@@ -1,4 +1,4 @@
-"""Which EBSD format a file has. Nothing here loads a large library until a file calls for it."""
+"""Detecting the EBSD format of a file. A large library is imported only when a file needs it."""
 
 import re
 from importlib import import_module
@@ -13,21 +13,29 @@ from mfdask.storage.input_files import note_input
 if TYPE_CHECKING:
     from mfdask.io.ebsd.scan import Scan
 
-_BY_SUFFIX = {".ctf": "ctf", ".ang": "ang", ".cpr": "cpr", ".crc": "cpr"}
-_BY_SUFFIX |= dict.fromkeys((".h5oina", ".oh5", ".edaxh5", ".dream3d"), "hdf5")
-_TABLES = (".txt", ".csv", ".tsv", ".dat")
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_READER_OF_SUFFIX = {
+    ".ctf": "ctf",
+    ".ang": "ang",
+    ".cpr": "cpr",
+    ".crc": "cpr",
+    ".h5oina": "hdf5",
+    ".oh5": "hdf5",
+    ".edaxh5": "hdf5",
+    ".dream3d": "hdf5",
+}
+_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def kind_of(path: Path) -> str | None:
-    """The name of the module that reads a file, or None if it is not EBSD data."""
+def reader_name(path: Path) -> str | None:
+    """Return the name of the module that reads a file, or None if the file is not EBSD data."""
     suffix = path.suffix.lower()
-    if suffix in _BY_SUFFIX:
-        return _BY_SUFFIX[suffix]
+    if suffix in _READER_OF_SUFFIX:
+        return _READER_OF_SUFFIX[suffix]
     with path.open("rb") as file:
-        if file.read(len(_HDF5)) == _HDF5:
+        if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
             return "hdf5" if import_module("mfdask.io.ebsd.hdf5").holds_scans(path) else None
-    if suffix not in _TABLES:
+    if suffix not in _TEXT_SUFFIXES:
         return None
     with open_text(path) as text:
         head = text.read(16384).lower()
@@ -37,7 +45,8 @@ def kind_of(path: Path) -> str | None:
 
 
 def slices_in(folder: Path) -> list[Path]:
-    """The maps in a folder, with slice 2 before slice 10."""
+    """Return the EBSD maps in a folder, in natural order. Plain tables do not count."""
+    # A .crc is left out because its .cpr stands for the pair.
     files = [
         file
         for file in folder.iterdir()
@@ -46,25 +55,35 @@ def slices_in(folder: Path) -> list[Path]:
     maps = [
         file
         for file in files
-        if file.suffix.lower() in _BY_SUFFIX
-        or (file.suffix.lower() in (".h5", ".hdf5") and kind_of(file))
+        if file.suffix.lower() in _READER_OF_SUFFIX
+        or (file.suffix.lower() in (".h5", ".hdf5") and reader_name(file))
     ]
-    return sorted(maps, key=lambda file: natural(file.name))
+    return sorted(maps, key=lambda file: natural_sort_key(file.name))
 
 
-def natural(name: str) -> list[str | float]:
+def natural_sort_key(name: str) -> list[str | float]:
+    """Return a key that sorts the numbers in names by value, so that s2 comes before s10."""
     parts = re.split(r"([0-9]+)", name.lower())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
-def scan_of(path: Path, options: ReadOptions) -> "Scan":
-    kind = "stack" if path.is_dir() else kind_of(path)
-    if kind is None:
-        raise InputError("not an EBSD file")
-    if kind != "stack":
+def read_scan(path: Path, options: ReadOptions) -> "Scan":
+    """Read the header of a file or a folder of slices, with the module for its format."""
+    reader = "stack" if path.is_dir() else reader_name(path)
+    if reader is None:
+        raise InputError("this is not an EBSD file; export the map as .ctf or .ang")
+    if reader != "stack":
         note_input(path)
-    if options.columns is not None and kind != "table":
-        raise InputError("--columns is for plain tables; this format fixes its own columns")
-    if options.variable is not None and kind not in ("hdf5", "stack"):
-        raise InputError("--variable chooses among the scans of an HDF5 file; this holds one map")
-    return import_module(f"mfdask.io.ebsd.{kind}").scan(path, options)
+    if options.columns is not None and reader != "table":
+        raise InputError(
+            "--columns is only for plain tables, and this format defines its own columns; "
+            "leave the option out"
+        )
+    if options.variable is not None and reader not in ("hdf5", "stack"):
+        raise InputError(
+            "--variable chooses among the scans of an HDF5 file, and this file holds only one map; "
+            "leave the option out"
+        )
+    scan: Scan = import_module(f"mfdask.io.ebsd.{reader}").read_scan(path, options)
+    scan.file_name = path.name
+    return scan

@@ -1,4 +1,4 @@
-"""From a scan of any format to a lazy orientation field."""
+"""Building a lazy orientation field from a scan of any format."""
 
 import math
 import shutil
@@ -7,135 +7,138 @@ from typing import Any
 
 import xarray as xr
 
-from mfdask.errors import InputError, WarnedNote, format_shape, real_number, unknown_choice, warn
-from mfdask.io.column_titles import RADIAN, radians_in
+from mfdask.errors import InputError, format_shape, real_number, unknown_choice
+from mfdask.io.column_titles import DEGREE, RADIAN, radians_in
 from mfdask.io.ebsd import lazy, qualities
 from mfdask.io.ebsd.axis import ScanAxis
-from mfdask.io.ebsd.grid import ScanGrid, claimed_step, find_grid
-from mfdask.io.ebsd.phases import split_symmetry, symmetries
+from mfdask.io.ebsd.grid import ScanGrid, find_grid, header_step
+from mfdask.io.ebsd.phases import Phase, laue_classes, split_symmetry
 from mfdask.io.ebsd.scan import Scan
-from mfdask.io.ebsd.spool import Spool
+from mfdask.io.ebsd.unpacking import UnpackedPoints
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import scratch_folder
 
-_RADIANS = {"degrees": math.pi / 180, "radians": 1.0}
-_TURN = 2 * math.pi + 0.01
+_RADIANS_PER_UNIT = {"degrees": DEGREE, "radians": RADIAN}
+# One turn in radians, with a margin for rounding.
+_FULL_TURN = 2 * math.pi + 0.01
 
 
-def angle_unit(options: ReadOptions) -> str | None:
-    """The unit that the user gave, if any."""
+def given_angle_unit(options: ReadOptions) -> str | None:
+    """Return "degrees" or "radians" as ``--angle-unit`` says, or None if it was not given."""
     if options.angle_unit is None:
         return None
     word = str(options.angle_unit).strip().lower()
-    for unit in _RADIANS:
+    for unit in _RADIANS_PER_UNIT:
         if len(word) >= 3 and unit.startswith(word):
             return unit
-    raise unknown_choice("angle unit", options.angle_unit, _RADIANS)
+    raise unknown_choice("angle unit", options.angle_unit, _RADIANS_PER_UNIT)
 
 
-def as_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
-    # What is wrong with the header or an option is said before a long read.
-    angle_unit(options)
-    if options.z_step is not None:
-        real_number("--z-step", options.z_step)
-    if scan.phases:
-        symmetries(scan.phases, scan.crystal_frame, options.symmetry)
-    elif options.symmetry is not None:
-        split_symmetry(options.symmetry)
+def build_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
+    """Unpack a scan's points into a scratch folder, and return the field that reads them there."""
+    _check_options(scan, options)
     folder = scratch_folder()
     try:
-        spool = Spool(folder, qualities.in_degrees(scan.batches, scan.units))
-        return _assemble(scan, spool, options)
+        points = UnpackedPoints(folder, qualities.batches_in_degrees(scan.batches, scan.units))
+        return _field_of_points(scan, points, options)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise
 
 
-def _assemble(scan: Scan, spool: Spool, options: ReadOptions) -> xr.DataArray:
-    phases, numbering = scan.numbering(scan.phases, spool.largest)
-    for number, place in spool.first_place.items():
-        if number not in numbering:
-            raise InputError(
-                f"{place}: there is no phase {number}; the header lists "
-                + ", ".join(str(phase.number) for phase in phases)
-            )
-    numbering = {0: 0} | {number: numbering[number] for number in spool.largest}
-    symmetry = symmetries(phases, scan.crystal_frame, options.symmetry)
+def _check_options(scan: Scan, options: ReadOptions) -> None:
+    """Refuse a wrong option or an unknown symmetry before the long read of the points."""
+    given_angle_unit(options)
+    if options.z_step is not None:
+        real_number("--z-step", options.z_step)
+    if scan.phases:
+        laue_classes(scan.phases, scan.crystal_frame, options.symmetry)
+    elif options.symmetry is not None:
+        split_symmetry(options.symmetry)
+
+
+def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -> xr.DataArray:
+    phases, field_numbers = _number_phases(scan, points)
+    symmetry = laue_classes(phases, scan.crystal_frame, options.symmetry)
     if options.symmetry is None:
         scan.notes += [
             f"The Laue class of {phase.title} is taken from its space group, {phase.space_group}."
             for phase in phases
             if phase.laue is None
         ]
-    used = [number for number in spool.largest if numbering[number]]
-    unit = _unit(scan, *spool.largest_angle(used), angle_unit(options))
-    grid = find_grid(spool, scan)
+    indexed_numbers = [number for number in points.largest_angles if field_numbers[number]]
+    largest_angle, place = points.checked_largest_angle(indexed_numbers)
+    unit = _choose_angle_unit(scan, options, largest_angle=largest_angle, place=place)
+    grid = find_grid(points, scan)
     _compare_with_header(scan, grid)
-    for name, moved in grid.shear.items():
-        _caution(
-            scan,
-            f"the grid is sheared: its {'rows' if name == 'x' else 'columns'} are shifted against "
-            f"each other, so each point was moved along {name}, by at most "
-            f"{moved / grid.axes[name].step:.2g} of a step, into a rectangular grid",
-        )
-    if not used:
-        _caution(scan, "no point of the map is indexed")
-    elif scan.zeros_suspect and spool.zeros and not spool.unindexed and used == list(spool.largest):
-        _caution(
-            scan,
-            f"{spool.zeros:,} point(s) have the Euler angles 0, 0, 0 and count as indexed; some "
-            "programs mark unindexed points that way",
-        )
-    axes = _with_z_step(scan, _in_lengths(scan, grid.axes), options)
+    _warn_of_shear(scan, grid)
+    _warn_of_indexing(scan, points, indexed_numbers)
+    axes = _with_z_step(scan, _axes_as_lengths(scan, grid.axes), options)
     dims = tuple(axes)
     coords: dict[str, Any] = {
         name: (name, axis.positions(), {"units": scan.length_unit}) for name, axis in axes.items()
     }
-    if grid.count < math.prod(grid.shape):
-        coords["mask"] = (dims, lazy.mask(grid))
-    for name, column in spool.qualities.items():
-        own = qualities.unit_of(name, scan.units)
-        coords[name] = (dims, lazy.floats(grid, column), {"units": own} if own else {})
-    if "mad" in spool.qualities and radians_in(scan.units.get("mad", "")) == RADIAN:
-        scan.notes.append(qualities.CONVERTED)
-    attrs = {
+    if grid.point_count < math.prod(grid.shape):
+        coords["mask"] = (dims, lazy.mask_array(grid))
+    for name, column in points.qualities.items():
+        quality_unit = qualities.unit_in_field(name, scan.units)
+        quality_attrs = {"units": quality_unit} if quality_unit else {}
+        coords[name] = (dims, lazy.float_array(grid, column), quality_attrs)
+    if "mad" in points.qualities and radians_in(scan.units.get("mad", "")) == RADIAN:
+        scan.notes.append(qualities.MAD_CONVERTED_NOTE)
+    attrs: dict[str, Any] = {
         "point_dims": ["component"],
         "manifold": "orientation",
         "manifold_settings": {"symmetry": symmetry},
-        "phases": [phase.record(scan.crystal_frame) for phase in phases],
+        "phases": [phase.as_attribute(scan.crystal_frame) for phase in phases],
         "crystal_frame": scan.crystal_frame,
         "step": [axis.step for axis in axes.values()],
-        **(
-            {"hexagonal": grid.hexagonal, "first_row": float(coords["y"][1][0])}
-            if grid.hexagonal
-            else {}
-        ),
-        **scan.attrs,
-        "format": scan.format,
-        "notes": scan.notes,
     }
-    values = lazy.floats(grid, spool.orientations(numbering, _RADIANS[unit]), (5,))
-    return xr.DataArray(values, coords, (*dims, "component"), "orientation", attrs)
+    if grid.hexagonal:
+        attrs |= {"hexagonal": grid.hexagonal, "first_row": float(axes["y"].positions()[0])}
+    attrs |= scan.attrs | {"format": scan.format, "notes": scan.notes}
+    records = points.convert_to_quaternions(field_numbers, _RADIANS_PER_UNIT[unit])
+    return xr.DataArray(
+        lazy.float_array(grid, records, point_shape=(5,)),
+        coords=coords,
+        dims=(*dims, "component"),
+        name="orientation",
+        attrs=attrs,
+    )
 
 
-def _caution(scan: Scan, message: str) -> None:
-    warn(message)
-    scan.notes.append(WarnedNote(f"{message[0].upper()}{message[1:]}."))
+def _number_phases(scan: Scan, points: UnpackedPoints) -> tuple[list[Phase], dict[int, int]]:
+    """Return the field's phases, and the field's phase number for each number in the file."""
+    phases, field_numbers = scan.numbering(scan.phases, points.largest_angles)
+    for number, place in points.first_places.items():
+        if number not in field_numbers:
+            listed = ", ".join(str(phase.number) for phase in phases)
+            raise InputError(
+                f"{place}: there is no phase {number}, as the header lists only {listed}; "
+                "correct the point, or add the phase to the header"
+            )
+    return phases, {0: 0} | {number: field_numbers[number] for number in points.largest_angles}
 
 
-def _unit(scan: Scan, largest: float, place: str, given: str | None) -> str:
-    unit = given or scan.angle_unit or ("degrees" if largest > _TURN else "radians")
-    if unit == "radians" and largest > 2 * _TURN:
+def _choose_angle_unit(
+    scan: Scan, options: ReadOptions, *, largest_angle: float, place: str
+) -> str:
+    """Return the unit of the Euler angles: the user's, the format's, or else the likelier one.
+
+    `place` is where `largest_angle` is in the file.
+    """
+    given = given_angle_unit(options)
+    unit = given or scan.angle_unit or ("degrees" if largest_angle > _FULL_TURN else "radians")
+    if unit == "radians" and largest_angle > 2 * _FULL_TURN:
         raise InputError(
-            f"{place}: {largest:g} is no Euler angle in radians; if the file is in degrees, "
-            "say --angle-unit degrees"
+            f"{place}: {largest_angle:g} is too large for an Euler angle in radians; if the file "
+            "is in degrees, give --angle-unit degrees"
         )
-    if not given and 0 < largest <= _TURN and scan.angle_unit != "radians":
+    if not given and 0 < largest_angle <= _FULL_TURN and scan.angle_unit != "radians":
         other = "radians" if unit == "degrees" else "degrees"
-        _caution(
-            scan,
-            f"no Euler angle exceeds 2π; they were read as {unit}, so say --angle-unit {other} "
-            f"if that is wrong, or --angle-unit {unit} if it is right",
+        scan.warn_and_note(
+            f"no Euler angle exceeds 2π, and the angles were read as {unit}; give --angle-unit "
+            f"{other} if that is wrong, or --angle-unit {unit} if it is right"
         )
     elif not scan.angle_unit:
         scan.notes.append(f"The Euler angles were read as {unit}.")
@@ -143,35 +146,61 @@ def _unit(scan: Scan, largest: float, place: str, given: str | None) -> str:
 
 
 def _compare_with_header(scan: Scan, grid: ScanGrid) -> None:
-    if scan.sliced:
+    """Note where the grid differs from the header's, and warn if the file seems to be cut off."""
+    if scan.is_stack:
         return
     steps_agree = True
     for name, axis in grid.axes.items():
-        claimed = claimed_step(scan, name)
-        if claimed and not math.isclose(claimed, axis.step, rel_tol=0.01):
+        stated_step = header_step(scan, name)
+        if stated_step and not math.isclose(stated_step, axis.step, rel_tol=0.01):
             steps_agree = False
             scan.notes.append(
-                f"The step along {name} is {axis.step:g}, not the header's {claimed:g}."
+                f"The step along {name} is {axis.step:g}, not the header's {stated_step:g}."
             )
-    claims = {name: cells for name in "zyx" if 1 <= (cells := scan.size.get(name) or 0) < 1e18}
-    found = {name: grid.axes[name].count if name in grid.axes else 1 for name in claims}
-    short = any(found[name] < claims[name] for name in claims if name != "x")
-    ragged = grid.points is None and grid.count < math.prod(grid.shape) - bool(grid.hexagonal)
-    if not scan.complete and (ragged or (short and steps_agree)):
-        promised = f" of the header's {format_shape(map(int, claims.values()))}" if claims else ""
-        _caution(
-            scan,
-            f"the file seems cut off: it was read as far as it goes, {grid.count:,} points on "
-            f"{format_shape(grid.shape)} cells{promised}",
+    stated = {name: cells for name in "zyx" if 1 <= (cells := scan.size.get(name) or 0) < 1e18}
+    found = {name: grid.axes[name].count if name in grid.axes else 1 for name in stated}
+    stated_shape = format_shape(map(int, stated.values()))
+    lacks_rows = any(found[name] < stated[name] for name in stated if name != "x")
+    # The last row of a whole hexagonal grid may be one point shorter than the others.
+    whole_count = math.prod(grid.shape) - (1 if grid.hexagonal else 0)
+    ends_early = grid.cell_to_point is None and grid.point_count < whole_count
+    if not scan.complete and (ends_early or (lacks_rows and steps_agree)):
+        of_header = f" of the header's {stated_shape}" if stated else ""
+        scan.warn_and_note(
+            f"the file seems cut off: it was read as far as it goes, {grid.point_count:,} points "
+            f"on {format_shape(grid.shape)} cells{of_header}"
         )
-    elif found != claims:
+    elif found != stated:
         scan.notes.append(
             f"The points span {format_shape(found.values())} cells, not the header's "
-            f"{format_shape(map(int, claims.values()))}."
+            f"{stated_shape}."
         )
 
 
-def _in_lengths(scan: Scan, axes: dict[str, ScanAxis]) -> dict[str, ScanAxis]:
+def _warn_of_shear(scan: Scan, grid: ScanGrid) -> None:
+    for name, distance in grid.shear.items():
+        lines = "rows" if name == "x" else "columns"
+        scan.warn_and_note(
+            f"the grid is sheared: its {lines} are shifted against each other, so each point was "
+            f"moved along {name}, by at most {distance / grid.axes[name].step:.2g} of a step, "
+            "into a rectangular grid"
+        )
+
+
+def _warn_of_indexing(scan: Scan, points: UnpackedPoints, indexed_numbers: list[int]) -> None:
+    """Warn if no point is indexed, or if angles of 0, 0, 0 may stand for unindexed points."""
+    all_indexed = not points.unindexed_count and indexed_numbers == list(points.largest_angles)
+    if not indexed_numbers:
+        scan.warn_and_note("no point of the map is indexed")
+    elif scan.zeros_may_be_unindexed and points.zero_angles_count and all_indexed:
+        scan.warn_and_note(
+            f"{points.zero_angles_count:,} point(s) have the Euler angles 0, 0, 0 and count as "
+            "indexed; some programs mark unindexed points that way"
+        )
+
+
+def _axes_as_lengths(scan: Scan, axes: dict[str, ScanAxis]) -> dict[str, ScanAxis]:
+    """Return the axes, with those that count pixels scaled to the length of a cell."""
     scaled = {
         name: ScanAxis(axes[name].origin / axes[name].step * size, size, axes[name].count)
         for name, size in scan.cell_size.items()
@@ -182,16 +211,18 @@ def _in_lengths(scan: Scan, axes: dict[str, ScanAxis]) -> dict[str, ScanAxis]:
 def _with_z_step(
     scan: Scan, axes: dict[str, ScanAxis], options: ReadOptions
 ) -> dict[str, ScanAxis]:
+    """Return the axes with ``--z-step`` applied. Without it, a stack takes the step of x."""
     if "z" not in axes:
         if options.z_step is not None:
-            _caution(scan, "the map is two-dimensional, so --z-step has no effect")
+            scan.warn_and_note("the map is two-dimensional, so --z-step has no effect")
         return axes
     if options.z_step is not None:
         return axes | {"z": replace(axes["z"], step=real_number("--z-step", options.z_step))}
-    if scan.sliced:
+    if scan.is_stack:
         step = axes["x"].step
-        _caution(
-            scan, f"the slices were taken to be {step:g} apart, like the columns; see --z-step"
+        scan.warn_and_note(
+            f"the slices were taken to be {step:g} apart, like the columns; give their true "
+            "distance with --z-step"
         )
         return axes | {"z": replace(axes["z"], step=step)}
     return axes

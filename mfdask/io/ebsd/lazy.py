@@ -1,4 +1,4 @@
-"""Dask arrays over spooled points. They hold only paths, so they travel to any worker."""
+"""Dask arrays that read unpacked points. They hold only paths, so they can go to any worker."""
 
 import math
 import uuid
@@ -9,27 +9,31 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.grid import ScanGrid
-from mfdask.io.ebsd.spool import Column
 
+# The side of a chunk in points, for 2-D and for 3-D maps.
 CHUNK_SIDE = {2: 512, 3: 64}
 
 
-def floats(grid: ScanGrid, column: Column, tail: tuple[int, ...] = ()) -> Any:
-    """A column on the grid, with NaN in empty cells. `tail` is the shape of one of its entries."""
-    return _array(_OnGrid(grid, column, np.dtype(np.float32), grid.shape + tail))
+def float_array(grid: ScanGrid, column: DiskArray, point_shape: tuple[int, ...] = ()) -> Any:
+    """Return a column as a float32 array on the grid, with NaN in the cells that have no point."""
+    shape = grid.shape + point_shape
+    return _as_dask(_GriddedColumn(grid, column, dtype=np.dtype(np.float32), shape=shape))
 
 
-def mask(grid: ScanGrid) -> Any:
-    return _array(_OnGrid(grid, None, np.dtype(np.bool_), grid.shape))
+def mask_array(grid: ScanGrid) -> Any:
+    """Return an array that is True in the cells that have a point."""
+    return _as_dask(_GriddedColumn(grid, None, dtype=np.dtype(np.bool_), shape=grid.shape))
 
 
 @dataclass(frozen=True)
-class _OnGrid:
-    """What `from_array` needs of an array: a shape, a type, and slices."""
+class _GriddedColumn:
+    """A column arranged on the grid, with as much of an array's interface as Dask needs."""
 
     grid: ScanGrid
-    column: Column | None  # None for whether a cell has a point
+    column: DiskArray | None
+    """The values in the file's order, or None for the mask."""
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
 
@@ -40,32 +44,34 @@ class _OnGrid:
     def __getitem__(self, key: Any) -> NDArray[Any]:
         key = key if isinstance(key, tuple) else (key,)
         key += (slice(None),) * (self.ndim - len(key))
-        grid, split = self.grid, len(self.grid.shape)
-        box, rest = key[:split], key[split:]
+        grid = self.grid
+        box, components = key[: len(grid.shape)], key[len(grid.shape) :]
         if self.column is None:
-            return self._points(box) >= 0
-        in_order = grid.points is None and grid.count == math.prod(grid.shape)
-        if in_order and all(isinstance(part, slice) and part.step in (None, 1) for part in box):
-            return self._unpacked(self.column.box(grid.shape, box))[..., *rest]
-        points = self._points(box)
-        # Empty cells first get the value of a point nearby.
+            return self._points_in(box) >= 0
+        is_full_raster = grid.cell_to_point is None and grid.point_count == math.prod(grid.shape)
+        is_plain_box = all(isinstance(part, slice) and part.step in (None, 1) for part in box)
+        if is_full_raster and is_plain_box:
+            return self._as_floats(self.column.read_box(grid.shape, box))[..., *components]
+        points = self._points_in(box)
+        # Empty cells first read another point of the box, so that no further part is mapped.
         entries = self.column.take(np.where(points < 0, points.max(initial=0), points).ravel())
-        values = self._unpacked(entries.reshape(points.shape))
+        values = self._as_floats(entries.reshape(points.shape))
         values[points < 0] = np.nan
-        return values[..., *rest]
+        return values[..., *components]
 
-    def _points(self, box: tuple[Any, ...]) -> NDArray[np.int64]:
+    def _points_in(self, box: tuple[Any, ...]) -> NDArray[np.int64]:
+        """Return the number of the point in each cell of a box, or -1 for an empty cell."""
         cells = np.zeros((), np.int64)
         for length, part in zip(self.grid.shape, box, strict=True):
             cells = np.add.outer(cells * length, np.arange(length)[part])
         return self.grid.points_in(np.ravel(cells)).reshape(np.shape(cells))
 
-    def _unpacked(self, entries: NDArray[Any]) -> NDArray[np.float32]:
-        tail = self.shape[len(self.grid.shape) :]
-        return entries.ravel().view(np.float32).reshape(entries.shape + tail)
+    def _as_floats(self, entries: NDArray[Any]) -> NDArray[np.float32]:
+        point_shape = self.shape[len(self.grid.shape) :]
+        return entries.ravel().view(np.float32).reshape(entries.shape + point_shape)
 
 
-def _array(source: _OnGrid) -> Any:
+def _as_dask(source: _GriddedColumn) -> Any:
     ndim = len(source.grid.shape)
     return da.from_array(
         source,

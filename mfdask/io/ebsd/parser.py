@@ -1,4 +1,8 @@
-"""The compiled loop that turns lines of text into numbers."""
+"""The compiled loop that turns lines of text into numbers.
+
+Throughout, `text` is an array of bytes and `at` is an offset into it. The argument `delimiter` is a
+byte, or -1 if only blanks separate the entries of a line.
+"""
 
 import math
 from typing import Any
@@ -7,16 +11,29 @@ import numpy as np
 
 from mfdask.compiled.jit import helper, kernel
 
-DONE, FULL, WRONG_WIDTH, NOT_A_NUMBER = range(4)
+# These are the reasons for which `parse` returns.
+DONE, FULL, WRONG_COLUMN_COUNT, NOT_A_NUMBER = range(4)
+# These are the roles of a column. An entry that is not a number stops `parse` only if REQUIRED.
 SKIPPED, OPTIONAL, REQUIRED = range(3)
 
-_NEWLINE, _SPACE, _QUOTE, _HASH, _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _E = b'\n "#+,-.0e'
-_RETURN, _N, _A = b"\rna"
-_LOWER_CASE = 32
-_POWERS = 10.0 ** np.arange(309)
+_NEWLINE = ord("\n")
+_RETURN = ord("\r")
+_SPACE = ord(" ")
+_QUOTE = ord('"')
+_HASH = ord("#")
+_PLUS = ord("+")
+_COMMA = ord(",")
+_MINUS = ord("-")
+_POINT = ord(".")
+_ZERO = ord("0")
+_A = ord("a")
+_E = ord("e")
+_N = ord("n")
+_LOWER_CASE_BIT = 32
+_POWERS_OF_TEN = 10.0 ** np.arange(309)
 # Digits beyond the eighteenth would overflow, and are below float64's precision.
 _SAFE_DIGITS = 17
-_LARGEST = 10**_SAFE_DIGITS
+_MAX_DIGITS_VALUE = 10**_SAFE_DIGITS
 
 
 @helper
@@ -32,59 +49,65 @@ def _ends_line(byte: int) -> bool:
 
 @helper
 def _digit(text: Any, at: int) -> Any:
-    """Above 9 for any other character."""
+    """Return the value of the digit at `at`, or a value above 9 for any other character."""
     return (_byte(text, at) - _ZERO) & 255
 
 
 @helper
-def _number(text: Any, at: int, comma: int) -> tuple[float, int, bool]:
-    """The number that starts at `at`, where it ends, and whether there is one."""
+def _parse_number(text: Any, at: int, decimal_comma: int) -> tuple[float, int, bool]:
+    """Return the number that starts at `at`, the offset after it, and whether it is a number.
+
+    `decimal_comma` is the byte of a comma, or -1 where a comma separates entries instead.
+    """
     negative = _byte(text, at) == _MINUS
     if negative or _byte(text, at) == _PLUS:
         at += 1
-    start, digits, power = at, 0, 0
+    start = at
+    digits, power = 0, 0  # The number is digits * 10**power.
     while _digit(text, at) <= 9:
-        if digits < _LARGEST:
+        if digits < _MAX_DIGITS_VALUE:
             digits = 10 * digits + _digit(text, at)
         else:
             power += 1
         at += 1
-    if _byte(text, at) == _POINT or _byte(text, at) == comma:
+    if _byte(text, at) == _POINT or _byte(text, at) == decimal_comma:
         at += 1
         start += 1
         while _digit(text, at) <= 9:
-            if digits < _LARGEST:
+            if digits < _MAX_DIGITS_VALUE:
                 digits = 10 * digits + _digit(text, at)
                 power -= 1
             at += 1
     if at == start:
+        # Without digits, only "nan" is a number, in any letter case.
         for i in range(3):
-            if _byte(text, at) | _LOWER_CASE != (_A if i == 1 else _N):
+            if _byte(text, at) | _LOWER_CASE_BIT != (_A if i == 1 else _N):
                 return math.nan, at, False
             at += 1
         return math.nan, at, True
-    if _byte(text, at) | _LOWER_CASE == _E:
+    if _byte(text, at) | _LOWER_CASE_BIT == _E:
         at += 1
         sign = -1 if _byte(text, at) == _MINUS else 1
         if sign < 0 or _byte(text, at) == _PLUS:
             at += 1
-        start, exponent = at, 0
+        start = at
+        exponent = 0
         while _digit(text, at) <= 9:
             exponent = min(10 * exponent + _digit(text, at), 9999)
             at += 1
         if at == start:
             return math.nan, at, False
         power += sign * exponent
-    scale = _POWERS[np.uint64(min(abs(power), 308))]
+    scale = _POWERS_OF_TEN[np.uint64(min(abs(power), 308))]
     value = digits / scale if power <= 0 else digits * scale
     return -value if negative else value, at, True
 
 
 @helper
-def _plain_line(text: Any, at: int, delimiter: int, values: Any, row: int) -> int:
-    """Read a line as programs write them: short decimals, and nothing but what parts them.
+def _parse_simple_line(text: Any, at: int, delimiter: int, values: Any, row: int) -> int:
+    """Parse a line that holds only short decimal numbers and separators. This is the fast path.
 
-    Returns where the line ends, or -1 if it is of another kind.
+    Returns the offset of the line's end, or -1 if the line needs the general parser.
     """
     for column in range(len(values)):
         while _byte(text, at) == _SPACE:
@@ -92,18 +115,22 @@ def _plain_line(text: Any, at: int, delimiter: int, values: Any, row: int) -> in
         negative = _byte(text, at) == _MINUS
         if negative:
             at += 1
-        start, digits, places = at, 0, 0
+        start = at
+        digits, places = 0, 0
         while _digit(text, at) <= 9:
-            digits, at = 10 * digits + _digit(text, at), at + 1
+            digits = 10 * digits + _digit(text, at)
+            at += 1
         if at == start:
             return -1
         if _byte(text, at) == _POINT:
             at += 1
             while _digit(text, at) <= 9:
-                digits, places, at = 10 * digits + _digit(text, at), places + 1, at + 1
+                digits = 10 * digits + _digit(text, at)
+                places += 1
+                at += 1
         if at - start > _SAFE_DIGITS:
             return -1
-        value = digits / _POWERS[np.uint64(places)]
+        value = digits / _POWERS_OF_TEN[np.uint64(places)]
         values[np.uint64(column), np.uint64(row)] = -value if negative else value
         if column == len(values) - 1:
             break
@@ -117,67 +144,88 @@ def _plain_line(text: Any, at: int, delimiter: int, values: Any, row: int) -> in
 
 @kernel
 def parse(
-    text: Any, at: int, line: int, delimiter: int, needs: Any, values: Any, lines: Any, junk: Any
+    text: Any,
+    at: int,
+    line: int,
+    delimiter: int,
+    roles: Any,
+    values: Any,
+    line_numbers: Any,
+    invalid_counts: Any,
 ) -> tuple[int, int, int, int, int]:
-    """Fill `values[column, row]` and `lines[row]` from `text[at:]`, which ends with a line's end.
+    """Parse the lines of ``text[at:]``, which must end with a line end, into `values`.
 
-    Blanks separate cells, and so does `delimiter`, which also can leave one empty. `junk` counts
-    the cells of optional columns that are not numbers. Returns why it stopped, the rows filled,
-    the offset and number of the line it stopped at, and the column or the width at fault.
+    Blanks separate entries, and so does `delimiter`. An empty entry between delimiters is NaN.
+    `line` is the number of the first line in the file, and `roles` has the role of each column.
+
+    This fills ``values[column, row]`` and ``line_numbers[row]``. It adds the entries that are not
+    numbers to ``invalid_counts[column]``, if the column is not required.
+
+    Returns the reason for stopping, the number of rows filled, the offset and the number of the
+    next or faulty line, and a detail. The detail is the faulty column for NOT_A_NUMBER, and the
+    line's number of columns for WRONG_COLUMN_COUNT.
     """
-    width, rows = len(needs), 0
+    column_count = len(roles)
+    rows = 0
     while at < len(text):
-        if rows == len(lines):
+        if rows == len(line_numbers):
             return FULL, rows, at, line, 0
-        start, column, used = at, 0, 0
-        vacant, quoted = True, False
-        end = _plain_line(text, at, delimiter, values, rows)
+        start = at
+        column = 0
+        filled = 0  # This counts the columns up to the last entry that is not empty.
+        is_empty = True
+        quoted = False
+        end = _parse_simple_line(text, at, delimiter, values, rows)
         if end >= 0:
-            at, column, used = end, width, width
+            at = end
+            column = filled = column_count
         while not _ends_line(_byte(text, at)):
             byte = _byte(text, at)
             if byte == delimiter and not quoted:
-                if vacant:
-                    if column < width:
+                if is_empty:
+                    if column < column_count:
                         values[column, rows] = math.nan
                     column += 1
-                vacant = True
+                is_empty = True
                 at += 1
             elif byte <= _SPACE or byte == _QUOTE:
                 quoted ^= byte == _QUOTE
                 at += 1
-            elif byte == _HASH and used == 0 and _byte(text, at + 1) <= _SPACE:
+            elif byte == _HASH and filled == 0 and _byte(text, at + 1) <= _SPACE:
                 while not _ends_line(_byte(text, at)):
                     at += 1
             else:
-                stop = -1 if quoted else delimiter
-                value, at, sound = _number(text, at, -1 if stop == _COMMA else _COMMA)
-                # The usual cell is a number and then the delimiter.
-                while _byte(text, at) != stop:
+                separator = -1 if quoted else delimiter
+                value, at, is_number = _parse_number(
+                    text, at, -1 if separator == _COMMA else _COMMA
+                )
+                # Usually the delimiter follows the number, and this loop does not run.
+                while _byte(text, at) != separator:
                     after = _byte(text, at)
                     if after == _QUOTE or _ends_line(after):
                         break
                     # Between delimiters, a word may hold blanks.
-                    if after <= _SPACE and not quoted and (sound or delimiter < 0):
+                    if after <= _SPACE and not quoted and (is_number or delimiter < 0):
                         break
-                    sound &= after <= _SPACE
+                    is_number &= after <= _SPACE
                     at += 1
-                if column < width:
-                    if not sound:
-                        if needs[column] == REQUIRED:
+                if column < column_count:
+                    if not is_number:
+                        if roles[column] == REQUIRED:
                             return NOT_A_NUMBER, rows, start, line, column
                         value = math.nan
-                        junk[column] += 1
+                        invalid_counts[column] += 1
                     values[np.uint64(column), np.uint64(rows)] = value
                 column += 1
-                used, vacant = column, False
-        if used:
-            if vacant and delimiter >= 0 and column == width - 1:
+                filled = column
+                is_empty = False
+        if filled:
+            if is_empty and delimiter >= 0 and column == column_count - 1:
                 values[column, rows] = math.nan
                 column += 1
-            if used > width or column < width:
-                return WRONG_WIDTH, rows, start, line, used
-            lines[rows] = line
+            if filled > column_count or column < column_count:
+                return WRONG_COLUMN_COUNT, rows, start, line, filled
+            line_numbers[rows] = line
             rows += 1
         at += 1
         if at < len(text) and _byte(text, at - 1) == _RETURN and _byte(text, at) == _NEWLINE:

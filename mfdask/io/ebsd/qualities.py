@@ -7,59 +7,67 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfdask.io.column_titles import DEGREE, radians_in
-from mfdask.io.ebsd.scan import Points
+from mfdask.io.ebsd.scan import PointBatch
 
 if TYPE_CHECKING:
     import xarray as xr
 
-ANGULAR = ("mad", "fit")
+_ANGULAR_QUALITIES = ("mad", "fit")
 # The unit of a column that has the name of an angle, but holds a plain number.
 DIMENSIONLESS = "1"
-CONVERTED = "The column mad was converted from radians to degrees."
-H5OINA = "Oxford .h5oina"
+# Stored fields are compared with these two texts, so they must never change.
+MAD_CONVERTED_NOTE = "The column mad was converted from radians to degrees."
+H5OINA_FORMAT = "Oxford .h5oina"
 
 
-def unit_of(name: str, stated: Mapping[str, str]) -> str | None:
-    """The unit that a column has in a field. `stated` holds the units that it has in the file."""
-    unit = stated.get(name)
-    if name in ANGULAR and (not unit or radians_in(unit)):
+def unit_in_field(name: str, file_units: Mapping[str, str]) -> str | None:
+    """Return the unit that a quality has in a field, given the units that the file states."""
+    unit = file_units.get(name)
+    if name in _ANGULAR_QUALITIES and (not unit or radians_in(unit)):
         return "degrees"
     return unit or None
 
 
-def in_degrees(batches: Iterable[Points], stated: Mapping[str, str]) -> Iterator[Points]:
-    """The points, with their angular qualities converted from the `stated` units."""
-    factors = {name: _to_degrees(stated.get(name, "")) for name in ANGULAR}
-    for points in batches:
+def batches_in_degrees(
+    batches: Iterable[PointBatch], file_units: Mapping[str, str]
+) -> Iterator[PointBatch]:
+    """Yield the batches, with their angular qualities converted from `file_units` to degrees."""
+    factors = {name: _degrees_per_unit(file_units.get(name, "")) for name in _ANGULAR_QUALITIES}
+    for batch in batches:
         for name, factor in factors.items():
-            if factor != 1 and name in points.columns:
-                points.columns[name] = points.columns[name] * factor
-        yield points
+            if factor != 1 and name in batch.columns:
+                batch.columns[name] = batch.columns[name] * factor
+        yield batch
 
 
 def with_degrees(field: "xr.DataArray") -> "xr.DataArray":
-    """A field that was stored earlier or built by hand, with its angular qualities in degrees."""
-    for name in ANGULAR:
+    """Return a field with its angular qualities in degrees.
+
+    This is for fields that do not come straight from a reader: stored ones, and the user's own.
+    """
+    for name in _ANGULAR_QUALITIES:
         if name not in field.coords:
             continue
         column = field.coords[name].variable
         unit = str(column.attrs.get("units") or "")
-        if not unit and name == "mad" and _predates_units(field.attrs):
+        if not unit and name == "mad" and _has_unconverted_mad(field.attrs):
             unit = "radians"
-            field = field.assign_attrs(notes=[*field.attrs.get("notes", []), CONVERTED])
-        if (factor := _to_degrees(unit)) != 1:
+            field = field.assign_attrs(notes=[*field.attrs.get("notes", []), MAD_CONVERTED_NOTE])
+        if (factor := _degrees_per_unit(unit)) != 1:
             column = (column.astype(np.float64) * factor).astype(np.float32)
         column = column.copy(deep=False)
-        column.attrs = column.attrs | {"units": unit_of(name, {name: unit})}
+        column.attrs = column.attrs | {"units": unit_in_field(name, {name: unit})}
         field = field.assign_coords({name: column})
     return field
 
 
-def _predates_units(attrs: Mapping[Any, Any]) -> bool:
-    """Whether a field is from an .h5oina file, and from a version that left its MAD in radians."""
-    return str(attrs.get("format")).endswith(H5OINA) and CONVERTED not in attrs.get("notes", [])
+def _has_unconverted_mad(attrs: Mapping[Any, Any]) -> bool:
+    """Return whether version 0.1.0, which left MAD in radians, read this field from an .h5oina."""
+    from_h5oina = str(attrs.get("format")).endswith(H5OINA_FORMAT)
+    return from_h5oina and MAD_CONVERTED_NOTE not in attrs.get("notes", [])
 
 
-def _to_degrees(unit: str) -> float:
+def _degrees_per_unit(unit: str) -> float:
+    """Return the size of a unit in degrees, or 1 if it is not a unit of angle."""
     size = radians_in(unit)
     return 1.0 if size in (None, DEGREE) else math.degrees(size)

@@ -1,4 +1,4 @@
-"""What every format's reader hands over: a header, and points in batches."""
+"""What the reader of every format returns: a header, and the points in batches."""
 
 import re
 import unicodedata
@@ -9,147 +9,220 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, WarnedNote, warn
 from mfdask.io.ebsd.phases import Phase, split_symmetry
 
 ANGLES = ("phi1", "Phi", "phi2")
-BATCH = 1 << 17
-_MOST_QUALITY_COLUMNS = 64
+# The most points that are handled at a time, which bounds the memory.
+BATCH_SIZE = 1 << 17
+NO_POINTS = "the file has a header but no points; export the map again"
+_MAX_QUALITY_COLUMNS = 64
 
-_NAMES = {
-    **{"detector_signal": "sem", "pattern_fit": "fit"},
-    **{"confidence_index": "ci", "confidenceindex": "ci", "image_quality": "iq"},
-    **{"imagequality": "iq", "mean_angular_deviation": "mad", "sem_signal": "sem"},
-    **{"band_contrast": "bc", "bandcontrast": "bc", "band_slope": "bs", "bandslope": "bs"},
-    **{"nindexedbands": "bands", "radonquality": "iq", "reliabilityindex": "reliability"},
+_QUALITY_SYNONYMS = {
+    "band_contrast": "bc",
+    "bandcontrast": "bc",
+    "band_slope": "bs",
+    "bandslope": "bs",
+    "confidence_index": "ci",
+    "confidenceindex": "ci",
+    "detector_signal": "sem",
+    "sem_signal": "sem",
+    "image_quality": "iq",
+    "imagequality": "iq",
+    "radonquality": "iq",
+    "mean_angular_deviation": "mad",
+    "nindexedbands": "bands",
+    "pattern_fit": "fit",
+    "reliabilityindex": "reliability",
 }
-# These name something else in a field or a result, so a file's own column makes way.
-_TAKEN = {
-    *("x", "y", "z", "component", "mask", "phase", "phi1", "phi2", "labels", "priors", "prior"),
-    *("entropy", "iteration", "grain", "grain_id", "orientation", "field", "changed", "filled"),
+# Fields and results use these names for other things, so a quality column gets a prefix instead.
+_RESERVED_NAMES = {
+    "changed",
+    "component",
+    "entropy",
+    "field",
+    "filled",
+    "grain",
+    "grain_id",
+    "iteration",
+    "labels",
+    "mask",
+    "orientation",
+    "phase",
+    "phi1",
+    "phi2",
+    "prior",
+    "priors",
+    "x",
+    "y",
+    "z",
 }
 
 
 @dataclass
-class Points:
-    """A batch: `ANGLES`, x and y; optionally z and phase; any other column is a quality.
+class PointBatch:
+    """Consecutive points of a file.
 
     A point is unindexed if one of its angles is NaN or its phase is negative.
     """
 
     columns: dict[str, NDArray[Any]]
+    """Always `ANGLES`, x and y, and optionally z and phase. Any other column is a quality."""
     place: Callable[[int], str]
-    """Where the point at an index of this batch is in the file, for messages."""
+    """Turns an index in this batch into a place in the file, such as "line 16", for messages."""
 
     def __len__(self) -> int:
         return len(self.columns["x"])
 
-    def only(self, kept: NDArray[np.bool_]) -> "Points":
+    def select(self, kept: NDArray[np.bool_]) -> "PointBatch":
+        """Return the batch without the points for which `kept` is False."""
         if kept.all():
             return self
-        before = np.flatnonzero(kept)
+        old_indices = np.flatnonzero(kept)
         columns = {name: values[kept] for name, values in self.columns.items()}
-        return Points(columns, lambda index: self.place(int(before[index])))
+        return PointBatch(columns, lambda index: self.place(int(old_indices[index])))
 
-    def unindex(self, chosen: NDArray[np.bool_]) -> None:
+    def set_unindexed(self, chosen: NDArray[np.bool_]) -> None:
         self.columns["phi1"] = np.where(chosen, np.nan, self.columns["phi1"])
 
 
+# A numbering says what the numbers in a file's phase column mean. It is given the header's phases,
+# and the largest Euler angle under each number that occurs. It returns the phases of the field, and
+# a table from the file's numbers to the field's, which count from 1 and have 0 for unindexed.
 Numbering = Callable[[list[Phase], dict[int, float]], tuple[list[Phase], dict[int, int]]]
 
 
-def as_declared(phases: list[Phase], seen: dict[int, float]) -> tuple[list[Phase], dict[int, int]]:
-    """The phases, and for each number in the file its phase from 1, or 0 for unindexed.
+def numbering_from_header(
+    declared: list[Phase], largest_angles: dict[int, float]
+) -> tuple[list[Phase], dict[int, int]]:
+    """Number the phases in the header's order. The file's 0 is unindexed, unless a phase has it."""
+    return declared, {0: 0} | {phase.number: i for i, phase in enumerate(declared, 1)}
 
-    `seen` has the numbers that occur, each with the largest angle of its points.
+
+def numbering_from_points(symmetry: str | None) -> Numbering:
+    """Return the numbering for a file whose header lists no phases.
+
+    Each number in the phase column is then a phase. `symmetry` is the text of ``--symmetry``.
     """
-    return phases, {0: 0} | {phase.number: i for i, phase in enumerate(phases, 1)}
 
-
-def as_found(symmetry: str | None) -> Numbering:
-    """For a file that lists no phases, so that each number in its phase column is one."""
-
-    def numbering(_: list[Phase], seen: dict[int, float]) -> tuple[list[Phase], dict[int, int]]:
-        given = len(split_symmetry(symmetry)) if symmetry else 1
-        numbers = sorted(seen) or [1]
-        # 0 stands for unindexed, unless it is the only phase or has a class and angles of its own.
-        if numbers[0] == 0 and len(numbers) > 1 and not (given == len(numbers) and seen[0] > 0):
-            del numbers[0]
-        if len(numbers) < given and numbers[0] > 0 and numbers[-1] <= given:
-            numbers = list(range(1, given + 1))
-        return as_declared([Phase(number, "", None) for number in numbers], seen)
+    def numbering(
+        _: list[Phase], largest_angles: dict[int, float]
+    ) -> tuple[list[Phase], dict[int, int]]:
+        class_count = len(split_symmetry(symmetry)) if symmetry else 1
+        numbers = sorted(largest_angles) or [1]
+        if numbers[0] == 0 and len(numbers) > 1:
+            # Among other numbers, 0 means unindexed unless it has a class and angles of its own.
+            zero_is_phase = class_count == len(numbers) and largest_angles[0] > 0
+            if not zero_is_phase:
+                del numbers[0]
+        # The option may name phases of which this map happens to have no points.
+        if len(numbers) < class_count and numbers[0] > 0 and numbers[-1] <= class_count:
+            numbers = list(range(1, class_count + 1))
+        found = [Phase(number, name="", laue=None) for number in numbers]
+        return numbering_from_header(found, largest_angles)
 
     return numbering
 
 
 @dataclass
 class Scan:
-    """One map. `step` and `size` are what the header claims, by axis; the points overrule it."""
+    """One EBSD map whose header has been read, and whose points are still to be read."""
 
     format: str
+    """The name of the format, as the user sees it."""
     phases: list[Phase]
-    batches: Iterable[Points]
+    batches: Iterable[PointBatch]
     angle_unit: str | None
+    """Either "degrees" or "radians", or None if the values of the angles must decide."""
     crystal_frame: str
     step: dict[str, float | None] = field(default_factory=dict)
+    """The header's step along each axis. The coordinates of the points overrule it."""
     size: dict[str, float | None] = field(default_factory=dict)
+    """The header's number of cells along each axis. The coordinates of the points overrule it."""
     hexagonal: bool = False
-    numbering: Numbering = as_declared
+    """Whether the header says that the grid is hexagonal."""
+    numbering: Numbering = numbering_from_header
     length_unit: str = "µm"
     cell_size: dict[str, float] = field(default_factory=dict)
-    """The length of a cell, along axes whose coordinates are not lengths."""
+    """The length of a grid cell, along the axes whose coordinates are not lengths."""
     complete: bool = False
-    """The file is known to be whole, even if its points do not fill the header's grid."""
-    sliced: bool = False
-    """z counts slices, and is not a length."""
-    zeros_suspect: bool = False
-    """The format has no sure mark for unindexed points, so some programs write zero angles."""
+    """Whether the file is known to be whole, even if its points do not fill the header's grid."""
+    is_stack: bool = False
+    """Whether the map is a folder of slices. Then z counts the slices, and is not a length."""
+    zeros_may_be_unindexed: bool = False
+    """Whether some programs mark unindexed points in this format by the angles 0, 0, 0."""
     units: dict[str, str] = field(default_factory=dict)
     """The units of quality columns, where the file or its format states them."""
     attrs: dict[str, Any] = field(default_factory=dict)
+    """Further attributes for the field."""
     notes: list[str] = field(default_factory=list)
+    file_name: str = ""
+    """The name of the file or folder, for warnings. It is empty for a map in memory."""
+
+    def warn_and_note(self, message: str) -> None:
+        """Warn the user, and keep the warning as a sentence in the field's notes."""
+        warn(f"{self.file_name}: {message}" if self.file_name else message)
+        self.notes.append(WarnedNote(f"{message[0].upper()}{message[1:]}."))
 
 
 def quality_names(titles: Iterable[str]) -> list[str | None]:
-    """Distinct, vendor-neutral names for quality columns; None for those left out."""
+    """Return a name for each quality column that is the same for all vendors.
+
+    A column gets None, and is left out, if its name is empty or repeated or there are too many.
+    """
     names: list[str | None] = []
     for title in titles:
         letters = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode()
         name = re.sub(r"[^a-z0-9]+", "_", letters.lower()).strip("_")[:60]
-        name = _NAMES.get(name, name)
-        if name in _TAKEN:
+        name = _QUALITY_SYNONYMS.get(name, name)
+        if name in _RESERVED_NAMES:
             name = f"file_{name}"
-        wanted = name and name not in names and len(names) < _MOST_QUALITY_COLUMNS
-        names.append(name if wanted else None)
+        is_kept = name and name not in names and len(names) < _MAX_QUALITY_COLUMNS
+        names.append(name if is_kept else None)
     return names
 
 
-def numbered_from(start: int) -> Callable[[int], str]:
+def place_by_point_number(start: int) -> Callable[[int], str]:
+    """Return `PointBatch.place` for a batch of a binary file that follows `start` points."""
     return lambda index: f"point {start + index + 1}"
 
 
-def raster(start: int, stop: int, size: dict[str, int], step: dict[str, float]) -> dict[str, Any]:
-    """The coordinates of points that a file lists in raster order, x fastest."""
-    rest, coordinates = np.arange(start, stop), {}
-    for axis in [axis for axis in "xyz" if axis in size][:-1]:
+def raster_coordinates(
+    start: int, stop: int, *, size: dict[str, int], step: dict[str, float]
+) -> dict[str, Any]:
+    """Return the coordinates of the points from `start` to `stop`, in raster order (x fastest)."""
+    *faster_axes, slowest_axis = sorted(size)
+    rest = np.arange(start, stop)
+    coordinates = {}
+    for axis in faster_axes:
         rest, index = np.divmod(rest, size[axis])
         coordinates[axis] = index * step[axis]
-    slowest = max(size)
-    return coordinates | {slowest: rest * step[slowest]}
+    return coordinates | {slowest_axis: rest * step[slowest_axis]}
 
 
-def check_raster(count: int, size: dict[str, Any], step: dict[str, Any]) -> dict[str, int]:
-    """The size in whole numbers, for a file whose header alone places its `count` points."""
+def checked_raster_size(count: int, size: dict[str, Any], step: dict[str, Any]) -> dict[str, int]:
+    """Return the header's size in whole numbers, for `count` points that have no coordinates.
+
+    The header alone places such points, so it is refused if its size or step cannot be used.
+    """
     for axis in size:
         cells, length = size[axis], step[axis]
         if cells is None or not 1 <= cells < 2**31 or cells != int(cells):
-            raise InputError(f"the header gives no usable number of cells along {axis}: {cells}")
+            raise _unusable_header_entry(f"number of cells along {axis}", cells)
         if length is None or not 1e-12 < length < 1e12:
-            raise InputError(f"the header gives no usable step along {axis}: {length}")
-    whole = {axis: int(cells) for axis, cells in size.items()}
-    if count > (cells := np.prod(list(whole.values()), dtype=float)):
+            raise _unusable_header_entry(f"step along {axis}", length)
+    whole_size = {axis: int(cells) for axis, cells in size.items()}
+    if count > (cell_count := np.prod(list(whole_size.values()), dtype=float)):
         raise InputError(
             f"there are {count:,} points with no coordinates, but the header's grid has only "
-            f"{cells:,.0f} cells, so they cannot be placed"
+            f"{cell_count:,.0f} cells, so the points cannot be placed; export the map again"
         )
-    return whole
+    return whole_size
+
+
+def _unusable_header_entry(what: str, value: float | None) -> InputError:
+    found = "missing" if value is None else f"{value:g}"
+    return InputError(
+        f"the header gives no usable {what} (it is {found}), so the points cannot be placed; "
+        "export the map again"
+    )

@@ -15,12 +15,13 @@ NICKEL = ("Phase 1", "MaterialName Nickel", "Symmetry 43", "LatticeConstants 3.5
 
 
 def read(path, **options):
+    """Read a file that must also be recognised as EBSD data."""
     assert ebsd.recognises(path)
     return ebsd.read(path, ReadOptions(**options))
 
 
 def angles(*shape, seed=0):
-    """Euler angles in degrees, with few enough digits to survive any format."""
+    """Return random Euler angles in degrees, with few enough digits to survive any format."""
     return (np.random.default_rng(seed).random((*shape, 3)) * [360, 180, 360]).round(3)
 
 
@@ -29,7 +30,7 @@ def rotation(degrees):
 
 
 def assert_angles(field, degrees, phase=1):
-    """The field has these Euler angles and phases; phase 0 stands for NaN."""
+    """Assert that a field has these Euler angles and phases. Phase 0 stands for unindexed."""
     values = np.asarray(field)
     assert values.shape == (*np.shape(degrees)[:-1], 5)
     assert values.dtype == np.float32
@@ -47,6 +48,7 @@ def symmetry(field):
 
 
 def ctf_text(degrees, phase=1, phases=(CUBIC,), step=0.5, origin=0.0, digits=".4f"):
+    """Return the text of a .ctf, whose column BC counts the points from 0."""
     shape = np.shape(degrees)[:-1]
     axes = "XYZ"[: len(shape)]
     lines = ["Channel Text File", "Prj\tTest", "Author\tµ", "JobMode\tGrid"]
@@ -63,36 +65,39 @@ def ctf_text(degrees, phase=1, phases=(CUBIC,), step=0.5, origin=0.0, digits=".4
 
 
 def split(text):
-    """The header lines and the point lines of a .ctf."""
+    """Return the header lines and the point lines of a .ctf."""
     lines = text.splitlines(keepends=True)
     first = next(i for i, line in enumerate(lines) if "Euler1" in line) + 1
     return lines[:first], lines[first:]
 
 
 def ang_text(degrees, x, y, phase=0, ci=0.5, header=NICKEL, columns=10):
-    table = np.column_stack(
-        [
-            np.radians(np.reshape(degrees, (-1, 3))),
-            *(np.ravel(c) for c in np.broadcast_arrays(x, y, 100, ci, phase, 1, 0.75, 3, 4)),
-        ]
-    )
+    """Return the text of an .ang file, with the first `columns` of twelve columns."""
+    iq, sem, fit = 100, 1, 0.75
+    others = np.broadcast_arrays(x, y, iq, ci, phase, sem, fit, 3, 4)
+    table = np.column_stack([np.radians(np.reshape(degrees, (-1, 3))), *map(np.ravel, others)])
     rows = [" ".join(f"{value:11.6f}" for value in row[:columns]) for row in table]
     return "\n".join([*(f"# {line}" for line in header), *rows]) + "\n"
 
 
 def square(rows, columns, step=0.5):
+    """Return x and y on a square grid."""
     y, x = np.indices((rows, columns)) * step
     return x, y
 
 
 def honeycomb(rows, columns, shifted=1, short=True):
-    """x and y on a hexagonal grid of step 1, and which cells hold a point."""
+    """Return x and y on a hexagonal grid of step 1, and which cells hold a point.
+
+    `shifted` is the first row that is shifted. With `short`, such rows lack their last point.
+    """
     row, column = np.indices((rows, columns))
     moved = row % 2 == shifted
     return column + moved / 2, row * np.sqrt(3) / 2, ~(short & moved & (column == columns - 1))
 
 
 def save(folder, name, text):
+    """Write bytes, a text or a list of lines to a file, and return its path."""
     path = folder / name
     path.write_bytes(text if isinstance(text, bytes) else "".join(text).encode())
     return path

@@ -1,3 +1,5 @@
+"""Reading .ang files, and folders of them as stacks of slices."""
+
 import numpy as np
 import pytest
 
@@ -18,7 +20,7 @@ ANGLES = angles(2, 3)
 GRID = square(2, 3)
 
 
-def block(number, name, code, cell="3 3 5 90 90 120"):
+def phase_lines(number, name, code, cell="3 3 5 90 90 120"):
     return [
         f"Phase {number}",
         f"MaterialName {name}",
@@ -42,13 +44,20 @@ def test_one_phase_is_fully_indexed(tmp_path, phase, columns):
 
 def test_phases_match_by_number_and_not_by_order(tmp_path):
     phase = [[1, 2, 0], [2, -1, 1]]
-    field = read(ang(tmp_path, phase=phase, header=block(2, "Ti", 62) + block(1, "Quartz", 32)))
+    field = read(
+        ang(tmp_path, phase=phase, header=phase_lines(2, "Ti", 62) + phase_lines(1, "Quartz", 32))
+    )
     assert_angles(field, ANGLES, np.maximum(phase, 0))
     assert symmetry(field) == ["-3m:x", "6/mmm"]
 
 
 def test_emsphinx_counts_from_zero(tmp_path):
-    header = [*block(1, "", 43), "NumberFamilies 0", *block(2, "", 62), "NumberFamilies 0"]
+    header = [
+        *phase_lines(1, "", 43),
+        "NumberFamilies 0",
+        *phase_lines(2, "", 62),
+        "NumberFamilies 0",
+    ]
     field = read(ang(tmp_path, phase=[[0, 1, 255], [1, 0, 0]], header=header))
     assert_angles(field, ANGLES, [[1, 2, 0], [2, 1, 1]])
 
@@ -60,8 +69,8 @@ def test_marks_of_unindexed_points(tmp_path):
     assert_angles(field, ANGLES, [[0, 0, 0], [0, 1, 1]])
 
 
-def test_zero_angles_are_suspected(tmp_path):
-    with pytest.warns(UserWarning, match="3 point.* 0, 0, 0"):
+def test_zero_angles_give_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match=r"^map\.ang: 3 point.* 0, 0, 0"):
         read(ang(tmp_path, ANGLES * [[[0]], [[1]]]))
 
 
@@ -76,29 +85,33 @@ def test_zero_angles_are_suspected(tmp_path):
         (23, "5 5 5 90 90 90", "m-3"),
     ],
 )
-def test_symmetry(tmp_path, code, cell, expected):
-    assert symmetry(read(ang(tmp_path, header=block(1, "A", code, cell)))) == [expected]
+def test_laue_class_follows_from_code_and_cell(tmp_path, code, cell, expected):
+    assert symmetry(read(ang(tmp_path, header=phase_lines(1, "A", code=code, cell=cell)))) == [
+        expected
+    ]
 
 
 def test_hexagonal_rows_of_3_2_and_3_points(tmp_path):
-    x, y, real = honeycomb(3, 3)
+    x, y, has_point = honeycomb(3, 3)
     header = [*NICKEL, "GRID: HexGrid", "XSTEP: 1", "NCOLS_ODD: 3", "NCOLS_EVEN: 2", "NROWS: 3"]
-    field = read(ang(tmp_path, angles(3, 3)[real], (x[real], y[real]), header=header))
+    field = read(
+        ang(tmp_path, angles(3, 3)[has_point], (x[has_point], y[has_point]), header=header)
+    )
     assert field["mask"].sum() == 8
     assert field.attrs["hexagonal"] == "odd"
-    assert_angles(field, angles(3, 3), real)
+    assert_angles(field, angles(3, 3), has_point)
 
 
 @pytest.mark.parametrize("short", [True, False])
 @pytest.mark.parametrize("rows", [2, 4, 5])
 @pytest.mark.parametrize(("shifted", "name"), [(0, "even"), (1, "odd")])
 def test_hexagonal_grid_shows_in_the_coordinates(tmp_path, shifted, name, rows, short):
-    x, y, real = honeycomb(rows, 6, shifted, short)
-    field = read(ang(tmp_path, angles(rows, 6)[real], (x[real] - 2, y[real])))
+    x, y, has_point = honeycomb(rows, 6, shifted=shifted, short=short)
+    field = read(ang(tmp_path, angles(rows, 6)[has_point], (x[has_point] - 2, y[has_point])))
     assert field.attrs["hexagonal"] == name
     assert field.attrs["step"] == pytest.approx([0.866025, 1], abs=1e-5)
     assert field.x.values.tolist() == [-2, -1, 0, 1, 2, 3]
-    assert_angles(field, angles(rows, 6), real)
+    assert_angles(field, angles(rows, 6), has_point)
 
 
 def test_shifted_columns_are_refused(tmp_path):
@@ -150,14 +163,18 @@ def test_slices_stack_in_natural_order(tmp_path):
 def test_short_slice_is_masked(tmp_path):
     ang(tmp_path, name="1.ang")
     ang(tmp_path, ANGLES[:1], square(1, 3), name="2.ang")
-    with pytest.warns(UserWarning, match=r"first 2\.ang"):
+    with pytest.warns(UserWarning, match=r"the first is 2\.ang"):
         assert read(tmp_path, z_step=1)["mask"].sum() == 9
 
 
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("2.ang", ang_text(ANGLES, *GRID, header=block(1, "Ti", 62)), r"2\.ang lists other phases"),
+        (
+            "2.ang",
+            ang_text(ANGLES, *GRID, header=phase_lines(1, "Ti", 62)),
+            r"2\.ang lists other phases",
+        ),
         ("2.ang", ang_text(ANGLES, *GRID) + "1 2\n", r"2\.ang: line 11 has 2 columns"),
         ("2.ctf", "Channel Text File", r"mixes \.ang and \.ctf"),
     ],

@@ -19,10 +19,11 @@ X, Y = (values.ravel().astype("f4") for values in square(3, 4, 0.1))
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(access, "BATCH", 3)
+    monkeypatch.setattr(access, "BATCH_SIZE", 3)
 
 
 def hdf5(path, *trees):
+    """Write pairs of a group's path and its datasets. A dataset that is None is left out."""
     with h5py.File(path, "w") as file:
         for root, tree in trees:
             for name, value in tree.items():
@@ -32,6 +33,7 @@ def hdf5(path, *trees):
 
 
 def h5oina(**changes):
+    """Return the path and the datasets of an .h5oina map with two phases, for `hdf5`."""
     tree = {"Data/Euler": RADIANS, "Data/Phase": PHASES.reshape(-1, 1).astype("u1")}
     tree |= {"Data/Band Contrast": np.arange(12), "Data/Error": np.where(PHASES, 1, 2).ravel()}
     tree |= {"Header/X Cells": [4], "Header/Y Cells": [3]}
@@ -80,7 +82,7 @@ def test_h5oina_cleaned_copy_is_chosen_by_name(tmp_path):
         ({"Data/Phase": None}, "Data/Phase is missing"),
         ({"Data/Phase": np.ones(11)}, "has shape 11, but there are 12 points"),
         ({"Data/Phase": [b"a"] * 12}, "does not hold numbers"),
-        ({"Data/Euler": RADIANS.T}, "not three angles a point"),
+        ({"Data/Euler": RADIANS.T}, "not three angles for each point"),
         ({"Header/X Cells": [3]}, "cannot be placed"),
         ({"Header/X Cells": [2**40]}, "number of cells"),
         ({"Header/X Step": None}, "no usable step"),
@@ -91,7 +93,7 @@ def test_inconsistent_hdf5(tmp_path, changes, message):
         read(hdf5(tmp_path / "map.h5oina", h5oina(**changes)))
 
 
-def test_absurd_size_is_refused(tmp_path):
+def test_a_size_that_the_file_cannot_hold_is_refused(tmp_path):
     changes = {"Data/Euler": None, "Data/Phase": None}
     changes |= {"Header/X Cells": [10**6], "Header/Y Cells": [10**6]}
     with h5py.File(hdf5(tmp_path / "map.h5oina", h5oina(**changes)), "a") as file:
@@ -111,6 +113,7 @@ def test_damaged_and_foreign_hdf5(tmp_path):
 
 
 def edax(name, radians=RADIANS, x=X, y=Y, grid="SqrGrid"):
+    """Return the path and the datasets of an EDAX scan whose second point is unindexed."""
     tree = {f"Data/{t}": a for t, a in zip(("Phi1", "Phi", "Phi2"), radians.T, strict=True)}
     tree |= {"Data/Phase": np.zeros(12, "i1"), "Data/CI": np.where(np.arange(12) == 1, -1, 0.5)}
     tree |= {"Data/X Position": x, "Data/Y Position": y, "Header/Grid Type": [grid.encode()]}
@@ -130,11 +133,11 @@ def test_edax_scans(tmp_path):
 
 @pytest.mark.parametrize("dummy", [-1111111, 0])
 def test_edax_hexagonal_padding(tmp_path, dummy):
-    x, y, real = honeycomb(3, 4)
-    x[~real] = y[~real] = dummy
+    x, y, has_point = honeycomb(3, 4)
+    x[~has_point] = y[~has_point] = dummy
     field = read(hdf5(tmp_path / "map.oh5", edax("a", x=x.ravel(), y=y.ravel(), grid="HexGrid")))
     assert (field.attrs["hexagonal"], symmetry(field)) == ("odd", ["6/mmm"])
-    np.testing.assert_array_equal(field["mask"], real)
+    np.testing.assert_array_equal(field["mask"], has_point)
 
 
 @pytest.mark.parametrize("by_beam", [True, False])

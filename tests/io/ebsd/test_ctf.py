@@ -1,3 +1,5 @@
+"""Reading .ctf files, and what all text formats share: encodings, grids and damage."""
+
 import pickle
 
 import numpy as np
@@ -6,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd import lines, spool
+from mfdask.io.ebsd import disk_array, lines, unpacking
 from mfdask.io.scratch import scratch_in
 from mfdask.manifolds.orientation import Orientation
 from tests.io.ebsd import files
 from tests.io.ebsd.files import angles, assert_angles, ctf_text, read, save, split, symmetry
 
-# Hypothesis looks into every loaded module, and orix brings one that warns when looked into.
+# Hypothesis inspects every loaded module, and orix imports one that warns when it is inspected.
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
 
 ANGLES = angles(4, 5)
@@ -21,7 +23,7 @@ TEXT = ctf_text(ANGLES, PHASES, (files.CUBIC, files.HEXAGONAL))
 HEADER, POINTS = split(TEXT)
 
 
-def test_field_follows_the_contract(tmp_path):
+def test_field_has_the_documented_values_coordinates_and_attributes(tmp_path):
     field = read(save(tmp_path, "map.CTF", TEXT))
     assert_angles(field, ANGLES, PHASES)
     assert field.dims == ("y", "x", "component")
@@ -69,7 +71,7 @@ def test_two_fold_axis_lies_along_y(tmp_path, phase):
         (files.QUARTZ, "-3m:x", "-3m:x"),
     ],
 )
-def test_symmetry(tmp_path, phase, option, expected):
+def test_laue_class_follows_from_file_and_option(tmp_path, phase, option, expected):
     path = save(tmp_path, "map.ctf", ctf_text(ANGLES, phases=[phase]))
     assert symmetry(read(path, symmetry=option)) == [expected]
 
@@ -98,8 +100,8 @@ def test_three_dimensions(tmp_path):
     ],
     ids=lambda _: "",
 )
-def test_spelling_changes_nothing(tmp_path, monkeypatch, content):
-    monkeypatch.setattr(lines, "_BLOCK", 101)
+def test_encodings_line_ends_and_separators_change_nothing(tmp_path, monkeypatch, content):
+    monkeypatch.setattr(lines, "_BLOCK_SIZE", 101)
     field = read(save(tmp_path, "map.ctf", content))
     assert_angles(field, ANGLES, PHASES)
     assert [phase["name"] for phase in field.attrs["phases"]] == ["Iron fcc", "Magnesium"]
@@ -118,9 +120,9 @@ def test_truncated_file_is_read_as_far_as_it_goes(tmp_path, cut, messages):
 
 
 @pytest.mark.parametrize("shape", [(30, 70), (2, 700), (7, 5, 20)])
-def test_parts_of_a_raster_across_windows_and_batches(tmp_path, monkeypatch, shape):
-    monkeypatch.setattr(spool, "_WINDOW", 4096)
-    monkeypatch.setattr(spool, "BATCH", 128)
+def test_parts_of_a_raster_across_mapped_parts_and_batches(tmp_path, monkeypatch, shape):
+    monkeypatch.setattr(disk_array, "_MAPPED_BYTES", 4096)
+    monkeypatch.setattr(unpacking, "BATCH_SIZE", 128)
     euler = angles(*shape)
     field = read(save(tmp_path, "map.ctf", ctf_text(euler)))
     for key in (np.s_[:], np.s_[1:, 3:-1], np.s_[::-2, 1::3], np.s_[1], np.s_[:, -1]):
@@ -129,8 +131,9 @@ def test_parts_of_a_raster_across_windows_and_batches(tmp_path, monkeypatch, sha
 
 
 def test_sparse_shuffled_points_across_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "_WINDOW", 4096)
-    euler, rng = angles(3, 700), np.random.default_rng(1)
+    monkeypatch.setattr(disk_array, "_MAPPED_BYTES", 4096)
+    euler = angles(3, 700)
+    rng = np.random.default_rng(1)
     header, points = split(ctf_text(euler, origin=-20))
     kept = rng.random(2100) < 0.6
     kept[[0, -1]] = True
@@ -148,10 +151,10 @@ def test_sparse_shuffled_points_across_chunks(tmp_path, monkeypatch):
         ("1\t1.5\t0\t8\t0\t1.0.0\t20\t30\t1\t2\t3", "line 16 has no number for phi1"),
         ("1\t1.5\t0\t8\t10\t20\t30\t1\t2", "line 16 has 9 columns where the others have 11"),
         ("3\t1.5\t0\t8\t0\t10\t20\t30\t1\t2\t3", "line 16: there is no phase 3"),
-        ("1.5\t1.5\t0\t8\t0\t10\t20\t30\t1\t2\t3", "line 16: 1.5 is no phase number"),
-        ("1\t1e30\t0\t8\t0\t10\t20\t30\t1\t2\t3", r"line 16: x = 1e\+30 is no position"),
-        ("1\t1.5\tnan\t8\t0\t10\t20\t30\t1\t2\t3", "line 16: y = nan is no position"),
-        ("1\t1.5\t0\t8\t0\t1e99\t20\t30\t1\t2\t3", r"line 16: 1e\+99 is no Euler angle"),
+        ("1.5\t1.5\t0\t8\t0\t10\t20\t30\t1\t2\t3", "line 16: 1.5 is not a valid phase number"),
+        ("1\t1e30\t0\t8\t0\t10\t20\t30\t1\t2\t3", r"line 16: x = 1e\+30 is not a valid position"),
+        ("1\t1.5\tnan\t8\t0\t10\t20\t30\t1\t2\t3", "line 16: y = nan is not a valid position"),
+        ("1\t1.5\t0\t8\t0\t1e99\t20\t30\t1\t2\t3", r"line 16: 1e\+99 is not a valid Euler angle"),
         ("1\t5000000\t0\t8\t0\t10\t20\t30\t1\t2\t3", "lie on no grid"),
         ("1\t0\t0\t8\t0\t10\t20\t30\t1\t2\t3", "two points fall into the cell at x = 0, y = 0"),
     ],
@@ -177,7 +180,7 @@ def test_bad_line_is_named(tmp_path, line, message, end):
         (TEXT, {"symmetry": "m-3m,m-3m,m-3m"}, "names 3 Laue classes"),
         (TEXT, {"symmetry": "round"}, "unknown Laue class"),
         (TEXT, {"angle_unit": "turns"}, "unknown angle unit"),
-        (TEXT, {"angle_unit": "radians"}, "no Euler angle in radians"),
+        (TEXT, {"angle_unit": "radians"}, "too large for an Euler angle in radians"),
         (TEXT, {"z_step": -1}, "above 0"),
         (TEXT, {"columns": "x,y"}, "plain tables"),
     ],
@@ -195,14 +198,14 @@ def test_absurd_header_is_overruled(tmp_path):
     assert "not the header's" in field.attrs["notes"][0]
 
 
-def test_radians_are_suspected(tmp_path):
+def test_angles_that_look_like_radians_give_a_warning(tmp_path):
     path = save(tmp_path, "map.ctf", ctf_text(np.radians(ANGLES)))
     with pytest.warns(UserWarning, match="--angle-unit radians"):
         read(path)
     assert_angles(read(path, angle_unit="radians"), ANGLES)
 
 
-def test_junk_in_a_quality_column(tmp_path):
+def test_a_quality_that_is_not_a_number_becomes_nan(tmp_path):
     with pytest.warns(UserWarning, match=r"1 value\(s\) of mad"):
         field = read(save(tmp_path, "map.ctf", TEXT.replace("\t0.25\t", "\t-1.#IND\t", 1)))
     assert_angles(field, ANGLES, PHASES)

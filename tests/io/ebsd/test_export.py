@@ -1,4 +1,4 @@
-"""The writers and the CrystalMap bridge, against orix and the definitions of the crystal frames."""
+"""Writing files and CrystalMaps, checked against orix and the definitions of the crystal frames."""
 
 import sys
 
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
 
 ANGLES = angles(4, 5)
 PHASES = np.arange(20).reshape(4, 5) % 3
-ALL = (files.CUBIC, files.HEXAGONAL, files.QUARTZ, files.MONOCLINIC, files.TRICLINIC)
+ALL_PHASES = (files.CUBIC, files.HEXAGONAL, files.QUARTZ, files.MONOCLINIC, files.TRICLINIC)
 
 
 @pytest.fixture
@@ -31,18 +31,19 @@ def ctf(folder, phases, phase=1, euler=ANGLES):
     return read(save(folder, "in.ctf", ctf_text(euler, phase, phases)))
 
 
-def rewritten(field, path):
+def write_and_read(field, path):
     write(field, path)
     return read(path)
 
 
-def plain(values, classes="m-3m"):
+def bare_field(values, classes="m-3m"):
+    """Return an orientation field that has no coordinates and no list of phases."""
     attrs = {"manifold": "orientation", "manifold_settings": {"symmetry": [classes]}}
     return xr.DataArray(values, dims=("row", "column", "component"), attrs=attrs)
 
 
 def oxford_axes(lattice):
-    """Unit a, b and c as rows: c along z, and b across x, which puts a* along x."""
+    """Return unit vectors a, b and c as rows, with c along z and b normal to x (so x is a*)."""
     alpha, beta, gamma = np.radians(lattice[3:])
     y = (np.cos(gamma) - np.cos(alpha) * np.cos(beta)) / np.sin(alpha)
     a = np.sqrt(np.sin(beta) ** 2 - y**2), y, np.cos(beta)
@@ -50,7 +51,7 @@ def oxford_axes(lattice):
 
 
 def assert_same_crystals(xmap, lattice):
-    """a, b and c point the same way in the specimen as in the .ctf."""
+    """Assert that a, b and c point the same way in the specimen as they do in the .ctf."""
     base = next(iter(xmap.phases))[1].structure.lattice.base
     axes = base / np.linalg.norm(base, axis=1, keepdims=True)
     expected = rotation(ANGLES).as_matrix() @ oxford_axes(lattice).T
@@ -60,9 +61,9 @@ def assert_same_crystals(xmap, lattice):
 @pytest.mark.parametrize("route", [[".ctf"], [".ang", ".ctf"]])
 def test_round_trip(tmp_path, route):
     phase = np.arange(20).reshape(4, 5) % 6
-    field = original = ctf(tmp_path, ALL, phase)
+    field = original = ctf(tmp_path, ALL_PHASES, phase)
     for suffix in route:
-        field = rewritten(field, tmp_path / f"out{suffix}")
+        field = write_and_read(field, tmp_path / f"out{suffix}")
     assert_angles(field, ANGLES, phase)
     assert symmetry(field) == symmetry(original)
     assert field.attrs["step"] == [0.5, 0.5]
@@ -90,11 +91,13 @@ def test_orix_reads_phases_and_positions(tmp_path, orix, suffix):
 @pytest.mark.parametrize("short", [True, False])
 @pytest.mark.parametrize("shifted", [0, 1])
 def test_hexagonal_round_trip(tmp_path, shifted, short):
-    x, y, real = files.honeycomb(4, 5, shifted, short)
-    field = read(save(tmp_path, "in.ang", files.ang_text(ANGLES[real], x[real], y[real])))
-    assert_angles(rewritten(field, tmp_path / "out.ang"), ANGLES, real)
+    x, y, has_point = files.honeycomb(4, 5, shifted=shifted, short=short)
+    field = read(
+        save(tmp_path, "in.ang", files.ang_text(ANGLES[has_point], x[has_point], y[has_point]))
+    )
+    assert_angles(write_and_read(field, tmp_path / "out.ang"), ANGLES, has_point)
     written = np.loadtxt(tmp_path / "out.ang")
-    np.testing.assert_allclose(written[:, 3:5].T, [x[real], y[real]], atol=1e-5)
+    np.testing.assert_allclose(written[:, 3:5].T, [x[has_point], y[has_point]], atol=1e-5)
     with pytest.raises(InputError, match=r"write an \.ang"):
         write(field, tmp_path / "out.ctf")
     assert not (tmp_path / "out.ctf").exists()
@@ -102,7 +105,7 @@ def test_hexagonal_round_trip(tmp_path, shifted, short):
 
 def test_three_dimensions(tmp_path):
     field = ctf(tmp_path, [files.CUBIC], euler=angles(2, 3, 70))
-    again = rewritten(field, tmp_path / "out.ctf")
+    again = write_and_read(field, tmp_path / "out.ctf")
     assert_angles(again, angles(2, 3, 70))
     np.testing.assert_array_equal(again.bc, field.bc)
     with pytest.raises(InputError, match=r"as \.ctf"):
@@ -110,7 +113,8 @@ def test_three_dimensions(tmp_path):
 
 
 def test_each_chunk_is_computed_once(tmp_path):
-    euler, calls = angles(3, 600), []
+    euler = angles(3, 600)
+    calls = []
     euler[0, :2, 1] = 0, 180
     quaternions = rotation(euler).as_quat(scalar_first=True).reshape(3, 600, 4)
 
@@ -119,27 +123,27 @@ def test_each_chunk_is_computed_once(tmp_path):
         return block
 
     values = da.from_array(quaternions, (2, 256, 4)).map_blocks(counted, meta=quaternions[:0])
-    assert_angles(rewritten(plain(values), tmp_path / "out.ctf"), euler)
+    assert_angles(write_and_read(bare_field(values), tmp_path / "out.ctf"), euler)
     assert len(calls) == 6
 
 
 def test_filled_points_stay_indexed_and_masked_ones_do_not(tmp_path):
     field = ctf(tmp_path, [files.CUBIC])
     field = field.assign_coords(ci=field.mad * -4, mask=(("y", "x"), PHASES > 0))
-    assert_angles(rewritten(field, tmp_path / "out.ang"), ANGLES, PHASES > 0)
+    assert_angles(write_and_read(field, tmp_path / "out.ang"), ANGLES, PHASES > 0)
 
 
 @pytest.mark.parametrize("suffix", [".ctf", ".ang"])
 def test_phase_names_stay_harmless(tmp_path, suffix):
     field = ctf(tmp_path, [files.CUBIC])
     field.phases[0]["name"] = '=α-Fé\t9\n# Symmetry 1;"'
-    again = rewritten(field, tmp_path / f"out{suffix}")
+    again = write_and_read(field, tmp_path / f"out{suffix}")
     assert (again.phases[0]["name"], symmetry(again)) == ("alpha -Fe 9 Symmetry 1", ["m-3m"])
 
 
-def test_turned_trigonal_class(tmp_path):
+def test_setting_31m_can_be_written_only_as_ctf(tmp_path):
     field = ctf(tmp_path, ["5;5;7\t90;90;120\tP-31m\t7\t162"])
-    assert symmetry(rewritten(field, tmp_path / "out.ctf")) == ["-3m:x"]
+    assert symmetry(write_and_read(field, tmp_path / "out.ctf")) == ["-3m:x"]
     with pytest.raises(InputError, match="two-fold axes"):
         write(field, tmp_path / "out.ang")
 
@@ -148,10 +152,14 @@ def test_turned_trigonal_class(tmp_path):
     ("field", "name", "message"),
     [
         (xr.DataArray(np.ones((2, 2, 4))), "out.ctf", "only orientations"),
-        (plain(np.full((2, 2, 4), 0.5)), "out.osc", "unknown EBSD format"),
-        (plain(np.full((2, 2, 4), 0.5), "2/m:z"), "out.ctf", "lattice angles"),
-        (plain(np.full((2, 2, 5), 2.0)), "out.ctf", "there is a phase 2"),
-        (plain(np.full((3, 1, 4), 0.5)).assign_coords(row=[0, 1, 5]), "out.ctf", "evenly spaced"),
+        (bare_field(np.full((2, 2, 4), 0.5)), "out.osc", "unknown EBSD format"),
+        (bare_field(np.full((2, 2, 4), 0.5), "2/m:z"), "out.ctf", "lattice angles"),
+        (bare_field(np.full((2, 2, 5), 2.0)), "out.ctf", "there is a phase 2"),
+        (
+            bare_field(np.full((3, 1, 4), 0.5)).assign_coords(row=[0, 1, 5]),
+            "out.ctf",
+            "evenly spaced",
+        ),
     ],
 )
 def test_refusals(tmp_path, field, name, message):
@@ -159,7 +167,7 @@ def test_refusals(tmp_path, field, name, message):
         write(field, tmp_path / name)
 
 
-@pytest.mark.parametrize("phase", ALL)
+@pytest.mark.parametrize("phase", ALL_PHASES)
 def test_crystal_map_holds_the_same_crystals(tmp_path, orix, phase):
     field = ctf(tmp_path, [phase])
     assert_same_crystals(to_crystal_map(field), field.phases[0]["lattice"])
@@ -194,11 +202,13 @@ def test_crystal_map_round_trip(tmp_path, orix):
 
 
 def test_hexagonal_crystal_map(tmp_path, orix):
-    x, y, real = files.honeycomb(4, 5)
-    field = read(save(tmp_path, "in.ang", files.ang_text(ANGLES[real], x[real], y[real])))
+    x, y, has_point = files.honeycomb(4, 5)
+    field = read(
+        save(tmp_path, "in.ang", files.ang_text(ANGLES[has_point], x[has_point], y[has_point]))
+    )
     xmap = to_crystal_map(field)
-    np.testing.assert_allclose(xmap.x, x[real])
-    assert_angles(from_crystal_map(xmap), ANGLES, real)
+    np.testing.assert_allclose(xmap.x, x[has_point])
+    assert_angles(from_crystal_map(xmap), ANGLES, has_point)
 
 
 def test_crystal_map_without_orix(tmp_path, monkeypatch):

@@ -1,16 +1,16 @@
-"""The parser, the printer and the fit of an axis, against Python's own arithmetic."""
+"""The parser, the printer and the fit of an axis, checked against Python's own arithmetic."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfdask.io.ebsd.axis import STRICT, fit_axis
-from mfdask.io.ebsd.lines import Body
+from mfdask.io.ebsd.axis import STRICT_TOLERANCE, fit_axis
+from mfdask.io.ebsd.lines import PointLines
 from mfdask.io.ebsd.writers import printer
 from tests.io.ebsd.files import ang_text, angles, assert_angles, read, save, square
 
-# Hypothesis looks into every loaded module, and orix brings one that warns when looked into.
+# Hypothesis inspects every loaded module, and orix imports one that warns when it is inspected.
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
 
 
@@ -20,9 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
 )
 def test_parser_agrees_with_float(tmp_path, values, style):
     words = [format(value, style) for value in values]
-    (points,) = Body.at(save(tmp_path, "row.txt", " ".join(words) + "\n"), 1).batches(
-        [str(i) for i in range(len(words))]
-    )
+    point_lines = PointLines.starting_at(save(tmp_path, "row.txt", " ".join(words) + "\n"), 1)
+    (points,) = point_lines.batches([str(i) for i in range(len(words))])
     parsed = np.concatenate(list(points.columns.values()))
     np.testing.assert_allclose(parsed, [float(word) for word in words], rtol=1e-14)
 
@@ -31,27 +30,31 @@ def test_parser_agrees_with_float(tmp_path, values, style):
     st.lists(st.from_regex(r"-?[0-9]{1,12}(\.[0-9]{0,12})?", fullmatch=True), min_size=1),
     st.sampled_from(["\t", " ", "   ", ";", "; "]),
 )
-def test_plain_lines_are_read_to_the_bit_like_any_other(tmp_path, words, separator):
+def test_fast_path_and_general_parser_agree_bit_for_bit(tmp_path, words, separator):
     lines = [separator.join(words), separator.join(f'"{word}"' for word in words)]
-    body = Body.at(save(tmp_path, "rows.txt", " \r\n".join([*lines, ""])), 1, "\t;")
-    (points,) = body.batches(["x", *map(str, range(len(words) - 1))])
+    point_lines = PointLines.starting_at(
+        save(tmp_path, "rows.txt", " \r\n".join([*lines, ""])), 1, "\t;"
+    )
+    (points,) = point_lines.batches(["x", *map(str, range(len(words) - 1))])
     plain, quoted = np.column_stack(list(points.columns.values()))
     assert plain.tobytes() == quoted.tobytes()
 
 
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=20), st.integers(0, 6))
 def test_printer_rounds_to_its_decimals(values, places):
-    words = bytes(printer.rows([(np.array(values), places)], " ")).decode().split("\r\n")[:-1]
+    words = (
+        bytes(printer.format_rows([(np.array(values), places)], " ")).decode().split("\r\n")[:-1]
+    )
     assert {len(word.partition(".")[2]) for word in words} == {places}
     np.testing.assert_allclose(list(map(float, words)), values, rtol=1e-15, atol=0.501 / 10**places)
 
 
-def test_printer_survives_junk():
-    text = bytes(printer.rows([(np.array([np.nan, -np.inf, 1e300]), 14)], " "))
+def test_printer_writes_nan_as_zero_and_clips_huge_values():
+    text = bytes(printer.format_rows([(np.array([np.nan, -np.inf, 1e300]), 14)], " "))
     assert list(map(float, text.split())) == [0, -9000, 9000]
 
 
-@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize("has_header_step", [True, False])
 @pytest.mark.parametrize(
     ("step", "count", "origin", "digits"),
     [
@@ -64,18 +67,18 @@ def test_printer_survives_junk():
         (0.5, 40, 20000, ".4f"),
     ],
 )
-def test_rounded_coordinates_keep_their_cells(step, count, origin, digits, told):
+def test_rounded_coordinates_keep_their_cells(step, count, origin, digits, has_header_step):
     values = np.array([float(format(origin + step * i, digits)) for i in range(count)])
-    axis = fit_axis(values, float(f"{step:.4g}") if told else None, STRICT)
+    axis = fit_axis(values, float(f"{step:.4g}") if has_header_step else None, STRICT_TOLERANCE)
     np.testing.assert_array_equal(axis.index(values), np.arange(count))
     assert axis.step == pytest.approx(step, rel=1e-4)
 
 
 @given(st.floats(0.01, 50), st.floats(-500, 500), st.sets(st.integers(2, 200)), st.booleans())
-def test_gaps_stay_gaps(step, origin, more, told):
+def test_gaps_stay_gaps(step, origin, more, has_header_step):
     indices = np.array(sorted({0, 1, *more}))
     values = origin + step * indices
-    axis = fit_axis(values, step if told else None, STRICT)
+    axis = fit_axis(values, step if has_header_step else None, STRICT_TOLERANCE)
     np.testing.assert_array_equal(axis.index(values), indices)
 
 

@@ -1,3 +1,5 @@
+"""Reading files from real instruments and programs, checked against other readers."""
+
 import json
 from contextlib import nullcontext
 
@@ -8,9 +10,11 @@ import pytest
 from mfdask.errors import InputError
 from tests.io.ebsd.files import assert_angles, read, symmetry
 
-CUBIC, HEXAGONAL = ["m-3m"], ["6/mmm"]
+CUBIC = ["m-3m"]
+HEXAGONAL = ["6/mmm"]
 ROCK = ["2/m:y", "2/m:y", "m-3m", "2/m:y"]
-# name: shape, points, unindexed points, classes, hexagonal grid, warning
+# Each file has its shape, its numbers of points and of unindexed points, its Laue classes, the
+# shifted rows if its grid is hexagonal, and a part of the warning that it gives.
 FILES = {
     "damask_measured_v7.dream3d": ((101, 201), 20301, 0, CUBIC * 2, None, None),
     "defdap_testDataEBSD.cpr": ((243, 359), 87237, 0, CUBIC, None, None),
@@ -61,14 +65,15 @@ def test_decimal_commas_change_nothing(data):
     assert us.identical(european)
 
 
-def test_body_overrules_a_three_dimensional_header(data):
+def test_points_overrule_a_three_dimensional_header(data):
     field = read(data / "ebsd/ebsdlib_Test_European_2.ctf", angle_unit="radians")
     assert field.shape == (1, 126, 5)
 
 
 @pytest.mark.parametrize("name", ["ebsdlib_Out_Of_Order.ang", "ebsdlab_EBSD.ang"])
 def test_every_line_is_at_its_coordinates(data, name):
-    field, table = read(data / "ebsd" / name), np.loadtxt(data / "ebsd" / name)
+    field = read(data / "ebsd" / name)
+    table = np.loadtxt(data / "ebsd" / name)
     rows = np.rint(table[:, 4] / field.attrs["step"][0]).astype(int)
     columns = np.floor(table[:, 3] / field.attrs["step"][1] + 0.25).astype(int)
     indexed = (table[:, 6] >= 0) & (table[:, :3].max(axis=1) < 7)

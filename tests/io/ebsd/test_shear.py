@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mfdask
-from tests.io.ebsd.files import ang_text, angles, assert_angles, honeycomb, read, save
+from tests.io.ebsd.files import ang_text, angles, assert_angles, honeycomb, read, save, square
 
 ROW, COLUMN = np.indices((12, 10))
 
@@ -12,8 +12,8 @@ ROW, COLUMN = np.indices((12, 10))
 @pytest.mark.parametrize("period", [3, 4, 10])
 @pytest.mark.parametrize("along", ["x", "y"])
 def test_each_point_gets_the_cell_that_holds_it(tmp_path, period, along):
-    x = COLUMN + (along == "x") * (ROW % period) / period
-    y = ROW + (along == "y") * (COLUMN % period) / period
+    x = COLUMN + (ROW % period) / period if along == "x" else COLUMN
+    y = ROW + (COLUMN % period) / period if along == "y" else ROW
     path = save(tmp_path, "map.ang", ang_text(angles(12, 10), x, y))
     with pytest.warns(UserWarning, match=f"sheared.* along {along}"):
         field = read(path)
@@ -50,7 +50,7 @@ def test_slices_that_are_shifted_against_each_other(tmp_path):
 
 @pytest.mark.parametrize("hexagonal", [False, True])
 def test_a_sparse_map_is_not_sheared(tmp_path, hexagonal):
-    x, y, _ = honeycomb(30, 30) if hexagonal else (*np.indices((30, 30))[::-1], None)
+    x, y = honeycomb(30, 30)[:2] if hexagonal else square(30, 30, step=1)
     kept = np.random.default_rng(0).random((30, 30)) < 0.2
     kept[0, 0] = kept[-1, -1] = True
     field = read(save(tmp_path, "map.ang", ang_text(angles(30, 30)[kept], x[kept], y[kept])))

@@ -9,14 +9,25 @@ from tests.io.ebsd import files
 from tests.io.ebsd.files import ang_text, angles, ctf_text, read, save, square, symmetry
 from tests.io.ebsd.test_binary import CPR, CRC, edax, h5oina, hdf5
 
-CUBE, PRISM, BOX = "3 3 3 90 90 90", "3 3 5 90 90 90", "3 4 5 90 90 90"
-HEXAGON, LEANING = "3 3 5 90 90 120", "3 4 5 90 105 90"
+CUBIC_CELL = "3 3 3 90 90 90"
+TETRAGONAL_CELL = "3 3 5 90 90 90"
+ORTHORHOMBIC_CELL = "3 4 5 90 90 90"
+HEXAGONAL_CELL = "3 3 5 90 90 120"
+MONOCLINIC_CELL = "3 4 5 90 105 90"
+TRICLINIC_CELL = "3 4 5 80 95 100"
 # The first and last code of each Laue class, by the order of the 32 point groups.
 CODES = [
-    *((100, 101, "-1", "3 4 5 80 95 100"), (102, 104, "2/m:y", LEANING), (105, 107, "mmm", BOX)),
-    *((108, 110, "4/m", PRISM), (111, 114, "4/mmm", PRISM), (115, 116, "-3", HEXAGON)),
-    *((117, 119, "-3m:x", HEXAGON), (120, 122, "6/m", HEXAGON), (123, 126, "6/mmm", HEXAGON)),
-    *((127, 128, "m-3", CUBE), (129, 131, "m-3m", CUBE)),
+    (100, 101, "-1", TRICLINIC_CELL),
+    (102, 104, "2/m:y", MONOCLINIC_CELL),
+    (105, 107, "mmm", ORTHORHOMBIC_CELL),
+    (108, 110, "4/m", TETRAGONAL_CELL),
+    (111, 114, "4/mmm", TETRAGONAL_CELL),
+    (115, 116, "-3", HEXAGONAL_CELL),
+    (117, 119, "-3m:x", HEXAGONAL_CELL),
+    (120, 122, "6/m", HEXAGONAL_CELL),
+    (123, 126, "6/mmm", HEXAGONAL_CELL),
+    (127, 128, "m-3", CUBIC_CELL),
+    (129, 131, "m-3m", CUBIC_CELL),
 ]
 
 
@@ -34,7 +45,11 @@ def test_point_group_codes_of_edax(tmp_path, key, first, last, laue, cell):
 
 @pytest.mark.parametrize(
     ("symbol", "cell", "laue"),
-    [("112", "3 4 5 90 90 105", "2/m:z"), ("121", LEANING, "2/m:y"), ("112", CUBE, "2/m:z")],
+    [
+        ("112", "3 4 5 90 90 105", "2/m:z"),
+        ("121", MONOCLINIC_CELL, "2/m:y"),
+        ("112", CUBIC_CELL, "2/m:z"),
+    ],
 )
 def test_monoclinic_symbols_that_look_like_codes(tmp_path, symbol, cell, laue):
     path = ang_with(tmp_path, "Phase 1", f"Symmetry {symbol}", f"LatticeConstants {cell}")
@@ -66,19 +81,19 @@ def test_the_suggested_class_fits_the_cell(tmp_path):
         read(path)
 
 
-def test_acquisition_surface_without_its_blank(tmp_path):
+def test_acquisition_surface_may_be_spelt_as_one_word(tmp_path):
     save(tmp_path, "map.crc", CRC)
     path = save(tmp_path, "map.cpr", CPR + "[AcquisitionSurface]\nEuler1=0\nEuler2=90\nEuler3=0\n")
     assert read(path).attrs["acquisition_euler"] == [0, 90, 0]
 
 
 def quartz(folder, alignment, two_fold_axis):
-    """One crystal, whose right half is stored as its symmetric copy."""
+    """Write a map of one crystal, whose right half is stored as an equivalent orientation."""
     crystal = files.rotation([17, 29, 11])
     copy = crystal * files.Rotation.from_euler(two_fold_axis, 180, degrees=True)
     x, y = (values.ravel() for values in square(6, 8))
     radians = np.where((x < 2)[:, None], crystal.as_euler("ZXZ"), copy.as_euler("ZXZ"))
-    root, tree = edax("Scan", radians % (2 * np.pi), x, y)
+    root, tree = edax("Scan", radians % (2 * np.pi), x=x, y=y)
     tree |= {"Data/Phase": np.zeros(48), "Data/CI": None, "Header/Phase/1/LGsymID": [32]}
     tree |= {"Header/nColumns": [8], "Header/nRows": [6], "Header/Cartesian Alignment": alignment}
     return hdf5(folder / "quartz.oh5", (root, tree))
@@ -105,5 +120,5 @@ def test_cartesian_alignment(tmp_path, alignment, axis, frame):
 
 @pytest.mark.parametrize("alignment", ["c || x, a || y", "standard"])
 def test_an_unknown_alignment_gets_a_warning(tmp_path, alignment):
-    with pytest.warns(UserWarning, match="Cartesian Alignment .* is no crystal frame"):
+    with pytest.warns(UserWarning, match="Cartesian Alignment .* is not a crystal frame"):
         assert symmetry(read(quartz(tmp_path, alignment, "x"))) == ["-3m:x"]

@@ -54,7 +54,7 @@ def crystal_map(folder):
 
 
 @pytest.mark.parametrize("build", [ctf, ang, table, aztec, dream3d, store, crystal_map])
-def test_one_class_serves_all_phases(tmp_path, build):
+def test_one_class_applies_to_all_phases(tmp_path, build):
     result = mfdask.grains(build(tmp_path), symmetry="mmm")
     assert result.attrs["manifold_settings"]["symmetry"] == ["mmm", "mmm"]
     assert result["grain_phase"].values.tolist() == [1, 2]

@@ -1,3 +1,5 @@
+"""Reading plain tables of Euler angles."""
+
 import subprocess
 import sys
 
@@ -32,7 +34,7 @@ def table(titles=TITLES, euler=ANGLES, phase=1, separator=" "):
     ],
     ids=lambda _: "",
 )
-def test_spelling_changes_nothing(tmp_path, text):
+def test_separators_quotes_and_comments_change_nothing(tmp_path, text):
     field = read(save(tmp_path, "map.csv", text), symmetry="6/mmm")
     assert_angles(field, ANGLES)
     assert field.attrs["step"] == [0.5, 0.5]
@@ -41,9 +43,9 @@ def test_spelling_changes_nothing(tmp_path, text):
 def test_columns_from_the_option(tmp_path):
     path = save(tmp_path, "map.txt", table("", phase=9))
     assert_angles(read(path, symmetry="cubic", columns="phi1,Phi,phi2,x,y,-"), ANGLES)
-    turned = read(path, symmetry="cubic", columns="phi1, Phi, phi2, y, x, ci")
-    assert_angles(turned, ANGLES.swapaxes(0, 1))
-    assert (turned.ci == 9).all()
+    transposed = read(path, symmetry="cubic", columns="phi1, Phi, phi2, y, x, ci")
+    assert_angles(transposed, ANGLES.swapaxes(0, 1))
+    assert (transposed.ci == 9).all()
 
 
 def test_units_in_the_column_names(tmp_path):
@@ -53,7 +55,7 @@ def test_units_in_the_column_names(tmp_path):
     assert field.attrs["step"] == [500, 500]
 
 
-def test_radians_are_guessed_aloud(tmp_path):
+def test_radians_are_guessed_with_a_warning(tmp_path):
     euler = np.radians(ANGLES)
     euler[0, 0] = 12.56637
     with pytest.warns(UserWarning, match="read as radians"):
@@ -82,7 +84,7 @@ def test_phase_numbers(tmp_path, column, classes, expected, count):
     ("text", "options", "message"),
     [
         (table(), {"symmetry": None}, "--symmetry"),
-        (table(""), {}, "no line names its 6 columns"),
+        (table(""), {}, "no line that names its 6 columns"),
         (table(TITLES + " index"), {}, "7 column names for 6 columns"),
         (table(), {"columns": "phi1,Phi,phi2,x"}, "must name y once"),
         (table(), {"columns": "phi1,Phi,phi2,x,y,-,-"}, "names 7 columns"),

@@ -162,7 +162,7 @@ def test_a_column_that_lost_its_unit_is_not_converted_again(tmp_path):
     assert_degrees(mfdask.open(field)["mad"])
 
 
-def test_the_dot_product_of_emsoft_is_no_angle(tmp_path):
+def test_the_dot_product_of_emsoft_is_not_an_angle(tmp_path):
     text = ctf_text(ANGLES).replace("Prj\tTest", "EMsoft v. 5_0; MAD=CI, BC=OSM, BS=IQ")
     field = read(save(tmp_path, "map.ctf", text))
     write(field, tmp_path / "out.ctf")
@@ -173,10 +173,10 @@ def test_the_dot_product_of_emsoft_is_no_angle(tmp_path):
     assert (float(written["ci"].max()), float(written["fit"].max())) == (0.25, 0)
 
 
-SMALL = ANGLES.reshape(-1, 3) / 100
+SMALL_ANGLES = ANGLES.reshape(-1, 3) / 100
 
 
-@pytest.mark.filterwarnings("ignore:no Euler angle exceeds")
+@pytest.mark.filterwarnings("ignore:.*no Euler angle exceeds")
 @pytest.mark.parametrize(
     ("titles", "factors"),
     [
@@ -187,7 +187,7 @@ SMALL = ANGLES.reshape(-1, 3) / 100
     ],
 )
 def test_units_of_the_angles_in_a_table(tmp_path, titles, factors):
-    field = read(table(tmp_path, f"{titles},x,y", SMALL * factors, X, Y), symmetry="m-3m")
+    field = read(table(tmp_path, f"{titles},x,y", SMALL_ANGLES * factors, X, Y), symmetry="m-3m")
     assert_angles(field, ANGLES / 100)
 
 

@@ -1,30 +1,44 @@
-"""Reading HDF5 headers tolerantly, and datasets a piece at a time."""
+"""Reading the headers of HDF5 files, where any entry may be missing, and the points in batches.
+
+A function that takes several `paths` uses the first of them that exists in the group.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from mfdask.errors import InputError, format_shape
-from mfdask.io.ebsd.detect import natural
-from mfdask.io.ebsd.lines import number as parse_number
-from mfdask.io.ebsd.phases import tidy
-from mfdask.io.ebsd.scan import ANGLES, BATCH, Points, numbered_from, quality_names
+from mfdask.io.ebsd.detect import natural_sort_key
+from mfdask.io.ebsd.lines import parse_number
+from mfdask.io.ebsd.phases import clean_text
+from mfdask.io.ebsd.scan import ANGLES, BATCH_SIZE, PointBatch, place_by_point_number, quality_names
 
-# Deflate cannot do better than about 1,000 to 1.
-_BEST_COMPRESSION = 1100
-_LARGEST_HEADER_ENTRY = 4096
+# Deflate cannot compress by much more than 1,000 to 1.
+_MAX_COMPRESSION_RATIO = 1100
+_MAX_HEADER_VALUES = 4096
+_EXPORT_AGAIN = "export the map again, or as .ang or .ctf"
 
-# A dataset, and the component to take from its last axis, if it has components.
-Source = tuple[Any, int | None]
+# A layout's last step on a batch. It is given the batch and the range of its points in the file
+# (start and stop), and it adds coordinates, marks unindexed points or drops points.
+FinishBatch = Callable[[PointBatch, int, int], PointBatch]
+
+
+class Column(NamedTuple):
+    """Where a column with one number for each point is stored."""
+
+    dataset: Any
+    component: int | None
+    """The index along the dataset's last axis, or None if it has no axis of components."""
 
 
 @contextmanager
-def opened(path: Path | str) -> Iterator[Any]:
+def open_file(path: Path | str) -> Iterator[Any]:
+    """Open an HDF5 file, and turn any sign of damage while it is open into an InputError."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file
@@ -32,11 +46,14 @@ def opened(path: Path | str) -> Iterator[Any]:
         raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         # h5py reports damage as any of these.
-        raise InputError(f"cannot be read as HDF5; it may be damaged: {error}") from error
+        raise InputError(
+            f"the file cannot be read as HDF5, and may be damaged ({error}); copy or export it "
+            "again"
+        ) from error
 
 
 def _member(group: Any, path: str) -> Any:
-    """What is at `path`, or None. Links into other files are not followed."""
+    """Return the group or dataset at `path`, or None. Links into other files are not followed."""
     for name in path.split("/"):
         if not isinstance(group, h5py.Group):
             return None
@@ -45,156 +62,170 @@ def _member(group: Any, path: str) -> Any:
     return group
 
 
-def dataset(group: Any, *paths: str) -> Any:
-    """The first of these datasets that exists, or None."""
+def find_dataset(group: Any, *paths: str) -> Any:
+    """Return the first of these datasets that exists, or None."""
     members = (_member(group, path) for path in paths)
     return next((m for m in members if isinstance(m, h5py.Dataset) and m.shape is not None), None)
 
 
-def required(group: Any, *paths: str) -> Any:
-    found = dataset(group, *paths)
-    if found is None:
-        raise InputError(f"{group.name.rstrip('/')}/{paths[0]} is missing")
-    return found
+def required_dataset(group: Any, *paths: str) -> Any:
+    """Return the first of these datasets that exists, and refuse the file if none does."""
+    dataset = find_dataset(group, *paths)
+    if dataset is None:
+        raise InputError(
+            f"the dataset {group.name.rstrip('/')}/{paths[0]} is missing; {_EXPORT_AGAIN}"
+        )
+    return dataset
 
 
 def _members(group: Any, path: str | None, kind: type) -> dict[str, Any]:
+    """Return the members of one kind under `path`, by their names in natural order."""
     group = _member(group, path) if path else group
-    names = (
-        [name for name in group if isinstance(name, str)] if isinstance(group, h5py.Group) else []
-    )
-    members = {name: _member(group, name) for name in sorted(names, key=natural)}
+    if not isinstance(group, h5py.Group):
+        return {}
+    names = sorted((name for name in group if isinstance(name, str)), key=natural_sort_key)
+    members = {name: _member(group, name) for name in names}
     return {name: member for name, member in members.items() if isinstance(member, kind)}
 
 
-def groups(group: Any, path: str | None = None) -> dict[str, Any]:
+def subgroups(group: Any, path: str | None = None) -> dict[str, Any]:
     return _members(group, path, h5py.Group)
 
 
 def numbered_groups(group: Any, path: str) -> dict[int, Any]:
-    found = groups(group, path).items()
+    """Return the groups under `path` whose names are numbers, as those of phases are."""
+    found = subgroups(group, path).items()
     return {int(name): member for name, member in found if name.isdecimal() and len(name) < 5}
 
 
-def texts(group: Any, *paths: str) -> list[str]:
-    found = dataset(group, *paths)
-    if found is None or found.size > _LARGEST_HEADER_ENTRY:
+def no_phases_error(group: Any) -> InputError:
+    """Return the error for a scan whose Header/Phases is missing or empty."""
+    return InputError(f"{group.name}/Header/Phases lists no phase; {_EXPORT_AGAIN}")
+
+
+def read_texts(group: Any, *paths: str) -> list[str]:
+    """Return the values of a header entry as text, or none if it is missing or very large."""
+    dataset = find_dataset(group, *paths)
+    if dataset is None or dataset.size > _MAX_HEADER_VALUES:
         return []
-    values = np.ravel(found[()])
-    return [(_decoded(v) if isinstance(v, bytes) else str(v)).strip("\0 ") for v in values]
+    values = np.ravel(dataset[()])
+    return [(_decode(v) if isinstance(v, bytes) else str(v)).strip("\0 ") for v in values]
 
 
-def _decoded(value: bytes) -> str:
+def _decode(value: bytes) -> str:
     return value.decode("utf-8", "mfdask-legacy")
 
 
-def text(group: Any, *paths: str) -> str:
-    return "".join(texts(group, *paths)[:1])
+def read_text(group: Any, *paths: str) -> str:
+    """Return the first value of a header entry as text, which is empty if there is no value."""
+    texts = read_texts(group, *paths)
+    return texts[0] if texts else ""
 
 
-def numbers(group: Any, *paths: str) -> list[float | None]:
-    """By way of their text, which gives a float32's 0.1 as 0.1."""
-    return [parse_number(value) for value in texts(group, *paths)]
+def read_numbers(group: Any, *paths: str) -> list[float | None]:
+    """Return the values of a header entry as numbers, with None for any that is not a number."""
+    # Going through text keeps a float32's 0.1 from becoming 0.10000000149.
+    return [parse_number(text) for text in read_texts(group, *paths)]
 
 
-def number(group: Any, *paths: str) -> float | None:
-    return parse_number(text(group, *paths))
+def read_number(group: Any, *paths: str) -> float | None:
+    """Return the first value of a header entry as a number, or None if it has no number."""
+    return parse_number(read_text(group, *paths))
 
 
-def column(found: Any, shape: tuple[int, ...]) -> Source:
-    """A dataset with one number a point, with or without a last axis of length 1."""
-    if found.shape not in (shape, (*shape, 1)):
+def as_column(dataset: Any, shape: tuple[int, ...]) -> Column:
+    """Return a dataset as a column for points of this shape. A last axis of length 1 is allowed."""
+    if dataset.shape not in (shape, (*shape, 1)):
         raise InputError(
-            f"{found.name} has shape {format_shape(found.shape)}, but there are "
-            f"{format_shape(shape)} points"
+            f"{dataset.name} has shape {format_shape(dataset.shape)}, but there are "
+            f"{format_shape(shape)} points; {_EXPORT_AGAIN}"
         )
-    return found, (None if found.shape == shape else 0)
+    return Column(dataset, None if dataset.shape == shape else 0)
 
 
-def components(found: Any, ndim: int) -> dict[str, Source]:
-    """The three Euler angles in the last axis of one dataset."""
-    if found.ndim != ndim or found.shape[-1] != 3:
+def angle_columns(dataset: Any, ndim: int) -> dict[str, Column]:
+    """Return the three Euler angles in the last axis of a dataset, which must have `ndim` axes."""
+    if dataset.ndim != ndim or dataset.shape[-1] != 3:
         raise InputError(
-            f"{found.name} has shape {format_shape(found.shape)}, not three angles a point"
+            f"{dataset.name} has shape {format_shape(dataset.shape)}, which is not three angles "
+            f"for each point; {_EXPORT_AGAIN}"
         )
-    return {name: (found, i) for i, name in enumerate(ANGLES)}
+    return {name: Column(dataset, i) for i, name in enumerate(ANGLES)}
 
 
-def qualities(
-    group: Any, path: str | None, shape: tuple[int, ...], skip: Iterable[str]
-) -> dict[str, Source]:
-    """Every dataset with one number a point, but those in `skip`."""
-    skipped = {name.lower() for name in skip}
-    found = {
-        title: member
-        for title, member in _members(group, path, h5py.Dataset).items()
+def quality_columns(
+    group: Any, path: str | None, *, shape: tuple[int, ...], skip: Iterable[str]
+) -> dict[str, Column]:
+    """Return all datasets under `path` with one number for each point, except those in `skip`."""
+    skipped = {title.lower() for title in skip}
+    datasets = {
+        title: dataset
+        for title, dataset in _members(group, path, h5py.Dataset).items()
         if title.lower() not in skipped
-        and member.shape in (shape, (*shape, 1))
-        and member.dtype.kind in "biuf"
+        and dataset.shape in (shape, (*shape, 1))
+        and dataset.dtype.kind in "biuf"
     }
-    pairs = zip(quality_names(found), found.values(), strict=True)
-    return {name: column(member, shape) for name, member in pairs if name}
+    pairs = zip(quality_names(datasets), datasets.values(), strict=True)
+    return {name: as_column(dataset, shape) for name, dataset in pairs if name}
 
 
-def units(sources: dict[str, Source]) -> dict[str, str]:
-    """The units that these datasets state in an attribute."""
-    stated = {}
-    for name, (found, _) in sources.items():
-        key = next((key for key in found.attrs if str(key).lower() in ("unit", "units")), None)
-        for value in np.ravel(found.attrs[key])[:1] if key else ():
-            if isinstance(value, bytes | str):
-                stated[name] = tidy(_decoded(value) if isinstance(value, bytes) else value)
-    return {name: unit for name, unit in stated.items() if unit}
+def column_units(columns: dict[str, Column]) -> dict[str, str]:
+    """Return the units that the datasets of these columns state in an attribute."""
+    units = {}
+    for name, (dataset, _) in columns.items():
+        key = next((key for key in dataset.attrs if str(key).lower() in ("unit", "units")), None)
+        value = next(iter(np.ravel(dataset.attrs[key])), None) if key else None
+        if isinstance(value, bytes | str):
+            units[name] = clean_text(_decode(value) if isinstance(value, bytes) else value)
+    return {name: unit for name, unit in units.items() if unit}
 
 
-def batches(
-    sources: dict[str, Source],
-    shape: tuple[int, ...],
-    finish: Callable[[Points, int, int], Points],
-) -> Iterator[Points]:
-    """The points in order. `finish` gets each batch, its start and its stop, and completes it."""
-    for found, _ in sources.values():
-        if found.dtype.kind not in "biuf":
-            raise InputError(f"{found.name} does not hold numbers")
-    angles = sources["phi1"][0]
-    claimed = math.prod(angles.shape) * angles.dtype.itemsize
-    if claimed > _BEST_COMPRESSION * angles.id.get_storage_size() + (1 << 20):
+def read_batches(
+    columns: dict[str, Column], shape: tuple[int, ...], finish: FinishBatch
+) -> Iterator[PointBatch]:
+    """Check the columns, and return an iterator that reads their points in order."""
+    for dataset, _ in columns.values():
+        if dataset.dtype.kind not in "biuf":
+            raise InputError(f"{dataset.name} does not hold numbers; {_EXPORT_AGAIN}")
+    angles = columns["phi1"].dataset
+    nominal_bytes = math.prod(angles.shape) * angles.dtype.itemsize
+    if nominal_bytes > _MAX_COMPRESSION_RATIO * angles.id.get_storage_size() + (1 << 20):
         raise InputError(
-            f"{angles.name} claims {format_shape(shape)} points that the file does not hold"
+            f"{angles.name} claims {format_shape(shape)} points that the file does not hold; "
+            f"{_EXPORT_AGAIN}"
         )
-    # The file is closed by the time the points are wanted, so only names are kept.
-    names = {key: (found.name, part) for key, (found, part) in sources.items()}
-    return _batches(angles.file.filename, names, shape, finish)
+    # The file is closed by the time the points are wanted, so only the datasets' paths are kept.
+    paths = {name: (dataset.name, component) for name, (dataset, component) in columns.items()}
+    return _reopen_and_read(angles.file.filename, paths, shape=shape, finish=finish)
 
 
-def _batches(
-    path: str,
-    names: dict[str, tuple[str, int | None]],
+def _reopen_and_read(
+    file_path: str,
+    paths: dict[str, tuple[str, int | None]],
+    *,
     shape: tuple[int, ...],
-    finish: Callable[[Points, int, int], Points],
-) -> Iterator[Points]:
+    finish: FinishBatch,
+) -> Iterator[PointBatch]:
     start = 0
-    with opened(path) as file:
-        datasets = {name: file[name] for name, _ in names.values()}
-        for piece in _pieces(shape):
-            blocks = {name: found[piece] for name, found in datasets.items()}
+    with open_file(file_path) as file:
+        datasets = {path: file[path] for path, _ in paths.values()}
+        for key in _batch_keys(shape):
+            blocks = {path: dataset[key] for path, dataset in datasets.items()}
+            columns = {}
             with np.errstate(invalid="ignore"):
-                columns = {
-                    key: np.ravel(blocks[name][..., slice(None) if part is None else part]).astype(
-                        np.float64
-                    )
-                    for key, (name, part) in names.items()
-                }
+                for name, (path, component) in paths.items():
+                    values = blocks[path] if component is None else blocks[path][..., component]
+                    columns[name] = np.ravel(values).astype(np.float64)
             stop = start + len(columns["phi1"])
-            yield finish(Points(columns, numbered_from(start)), start, stop)
+            yield finish(PointBatch(columns, place_by_point_number(start)), start, stop)
             start = stop
 
 
-def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
-    """Keys that cut an array, in order, into pieces of at most BATCH points."""
-    inner = math.prod(shape[1:])
-    if inner > BATCH:
-        yield from ((i, *rest) for i in range(shape[0]) for rest in _pieces(shape[1:]))
-    elif inner:
-        rows = BATCH // inner
+def _batch_keys(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    """Yield the keys that cut an array, in order, into pieces of at most `BATCH_SIZE` points."""
+    row_size = math.prod(shape[1:])
+    if row_size > BATCH_SIZE:
+        yield from ((i, *rest) for i in range(shape[0]) for rest in _batch_keys(shape[1:]))
+    elif row_size:
+        rows = BATCH_SIZE // row_size
         yield from ((slice(i, i + rows),) for i in range(0, shape[0], rows))

@@ -1,4 +1,4 @@
-"""DREAM3D's image geometries, of versions 6 and 7 (SIMPL) and NX."""
+"""Reading the image geometries of DREAM3D, in its versions 6 and 7 (SIMPL) and NX."""
 
 from typing import Any
 
@@ -6,96 +6,117 @@ import numpy as np
 
 from mfdask.crystal.cells import X_ALONG_A, unit_cell
 from mfdask.errors import InputError, format_shape
-from mfdask.io.ebsd import edax, phases
-from mfdask.io.ebsd.field import angle_unit
+from mfdask.io.ebsd import edax
+from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.hdf5 import access, h5oina
-from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import Points, Scan, as_declared, as_found, check_raster, raster
+from mfdask.io.ebsd.phases import Phase, clean_text
+from mfdask.io.ebsd.scan import (
+    PointBatch,
+    Scan,
+    checked_raster_size,
+    numbering_from_header,
+    numbering_from_points,
+    raster_coordinates,
+)
 from mfdask.io.options import ReadOptions
 
-_CLASSES = ("6/mmm", "m-3m", "6/m", "m-3", "-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m")
-_ANGLES = ("EulerAngles", "Euler Angles", "Eulers")
+# These are in the order of the codes in CrystalStructures, which count from 0.
+_LAUE_CLASSES = ("6/mmm", "m-3m", "6/m", "m-3", "-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m")
+_ANGLE_TITLES = ("EulerAngles", "Euler Angles", "Eulers")
 _NOT_QUALITIES = ("Phases", "Phase", "Mask", "X Position", "Y Position", "X", "Y", "Z")
 
 
-def name_of(group: Any) -> str | None:
-    angles = access.dataset(group, *_ANGLES)
-    # A grain's mean angles go by the same name, but lie on no grid.
-    if angles is None or angles.ndim != 4 or not _geometry(group.parent, "DIMENSIONS"):
+def scan_name(group: Any) -> str | None:
+    angles = access.find_dataset(group, *_ANGLE_TITLES)
+    # The mean angles of grains have the same title, but lie on no grid.
+    if angles is None or angles.ndim != 4 or not _read_geometry(group.parent, "DIMENSIONS"):
         return None
     return str(group.name).split("/", 2)[-1]
 
 
-def scan(group: Any, options: ReadOptions) -> Scan:
-    sources = access.components(access.required(group, *_ANGLES), 4)
-    shape = sources["phi1"][0].shape[:3]
-    size, step, origin = (
-        dict(zip("xyz", _geometry(group.parent, name) + [0] * 3, strict=False))
-        for name in ("DIMENSIONS", "SPACING", "ORIGIN")
-    )
+def read_scan(group: Any, options: ReadOptions) -> Scan:
+    columns = access.angle_columns(access.required_dataset(group, *_ANGLE_TITLES), ndim=4)
+    shape = columns["phi1"].dataset.shape[:3]
+    size = _geometry_by_axis(group.parent, "DIMENSIONS")
+    step = _geometry_by_axis(group.parent, "SPACING")
+    origin = _geometry_by_axis(group.parent, "ORIGIN")
+    # A single slice needs no step along z, so an unusable one must not refuse the file.
     if shape[0] == 1:
         step["z"] = 1.0
-    cells = check_raster(0, size, step)
-    if tuple(cells.values()) != shape[::-1]:
+    raster_size = checked_raster_size(0, size, step)
+    if tuple(raster_size.values()) != shape[::-1]:
         raise InputError(
-            f"the geometry has {format_shape(cells.values())} cells, but the angles "
-            f"{format_shape(shape[::-1])}"
+            f"the image geometry has {format_shape(raster_size.values())} cells, but there are "
+            f"Euler angles for {format_shape(shape[::-1])}; write the file again from DREAM3D"
         )
     for name, titles in {"phase": ("Phases", "Phase"), "mask": ("Mask",)}.items():
-        if (found := access.dataset(group, *titles)) is not None:
-            sources[name] = access.column(found, shape)
-    sources |= access.qualities(group, None, shape, _NOT_QUALITIES)
-    radians = angle_unit(options) != "degrees"
+        if (dataset := access.find_dataset(group, *titles)) is not None:
+            columns[name] = access.as_column(dataset, shape)
+    columns |= access.quality_columns(group, None, shape=shape, skip=_NOT_QUALITIES)
+    in_radians = given_angle_unit(options) != "degrees"
     # DREAM3D copies the columns of an .h5oina file unchanged, and keeps their names.
-    from_h5oina = access.dataset(group, "Mean Angular Deviation") is not None
+    from_h5oina = access.find_dataset(group, "Mean Angular Deviation") is not None
 
-    def finish(points: Points, start: int, stop: int) -> Points:
-        for axis, values in raster(start, stop, cells, step).items():
-            points.columns[axis] = values + (origin[axis] or 0)
-        # DREAM3D's mask is a threshold on quality: the points were measured, and failed.
-        if "mask" in points.columns:
-            points.unindex(points.columns.pop("mask") == 0)
-        if "phase" in points.columns:
-            points.unindex(points.columns["phase"] == 0)
-        if from_h5oina and "error" in points.columns:
-            points.columns["error"] = h5oina.channel_errors(points.columns["error"])
-        return edax.mark_unindexed(points, radians=radians)
+    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
+        for axis, values in raster_coordinates(start, stop, size=raster_size, step=step).items():
+            batch.columns[axis] = values + (origin[axis] or 0)
+        # DREAM3D's mask is a threshold on quality. The points that fail it were measured, so they
+        # are unindexed and not masked.
+        if "mask" in batch.columns:
+            batch.set_unindexed(batch.columns.pop("mask") == 0)
+        if "phase" in batch.columns:
+            batch.set_unindexed(batch.columns["phase"] == 0)
+        if from_h5oina and "error" in batch.columns:
+            batch.columns["error"] = h5oina.to_ctf_error_codes(batch.columns["error"])
+        return edax.mark_unindexed(batch, radians=in_radians)
 
-    declared = _phases(group.parent)
+    declared = _declared_phases(group.parent)
     return Scan(
-        "DREAM3D",
-        declared,
-        access.batches(sources, shape, finish),
-        "radians",
-        X_ALONG_A,
+        format="DREAM3D",
+        phases=declared,
+        batches=access.read_batches(columns, shape, finish),
+        angle_unit="radians",
+        crystal_frame=X_ALONG_A,
         step=step,
-        units=(h5oina.UNITS if from_h5oina else {}) | access.units(sources),
-        numbering=as_declared if declared else as_found(options.symmetry),
+        units=(h5oina.DEFAULT_UNITS if from_h5oina else {}) | access.column_units(columns),
+        numbering=numbering_from_header if declared else numbering_from_points(options.symmetry),
     )
 
 
-def _geometry(container: Any, name: str) -> list[Any]:
-    """Three numbers in x, y, z order, or none."""
+def _read_geometry(container: Any, name: str) -> list[Any]:
+    """Return the x, y and z of an entry of the geometry, or an empty list if it is missing."""
+    # NX keeps the geometry in attributes, and the earlier versions in a group.
     if f"_{name}" in container.attrs:
         return [float(str(value)) for value in np.ravel(container.attrs[f"_{name}"])]
-    return access.numbers(container, f"_SIMPL_GEOMETRY/{name}")
+    return access.read_numbers(container, f"_SIMPL_GEOMETRY/{name}")
 
 
-def _phases(container: Any) -> list[Phase]:
-    for ensemble in access.groups(container).values():
-        codes = access.numbers(ensemble, "CrystalStructures")
-        names = access.texts(ensemble, "MaterialName", "PhaseName") + [""] * len(codes)
-        constants = access.numbers(ensemble, "LatticeConstants")
+def _geometry_by_axis(container: Any, name: str) -> dict[str, Any]:
+    """Return an entry of the geometry for each axis, with 0 for a missing value."""
+    return dict(zip("xyz", [*_read_geometry(container, name), 0, 0, 0], strict=False))
+
+
+def _declared_phases(container: Any) -> list[Phase]:
+    """Return the phases in the first group that lists any. DREAM3D calls it the ensemble data."""
+    for ensemble in access.subgroups(container).values():
+        codes = access.read_numbers(ensemble, "CrystalStructures")
+        names = access.read_texts(ensemble, "MaterialName", "PhaseName")
+        constants = access.read_numbers(ensemble, "LatticeConstants")
         # Entry 0 is a placeholder for unindexed points.
         if len(codes) > 1:
             return [
                 Phase(
                     i,
-                    phases.tidy(names[i]),
-                    _CLASSES[int(code)] if code is not None and code in range(11) else None,
-                    unit_cell(constants[6 * i : 6 * i + 6]),
+                    name=clean_text(names[i]) if i < len(names) else "",
+                    laue=_class_of_code(codes[i]),
+                    lattice=unit_cell(constants[6 * i : 6 * i + 6]),
                 )
-                for i, code in enumerate(codes)
-                if i
+                for i in range(1, len(codes))
             ]
     return []
+
+
+def _class_of_code(code: float | None) -> str | None:
+    if code is not None and code in range(len(_LAUE_CLASSES)):
+        return _LAUE_CLASSES[int(code)]
+    return None

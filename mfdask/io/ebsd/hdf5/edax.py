@@ -1,4 +1,4 @@
-"""EDAX OIM's .h5 and .oh5."""
+"""Reading the .h5 and .oh5 files of EDAX's OIM."""
 
 import re
 from dataclasses import replace
@@ -8,95 +8,115 @@ import numpy as np
 
 from mfdask.crystal.cells import X_ALONG_A, unit_cell
 from mfdask.errors import warn
-from mfdask.io.ebsd import edax, frames, phases
-from mfdask.io.ebsd.field import angle_unit
+from mfdask.io.ebsd import edax, frames
+from mfdask.io.ebsd.euler_frames import edax_attrs
+from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.hdf5 import access
-from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import Points, Scan, as_found, check_raster, raster
-from mfdask.io.ebsd.vendors import edax_attrs
+from mfdask.io.ebsd.phases import Phase, clean_text
+from mfdask.io.ebsd.scan import (
+    PointBatch,
+    Scan,
+    checked_raster_size,
+    numbering_from_points,
+    raster_coordinates,
+)
 from mfdask.io.options import ReadOptions
 
-_COLUMNS = {"phi1": "Phi1", "Phi": "Phi", "phi2": "Phi2", "phase": "Phase"}
-_POSITIONS = {"x": "X Position", "y": "Y Position"}
-_NOWHERE = -1111111.0
+_TITLES = {"phi1": "Phi1", "Phi": "Phi", "phi2": "Phi2", "phase": "Phase"}
+_POSITION_TITLES = {"x": "X Position", "y": "Y Position"}
+# A point with this x only pads the arrays, and was not measured.
+_PADDING_X = -1111111.0
 
 
-def name_of(group: Any) -> str | None:
-    return None if access.dataset(group, "EBSD/Data/Phi1") is None else str(group.name)
+def scan_name(group: Any) -> str | None:
+    return None if access.find_dataset(group, "EBSD/Data/Phi1") is None else str(group.name)
 
 
-def scan(group: Any, options: ReadOptions) -> Scan:
+def read_scan(group: Any, options: ReadOptions) -> Scan:
     ebsd = group["EBSD"]
-    shape = access.required(ebsd, "Data/Phi1").shape[:1]
-    size = {"x": access.number(ebsd, "Header/nColumns"), "y": access.number(ebsd, "Header/nRows")}
-    step: dict[str, Any] = {a: access.number(ebsd, f"Header/Step {a.upper()}") for a in "xy"}
-    hexagonal = access.text(ebsd, "Header/Grid Type").lower().startswith("hex")
-    placed = hexagonal or access.dataset(ebsd, "Data/X Position") is not None
-    cells = None if placed else check_raster(shape[0], size, step)
-    sources = {
-        name: access.column(access.required(ebsd, f"Data/{title}"), shape)
-        for name, title in (_COLUMNS | (_POSITIONS if placed else {})).items()
+    shape = access.required_dataset(ebsd, "Data/Phi1").shape[:1]
+    size = {
+        "x": access.read_number(ebsd, "Header/nColumns"),
+        "y": access.read_number(ebsd, "Header/nRows"),
     }
-    others = [*_COLUMNS.values(), *_POSITIONS.values(), "Valid"]
-    sources |= access.qualities(ebsd, "Data", shape, others)
+    step: dict[str, Any] = {
+        axis: access.read_number(ebsd, f"Header/Step {axis.upper()}") for axis in "xy"
+    }
+    hexagonal = access.read_text(ebsd, "Header/Grid Type").lower().startswith("hex")
+    use_positions = hexagonal or access.find_dataset(ebsd, "Data/X Position") is not None
+    raster_size = None if use_positions else checked_raster_size(shape[0], size, step)
+    titles = (_TITLES | _POSITION_TITLES) if use_positions else _TITLES
+    columns = {
+        name: access.as_column(access.required_dataset(ebsd, f"Data/{title}"), shape)
+        for name, title in titles.items()
+    }
+    not_qualities = [*_TITLES.values(), *_POSITION_TITLES.values(), "Valid"]
+    columns |= access.quality_columns(ebsd, "Data", shape=shape, skip=not_qualities)
     width = size["x"] or 0
-    padded = hexagonal and width > 1 and shape[0] == width * (size["y"] or 0)
-    radians = angle_unit(options) != "degrees"
-    last_x = [-np.inf]
+    fills_header_grid = shape[0] == width * (size["y"] or 0)
+    rows_may_be_padded = hexagonal and width > 1 and fills_header_grid
+    in_radians = given_angle_unit(options) != "degrees"
+    previous_x = -np.inf
 
-    def finish(points: Points, start: int, stop: int) -> Points:
-        if cells:
-            points.columns |= raster(start, stop, cells, step)
-        x = points.columns["x"]
-        real = x != _NOWHERE
-        if padded:
-            # The dummy that fills up a short row does not continue it.
-            at_end = np.arange(start + 1, stop + 1) % (2 * width) == 0
-            real &= ~(at_end & (np.diff(x, prepend=last_x) <= 0))
-            last_x[0] = x[-1]
-        return edax.mark_unindexed(points.only(real), radians=radians)
+    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
+        nonlocal previous_x
+        if raster_size:
+            batch.columns |= raster_coordinates(start, stop, size=raster_size, step=step)
+        x = batch.columns["x"]
+        measured = x != _PADDING_X
+        if rows_may_be_padded:
+            # Every second row may end in a padding point, which shows by an x that does not grow.
+            ends_second_row = np.arange(start + 1, stop + 1) % (2 * width) == 0
+            measured &= ~(ends_second_row & (np.diff(x, prepend=previous_x) <= 0))
+            previous_x = x[-1]
+        return edax.mark_unindexed(batch.select(measured), radians=in_radians)
 
-    declared = [
-        _phase(n, entry) for n, entry in access.numbered_groups(ebsd, "Header/Phase").items()
-    ]
-    alignment = phases.tidy(access.text(ebsd, "Header/Cartesian Alignment"))
-    # The map's frame is the one that a hexagonal phase would have.
-    frame = (frames.frames_with(alignment, frames.HEXAGONAL_CELL) or [X_ALONG_A])[0]
+    phase_groups = access.numbered_groups(ebsd, "Header/Phase")
+    declared = [_read_phase(number, entry) for number, entry in phase_groups.items()]
+    alignment = clean_text(access.read_text(ebsd, "Header/Cartesian Alignment"))
+    # The two frames always differ for a hexagonal cell, so that cell decides the map's frame.
+    matching = frames.frames_matching(alignment, frames.HEXAGONAL_CELL)
+    map_frame = matching[0] if matching else X_ALONG_A
     if alignment:
-        declared = [_aligned(phase, alignment, frame) for phase in declared]
+        declared = [_with_stated_frame(phase, alignment, map_frame) for phase in declared]
     return Scan(
-        "EDAX HDF5",
-        declared,
-        access.batches(sources, shape, finish),
-        "radians",
-        frame,
+        format="EDAX HDF5",
+        phases=declared,
+        batches=access.read_batches(columns, shape, finish),
+        angle_unit="radians",
+        crystal_frame=map_frame,
         step=step,
         size=size,
         hexagonal=hexagonal,
-        units=access.units(sources),
-        complete=shape[0] == width * (size["y"] or 0),
-        numbering=edax.numbering if declared else as_found(options.symmetry),
-        attrs=edax_attrs(access.number(ebsd, "Header/Coordinate System/ID")),
+        units=access.column_units(columns),
+        complete=fills_header_grid,
+        numbering=edax.numbering if declared else numbering_from_points(options.symmetry),
+        attrs=edax_attrs(access.read_number(ebsd, "Header/Coordinate System/ID")),
     )
 
 
-def _aligned(phase: Phase, alignment: str, usual: str) -> Phase:
-    """The phase in the crystal frame that the header states; in `usual` if both frames fit."""
-    fitting = frames.frames_with(alignment, frames.cell_of(phase))
-    if not fitting:
+def _with_stated_frame(phase: Phase, alignment: str, map_frame: str) -> Phase:
+    """Return the phase with the frame that `alignment` states, or with `map_frame` if both fit."""
+    matching = frames.frames_matching(alignment, frames.cell_for_frames(phase))
+    if not matching:
         warn(
-            f"the Cartesian Alignment {alignment!r} is no crystal frame that mfdask knows, so "
-            f"{phase.frame} was assumed for {phase.title}; for class -3m or 2/m, give the "
-            "two-fold axis with --symmetry, as in -3m:y"
+            f"the header's Cartesian Alignment {alignment!r} is not a crystal frame that mfdask "
+            f"knows, so {phase.frame} was assumed for {phase.title}; for class -3m or 2/m, give "
+            "the two-fold axis with --symmetry, as in -3m:y"
         )
         return phase
-    return replace(phase, frame=usual if usual in fitting else fitting[0])
+    return replace(phase, frame=map_frame if map_frame in matching else matching[0])
 
 
-def _phase(number: int, entry: Any) -> Phase:
-    parts = ("a", "b", "c", "alpha", "beta", "gamma")
-    cell = unit_cell(access.number(entry, f"Lattice Constant {part}") for part in parts)
-    # As in "Cubic (Oh) [m3m]".
-    symbol = re.search(r"\[(.+)\]", access.text(entry, "Laue Group", "Point Group"))
-    code = access.text(entry, "LGsymID", "Symmetry", "PGsymID") or (symbol[1] if symbol else "")
-    return edax.phase(number, access.text(entry, "MaterialName", "Formula"), code, cell)
+def _read_phase(number: int, entry: Any) -> Phase:
+    constants = ("a", "b", "c", "alpha", "beta", "gamma")
+    cell = unit_cell(access.read_number(entry, f"Lattice Constant {name}") for name in constants)
+    code = access.read_text(entry, "LGsymID", "Symmetry", "PGsymID")
+    # The group's description has its symbol in brackets, as in "Cubic (Oh) [m3m]".
+    symbol = re.search(r"\[(.+)\]", access.read_text(entry, "Laue Group", "Point Group"))
+    return edax.make_phase(
+        number,
+        name=access.read_text(entry, "MaterialName", "Formula"),
+        symmetry=code or (symbol[1] if symbol else ""),
+        cell=cell,
+    )

@@ -1,4 +1,4 @@
-"""Oxford Instruments' .h5oina."""
+"""Reading the .h5oina files of Oxford Instruments' AZtec."""
 
 import math
 from typing import Any
@@ -7,92 +7,97 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
-from mfdask.errors import InputError
 from mfdask.io.ebsd import phases
+from mfdask.io.ebsd.euler_frames import aztec_attrs
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.qualities import H5OINA
-from mfdask.io.ebsd.scan import Points, Scan, check_raster, raster
-from mfdask.io.ebsd.vendors import aztec_attrs
+from mfdask.io.ebsd.qualities import H5OINA_FORMAT
+from mfdask.io.ebsd.scan import PointBatch, Scan, checked_raster_size, raster_coordinates
 from mfdask.io.options import ReadOptions
 
-PROCESSED = "/Data Processing"
+# AZtec keeps a cleaned copy of a map in this group, beside the measured map in the group EBSD.
+CLEANED_COPY = "/Data Processing"
 # The specification has all angles in radians.
-UNITS = {"mad": "radians"}
-# The code that a .ctf has for each of this format's error codes, so that 0 is success in both.
-_CHANNEL_ERRORS = np.array([5, 0, 3, 1, 2, 4, 6, 0], np.float64)
+DEFAULT_UNITS = {"mad": "radians"}
+# The code that a .ctf has for each of this format's error codes. In a .ctf, 0 means success.
+_CTF_ERROR_CODES = np.array([5, 0, 3, 1, 2, 4, 6, 0], np.float64)
+_UNEXPECTED_ERROR = 6
 _NOT_QUALITIES = ("Phase", "X", "Y", "Beam Position X", "Beam Position Y")
 
 
-def name_of(group: Any) -> str | None:
-    if access.dataset(group, "Data/Euler") is None:
+def scan_name(group: Any) -> str | None:
+    if access.find_dataset(group, "Data/Euler") is None:
         return None
-    if group.name.endswith(PROCESSED):
+    if group.name.endswith(CLEANED_COPY):
         return str(group.name)
     return str(group.parent.name) if group.name.endswith("/EBSD") else None
 
 
-def scan(group: Any, options: ReadOptions) -> Scan:
-    raw = access.groups(group.parent).get("EBSD", group)
-    sources = access.components(access.required(group, "Data/Euler"), 2)
-    shape = sources["phi1"][0].shape[:1]
-    sources["phase"] = access.column(access.required(group, "Data/Phase"), shape)
-    for owner in (raw, group):
-        sources |= access.qualities(owner, "Data", shape, _NOT_QUALITIES)
-    size = {axis: access.number(raw, f"Header/{axis.upper()} Cells") for axis in "xy"}
-    step: dict[str, Any] = {a: access.number(raw, f"Header/{a.upper()} Step") for a in "xy"}
-    positions = {axis: access.dataset(raw, f"Data/{axis.upper()}") for axis in "xy"}
-    cells = None
-    if all(found is not None for found in positions.values()):
-        sources |= {axis: access.column(found, shape) for axis, found in positions.items()}
+def read_scan(group: Any, options: ReadOptions) -> Scan:
+    # A cleaned copy takes its grid, and any qualities or phases it lacks, from the measured map.
+    measured = access.subgroups(group.parent).get("EBSD", group)
+    columns = access.angle_columns(access.required_dataset(group, "Data/Euler"), ndim=2)
+    shape = columns["phi1"].dataset.shape[:1]
+    columns["phase"] = access.as_column(access.required_dataset(group, "Data/Phase"), shape)
+    for source in (measured, group):
+        columns |= access.quality_columns(source, "Data", shape=shape, skip=_NOT_QUALITIES)
+    size = {axis: access.read_number(measured, f"Header/{axis.upper()} Cells") for axis in "xy"}
+    step: dict[str, Any] = {
+        axis: access.read_number(measured, f"Header/{axis.upper()} Step") for axis in "xy"
+    }
+    positions = {axis: access.find_dataset(measured, f"Data/{axis.upper()}") for axis in "xy"}
+    raster_size = None
+    if all(dataset is not None for dataset in positions.values()):
+        columns |= {axis: access.as_column(dataset, shape) for axis, dataset in positions.items()}
     else:
-        cells = check_raster(shape[0], size, step)
+        raster_size = checked_raster_size(shape[0], size, step)
 
-    def finish(points: Points, start: int, stop: int) -> Points:
-        columns = points.columns
-        if cells:
-            columns |= raster(start, stop, cells, step)
-        if "error" in columns:
-            columns["error"] = channel_errors(columns["error"])
-        # Cells outside an irregular area are stored, as NaN.
-        return points.only(~np.isnan(columns["phi1"] + columns["x"] + columns["y"]))
+    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
+        values = batch.columns
+        if raster_size:
+            values |= raster_coordinates(start, stop, size=raster_size, step=step)
+        if "error" in values:
+            values["error"] = to_ctf_error_codes(values["error"])
+        # The cells outside an irregular area of acquisition are stored too, as NaN.
+        return batch.select(~np.isnan(values["phi1"] + values["x"] + values["y"]))
 
-    listed = access.numbered_groups(group, "Header/Phases")
-    listed = listed or access.numbered_groups(raw, "Header/Phases")
-    if not listed:
-        raise InputError(f"{raw.name}/Header/Phases lists no phase")
-    surface = access.numbers(raw, "Header/Specimen Orientation Euler")
+    phase_groups = access.numbered_groups(group, "Header/Phases")
+    phase_groups = phase_groups or access.numbered_groups(measured, "Header/Phases")
+    if not phase_groups:
+        raise access.no_phases_error(measured)
+    surface_angles = _to_degrees(access.read_numbers(measured, "Header/Specimen Orientation Euler"))
+    scan_rotation = access.read_number(measured, "Header/Scanning Rotation Angle")
     return Scan(
-        H5OINA,
-        [_phase(number, entry) for number, entry in listed.items()],
-        access.batches(sources, shape, finish),
-        "radians",
-        X_ALONG_A_STAR,
+        format=H5OINA_FORMAT,
+        phases=[_read_phase(number, entry) for number, entry in phase_groups.items()],
+        batches=access.read_batches(columns, shape, finish),
+        angle_unit="radians",
+        crystal_frame=X_ALONG_A_STAR,
         step=step,
         size=size,
-        units=UNITS | access.units(sources),
+        units=DEFAULT_UNITS | access.column_units(columns),
         complete=shape[0] == (size["x"] or 0) * (size["y"] or 0),
-        attrs=aztec_attrs(_degrees(surface), access.number(raw, "Header/Scanning Rotation Angle")),
+        attrs=aztec_attrs(surface_angles, scan_rotation),
     )
 
 
-def channel_errors(codes: NDArray[Any]) -> NDArray[np.float64]:
-    """This format's error codes as those of a .ctf."""
-    known = np.isin(codes, range(len(_CHANNEL_ERRORS)))
-    return _CHANNEL_ERRORS[np.where(known, codes, 6).astype(int)]
+def to_ctf_error_codes(codes: NDArray[Any]) -> NDArray[np.float64]:
+    """Convert the error codes of an .h5oina file to those of a .ctf."""
+    known = np.isin(codes, range(len(_CTF_ERROR_CODES)))
+    return _CTF_ERROR_CODES[np.where(known, codes, _UNEXPECTED_ERROR).astype(int)]
 
 
-def _phase(number: int, entry: Any) -> Phase:
-    angles = _degrees(access.numbers(entry, "Lattice Angles"))
+def _read_phase(number: int, entry: Any) -> Phase:
+    angles = _to_degrees(access.read_numbers(entry, "Lattice Angles"))
     return Phase(
         number,
-        phases.tidy(access.text(entry, "Phase Name")),
-        phases.oxford_class(access.number(entry, "Laue Group")),
-        unit_cell(access.numbers(entry, "Lattice Dimensions") + angles),
-        phases.space_group(access.number(entry, "Space Group")),
+        name=phases.clean_text(access.read_text(entry, "Phase Name")),
+        laue=phases.class_of_oxford_code(access.read_number(entry, "Laue Group")),
+        lattice=unit_cell(access.read_numbers(entry, "Lattice Dimensions") + angles),
+        space_group=phases.valid_space_group(access.read_number(entry, "Space Group")),
     )
 
 
-def _degrees(angles: list[float | None]) -> list[float | None]:
-    # Rounded, so that float32's right angle is 90.
+def _to_degrees(angles: list[float | None]) -> list[float | None]:
+    # Rounding makes exactly 90 of a right angle that was stored as a float32 in radians.
     return [None if angle is None else round(math.degrees(angle), 4) for angle in angles]

@@ -1,4 +1,4 @@
-"""orix's crystal maps, in its own files and inside kikuchipy's."""
+"""Reading orix's crystal maps, in its own HDF5 files and inside those of kikuchipy."""
 
 from typing import Any
 
@@ -10,61 +10,73 @@ from mfdask.grid.units import micrometres
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import ANGLES, Points, Scan
+from mfdask.io.ebsd.scan import ANGLES, PointBatch, Scan
 from mfdask.io.options import ReadOptions
 
-_INSIDE_KIKUCHIPY = "/EBSD/CrystalMap/crystal_map"
+_PATH_IN_KIKUCHIPY = "/EBSD/CrystalMap/crystal_map"
 _NOT_QUALITIES = (*ANGLES, "x", "y", "z", "id", "phase_id", "is_in_data")
 
 
-def name_of(group: Any) -> str | None:
-    if access.dataset(group, "data/phi1") is None or access.dataset(group, "data/phase_id") is None:
+def scan_name(group: Any) -> str | None:
+    if any(access.find_dataset(group, path) is None for path in ("data/phi1", "data/phase_id")):
         return None
-    return str(group.name).removesuffix(_INSIDE_KIKUCHIPY)
+    return str(group.name).removesuffix(_PATH_IN_KIKUCHIPY)
 
 
-def scan(group: Any, options: ReadOptions) -> Scan:
-    shape = access.required(group, "data/phase_id").shape[:1]
-    sources = {"phase": access.column(access.required(group, "data/phase_id"), shape)}
+def read_scan(group: Any, options: ReadOptions) -> Scan:
+    phase_ids = access.required_dataset(group, "data/phase_id")
+    shape = phase_ids.shape[:1]
+    columns = {"phase": access.as_column(phase_ids, shape)}
     for name in ANGLES:
-        found = access.required(group, f"data/{name}")
-        # Of several matches a point, the first is the best.
-        several = found.ndim == 2 and found.shape[:1] == shape and found.size
-        sources[name] = (found, 0) if several else access.column(found, shape)
+        dataset = access.required_dataset(group, f"data/{name}")
+        # If a point has several matching rotations, the first is the best.
+        if dataset.ndim == 2 and dataset.shape[:1] == shape and dataset.size:
+            columns[name] = access.Column(dataset, component=0)
+        else:
+            columns[name] = access.as_column(dataset, shape)
     for name in ("x", "y", "z", "is_in_data"):
-        found = access.dataset(group, f"data/{name}")
+        dataset = access.find_dataset(group, f"data/{name}")
         # A single 0 stands for an axis that the map lacks.
-        if found is not None and found.size > 1:
-            sources[name] = access.column(found, shape)
-    sources |= access.qualities(group, "data", shape, _NOT_QUALITIES)
-    unit = access.text(group, "header/scan_unit")
-    scale = micrometres(unit) or 1.0
+        if dataset is not None and dataset.size > 1:
+            columns[name] = access.as_column(dataset, shape)
+    columns |= access.quality_columns(group, "data", shape=shape, skip=_NOT_QUALITIES)
+    to_micrometres = micrometres(access.read_text(group, "header/scan_unit"))
     # kikuchipy's steps are in µm even where the crystal map was left at orix's default unit.
-    in_pixels = not micrometres(unit) and not group.name.endswith(_INSIDE_KIKUCHIPY)
+    in_pixels = not to_micrometres and not group.name.endswith(_PATH_IN_KIKUCHIPY)
+    length_factor = to_micrometres or 1.0
 
-    def finish(points: Points, start: int, stop: int) -> Points:
-        columns = points.columns
-        for axis in {"x", "y", *columns} & set("xyz"):
-            columns[axis] = columns.get(axis, np.zeros(stop - start)) * scale
-        return points.only(columns.pop("is_in_data") != 0) if "is_in_data" in columns else points
+    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
+        values = batch.columns
+        for axis in "xyz" if "z" in values else "xy":
+            values[axis] = values.get(axis, np.zeros(stop - start)) * length_factor
+        return batch.select(values.pop("is_in_data") != 0) if "is_in_data" in values else batch
 
-    listed = access.numbered_groups(group, "header/phases")
+    phase_groups = access.numbered_groups(group, "header/phases")
+    declared = [_read_phase(number, entry) for number, entry in phase_groups.items()]
     return Scan(
-        "orix or kikuchipy HDF5",
-        [_phase(number, entry) for number, entry in listed.items()] or [Phase(0, "", None)],
-        access.batches(sources, shape, finish),
-        "radians",
-        X_ALONG_A,
-        step={a: (access.number(group, f"header/{a}_step") or 0) * scale for a in "xyz"},
+        format="orix or kikuchipy HDF5",
+        phases=declared or [Phase(0, name="", laue=None)],
+        batches=access.read_batches(columns, shape, finish),
+        angle_unit="radians",
+        crystal_frame=X_ALONG_A,
+        step={
+            axis: (access.read_number(group, f"header/{axis}_step") or 0) * length_factor
+            for axis in "xyz"
+        },
         complete=True,
-        units=access.units(sources),
+        units=access.column_units(columns),
         length_unit="px" if in_pixels else "µm",
     )
 
 
-def _phase(number: int, entry: Any) -> Phase:
-    cell = unit_cell(access.numbers(entry, "structure/lattice/abcABG"))
-    group = phases.space_group(access.number(entry, "space_group"))
-    laue = class_in_cell(access.text(entry, "point_group"), cell)
-    name = phases.tidy(access.text(entry, "name"))
-    return Phase(number, name, laue or space_group_class(group), cell, group)
+def _read_phase(number: int, entry: Any) -> Phase:
+    cell = unit_cell(access.read_numbers(entry, "structure/lattice/abcABG"))
+    space_group = phases.valid_space_group(access.read_number(entry, "space_group"))
+    laue = class_in_cell(access.read_text(entry, "point_group"), cell)
+    return Phase(
+        number,
+        name=phases.clean_text(access.read_text(entry, "name")),
+        laue=laue or space_group_class(space_group),
+        lattice=cell,
+        space_group=space_group,
+    )

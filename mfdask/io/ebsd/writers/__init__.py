@@ -1,4 +1,4 @@
-"""Orientation fields as .ctf and .ang files."""
+"""Writing orientation fields as .ctf and .ang files."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,11 +16,28 @@ def check_grid(suffix: str, ndim: int, hexagonal: str | None) -> None:
     if suffix == ".ctf" and hexagonal:
         raise InputError("a .ctf cannot describe a hexagonal grid; write an .ang file")
     if suffix == ".ang" and ndim == 3:
-        raise InputError("an .ang file holds one slice; write a 3-D map as .ctf")
+        raise InputError("an .ang file holds only one slice; write a 3-D map as .ctf")
 
 
 def write(field: "xr.DataArray", path: Path | str, suffix: str | None = None) -> None:
-    """Write `field` in the format of `suffix`, by default the path's own. Replaces the file."""
+    """Write an orientation field as a .ctf or an .ang file.
+
+    Parameters
+    ----------
+    field
+        The field, as `mfdask.open` returns it for an EBSD map. Its attributes must give the Laue
+        class of each phase. A hexagonal grid can be written only as .ang, and a 3-D map only as
+        .ctf.
+    path
+        The file to write. A file that exists is replaced.
+    suffix
+        The format, ``".ctf"`` or ``".ang"``. By default it is the extension of `path`.
+
+    Raises
+    ------
+    InputError
+        If the format is unknown, or cannot hold the field's grid or symmetry.
+    """
     from mfdask.io.ebsd.writers import ang, ctf
 
     path = Path(path)
@@ -28,4 +45,5 @@ def write(field: "xr.DataArray", path: Path | str, suffix: str | None = None) ->
     if suffix not in SUFFIXES:
         raise unknown_choice("EBSD format", suffix, SUFFIXES)
     check_grid(suffix, field.ndim - 1, field.attrs.get("hexagonal"))
-    (ctf if suffix == ".ctf" else ang).write(field, path)
+    writer = ctf if suffix == ".ctf" else ang
+    writer.write(field, path)

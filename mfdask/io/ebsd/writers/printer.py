@@ -1,4 +1,4 @@
-"""The compiled loop that turns numbers into lines of text, and the text of headers."""
+"""Formatting the text of EBSD files: headers, phase names, and rows of numbers."""
 
 import re
 import unicodedata
@@ -10,27 +10,41 @@ import numpy as np
 from mfdask.compiled.jit import kernel
 from mfdask.io.ebsd.phases import Phase
 
-_RETURN, _NEWLINE, _MINUS, _POINT, _ZERO = b"\r\n-.0"
-# A sign, 18 digits, a point, and a separator or a line end.
-_WIDEST = 22
-_LARGEST = 9e17
+_RETURN = ord("\r")
+_NEWLINE = ord("\n")
+_MINUS = ord("-")
+_POINT = ord(".")
+_ZERO = ord("0")
+# A number takes at most a sign, 18 digits, a point, and a separator or a line end.
+_MAX_BYTES_PER_NUMBER = 22
+# Larger values are clipped, so that their digits fit into 18 places.
+_MAX_DIGITS_VALUE = 9e17
 
 
-def header(lines: Sequence[str]) -> bytes:
+def format_header(lines: Sequence[str]) -> bytes:
     # The vendors' programs run on Windows, and expect its line ends.
     return "".join(f"{line}\r\n" for line in lines).encode("ascii")
 
 
-def rows(columns: Sequence[tuple[Any, int]], separator: str) -> Any:
-    """The bytes of a table. Each column comes with its number of decimals; NaN is written as 0."""
+def format_rows(columns: Sequence[tuple[Any, int]], separator: str) -> Any:
+    """Return a table as lines of text, in a buffer of bytes. NaN is written as 0.
+
+    Each column is a pair of its values (an array, or one number for all rows) and its decimals.
+    """
     values = np.array(np.broadcast_arrays(*(values for values, _ in columns)), np.float64)
     decimals = np.array([places for _, places in columns], np.int64)
-    text = np.empty(values.size * _WIDEST, np.uint8)
-    return text[: _print(values, decimals, 10.0**decimals, ord(separator), text)].data
+    scales = 10.0**decimals
+    text = np.empty(values.size * _MAX_BYTES_PER_NUMBER, np.uint8)
+    length = _print_rows(values, decimals, scales, ord(separator), text)
+    return text[:length].data
 
 
-def plain_name(phase: Phase) -> str:
-    """ASCII that no parser takes for a field, a comment or a quote, nor a spreadsheet for a sum."""
+def ascii_name(phase: Phase) -> str:
+    """Return a phase's name in plain ASCII, with small Greek letters spelt out.
+
+    The name has no character that a parser could take for a separator, a comment or a quote, and
+    it does not start like a formula in a spreadsheet.
+    """
     letters = unicodedata.normalize("NFKD", phase.name)
     spelt = (
         f" {unicodedata.name(c).split()[-1].lower()} " if "α" <= c <= "ω" else c for c in letters
@@ -41,13 +55,17 @@ def plain_name(phase: Phase) -> str:
 
 
 @kernel
-def _print(values: Any, decimals: Any, scales: Any, separator: int, text: Any) -> int:
+def _print_rows(values: Any, decimals: Any, scales: Any, separator: int, text: Any) -> int:
+    """Write ``values[column, row]`` into `text`, and return the number of bytes written."""
     at = 0
     for row in range(values.shape[1]):
         for column in range(len(decimals)):
             value, places = values[column, row], decimals[column]
-            size = min(abs(value) * scales[column] + 0.5, _LARGEST) if value == value else 0.0
-            digits = np.uint64(size)
+            # Only NaN differs from itself.
+            scaled = (
+                min(abs(value) * scales[column] + 0.5, _MAX_DIGITS_VALUE) if value == value else 0.0
+            )
+            digits = np.uint64(scaled)
             if value < 0 and digits > 0:
                 text[at] = _MINUS
                 at += 1
@@ -57,6 +75,7 @@ def _print(values: Any, decimals: Any, scales: Any, separator: int, text: Any) -
                 limit *= np.uint64(10)
             count = max(count, places + 1)
             at += count + (places > 0)
+            # Division yields the last digit first, so the number is written from its end.
             back = at
             for place in range(count):
                 if place == places and places > 0:
