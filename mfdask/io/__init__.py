@@ -1,18 +1,26 @@
-"""File formats. Every reader gives a *field*: a lazy DataArray that follows these rules.
+"""Readers and writers of file formats.
+
+Every reader returns a *field*: a lazy DataArray that follows the rules below.
 
 Dimensions
-    The grid's (one to three) come first, then those of one pixel's value.
+    The one to three dimensions of the grid come first. Those of one pixel's value follow.
 Values
-    As stored: integer images stay integers. NaN marks a missing pixel. Tensors are full 3 x 3
-    matrices. Orientations are (w, x, y, z, phase), with phases counted from 1.
+    Values keep their stored type, so integer images stay integers. NaN marks a missing pixel.
+    Tensors are full 3 x 3 matrices. Orientations are (w, x, y, z, phase), where phases count
+    from 1.
 Coordinates
-    Optional, one per dimension, with a ``units`` attribute where there is a unit. A boolean
-    ``mask`` on the grid is False outside the domain. Any others on the grid come along.
-Attributes, all plain JSON
-    ``point_dims``: the names of the trailing dimensions; absent if the file does not say.
-    ``manifold`` and ``manifold_settings``: a built-in manifold's name and arguments.
-    ``format``: the kind of file, in words. ``notes``: sentences on how it was read.
-    ``hexagonal``: ``"odd"`` or ``"even"``, the rows (from 0) that are shifted by +half a step;
-    with ``first_row``, the y of row 0, that stays known when the map is cropped.
-    Readers add what writers need to restore the geometry.
+    Each dimension may have a coordinate, with a ``units`` attribute if its unit is known. A
+    boolean coordinate ``mask`` on the grid is False outside the domain. Any other coordinates on
+    the grid are kept.
+Attributes, all of which are plain JSON
+    - ``point_dims`` names the dimensions of one pixel's value. It is absent if the file does not
+      say which they are.
+    - ``manifold`` and ``manifold_settings`` are the name and the arguments of a built-in manifold.
+    - ``format`` names the kind of file, in words.
+    - ``notes`` is a list of sentences on how the file was read.
+    - ``hexagonal`` is ``"odd"`` or ``"even"``. It says which rows, counted from 0, are shifted by
+      half a step towards larger x.
+    - ``first_row`` is the y of row 0. It keeps the shifted rows known after the map is cropped.
+
+    Readers also add the attributes that writers need to restore the geometry.
 """

@@ -1,4 +1,4 @@
-"""Which reader takes which file."""
+"""Reading a field from any file, by choosing the reader for its format."""
 
 import os
 from importlib import import_module
@@ -12,41 +12,49 @@ from mfdask.storage.input_files import note_input
 if TYPE_CHECKING:
     import xarray as xr
 
-# Each module has `recognises(path) -> bool` and `read(path, options) -> DataArray`. It is
-# imported only if the ones before it have passed, and loads its libraries only to read.
+# Each of these packages has `recognises(path) -> bool` and `read(path, options) -> DataArray`.
+# To keep start-up short, a package is imported only if those before it do not recognise the file,
+# and it imports its libraries only when it reads.
 _READERS = ("tensors", "images", "ebsd", "arrays")
-_KNOWN = (
+_READABLE_FORMATS = (
     "Zarr, .npy, netCDF, HDF5, PNG, JPEG, TIFF, NIfTI, NRRD, .ctf, .ang, .cpr, EBSD HDF5 files, "
-    "Euler tables, and a folder of EBSD slices"
+    "tables of Euler angles, and a folder of EBSD slices"
 )
 
 
 def read_field(
     location: str | os.PathLike[str], options: ReadOptions, *, indices: bool = False
 ) -> "xr.DataArray":
-    """The field in a file, a folder, or a Zarr store at a URL.
+    """Return the field in a file, in a folder, or in a Zarr store at a URL.
 
-    With `indices`, for masks and scribbles, a palette image gives its indices and not its colours.
+    With `indices`, a palette image gives its indices instead of its colours. Masks and scribbles
+    are read in this way.
     """
-    place = Location.of(location)
+    source = Location.of(location)
     with about(location):
         try:
-            field = _read(place, options, indices)
+            if source.is_local:
+                field = _read_path(source, options, indices)
+            else:
+                field = _read_url(source, options)
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror or error}") from error
-    field.encoding["source"] = field.encoding["mfdask_source"] = place.url
+    field.encoding["source"] = field.encoding["mfdask_source"] = source.url
     return field
 
 
-def _read(location: Location, options: ReadOptions, indices: bool) -> "xr.DataArray":
-    if not location.is_local:
-        try:
-            return import_module("mfdask.io.arrays").read_zarr(location, options)
-        except InputError as error:
-            # With a cause, the store could not be asked at all.
-            if error.__cause__ is None:
-                location.check_bucket()
-            raise
+def _read_url(location: Location, options: ReadOptions) -> "xr.DataArray":
+    try:
+        return import_module("mfdask.io.arrays").read_zarr(location, options)
+    except InputError as error:
+        # An error with a cause means that the server could not be asked, so asking for the bucket
+        # would fail too.
+        if error.__cause__ is None:
+            location.check_bucket()
+        raise
+
+
+def _read_path(location: Location, options: ReadOptions, indices: bool) -> "xr.DataArray":
     path = location.path
     if not path.exists():
         raise InputError("no such file or folder")
@@ -57,9 +65,7 @@ def _read(location: Location, options: ReadOptions, indices: bool) -> "xr.DataAr
     for name in _READERS:
         reader = import_module(f"mfdask.io.{name}")
         if reader.recognises(path):
-            return (
-                reader.read_indices(path)
-                if indices and name == "images"
-                else reader.read(path, options)
-            )
-    raise InputError(f"not a format that mfdask reads; it reads {_KNOWN}")
+            if indices and name == "images":
+                return reader.read_indices(path)
+            return reader.read(path, options)
+    raise InputError(f"this is not a format that mfdask reads; it reads {_READABLE_FORMATS}")

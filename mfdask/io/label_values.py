@@ -1,4 +1,4 @@
-"""What a result's labels stand for, in the terms of its input."""
+"""The value that each label of a result stands for, such as its colour or its tensor."""
 
 from typing import Any
 
@@ -9,16 +9,21 @@ from numpy.typing import NDArray
 from mfdask.features.colour import lab_to_rgb
 
 
-def as_values(points: NDArray[Any], kind: str) -> NDArray[Any]:
-    """Points of the manifold `kind`, in the form that priors are typed in."""
-    return lab_to_rgb(points) if kind == "cielab" else points
+def as_user_values(points: NDArray[Any], manifold: str) -> NDArray[Any]:
+    """Return points of a manifold in the form in which users give priors: CIELAB becomes RGB."""
+    return lab_to_rgb(points) if manifold == "cielab" else points
 
 
 def label_values(result: xr.Dataset) -> NDArray[Any]:
-    """Each label's prior. A drawn class has its mean if the table knows it, or its first prior."""
+    """Return one value for each label, which is usually the label's prior.
+
+    A class that was drawn with scribbles can have several priors. It gets its mean if the result
+    holds one, and otherwise its first prior.
+    """
     points = result["priors"].values
     if "prior_label" in result:
-        first = (result["prior_label"].values == result["label"].values[:, None]).argmax(axis=1)
+        belongs = result["prior_label"].values == result["label"].values[:, None]
+        first_prior = belongs.argmax(axis=1)
         mean = result["label_mean"].values if "label_mean" in result else np.nan
-        points = np.where(np.isnan(mean), points[first], mean)
-    return as_values(points, result.attrs["manifold"])
+        points = np.where(np.isnan(mean), points[first_prior], mean)
+    return as_user_values(points, result.attrs["manifold"])

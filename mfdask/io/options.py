@@ -69,7 +69,7 @@ class ReadOptions(Options):
         return {key: value for key, value in asdict(self).items() if value not in (None, False)}
 
 
-def no_choice(variable: str | None) -> None:
+def warn_if_variable_named(variable: str | None) -> None:
     """Warn if a variable was named in a file that has only one array."""
     if variable not in (None, "0"):
-        warn(f"--variable {variable} is ignored: the file holds one image or array, read whole")
+        warn(f"--variable {variable} is ignored, because the file holds only one image or array")

@@ -35,7 +35,7 @@ def check_grid(path: Path, grid: Grid, dims: Sequence[str]) -> None:
     """Refuse a grid that the file's usual part cannot be written for."""
     part = usual_part(path)
     if part == "labels":
-        export.check(path, grid.shape, dims, hexagonal=bool(grid.hexagonal), point_dims=())
+        export.check_can_hold(path, grid.shape, dims, hexagonal=bool(grid.hexagonal), point_dims=())
     elif part == "field":
         writers.check_grid(path.suffix.lower(), len(grid.shape), grid.hexagonal)
 
@@ -49,7 +49,7 @@ def write_field(field: "xr.DataArray", path: Path) -> None:
     """Write a field in the format that the extension of `path` names."""
     part = usual_part(path)
     if part == "table":
-        raise InputError(".csv holds a result's table or priors, and no field")
+        raise InputError(".csv holds a result's table or priors, and cannot hold a field")
     if part == "labels":
         export.write_field(field, path)
     elif field.attrs.get("manifold") == "orientation":

@@ -1,4 +1,7 @@
-"""The stores that mfdask writes: results, and fields. docs/results.md describes them."""
+"""Opening and finishing the Zarr stores that mfdask writes, which hold a result or a field.
+
+docs/results.md describes their contents.
+"""
 
 import json
 import os
@@ -18,7 +21,7 @@ FORMAT_VERSION = 1
 
 
 def to_json(value: Any) -> Any:
-    """`value` as strict JSON. What has no such form becomes its text."""
+    """Return `value` in the types of strict JSON. Anything else, such as NaN, becomes text."""
     if isinstance(value, np.ndarray | np.generic):
         return to_json(value.tolist())
     if isinstance(value, Mapping):
@@ -31,13 +34,14 @@ def to_json(value: Any) -> Any:
 
 
 def stamp(kind: str) -> dict[str, Any]:
+    """Return the attributes that identify a store as mfdask's, and give its kind and version."""
     return {"mfdask": kind, "format_version": FORMAT_VERSION, "mfdask_version": __version__}
 
 
 def attributes_of(store: Location) -> dict[str, Any]:
-    """Return the root attributes of a Zarr 3 store, or none where there is no such store.
+    """Return the root attributes of a Zarr 3 store, or {} if there is no such store.
 
-    A failure to read them is raised: it must not make our store pass for someone else's.
+    A failure to read them is raised, so that a store of mfdask is never taken for a foreign one.
     """
     file = store / zarr_stores.METADATA
     try:
@@ -51,31 +55,33 @@ def attributes_of(store: Location) -> dict[str, Any]:
 
 
 def is_result(place: str | os.PathLike[str]) -> bool:
+    """Return whether there is a finished result of mfdask at a path or URL."""
     store = Location.of(place)
     try:
         return attributes_of(store).get("mfdask") in KINDS
     except PermissionError:
-        # S3 says this of an absent key too. If access is really denied, the reader will say so.
+        # S3 also denies access to an absent key. A real denial is reported later, by the reader.
         return False
 
 
 def check_version(attrs: Mapping[str, Any]) -> None:
+    """Refuse a store whose format version is unknown or newer than this mfdask can read."""
     version = attrs.get("format_version")
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise InputError(
-            f"it has format version {version}, and this mfdask reads up to {FORMAT_VERSION}; "
-            "upgrade mfdask"
+            f"the store has format version {version}, but this mfdask reads only versions up to "
+            f"{FORMAT_VERSION}; upgrade mfdask"
         )
 
 
 def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
-    """A finished result, lazily."""
+    """Open a finished result as a Dataset of lazy arrays."""
     store = Location.of(place)
     attrs = attributes_of(store)
     with about(place):
         if attrs.get("mfdask") not in KINDS:
             raise InputError(
-                "not a finished result of mfdask" if store.exists() else "no such result"
+                "this is not a finished result of mfdask" if store.exists() else "no such result"
             )
         check_version(attrs)
         try:
@@ -92,20 +98,25 @@ def _is_text(variable: xr.Variable) -> bool:
     return all(isinstance(value, str) for value in variable.values.flat)
 
 
-def _storable(rest: xr.Dataset, text: DTypeLike = object) -> xr.Dataset:
-    rest = rest.drop_encoding().copy()
-    for name, variable in rest.variables.items():
+def _storable(dataset: xr.Dataset, text_dtype: DTypeLike = object) -> xr.Dataset:
+    """Return a copy that Zarr can store: attributes become JSON, and text gets `text_dtype`."""
+    dataset = dataset.drop_encoding().copy()
+    for name, variable in dataset.variables.items():
         variable.attrs = to_json(variable.attrs)
         if variable.dtype.kind in "US" or (variable.dtype == object and _is_text(variable)):
             # Zarr 3 has no settled type for text of a fixed width.
-            rest = rest.assign_coords({name: variable.astype(str).astype(text)})
-    return rest
+            dataset = dataset.assign_coords({name: variable.astype(str).astype(text_dtype)})
+    return dataset
 
 
 def assemble(
     store: Location, rest: xr.Dataset, attrs: Mapping[str, Any], *, chunks: Any
 ) -> xr.Dataset:
-    """The result as `finish` and `open_result` give it, but for the unit of times; not written."""
+    """Return a result that joins the large arrays in `store` with the small ones in `rest`.
+
+    Nothing is written. The Dataset equals the one that `finish` and `open_result` would give,
+    except that times may have another unit.
+    """
     large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
     result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
     names = sorted(map(str, result.variables))
@@ -114,13 +125,16 @@ def assemble(
 
 
 def finish(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
-    """Complete a store whose large arrays are written: add the others, and last its attributes."""
+    """Complete a store whose large arrays are written, by adding the small ones in `rest`.
+
+    The attributes are written last, because they mark the store as finished.
+    """
     zarr_stores.add_variables(store, _storable(rest))
     group = zarr_stores.open_group(store, mode="r+")
     with zarr_stores.without_zarr_remarks():
         contents = sorted(group.keys())
     for name in contents:
         zarr_stores.mark_complete(store / name)
-    # What is listed here is ours to overwrite.
+    # A later job may overwrite only what is listed in "contents".
     group.update_attributes(to_json({**attrs, "contents": contents}))
     zarr_stores.consolidate(store)

@@ -1,4 +1,4 @@
-"""Where readers unpack the formats that cannot be read a chunk at a time."""
+"""Scratch folders, into which readers unpack files that cannot be read a chunk at a time."""
 
 import atexit
 import shutil
@@ -8,13 +8,16 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-# Where the running job keeps scratch folders, and those that it has made.
-_job: ContextVar[tuple[Path, list[Path]] | None] = ContextVar("scratch", default=None)
+# This holds the folder in which the running job keeps its scratch folders, and a list of them.
+_job_scratch: ContextVar[tuple[Path, list[Path]] | None] = ContextVar("scratch", default=None)
 
 
 def scratch_folder() -> Path:
-    """A new, empty folder. It lasts until the job ends or, outside a job, until Python does."""
-    if job := _job.get():
+    """Return a new, empty folder.
+
+    It lasts until the job ends or, outside a job, until Python exits.
+    """
+    if job := _job_scratch.get():
         root, made = job
         root.mkdir(exist_ok=True)
         made.append(Path(tempfile.mkdtemp(dir=root)))
@@ -26,14 +29,14 @@ def scratch_folder() -> Path:
 
 @contextmanager
 def scratch_in(root: Path) -> Iterator[None]:
-    """Make scratch folders in `root`, where a job's workers see them, and remove them after."""
+    """Put scratch folders into `root`, where a job's workers see them, and remove them on exit."""
     made: list[Path] = []
-    token = _job.set((root, made))
+    token = _job_scratch.set((root, made))
     try:
         yield
     finally:
-        _job.reset(token)
-        # A job that has taken the workspace over may have folders of its own in `root`.
+        _job_scratch.reset(token)
+        # Only our own folders are removed, because another job may have taken over the workspace.
         for folder in made:
             shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):

@@ -1,24 +1,24 @@
-"""General array containers: .npy, Zarr, OME-Zarr, netCDF and HDF5."""
+"""Readers of general array formats: .npy, Zarr, OME-Zarr, netCDF and HDF5."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mfdask.io.options import ReadOptions, no_choice
+from mfdask.io.options import ReadOptions, warn_if_variable_named
 from mfdask.storage import Location
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_NETCDF = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
-_HDF5 = (".h5", ".hdf5", ".hdf")
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_ZARR_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 
 
 def recognises(path: Path) -> bool:
     suffix = path.suffix.lower()
     if path.is_dir():
-        return suffix == ".zarr" or any((path / mark).is_file() for mark in _ZARR_MARKS)
-    return suffix == ".npy" or suffix in _NETCDF + _HDF5
+        return suffix == ".zarr" or any((path / name).is_file() for name in _ZARR_METADATA_FILES)
+    return suffix == ".npy" or suffix in _NETCDF_SUFFIXES + _HDF5_SUFFIXES
 
 
 def read(path: Path, options: ReadOptions) -> "xr.DataArray":
@@ -27,9 +27,9 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     if path.suffix.lower() == ".npy":
         from mfdask.io.arrays import npy
 
-        no_choice(options.variable)
+        warn_if_variable_named(options.variable)
         return npy.read(path)
-    if path.suffix.lower() in _HDF5:
+    if path.suffix.lower() in _HDF5_SUFFIXES:
         from mfdask.io.arrays import hdf5
 
         return hdf5.read(path, options.variable)
@@ -39,7 +39,7 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
 
 
 def read_zarr(location: Location, options: ReadOptions) -> "xr.DataArray":
-    """The field in a Zarr store, at a path or a URL. Credentials come from the environment."""
+    """Return the field in a Zarr store at a path or URL. Credentials come from the environment."""
     from mfdask.io.arrays import zarr_store
 
     return zarr_store.read(location, options)

@@ -1,4 +1,4 @@
-"""Microscopy's axes (time, channel, z, y, x, in any order) as a field's dimensions."""
+"""Putting the axes of a microscope image (time, channel, z, y, x) into the order of a field."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,40 +8,50 @@ import xarray as xr
 
 from mfdask.errors import InputError, format_shape
 
+# A dimension with one of these names holds the components of a pixel.
 CHANNELS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
 
 
-def arrange(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Array:
-    """`values` on the axes (z,) y, x, channel, where `roles` calls each "z", "y", "x" or "c".
+def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Array:
+    """Return `values` on the axes (z,) y, x, channel.
 
-    Axes of length 1 go. Any other axis, such as time, stands in for one that is absent.
+    `roles` has a letter for each axis: "z", "y", "x", "c" for channels, "t" for time, or any other.
+    Axes of length 1 are dropped, and several axes of channels are merged. One axis that is neither
+    y, x nor channels becomes z. If that is time, a sentence is added to `notes`.
     """
     kept = [role for role, size in zip(roles, values.shape, strict=True) if size > 1]
     values = values[tuple(slice(None) if size > 1 else 0 for size in values.shape)]
     for role in "yxc":
         if role not in kept:
-            values, kept = values[..., None], [*kept, role]
-    channels = [axis for axis, role in enumerate(kept) if role == "c"]
-    plane = [kept.index("y"), kept.index("x")]
-    stack = [axis for axis in range(len(kept)) if axis not in channels + plane]
-    if len(stack) > 1:
+            values = values[..., None]
+            kept.append(role)
+    channel_axes = [axis for axis, role in enumerate(kept) if role == "c"]
+    plane_axes = [kept.index("y"), kept.index("x")]
+    stack_axes = [axis for axis in range(len(kept)) if axis not in channel_axes + plane_axes]
+    if len(stack_axes) > 1:
+        sizes = format_shape(values.shape[axis] for axis in stack_axes)
         raise InputError(
-            f"has {len(stack)} axes ({format_shape(values.shape[axis] for axis in stack)}) "
-            "besides y, x "
-            "and the channels, and a grid has at most three; save one volume at a time"
+            f"the image has {len(stack_axes)} axes ({sizes}) besides y, x and the channels, but a "
+            "grid has at most three axes; save one volume at a time"
         )
-    if stack and kept[stack[0]] == "t":
+    if stack_axes and kept[stack_axes[0]] == "t":
         notes.append("The time axis is read as z.")
-    values = values.transpose(stack + plane + channels)
-    return values.reshape(*values.shape[: len(stack) + 2], -1) if len(channels) > 1 else values
+    values = values.transpose(stack_axes + plane_axes + channel_axes)
+    if len(channel_axes) > 1:
+        grid_shape = values.shape[: len(stack_axes) + 2]
+        return values.reshape(*grid_shape, -1)
+    return values
 
 
 def image_field(
-    values: da.Array, coords: dict[str, Any], kind: str, notes: list[str]
+    values: da.Array, coords: dict[str, Any], *, format_name: str, notes: list[str]
 ) -> xr.DataArray:
-    """The field for `values` on the axes (z,) y, x, channel. A single channel needs no axis."""
-    grid = ["z", "y", "x"][1 - values.ndim :]
+    """Return the field for `values` on the axes (z,) y, x, channel.
+
+    An image with one channel gets no channel axis.
+    """
+    grid_dims = ["z", "y", "x"][1 - values.ndim :]
     point_dims = ["channel"] if values.shape[-1] > 1 else []
-    attrs = {"format": kind, "point_dims": point_dims, "notes": notes}
+    attrs = {"format": format_name, "point_dims": point_dims, "notes": notes}
     values = values if point_dims else values[..., 0]
-    return xr.DataArray(values, coords, grid + point_dims, name="field", attrs=attrs)
+    return xr.DataArray(values, coords, grid_dims + point_dims, name="field", attrs=attrs)

@@ -1,4 +1,4 @@
-"""One variable of an xarray dataset, from Zarr or netCDF, as a field."""
+"""Reading one variable of an xarray Dataset, from Zarr or netCDF, as a field."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -9,10 +9,17 @@ import xarray as xr
 
 from mfdask.errors import InputError, unknown_choice
 from mfdask.io.arrays.axes import CHANNELS
-from mfdask.io.arrays.lazy import Box, check_values, component_axes, lazy_array, plan_chunks
+from mfdask.io.arrays.lazy import (
+    BoxReader,
+    check_shape_and_dtype,
+    guess_component_axes,
+    lazy_array,
+    plan_chunks,
+)
 from mfdask.io.results import to_json
 
-# Xarray's own decoding would turn integer images with a fill value into floats.
+# With these arguments xarray opens a Dataset as it is stored. Its own decoding would turn integer
+# images that have a fill value into floats.
 AS_STORED: dict[str, Any] = {
     "chunks": None,
     "cache": False,
@@ -21,62 +28,67 @@ AS_STORED: dict[str, Any] = {
     "decode_timedelta": False,
 }
 
-Reader = Callable[[str], Callable[[Box], Any]]
 
-
-def choose(names: Sequence[str], wanted: str | None) -> str:
-    """The variable that the user named, or else the only one."""
+def choose_variable(names: Sequence[str], wanted: str | None) -> str:
+    """Return the name that the user gave with --variable, or else the only one of `names`."""
     if not names:
-        raise InputError("holds no array")
+        raise InputError("there is no array in it")
     if wanted is not None and wanted not in names:
         raise unknown_choice("variable", wanted, names)
     if wanted is None and len(names) > 1:
-        raise InputError(f"holds several arrays ({', '.join(names)}); name one with --variable")
+        raise InputError(
+            f"there are several arrays in it ({', '.join(names)}); name one with --variable"
+        )
     return wanted or names[0]
 
 
-def field_of(
-    dataset: xr.Dataset, wanted: str | None, reader: Reader, location: object, kind: str
+def field_from_dataset(
+    dataset: xr.Dataset,
+    wanted: str | None,
+    *,
+    reader_for: Callable[[str], BoxReader],
+    location: object,
+    format_name: str,
 ) -> xr.DataArray:
-    """`reader(name)` gives the function that reads boxes of that variable."""
-    array = dataset[_variable(dataset, wanted)]
-    check_values(array.shape, array.dtype)
-    attrs = to_json(array.attrs)
-    point_dims = attrs.get("point_dims")
-    if point_dims is None:
-        point_dims = [dim for dim in array.dims if str(dim).lower() in CHANNELS][:1] or None
-    elif not isinstance(point_dims, list):
-        # netCDF stores a list of one name as that name.
-        point_dims = [point_dims] if point_dims else []
-    if point_dims is None:
-        whole: Collection[int] = component_axes(array.shape)
-    elif all(dim in array.dims for dim in point_dims):
-        whole = [array.dims.index(dim) for dim in point_dims]
-        attrs["point_dims"] = point_dims
-    else:
-        raise InputError(f"its point_dims, {point_dims}, are not among its dimensions")
+    """Return the variable `wanted`, or the only one, of a Dataset that was opened `AS_STORED`.
 
-    def lazily(variable: xr.DataArray, whole: Collection[int]) -> da.Array:
-        stored = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
-        chunks = plan_chunks(variable.shape, variable.dtype.itemsize, whole, stored)
-        read = reader(str(variable.name))
-        return lazy_array(read, variable.shape, variable.dtype, chunks, location)
+    `reader_for(name)` returns the function that reads boxes of a variable. Errors name `location`.
+    """
+    array = dataset[_variable_name(dataset, wanted)]
+    check_shape_and_dtype(array.shape, array.dtype)
+    attrs = to_json(array.attrs)
+    point_dims = _point_dims(array, attrs.get("point_dims"))
+    if point_dims is None:
+        component_axes: Collection[int] = guess_component_axes(array.shape)
+    else:
+        component_axes = [array.dims.index(dim) for dim in point_dims]
+        attrs["point_dims"] = point_dims
+
+    def lazy_variable(variable: xr.DataArray, unsplit_axes: Collection[int]) -> da.Array:
+        chunks = plan_chunks(
+            variable.shape,
+            variable.dtype.itemsize,
+            unsplit_axes=unsplit_axes,
+            stored_chunks=variable.encoding.get("chunks") or variable.encoding.get("chunksizes"),
+        )
+        read = reader_for(str(variable.name))
+        return lazy_array(read, variable.shape, variable.dtype, chunks=chunks, location=location)
 
     coords = {}
     for name, coord in array.coords.items():
-        large = coord.ndim > 1 and coord.dtype.kind in "biuf"
-        data = lazily(coord, ()) if large else coord.to_numpy()
+        is_large = coord.ndim > 1 and coord.dtype.kind in "biuf"
+        data = lazy_variable(coord, unsplit_axes=()) if is_large else coord.to_numpy()
         coords[name] = xr.Variable(coord.dims, data, to_json(coord.attrs))
         coords[name].attrs.pop("_FillValue", None)
     notes = attrs.get("notes", [])
-    attrs |= {"notes": notes if isinstance(notes, list) else [str(notes)]}
-    attrs.setdefault("format", kind)
-    values, present = _unpack(lazily(array, whole), array.attrs, attrs)
+    attrs["notes"] = notes if isinstance(notes, list) else [str(notes)]
+    attrs.setdefault("format", format_name)
+    values, present = _decode_cf(lazy_variable(array, component_axes), array.attrs, attrs)
     field = xr.DataArray(values, coords, array.dims, name=array.name, attrs=attrs)
     if present is not None and "mask" not in coords:
         inside = xr.Variable(array.dims, present)
-        if point_dims is None and array.ndim > 2 and whole:
-            # A mask lies on the grid, and which axes those are is not yet known.
+        if point_dims is None and array.ndim > 2 and component_axes:
+            # A mask must lie on the grid, whose axes are not yet known. So fill values become NaN.
             field = field.copy(data=field.variable.where(inside).data)
         else:
             field.coords["mask"] = inside.any(point_dims) if point_dims else inside
@@ -85,25 +97,55 @@ def field_of(
     return field.transpose(..., *point_dims) if point_dims else field
 
 
-def _variable(dataset: xr.Dataset, wanted: str | None) -> str:
+def _variable_name(dataset: xr.Dataset, wanted: str | None) -> str:
     if wanted is not None and wanted in dataset.variables:
         return wanted
-    # Scalars and cell bounds describe the grid, and are no candidates.
+    # Scalars and cell bounds only describe the grid, so they cannot be the field.
     bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
-    names = [str(name) for name, v in dataset.data_vars.items() if v.ndim and name not in bounds]
-    return choose(sorted(names), wanted)
+    names = [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if variable.ndim and name not in bounds
+    ]
+    return choose_variable(sorted(names), wanted)
 
 
-def _unpack(
-    values: da.Array, stored: dict[Any, Any], attrs: dict[str, Any]
+def _point_dims(array: xr.DataArray, stated: Any) -> list[Any] | None:
+    """Return the dimensions of one pixel's value, or None if they are not known.
+
+    `stated` is the attribute ``point_dims``. Without it, the names of the dimensions decide.
+    """
+    if stated is None:
+        channel_dims = [dim for dim in array.dims if str(dim).lower() in CHANNELS]
+        return channel_dims[:1] or None
+    if not isinstance(stated, list):
+        # netCDF stores a list of one name as that name.
+        stated = [stated] if stated else []
+    if not all(dim in array.dims for dim in stated):
+        raise InputError(
+            f"the attribute point_dims is {stated}, but the variable has the dimensions "
+            f"{list(array.dims)}; correct or remove the attribute"
+        )
+    return stated
+
+
+def _decode_cf(
+    values: da.Array, stored_attrs: dict[Any, Any], attrs: dict[str, Any]
 ) -> tuple[da.Array, da.Array | None]:
-    """Apply the CF conventions. For plain integers, also say where there is no fill value."""
-    keys = ("_FillValue", "missing_value")
-    fills = [fill for key in keys for fill in np.ravel(stored.get(key, [])) if fill == fill]
+    """Apply the fill values, scale and offset of the CF conventions, and remove them from `attrs`.
+
+    Fill values become NaN in floats. Integers have no NaN, so for them the second result is True
+    where a value is not a fill value. In all other cases it is None.
+    """
+    fill_keys = ("_FillValue", "missing_value")
+    # A fill value of NaN, which differs from itself, needs no treatment.
+    fills = [
+        fill for key in fill_keys for fill in np.ravel(stored_attrs.get(key, [])) if fill == fill
+    ]
     present = ~da.isin(values, np.array(fills).astype(values.dtype)) if fills else None
     if str(attrs.pop("_Unsigned", "")).lower() == "true" and values.dtype.kind == "i":
         values = values.astype(f"u{values.dtype.itemsize}")
-    for key in keys:
+    for key in fill_keys:
         attrs.pop(key, None)
     if "scale_factor" in attrs or "add_offset" in attrs:
         values = values.astype(np.result_type(values.dtype, np.float32))

@@ -1,4 +1,7 @@
-"""Dask arrays over anything that can read a box, and errors that name the file."""
+"""Dask arrays that read a file one chunk at a time, with errors that name the file.
+
+A *box* is a rectangular part of an array, given as one slice for each axis.
+"""
 
 import errno
 import itertools
@@ -16,18 +19,19 @@ from numpy.typing import DTypeLike, NDArray
 from mfdask.errors import InputError, about, format_shape
 
 Box = tuple[slice, ...]
+BoxReader = Callable[[Box], Any]
 
-# The most that is decoded at once, where a format leaves no choice.
-PIECE_LIMIT = 2**30
-_CHUNK_PIXELS = 2**18
-_CHUNK_BYTES = 2**24
-_MOST_CHUNKS = 2**24
-_LONGEST_COMPONENT_AXIS = 16
+# A stored tile, strip or chunk must be decoded whole, so its size is limited.
+_MAX_STORED_CHUNK_BYTES = 2**30
+_TARGET_CHUNK_PIXELS = 2**18
+_TARGET_CHUNK_BYTES = 2**24
+_MAX_CHUNKS = 2**24
+_MAX_GUESSED_COMPONENTS = 16
 
 
 @contextmanager
 def decoding(what: str) -> Iterator[None]:
-    """Turn whatever a decoder raises on bad bytes into an InputError about `what`."""
+    """Turn whatever a decoder raises on damaged bytes into an InputError about `what`."""
     try:
         yield
     except (InputError, MemoryError):
@@ -40,7 +44,7 @@ def decoding(what: str) -> Iterator[None]:
 
 
 def _is_failure_to_read(error: BaseException) -> bool:
-    """Tell a disk or a server that fails from a decoder that meets bad bytes."""
+    """Return whether an error comes from the disk or the server, and not from damaged bytes."""
     if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
         return True
     # An offset in a damaged header can make a seek fail with "invalid argument".
@@ -48,63 +52,82 @@ def _is_failure_to_read(error: BaseException) -> bool:
     return from_system or type(error).__module__.startswith(("botocore", "aiohttp"))
 
 
-def check_values(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+def check_shape_and_dtype(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+    """Refuse an array that has no pixels, or whose values are not real numbers."""
     if dtype.kind not in "biuf":
-        raise InputError(f"holds values of type {dtype}, and a field needs real numbers")
+        raise InputError(f"the array holds values of type {dtype}, but a field needs real numbers")
     if not shape or min(shape) < 1:
-        raise InputError(f"holds no pixels: its shape is {format_shape(shape)}")
+        raise InputError(f"the array holds no pixels: its shape is {format_shape(shape)}")
 
 
-def component_axes(shape: Sequence[int]) -> range:
-    """The trailing axes to keep in one chunk where a file does not say which are the grid's."""
-    grid = min(len(shape), 3)
-    while grid > 1 and shape[grid - 1] <= _LONGEST_COMPONENT_AXIS:
-        grid -= 1
-    return range(grid, len(shape))
+def guess_component_axes(shape: Sequence[int]) -> range:
+    """Return the last axes, which may hold a pixel's components, for a file that does not say.
+
+    These are the axes after the third, and any short ones just before them. The guess decides only
+    which axes are not split into chunks.
+    """
+    grid_ndim = min(len(shape), 3)
+    while grid_ndim > 1 and shape[grid_ndim - 1] <= _MAX_GUESSED_COMPONENTS:
+        grid_ndim -= 1
+    return range(grid_ndim, len(shape))
 
 
 def plan_chunks(
     shape: Sequence[int],
     itemsize: int,
-    whole: Collection[int] = (),
-    stored: Sequence[int] | None = None,
+    *,
+    unsplit_axes: Collection[int] = (),
+    stored_chunks: Sequence[int] | None = None,
 ) -> tuple[int, ...]:
-    """Near-cubic chunks of a few megabytes: multiples of `stored` that span the `whole` axes."""
-    sides = [min(side, size) for side, size in zip(stored or [1] * len(shape), shape, strict=True)]
-    if math.prod(sides) * itemsize > PIECE_LIMIT:
+    """Return the shape of chunks that are nearly cubic and take a few megabytes.
+
+    A chunk spans the full length of each of the `unsplit_axes`. Its other sides are multiples of
+    `stored_chunks`, the shape of the chunks or tiles in the file, so each of those is decoded once.
+    """
+    smallest = stored_chunks or [1] * len(shape)
+    sides = [min(side, size) for side, size in zip(smallest, shape, strict=True)]
+    if math.prod(sides) * itemsize > _MAX_STORED_CHUNK_BYTES:
         raise InputError(
-            f"is stored in pieces of {format_shape(sides)} values, and one piece may take at most "
-            f"{PIECE_LIMIT >> 30} GiB; save it again in smaller tiles or chunks"
+            f"the array is stored in chunks or tiles of {format_shape(sides)} values, but one may "
+            f"take at most {_MAX_STORED_CHUNK_BYTES >> 30} GiB; save it again with smaller ones"
         )
-    grid = [axis for axis in range(len(shape)) if axis not in whole]
-    for axis in whole:
+    grid_axes = [axis for axis in range(len(shape)) if axis not in unsplit_axes]
+    for axis in unsplit_axes:
         sides[axis] = shape[axis]
     while (
-        (growing := [axis for axis in reversed(grid) if sides[axis] < shape[axis]])
-        and 2 * math.prod(sides[axis] for axis in grid) <= _CHUNK_PIXELS
-        and 2 * math.prod(sides) * itemsize <= _CHUNK_BYTES
+        (can_grow := [axis for axis in reversed(grid_axes) if sides[axis] < shape[axis]])
+        and 2 * math.prod(sides[axis] for axis in grid_axes) <= _TARGET_CHUNK_PIXELS
+        and 2 * math.prod(sides) * itemsize <= _TARGET_CHUNK_BYTES
     ):
-        axis = min(growing, key=sides.__getitem__)
-        sides[axis] = min(2 * sides[axis], shape[axis])
-    if math.prod(-(-size // side) for size, side in zip(shape, sides, strict=True)) > _MOST_CHUNKS:
+        shortest = min(can_grow, key=lambda axis: sides[axis])
+        sides[shortest] = min(2 * sides[shortest], shape[shortest])
+    if math.prod(count_boxes(shape, sides)) > _MAX_CHUNKS:
         raise InputError(
-            f"states a size of {format_shape(shape)}, too large to plan; is it damaged?"
+            f"the array states a size of {format_shape(shape)}, which would need more than "
+            f"{_MAX_CHUNKS:,} chunks; check whether the file is damaged"
         )
     return tuple(sides)
 
 
+def count_boxes(shape: Sequence[int], sides: Sequence[int]) -> tuple[int, ...]:
+    """Return how many boxes with these `sides` are needed along each axis to cover `shape`."""
+    return tuple(-(-size // side) for size, side in zip(shape, sides, strict=True))
+
+
 def boxes(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Box]:
-    """The boxes of these `sides` that cover `shape`, in C order."""
-    cuts = [
+    """Return the boxes with these `sides` that cover `shape`, in C order."""
+    slices = [
         [slice(start, min(start + side, size)) for start in range(0, size, side)]
         for size, side in zip(shape, sides, strict=True)
     ]
-    return itertools.product(*cuts)
+    return itertools.product(*slices)
 
 
 @dataclass(frozen=True, eq=False)
-class _Source:
-    read: Callable[[Box], Any]
+class _ArrayInFile:
+    """A function that reads boxes, with the attributes that Dask expects of an array."""
+
+    read: BoxReader
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     location: str
@@ -114,27 +137,31 @@ class _Source:
         return len(self.shape)
 
 
-def _chunk(source: _Source, box: Box) -> NDArray[Any]:
-    place = ", ".join(f"{side.start}:{side.stop}" for side in box)
-    with about(source.location), decoding(f"the part [{place}]"):
-        return np.asarray(source.read(box), source.dtype)
+def _read_chunk(array: _ArrayInFile, box: Box) -> NDArray[Any]:
+    ranges = ", ".join(f"{side.start}:{side.stop}" for side in box)
+    with about(array.location), decoding(f"the part [{ranges}]"):
+        return np.asarray(array.read(box), array.dtype)
 
 
 def lazy_array(
-    read: Callable[[Box], Any],
+    read: BoxReader,
     shape: Sequence[int],
     dtype: DTypeLike,
+    *,
     chunks: Sequence[int],
     location: object,
 ) -> da.Array:
-    """An array in native byte order. `read` must pickle, and is only ever given whole chunks."""
+    """Return a Dask array in native byte order that gets its chunks from `read(box)`.
+
+    `read` must be picklable, and is only ever asked for whole chunks. Errors name `location`.
+    """
     native = np.dtype(dtype).newbyteorder("=")
     return da.from_array(
-        _Source(read, tuple(shape), native, str(location)),
+        _ArrayInFile(read, shape=tuple(shape), dtype=native, location=str(location)),
         chunks=tuple(chunks),
         # A name made from the path would let a scheduler serve the chunks of an older file.
         name=f"read-{uuid.uuid4().hex}",
-        getitem=_chunk,
+        getitem=_read_chunk,
         asarray=False,
         meta=np.empty((0,) * len(shape), native),
     )

@@ -1,4 +1,4 @@
-"""netCDF files: the classic kinds through SciPy, netCDF-4 through h5netcdf."""
+"""Reading netCDF files: the classic formats through SciPy, and netCDF-4 through h5netcdf."""
 
 import gc
 import warnings
@@ -11,31 +11,38 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.dataset import AS_STORED, field_of
-from mfdask.io.arrays.lazy import Box, decoding
+from mfdask.io.arrays.dataset import AS_STORED, field_from_dataset
+from mfdask.io.arrays.lazy import Box, BoxReader, decoding
 from mfdask.io.options import ReadOptions
 
 
 def read(path: Path, options: ReadOptions) -> xr.DataArray:
-    settings = AS_STORED | _engine(path)
+    settings = AS_STORED | _engine_settings(path)
     wanted = options.variable
     if wanted is not None and "/" in wanted.strip("/"):
         settings["group"], wanted = wanted.strip("/").rsplit("/", 1)
+
+    def reader_for(name: str) -> BoxReader:
+        return partial(_read_box, path=path, settings=settings, name=name)
+
     with decoding("the netCDF file"), _open(path, settings) as dataset:
-        return field_of(
-            dataset, wanted, lambda name: partial(_box, path, settings, name), path, "netCDF"
+        return field_from_dataset(
+            dataset, wanted, reader_for=reader_for, location=path, format_name="netCDF"
         )
 
 
-def _engine(path: Path) -> dict[str, Any]:
+def _engine_settings(path: Path) -> dict[str, Any]:
+    """Return the arguments with which xarray opens this kind of netCDF file."""
     with path.open("rb") as file:
         magic = file.read(4)
     if magic in (b"CDF\x01", b"CDF\x02"):
         return {"engine": "scipy"}
     if magic == b"CDF\x05":
-        raise InputError("is in the CDF-5 format; convert it with `nccopy -k nc4`")
+        raise InputError("the CDF-5 format cannot be read; convert the file with `nccopy -k nc4`")
     if magic != b"\x89HDF":
-        raise InputError("does not start as a netCDF file does")
+        raise InputError(
+            "the file does not start as a netCDF file does; it is damaged or in another format"
+        )
     if not find_spec("h5netcdf"):
         raise InputError("netCDF-4 needs one more package: pip install 'mfdask[netcdf]'")
     return {"engine": "h5netcdf", "phony_dims": "sort"}
@@ -46,17 +53,19 @@ def _open(path: Path, settings: dict[str, Any]) -> xr.Dataset:
         return xr.open_dataset(path, **settings)
     except (ValueError, TypeError, LookupError) as error:
         cause = str(error)
-        # SciPy leaves a file that it cannot parse half open, and complains when that is collected.
+        # SciPy leaves a file that it cannot parse half open, and warns when the object is garbage
+        # collected. The tracebacks keep it alive, so they are dropped to collect it quietly now.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            link: BaseException | None = error
-            while link is not None:
-                link.__traceback__, link = None, link.__context__
+            chained: BaseException | None = error
+            while chained is not None:
+                chained.__traceback__ = None
+                chained = chained.__context__
             gc.collect()
     raise InputError(f"the netCDF file is damaged or cut short: {cause}")
 
 
-def _box(path: Path, settings: dict[str, Any], name: str, box: Box) -> NDArray[Any]:
-    # A file kept open would stay locked or, with SciPy, mapped into memory.
+def _read_box(box: Box, *, path: Path, settings: dict[str, Any], name: str) -> NDArray[Any]:
+    # The file is opened anew each time. An open one stays locked or, with SciPy, memory-mapped.
     with _open(path, settings) as dataset:
         return dataset.variables[name][box].to_numpy()

@@ -1,6 +1,7 @@
-"""Boxes of an uncompressed array in a file.
+"""Reading and writing boxes of an uncompressed array in a file.
 
-There is no memory map: its pages count against the process, and a file that shrinks kills it.
+No memory map is used. Its pages would count as memory of the process, and the process would be
+killed if the file shrank.
 """
 
 import math
@@ -17,9 +18,9 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError
 from mfdask.io.arrays.lazy import Box, lazy_array, plan_chunks
 
-# Passing over this many unwanted bytes costs about as much as one more system call.
-_CHEAP_GAP = 2**14
-_LONGEST_SPAN = 2**22
+# Reading this many unwanted bytes costs about as much as one more system call.
+_MAX_GAP_BYTES = 2**14
+_MAX_BYTES_OF_SPAN_WITH_GAPS = 2**22
 
 
 @dataclass(frozen=True)
@@ -35,70 +36,85 @@ class RawArray:
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def create(self, head: bytes = b"") -> "RawArray":
-        """Make the file, with `head` before values that are all 0."""
+    def create(self, header: bytes = b"") -> "RawArray":
+        """Create the file at its full size, with `header` followed by values that are all 0."""
         with self.path.open("wb") as file:
-            file.write(head)
+            file.write(header)
             file.truncate(self.offset + self.nbytes)
         return self
 
     def check_size(self) -> None:
+        """Refuse a file that is too short to hold the array."""
         present = max(self.path.stat().st_size - self.offset, 0)
         if present < self.nbytes:
-            raise cut_short(self.shape, self.nbytes, present)
+            raise cut_short_error(self.shape, self.nbytes, present)
 
-    def lazy(self, whole: Collection[int], location: object) -> da.Array:
+    def to_dask(self, *, unsplit_axes: Collection[int], location: object) -> da.Array:
+        """Return a Dask array whose chunks span the `unsplit_axes`. Errors name `location`."""
         self.check_size()
-        chunks = plan_chunks(self.shape, self.dtype.itemsize, whole)
-        return lazy_array(self.read, self.shape, self.dtype, chunks, location)
+        chunks = plan_chunks(self.shape, self.dtype.itemsize, unsplit_axes=unsplit_axes)
+        return lazy_array(self.read, self.shape, self.dtype, chunks=chunks, location=location)
 
     def read(self, box: Box) -> NDArray[Any]:
         values = np.empty([side.stop - side.start for side in box], self.dtype)
         with self.path.open("rb") as file:
-            for index, start, span, view in self._spans(box):
-                _fill(file, start, span)
+            for index, start, buffer, view in self._spans(box):
+                _read_into(file, start, buffer)
                 values[index] = view
         return values
 
     def write(self, box: Box, values: NDArray[Any]) -> None:
-        """The file must have its full size. One writer at a time: gaps are read and put back."""
+        """Write the values of a box into a file that already has its full size.
+
+        Only one writer may work at a time, because bytes between the rows of the box are read and
+        written back.
+        """
         with self.path.open("r+b") as file:
-            for index, start, span, view in self._spans(box):
-                if view.nbytes < span.nbytes:
-                    _fill(file, start, span)
+            for index, start, buffer, view in self._spans(box):
+                if view.nbytes < buffer.nbytes:
+                    _read_into(file, start, buffer)
                 view[...] = values[index]
                 file.seek(start)
-                file.write(span.data)
+                file.write(buffer.data)
 
     def _spans(self, box: Box) -> Iterator[tuple[tuple[int, ...], int, NDArray[Any], NDArray[Any]]]:
-        """Each stretch of the file that `box` needs: its index in the box, its place in the file,
-        a buffer of its length, and the box's values as a view of that buffer."""
-        size = self.dtype.itemsize
+        """Yield the spans of a box: the runs of bytes that are each read with one system call.
+
+        A span covers the box along its last axes, together with any short gaps between its rows.
+        It is given as its index along the first axes of the box, its offset in the file, a buffer
+        of its length, and a view of the box's values in that buffer. All spans share one buffer.
+        """
+        itemsize = self.dtype.itemsize
         sides = [side.stop - side.start for side in box]
-        strides = [size * math.prod(self.shape[axis + 1 :]) for axis in range(len(sides))]
-        outer, length = len(sides), size
-        while outer:
-            side, stride = sides[outer - 1], strides[outer - 1]
-            longer = length + (side - 1) * stride
-            gap = stride - length if side > 1 else 0
-            if gap > _CHEAP_GAP or (gap and longer > _LONGEST_SPAN):
+        strides = [itemsize * math.prod(self.shape[axis + 1 :]) for axis in range(len(sides))]
+        outer_ndim = len(sides)
+        span_bytes = itemsize
+        while outer_ndim:
+            side, stride = sides[outer_ndim - 1], strides[outer_ndim - 1]
+            longer = span_bytes + (side - 1) * stride
+            gap = stride - span_bytes if side > 1 else 0
+            if gap > _MAX_GAP_BYTES or (gap and longer > _MAX_BYTES_OF_SPAN_WITH_GAPS):
                 break
-            outer, length = outer - 1, longer
-        span = np.empty(length, np.uint8)
-        view: NDArray[Any] = np.ndarray(sides[outer:], self.dtype, span, strides=strides[outer:])
-        first = self.offset + sum(s.start * stride for s, stride in zip(box, strides, strict=True))
-        for index in np.ndindex(*sides[:outer]):
-            yield index, first + sum(map(int.__mul__, index, strides)), span, view
+            outer_ndim -= 1
+            span_bytes = longer
+        buffer = np.empty(span_bytes, np.uint8)
+        view: NDArray[Any] = np.ndarray(
+            sides[outer_ndim:], self.dtype, buffer, strides=strides[outer_ndim:]
+        )
+        corner = sum(side.start * stride for side, stride in zip(box, strides, strict=True))
+        first_byte = self.offset + corner
+        for index in np.ndindex(*sides[:outer_ndim]):
+            yield index, first_byte + sum(map(int.__mul__, index, strides)), buffer, view
 
 
-def _fill(file: BufferedIOBase, start: int, span: NDArray[Any]) -> None:
+def _read_into(file: BufferedIOBase, start: int, buffer: NDArray[Any]) -> None:
     file.seek(start)
-    if file.readinto(span.data) < len(span):
-        raise InputError(f"the file is cut short: it ends before byte {start + len(span):,}")
+    if file.readinto(buffer.data) < len(buffer):
+        raise InputError(f"the file is cut short: it ends before byte {start + len(buffer):,}")
 
 
-def cut_short(shape: tuple[int, ...], needed: int, present: int) -> InputError:
+def cut_short_error(shape: tuple[int, ...], needed_bytes: int, present_bytes: int) -> InputError:
     return InputError(
-        f"the data is cut short: {math.prod(shape):,} values take {needed:,} bytes, "
-        f"and there are {present:,}"
+        f"the data is cut short: {math.prod(shape):,} values take {needed_bytes:,} bytes, "
+        f"but there are only {present_bytes:,}"
     )

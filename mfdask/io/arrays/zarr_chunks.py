@@ -1,31 +1,32 @@
-"""Reading a Zarr array without taking chunks that are gone for empty ones."""
+"""Reading a Zarr array without mistaking deleted chunks for empty ones."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mfdask.io.arrays.lazy import Box
+from mfdask.io.arrays.lazy import Box, BoxReader
 from mfdask.storage import Location
 from mfdask.storage.input_files import changed, note_input
 from mfdask.storage.zarr_stores import METADATA, check_complete
 
 
-def guarded_reader(
-    read: Callable[[Box], Any], array: Location, zarr_format: int
-) -> Callable[[Box], Any]:
-    """Return `read`, made to fail once the array is gone. Refuse an array that has lost a chunk."""
+def guarded_reader(read: BoxReader, array: Location, zarr_format: int) -> BoxReader:
+    """Return a version of `read` that fails once the array has been moved or deleted.
+
+    An array that has already lost a chunk is refused.
+    """
     check_complete(array)
     note_input(array)
-    return partial(_read, read, array / (METADATA if zarr_format == 3 else ".zarray"))
+    return partial(_read_and_check, read, array / (METADATA if zarr_format == 3 else ".zarray"))
 
 
-def _read(read: Callable[[Box], Any], metadata: Location, box: Box) -> Any:
+def _read_and_check(read: BoxReader, metadata: Location, box: Box) -> Any:
     values = np.asarray(read(box))
-    # Zarr fills absent chunks with one value. Only then is a request to a server worth its time.
-    ends = values[(0,) * values.ndim], values[(-1,) * values.ndim]
-    suspect = metadata.is_local or not (ends[0] < ends[1] or ends[0] > ends[1])
-    if suspect and not metadata.exists():
+    # Zarr fills absent chunks with one value, which may be NaN. A request to a server is slow, so
+    # it is made only if the first and the last value could both be that one.
+    first, last = values[(0,) * values.ndim], values[(-1,) * values.ndim]
+    should_check = metadata.is_local or not (first < last or first > last)
+    if should_check and not metadata.exists():
         raise changed("the store", "moved or deleted")
     return values

@@ -1,6 +1,5 @@
-"""Zarr stores of formats 2 and 3: bare arrays, xarray datasets and mfdask's own fields."""
+"""Reading Zarr stores of formats 2 and 3: plain arrays, xarray Datasets and mfdask's own fields."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,12 +9,13 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError
 from mfdask.io.arrays import ome
-from mfdask.io.arrays.dataset import AS_STORED, choose, field_of
+from mfdask.io.arrays.dataset import AS_STORED, choose_variable, field_from_dataset
 from mfdask.io.arrays.lazy import (
     Box,
-    check_values,
-    component_axes,
+    BoxReader,
+    check_shape_and_dtype,
     decoding,
+    guess_component_axes,
     lazy_array,
     plan_chunks,
 )
@@ -28,22 +28,26 @@ from mfdask.storage import Location, zarr_stores
 def read(location: Location, options: ReadOptions) -> xr.DataArray:
     node = _open(location)
     if node is None:
-        raise InputError("there is no Zarr array or group here; was it written to the end?")
+        raise InputError(
+            "there is no Zarr array or group here; check the path, and that the store was "
+            "written to the end"
+        )
     with decoding("the Zarr metadata"), zarr_stores.without_zarr_remarks():
         if isinstance(node, zarr.Group):
-            return _from_group(node, location, options.variable)
+            return _read_group(node, location, options.variable)
+        # An array inside a group is read through the group, which holds its coordinates.
         try:
             parent = _open(location.parent) if location.parent != location else None
         except InputError:
-            # Access to an array does not imply access to what lies above it.
+            # Access to an array does not imply access to the folder above it.
             parent = None
         if isinstance(parent, zarr.Group):
-            return _from_group(parent, location.parent, location.name)
-        return _bare(node, location)
+            return _read_group(parent, location.parent, location.name)
+        return _read_plain_array(node, location)
 
 
 def _open(location: Location) -> Any:
-    """The array or group at `location`, or None."""
+    """Return the array or group at `location`, or None if there is neither."""
     remote = not location.is_local
     try:
         try:
@@ -51,7 +55,7 @@ def _open(location: Location) -> Any:
         except (FileNotFoundError, zarr.errors.NodeTypeValidationError):
             pass
         except zarr.errors.BaseZarrError as error:
-            # Which class Zarr raises on meeting a group depends on its version.
+            # Which class of error Zarr raises when it finds a group depends on its version.
             if "group" not in str(error).lower():
                 raise
         # Consolidated metadata can be stale, but a web server cannot list a group without it.
@@ -69,74 +73,88 @@ def _open(location: Location) -> Any:
         raise InputError(f"{problem}: {error}") from error
 
 
-def _from_group(group: zarr.Group, location: Location, wanted: str | None) -> xr.DataArray:
-    _check_own(dict(group.attrs), wanted)
+def _read_group(group: zarr.Group, location: Location, wanted: str | None) -> xr.DataArray:
+    """Return the field at the path `wanted` inside a group, or else the only one in it."""
+    _check_mfdask_store(dict(group.attrs), wanted)
     if wanted is not None:
         wanted = wanted.strip("/")
-        inner, _, name = wanted.rpartition("/")
-        if isinstance(member := group.get(wanted), zarr.Group):
-            return _from_group(member, location / wanted, None)
-        if inner and not ome.describes(group) and isinstance(held := group.get(inner), zarr.Group):
-            return _from_group(held, location / inner, name)
-    if ome.describes(group):
+        if isinstance(subgroup := group.get(wanted), zarr.Group):
+            return _read_group(subgroup, location / wanted, wanted=None)
+        folder, _, name = wanted.rpartition("/")
+        subgroup = group.get(folder) if folder and not ome.is_ome_zarr(group) else None
+        if isinstance(subgroup, zarr.Group):
+            return _read_group(subgroup, location / folder, name)
+    if ome.is_ome_zarr(group):
         return ome.read(group, location, wanted)
     arrays = dict(group.arrays())
-    unnamed = [name for name, array in arrays.items() if array.ndim and not _dims(array)]
-    if not arrays or (unnamed and wanted in (None, *unnamed)):
-        members = sorted(arrays or group.group_keys())
-        name = choose(members, wanted)
-        if not arrays:
-            return _from_group(group, location, name)
-        return _bare(arrays[name], location / name)
-    if unnamed:
-        name = choose(sorted(arrays), wanted)
-        return _bare(arrays[name], location / name)
+    if not arrays:
+        return _read_group(group, location, choose_variable(sorted(group.group_keys()), wanted))
+    if any(array.ndim and not _dimension_names(array) for array in arrays.values()):
+        # xarray cannot open a group in which any array lacks dimension names.
+        name = choose_variable(sorted(arrays), wanted)
+        return _read_plain_array(arrays[name], location / name)
+    return _read_dataset(group, location, wanted)
+
+
+def _read_dataset(group: zarr.Group, location: Location, wanted: str | None) -> xr.DataArray:
+    """Return a variable of a group that xarray can open, with its coordinates."""
     consolidated = group.metadata.consolidated_metadata is not None
     dataset = zarr_stores.open_dataset(location, consolidated=consolidated, **AS_STORED)
     if group.metadata.zarr_format == 2:
         for variable in dataset.variables.values():
-            # Format 2 has one fill value for two purposes, and 0 is merely its default.
+            # In format 2, one fill value stands for both absent chunks and missing data. Its
+            # default is 0, so a fill value of 0 does not mean that zeros are missing.
             if variable.attrs.get("_FillValue") == 0:
                 del variable.attrs["_FillValue"]
 
-    def reader(name: str) -> Callable[[Box], Any]:
-        read = partial(_box, dataset.variables[name])
-        return guarded_reader(read, location / name, group.metadata.zarr_format)
+    def reader_for(name: str) -> BoxReader:
+        read_box = partial(_read_box, dataset.variables[name])
+        return guarded_reader(read_box, location / name, group.metadata.zarr_format)
 
-    field = field_of(dataset, wanted, reader, location, "Zarr")
+    field = field_from_dataset(
+        dataset, wanted, reader_for=reader_for, location=location, format_name="Zarr"
+    )
+    # Small coordinates are loaded at once, so no guarded reader has checked them.
     for coord in field.coords.values():
         if coord.chunks is None:
             zarr_stores.check_complete(location / coord.name)
     return field
 
 
-def _check_own(attrs: dict[str, Any], wanted: str | None) -> None:
+def _check_mfdask_store(attrs: dict[str, Any], wanted: str | None) -> None:
+    """Refuse a store of a newer mfdask, and a result of which the user has named no array."""
     kind = attrs.get("mfdask")
     if kind is None:
         return
     check_version({"format_version": FORMAT_VERSION} | attrs)
     if kind != "field" and wanted is None:
         raise InputError(
-            f"is a result of mfdask ({kind}) and not a field; "
-            "to read one of its arrays, name it with --variable, or as in result.zarr/labels"
+            f"this is a result of mfdask ({kind}) and not a field; to read one of its arrays, "
+            "name it with --variable, or give its path, as in result.zarr/labels"
         )
 
 
-def _dims(array: Any) -> list[str] | None:
+def _dimension_names(array: Any) -> list[str] | None:
+    """Return the names of an array's dimensions, or None unless each has a name of its own."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     usable = names and all(names) and len(set(names)) == array.ndim
     return [str(name) for name in names] if usable else None
 
 
-def _bare(array: Any, location: Location) -> xr.DataArray:
-    check_values(array.shape, array.dtype)
-    whole = component_axes(array.shape)
-    chunks = plan_chunks(array.shape, array.dtype.itemsize, whole, array.chunks)
-    read = guarded_reader(array.__getitem__, location, array.metadata.zarr_format)
-    values = lazy_array(read, array.shape, array.dtype, chunks, location)
+def _read_plain_array(array: Any, location: Location) -> xr.DataArray:
+    """Return a Zarr array as a field without coordinates."""
+    check_shape_and_dtype(array.shape, array.dtype)
+    chunks = plan_chunks(
+        array.shape,
+        array.dtype.itemsize,
+        unsplit_axes=guess_component_axes(array.shape),
+        stored_chunks=array.chunks,
+    )
+    read_box = guarded_reader(array.__getitem__, location, array.metadata.zarr_format)
+    values = lazy_array(read_box, array.shape, array.dtype, chunks=chunks, location=location)
     attrs = {"format": "Zarr array", "notes": []}
-    return xr.DataArray(values, dims=_dims(array), name="field", attrs=attrs)
+    return xr.DataArray(values, dims=_dimension_names(array), name="field", attrs=attrs)
 
 
-def _box(variable: xr.Variable, box: Box) -> NDArray[Any]:
+def _read_box(variable: xr.Variable, box: Box) -> NDArray[Any]:
     return variable[box].to_numpy()

@@ -1,7 +1,7 @@
-"""Labels and fields, in the form that the next program wants.
+"""Writers of labels and fields in the formats that other programs read.
 
-A format's module has `write_labels(labels, path, legend)` and, if it can hold one,
-`write_field(field, path)`. Both return the files that they wrote.
+Each format has a module with `write_labels(labels, path, legend)` and, if the format can hold a
+field, `write_field(field, path)`. Both return the paths of the files that they wrote.
 """
 
 import os
@@ -16,35 +16,41 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import DTypeLike, NDArray
 
+# This gives the module that writes the files with each extension.
 EXTENSIONS = {
-    **dict.fromkeys((".nii", ".nii.gz"), "nifti"),
-    **dict.fromkeys((".nrrd", ".nhdr"), "nrrd"),
+    ".nii": "nifti",
+    ".nii.gz": "nifti",
+    ".nrrd": "nrrd",
+    ".nhdr": "nrrd",
     ".png": "png",
-    **dict.fromkeys((".tif", ".tiff"), "tiff"),
+    ".tif": "tiff",
+    ".tiff": "tiff",
     ".ome.zarr": "ome",
     ".npy": "npy",
 }
-_POINT_DIMS = ("channel", "row", "column")
+_USUAL_POINT_DIMS = ("channel", "row", "column")
+_MATRIX_SHAPES = {"nifti": [[3, 3]], "nrrd": [[2, 2], [3, 3]]}
 
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
+    """Return the name of the format that a file's extension stands for, or None."""
     name = Path(path).name.lower()
     return next((kind for ending, kind in EXTENSIONS.items() if name.endswith(ending)), None)
 
 
-def check(
+def check_can_hold(
     path: str | os.PathLike[str],
     array_shape: Sequence[int],
     dims: Sequence[Hashable],
-    hexagonal: bool,
     *,
+    hexagonal: bool,
     point_dims: Sequence[Hashable] | None = None,
     dtype: "DTypeLike | None" = None,
 ) -> None:
-    """Refuse what the format of `path` cannot hold.
+    """Refuse an array that the format of `path` cannot hold.
 
-    For labels, give the grid alone. For a field, give all of its axes, its `point_dims` (unless
-    they have the readers' names) and its `dtype`.
+    For labels, give only the axes of the grid. For a field, give all of its axes, its `dtype`, and
+    its `point_dims` unless they are called "channel", "row" or "column".
     """
     import numpy as np
 
@@ -54,28 +60,30 @@ def check(
     if kind == "npy":
         return
     if point_dims is None:
-        point_dims = [dim for dim in dims[2:] if dim in _POINT_DIMS]
-    grid = [size for dim, size in zip(dims, array_shape, strict=True) if dim not in point_dims]
-    point = [size for dim, size in zip(dims, array_shape, strict=True) if dim in point_dims]
+        point_dims = [dim for dim in dims[2:] if dim in _USUAL_POINT_DIMS]
+    sizes = list(zip(dims, array_shape, strict=True))
+    grid_shape = [size for dim, size in sizes if dim not in point_dims]
+    point_shape = [size for dim, size in sizes if dim in point_dims]
     if hexagonal:
-        raise InputError("this format would skew a hexagonal grid; write .zarr or .npy")
-    if not 1 <= len(grid) <= 3:
+        raise InputError("this format would distort a hexagonal grid; write .zarr or .npy")
+    if not 1 <= len(grid_shape) <= 3:
         raise InputError(
-            f"this format cannot hold a grid of {format_shape(grid)}; write .zarr or .npy"
+            f"this format cannot hold a grid of {format_shape(grid_shape)}; write .zarr or .npy"
         )
-    if kind == "ome" and (point or dtype is not None):
+    if kind == "ome" and (point_shape or dtype is not None):
         raise InputError("OME-Zarr is written for labels only; write a field as .tif or .zarr")
-    matrices = {"nifti": [[3, 3]], "nrrd": [[2, 2], [3, 3]]}.get(kind, [])
-    if len(point) > 1 and point not in matrices:
-        others = ".nii.gz, .nrrd or .npy" if point == [3, 3] else ".npy"
-        raise InputError(f"this format cannot hold {format_shape(point)} matrices; write {others}")
+    if len(point_shape) > 1 and point_shape not in _MATRIX_SHAPES.get(kind, []):
+        others = ".nii.gz, .nrrd or .npy" if point_shape == [3, 3] else ".npy"
+        raise InputError(
+            f"this format cannot hold {format_shape(point_shape)} matrices; write {others}"
+        )
     if kind == "png":
-        if sum(size > 1 for size in grid) > 2:
+        if sum(size > 1 for size in grid_shape) > 2:
             raise InputError(
-                f"a PNG cannot hold a volume ({format_shape(grid)}); write .tif or .nii.gz"
+                f"a PNG cannot hold a volume ({format_shape(grid_shape)}); write .tif or .nii.gz"
             )
-        if point not in ([], [1], [3]):
-            raise InputError(f"a PNG holds 1 or 3 channels, not {point[0]}; write .tif")
+        if point_shape not in ([], [1], [3]):
+            raise InputError(f"a PNG holds 1 or 3 channels, not {point_shape[0]}; write .tif")
         if dtype is not None and np.dtype(dtype) not in (np.uint8, np.uint16):
             raise InputError(f"a PNG holds uint8 or uint16, not {np.dtype(dtype)}; write .tif")
 
@@ -91,29 +99,36 @@ def write_labels(
 ) -> list[Path]:
     """Write `labels`, which count from 0 and are -1 outside the domain.
 
-    All formats but .npy get 0 outside, and for each label its entry in `numbers`, or else the label
-    plus 1. `source_attrs` are the attributes of the field that was labelled.
+    A .npy file gets these values. Every other format gets 0 outside the domain, and for each label
+    its entry in `numbers`, or else the label plus 1. `colours` (RGB, from 0 to 255) and `names`
+    have one entry for each label. `source_attrs` are the attributes of the labelled field.
     """
     from mfdask.io.export.legend import Legend
 
     hexagonal = bool(source_attrs.get("hexagonal"))
-    check(path, labels.shape, labels.dims, hexagonal, point_dims=())
+    check_can_hold(path, labels.shape, labels.dims, hexagonal=hexagonal, point_dims=())
     labels = labels.copy(deep=False)
     labels.attrs = source_attrs | {"point_dims": []}
-    return _module(path).write_labels(labels, Path(path), Legend(colours, names, numbers))
+    return _writer_for(path).write_labels(labels, Path(path), Legend(colours, names, numbers))
 
 
 def write_field(field: "xr.DataArray", path: str | os.PathLike[str]) -> list[Path]:
-    """Write a field's values in their own type, and tensors in the layout that they came in."""
+    """Write a field. Values keep their type, and tensors keep the layout that they were read in."""
     point_dims = field.attrs.get("point_dims")
     if point_dims is None:
-        # As for a bare array on the way in: a short last axis is a pixel's, not the grid's.
-        short = field.ndim == 3 and field.shape[-1] <= 4 and field.dims[-1] not in ("x", "y", "z")
-        point_dims = field.dims[2 if short else 3 :]
+        # A short third axis is taken as channels, just as when such an array is labelled.
+        has_channels = (
+            field.ndim == 3 and field.shape[-1] <= 4 and field.dims[-1] not in ("x", "y", "z")
+        )
+        grid_ndim = 2 if has_channels else 3
+        point_dims = field.dims[grid_ndim:]
     hexagonal = bool(field.attrs.get("hexagonal"))
-    check(path, field.shape, field.dims, hexagonal, point_dims=point_dims, dtype=field.dtype)
-    return _module(path).write_field(field.assign_attrs(point_dims=list(point_dims)), Path(path))
+    check_can_hold(
+        path, field.shape, field.dims, hexagonal=hexagonal, point_dims=point_dims, dtype=field.dtype
+    )
+    field = field.assign_attrs(point_dims=list(point_dims))
+    return _writer_for(path).write_field(field, Path(path))
 
 
-def _module(path: str | os.PathLike[str]) -> Any:
+def _writer_for(path: str | os.PathLike[str]) -> Any:
     return import_module(f"{__name__}.{format_of(path)}")

@@ -1,4 +1,4 @@
-"""NIfTI, on the geometry of the input."""
+"""Writing NIfTI files that have the geometry of the input."""
 
 from pathlib import Path
 from typing import Any
@@ -9,68 +9,97 @@ import numpy as np
 import xarray as xr
 
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.placement import Placement, components, frame_of, placement_of, voxels
+from mfdask.io.export.placement import (
+    Placement,
+    matrices_to_components,
+    placement_of,
+    tensor_to_world,
+    voxel_values,
+)
 from mfdask.io.export.staging import write_gzip, write_raw
-from mfdask.io.tensors.nifti import GEOMETRY
+from mfdask.io.tensors.nifti import GEOMETRY_FIELDS
 from mfdask.io.tensors.order import ORDERS
-from mfdask.io.tensors.volume import nifti_frame
+from mfdask.io.tensors.volume import nifti_tensor_to_world
 
 _LONGEST_NIFTI1_AXIS = 32767
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
-    values = legend.numbered(voxels(labels))
-    header = _header(values.shape, values.dtype, labels.attrs, placement_of(labels))
+    values = legend.to_numbers(voxel_values(labels))
+    header = _new_header(
+        values.shape, values.dtype, attrs=labels.attrs, placement=placement_of(labels)
+    )
     header.set_intent("label")
-    header["cal_max"] = legend.table.max()
+    header["cal_max"] = legend.number_lookup.max()
     _write(header, values, path)
-    return [path, *legend.write_tables(path)]
+    return [path, *legend.write_colour_tables(path)]
 
 
 def write_field(field: xr.DataArray, path: Path) -> list[Path]:
-    values, place = voxels(field), placement_of(field)
-    tail = values.shape[3:]
+    values = voxel_values(field)
+    placement = placement_of(field)
+    component_shape = values.shape[3:]
     if values.ndim == 5:
-        # Tensors from elsewhere get the one layout that the standard defines.
-        order, tail = "lower", tuple(field.attrs.get("nifti", {}).get("components", (1, 6)))
-        if "components" in field.attrs.get("nifti", {}):
-            order = field.attrs.get("tensor_order", "full")
-            tail = (6,) if order in ("upper", "diag") else tail
-        turn = np.linalg.solve(nifti_frame(place.affine, order), frame_of(field, place))
-        index = ORDERS.get(order, np.arange(9))
-        values = components(values, index, None if np.allclose(turn, np.eye(3)) else turn)
-    header = _header(values.shape[:3] + tail, values.dtype, field.attrs, place)
-    if tail == (1, 6):
+        order, component_shape = _tensor_layout(field.attrs)
+        # NIfTI states no frame, so the tensors are rotated into the one that readers will assume.
+        assumed_frame = nifti_tensor_to_world(placement.affine, order)
+        rotation = np.linalg.solve(assumed_frame, tensor_to_world(field, placement))
+        values = matrices_to_components(
+            values,
+            component_index=ORDERS.get(order, np.arange(9)),
+            rotation=None if np.allclose(rotation, np.eye(3)) else rotation,
+        )
+    shape = values.shape[:3] + component_shape
+    header = _new_header(shape, values.dtype, attrs=field.attrs, placement=placement)
+    if component_shape == (1, 6):
         header.set_intent("symmetric matrix", (3,))
     _write(header, values, path)
     return [path]
 
 
-def _header(shape: tuple[int, ...], dtype: Any, attrs: dict[str, Any], place: Placement) -> Any:
-    """A fresh one: the input's would pass on its type, intent, scaling and display range."""
-    kind = nibabel.Nifti1Header if max(shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Header
-    header = kind(endianness="<")
+def _tensor_layout(attrs: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
+    """Return the order of a tensor's components in the file, and the shape of their axes."""
+    source = attrs.get("nifti", {})
+    if "components" not in source:
+        # Tensors that were not read from NIfTI get the one layout that its standard defines.
+        return "lower", (1, 6)
+    order = attrs.get("tensor_order", "full")
+    return order, (6,) if order in ("upper", "diag") else tuple(source["components"])
+
+
+def _new_header(
+    shape: tuple[int, ...], dtype: Any, *, attrs: dict[str, Any], placement: Placement
+) -> Any:
+    """Return a header that has the geometry of the input and nothing else of it.
+
+    A copy of the input's header would also pass on its type, intent, scaling and display range.
+    """
+    fits_nifti1 = max(shape) <= _LONGEST_NIFTI1_AXIS
+    header_class = nibabel.Nifti1Header if fits_nifti1 else nibabel.Nifti2Header
+    header = header_class(endianness="<")
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
-    header["vox_offset"], header["descrip"] = header.single_vox_offset, b"mfdask"
-    header["scl_slope"], header["scl_inter"] = 1, 0
+    header["vox_offset"] = header.single_vox_offset
+    header["descrip"] = b"mfdask"
+    header["scl_slope"] = 1
+    header["scl_inter"] = 0
     source = attrs.get("nifti", {})
-    if source and place.original:
-        for key in (*GEOMETRY, "xyzt_units"):
+    if source and placement.same_as_input:
+        for key in (*GEOMETRY_FIELDS, "xyzt_units"):
             header[key] = source[key]
         header["pixdim"][:4] = source["pixdim"]
     else:
         code = source.get("sform_code") or source.get("qform_code") or "scanner"
-        header.set_qform(place.affine, code)
-        header.set_sform(place.affine, code)
-        header.set_xyzt_units("mm" if place.in_millimetres else None)
+        header.set_qform(placement.affine, code)
+        header.set_sform(placement.affine, code)
+        header.set_xyzt_units("mm" if placement.in_millimetres else None)
     return header
 
 
 def _write(header: Any, values: da.Array, path: Path) -> None:
-    # Four zeros say that no extension follows.
-    head = header.binaryblock + bytes(4)
+    # Four zero bytes after the header say that no extension follows.
+    header_bytes = header.binaryblock + bytes(4)
     if path.suffix.lower() == ".gz":
-        write_gzip(values.T, path, head=head)
+        write_gzip(values.T, path, compressed_header=header_bytes)
     else:
-        write_raw(values.T, path, head)
+        write_raw(values.T, path, header_bytes)

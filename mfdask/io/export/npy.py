@@ -1,4 +1,4 @@
-"""NumPy's .npy: the values as they are."""
+"""Writing NumPy's .npy files, which hold labels and values unchanged."""
 
 import io
 from pathlib import Path
@@ -15,10 +15,10 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
 
 
 def write_field(field: xr.DataArray, path: Path) -> list[Path]:
-    head = io.BytesIO()
-    descr = field.dtype.newbyteorder("<").str
+    header = io.BytesIO()
+    little_endian = field.dtype.newbyteorder("<")
     npy_format.write_array_header_1_0(
-        head, {"descr": descr, "fortran_order": False, "shape": field.shape}
+        header, {"descr": little_endian.str, "fortran_order": False, "shape": field.shape}
     )
-    write_raw(lazy_values(field), path, head.getvalue())
+    write_raw(lazy_values(field), path, header.getvalue())
     return [path]

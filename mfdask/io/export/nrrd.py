@@ -1,5 +1,6 @@
-"""NRRD, on the geometry of the input."""
+"""Writing NRRD files that have the geometry of the input."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,78 +9,119 @@ import xarray as xr
 
 from mfdask.grid.units import MILLIMETRES
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.placement import components, frame_of, placement_of, voxels
+from mfdask.io.export.placement import (
+    matrices_to_components,
+    placement_of,
+    tensor_to_world,
+    voxel_values,
+)
 from mfdask.io.export.side_files import side_file
 from mfdask.io.export.staging import write_gzip
-from mfdask.io.tensors.nrrd import MATRIX_KINDS, to_ras
-from mfdask.io.tensors.nrrd_header import TYPES
+from mfdask.io.tensors.nrrd import MATRIX_KINDS, signs_to_ras
+from mfdask.io.tensors.nrrd_header import TYPE_NAMES
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
-    extra = []
-    if path.name.lower().endswith((".seg.nrrd", ".seg.nhdr")):
-        # 3D Slicer opens such a file as a segmentation, and finds its segments here.
-        for n, (number, colour, name) in enumerate(legend.classes):
-            pairs = {"ID": f"Segment_{number}", "Name": name, "LabelValue": number, "Layer": 0}
-            pairs["Color"] = " ".join(f"{part / 255:.6g}" for part in colour)
-            extra += [f"Segment{n}_{key}:={value}" for key, value in pairs.items()]
-    files = _write(legend.numbered(voxels(labels)), labels, path, None, extra)
-    return files + legend.write_tables(path)
+    is_segmentation = path.name.lower().endswith((".seg.nrrd", ".seg.nhdr"))
+    segment_lines = _segment_lines(legend) if is_segmentation else []
+    values = legend.to_numbers(voxel_values(labels))
+    files = _write(values, labels, path, extra_lines=segment_lines)
+    return files + legend.write_colour_tables(path)
+
+
+def _segment_lines(legend: Legend) -> list[str]:
+    """Return the header lines in which 3D Slicer finds the segments of a segmentation."""
+    lines = []
+    for index, (number, colour, name) in enumerate(legend.classes):
+        properties = {
+            "ID": f"Segment_{number}",
+            "Name": name,
+            "LabelValue": number,
+            "Layer": 0,
+            "Color": " ".join(f"{channel / 255:.6g}" for channel in colour),
+        }
+        lines += [f"Segment{index}_{key}:={value}" for key, value in properties.items()]
+    return lines
 
 
 def write_field(field: xr.DataArray, path: Path) -> list[Path]:
-    values = voxels(field)
-    if values.ndim < 5:
-        rgb = "channel" in field.coords and field["channel"].to_numpy().tolist() == ["r", "g", "b"]
-        kind = None if values.ndim == 3 else "RGB-color" if rgb else "list"
-        return _write(values, field, path, kind, [])
-    side, extra = values.shape[-1], []
-    kind = field.attrs.get("nrrd", {}).get("kind", f"{side}d-symmetric-matrix")
-    values = components(values, MATRIX_KINDS[kind.replace("masked-", "")])
+    values = voxel_values(field)
+    if values.ndim == 3:
+        return _write(values, field, path)
+    if values.ndim == 4:
+        names = field["channel"].to_numpy().tolist() if "channel" in field.coords else None
+        return _write(values, field, path, kind="RGB-color" if names == ["r", "g", "b"] else "list")
+    matrix_size = values.shape[-1]
+    kind = field.attrs.get("nrrd", {}).get("kind", f"{matrix_size}d-symmetric-matrix")
+    values = matrices_to_components(values, MATRIX_KINDS[kind.replace("masked-", "")])
     if "masked" in kind:
-        trusted = (values != 0).any(axis=3, keepdims=True).astype(values.dtype)
-        values = da.concatenate([trusted, values], axis=3).rechunk({3: -1})
-    if side == 3:
-        frame = to_ras(_space(field))[:, None] * frame_of(field, placement_of(field))
-        extra.append(f"measurement frame: {_vectors(frame.T)}")
-    return _write(values, field, path, kind.replace("d-", "D-", 1), extra)
+        confidence = (values != 0).any(axis=3, keepdims=True).astype(values.dtype)
+        values = da.concatenate([confidence, values], axis=3).rechunk({3: -1})
+    extra_lines = []
+    if matrix_size == 3:
+        to_world = tensor_to_world(field, placement_of(field))
+        frame = signs_to_ras(_space_name(field))[:, None] * to_world
+        extra_lines.append(f"measurement frame: {_format_vectors(frame.T)}")
+    # The standard spells these kinds with a capital, as in "3D-matrix".
+    return _write(values, field, path, kind=kind.replace("d-", "D-", 1), extra_lines=extra_lines)
 
 
-def _space(array: xr.DataArray) -> str | None:
+def _space_name(array: xr.DataArray) -> str | None:
     return array.attrs.get("nrrd", {}).get("space", "left-posterior-superior")
 
 
-def _vectors(rows: Any) -> str:
+def _format_vectors(rows: Any) -> str:
+    # Adding 0.0 turns -0.0 into 0.0.
     return " ".join(f"({','.join(repr(float(x) + 0.0) for x in row)})" for row in rows)
 
 
 def _write(
-    values: da.Array, array: xr.DataArray, path: Path, kind: str | None, extra: list[str]
+    values: da.Array,
+    source: xr.DataArray,
+    path: Path,
+    *,
+    kind: str | None = None,
+    extra_lines: Sequence[str] = (),
 ) -> list[Path]:
-    """`values` has the axes x, y, z and, if there is a `kind`, its components."""
-    place, space = placement_of(array), _space(array)
-    unit = array.attrs.get("nrrd", {}).get("space_unit", "mm" if place.in_millimetres else None)
-    affine = to_ras(space)[:, None] * place.affine[:3] / MILLIMETRES.get(unit, 1.0)
-    # The fastest axis is listed first, and that is the components'.
-    stored = values.transpose(2, 1, 0, 3) if kind else values.T
+    """Write `values` with the geometry of `source`, and with `extra_lines` in the header.
+
+    `values` has the axes x, y, z. It has a fourth axis of components if their NRRD `kind` is given.
+    """
+    placement = placement_of(source)
+    space = _space_name(source)
+    default_unit = "mm" if placement.in_millimetres else None
+    unit = source.attrs.get("nrrd", {}).get("space_unit", default_unit)
+    affine = signs_to_ras(space)[:, None] * placement.affine[:3] / MILLIMETRES.get(unit, 1.0)
+    directions = _format_vectors(affine.T[:3])
+    kinds = "domain domain domain"
+    if kind:
+        # The components vary fastest, and the header lists the fastest axis first.
+        stored = values.transpose(2, 1, 0, 3)
+        directions = f"none {directions}"
+        kinds = f"{kind} {kinds}"
+    else:
+        stored = values.T
     lines = [
         "NRRD0005",
-        f"type: {TYPES[values.dtype.str[1:]][0]}",
+        f"type: {TYPE_NAMES[values.dtype.str[1:]][0]}",
         f"dimension: {values.ndim}",
         f"space: {space}" if space else "space dimension: 3",
         f"sizes: {' '.join(map(str, stored.shape[::-1]))}",
-        f"space directions: {'none ' if kind else ''}{_vectors(affine.T[:3])}",
-        f"kinds: {f'{kind} ' if kind else ''}domain domain domain",
+        f"space directions: {directions}",
+        f"kinds: {kinds}",
         "endian: little",
         "encoding: gzip",
-        f"space origin: {_vectors(affine.T[3:])}",
-        *(["space units: " + " ".join([f'"{unit}"'] * 3)] if unit else []),
-        *extra,
+        f"space origin: {_format_vectors(affine.T[3:])}",
     ]
+    if unit:
+        lines.append(f'space units: "{unit}" "{unit}" "{unit}"')
+    lines += extra_lines
+    header = "".join(f"{line}\n" for line in lines)
     if path.suffix.lower() == ".nrrd":
-        write_gzip(stored, path, before="\n".join([*lines, "", ""]).encode())
+        # A blank line separates the header from attached data.
+        write_gzip(stored, path, plain_header=f"{header}\n".encode())
         return [path]
-    data = side_file(path, path.stem, ".raw.gz", named_in_header=True)
-    write_gzip(stored, data)
-    path.write_bytes("\n".join([*lines, f"data file: {data.name}", ""]).encode())
-    return [path, data]
+    data_file = side_file(path, path.stem, ".raw.gz", named_in_header=True)
+    write_gzip(stored, data_file)
+    path.write_bytes(f"{header}data file: {data_file.name}\n".encode())
+    return [path, data_file]

@@ -1,4 +1,4 @@
-"""A field as image formats see it: planes of rows of pixels."""
+"""Preparing a field for image formats, which store planes of rows of pixels."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -14,15 +14,18 @@ from mfdask.io.export.staging import lazy_values
 
 @dataclass(frozen=True)
 class ExportAxis:
-    """Where an axis starts and how far it steps. `unit` is a key of MILLIMETRES, or None."""
+    """The position of the first pixel along an axis, and the distance between pixels.
+
+    `unit` is a key of `MILLIMETRES`, or None if the unit is not a known length.
+    """
 
     start: float = 0.0
     step: float = 1.0
     unit: str | None = None
 
 
-def axis_of(array: xr.DataArray, dim: Hashable) -> ExportAxis | None:
-    """None unless the coordinate `dim` is there and evenly spaced."""
+def even_axis(array: xr.DataArray, dim: Hashable) -> ExportAxis | None:
+    """Return the axis along `dim`, or None unless it has coordinates that are evenly spaced."""
     if dim not in array.coords or array[dim].dtype.kind not in "iuf":
         return None
     positions = array[dim].to_numpy().astype(float).ravel()
@@ -35,35 +38,42 @@ def axis_of(array: xr.DataArray, dim: Hashable) -> ExportAxis | None:
     return ExportAxis(float(positions[0]), float(step), unit if unit in MILLIMETRES else None)
 
 
-def grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:
-    """The grid's dimensions: in `order` if they are all named x, y or z, or else as they come."""
+def ordered_grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:
+    """Return the dimensions of the grid, in an `order` such as "zyx".
+
+    If any of them is not called x, y or z, they keep the order that they have in the array.
+    """
     dims = [dim for dim in array.dims if dim not in array.attrs["point_dims"]]
     return [dim for dim in order if dim in dims] if set(dims) <= set(order) else dims
 
 
 def image_axes(array: xr.DataArray) -> list[ExportAxis]:
-    """The two or three axes of `image_values`."""
-    axes = [axis_of(array, dim) or ExportAxis() for dim in grid_dims(array, "zyx")]
+    """Return the axes (z,) y, x of `image_values`. One without even coordinates has steps of 1."""
+    axes = [even_axis(array, dim) or ExportAxis() for dim in ordered_grid_dims(array, "zyx")]
     return [ExportAxis()] * (2 - len(axes)) + axes
 
 
 def image_values(array: xr.DataArray) -> da.Array:
-    """The values on the axes (z,) y, x, channel."""
-    grid, point = grid_dims(array, "zyx"), array.attrs["point_dims"]
-    values = lazy_values(array.variable.transpose(*grid, *point))
-    values = values if point else values[..., None]
-    return values[None] if len(grid) == 1 else values
+    """Return the values on the axes (z,) y, x, channel. A line becomes an image of one row."""
+    grid_dims = ordered_grid_dims(array, "zyx")
+    point_dims = array.attrs["point_dims"]
+    values = lazy_values(array.variable.transpose(*grid_dims, *point_dims))
+    values = values if point_dims else values[..., None]
+    return values[None] if len(grid_dims) == 1 else values
 
 
-def with_alpha(field: xr.DataArray) -> tuple[da.Array, bool]:
-    """As `image_values`, with the mask of a grey or RGB image as one more channel."""
+def image_values_with_alpha(field: xr.DataArray) -> tuple[da.Array, bool]:
+    """Return the `image_values` of a field, and whether an alpha channel was added to them.
+
+    It is added to a grey or RGB field that has a mask, and is transparent outside the domain.
+    """
     values = image_values(field)
     if values.dtype.kind == "b":
         values = values.astype(np.uint8)
     if "mask" not in field.coords or values.shape[-1] not in (1, 3):
         return values, False
-    grid = grid_dims(field, "zyx")
-    mask = field.coords["mask"].variable.set_dims({dim: field.sizes[dim] for dim in grid})
+    grid_sizes = {dim: field.sizes[dim] for dim in ordered_grid_dims(field, "zyx")}
+    mask = field.coords["mask"].variable.set_dims(grid_sizes)
     inside = image_values(xr.DataArray(mask, attrs={"point_dims": []}))
     opaque: Any = 1 if values.dtype.kind == "f" else np.iinfo(values.dtype).max
     alpha = (inside != 0).astype(values.dtype) * values.dtype.type(opaque)

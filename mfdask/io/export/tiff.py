@@ -1,4 +1,4 @@
-"""Tiled TIFF, with a page for each plane."""
+"""Writing tiled, compressed TIFF files, with a page for each plane."""
 
 from pathlib import Path
 from typing import Any
@@ -11,31 +11,36 @@ import xarray as xr
 from mfdask.grid.units import MILLIMETRES
 from mfdask.io.arrays.lazy import boxes
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.raster import ExportAxis, image_axes, image_values, with_alpha
+from mfdask.io.export.raster import ExportAxis, image_axes, image_values, image_values_with_alpha
 from mfdask.io.export.staging import staged
 
-_TILE = 512
-# Offsets of 32 bits end at 4 GiB. How well the data will compress is not known beforehand.
-BIGTIFF_FROM = 2**32 - 2**28
+_TILE_SIDE = 512
+# Plain TIFF has offsets of 32 bits, which end at 4 GiB. The uncompressed size decides, because it
+# is not known beforehand how well the data will compress.
+BIGTIFF_FROM_BYTES = 2**32 - 2**28
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
     tags: dict[str, Any] = {"photometric": "minisblack"}
-    # In an OME-TIFF, a palette would only be a tint.
+    # An OME-TIFF gets no palette, because its readers take one as a mere display setting.
     if (palette := legend.palette()) is not None and not _is_ome(path):
         tags = {"photometric": "palette", "colormap": palette.T.astype(np.uint16) * 257}
-    _write(legend.numbered(image_values(labels)), path, image_axes(labels), tags)
+    _write(legend.to_numbers(image_values(labels)), path, axes=image_axes(labels), tags=tags)
     return [path]
 
 
 def write_field(field: xr.DataArray, path: Path) -> list[Path]:
-    values, alpha = with_alpha(field)
-    colours = values.shape[-1] - alpha
-    tags: dict[str, Any] = {"photometric": "rgb" if colours == 3 else "minisblack"}
-    if values.shape[-1] > 1:
-        extra = ["unassalpha"] if alpha else [] if colours == 3 else ["unspecified"] * (colours - 1)
-        tags |= {"planarconfig": "contig", "extrasamples": extra}
-    _write(values, path, image_axes(field), tags)
+    values, has_alpha = image_values_with_alpha(field)
+    channels = values.shape[-1]
+    is_rgb = channels == (4 if has_alpha else 3)
+    tags: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack"}
+    if channels > 1:
+        tags["planarconfig"] = "contig"
+        if has_alpha:
+            tags["extrasamples"] = ["unassalpha"]
+        else:
+            tags["extrasamples"] = [] if is_rgb else ["unspecified"] * (channels - 1)
+    _write(values, path, axes=image_axes(field), tags=tags)
     return [path]
 
 
@@ -43,29 +48,35 @@ def _is_ome(path: Path) -> bool:
     return path.stem.lower().endswith(".ome")
 
 
-def _write(values: da.Array, path: Path, axes: list[ExportAxis], tags: dict[str, Any]) -> None:
-    *grid, channels = values.shape
-    tile = [min(_TILE, -(-size // 16) * 16) for size in grid[-2:]]
-    names = "ZYX"[-len(grid) :]
-    metadata: dict[str, Any] = {"axes": names + "S" * (channels > 1)}
+def _write(values: da.Array, path: Path, *, axes: list[ExportAxis], tags: dict[str, Any]) -> None:
+    """Write `values`, on the axes (z,) y, x, channel. `tags` are further arguments of tifffile."""
+    grid_shape, channels = values.shape[:-1], values.shape[-1]
+    stack_ndim = len(grid_shape) - 2
+    # The sides of a TIFF tile must be multiples of 16.
+    tile = [min(_TILE_SIDE, -(-size // 16) * 16) for size in grid_shape[-2:]]
+    letters = "ZYX"[-len(grid_shape) :]
+    metadata: dict[str, Any] = {"axes": f"{letters}S" if channels > 1 else letters}
     micrometres = {
-        name: abs(axis.step) * MILLIMETRES[axis.unit] * 1e3
-        for name, axis in zip(names, axes, strict=True)
+        letter: abs(axis.step) * MILLIMETRES[axis.unit] * 1e3
+        for letter, axis in zip(letters, axes, strict=True)
         if axis.unit
     }
-    metadata |= {f"PhysicalSize{name}": step for name, step in micrometres.items()}
-    per_centimetre = [1e4 / micrometres.get(name, np.inf) for name in "XY"]
+    metadata |= {f"PhysicalSize{letter}": step for letter, step in micrometres.items()}
+    per_centimetre = [1e4 / micrometres.get(letter, np.inf) for letter in "XY"]
+    # The resolution is a ratio of 32-bit integers. It is left out if it is unknown or does not fit.
     if all(2**-16 < count < 2**31 for count in per_centimetre):
         tags = tags | {"resolution": per_centimetre, "resolutionunit": "centimeter"}
-    shapes = [values.shape if channels > 1 else tuple(grid)]
-    if len(grid) == 3 and grid[-1] == channels == 1 and not _is_ome(path):
-        # Given such a stack at once, tifffile would drop its width and make it one page.
-        shapes, metadata = [tuple(grid[1:])] * grid[0], {}
+    shapes = [values.shape if channels > 1 else grid_shape]
+    if stack_ndim and grid_shape[-1] == channels == 1 and not _is_ome(path):
+        # A stack that is one pixel wide is written page by page. Given all of it at once, tifffile
+        # would drop its width and make it one page.
+        shapes = [grid_shape[1:]] * grid_shape[0]
+        metadata = {}
     with staged(values, path) as raw:
-        sides = [1] * (len(grid) - 2) + [*tile, channels]
-        tiles = (raw.read(box)[(0,) * (len(grid) - 2)] for box in boxes(raw.shape, sides))
-        big = raw.nbytes >= BIGTIFF_FROM
-        with tifffile.TiffWriter(path, bigtiff=big, byteorder="<", ome=_is_ome(path)) as writer:
+        sides = [1] * stack_ndim + [*tile, channels]
+        tiles = (raw.read(box)[(0,) * stack_ndim] for box in boxes(raw.shape, sides))
+        bigtiff = raw.nbytes >= BIGTIFF_FROM_BYTES
+        with tifffile.TiffWriter(path, bigtiff=bigtiff, byteorder="<", ome=_is_ome(path)) as writer:
             for shape in shapes:
                 writer.write(
                     tiles,
@@ -75,7 +86,7 @@ def _write(values: da.Array, path: Path, axes: list[ExportAxis], tags: dict[str,
                     compression="zlib",
                     metadata=metadata,
                     software="mfdask",
-                    # With more, tifffile gathers hundreds of megabytes before it compresses.
+                    # With more threads, tifffile gathers hundreds of megabytes to compress at once.
                     maxworkers=1,
                     **tags,
                 )

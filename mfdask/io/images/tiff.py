@@ -1,4 +1,8 @@
-"""TIFF files: plain, tiled, multi-page, BigTIFF, ImageJ and OME."""
+"""Reading TIFF files: plain, tiled, multi-page, BigTIFF, ImageJ and OME.
+
+Two words come from tifffile. A *series* is a group of pages that form one image. Its *keyframe* is
+the page whose tags hold for all of them.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -7,89 +11,112 @@ import tifffile
 from tifffile import PHOTOMETRIC
 
 from mfdask.errors import InputError, unknown_choice
-from mfdask.io.arrays.axes import arrange
-from mfdask.io.arrays.lazy import check_values, decoding
+from mfdask.io.arrays.axes import to_image_axes
+from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.images import tiff_tags, whole
-from mfdask.io.images.picture import Picture
-from mfdask.io.images.tiff_log import logged_faults
+from mfdask.io.images.stored_image import StoredImage
+from mfdask.io.images.tiff_log import logged_damage
 from mfdask.io.images.tiff_pages import lazy_pages
-from mfdask.io.options import no_choice
+from mfdask.io.options import warn_if_variable_named
 
-_ROLES = {"S": "c", "C": "c", "E": "c"}
+# These are tifffile's letters for axes of samples, channels and wavelengths.
+_CHANNEL_LETTERS = ("S", "C", "E")
 
 
-def read(path: Path, wanted: str | None) -> Picture:
-    with decoding("the TIFF file"), logged_faults() as faults, tifffile.TiffFile(path) as tiff:
-        series, notes = _choose(tiff, wanted)
-        if faults:
-            raise InputError(f"the TIFF file is damaged or cut short: {faults[0]}")
-        key = series[0].keyframe
-        if key.dtype is None:
-            raise InputError(f"has samples of {key.bitspersample} bits, which cannot be read")
-        check_values(key.shaped, key.dtype)
-        if key.compression not in tifffile.TIFF.DECOMPRESSORS:
-            raise InputError(
-                f"uses a compression ({key.compression!r}) that cannot be read; "
-                "save it with Deflate or LZW"
-            )
-        subsampled = key.photometric == PHOTOMETRIC.YCBCR and key.is_subsampled
-        if subsampled and not tiff_tags.is_jpeg(key):
-            # Only libtiff undoes this, and Pillow has then applied the orientation too.
-            picture = whole.read(path)
-            picture.orientation = 1
-            return picture
-        leading, roles = _axes(series)
-        channels = [axis for axis, role in enumerate(roles) if role == "c"]
-        samples = arrange(lazy_pages(series, leading, channels, path), roles, notes)
+def read(path: Path, wanted: str | None) -> StoredImage:
+    """Return the image with the number `wanted`, or else the main image of the file."""
+    with decoding("the TIFF file"), logged_damage() as damage, tifffile.TiffFile(path) as tiff:
+        series, notes = _choose_series(tiff, wanted)
+        if damage:
+            raise InputError(f"the TIFF file is damaged or cut short: {damage[0]}")
+        keyframe = series[0].keyframe
+        _check_readable(keyframe)
+        subsampled = keyframe.photometric == PHOTOMETRIC.YCBCR and keyframe.is_subsampled
+        if subsampled and not tiff_tags.is_jpeg(keyframe):
+            # Only libtiff, through Pillow, can decode this. Pillow also turns the image upright.
+            image = whole.read(path)
+            image.exif_orientation = 1
+            return image
+        stack_shape, roles = _stack_shape_and_roles(series)
+        channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
+        pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes, path=path)
+        samples = to_image_axes(pages, roles, notes)
         kind = "OME-TIFF" if tiff.is_ome else "ImageJ TIFF" if tiff.is_imagej else "TIFF"
-        picture = Picture(samples, "channels", f"{kind} image", notes=notes)
-        tiff_tags.describe_colours(picture, key, tiff.is_imagej or tiff.is_ome)
-        picture.steps = tiff_tags.steps(tiff, series[0])
-        if "t" in (role for role, size in zip(roles, leading, strict=False) if size > 1):
-            picture.steps.pop("z", None)
-        return picture
+        image = StoredImage(samples, "channels", f"{kind} image", notes=notes)
+        tiff_tags.set_colour_model(image, keyframe, scientific=tiff.is_imagej or tiff.is_ome)
+        image.pixel_sizes = tiff_tags.pixel_sizes(tiff, series[0])
+        if any(role == "t" and size > 1 for role, size in zip(roles, stack_shape, strict=False)):
+            # Time is read as z, so the stated distance between slices does not apply.
+            image.pixel_sizes.pop("z", None)
+        return image
 
 
-def _choose(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], list[str]]:
-    """The series that make up the image."""
+def _check_readable(keyframe: Any) -> None:
+    """Refuse pages whose type of sample or whose compression cannot be read."""
+    if keyframe.dtype is None:
+        raise InputError(
+            f"the image has samples of {keyframe.bitspersample} bits, which cannot be read; "
+            "save it with 8, 16 or 32 bits"
+        )
+    check_shape_and_dtype(keyframe.shaped, keyframe.dtype)
+    if keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise InputError(
+            f"the image uses a compression ({keyframe.compression!r}) that cannot be read; "
+            "save it with Deflate or LZW"
+        )
+
+
+def _choose_series(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], list[str]]:
+    """Return the series that make up the image, and notes on the choice."""
     series = tiff.series
     if not series:
         raise InputError("the TIFF file is damaged or cut short: it holds no image")
     first = series[0]
     if len(series) == 1:
-        no_choice(wanted)
+        warn_if_variable_named(wanted)
         return [first], []
     numbers = [str(number) for number in range(len(series))]
     if wanted is not None:
         if wanted not in numbers:
             raise unknown_choice("image", wanted, numbers)
-        return [series[int(wanted)]], [f"Read image {wanted} of the file's {len(series)}."]
-    # A stack that was saved a page at a time has a series for each.
+        note = f"The file has {len(series)} images, and number {wanted} is read."
+        return [series[int(wanted)]], [note]
+    # A stack that was saved one page at a time has a series for each page.
     alike = all(len(one) == 1 and one.keyframe.hash == first.keyframe.hash for one in series)
     if alike and not tiff.is_ome:
         return list(series), []
-    extras = [one.keyframe for one in series[1:]]
-    if tiff.is_svs or all(key.is_reduced or 16 * key.size <= first.keyframe.size for key in extras):
-        return [first], [f"Read the first of {len(series)} images; the others are previews."]
+    others = [one.keyframe for one in series[1:]]
+    if tiff.is_svs or all(
+        page.is_reduced or 16 * page.size <= first.keyframe.size for page in others
+    ):
+        return [first], [f"The first of {len(series)} images is read; the others are previews."]
     raise InputError(
-        f"holds {len(series)} separate images; choose one with --variable, from 0 to {numbers[-1]}"
+        f"the file holds {len(series)} separate images; choose one with --variable, "
+        f"from 0 to {numbers[-1]}"
     )
 
 
-def _axes(series: list[Any]) -> tuple[tuple[int, ...], list[str]]:
-    """The shape of the stack of pages, and the role of each of its axes and of a page's five."""
+def _stack_shape_and_roles(series: list[Any]) -> tuple[tuple[int, ...], list[str]]:
+    """Return the shape in which the pages are stacked, and the role of every axis.
+
+    The roles, as `to_image_axes` takes them, cover the axes of the stack and then the five axes of
+    a page. Axes of length 1 are left out when the axes of the series are matched with a page's.
+    """
     first = series[0]
-    named = [
-        (size, letter) for size, letter in zip(first.shape, first.axes, strict=True) if size > 1
-    ]
+    sizes = [size for size in first.shape if size > 1]
+    letters = [letter for size, letter in zip(first.shape, first.axes, strict=True) if size > 1]
     if len(series) > 1:
-        named.insert(0, (len(series), "Z"))
-    shaped = first.keyframe.shaped
-    split = len(named) - sum(size > 1 for size in shaped)
-    if split < 0 or [size for size, _ in named[split:]] != [size for size in shaped if size > 1]:
-        raise InputError(f"its pages do not fit the shape that it states, {first.shape}")
-    within = (letter for _, letter in named[split:])
-    letters = [letter for _, letter in named[:split]]
-    letters += [next(within) if size > 1 else "Q" for size in shaped]
-    leading = tuple(size for size, _ in named[:split])
-    return leading, [_ROLES.get(letter, letter.lower()) for letter in letters]
+        sizes.insert(0, len(series))
+        letters.insert(0, "Z")
+    page_shape = first.keyframe.shaped
+    page_sizes = [size for size in page_shape if size > 1]
+    stack_ndim = len(sizes) - len(page_sizes)
+    if stack_ndim < 0 or sizes[stack_ndim:] != page_sizes:
+        raise InputError(f"the pages do not fit the shape that the file states, {first.shape}")
+    page_letters = iter(letters[stack_ndim:])
+    # "Q" is tifffile's letter for an axis of unknown meaning.
+    letters = letters[:stack_ndim] + [
+        next(page_letters) if size > 1 else "Q" for size in page_shape
+    ]
+    roles = ["c" if letter in _CHANNEL_LETTERS else letter.lower() for letter in letters]
+    return tuple(sizes[:stack_ndim]), roles

@@ -1,4 +1,8 @@
-"""Boxes of a stack of TIFF pages, from just the tiles or strips that they touch."""
+"""Reading boxes of a stack of TIFF pages, by decoding only the tiles or strips that they touch.
+
+As in tifffile, a *segment* is a tile or a strip, and every page has the five axes plane, depth,
+row, column and sample.
+"""
 
 import itertools
 import math
@@ -13,18 +17,24 @@ import tifffile
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.lazy import Box, boxes, lazy_array, plan_chunks
+from mfdask.io.arrays.lazy import Box, boxes, count_boxes, lazy_array, plan_chunks
 from mfdask.io.arrays.raw import RawArray
-from mfdask.io.images.tiff_log import logged_faults
+from mfdask.io.images.tiff_log import logged_damage
 from mfdask.io.scratch import scratch_folder
 from mfdask.storage.input_files import note_input
 
-# Chunks as wide as a longer strip would be slivers, and every square block would need hundreds.
-_WIDEST_PIECE = 4096
+_PAGE_NDIM = 5
+# Wider compressed segments are unpacked into a scratch file. Chunks of their width would be so
+# thin that every square part of the image would need hundreds of them.
+_MAX_SEGMENT_WIDTH = 4096
+# Unpacking goes by bands of this size, because the tags are read again for each box.
+_BAND_BYTES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
 class _Page:
+    """The file that holds a page, and the offset and length of each segment in it, in bytes."""
+
     path: Path
     offsets: NDArray[Any]
     lengths: NDArray[Any]
@@ -32,117 +42,144 @@ class _Page:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stack:
-    """An array on the axes (*leading, plane, depth, row, column, sample), a page per leading index.
+class _PageStack:
+    """An array that has the axes of the stack and then the five axes of a page."""
 
-    `piece` is the shape of a tile or strip on the last five. `key` is where the tags that all
-    pages share are found in the file at `path`.
-    """
-
-    path: Path
-    key: int
+    keyframe_path: Path
+    keyframe_offset: int
+    """The position, in the file at `keyframe_path`, of the tags that all pages share."""
     pages: list[_Page]
     shape: tuple[int, ...]
-    piece: tuple[int, ...]
+    segment_shape: tuple[int, ...]
+    """The shape of a tile or strip, on the five axes of a page."""
     dtype: np.dtype[Any]
-    plain: bool
+    is_raw: bool
+    """Whether each page is one run of bytes that needs no decoding."""
+
+    @property
+    def page_shape(self) -> tuple[int, ...]:
+        return self.shape[-_PAGE_NDIM:]
 
     def read(self, box: Box) -> NDArray[Any]:
         values = np.zeros([side.stop - side.start for side in box], self.dtype)
-        numbers = np.arange(len(self.pages)).reshape(self.shape[:-5])[box[:-5]]
-        if self.plain:
-            for index, number in np.ndenumerate(numbers):
+        stack_box, page_box = box[:-_PAGE_NDIM], box[-_PAGE_NDIM:]
+        page_numbers = np.arange(len(self.pages)).reshape(self.shape[:-_PAGE_NDIM])[stack_box]
+        if self.is_raw:
+            for index, number in np.ndenumerate(page_numbers):
                 page = self.pages[number]
-                raw = RawArray(page.path, self.shape[-5:], self.dtype, int(page.offsets[0]))
-                values[index] = raw.read(box[-5:])
+                raw = RawArray(page.path, self.page_shape, self.dtype, offset=int(page.offsets[0]))
+                values[index] = raw.read(page_box)
             return values
         with (
-            logged_faults(),
-            tifffile.TiffFile(self.path, is_lsm=False, is_scanimage=False) as tiff,
+            logged_damage(),
+            tifffile.TiffFile(self.keyframe_path, is_lsm=False, is_scanimage=False) as tiff,
         ):
-            tiff.filehandle.seek(self.key)
-            key = tifffile.TiffPage(tiff, index=0)
-            for index, number in np.ndenumerate(numbers):
-                self._decode(key, self.pages[number], box[-5:], values[index])
+            tiff.filehandle.seek(self.keyframe_offset)
+            keyframe = tifffile.TiffPage(tiff, index=0)
+            for index, number in np.ndenumerate(page_numbers):
+                self._decode(keyframe, self.pages[number], page_box, out=values[index])
         return values
 
-    def _decode(self, key: Any, page: _Page, box: Box, out: NDArray[Any]) -> None:
-        counts = _counts(self.shape[-5:], self.piece)
+    def _decode(self, keyframe: Any, page: _Page, box: Box, *, out: NDArray[Any]) -> None:
+        """Decode the segments of one page that `box` touches, and copy the box into `out`."""
+        counts = count_boxes(self.page_shape, self.segment_shape)
         touched = [
-            range(side.start // step, -(-side.stop // step))
-            for side, step in zip(box, self.piece, strict=True)
+            range(side.start // size, -(-side.stop // size))
+            for side, size in zip(box, self.segment_shape, strict=True)
         ]
         with page.path.open("rb") as file:
-            for place in itertools.product(*touched):
-                number = int(np.ravel_multi_index(place, counts))
+            for position in itertools.product(*touched):
+                number = int(np.ravel_multi_index(position, counts))
                 if not page.lengths[number]:
                     # A sparse file leaves its empty tiles out.
                     continue
                 file.seek(page.offsets[number])
                 data = file.read(page.lengths[number])
-                piece = key.decode(data, number, jpegtables=page.jpeg_tables)[0][None]
-                source, target = [], []
-                for side, step, n in zip(box, self.piece, place, strict=True):
-                    low, high = max(side.start, n * step), min(side.stop, (n + 1) * step)
-                    source.append(slice(low - n * step, high - n * step))
-                    target.append(slice(low - side.start, high - side.start))
-                part, goal = piece[tuple(source)], out[tuple(target)]
-                if part.shape != goal.shape:
-                    raise InputError(f"tile or strip {number} is smaller than the tags say")
-                goal[...] = part
-
-
-def _counts(shape: Sequence[int], piece: Sequence[int]) -> tuple[int, ...]:
-    return tuple(-(-size // step) for size, step in zip(shape, piece, strict=True))
+                segment = keyframe.decode(data, number, jpegtables=page.jpeg_tables)[0][None]
+                in_segment, in_box = [], []
+                for side, size, index in zip(box, self.segment_shape, position, strict=True):
+                    start = index * size
+                    low, high = max(side.start, start), min(side.stop, start + size)
+                    in_segment.append(slice(low - start, high - start))
+                    in_box.append(slice(low - side.start, high - side.start))
+                source, target = segment[tuple(in_segment)], out[tuple(in_box)]
+                if source.shape != target.shape:
+                    raise InputError(
+                        f"tile or strip {number} is damaged: it is smaller than the tags say"
+                    )
+                target[...] = source
 
 
 def lazy_pages(
-    series: Sequence[Any], leading: tuple[int, ...], whole: Collection[int], path: Path
+    series: Sequence[Any],
+    stack_shape: tuple[int, ...],
+    *,
+    unsplit_axes: Collection[int],
+    path: Path,
 ) -> da.Array:
-    """The pages of all `series`, on the axes (*leading, plane, depth, row, column, sample)."""
-    key = series[0].keyframe
-    shape = (*leading, *key.shaped)
-    dtype = key.dtype.newbyteorder(key.parent.byteorder)
+    """Return the pages of all `series`, on the axes of `stack_shape` and the five of a page."""
+    keyframe = series[0].keyframe
+    shape = stack_shape + tuple(keyframe.shaped)
+    dtype = keyframe.dtype.newbyteorder(keyframe.parent.byteorder)
     if len(series) == 1 and series[0].dataoffset is not None and not series[0].is_multifile:
-        return RawArray(path, shape, dtype, series[0].dataoffset).lazy(whole, path)
-    if key.is_tiled:
-        piece = (1, key.tiledepth, key.tilelength, key.tilewidth, shape[-1])
+        # All pages together are one uncompressed array.
+        raw = RawArray(path, shape, dtype, offset=series[0].dataoffset)
+        return raw.to_dask(unsplit_axes=unsplit_axes, location=path)
+    if keyframe.is_tiled:
+        depth, rows, columns = keyframe.tiledepth, keyframe.tilelength, keyframe.tilewidth
     else:
-        piece = (1, 1, min(key.rowsperstrip, key.imagelength), key.imagewidth, shape[-1])
+        depth = 1
+        rows, columns = min(keyframe.rowsperstrip, keyframe.imagelength), keyframe.imagewidth
+    segment_shape = (1, depth, rows, columns, shape[-1])
     frames = [frame for one in series for frame in one]
-    if len(frames) != math.prod(leading) or any(frame is None for frame in frames):
-        raise InputError(f"lacks some of its {math.prod(leading)} pages; is it complete?")
-    pieces = math.prod(_counts(key.shaped, piece))
-    pages = [_locate(frame, pieces, number) for number, frame in enumerate(frames)]
-    plain = key.is_final and all(
+    if len(frames) != math.prod(stack_shape) or any(frame is None for frame in frames):
+        raise InputError(
+            f"the image lacks some of its {math.prod(stack_shape)} pages; check that all of it "
+            "was copied"
+        )
+    segments = math.prod(count_boxes(keyframe.shaped, segment_shape))
+    pages = [_locate_page(frame, segments, number) for number, frame in enumerate(frames)]
+    is_raw = keyframe.is_final and all(
         np.array_equal(page.offsets[1:], (page.offsets + page.lengths)[:-1])
-        and page.lengths.sum() >= key.nbytes
+        and page.lengths.sum() >= keyframe.nbytes
         for page in pages
     )
-    stack = _Stack(Path(key.parent.filehandle.path), key.offset, pages, shape, piece, dtype, plain)
-    stored = None if plain else (1,) * len(leading) + piece
-    chunks = plan_chunks(shape, dtype.itemsize, whole, stored)
-    if not plain and min(piece[3], key.imagewidth) > _WIDEST_PIECE:
-        return _unpacked(stack, chunks).lazy(whole, path)
-    return lazy_array(stack.read, shape, dtype, chunks, path)
+    stack = _PageStack(
+        keyframe_path=Path(keyframe.parent.filehandle.path),
+        keyframe_offset=keyframe.offset,
+        pages=pages,
+        shape=shape,
+        segment_shape=segment_shape,
+        dtype=dtype,
+        is_raw=is_raw,
+    )
+    stored_chunks = None if is_raw else (1,) * len(stack_shape) + segment_shape
+    chunks = plan_chunks(
+        shape, dtype.itemsize, unsplit_axes=unsplit_axes, stored_chunks=stored_chunks
+    )
+    if not is_raw and min(columns, keyframe.imagewidth) > _MAX_SEGMENT_WIDTH:
+        return _unpack_to_scratch(stack, chunks).to_dask(unsplit_axes=unsplit_axes, location=path)
+    return lazy_array(stack.read, shape, dtype, chunks=chunks, location=path)
 
 
-def _locate(frame: Any, pieces: int, number: int) -> _Page:
+def _locate_page(frame: Any, segments: int, number: int) -> _Page:
+    """Return where a page is stored. Refuse one that has fewer tiles or strips than `segments`."""
     file = frame.parent.filehandle
     offsets, lengths = np.array(frame.dataoffsets, int), np.array(frame.databytecounts, int)
-    if not len(offsets) == len(lengths) >= pieces:
+    if not len(offsets) == len(lengths) >= segments:
         raise InputError(f"page {number + 1} is damaged: it lists too few tiles or strips")
     if (offsets + lengths).max() > file.size:
         raise InputError(f"the file is cut short in page {number + 1}")
     note_input(Path(file.path))
-    return _Page(Path(file.path), offsets, lengths, frame.jpegtables)
+    return _Page(Path(file.path), offsets, lengths, jpeg_tables=frame.jpegtables)
 
 
-def _unpacked(stack: _Stack, chunks: Sequence[int]) -> RawArray:
+def _unpack_to_scratch(stack: _PageStack, chunks: Sequence[int]) -> RawArray:
     raw = RawArray(scratch_folder() / "pixels", stack.shape, stack.dtype).create()
-    # Bands of some height, since each box costs a reading of the tags.
-    sides = [1] * (len(chunks) - 4) + list(chunks[-4:])
-    sides[-3] *= max(2**23 // (math.prod(sides) * stack.dtype.itemsize), 1)
-    for box in boxes(stack.shape, sides):
+    depth, rows, columns, samples = chunks[-4:]
+    chunk_bytes = depth * rows * columns * samples * stack.dtype.itemsize
+    rows *= max(_BAND_BYTES // chunk_bytes, 1)
+    band_shape = [1] * (len(chunks) - 4) + [depth, rows, columns, samples]
+    for box in boxes(stack.shape, band_shape):
         raw.write(box, stack.read(box))
     return raw

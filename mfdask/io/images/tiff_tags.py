@@ -1,4 +1,4 @@
-"""What a TIFF's tags say of its colours and its pixel size."""
+"""Reading the colour model and the pixel size from the tags of a TIFF file."""
 
 import math
 from typing import Any
@@ -9,79 +9,93 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from mfdask.errors import InputError
-from mfdask.io.images.picture import Picture
+from mfdask.io.images.stored_image import StoredImage
 
-_LEAST_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
-_METRIC = {RESUNIT.CENTIMETER: 1e4, RESUNIT.MILLIMETER: 1e3, RESUNIT.MICROMETER: 1.0}
+_MIN_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
+_MICROMETRES_PER_UNIT = {RESUNIT.CENTIMETER: 1e4, RESUNIT.MILLIMETER: 1e3, RESUNIT.MICROMETER: 1.0}
 
 
 def is_jpeg(page: Any) -> bool:
     return "JPEG" in getattr(page.compression, "name", "")
 
 
-def describe_colours(picture: Picture, page: Any, scientific: bool) -> None:
-    """Fill in `picture`. In a `scientific` file, a colour map only tints measured values."""
-    dtype, count = picture.samples.dtype, picture.samples.shape[-1]
-    picture.orientation = int(page.tags.valueof("Orientation", 1))
+def set_colour_model(image: StoredImage, page: Any, *, scientific: bool) -> None:
+    """Set the colour model, transparency and orientation of `image` from the tags of `page`.
+
+    In a `scientific` file (ImageJ or OME), a palette or an inverted scale is only a display
+    setting for measured values, so it is not applied.
+    """
+    dtype = image.samples.dtype
+    sample_count = image.samples.shape[-1]
+    image.exif_orientation = int(page.tags.valueof("Orientation", 1))
     if dtype.kind == "b":
-        picture.samples = picture.samples.astype(np.uint8)
+        image.samples = image.samples.astype(np.uint8)
         if page.photometric != PHOTOMETRIC.PALETTE:
-            picture.samples = picture.samples * np.uint8(255)
+            image.samples = image.samples * np.uint8(255)
     elif dtype.kind == "f":
-        picture.white = 1.0
+        image.white = 1.0
     elif isinstance(page.bitspersample, int):
-        # For signed samples, -1 - value is what mirrors the range.
-        picture.white = 2**page.bitspersample - 1 if dtype.kind == "u" else -1
-    if count != page.samplesperpixel:
+        # An image is inverted as white - value. For signed samples, -1 - value mirrors the range.
+        image.white = 2**page.bitspersample - 1 if dtype.kind == "u" else -1
+    if sample_count != page.samplesperpixel:
+        # The channels come from several pages, so the tags of one page do not describe them.
         return
-    kind = page.photometric
-    if count < _LEAST_SAMPLES.get(kind, 1):
-        raise InputError(f"has {count} samples a pixel, too few for {kind.name} colours")
-    for index, extra in enumerate(page.extrasamples, count - len(page.extrasamples)):
+    photometric = page.photometric
+    if sample_count < _MIN_SAMPLES.get(photometric, 1):
+        raise InputError(
+            f"the image has {sample_count} samples per pixel, "
+            f"too few for {photometric.name} colours"
+        )
+    for index, extra in enumerate(page.extrasamples, sample_count - len(page.extrasamples)):
         if index > 0 and extra in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA):
-            picture.alpha, picture.premultiplied = index, extra == EXTRASAMPLE.ASSOCALPHA
+            image.alpha_index = index
+            image.premultiplied = extra == EXTRASAMPLE.ASSOCALPHA
             break
-    if kind == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags:
+    if photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags:
         if not scientific:
-            picture.model = "inverted"
-            picture.notes.append("The file stores white as 0; its values are inverted.")
-    elif kind == PHOTOMETRIC.PALETTE:
+            image.colour_model = "inverted"
+            image.notes.append("The file stores white as 0; its values are inverted.")
+    elif photometric == PHOTOMETRIC.PALETTE:
         if not scientific:
-            picture.model, picture.palette = "palette", _palette(page)
-    elif kind == PHOTOMETRIC.RGB:
-        picture.model = "rgb"
-    elif kind == PHOTOMETRIC.SEPARATED:
-        picture.model = "cmyk"
-    elif kind == PHOTOMETRIC.YCBCR:
-        # The JPEG decoder converts by itself, if it is given all three samples together.
+            image.colour_model = "palette"
+            image.palette = _palette(page)
+    elif photometric == PHOTOMETRIC.RGB:
+        image.colour_model = "rgb"
+    elif photometric == PHOTOMETRIC.SEPARATED:
+        image.colour_model = "cmyk"
+    elif photometric == PHOTOMETRIC.YCBCR:
+        # The JPEG decoder converts to RGB by itself, if it is given all three samples together.
         converted = is_jpeg(page) and page.planarconfig == 1
-        picture.model = "rgb" if converted else "ycbcr"
-        picture.to_rgb = _ycbcr_to_rgb(page, picture.white)
-    elif kind not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MASK):
-        name = getattr(kind, "name", kind)
-        raise InputError(f"its colour model ({name}) cannot be read; save it as RGB or grey")
+        image.colour_model = "rgb" if converted else "ycbcr"
+        image.ycbcr_to_rgb = _ycbcr_to_rgb(page, image.white)
+    elif photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MASK):
+        name = getattr(photometric, "name", photometric)
+        raise InputError(f"the colour model {name} cannot be read; save the image as RGB or grey")
 
 
 def _palette(page: Any) -> NDArray[Any]:
+    """Return the palette as rows of r, g, b, with 8 bits if that loses nothing."""
     if page.colormap is None or page.colormap.shape[-1] < 2**page.bitspersample:
-        raise InputError("is a palette image whose palette is absent or too short")
+        raise InputError("the palette of the image is absent or too short; save the image as RGB")
     colours = page.colormap.T
-    # The tag has 16 bits, into which writers put 8-bit colours in one of three ways.
+    # The tag has 16 bits. Writers store 8-bit colours in it as they are, or times 257 or 256.
     for factor in (1, 257, 256):
         if not (colours % factor).any() and colours.max() // factor < 256:
             return (colours // factor).astype(np.uint8)
     return np.array(colours)
 
 
-def _fractions(page: Any, name: str, default: list[float]) -> NDArray[Any]:
+def _rational_tag(page: Any, name: str, default: list[float]) -> NDArray[Any]:
+    """Return the values of a tag that is stored as pairs of numerator and denominator."""
     pairs = page.tags.valueof(name)
     return np.array(default) if pairs is None else np.divide(pairs[::2], pairs[1::2])
 
 
 def _ycbcr_to_rgb(page: Any, white: float) -> NDArray[Any]:
-    red, green, blue = _fractions(page, "YCbCrCoefficients", [0.299, 0.587, 0.114])
+    """Return the affine map, of shape (3, 4), that takes a page's YCbCr samples to RGB."""
+    red, green, blue = _rational_tag(page, "YCbCrCoefficients", [0.299, 0.587, 0.114])
     middle = (white + 1) / 2
-    reference = _fractions(page, "ReferenceBlackWhite", [0, white, middle, white, middle, white])
+    reference = _rational_tag(page, "ReferenceBlackWhite", [0, white, middle, white, middle, white])
     zero, full = reference[::2], reference[1::2]
     from_cb, from_cr = 2 - 2 * blue, 2 - 2 * red
     matrix = np.array(
@@ -91,11 +105,15 @@ def _ycbcr_to_rgb(page: Any, white: float) -> NDArray[Any]:
     return np.column_stack([matrix, -matrix @ zero])
 
 
-def steps(tiff: Any, series: Any) -> dict[str, tuple[float, str]]:
-    """The pixel size by dimension. Dots per inch are a printer's setting, and do not count."""
-    page, found = series.keyframe, {}
+def pixel_sizes(tiff: Any, series: Any) -> dict[str, tuple[float, str]]:
+    """Return the pixel size and its unit, for each dimension along which the file states one.
+
+    Dots per inch are ignored, because they are a setting for printers.
+    """
+    page = series.keyframe
+    found = {}
     with np.errstate(all="ignore"):
-        x, y = (1 / _fractions(page, f"{axis}Resolution", [0.0])[0] for axis in "XY")
+        x, y = (1 / _rational_tag(page, f"{axis}Resolution", [0.0])[0] for axis in "XY")
     if series.kind == "ome":
         images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")
         number = tiff.series.index(series)
@@ -109,8 +127,9 @@ def steps(tiff: Any, series: Any) -> dict[str, tuple[float, str]]:
             dim: (float(size), stated.get(f"{dim}unit", stated["unit"]))
             for dim, size in sizes.items()
         }
-    elif factor := _METRIC.get(page.resolutionunit):
-        found = {"x": (x * factor, "um"), "y": (y * factor, "um")}
-        # Plain TIFF has no tag for the third step, so mfdask puts it into the description.
-        found["z"] = float((tiff.shaped_metadata or [{}])[0].get("PhysicalSizeZ", 0)), "um"
-    return {dim: step for dim, step in found.items() if 0 < step[0] < math.inf}
+    elif micrometres := _MICROMETRES_PER_UNIT.get(page.resolutionunit):
+        found = {"x": (x * micrometres, "um"), "y": (y * micrometres, "um")}
+        # Plain TIFF has no tag for the step along z, so mfdask writes it into the description.
+        description = (tiff.shaped_metadata or [{}])[0]
+        found["z"] = float(description.get("PhysicalSizeZ", 0)), "um"
+    return {dim: (size, unit) for dim, (size, unit) in found.items() if 0 < size < math.inf}

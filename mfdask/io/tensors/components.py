@@ -1,4 +1,4 @@
-"""From a last axis of components to a field of matrices."""
+"""Turning an array whose last axis holds the components of tensors into a field of matrices."""
 
 from typing import Any
 
@@ -8,72 +8,88 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
-from mfdask.io.arrays.lazy import check_values, plan_chunks
-from mfdask.io.tensors.order import NO_TENSORS, ORDERS, decide, parse_order
+from mfdask.io.arrays.lazy import check_shape_and_dtype, plan_chunks
+from mfdask.io.tensors.order import NO_TENSORS, ORDERS, choose_order, parse_order
 
-_SAMPLE_CHUNKS = 16
-_PER_CHUNK = 2048
+_SAMPLED_CHUNKS = 16
+_MAX_VOXELS_PER_CHUNK = 2048
 
 
-def sample(values: da.Array, scheduler: str | None = "synchronous") -> NDArray[Any]:
-    """Finite, non-zero voxels from all over `values`, whose last axis is one chunk.
+def sample_voxels(values: da.Array, scheduler: str | None = "synchronous") -> NDArray[Any]:
+    """Return finite, non-zero voxels from all over `values`, with the shape (voxels, components).
 
-    Chunks are visited in a fixed random order until enough have held any, and each counts in
-    proportion to what it holds, so that a corner of noise cannot outvote the tissue.
+    The last axis of `values` must be one chunk. Chunks are visited in a fixed random order, until
+    enough of them have held usable voxels. Each contributes in proportion to how many it holds, so
+    that a corner with some noise cannot outweigh the tissue.
     """
-    blocks = values.to_delayed().ravel()
+    chunks = values.to_delayed().ravel()
     found: list[tuple[int, NDArray[Any]]] = []
-    for number in np.random.default_rng(0).permutation(len(blocks)):
-        rows = blocks[number].compute(scheduler=scheduler).reshape(-1, values.shape[-1])
-        usable = np.flatnonzero(np.isfinite(rows).all(axis=1) & rows.any(axis=1))
+    for number in np.random.default_rng(0).permutation(len(chunks)):
+        voxels = chunks[number].compute(scheduler=scheduler).reshape(-1, values.shape[-1])
+        usable = np.flatnonzero(np.isfinite(voxels).all(axis=1) & voxels.any(axis=1))
         if len(usable):
-            picked = np.random.default_rng(0).permutation(usable)[:_PER_CHUNK]
-            found.append((len(usable), rows[picked].astype(np.float64)))
-        if len(found) == _SAMPLE_CHUNKS:
+            picked = np.random.default_rng(0).permutation(usable)[:_MAX_VOXELS_PER_CHUNK]
+            found.append((len(usable), voxels[picked].astype(np.float64)))
+        if len(found) == _SAMPLED_CHUNKS:
             break
-    rate = min(1, _PER_CHUNK / max((count for count, _ in found), default=1))
-    parts = [rows[: int(np.ceil(count * rate))] for count, rows in found]
+    fraction = min(1, _MAX_VOXELS_PER_CHUNK / max((count for count, _ in found), default=1))
+    parts = [voxels[: int(np.ceil(count * fraction))] for count, voxels in found]
     return np.concatenate([np.empty((0, values.shape[-1])), *parts])
 
 
-def matrices(values: da.Array, index: Any) -> da.Array:
-    """Floating-point matrices whose entries are the components at `index`."""
-    index = np.asarray(index)
+def components_to_matrices(values: da.Array, component_index: Any) -> da.Array:
+    """Return floating-point matrices in place of the last axis of `values`.
+
+    `component_index` gives the position of each matrix entry among the components.
+    """
+    component_index = np.asarray(component_index)
+    rows, columns = component_index.shape
     dtype = np.result_type(values.dtype, np.float32)
     return values.astype(dtype).map_blocks(
         np.take,
-        index,
-        -1,
-        chunks=(*values.chunks[:-1], *((side,) for side in index.shape)),
+        component_index,
+        axis=-1,
+        chunks=(*values.chunks[:-1], (rows,), (columns,)),
         new_axis=values.ndim,
         meta=np.empty((0,) * (values.ndim + 1), dtype),
     )
 
 
-def tensor_field(values: da.Array, grid: Any, coords: Any, attrs: dict[str, Any]) -> xr.DataArray:
+def tensor_field(
+    matrices: da.Array, grid_dims: Any, *, coords: Any, attrs: dict[str, Any]
+) -> xr.DataArray:
+    """Return the field for `matrices`, which have the axes of the grid and then row and column."""
     attrs = attrs | {"manifold": "spd", "point_dims": ["row", "column"]}
-    return xr.DataArray(values, coords, [*grid, "row", "column"], name="field", attrs=attrs)
+    return xr.DataArray(matrices, coords, [*grid_dims, "row", "column"], name="field", attrs=attrs)
 
 
 def from_components(array: xr.DataArray, order: str | None) -> xr.DataArray:
+    """Return a field of tensors from an array whose last axis holds their six components."""
     given = parse_order(order)
     if given == NO_TENSORS:
         return array
-    check_values(array.shape, array.dtype)
+    check_shape_and_dtype(array.shape, array.dtype)
     if array.ndim == 5 and array.shape[3] == 1:
+        # NIfTI's layout for symmetric matrices has a time axis of length 1 before the components.
         array = array.isel({array.dims[3]: 0}, drop=True)
     if array.shape[-1] != 6 or not 2 <= array.ndim <= 4:
         raise InputError(
-            "tensors need one to three axes for the grid and a last one of six components, "
-            f"and this array is {format_shape(array.shape)}"
+            "tensors need one to three axes for the grid and a last axis of six components, "
+            f"but this array has the shape {format_shape(array.shape)}"
         )
     if array.chunks is None:
-        sides = plan_chunks(array.shape, array.dtype.itemsize, [array.ndim - 1])
+        sides = plan_chunks(array.shape, array.dtype.itemsize, unsplit_axes=[array.ndim - 1])
         array = array.chunk(dict(zip(array.dims, sides, strict=True)))
     values = array.data.rechunk({-1: -1})
-    # The caller's array may live on a cluster, so its scheduler must do the sampling.
-    found, note = decide(sample(values, None), given, "lower", stated=False)
-    attrs = array.attrs | {"tensor_order": found, "notes": [*array.attrs.get("notes", []), note]}
+    # The caller's array may live on a cluster, so the caller's scheduler must do the sampling.
+    voxels = sample_voxels(values, scheduler=None)
+    order, note = choose_order(voxels, given=given, expected="lower", in_header=False)
+    attrs = array.attrs | {"tensor_order": order, "notes": [*array.attrs.get("notes", []), note]}
     attrs.pop("manifold_settings", None)
-    coords = {name: c.variable for name, c in array.coords.items() if array.dims[-1] not in c.dims}
-    return tensor_field(matrices(values, ORDERS[found]), array.dims[:-1], coords, attrs)
+    coords = {
+        name: coord.variable
+        for name, coord in array.coords.items()
+        if array.dims[-1] not in coord.dims
+    }
+    matrices = components_to_matrices(values, ORDERS[order])
+    return tensor_field(matrices, array.dims[:-1], coords=coords, attrs=attrs)

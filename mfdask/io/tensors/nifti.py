@@ -1,7 +1,8 @@
-"""NIfTI-1 and NIfTI-2, as one file or as a .hdr and .img pair."""
+"""Reading NIfTI-1 and NIfTI-2, from one file or from a pair of .hdr and .img files."""
 
 import math
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,66 +13,91 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
-from mfdask.io.arrays.lazy import check_values, decoding
+from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.order import NO_TENSORS
-from mfdask.io.tensors.volume import Volume, nifti_frame
+from mfdask.io.tensors.volume import Volume, nifti_tensor_to_world
 from mfdask.storage.input_files import note_input
 
-SYMMETRIC_MATRIX = 1005
-# Copied as they are, these give another file the very same geometry.
-GEOMETRY = (
-    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
-    *("sform_code", "srow_x", "srow_y", "srow_z"),
+# A file that gets an unchanged copy of these header fields has exactly the same geometry.
+GEOMETRY_FIELDS = (
+    "qform_code",
+    "quatern_b",
+    "quatern_c",
+    "quatern_d",
+    "qoffset_x",
+    "qoffset_y",
+    "qoffset_z",
+    "sform_code",
+    "srow_x",
+    "srow_y",
+    "srow_z",
 )
-_MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}
+_SYMMETRIC_MATRIX_INTENT = 1005
+# NIfTI's codes 1, 2 and 3 stand for metres, millimetres and micrometres.
+_MILLIMETRES_PER_UNIT = {1: 1e3, 2: 1.0, 3: 1e-3}
+_NIFTI1_HEADER_BYTES = 348
+_NIFTI2_HEADER_BYTES = 540
 
 
 def read(path: Path, order: str | None) -> xr.DataArray:
+    """Return the field in a NIfTI file. `order` is the tensor order that the user gave, if any."""
     with decoding("the NIfTI header"):
-        header = _header(_partner(path, "hdr"))
+        header = _read_header(_file_of_pair(path, "hdr"))
         shape = tuple(int(size) for size in header.get_data_shape())
-        dtype, colours = _sample_type(header)
-        check_values(shape, dtype)
+        dtype, colour_channels = _voxel_type(header)
+        check_shape_and_dtype(shape, dtype)
         slope, intercept = header.get_slope_inter()
         affine, unit, attrs = _geometry(header)
-    grid, tail = shape[:3], shape[3:]
-    count = math.prod(tail)
-    if tail != (3, 3) and sum(size > 1 for size in (*tail, colours)) > 1:
+    grid_shape, component_shape = shape[:3], shape[3:]
+    components = math.prod(component_shape)
+    long_axes = sum(size > 1 for size in (*component_shape, colour_channels))
+    if component_shape != (3, 3) and long_axes > 1:
         raise InputError(
-            f"has the shape {format_shape(shape)}, and only one axis can follow the three of "
-            "the grid; "
-            "save one volume at a time"
+            f"the data has the shape {format_shape(shape)}, but only one axis can follow the three "
+            "of the grid; save one volume at a time"
         )
-    # NIfTI's first axis varies fastest, but for the samples of a colour.
-    stored = (*grid[::-1], colours) if colours > 1 else (count, *grid[::-1])
-    values = _voxels(path, header, stored, dtype, len(grid) if colours > 1 else 0)
-    values = da.moveaxis(values.T, 0, -1) if colours > 1 else values.T
-    if colours == 1 and slope is not None and (slope, intercept) != (1, 0):
-        real = np.result_type(values.dtype, np.float32)
-        values = values.map_blocks(_scale, slope, intercept, real, meta=np.empty(0, real))
-    volume = Volume(values, affine, unit, attrs)
-    if colours > 1:
-        return volume.channels(colour=True)
-    if header["intent_code"] == SYMMETRIC_MATRIX and count > 1 and order != NO_TENSORS:
-        if count != 6:
+    # In NIfTI the first axis varies fastest. Only the channels of a colour vary faster still.
+    if colour_channels > 1:
+        raw = _locate_voxels(path, header, shape=(*grid_shape[::-1], colour_channels), dtype=dtype)
+        values = _to_dask(raw, component_axis=len(grid_shape), path=path)
+        values = da.moveaxis(values.T, 0, -1)
+        return Volume(values, affine, unit=unit, attrs=attrs).as_channels(colour=True)
+    raw = _locate_voxels(path, header, shape=(components, *grid_shape[::-1]), dtype=dtype)
+    values = _to_dask(raw, component_axis=0, path=path).T
+    if slope is not None and (slope, intercept) != (1, 0):
+        float_type = np.result_type(values.dtype, np.float32)
+        rescale = partial(_rescale, slope=slope, intercept=intercept, dtype=float_type)
+        values = values.map_blocks(rescale, meta=np.empty(0, float_type))
+    volume = Volume(values, affine, unit=unit, attrs=attrs)
+    if header["intent_code"] == _SYMMETRIC_MATRIX_INTENT and components > 1 and order != NO_TENSORS:
+        if components != 6:
             raise InputError(
-                f"holds symmetric matrices of {count} components, and a diffusion tensor has six; "
-                f"--tensor-order {NO_TENSORS} reads them as plain channels"
+                f"the file holds symmetric matrices of {components} components, but a diffusion "
+                f"tensor has six; give --tensor-order {NO_TENSORS} to read them as plain channels"
             )
-        field = volume.six(order, "lower", stated=True)
+        field = volume.from_six_components(given=order, expected="lower", in_header=True)
     else:
-        usual = "diag" if b"mrtrix" in header["descrip"].item().lower() else "upper"
-        field = volume.unlabelled(order, "lower" if len(tail) > 1 else usual)
+        field = volume.from_unknown_components(
+            given=order, expected=_usual_order(header, component_shape)
+        )
     if "manifold" in field.attrs:
-        field.attrs["nifti"]["components"] = list(tail)
-        field.attrs["tensor_to_world"] = nifti_frame(affine, attrs.get("tensor_order")).tolist()
+        field.attrs["nifti"]["components"] = list(component_shape)
+        to_world = nifti_tensor_to_world(affine, attrs.get("tensor_order"))
+        field.attrs["tensor_to_world"] = to_world.tolist()
     return field
 
 
-def _partner(path: Path, extension: str) -> Path:
-    """The .hdr or the .img of a pair. A single file is both."""
+def _usual_order(header: Any, component_shape: tuple[int, ...]) -> str:
+    """Return the tensor order of the program that most likely wrote a file with this layout."""
+    if len(component_shape) > 1:
+        return "lower"
+    return "diag" if b"mrtrix" in header["descrip"].item().lower() else "upper"
+
+
+def _file_of_pair(path: Path, extension: str) -> Path:
+    """Return the "hdr" or the "img" file of a pair. A single .nii file serves as both."""
     match = re.fullmatch(r"(.*\.)(hdr|img)(\.gz)?", path.name, re.IGNORECASE)
     if match is None or match[2].lower() == extension:
         return path
@@ -79,81 +105,101 @@ def _partner(path: Path, extension: str) -> Path:
         if (other := path.with_name(match[1] + ending)).is_file():
             note_input(other)
             return other
-    raise InputError(f"the other file of the pair, {match[1]}{extension}, is missing")
+    raise InputError(
+        f"the other file of the pair, {match[1]}{extension}, is missing; put both into one folder"
+    )
 
 
-def _header(path: Path) -> Any:
-    with streams.opened(path) as stream:
-        block = stream.read(540)
+def _read_header(path: Path) -> Any:
+    with streams.open_decompressed(path) as stream:
+        block = stream.read(_NIFTI2_HEADER_BYTES)
     header: Any
-    # Nibabel's own checks would print to the terminal.
-    if block[4:8] in (b"n+2\0", b"ni2\0") and len(block) == 540:
+    # Nibabel's own checks are turned off, because they would print to the terminal.
+    if block[4:8] in (b"n+2\0", b"ni2\0") and len(block) == _NIFTI2_HEADER_BYTES:
         header = nibabel.Nifti2Header(block, check=False)
     elif block[344:348] in (b"n+1\0", b"ni1\0"):
-        header = nibabel.Nifti1Header(block[:348], check=False)
+        header = nibabel.Nifti1Header(block[:_NIFTI1_HEADER_BYTES], check=False)
     else:
-        raise InputError("has no NIfTI header; it is cut short, or in another format (Analyze?)")
+        raise InputError(
+            "the file has no NIfTI header; it is cut short, or in another format such as Analyze"
+        )
     if not 1 <= header["dim"][0] <= 7:
         raise InputError(f"the NIfTI header is damaged: it states {header['dim'][0]} axes")
     return header
 
 
-def _sample_type(header: Any) -> tuple[np.dtype[Any], int]:
+def _voxel_type(header: Any) -> tuple[np.dtype[Any], int]:
+    """Return the type of the numbers, and the colour channels: 3 for RGB, 4 for RGBA, or else 1."""
     dtype = header.get_data_dtype()
     return (np.dtype(np.uint8), len(dtype.names)) if dtype.names else (dtype, 1)
 
 
 def _geometry(header: Any) -> tuple[NDArray[Any], str | None, dict[str, Any]]:
-    """The affine, its unit, and the field's attributes."""
-    # The repairs that every reader makes: unused sizes are often 0, and so is the handedness.
+    """Return the matrix from voxel indices to RAS, its unit, and the attributes of the field."""
+    # Files often have 0 for an unused voxel size or for the handedness. Other readers take 1 too.
     sizes = np.abs(np.nan_to_num(header["pixdim"][1:4], posinf=0, neginf=0))
-    header["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *np.where(sizes, sizes, 1)]
+    handedness = -1 if header["pixdim"][0] < 0 else 1
+    header["pixdim"][:4] = [handedness, *np.where(sizes, sizes, 1)]
     if header["sform_code"] > 0:
         affine = header.get_sform()
     elif header["qform_code"] > 0:
         affine = header.get_qform()
     else:
         affine = np.diag([*header["pixdim"][1:4], 1.0])
-    code, notes = int(header["xyzt_units"]) % 8, []
-    known = code in _MILLIMETRES or header["sform_code"] > 0 or header["qform_code"] > 0
-    if known and code not in _MILLIMETRES:
+    # The lowest three bits hold the unit of length.
+    unit_code = int(header["xyzt_units"]) % 8
+    states_unit = unit_code in _MILLIMETRES_PER_UNIT
+    in_millimetres = states_unit or header["sform_code"] > 0 or header["qform_code"] > 0
+    notes = []
+    if in_millimetres and not states_unit:
         notes.append("The header names no unit of length; millimetres are assumed.")
-    affine[:3] *= _MILLIMETRES.get(code, 1.0)
-    fields = {key: np.nan_to_num(header[key]).tolist() for key in GEOMETRY}
-    fields |= {"pixdim": header["pixdim"][:4].tolist(), "xyzt_units": code}
-    return affine, "mm" if known else None, {"format": "NIfTI", "notes": notes, "nifti": fields}
+    affine[:3] *= _MILLIMETRES_PER_UNIT.get(unit_code, 1.0)
+    fields = {key: np.nan_to_num(header[key]).tolist() for key in GEOMETRY_FIELDS}
+    fields |= {"pixdim": header["pixdim"][:4].tolist(), "xyzt_units": unit_code}
+    attrs = {"format": "NIfTI", "notes": notes, "nifti": fields}
+    return affine, "mm" if in_millimetres else None, attrs
 
 
-def _voxels(
-    path: Path, header: Any, shape: tuple[int, ...], dtype: np.dtype[Any], whole: int
-) -> da.Array:
-    file = _partner(path, "img")
+def _locate_voxels(
+    path: Path, header: Any, *, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> RawArray:
+    """Return the voxels as they are stored. Compressed ones are unpacked into a scratch file."""
+    file = _file_of_pair(path, "img")
     with decoding("the NIfTI header"):
         offset = header.get_data_offset()
-    if header["magic"].item().startswith(b"n+"):
+    is_single_file = header["magic"].item().startswith(b"n+")
+    if is_single_file:
         offset = offset or header.single_vox_offset
         if offset < header.sizeof_hdr:
             raise InputError(f"the NIfTI header is damaged: it puts the data at byte {offset}")
-        # The voxels of a bare .img can start with any bytes, so only here does content decide.
         compressed = streams.compression_of(file) is not None
-    elif file == _partner(path, "hdr") or offset < 0:
-        raise InputError("is the header of a .hdr and .img pair, under another name or damaged")
+    elif file == _file_of_pair(path, "hdr") or offset < 0:
+        raise InputError(
+            "this is the header of a .hdr and .img pair, but it has another extension or is damaged"
+        )
     else:
+        # The voxels in an .img file can start with any bytes, so here the extension must decide.
         compressed = file.suffix.lower() == ".gz"
     if not compressed:
-        with decoding("the data"):
-            return RawArray(file, shape, dtype, offset).lazy([whole], path)
-    with decoding("the data"), streams.opened(file) as stream:
+        return RawArray(file, shape, dtype, offset=offset)
+    with decoding("the data"), streams.open_decompressed(file) as stream:
         stream.seek(offset)
-        raw, _ = streams.unpack(streams.blocks(stream), shape, dtype)
-    return raw.lazy([whole], path)
+        raw, _ = streams.unpack_to_scratch(streams.read_blocks(stream), shape, dtype)
+    return raw
 
 
-def _scale(
-    stored: NDArray[Any], slope: float, intercept: float, dtype: np.dtype[Any]
+def _to_dask(raw: RawArray, component_axis: int, path: Path) -> da.Array:
+    with decoding("the data"):
+        return raw.to_dask(unsplit_axes=[component_axis], location=path)
+
+
+def _rescale(
+    stored: NDArray[Any], *, slope: float, intercept: float, dtype: np.dtype[Any]
 ) -> NDArray[Any]:
+    """Apply the slope and intercept of the header, and keep the background at exactly 0."""
     values = stored.astype(np.float64) * slope + intercept
-    if stored.dtype.kind != "f":
-        # With an intercept, no integer need stand for 0 exactly. The nearest one is background.
-        values[(np.abs(values) <= 0.5001 * abs(slope)).all(axis=-1) & (values.shape[-1] > 1)] = 0
+    if stored.dtype.kind != "f" and values.shape[-1] > 1:
+        # With an intercept, there may be no integer that stands for exactly 0. A voxel whose
+        # components are all at the integer nearest to 0 is background.
+        values[(np.abs(values) <= 0.5001 * abs(slope)).all(axis=-1)] = 0
     return values.astype(dtype)

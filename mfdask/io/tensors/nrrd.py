@@ -1,4 +1,4 @@
-"""NRRD volumes: their axes, their space and their kinds of tensor."""
+"""Reading NRRD volumes: their axes, their position in the world and their kinds of tensor."""
 
 import math
 import re
@@ -13,153 +13,195 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, format_shape
 from mfdask.grid.units import MILLIMETRES, short_unit
 from mfdask.io.tensors import nrrd_data
-from mfdask.io.tensors.components import sample
-from mfdask.io.tensors.nrrd_header import Header, read_header
-from mfdask.io.tensors.order import NO_TENSORS, ORDERS, definite_share
+from mfdask.io.tensors.components import sample_voxels
+from mfdask.io.tensors.nrrd_header import NrrdHeader, read_header
+from mfdask.io.tensors.order import NO_TENSORS, ORDERS, definite_fraction
 from mfdask.io.tensors.volume import Volume
 
-# Where each entry of the matrix is among the components, after the confidence of a masked kind.
+# For each kind of matrix, this gives the position of each entry among the components. The masked
+# kinds, such as "3d-masked-matrix", store a confidence before these components.
 MATRIX_KINDS = {
     "3d-symmetric-matrix": ORDERS["upper"],
     "3d-matrix": [[0, 1, 2], [3, 4, 5], [6, 7, 8]],
     "2d-symmetric-matrix": [[0, 1], [1, 2]],
     "2d-matrix": [[0, 1], [2, 3]],
 }
-_TO_RAS = {
-    **dict.fromkeys(("right-anterior-superior", "ras"), (1, 1, 1)),
-    **dict.fromkeys(("left-anterior-superior", "las"), (-1, 1, 1)),
-    **dict.fromkeys(("left-posterior-superior", "lps"), (-1, -1, 1)),
+_SIGNS_TO_RAS = {
+    "right-anterior-superior": (1, 1, 1),
+    "ras": (1, 1, 1),
+    "left-anterior-superior": (-1, 1, 1),
+    "las": (-1, 1, 1),
+    "left-posterior-superior": (-1, -1, 1),
+    "lps": (-1, -1, 1),
 }
 _OTHER_SPACES = ("scanner-xyz", "3d-right-handed", "3d-left-handed")
 _GRID_KINDS = ("domain", "space", "time")
-_NO_KIND = ("???", "none")
+_UNKNOWN_KINDS = ("???", "none")
 
 
-def to_ras(space: str | None) -> NDArray[Any]:
-    """The signs that take a space's axes to RAS. ITK reads any unnamed space as LPS."""
-    return np.array(_TO_RAS.get(space or "", (-1, -1, 1)), float)
+def signs_to_ras(space: str | None) -> NDArray[Any]:
+    """Return the three signs that take the axes of a NRRD space to RAS.
+
+    A space that has no anatomical name is taken as LPS, as ITK does.
+    """
+    return np.array(_SIGNS_TO_RAS.get(space or "", _SIGNS_TO_RAS["lps"]), float)
 
 
 def read(path: Path, order: str | None) -> xr.DataArray:
+    """Return the field in a NRRD file. `order` is the tensor order that the user gave, if any."""
     header = read_header(path)
-    (ndim,) = header.numbers("dimension", int, 1)
-    sizes = header.numbers("sizes", int, ndim)
+    (ndim,) = header.numbers("dimension", int, count=1)
+    sizes = header.numbers("sizes", int, count=ndim)
     if min(sizes) < 1:
-        raise header.wrong("sizes", "numbers above 0")
-    kinds = header.word("kinds", "none " * ndim).split()
+        raise header.field_error("sizes", "numbers above 0")
+    kinds = header.text("kinds", default="none " * ndim).split()
     if len(kinds) != ndim:
-        raise header.wrong("kinds", f"{ndim} kinds")
-    space, length = _space(header)
-    directions = header.vectors("space directions", ndim, length)
-    grid = _grid_axes(sizes, kinds, directions)
-    others = [axis for axis in range(ndim) if axis not in grid]
-    if not 1 <= len(grid) <= 3 or sum(sizes[axis] > 1 for axis in others) > 1:
+        raise header.field_error("kinds", f"{ndim} kinds")
+    space, space_ndim = _space(header)
+    directions = header.vectors("space directions", count=ndim, length=space_ndim)
+    grid_axes = _grid_axes(sizes, kinds, directions)
+    other_axes = [axis for axis in range(ndim) if axis not in grid_axes]
+    if not 1 <= len(grid_axes) <= 3 or sum(sizes[axis] > 1 for axis in other_axes) > 1:
         raise InputError(
-            f"has the sizes {format_shape(sizes)} with {len(grid)} axes in space; it needs one "
-            "to three "
-            "of those, and at most one of components"
+            f"the data has the sizes {format_shape(sizes)}, with {len(grid_axes)} axes in space; "
+            "a field needs one to three axes in space, and at most one axis of components"
         )
-    affine, unit, record = _geometry(header, grid, space, length, directions)
-    raw = nrrd_data.locate(path, header, tuple(sizes[::-1]))
-    values = raw.lazy([ndim - 1 - axis for axis in others], path).T
-    others.sort(key=sizes.__getitem__)
-    values = values.transpose(grid + others)
-    values = values[(..., *[0] * (len(others) - 1), slice(None))] if others else values[..., None]
-    volume = Volume(values, affine, unit, {"format": "NRRD", "notes": [], "nrrd": record})
-    kind = kinds[others[-1]] if others else ""
-    if kind.replace("masked-", "") in MATRIX_KINDS and order != NO_TENSORS:
-        record["kind"] = kind
-        field = _matrices(volume, kind, order)
-    elif kind in ("rgb-color", "rgba-color"):
-        field = volume.channels(colour=True)
+    affine, unit, nrrd_attrs = _geometry(
+        header, grid_axes, space=space, space_ndim=space_ndim, directions=directions
+    )
+    # The header lists the fastest axis first, which is the reverse of C order.
+    raw = nrrd_data.locate_values(path, header, tuple(sizes[::-1]))
+    values = raw.to_dask(unsplit_axes=[ndim - 1 - axis for axis in other_axes], location=path).T
+    # The longest of the other axes holds the components. The rest have length 1, and are dropped.
+    other_axes.sort(key=lambda axis: sizes[axis])
+    values = values.transpose(grid_axes + other_axes)
+    if other_axes:
+        dropped = [0] * (len(other_axes) - 1)
+        values = values[..., *dropped, :]
+        kind = kinds[other_axes[-1]]
     else:
-        field = volume.unlabelled(order, "upper")
+        values = values[..., None]
+        kind = ""
+    attrs = {"format": "NRRD", "notes": [], "nrrd": nrrd_attrs}
+    volume = Volume(values, affine, unit=unit, attrs=attrs)
+    if kind.replace("masked-", "") in MATRIX_KINDS and order != NO_TENSORS:
+        nrrd_attrs["kind"] = kind
+        field = _matrix_field(volume, kind, order)
+    elif kind in ("rgb-color", "rgba-color"):
+        field = volume.as_channels(colour=True)
+    else:
+        field = volume.from_unknown_components(given=order, expected="upper")
     if field.sizes.get("row") == 3:
-        frame = np.array(record.get("measurement_frame", np.eye(3))).T
+        frame = np.array(nrrd_attrs.get("measurement_frame", np.eye(3))).T
         if frame.shape == (3, 3):
-            field.attrs["tensor_to_world"] = (to_ras(space)[:, None] * frame).tolist()
+            field.attrs["tensor_to_world"] = (signs_to_ras(space)[:, None] * frame).tolist()
     return field
 
 
-def _space(header: Header) -> tuple[str | None, int]:
-    """The name of the space, if it has one, and the length of a vector in it."""
+def _space(header: NrrdHeader) -> tuple[str | None, int]:
+    """Return the name of the world's space, if it has one, and its number of dimensions."""
     if header.get("space") is None:
-        (length,) = header.numbers("space dimension", int, 1, "3")
-        if not 1 <= length <= 3:
-            raise header.wrong("space dimension", "1, 2 or 3")
-        return None, length
-    if header.word("space") not in (*_TO_RAS, *_OTHER_SPACES):
-        raise header.wrong("space", "a space of three axes, such as left-posterior-superior")
-    return header.word("space"), 3
+        (space_ndim,) = header.numbers("space dimension", int, count=1, default="3")
+        if not 1 <= space_ndim <= 3:
+            raise header.field_error("space dimension", "1, 2 or 3")
+        return None, space_ndim
+    space = header.text("space")
+    if space not in _SIGNS_TO_RAS and space not in _OTHER_SPACES:
+        raise header.field_error("space", "a space of three axes, such as left-posterior-superior")
+    return space, 3
 
 
 def _grid_axes(sizes: list[int], kinds: list[str], directions: Any) -> list[int]:
+    """Return the axes that belong to the grid, from their directions or else from their kinds."""
     if directions is not None:
         return [axis for axis, direction in enumerate(directions) if direction is not None]
-    grid = [axis for axis, kind in enumerate(kinds) if kind in _GRID_KINDS + _NO_KIND]
-    if len(grid) == 4:
-        unsaid = [axis for axis in (grid[0], grid[-1]) if kinds[axis] in _NO_KIND]
-        tensors = [axis for axis in unsaid if sizes[axis] == 6]
-        if len(unsaid) != 1 and len(tensors) != 1:
-            raise InputError("does not say which of four axes holds components; add a 'kinds' line")
-        grid.remove(unsaid[0] if len(unsaid) == 1 else tensors[0])
-    return grid
+    axes = [axis for axis, kind in enumerate(kinds) if kind in _GRID_KINDS + _UNKNOWN_KINDS]
+    if len(axes) == 4:
+        # The first or the last axis must hold components. It is the only one of the two that has no
+        # kind, or else the only one that has the length of a tensor.
+        unknown = [axis for axis in (axes[0], axes[-1]) if kinds[axis] in _UNKNOWN_KINDS]
+        candidates = (
+            unknown if len(unknown) == 1 else [axis for axis in unknown if sizes[axis] == 6]
+        )
+        if len(candidates) != 1:
+            raise InputError(
+                "the header does not say which of the four axes holds the components; "
+                "add a 'kinds' line"
+            )
+        axes.remove(candidates[0])
+    return axes
 
 
 def _geometry(
-    header: Header, grid: list[int], space: str | None, length: int, directions: Any
+    header: NrrdHeader, grid_axes: list[int], *, space: str | None, space_ndim: int, directions: Any
 ) -> tuple[NDArray[Any], str | None, dict[str, Any]]:
-    """The affine to RAS, its unit, and the header's own words for a writer to repeat."""
-    record: dict[str, Any] = {"space": space}
+    """Return the matrix from voxel indices to RAS, its unit, and the attribute ``nrrd``.
+
+    That attribute keeps the geometry as the header states it, for a writer to repeat.
+    """
+    nrrd_attrs: dict[str, Any] = {"space": space}
     if directions is None:
-        ndim = len(header.word("sizes").split())
-        steps = header.numbers("spacings", float, ndim, "nan " * ndim)
-        rows = np.eye(len(grid), 3) * [[1.0 if math.isnan(steps[a]) else steps[a]] for a in grid]
+        ndim = len(header.text("sizes").split())
+        spacings = header.numbers("spacings", float, count=ndim, default="nan " * ndim)
+        steps = [[1.0 if math.isnan(spacings[axis]) else spacings[axis]] for axis in grid_axes]
+        axis_vectors = np.eye(len(grid_axes), 3) * steps
     else:
-        rows = np.pad([directions[axis] for axis in grid], ((0, 0), (0, 3 - length)))
-    origin = (header.vectors("space origin", 1, length) or [None])[0] or [0.0] * length
-    origin = origin + [0.0] * (3 - length)
-    record |= {"space_directions": rows.tolist(), "space_origin": origin}
-    if frame := header.vectors("measurement frame", length, length):
+        padding = ((0, 0), (0, 3 - space_ndim))
+        axis_vectors = np.pad([directions[axis] for axis in grid_axes], padding)
+    (stated_origin,) = header.vectors("space origin", count=1, length=space_ndim) or [None]
+    origin = (stated_origin or [0.0] * space_ndim) + [0.0] * (3 - space_ndim)
+    nrrd_attrs |= {"space_directions": axis_vectors.tolist(), "space_origin": origin}
+    if frame := header.vectors("measurement frame", count=space_ndim, length=space_ndim):
         if None in frame or not np.isfinite(np.array(frame)).all():
-            raise header.wrong("measurement frame", "finite vectors")
-        record["measurement_frame"] = frame
-    stated = header.get("space units") or header.get("units") or ""
-    units = {short_unit(word) for word in re.findall(r'[^"\s]+', stated)}
-    if len(units) > 1:
-        raise header.wrong("space units" if header.get("space units") else "units", "one unit")
-    record["space_unit"] = unit = units.pop() if units else None
+            raise header.field_error("measurement frame", "finite vectors")
+        nrrd_attrs["measurement_frame"] = frame
+    nrrd_attrs["space_unit"] = unit = _stated_unit(header)
     affine = np.eye(4)
-    if np.isfinite(rows).all():
-        # A slice or a line gets unit axes across it.
-        affine[:3, :3] = np.linalg.svd(rows)[2].T
-    affine[:3, : len(grid)], affine[:3, 3] = rows.T, origin
-    if len(grid) < 3 and np.isfinite(rows).all() and np.linalg.det(affine) < 0:
+    is_finite = np.isfinite(axis_vectors).all()
+    if is_finite:
+        # A slice or a line lacks some axes. They become unit vectors at right angles to it.
+        affine[:3, :3] = np.linalg.svd(axis_vectors)[2].T
+    affine[:3, : len(grid_axes)] = axis_vectors.T
+    affine[:3, 3] = origin
+    if len(grid_axes) < 3 and is_finite and np.linalg.det(affine) < 0:
         affine[:3, 2] *= -1
-    affine[:3] *= to_ras(space)[:, None] * MILLIMETRES.get(unit or "", 1.0)
-    # An anatomical space is in millimetres by custom.
-    return affine, "mm" if unit in MILLIMETRES or (space and not unit) else unit, record
+    affine[:3] *= signs_to_ras(space)[:, None] * MILLIMETRES.get(unit or "", 1.0)
+    # A named space without a unit is in millimetres by convention.
+    in_millimetres = unit in MILLIMETRES or (space and not unit)
+    return affine, "mm" if in_millimetres else unit, nrrd_attrs
 
 
-def _matrices(volume: Volume, kind: str, order: str | None) -> xr.DataArray:
-    masked = "masked" in kind
-    index = np.array(MATRIX_KINDS[kind.replace("masked-", "")])
-    count = int(index.max()) + 1
+def _stated_unit(header: NrrdHeader) -> str | None:
+    """Return the unit of length in the header, if any. Refuse axes with different units."""
+    name = "space units" if header.get("space units") else "units"
+    units = {short_unit(word) for word in re.findall(r'[^"\s]+', header.get(name) or "")}
+    if len(units) > 1:
+        raise header.field_error(name, "the same unit for all axes")
+    return units.pop() if units else None
+
+
+def _matrix_field(volume: Volume, kind: str, order: str | None) -> xr.DataArray:
+    """Return the field of a volume whose header states one of the `MATRIX_KINDS`, masked or not."""
+    is_masked = "masked" in kind
+    component_index = np.array(MATRIX_KINDS[kind.replace("masked-", "")])
+    components = int(component_index.max()) + 1
+    stored_components = components + 1 if is_masked else components
     values = volume.values
-    if values.shape[-1] != count + masked:
+    if values.shape[-1] != stored_components:
         raise InputError(
-            f"an axis of kind {kind} has {count + masked} components, not {values.shape[-1]}"
+            f"an axis of the kind {kind} must have {stored_components} components, not "
+            f"{values.shape[-1]}; correct the header's 'kinds' or 'sizes' line"
         )
-    if masked:
+    if is_masked:
         volume.values = da.where(values[..., :1] >= 0.5, values[..., 1:], values.dtype.type(0))
-        volume.note("Voxels with a confidence under 0.5 are background.")
-    if count == 6:
-        return volume.six(order, "upper", stated=True)
-    rows = sample(volume.values)
-    if len(rows) and (share := definite_share(rows[:, index])) < 0.1:
+        volume.add_note("Voxels with a confidence under 0.5 are background.")
+    if components == 6:
+        return volume.from_six_components(given=order, expected="upper", in_header=True)
+    voxels = sample_voxels(volume.values)
+    if len(voxels) and (fraction := definite_fraction(voxels[:, component_index])) < 0.1:
         raise InputError(
-            f"its matrices are not tensors: {share:.0%} are symmetric and positive definite; "
-            f"--tensor-order {NO_TENSORS} reads them as plain channels"
+            f"the matrices are not tensors, since only {fraction:.0%} are symmetric and positive "
+            f"definite; give --tensor-order {NO_TENSORS} to read them as plain channels"
         )
-    volume.note(f"Tensors of the kind {kind}, as the header says.")
-    return volume.tensors(index)
+    volume.add_note(f"The tensors are of the kind {kind}, as the header says.")
+    return volume.as_tensors(component_index)

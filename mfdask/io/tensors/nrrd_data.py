@@ -1,4 +1,4 @@
-"""The values of a NRRD file, in any of its encodings, attached or in files of their own."""
+"""Reading the values of a NRRD file in any encoding, after the header or in files of their own."""
 
 import math
 import re
@@ -12,73 +12,109 @@ from mfdask.errors import InputError
 from mfdask.io.arrays.lazy import decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
-from mfdask.io.tensors.nrrd_header import Header
+from mfdask.io.tensors.nrrd_header import NrrdHeader
 from mfdask.storage.input_files import note_input
 
 _ENCODINGS = {
-    **{name: name for name in ("raw", "gzip", "bzip2", "hex", "text")},
-    **{"gz": "gzip", "bz2": "bzip2", "txt": "text", "ascii": "text"},
+    "raw": "raw",
+    "gzip": "gzip",
+    "gz": "gzip",
+    "bzip2": "bzip2",
+    "bz2": "bzip2",
+    "hex": "hex",
+    "text": "text",
+    "txt": "text",
+    "ascii": "text",
 }
+# This matches a series of files, as in "slice%02d.raw 0 30 1": a pattern, first, last and step.
+_NUMBERED_FILES = re.compile(r"([^%]*%\d{0,2}d[^%]*?)\s+(-?\d+)\s+(-?\d+)\s+(-?[1-9]\d*)( \d)?")
 
 
-def locate(path: Path, header: Header, shape: tuple[int, ...]) -> RawArray:
-    """The values, of `shape` with the slowest axis first, where they can be read piecewise."""
-    encoding = _ENCODINGS.get(header.word("encoding"))
+def locate_values(path: Path, header: NrrdHeader, shape: tuple[int, ...]) -> RawArray:
+    """Return the values as an uncompressed array of this `shape`, with the slowest axis first.
+
+    Raw data in one file is read in place. Any other data is unpacked into a scratch file.
+    """
+    encoding = _ENCODINGS.get(header.text("encoding"))
     if encoding is None:
-        raise header.wrong("encoding", "raw, gzip, bzip2, hex or text")
+        raise header.field_error("encoding", "raw, gzip, bzip2, hex or text")
     dtype = header.dtype(binary=encoding != "text")
-    (lines,), (skip,) = (header.numbers(name, int, 1, "0") for name in ("line skip", "byte skip"))
-    if skip < -1 or (skip == -1 and encoding in ("hex", "text")):
-        raise header.wrong("byte skip", "0 or more, or -1 for binary data")
-    files = _files(path, header)
-    share, uneven = divmod(math.prod(shape) * dtype.itemsize, len(files))
-    if uneven:
-        raise InputError(f"the header's sizes do not divide among its {len(files)} data files")
-    starts = [_after_lines(file, header.end if file == path else 0, lines) for file in files]
+    (line_skip,) = header.numbers("line skip", int, count=1, default="0")
+    # A byte skip of -1 says that the data are the last bytes of the file.
+    (byte_skip,) = header.numbers("byte skip", int, count=1, default="0")
+    if byte_skip < -1 or (byte_skip == -1 and encoding in ("hex", "text")):
+        raise header.field_error("byte skip", "0 or more, or -1 for binary data")
+    files = _data_files(path, header)
+    bytes_per_file, remainder = divmod(math.prod(shape) * dtype.itemsize, len(files))
+    if remainder:
+        raise InputError(
+            f"the header's sizes do not divide evenly among its {len(files)} data files"
+        )
+    starts = [
+        _skip_lines(file, header.data_offset if file == path else 0, line_skip) for file in files
+    ]
     if encoding == "raw" and len(files) == 1:
-        size = files[0].stat().st_size
-        offset = starts[0] + skip if skip >= 0 else max(size - share, starts[0])
-        raw, surplus = RawArray(files[0], shape, dtype, offset), size - offset - share
+        file_size = files[0].stat().st_size
+        if byte_skip >= 0:
+            offset = starts[0] + byte_skip
+        else:
+            offset = max(file_size - bytes_per_file, starts[0])
+        raw = RawArray(files[0], shape, dtype, offset=offset)
+        surplus = file_size - offset - bytes_per_file
+        # An editor may have added a line end.
+        allowed_surplus = 2
     else:
-        data = (
+        blocks = (
             block
             for file, start in zip(files, starts, strict=True)
-            for block in _decoded(file, start, skip, share, encoding, dtype)
+            for block in _decode_file(
+                file,
+                start=start,
+                byte_skip=byte_skip,
+                length=bytes_per_file,
+                encoding=encoding,
+                dtype=dtype,
+            )
         )
-        raw, surplus = streams.unpack(data, shape, dtype)
-    # An editor may add a line end. More than that means that the sizes or the type are wrong.
-    if surplus > (2 if encoding == "raw" and len(files) == 1 else 0):
+        raw, surplus = streams.unpack_to_scratch(blocks, shape, dtype)
+        allowed_surplus = 0
+    if surplus > allowed_surplus:
         raise InputError(
-            f"the data has {surplus:,} bytes more than the header's sizes and type account for"
+            f"the data has {surplus:,} bytes more than the header describes; "
+            "check the header's 'sizes' and 'type' lines"
         )
     return raw
 
 
-def _files(path: Path, header: Header) -> list[Path]:
+def _data_files(path: Path, header: NrrdHeader) -> list[Path]:
+    """Return the files that hold the values. For attached data, that is the header's own file."""
     value = header.get("data file")
     if value is None:
-        if not header.end:
-            raise InputError("the header has no 'data file' line; is it cut short?")
+        if not header.data_offset:
+            raise InputError("the header has no 'data file' line; check whether it is cut short")
         return [path]
-    names: Any = header.listed or [value]
-    if match := re.fullmatch(
-        r"([^%]*%\d{0,2}d[^%]*?)\s+(-?\d+)\s+(-?\d+)\s+(-?[1-9]\d*)( \d)?", value
-    ):
+    names: Any = header.listed_files or [value]
+    if match := _NUMBERED_FILES.fullmatch(value):
         first, last, step = map(int, match.groups()[1:4])
-        names = (match[1] % n for n in range(first, last + (1 if step > 0 else -1), step))
+        stop = last + 1 if step > 0 else last - 1
+        names = (match[1] % number for number in range(first, stop, step))
     files = []
     for name in names:
         with decoding(f"the name of its data file, {name!r},"):
             if not (file := path.parent / name).is_file():
-                raise InputError(f"its data file {name!r} is missing")
+                raise InputError(
+                    f"its data file {name!r} is missing; put it beside the header, or correct the "
+                    "'data file' line"
+                )
         note_input(file)
         files.append(file)
     if not files:
-        raise header.wrong("data file", "at least one file")
+        raise header.field_error("data file", "at least one file")
     return files
 
 
-def _after_lines(path: Path, start: int, lines: int) -> int:
+def _skip_lines(path: Path, start: int, lines: int) -> int:
+    """Return the position in a file that lies this many `lines` after the byte `start`."""
     with path.open("rb") as file:
         file.seek(start)
         for _ in range(lines):
@@ -87,46 +123,54 @@ def _after_lines(path: Path, start: int, lines: int) -> int:
         return file.tell()
 
 
-def _decoded(
-    path: Path, start: int, skip: int, length: int, encoding: str, dtype: np.dtype[Any]
+def _decode_file(
+    path: Path, *, start: int, byte_skip: int, length: int, encoding: str, dtype: np.dtype[Any]
 ) -> Iterator[bytes]:
+    """Yield the binary values in one data file, in blocks. `length` is their size in bytes."""
     with path.open("rb") as file:
         file.seek(start)
         if encoding in streams.DECOMPRESSORS:
+            # In compressed data, the byte skip counts decompressed bytes.
             decompress = streams.DECOMPRESSORS[encoding]
-            if skip < 0:
-                skip = sum(map(len, streams.blocks(decompress(file)))) - length
+            if byte_skip < 0:
+                byte_skip = sum(map(len, streams.read_blocks(decompress(file)))) - length
                 file.seek(start)
-            yield from _after(skip, streams.blocks(decompress(file)))
+            yield from _skip_bytes(streams.read_blocks(decompress(file)), byte_skip)
             return
-        file.seek(start + skip if skip >= 0 else max(path.stat().st_size - length, start))
-        if encoding == "raw":
-            yield from streams.blocks(file)
+        if byte_skip >= 0:
+            file.seek(start + byte_skip)
         else:
-            yield from _from_hex(file) if encoding == "hex" else _from_text(file, dtype)
+            file.seek(max(path.stat().st_size - length, start))
+        if encoding == "raw":
+            yield from streams.read_blocks(file)
+        elif encoding == "hex":
+            yield from _decode_hex(file)
+        else:
+            yield from _decode_text(file, dtype)
 
 
-def _after(skip: int, blocks: Iterator[bytes]) -> Iterator[bytes]:
+def _skip_bytes(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:
     for block in blocks:
-        yield block[max(skip, 0) :]
-        skip -= len(block)
+        yield block[max(count, 0) :]
+        count -= len(block)
 
 
-def _from_hex(file: Any) -> Iterator[bytes]:
+def _decode_hex(file: Any) -> Iterator[bytes]:
     digits = b""
-    for block in streams.blocks(file):
+    for block in streams.read_blocks(file):
         digits += b"".join(block.split())
-        even = len(digits) // 2 * 2
-        yield bytes.fromhex(digits[:even].decode("ascii"))
-        digits = digits[even:]
+        # The two digits of a byte may lie in different blocks.
+        paired = len(digits) // 2 * 2
+        yield bytes.fromhex(digits[:paired].decode("ascii"))
+        digits = digits[paired:]
 
 
-def _from_text(file: Any, dtype: np.dtype[Any]) -> Iterator[bytes]:
-    number = float if dtype.kind == "f" else int
-    rest = b""
-    while (block := file.read(streams.BLOCK)) or rest:
-        text = (rest + block).replace(b",", b" ")
+def _decode_text(file: Any, dtype: np.dtype[Any]) -> Iterator[bytes]:
+    parse = float if dtype.kind == "f" else int
+    unfinished = b""
+    while (block := file.read(streams.BLOCK_BYTES)) or unfinished:
+        text = (unfinished + block).replace(b",", b" ")
         words = text.split()
-        # The last word of a block may go on in the next.
-        rest = words.pop() if block and not text[-1:].isspace() else b""
-        yield np.array([number(word) for word in words], dtype).tobytes()
+        # The last word of a block may go on in the next one.
+        unfinished = words.pop() if block and not text[-1:].isspace() else b""
+        yield np.array([parse(word) for word in words], dtype).tobytes()

@@ -1,4 +1,9 @@
-"""Which of six components is which: the order under which the tensors are positive definite."""
+"""Finding the order in which a file stores the six components of its tensors.
+
+A sample of voxels is read in each possible order. The right order is the one in which they are
+positive definite. The *lead* of an order is its fraction of positive definite tensors, minus the
+largest such fraction among the other orders.
+"""
 
 from typing import Any
 
@@ -7,7 +12,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, WarnedNote, unknown_choice, warn
 
-# Where each entry of the matrix is among the six.
+# For each order, this gives the position of each matrix entry among the six components.
 ORDERS = {
     "upper": [[0, 1, 2], [1, 3, 4], [2, 4, 5]],
     "lower": [[0, 1, 3], [1, 2, 4], [3, 4, 5]],
@@ -15,19 +20,20 @@ ORDERS = {
 }
 NO_TENSORS = "none"
 _ALIASES = {"fsl": "upper", "ants": "lower", "dipy": "lower", "mrtrix": "diag"}
-_SPELLED = {
+_DESCRIPTIONS = {
     "upper": "xx xy xz yy yz zz, as in FSL and NRRD",
     "lower": "xx xy yy xz yz zz, as in ANTs and DIPY",
     "diag": "xx yy zz xy xz yz, as in MRtrix",
 }
-# The true order of a fit leads by over 40 points, even in an unmasked volume that is half noise.
-# Among volumes that are no tensors, the best order leads by a few.
+# For fitted tensors the true order leads by over 0.4, even in an unmasked volume that is half
+# noise. For volumes that are not tensors, the best order leads by a few hundredths.
 _CLEAR_LEAD = 0.3
 _SLIGHT_LEAD = 0.1
 _TIE = 0.02
 
 
 def parse_order(word: str | None) -> str | None:
+    """Return the key of `ORDERS`, or `NO_TENSORS`, that a value of --tensor-order stands for."""
     if word is None:
         return None
     name = str(word).strip().lower()
@@ -37,90 +43,110 @@ def parse_order(word: str | None) -> str | None:
     return _ALIASES.get(name, name)
 
 
-def definite_share(matrices: NDArray[Any]) -> float:
-    """The share of these finite, non-zero matrices that are symmetric and positive definite."""
+def definite_fraction(matrices: NDArray[Any]) -> float:
+    """Return the fraction of finite, non-zero matrices that are symmetric and positive definite."""
     scaled = matrices / np.abs(matrices).max(axis=(1, 2), keepdims=True)
     symmetric = np.abs(scaled - scaled.swapaxes(1, 2)).max(axis=(1, 2)) < 1e-4
     return float(np.mean(symmetric & (np.linalg.eigvalsh(scaled)[:, 0] > 1e-12)))
 
 
-def decide(
-    sample: NDArray[Any], given: str | None, expected: str, *, stated: bool
+def choose_order(
+    voxels: NDArray[Any], *, given: str | None, expected: str, in_header: bool
 ) -> tuple[str, str]:
-    """The order of the rows of `sample`, and a sentence on it.
+    """Return the order of the components of `voxels`, of shape (n, 6), and a note on the choice.
 
-    `given` is the user's word. `expected` is the header's if `stated`, and else the layout's habit.
+    `given` is the order that the user gave, if any. `expected` is the order that the header states
+    if `in_header`, and otherwise the one that is usual for the layout of the file.
     """
-    if not len(sample):
+    if not len(voxels):
         order = given or expected
-        return order, f"Tensor order {order} ({_SPELLED[order]}), unchecked: all are zero or NaN."
-    shares = {name: definite_share(sample[:, index]) for name, index in ORDERS.items()}
-    evidence = "positive definite: " + ", ".join(f"{s:.0%} as {n}" for n, s in shares.items())
-    doubt = None
+        return order, (
+            f"Tensor order {order} ({_DESCRIPTIONS[order]}) is not checked, because all voxels "
+            "are zero or NaN."
+        )
+    fractions = {name: definite_fraction(voxels[:, index]) for name, index in ORDERS.items()}
+    warning = None
     if given:
-        order, reason = _check_given(given, shares, evidence), "as given"
+        _check_given_order(given, fractions)
+        order = given
+        reason = "as given"
     else:
-        order, doubt = _infer(shares, expected, stated, evidence)
-        reason = "as the header says" if stated and order == expected else "from the data"
-        if stated and order != expected:
-            reason = f"from the data, against the header's {expected}"
-            doubt = (
+        order, warning = _infer_order(fractions, expected, in_header)
+        if not in_header:
+            reason = "from the data"
+        elif order == expected:
+            reason = "as the header says"
+        else:
+            reason = f"from the data, although the header says {expected}"
+            warning = (
                 f"the header gives the tensor order as {expected}, but the data fits only "
-                f"{order} ({evidence}); reading it as {order}"
+                f"{order} ({_evidence(fractions)}); it is read as {order}"
             )
-    note = f"Tensor order {order} ({_SPELLED[order]}), {reason}; {evidence}."
-    if doubt is None:
+    note = f"Tensor order {order} ({_DESCRIPTIONS[order]}), {reason}; {_evidence(fractions)}."
+    if warning is None:
         return order, note
-    warn(doubt)
+    warn(warning)
     return order, WarnedNote(note)
 
 
-def _lead(order: str, shares: dict[str, float]) -> float:
-    return shares[order] - max(share for name, share in shares.items() if name != order)
+def _evidence(fractions: dict[str, float]) -> str:
+    """Return the fraction of positive definite tensors in each order, as a part of a message."""
+    parts = [f"{fraction:.0%} as {order}" for order, fraction in fractions.items()]
+    return f"positive definite: {', '.join(parts)}"
 
 
-def _check_given(given: str, shares: dict[str, float], evidence: str) -> str:
-    if shares[given] < 0.5:
-        if _lead(given, shares) <= -_CLEAR_LEAD:
-            raise InputError(
-                f"the tensors are not in the order {given} ({evidence}); "
-                "leave out --tensor-order to have it worked out"
-            )
-        if shares[given] < _SLIGHT_LEAD:
-            raise _no_tensors(evidence)
-        warn(f"most voxels hold no valid tensor and count as missing ({evidence})")
-    return given
+def _lead(order: str, fractions: dict[str, float]) -> float:
+    best_other = max(fraction for other, fraction in fractions.items() if other != order)
+    return fractions[order] - best_other
 
 
-def _infer(
-    shares: dict[str, float], expected: str, stated: bool, evidence: str
+def _check_given_order(given: str, fractions: dict[str, float]) -> None:
+    """Refuse an order that the data contradicts, and warn if few tensors are valid in it."""
+    if fractions[given] >= 0.5:
+        return
+    if _lead(given, fractions) <= -_CLEAR_LEAD:
+        raise InputError(
+            f"the tensors are not in the order {given} ({_evidence(fractions)}); "
+            "leave out --tensor-order to let mfdask find the order"
+        )
+    if fractions[given] < _SLIGHT_LEAD:
+        raise _not_tensors_error(fractions)
+    warn(f"most voxels hold no valid tensor and count as missing ({_evidence(fractions)})")
+
+
+def _infer_order(
+    fractions: dict[str, float], expected: str, in_header: bool
 ) -> tuple[str, str | None]:
-    """The order, and a warning if it is a guess."""
-    best = max(shares, key=shares.__getitem__)
-    lead = _lead(best, shares)
-    if lead >= _CLEAR_LEAD or (lead >= _SLIGHT_LEAD and shares[best] >= 1 - _TIE):
+    """Return the order that the data supports, and a warning if it is a guess."""
+    best = max(fractions, key=lambda order: fractions[order])
+    best_lead = _lead(best, fractions)
+    if best_lead >= _CLEAR_LEAD or (best_lead >= _SLIGHT_LEAD and fractions[best] >= 1 - _TIE):
         return best, None
-    margin = _lead(expected, shares)
-    if stated and (margin >= _SLIGHT_LEAD or (margin >= -_TIE and shares[expected] >= 0.5)):
+    expected_lead = _lead(expected, fractions)
+    is_among_best = expected_lead >= -_TIE
+    if in_header and (
+        expected_lead >= _SLIGHT_LEAD or (is_among_best and fractions[expected] >= 0.5)
+    ):
         return expected, None
-    if margin >= -_TIE and shares[expected] >= 1 - _SLIGHT_LEAD:
-        if margin <= _TIE:
+    if is_among_best and fractions[expected] >= 1 - _SLIGHT_LEAD:
+        if expected_lead <= _TIE:
             return expected, (
-                f"the tensors fit several orders ({evidence}); reading them as {expected}, "
-                "which is usual for this layout. Give --tensor-order to be sure"
+                f"the tensors fit several orders ({_evidence(fractions)}), and are read as "
+                f"{expected}, which is usual for this layout; give --tensor-order to be sure"
             )
         return expected, None
-    if shares[best] < 0.5:
-        raise _no_tensors(evidence)
+    if fractions[best] < 0.5:
+        raise _not_tensors_error(fractions)
     raise InputError(
-        f"the order of the tensors' components is unclear ({evidence}); "
+        f"the order of the tensors' components is unclear ({_evidence(fractions)}); "
         "give --tensor-order upper (FSL), lower (ANTs, DIPY) or diag (MRtrix)"
     )
 
 
-def _no_tensors(evidence: str) -> InputError:
+def _not_tensors_error(fractions: dict[str, float]) -> InputError:
     return InputError(
-        f"its six components are not tensors in any order ({evidence}). Fit tensors first; "
-        "or, if this is a fit that is mostly background, mask it or give its --tensor-order; "
-        f"or give --tensor-order {NO_TENSORS} to read six plain channels"
+        f"the six components are not tensors in any order ({_evidence(fractions)}). If these are "
+        "diffusion-weighted images, fit tensors first. If this is a fit that is mostly background, "
+        "mask it or give its --tensor-order. To read six plain channels, give "
+        f"--tensor-order {NO_TENSORS}"
     )

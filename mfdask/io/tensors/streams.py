@@ -1,4 +1,4 @@
-"""Compressed data, unpacked once into a scratch file that can be read a chunk at a time."""
+"""Unpacking compressed data once, into a scratch file that can be read a chunk at a time."""
 
 import bz2
 import gzip
@@ -11,50 +11,56 @@ import numpy as np
 
 from mfdask.errors import InputError
 from mfdask.io.arrays.lazy import decoding
-from mfdask.io.arrays.raw import RawArray, cut_short
+from mfdask.io.arrays.raw import RawArray, cut_short_error
 from mfdask.io.scratch import scratch_folder
 
-BLOCK = 2**20
+BLOCK_BYTES = 2**20
 DECOMPRESSORS: dict[str | None, Any] = {"gzip": gzip.open, "bzip2": bz2.open}
 
 
 def compression_of(path: Path) -> str | None:
-    """By content: browsers unpack downloads, and people rename them."""
+    """Return "gzip", "bzip2" or None, according to the first bytes of a file.
+
+    The extension cannot be trusted, because browsers unpack downloads and people rename files.
+    """
     with path.open("rb") as file:
         magic = file.read(3)
     return {b"\x1f\x8b\x08": "gzip", b"BZh": "bzip2"}.get(magic)
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    with DECOMPRESSORS.get(compression_of(path), open)(path, "rb") as stream:
+def open_decompressed(path: Path) -> Iterator[Any]:
+    """Open a file as a stream of bytes, which are decompressed if the file is compressed."""
+    opener = DECOMPRESSORS.get(compression_of(path), open)
+    with opener(path, "rb") as stream:
         yield stream
 
 
-def blocks(stream: Any) -> Iterator[bytes]:
-    return iter(lambda: stream.read(BLOCK), b"")
+def read_blocks(stream: Any) -> Iterator[bytes]:
+    """Return the rest of a stream in blocks of at most `BLOCK_BYTES`."""
+    return iter(lambda: stream.read(BLOCK_BYTES), b"")
 
 
-def unpack(
-    data: Iterable[bytes], shape: tuple[int, ...], dtype: np.dtype[Any]
+def unpack_to_scratch(
+    blocks: Iterable[bytes], shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> tuple[RawArray, int]:
-    """`data` as an array in a scratch file, and the number of bytes that were left over.
+    """Write `blocks` to a scratch file, and return the array and the number of surplus bytes.
 
-    All of it is read, because a stream's checksum comes last.
+    The surplus is read too, because the checksum of a compressed stream comes at its end.
     """
     raw = RawArray(scratch_folder() / "voxels", shape, dtype)
     length = 0
     with raw.path.open("wb") as file, decoding("the data"):
-        for block in data:
+        for block in blocks:
             try:
                 file.write(block[: max(raw.nbytes - length, 0)])
                 file.flush()
             except OSError as error:
                 raise InputError(
-                    f"its {raw.nbytes:,} bytes cannot be unpacked into {raw.path.parent}: "
+                    f"the {raw.nbytes:,} bytes of data cannot be unpacked into {raw.path.parent}: "
                     f"{error.strerror}"
                 ) from error
             length += len(block)
     if length < raw.nbytes:
-        raise cut_short(shape, raw.nbytes, length)
+        raise cut_short_error(shape, raw.nbytes, length)
     return raw, length - raw.nbytes

@@ -1,4 +1,4 @@
-"""What NIfTI and NRRD share: a grid placed in the world, and what its components may mean."""
+"""The part of reading that NIfTI and NRRD share: from voxels and their position to a field."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,85 +10,114 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError
 from mfdask.grid.spacing import coordinate
-from mfdask.io.tensors.components import matrices, sample, tensor_field
-from mfdask.io.tensors.order import NO_TENSORS, ORDERS, decide, definite_share
+from mfdask.io.tensors.components import components_to_matrices, sample_voxels, tensor_field
+from mfdask.io.tensors.order import NO_TENSORS, ORDERS, choose_order, definite_fraction
 
 
 @dataclass
 class Volume:
-    """`values` has the axes x, (y, (z,)) component. `affine` takes indices to RAS, in `unit`."""
+    """Voxels that are placed in the world, before it is decided what their components mean."""
 
     values: da.Array
+    """The voxels, on one to three of the axes x, y, z and a last axis of components."""
     affine: NDArray[Any]
+    """The 4 x 4 matrix that takes voxel indices to RAS coordinates, in `unit`."""
     unit: str | None
     attrs: dict[str, Any]
+    """The attributes of the field, to which the methods add."""
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.affine).all() or np.linalg.matrix_rank(self.affine[:3, :3]) < 3:
             raise InputError(
-                f"the header's voxel axes, {self.affine[:3, :3].T.tolist()}, or its origin are "
-                "not usable; the axes must be finite and span a volume"
+                f"the header gives the voxel axes {self.affine[:3, :3].T.tolist()} and the origin "
+                f"{self.affine[:3, 3].tolist()}; both must be finite, and the axes must "
+                "span a volume"
             )
-        self.grid = ["x", "y", "z"][: self.values.ndim - 1]
-        spacing = np.linalg.norm(self.affine[:3, :3], axis=0)
-        # Distances along the grid's own axes: an oblique grid has no world coordinate per axis.
+        self.grid_dims = ["x", "y", "z"][: self.values.ndim - 1]
+        voxel_sizes = np.linalg.norm(self.affine[:3, :3], axis=0)
+        # The coordinates are distances along the grid's own axes, because an axis of an oblique
+        # grid has no single world coordinate.
         self.coords: dict[str, Any] = {
-            dim: coordinate(dim, size, step, self.unit)
-            for dim, size, step in zip(self.grid, self.values.shape, spacing, strict=False)
+            dim: coordinate(dim, size, step, unit=self.unit)
+            for dim, size, step in zip(self.grid_dims, self.values.shape, voxel_sizes, strict=False)
         }
         self.attrs["affine"] = self.affine.tolist()
 
-    def note(self, sentence: str) -> None:
+    def add_note(self, sentence: str) -> None:
         self.attrs["notes"].append(sentence)
 
-    def channels(self, *, colour: bool = False) -> xr.DataArray:
-        values, coords = self.values, dict(self.coords)
+    def as_channels(self, *, colour: bool = False) -> xr.DataArray:
+        """Return a field of plain channels. With `colour` they are RGB, and a fourth is a mask."""
+        values = self.values
+        coords = dict(self.coords)
         if colour and values.shape[-1] == 4:
-            values, coords["mask"] = values[..., :3], (self.grid, values[..., 3] != 0)
+            coords["mask"] = self.grid_dims, values[..., 3] != 0
+            values = values[..., :3]
         if colour and values.shape[-1] == 3:
             coords["channel"] = ["r", "g", "b"]
         point_dims = ["channel"] if values.shape[-1] > 1 else []
         values = values if point_dims else values[..., 0]
         attrs = self.attrs | {"point_dims": point_dims}
-        return xr.DataArray(values, coords, self.grid + point_dims, name="field", attrs=attrs)
+        return xr.DataArray(values, coords, self.grid_dims + point_dims, name="field", attrs=attrs)
 
-    def tensors(self, index: Any) -> xr.DataArray:
-        return tensor_field(matrices(self.values, index), self.grid, self.coords, self.attrs)
+    def as_tensors(self, component_index: Any) -> xr.DataArray:
+        """Return a field of tensors. `component_index` says which component each entry is."""
+        matrices = components_to_matrices(self.values, component_index)
+        return tensor_field(matrices, self.grid_dims, coords=self.coords, attrs=self.attrs)
 
-    def six(self, given: str | None, expected: str, *, stated: bool) -> xr.DataArray:
-        """Tensors, in the order that the data bears out."""
-        rows = sample(self.values)
-        if not (given or stated) and len(rows) and _are_probabilities(rows):
-            self.note("The six values of a voxel add up to 1: they are read as channels.")
-            return self.channels()
-        self.attrs["tensor_order"], note = decide(rows, given, expected, stated=stated)
-        self.note(note)
-        return self.tensors(ORDERS[self.attrs["tensor_order"]])
+    def from_six_components(
+        self, *, given: str | None, expected: str, in_header: bool
+    ) -> xr.DataArray:
+        """Return a field of tensors, in the order that `choose_order` finds with these arguments.
 
-    def unlabelled(self, given: str | None, expected: str) -> xr.DataArray:
-        """The field where the header does not say what the components are."""
-        count = self.values.shape[-1]
-        if count == 6 and given != NO_TENSORS:
-            return self.six(given, expected, stated=False)
-        if count == 9 and given != NO_TENSORS:
-            rows = sample(self.values)
-            if len(rows) and definite_share(rows.reshape(-1, 3, 3)) >= 0.5:
-                self.note("The nine values of a voxel form a symmetric matrix: read as a tensor.")
-                return self.tensors(np.arange(9).reshape(3, 3))
-        return self.channels()
+        If neither the user nor the header gives an order, six class probabilities stay channels.
+        """
+        voxels = sample_voxels(self.values)
+        if not (given or in_header) and len(voxels) and _are_probabilities(voxels):
+            self.add_note("The six values of a voxel add up to 1, so they are read as channels.")
+            return self.as_channels()
+        order, note = choose_order(voxels, given=given, expected=expected, in_header=in_header)
+        self.attrs["tensor_order"] = order
+        self.add_note(note)
+        return self.as_tensors(ORDERS[order])
+
+    def from_unknown_components(self, *, given: str | None, expected: str) -> xr.DataArray:
+        """Return the field of a file whose header does not say what the components are.
+
+        Six or nine components may be tensors. Any other number of them are plain channels.
+        """
+        components = self.values.shape[-1]
+        if components == 6 and given != NO_TENSORS:
+            return self.from_six_components(given=given, expected=expected, in_header=False)
+        if components == 9 and given != NO_TENSORS:
+            voxels = sample_voxels(self.values)
+            if len(voxels) and definite_fraction(voxels.reshape(-1, 3, 3)) >= 0.5:
+                self.add_note(
+                    "The nine values of a voxel form a symmetric matrix, so they are read as a "
+                    "tensor."
+                )
+                return self.as_tensors(np.arange(9).reshape(3, 3))
+        return self.as_channels()
 
 
-def _are_probabilities(rows: NDArray[Any]) -> bool:
-    # Tensors scaled to a sum of 1 would be a strange thing, but a constant one can be so by chance.
-    if rows.min() < 0 or np.abs(rows.sum(axis=1) - 1).max() > 0.01:
+def _are_probabilities(voxels: NDArray[Any]) -> bool:
+    """Return whether voxels of six components are class probabilities rather than tensors."""
+    if voxels.min() < 0 or np.abs(voxels.sum(axis=1) - 1).max() > 0.01:
         return False
-    return max(definite_share(rows[:, index]) for index in ORDERS.values()) < 0.5
+    # The components of a constant field of tensors can add up to 1 by chance.
+    return max(definite_fraction(voxels[:, index]) for index in ORDERS.values()) < 0.5
 
 
-def nifti_frame(affine: NDArray[Any], order: str | None) -> NDArray[Any]:
-    """M such that a NIfTI tensor D is M D M' in RAS, by the habit of who writes that order."""
+def nifti_tensor_to_world(affine: NDArray[Any], order: str | None) -> NDArray[Any]:
+    """Return the matrix M for which M D Mᵀ is a NIfTI file's tensor D in RAS coordinates.
+
+    NIfTI does not state the frame of its tensors, so M follows the program that writes this
+    `order`. MRtrix ("diag") uses world coordinates, and the others use the axes of the grid.
+    """
     if order == "diag":
         return np.eye(3)
-    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    # FSL counts x from the other end in a right-handed volume.
-    return axes * [-1, 1, 1] if order == "upper" and np.linalg.det(axes) > 0 else axes
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    if order == "upper" and np.linalg.det(directions) > 0:
+        # FSL reverses the x axis of a right-handed volume.
+        return directions * [-1, 1, 1]
+    return directions

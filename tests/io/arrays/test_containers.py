@@ -1,3 +1,5 @@
+"""Reading Zarr, OME-Zarr, netCDF and HDF5."""
+
 import json
 import pickle
 
@@ -16,6 +18,7 @@ PIXELS = np.random.default_rng(0).integers(0, 200, (20, 30, 3), dtype="u1")
 
 
 def read(path, **options):
+    """Read a field, and check that it is lazy, has JSON attributes and can be sent to a worker."""
     field = read_field(path, ReadOptions(**options))
     assert field.chunks is not None
     json.dumps(field.attrs, allow_nan=False)
@@ -28,7 +31,7 @@ def dataset():
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_bare_array(tmp_path, version):
+def test_a_plain_zarr_array(tmp_path, version):
     zarr.create_array(tmp_path / "a", data=PIXELS, chunks=(7, 7, 1), zarr_format=version)
     field = read(tmp_path / "a")
     assert (field.dims, field.dtype) == (("dim_0", "dim_1", "dim_2"), np.uint8)
@@ -73,7 +76,8 @@ def test_plain_groups(tmp_path, version):
     assert np.array_equal(read(tmp_path / "g/volumes/raw"), PIXELS)
 
 
-def own(path, **root):
+def write_mfdask_store(path, **root_attrs):
+    """Write a field as mfdask stores it, and return the field."""
     attrs = {"point_dims": ["channel"], "format": "PNG image", "notes": ["A."], "n": {"a": [1]}}
     coords = {
         "mask": (("y", "x"), PIXELS[..., 0] > 50),
@@ -81,33 +85,33 @@ def own(path, **root):
         "channel": np.array(["r", "g", "b"], object),
         "x": ("x", np.arange(30.0), {"units": "um"}),
     }
-    field = xr.DataArray(PIXELS, coords, ("y", "x", "channel"), "field", attrs)
-    stored = field.to_dataset().assign_attrs({"format_version": 1, "mfdask": "field"} | root)
+    field = xr.DataArray(PIXELS, coords, ("y", "x", "channel"), name="field", attrs=attrs)
+    stored = field.to_dataset().assign_attrs({"format_version": 1, "mfdask": "field"} | root_attrs)
     stored.to_zarr(path, consolidated=False)
     return field
 
 
-def test_own_field_comes_back_as_it_was(tmp_path):
-    field = own(tmp_path / "f.zarr")
+def test_a_field_of_mfdask_comes_back_as_it_was(tmp_path):
+    field = write_mfdask_store(tmp_path / "f.zarr")
     back = read(tmp_path / "f.zarr")
     assert (back.mask.dtype, back.dtype, back.attrs) == (bool, np.uint8, field.attrs)
     assert back.x.attrs == {"units": "um"}
     xr.testing.assert_equal(back, field)
 
 
-def test_results_and_newer_versions(tmp_path):
-    own(tmp_path / "r.zarr", mfdask="labels")
+def test_results_and_newer_versions_are_refused(tmp_path):
+    write_mfdask_store(tmp_path / "r.zarr", mfdask="labels")
     with pytest.raises(InputError, match="is a result"):
         read(tmp_path / "r.zarr")
     assert np.array_equal(read(tmp_path / "r.zarr", variable="field"), PIXELS)
-    own(tmp_path / "n.zarr", format_version=2)
+    write_mfdask_store(tmp_path / "n.zarr", format_version=2)
     with pytest.raises(InputError, match="upgrade"):
         read(tmp_path / "n.zarr")
 
 
-def test_url():
+def test_a_store_at_a_url():
     try:
-        own("memory://bucket/f.zarr")
+        write_mfdask_store("memory://bucket/f.zarr")
         assert np.array_equal(read("memory://bucket/f.zarr/"), PIXELS)
         assert read("memory://bucket/f.zarr/field").x.units == "um"
         with pytest.raises(InputError, match="no Zarr array or group"):
@@ -118,7 +122,7 @@ def test_url():
         read("nonsense://a.zarr")
 
 
-def test_damage(tmp_path):
+def test_damaged_chunks_and_metadata_are_refused(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=PIXELS)
     (tmp_path / "a.zarr/c/0/0/0").write_bytes(b"junk")
     with pytest.raises(InputError, match=r"a\.zarr: the part \[0:20.*damaged"):
@@ -130,7 +134,7 @@ def test_damage(tmp_path):
 
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
 @pytest.mark.parametrize("inside", ["", "s0"])
-def test_ome(tmp_path, version, inside):
+def test_ome_zarr_levels_and_labels(tmp_path, version, inside):
     group = zarr.create_group(tmp_path / "i.ome.zarr", zarr_format=2 if version == "0.4" else 3)
     values = np.arange(2 * 4 * 6 * 8, dtype="u2").reshape(1, 2, 4, 6, 8)
     group.create_array("s0", data=values, chunks=(1, 1, 2, 4, 4))
@@ -155,7 +159,7 @@ def test_ome(tmp_path, version, inside):
 
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
-def test_netcdf(tmp_path, engine):
+def test_netcdf_fill_values_scales_and_damage(tmp_path, engine):
     counts = PIXELS[..., 0].astype("i2")
     real = np.where(counts > 20, counts / 4, np.nan)
     stored = dataset().astype("i2").assign(counts=(("y", "x"), counts), real=(("y", "x"), real))

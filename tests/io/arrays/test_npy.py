@@ -1,3 +1,5 @@
+"""Reading .npy files, and the raw arrays and chunk shapes that other readers share."""
+
 import pickle
 
 import numpy as np
@@ -22,7 +24,8 @@ def read(path):
 def test_values_come_back(tmp_path, order, dtype, shape):
     values = np.random.default_rng(0).integers(0, 100, shape).astype(dtype, order=order)
     np.save(tmp_path / "a.npy", values)
-    field = pickle.loads(pickle.dumps(read((tmp_path / "a.npy").rename(tmp_path / "A.NPY"))))
+    path = (tmp_path / "a.npy").rename(tmp_path / "A.NPY")
+    field = pickle.loads(pickle.dumps(read(path)))
     assert field.dtype == values.dtype.newbyteorder("=")
     assert "point_dims" not in field.attrs
     assert np.array_equal(field, values)
@@ -34,7 +37,7 @@ def test_any_box_is_read_and_written(tmp_path, data):
     ends = [sorted(data.draw(st.sets(st.integers(0, n), min_size=2, max_size=2))) for n in shape]
     box = tuple(slice(*pair) for pair in ends)
     values = np.arange(np.prod(shape), dtype=">i4").reshape(shape)
-    raw = RawArray(tmp_path / "raw", values.shape, values.dtype, 3)
+    raw = RawArray(tmp_path / "raw", values.shape, values.dtype, offset=3)
     raw.path.write_bytes(b"abc" + values.tobytes())
     assert np.array_equal(raw.read(box), values[box])
     values[box] *= -1
@@ -42,14 +45,14 @@ def test_any_box_is_read_and_written(tmp_path, data):
     assert raw.path.read_bytes() == b"abc" + values.tobytes()
 
 
-def test_chunks_are_modest_and_aligned():
-    assert plan_chunks((9000, 9000, 3), 1, [2]) == (512, 512, 3)
-    assert plan_chunks((900, 900, 900, 6), 4, [3]) == (64, 64, 64, 6)
-    assert plan_chunks((9000, 9000), 1, (), (100, 240)) == (400, 480)
-    assert np.prod(plan_chunks((9000, 9000, 500), 8, [2])) * 8 <= 2**24
+def test_chunks_are_small_and_follow_the_stored_ones():
+    assert plan_chunks((9000, 9000, 3), 1, unsplit_axes=[2]) == (512, 512, 3)
+    assert plan_chunks((900, 900, 900, 6), 4, unsplit_axes=[3]) == (64, 64, 64, 6)
+    assert plan_chunks((9000, 9000), 1, stored_chunks=(100, 240)) == (400, 480)
+    assert np.prod(plan_chunks((9000, 9000, 500), 8, unsplit_axes=[2])) * 8 <= 2**24
 
 
-def test_a_rewritten_file_gets_new_keys(tmp_path):
+def test_each_reading_of_a_file_gets_new_dask_keys(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((4, 4)))
     assert read(tmp_path / "a.npy").data.name != read(tmp_path / "a.npy").data.name
 
@@ -63,7 +66,7 @@ def test_a_rewritten_file_gets_new_keys(tmp_path):
         (np.float64(1), "no pixels"),
     ],
 )
-def test_what_is_no_field_is_refused(tmp_path, values, message):
+def test_an_array_that_cannot_be_a_field_is_refused(tmp_path, values, message):
     np.save(tmp_path / "a.npy", values)
     with pytest.raises(InputError, match=message):
         read(tmp_path / "a.npy")

@@ -1,3 +1,5 @@
+"""Writing labels and fields as PNG, TIFF, OME-Zarr and .npy."""
+
 import dask.array as da
 import imagecodecs
 import numpy as np
@@ -8,7 +10,7 @@ import zarr
 from PIL import Image
 
 from mfdask.errors import InputError
-from mfdask.io.export import check, format_of, tiff, write_field, write_labels
+from mfdask.io.export import check_can_hold, format_of, tiff, write_field, write_labels
 from mfdask.io.formats import read_field
 from mfdask.io.images import read_indices
 from mfdask.io.options import ReadOptions
@@ -20,7 +22,8 @@ def read(path):
     return read_field(path, ReadOptions())
 
 
-def write(path, shape, count=5):
+def write_random_labels(path, shape, count=5):
+    """Write labels of `count` classes, check that no other file is left, and return them."""
     values = np.random.default_rng(0).integers(-1, count, shape, "i2")
     dims = list("zyx"[-len(shape) :])
     steps = {"z": 2, "y": 0.5, "x": 0.25}
@@ -30,9 +33,8 @@ def write(path, shape, count=5):
     }
     labels = xr.DataArray(da.from_array(values, 270), coords, dims)
     names = [f"class {n}" for n in range(count)]
-    assert write_labels(labels, path, source_attrs={}, colours=COLOURS[:count], names=names) == [
-        path
-    ]
+    files = write_labels(labels, path, source_attrs={}, colours=COLOURS[:count], names=names)
+    assert files == [path]
     assert list(path.parent.iterdir()) == [path]
     return values
 
@@ -40,7 +42,7 @@ def write(path, shape, count=5):
 @pytest.mark.parametrize("count", [255, 256])
 @pytest.mark.parametrize("name", ["a.png", "a.TIF"])
 def test_pillow_reads_the_labels(tmp_path, name, count):
-    values = write(tmp_path / name, (530, 600), count)
+    values = write_random_labels(tmp_path / name, (530, 600), count)
     with Image.open(tmp_path / name) as image:
         assert np.array_equal(image, values + 1)
         assert image.mode == ("P" if count == 255 else "I;16")
@@ -51,15 +53,15 @@ def test_pillow_reads_the_labels(tmp_path, name, count):
 
 @pytest.mark.parametrize("shape", [(1, 4, 5), (4, 5, 1), (1, 1), (9,), (3, 20, 600)])
 @pytest.mark.parametrize("name", ["a.tif", "a.ome.tif", "a.ome.zarr"])
-def test_thin_shapes(tmp_path, shape, name):
-    values = write(tmp_path / name, shape)
+def test_thin_shapes_come_back(tmp_path, shape, name):
+    values = write_random_labels(tmp_path / name, shape)
     back = read(tmp_path / name) if "zarr" in name else read_indices(tmp_path / name)
     assert np.array_equal(back.squeeze(), values.squeeze() + 1)
 
 
 def test_bigtiff_stack(tmp_path, monkeypatch):
-    monkeypatch.setattr(tiff, "BIGTIFF_FROM", 1000)
-    values = write(tmp_path / "a.tif", (3, 40, 600))
+    monkeypatch.setattr(tiff, "BIGTIFF_FROM_BYTES", 1000)
+    values = write_random_labels(tmp_path / "a.tif", (3, 40, 600))
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert (file.is_bigtiff, file.pages[0].is_tiled, len(file.pages)) == (True, True, 3)
         assert np.array_equal(file.asarray(), values + 1)
@@ -67,7 +69,7 @@ def test_bigtiff_stack(tmp_path, monkeypatch):
 
 
 def test_npy_holds_the_labels_as_they_are(tmp_path):
-    values = write(tmp_path / "a.npy", (300, 280))
+    values = write_random_labels(tmp_path / "a.npy", (300, 280))
     assert np.load(tmp_path / "a.npy").dtype == np.int16
     assert np.array_equal(np.load(tmp_path / "a.npy"), values)
 
@@ -77,7 +79,7 @@ def test_an_independent_reader_opens_the_pyramid(tmp_path):
     from ome_zarr.reader import Label, Reader
 
     path = tmp_path / "a.ome.zarr"
-    values = write(path, (3, 301, 1100))
+    values = write_random_labels(path, (3, 301, 1100))
     node = next(Reader(parse_url(path))())
     assert any(isinstance(spec, Label) for spec in node.specs)
     steps = [(1, 1, 1), (1, 1, 2), (1, 2, 4), (1, 4, 8)]
@@ -96,9 +98,8 @@ def test_each_chunk_is_computed_once(tmp_path, name):
         seen.append(block.size)
         return block
 
-    values = da.zeros((600, 700), chunks=(250, 300), dtype="i2").map_blocks(
-        count, meta=np.int16([])
-    )
+    zeros = da.zeros((600, 700), chunks=(250, 300), dtype="i2")
+    values = zeros.map_blocks(count, meta=np.int16([]))
     write_labels(
         xr.DataArray(values), tmp_path / name, source_attrs={}, colours=COLOURS[:1], names=["a"]
     )
@@ -114,11 +115,10 @@ def test_colours_keep_their_type_and_mask(tmp_path, name, dtype, shape, masked):
     if masked:
         field.coords["mask"] = ("y", "x"), np.eye(9, 8) == 0
     write_field(field, tmp_path / name)
-    other = (imagecodecs.png_decode if "png" in name else imagecodecs.tiff_decode)(
-        (tmp_path / name).read_bytes()
-    )
-    assert other.dtype == dtype
-    assert np.array_equal(np.atleast_3d(other)[..., : -1 if masked else None].squeeze(), values)
+    decode = imagecodecs.png_decode if "png" in name else imagecodecs.tiff_decode
+    decoded = decode((tmp_path / name).read_bytes())
+    assert decoded.dtype == dtype
+    assert np.array_equal(np.atleast_3d(decoded)[..., : -1 if masked else None].squeeze(), values)
     xr.testing.assert_equal(read(tmp_path / name).drop_vars("channel", errors="ignore"), field)
 
 
@@ -135,7 +135,7 @@ def test_formats_by_extension():
 
 
 @pytest.mark.parametrize(
-    ("name", "sizes", "more", "message"),
+    ("name", "sizes", "options", "message"),
     [
         ("a.png", {"z": 2, "y": 3, "x": 4}, {}, "cannot hold a volume"),
         ("a.png", {"y": 3, "x": 4, "channel": 5}, {}, "1 or 3 channels"),
@@ -145,6 +145,6 @@ def test_formats_by_extension():
         ("a.jpg", {"y": 3, "x": 4}, {}, "names no format"),
     ],
 )
-def test_check(name, sizes, more, message):
+def test_what_a_format_cannot_hold_is_refused(name, sizes, options, message):
     with pytest.raises(InputError, match=message):
-        check(name, list(sizes.values()), list(sizes), **{"hexagonal": False} | more)
+        check_can_hold(name, list(sizes.values()), list(sizes), **{"hexagonal": False} | options)

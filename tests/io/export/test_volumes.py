@@ -1,3 +1,5 @@
+"""Writing labels and fields as NIfTI and NRRD, checked with independent readers."""
+
 import tempfile
 from pathlib import Path
 
@@ -15,7 +17,7 @@ from mfdask.io.export import write_field, write_labels
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
 
-# The reference library calls a function that Python 3.12 deprecates.
+# pynrrd calls a function that Python 3.12 deprecates.
 pytestmark = pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow:DeprecationWarning")
 
 COLOURS = np.array([[255, 0, 0], [0, 255, 0], [0, 0, 255]], "u1")
@@ -27,20 +29,22 @@ def read(path):
     return read_field(path, ReadOptions())
 
 
-def labels_on(field):
+def random_labels_on(field):
     grid = field.isel(dict.fromkeys(field.point_dims, 0), drop=True)
     values = np.random.default_rng(0).integers(-1, 3, grid.shape, "i2")
     return grid.copy(data=da.from_array(values, max(grid.shape) // 2))
 
 
-def write(labels, path, **more):
+def write(labels, path, **options):
     settings = {"source_attrs": labels.attrs, "colours": COLOURS, "names": NAMES}
-    return write_labels(labels, path, **settings | more)
+    return write_labels(labels, path, **settings | options)
 
 
-def geometry(path):
+def itk_geometry(path):
+    """Return the size, origin, spacing and directions that ITK reads, as one flat array."""
     with tempfile.TemporaryDirectory() as folder:
         # SimpleITK has no pixel type for tensors, so it gets a copy that calls them vectors.
+        # In NIfTI, bytes 68 and 69 hold the intent: 1005 for symmetric matrices, 1007 for vectors.
         data = path.read_bytes()
         if path.suffix == ".nrrd":
             data = data.replace(b"3D-masked-symmetric-matrix", b"vector", 1)
@@ -56,10 +60,10 @@ def geometry(path):
 
 @pytest.fixture(params=["fsl", "ants", "mrtrix", "nrrd"])
 def source(request, tmp_path):
-    """Tensors on an oblique, right-handed grid."""
+    """A file of tensors on an oblique, right-handed grid, as each program writes it."""
     roots = np.random.default_rng(0).normal(size=(7, 6, 5, 3, 3))
-    nine = (roots @ roots.swapaxes(-1, -2) + np.eye(3) / 9).reshape(7, 6, 5, 9).astype("f4")
-    nine[0] = 0
+    flat_tensors = (roots @ roots.swapaxes(-1, -2) + np.eye(3) / 9).reshape(7, 6, 5, 9).astype("f4")
+    flat_tensors[0] = 0
     affine = np.eye(4)
     affine[:3, :3] = Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix() * [1.5, 2, 3]
     affine[:3, 3] = 10, -20, 30
@@ -71,28 +75,28 @@ def source(request, tmp_path):
             "measurement frame": Rotation.from_rotvec([1, 0.2, 0]).as_matrix(),
             "kinds": ["3D-masked-symmetric-matrix", "space", "space", "space"],
         }
-        seven = nine[..., [0, 0, 1, 2, 4, 5, 8]]
-        seven[1:, ..., 0] = 1
-        nrrd.write(str(tmp_path / "in.nrrd"), np.moveaxis(seven, 3, 0), header)
+        with_confidence = flat_tensors[..., [0, 0, 1, 2, 4, 5, 8]]
+        with_confidence[1:, ..., 0] = 1
+        nrrd.write(str(tmp_path / "in.nrrd"), np.moveaxis(with_confidence, 3, 0), header)
         return tmp_path / "in.nrrd"
     entries = {
         "fsl": [0, 1, 2, 4, 5, 8],
         "ants": [[0, 1, 4, 2, 5, 8]],
         "mrtrix": [0, 4, 8, 1, 2, 5],
     }
-    image = nibabel.Nifti1Image(nine[..., entries[request.param]], affine)
+    image = nibabel.Nifti1Image(flat_tensors[..., entries[request.param]], affine)
     image.set_qform(affine, 1)
-    image.header["intent_code"] = 1005 * (request.param == "ants")
+    image.header["intent_code"] = 1005 if request.param == "ants" else 0
     image.to_filename(tmp_path / "in.nii")
     return tmp_path / "in.nii"
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_labels_lie_on_the_input(tmp_path, source, name):
-    labels = labels_on(read(source))
+    labels = random_labels_on(read(source))
     files = write(labels.transpose("z", "x", "y"), tmp_path / name)
     assert set(files) == set(tmp_path.iterdir()) - {source}
-    np.testing.assert_allclose(geometry(tmp_path / name), geometry(source), atol=1e-5)
+    np.testing.assert_allclose(itk_geometry(tmp_path / name), itk_geometry(source), atol=1e-5)
     back = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / name))
     assert back.dtype == np.uint8
     assert np.array_equal(back.T, labels + 1)
@@ -100,15 +104,15 @@ def test_labels_lie_on_the_input(tmp_path, source, name):
 
 @pytest.mark.parametrize("name", ["out.nii.gz", "out.nrrd"])
 @pytest.mark.parametrize("real", ["fsl_axis_oblique_tensor.nii.gz", "teem_ortho_masked7.nrrd"])
-def test_real_geometry(tmp_path, data, real, name):
-    write(labels_on(read(data / "dti" / real)), tmp_path / name)
+def test_labels_lie_on_real_files(tmp_path, data, real, name):
+    write(random_labels_on(read(data / "dti" / real)), tmp_path / name)
     exact = name[-3:] == real[-3:]
-    expected = geometry(data / "dti" / real)
-    np.testing.assert_allclose(geometry(tmp_path / name), expected, atol=0 if exact else 1e-5)
+    expected = itk_geometry(data / "dti" / real)
+    np.testing.assert_allclose(itk_geometry(tmp_path / name), expected, atol=0 if exact else 1e-5)
 
 
 def test_a_crop_keeps_its_place(tmp_path, source):
-    write(labels_on(read(source))[2::2, 3, 1:], tmp_path / "out.nii")
+    write(random_labels_on(read(source))[2::2, 3, 1:], tmp_path / "out.nii")
     crop, whole = nibabel.load(tmp_path / "out.nii"), np.array(read(source).affine)
     assert crop.shape == (3, 1, 4)
     np.testing.assert_allclose(crop.affine @ [1, 0, 2, 1], whole @ [4, 3, 3, 1], atol=1e-4)
@@ -151,7 +155,7 @@ def test_tensors_keep_their_layout_and_their_directions(tmp_path, source, name):
 
 
 @pytest.mark.parametrize("name", ["out.nii", "out.nrrd", "out.npy"])
-def test_channels(tmp_path, name):
+def test_channels_come_back(tmp_path, name):
     values = np.random.default_rng(0).random((4, 5, 6, 2))
     write_field(xr.DataArray(values), tmp_path / name)
     assert np.array_equal(read(tmp_path / name), values)

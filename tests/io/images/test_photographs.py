@@ -1,3 +1,5 @@
+"""Reading photographs: colour models, transparency, rotation and damage."""
+
 import pickle
 import struct
 import zlib
@@ -5,7 +7,7 @@ import zlib
 import imagecodecs
 import numpy as np
 import pytest
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
 from mfdask.errors import InputError
 from mfdask.io.formats import read_field
@@ -22,13 +24,13 @@ def read(path):
 
 @pytest.mark.parametrize("mode", ["1", "L", "LA", "RGB", "RGBA"])
 @pytest.mark.parametrize("name", ["a.PNG", "a.tif"])
-def test_alpha_is_a_mask_and_no_channel(tmp_path, mode, name):
+def test_alpha_is_a_mask_and_not_a_channel(tmp_path, mode, name):
     image = Image.fromarray(RGBA).convert(mode)
     image.save(tmp_path / name)
     field = read(tmp_path / name)
     colour = mode.startswith("RGB")
     assert field.dtype == np.uint8
-    assert field.attrs["point_dims"] == ["channel"] * colour
+    assert field.attrs["point_dims"] == (["channel"] if colour else [])
     assert np.array_equal(field, image.convert("RGB" if colour else "L"))
     assert ("mask" in field.coords) == mode.endswith("A")
     if mode.endswith("A"):
@@ -52,7 +54,7 @@ def test_palette_gives_colours_or_indices(tmp_path, name):
     assert np.array_equal(read_indices(tmp_path / name), image)
 
 
-def test_transparent_colours(tmp_path):
+def test_a_transparent_colour_is_masked(tmp_path):
     image = Image.fromarray(RGBA[..., :3]).quantize(5)
     image.save(tmp_path / "p.png", transparency=2)
     assert np.array_equal(read(tmp_path / "p.png").mask, np.array(image) != 2)
@@ -64,21 +66,21 @@ def test_transparent_colours(tmp_path):
 @pytest.mark.parametrize("name", ["a.jpg", "a.png", "a.webp"])
 def test_exif_rotation(tmp_path, orientation, name):
     exif = Image.Exif()
-    exif[274] = orientation
+    exif[ExifTags.Base.Orientation] = orientation
     Image.fromarray(RGBA[..., :3]).save(tmp_path / name, exif=exif)
     with Image.open(tmp_path / name) as image:
         assert np.array_equal(read(tmp_path / name), ImageOps.exif_transpose(image))
 
 
 @pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
-def test_cmyk(tmp_path, name):
+def test_cmyk_becomes_rgb(tmp_path, name):
     Image.frombytes("CMYK", (17, 12), RGBA.tobytes()).save(tmp_path / name)
     with Image.open(tmp_path / name) as image:
         np.testing.assert_allclose(read(tmp_path / name).astype(int), image.convert("RGB"), atol=1)
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.bmp"])
-def test_a_large_image_stays_out_of_the_graph(tmp_path, name):
+def test_a_large_image_is_not_copied_into_the_task_graph(tmp_path, name):
     values = np.tile(RGBA[..., :3], (110, 70, 1))
     Image.fromarray(values).save(tmp_path / name, compress_level=1)
     sent = pickle.dumps(read(tmp_path / name))
@@ -89,6 +91,7 @@ def test_a_large_image_stays_out_of_the_graph(tmp_path, name):
 @pytest.mark.parametrize("side", [13_000, 100_000])
 def test_a_huge_png_is_refused_from_its_header(tmp_path, side):
     data = bytearray(imagecodecs.png_encode(RGBA))
+    # These bytes of the header hold the width and the height, and then their checksum.
     data[16:24] = struct.pack(">II", side, side)
     data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
     (tmp_path / "a.png").write_bytes(data)
@@ -97,11 +100,11 @@ def test_a_huge_png_is_refused_from_its_header(tmp_path, side):
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.bmp", "a.tif"])
-@pytest.mark.parametrize("share", [0.005, 0.1, 0.6, 0.9])
-def test_truncated(tmp_path, name, share):
+@pytest.mark.parametrize("fraction", [0.005, 0.1, 0.6, 0.9])
+def test_a_truncated_image_is_refused(tmp_path, name, fraction):
     path = tmp_path / name
     Image.fromarray(RGBA[..., :3]).save(path)
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    path.write_bytes(path.read_bytes()[: int(fraction * path.stat().st_size)])
     with pytest.raises(InputError, match=name):
         read(path)
 

@@ -1,3 +1,5 @@
+"""Reading TIFF files: layouts, stacks, colour models and damage."""
+
 import pickle
 import zlib
 
@@ -10,8 +12,11 @@ from mfdask.errors import InputError
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
 
+ORIENTATION_TAG = 274
+
 
 def read(path, **options):
+    """Read a field, and pickle it as if it were sent to a worker."""
     return pickle.loads(pickle.dumps(read_field(path, ReadOptions(**options))))
 
 
@@ -36,9 +41,8 @@ def path(tmp_path):
 )
 @pytest.mark.parametrize("kind", ["grey", "rgb", "planes", "five", "stack"])
 def test_layouts(path, layout, kind):
-    shape = {"grey": (600, 530), "five": (60, 53, 5), "stack": (70, 90, 85)}.get(
-        kind, (600, 530, 3)
-    )
+    shapes = {"grey": (600, 530), "five": (60, 53, 5), "stack": (70, 90, 85)}
+    shape = shapes.get(kind, (600, 530, 3))
     values = noise(*shape, dtype="f4" if kind == "five" else "u2")
     tags = {"photometric": "rgb" if kind in ("rgb", "planes") else "minisblack"}
     tags["planarconfig"] = {"planes": "separate", "five": "contig"}.get(kind)
@@ -77,7 +81,7 @@ def test_hyperstacks(path, flavour, compression):
     assert np.array_equal(field, np.moveaxis(values[0], 1, -1))
 
 
-def test_axes_that_are_stated_count(path):
+def test_stated_axes_are_followed(path):
     values = noise(20, 30, 5)
     tifffile.imwrite(path, values, metadata={"axes": "YXC"})
     assert read(path).sizes == {"y": 20, "x": 30, "channel": 5}
@@ -96,7 +100,7 @@ def test_pages_saved_one_by_one(path):
     assert np.array_equal(read(path), values)
 
 
-def test_unlike_images_need_a_choice(path):
+def test_different_images_need_a_choice(path):
     tifffile.imwrite(path, noise(20, 30))
     tifffile.imwrite(path, noise(25, 30), append=True)
     with pytest.raises(InputError, match="--variable"):
@@ -104,7 +108,7 @@ def test_unlike_images_need_a_choice(path):
     assert np.array_equal(read(path, variable="1"), noise(25, 30))
 
 
-def test_a_pyramid_gives_its_base(path):
+def test_a_pyramid_gives_its_full_resolution(path):
     values = noise(64, 64)
     with tifffile.TiffWriter(path, ome=True) as writer:
         writer.write(values, subifds=1, tile=(16, 16))
@@ -113,7 +117,7 @@ def test_a_pyramid_gives_its_base(path):
 
 
 @pytest.mark.parametrize("dtype", ["u1", "?"])
-def test_min_is_white(path, dtype):
+def test_white_stored_as_zero_is_inverted(path, dtype):
     tifffile.imwrite(path, (noise(20, 30) // 100).astype(dtype), photometric="miniswhite")
     with Image.open(path) as image:
         assert np.array_equal(read(path), image.convert("L"))
@@ -145,6 +149,7 @@ def test_subsampled_ycbcr(path):
 def test_a_broken_tag_matters_if_the_pixels_depend_on_it(path, tag, caplog):
     tifffile.imwrite(path, noise(20, 30), compression="zlib")
     with tifffile.TiffFile(path) as file:
+        # The type of a tag follows the two bytes of its number.
         place = file.pages[0].tags[tag].offset + 2
     data = path.read_bytes()
     path.write_bytes(data[:place] + b"\xff" + data[place + 1 :])
@@ -167,8 +172,8 @@ def test_premultiplied_alpha_is_undone(path):
 @pytest.mark.parametrize("orientation", [3, 6, 7])
 def test_orientation(path, orientation):
     image = Image.fromarray(noise(20, 30, dtype="u1"))
-    tifffile.imwrite(path, np.array(image), extratags=[(274, "H", 1, orientation)])
-    image.getexif()[274] = orientation
+    tifffile.imwrite(path, np.array(image), extratags=[(ORIENTATION_TAG, "H", 1, orientation)])
+    image.getexif()[ORIENTATION_TAG] = orientation
     assert np.array_equal(read(path), ImageOps.exif_transpose(image))
 
 
@@ -182,11 +187,13 @@ def test_a_damaged_tile_shows_only_in_its_chunk(path):
         field.compute()
 
 
-@pytest.mark.parametrize("share", [0.3, 0.5, 0.9])
+@pytest.mark.parametrize("fraction", [0.3, 0.5, 0.9])
 @pytest.mark.parametrize("tags", [{}, {"imagej": True}, {"ome": True}, {"metadata": None}])
 @pytest.mark.parametrize("compression", [None, "zlib"])
-def test_a_truncated_stack_is_not_a_shorter_one(path, tags, compression, share):
+def test_a_truncated_stack_is_refused_and_not_read_as_a_shorter_one(
+    path, tags, compression, fraction
+):
     tifffile.imwrite(path, noise(6, 40, 50), compression=compression, **tags)
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    path.write_bytes(path.read_bytes()[: int(fraction * path.stat().st_size)])
     with pytest.raises(InputError, match=r"a\.tif"):
         read(path)

@@ -1,3 +1,5 @@
+"""Reading NIfTI files, and finding the order of the tensor components."""
+
 import gzip
 import json
 import pickle
@@ -13,6 +15,8 @@ from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
 from mfdask.io.tensors import from_components
 
+SYMMETRIC_MATRIX = 1005
+
 
 def read(path, order=None):
     field = read_field(path, ReadOptions(tensor_order=order))
@@ -22,6 +26,8 @@ def read(path, order=None):
 
 @pytest.fixture
 def save(tmp_path):
+    """A function that writes a NIfTI file with voxels of 2 x 3 x 4, and returns its path."""
+
     def save(values, name="t.nii.gz", kind=nibabel.Nifti1Image, intent=0, dtype=None, unit="mm"):
         image = kind(values, np.diag([2.0, 3, 4, 1]), dtype=dtype or values.dtype)
         image.header["intent_code"] = intent
@@ -36,7 +42,8 @@ def save(tmp_path):
 @pytest.mark.parametrize("scale", [1e-150, 1e-6, 1, 1e6])
 def test_the_order_is_found_in_any_unit(save, tensors, pack, order, scale):
     tensors = tensors.astype("f8") * scale
-    tensors[1, 1, 1], tensors[2, 2, 2] = np.nan, -tensors[2, 2, 2]
+    tensors[1, 1, 1] = np.nan
+    tensors[2, 2, 2] *= -1
     field = read(save(pack(tensors, order)))
     assert (field.dims, field.dtype) == (("x", "y", "z", "row", "column"), np.float64)
     assert (field.manifold, field.y[1], field.y.units) == ("spd", 3, "mm")
@@ -54,8 +61,8 @@ def test_the_order_is_found_in_any_unit(save, tensors, pack, order, scale):
         ("t.hdr.gz", nibabel.Nifti1Pair),
     ],
 )
-def test_containers(save, tensors, pack, name, kind):
-    field = read(save(pack(tensors, "lower")[..., None, :], name, kind, intent=1005))
+def test_every_kind_of_nifti_file(save, tensors, pack, name, kind):
+    field = read(save(pack(tensors, "lower")[..., None, :], name, kind, intent=SYMMETRIC_MATRIX))
     assert field.dtype == np.float32
     assert np.array_equal(field, tensors)
 
@@ -66,8 +73,8 @@ def test_big_endian(tmp_path, tensors, pack):
     assert np.array_equal(read(tmp_path / "t.nii"), tensors)
 
 
-def test_a_false_claim_is_found_out(save, tensors, pack):
-    path = save(pack(tensors, "upper")[..., None, :], intent=1005)
+def test_a_wrong_order_in_the_header_or_the_option_is_noticed(save, tensors, pack):
+    path = save(pack(tensors, "upper")[..., None, :], intent=SYMMETRIC_MATRIX)
     with pytest.warns(UserWarning, match="header gives the tensor order as lower"):
         assert np.array_equal(read(path), tensors)
     assert np.array_equal(read(path, "FSL"), tensors)
@@ -78,16 +85,16 @@ def test_a_false_claim_is_found_out(save, tensors, pack):
 
 
 def test_tensors_that_fit_two_orders(save):
-    either = np.tile([2, 0.1, 0.6, 0.9, 0.1, 2], (3, 3, 3, 1))
+    ambiguous = np.tile([2, 0.1, 0.6, 0.9, 0.1, 2], (3, 3, 3, 1))
     with pytest.warns(UserWarning, match="several orders"):
-        assert read(save(either)).tensor_order == "upper"
-    assert read(save(either), "ants").tensor_order == "lower"
-    assert read(save(either[..., None, :], intent=1005)).tensor_order == "lower"
+        assert read(save(ambiguous)).tensor_order == "upper"
+    assert read(save(ambiguous), "ants").tensor_order == "lower"
+    assert read(save(ambiguous[..., None, :], intent=SYMMETRIC_MATRIX)).tensor_order == "lower"
     with pytest.raises(InputError, match=r"unclear.*--tensor-order"):
         read(save(np.tile([2, 0.5, 1, 0, 0, 0.3], (3, 3, 3, 1))))
 
 
-def test_six_volumes_that_are_no_tensors(save):
+def test_six_volumes_that_are_not_tensors(save):
     values = np.random.default_rng(0).uniform(100, 900, (9, 9, 9, 6))
     with pytest.raises(InputError, match="not tensors"):
         read(save(values))
@@ -95,7 +102,7 @@ def test_six_volumes_that_are_no_tensors(save):
     assert read(save(values / values.sum(-1, keepdims=True))).point_dims == ["channel"]
 
 
-def test_a_small_brain_in_a_far_corner(save, tensors, pack):
+def test_the_sample_finds_a_small_brain_in_a_corner(save, tensors, pack):
     values = np.zeros((140, 70, 70, 6), "f4")
     values[-7:, -6:, -5:] = pack(tensors, "diag")
     field = read(save(values, "t.nii"))
@@ -129,7 +136,7 @@ def test_colour_volume(save):
 
 @pytest.mark.parametrize("name", ["t.nii", "t.nii.gz"])
 @pytest.mark.parametrize("length", [2, 100, 400, -5])
-def test_truncated(save, tensors, pack, name, length):
+def test_a_truncated_file_is_refused(save, tensors, pack, name, length):
     path = save(pack(tensors, "upper"), name)
     path.write_bytes(path.read_bytes()[:length])
     with pytest.raises(InputError, match="cut short"):
@@ -173,8 +180,8 @@ def test_fsl_and_ants_agree(data):
 def test_all_fits_of_one_scan_point_the_same_way_in_the_world(data, name):
     fields = [read(data / "dti" / file) for file in ("fsl_ortho_tensor.nii.gz", name)]
     values = [np.nan_to_num(field.to_numpy()[::2, ::2, ::2]) for field in fields]
-    sizes = np.linalg.eigvalsh(values[0])
-    fibres = (sizes[..., 2] > 2 * sizes[..., 1]) & (sizes[..., 0] > 0)
+    eigenvalues = np.linalg.eigvalsh(values[0])
+    fibres = (eigenvalues[..., 2] > 2 * eigenvalues[..., 1]) & (eigenvalues[..., 0] > 0)
     first, second = (
         np.linalg.eigh(matrices[fibres])[1][..., 2] @ np.transpose(field.tensor_to_world)
         for field, matrices in zip(fields, values, strict=True)

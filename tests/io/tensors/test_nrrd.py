@@ -1,3 +1,5 @@
+"""Reading NRRD files: kinds of tensor, geometry, encodings and damaged headers."""
+
 import bz2
 import gzip
 
@@ -12,7 +14,7 @@ from mfdask.errors import InputError
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
 
-# The reference library calls a function that Python 3.12 deprecates.
+# pynrrd calls a function that Python 3.12 deprecates.
 pytestmark = pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow:DeprecationWarning")
 
 VALUES = np.arange(24, dtype=">i2").reshape(4, 3, 2)
@@ -23,12 +25,14 @@ def read(path):
     return read_field(path, ReadOptions())
 
 
-def write(path, components, kind, axis=0, **more):
-    directions, kinds = [[0, 2, 0], [-3, 0, 0], [0, 0, 4]], ["space"] * 3
+def write(path, components, kind, axis=0, **header_fields):
+    """Write a NRRD file that has the last axis of `components` at the position `axis`."""
+    directions = [[0, 2, 0], [-3, 0, 0], [0, 0, 4]]
+    kinds = ["space"] * 3
     directions.insert(axis, [np.nan] * 3)
     kinds.insert(axis, kind)
     header = {"space": "left-posterior-superior", "space directions": directions, "kinds": kinds}
-    nrrd.write(str(path), np.moveaxis(components, -1, axis), header | more)
+    nrrd.write(str(path), np.moveaxis(components, -1, axis), header | header_fields)
     return path
 
 
@@ -38,15 +42,17 @@ def write(path, components, kind, axis=0, **more):
     "kind", ["3D-symmetric-matrix", "3D-matrix", "2D-symmetric-matrix", "2D-matrix"]
 )
 def test_tensor_kinds(tmp_path, tensors, kind, masked, axis):
-    side = int(kind[0])
-    tensors = tensors[..., :side, :side].copy()
+    matrix_size = int(kind[0])
+    tensors = tensors[..., :matrix_size, :matrix_size].copy()
     symmetric = "symmetric" in kind
-    components = tensors[..., *np.triu_indices(side)] if symmetric else tensors.reshape(7, 6, 5, -1)
+    components = (
+        tensors[..., *np.triu_indices(matrix_size)] if symmetric else tensors.reshape(7, 6, 5, -1)
+    )
     if masked:
         confidence = np.linspace(0, 1, 210, dtype="f4").reshape(7, 6, 5, 1)
         components = np.concatenate([confidence, components], axis=-1)
         tensors = tensors * (confidence[..., None] >= 0.5)
-    field = read(write(tmp_path / "t.nrrd", components, kind[:3] + masked + kind[3:], axis))
+    field = read(write(tmp_path / "t.nrrd", components, kind[:3] + masked + kind[3:], axis=axis))
     assert (field.dtype, field.manifold, field.y[1], field.y.units) == (np.float32, "spd", 3, "mm")
     assert np.array_equal(field, tensors)
 
@@ -120,7 +126,7 @@ def test_a_file_per_slice_and_a_header_from_notepad(tmp_path, files, encoding):
         ("endian", "data file: absent.raw\nendian", "'absent.raw' is missing"),
     ],
 )
-def test_faults_are_named(tmp_path, old, new, message):
+def test_errors_name_the_fault_in_the_header(tmp_path, old, new, message):
     text = f"{HEADER}encoding: raw\n\n".replace(old, new)
     (tmp_path / "v.nrrd").write_bytes(text.encode() + VALUES.tobytes())
     with pytest.raises(InputError, match=message):

@@ -1,3 +1,5 @@
+"""Tables of priors are read as people and spreadsheets write them, and no row is lost silently."""
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -42,7 +44,7 @@ EXPECTED = [[0.5, 0.25, 1], [0, -0.125, 2]]
         "B (0-1);G (0-1);R (0-1)\n1;0,25;0,5\n2;-0,125;0\n",
     ],
 )
-def test_forms_of_one_table(text, encoding, tmp_path):
+def test_every_form_of_one_table_gives_the_same_numbers(text, encoding, tmp_path):
     (path := tmp_path / "priors.csv").write_bytes(text.encode(encoding))
     np.testing.assert_array_equal(read_rows(path), EXPECTED)
 
@@ -105,8 +107,8 @@ def test_what_is_not_used_gets_a_warning(text, warning, tmp_path):
         np.testing.assert_array_equal(read_rows(path), EXPECTED)
 
 
-FIRST, TILT, LAST = np.radians([35, 45, 10])
-QUATERNION = Rotation.from_euler("ZXZ", [FIRST, TILT, LAST]).as_quat(scalar_first=True)
+PHI1, PHI, PHI2 = np.radians([35, 45, 10])
+QUATERNION = Rotation.from_euler("ZXZ", [PHI1, PHI, PHI2]).as_quat(scalar_first=True)
 
 
 @pytest.mark.parametrize(
@@ -120,20 +122,20 @@ QUATERNION = Rotation.from_euler("ZXZ", [FIRST, TILT, LAST]).as_quat(scalar_firs
         "phi_2_deg,Phi_deg,phi_1_deg\n10,45,35",
         "phi1,phi2,phi3\n35,45,10",
         "phi1,theta,phi2\n35,45,10",
-        f"phi2_rad,Phi_rad,phi1_rad\n{LAST},{TILT},{FIRST}",
-        f"phi1,Phi,phi2 (radians)\n{FIRST},{TILT},{LAST}",
-        f"phi1 (rad),Phi (deg),phi2 (mrad)\n{FIRST},45,{1000 * LAST}",
-        f"# phi1 (rad) Phi (rad) phi2 (rad)\n{FIRST} {TILT} {LAST}",
-        f"phi1,Phi,phi2\n[rad],[rad],[rad]\n{FIRST},{TILT},{LAST}",
+        f"phi2_rad,Phi_rad,phi1_rad\n{PHI2},{PHI},{PHI1}",
+        f"phi1,Phi,phi2 (radians)\n{PHI1},{PHI},{PHI2}",
+        f"phi1 (rad),Phi (deg),phi2 (mrad)\n{PHI1},45,{1000 * PHI2}",
+        f"# phi1 (rad) Phi (rad) phi2 (rad)\n{PHI1} {PHI} {PHI2}",
+        f"phi1,Phi,phi2\n[rad],[rad],[rad]\n{PHI1},{PHI},{PHI2}",
         "qx,qy,qz,qw\n" + ",".join(map(str, np.roll(QUATERNION, -1))),
     ],
 )
-def test_headers_of_orientations(text, tmp_path):
+def test_named_angles_become_a_quaternion(text, tmp_path):
     (path := tmp_path / "priors.csv").write_text(text, encoding="utf-8")
     np.testing.assert_allclose(read_rows(path), [QUATERNION], atol=1e-12)
 
 
-def test_a_further_column_is_no_phase(tmp_path):
+def test_an_unknown_column_is_not_taken_for_the_phase(tmp_path):
     path = tmp_path / "priors.csv"
     path.write_text("weight,Phase No.,phi2,Phi,phi1\n7,2,10,45,35", encoding="utf-8")
     with pytest.warns(UserWarning, match="left out: weight"):
@@ -141,7 +143,7 @@ def test_a_further_column_is_no_phase(tmp_path):
 
 
 @pytest.mark.parametrize("header", ["xx,yx,yy,zx,zy,zz", "D_xx,D_xy,D_yy,D_xz,D_yz,D_zz"])
-def test_the_lower_triangle_of_a_tensor(header, tmp_path):
+def test_the_lower_triangle_of_a_tensor_is_reordered(header, tmp_path):
     (path := tmp_path / "priors.csv").write_text(f"{header}\n1,2,4,3,5,6", encoding="utf-8")
     assert read_rows(path).tolist() == [[1, 2, 3, 4, 5, 6]]
 

@@ -1,0 +1,159 @@
+"""Turning the stored samples of an image into a field: colour models, transparency and rotation.
+
+As in the TIFF standard, a *sample* is one of the numbers that are stored for a pixel.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mfdask.grid.spacing import coordinate
+from mfdask.io.arrays.axes import image_field
+
+ColourModel = Literal["channels", "inverted", "rgb", "cmyk", "ycbcr", "palette"]
+
+# For each EXIF orientation, this says whether to reverse the rows, whether to reverse the columns,
+# and whether to swap rows and columns after that.
+_ORIENTATIONS = {
+    2: (False, True, False),
+    3: (True, True, False),
+    4: (True, False, False),
+    5: (False, False, True),
+    6: (True, False, True),
+    7: (True, True, True),
+    8: (False, True, True),
+}
+
+
+@dataclasses.dataclass
+class StoredImage:
+    """The samples of an image as its file stores them, and what is needed to interpret them."""
+
+    samples: da.Array
+    """The values, on the axes (z,) y, x, sample."""
+    colour_model: ColourModel
+    """The meaning of the samples. "channels" are plain values, and "inverted" has white as 0."""
+    format_name: str
+    white: float = 255
+    """The largest value that a sample can have."""
+    alpha_index: int | None = None
+    """The index of the sample that holds the opacity."""
+    premultiplied: bool = False
+    """Whether the colours are stored multiplied by the opacity."""
+    palette: NDArray[Any] | None = None
+    """A row for each index, with the columns r, g, b and perhaps opacity."""
+    ycbcr_to_rgb: NDArray[Any] | None = None
+    """An affine map of shape (3, 4)."""
+    exif_orientation: int = 1
+    pixel_sizes: dict[str, tuple[float, str]] = dataclasses.field(default_factory=dict)
+    """The pixel size and its unit, for each dimension along which it is known."""
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def to_field(self, *, indices: bool = False) -> xr.DataArray:
+        """Return the upright image as a field. With `indices`, a palette is not applied."""
+        notes = list(self.notes)
+        pixel_sizes = self.pixel_sizes
+        samples = self.samples.rechunk({-1: -1})
+        if self.exif_orientation in _ORIENTATIONS:
+            reverse_rows, reverse_columns, swap = _ORIENTATIONS[self.exif_orientation]
+            row_step = -1 if reverse_rows else 1
+            column_step = -1 if reverse_columns else 1
+            samples = samples[..., ::row_step, ::column_step, :]
+            if swap:
+                samples = da.swapaxes(samples, -3, -2)
+                swapped = {"x": "y", "y": "x"}
+                pixel_sizes = {swapped.get(dim, dim): size for dim, size in pixel_sizes.items()}
+            notes.append(
+                f"The image is turned upright, as its orientation tag ({self.exif_orientation}) "
+                "asks."
+            )
+        values, inside = self._colours_and_mask(samples, indices)
+        grid_dims = ["z", "y", "x"][1 - values.ndim :]
+        coords: dict[str, Any] = {}
+        for dim, size in zip(grid_dims, values.shape, strict=False):
+            if dim in pixel_sizes:
+                step, unit = pixel_sizes[dim]
+                coords[dim] = coordinate(dim, size, step, unit=unit)
+        if inside is not None:
+            coords["mask"] = grid_dims, inside
+            notes.append("Fully transparent pixels are outside the domain.")
+        if self.colour_model == "cmyk":
+            notes.append("CMYK is converted to RGB without a colour profile.")
+        if values.shape[-1] == 3 and self.colour_model not in ("channels", "inverted"):
+            coords["channel"] = ["r", "g", "b"]
+        return image_field(values, coords, format_name=self.format_name, notes=notes)
+
+    def _colours_and_mask(
+        self, values: da.Array, indices: bool
+    ) -> tuple[da.Array, da.Array | None]:
+        """Return the colours, and a mask that is False where a pixel is fully transparent.
+
+        The mask is None if the image has no transparency.
+        """
+        inside = None
+        dtype = values.dtype
+        if self.alpha_index is not None:
+            opacity = values[..., self.alpha_index]
+            inside = opacity != 0
+            drop_alpha = partial(np.delete, obj=self.alpha_index, axis=-1)
+            values = _map_pixels(drop_alpha, values, channels=values.shape[-1] - 1, dtype=dtype)
+            if self.premultiplied:
+                colours = values / da.where(inside, opacity, 1)[..., None] * self.white
+                values = colours.map_blocks(_as_samples, dtype, self.white, dtype=dtype)
+        if self.palette is not None:
+            look_up = partial(_look_up, palette=self.palette)
+            channels = self.palette.shape[1]
+            colours = _map_pixels(look_up, values, channels=channels, dtype=self.palette.dtype)
+            if channels == 4:
+                inside = colours[..., 3] != 0
+            if indices and _is_black_and_white(self.palette):
+                # Programs store these two colours in either order, but users mean 0 by black.
+                values = (colours[..., :1] != 0).astype(np.uint8)
+            return (values if indices else colours[..., :3]), inside
+        if self.colour_model == "inverted":
+            values = dtype.type(self.white) - values
+        elif self.colour_model == "cmyk":
+            convert = partial(_from_cmyk, white=self.white)
+            values = _map_pixels(convert, values, channels=3, dtype=dtype)
+        elif self.colour_model == "ycbcr":
+            convert = partial(_from_ycbcr, to_rgb=self.ycbcr_to_rgb, white=self.white)
+            values = _map_pixels(convert, values, channels=3, dtype=dtype)
+        return values, inside
+
+
+def _is_black_and_white(palette: NDArray[Any]) -> bool:
+    colours = np.unique(palette[:, :3], axis=0)
+    return np.array_equal(colours, [[0] * 3, [np.iinfo(palette.dtype).max] * 3])
+
+
+def _map_pixels(
+    function: Callable[..., Any], values: da.Array, *, channels: int, dtype: Any
+) -> da.Array:
+    """Apply to each chunk a function that gives every pixel `channels` values of type `dtype`."""
+    chunks = (*values.chunks[:-1], (channels,))
+    meta = np.empty((0,) * values.ndim, dtype)
+    return values.map_blocks(function, chunks=chunks, meta=meta)
+
+
+def _as_samples(values: NDArray[Any], dtype: np.dtype[Any], white: float) -> NDArray[Any]:
+    """Return `values` as `dtype`. For an integer type they are rounded and clipped to the range."""
+    return (values if dtype.kind == "f" else np.rint(values).clip(0, white)).astype(dtype)
+
+
+def _look_up(indices: NDArray[Any], palette: NDArray[Any]) -> NDArray[Any]:
+    return palette[indices[..., 0]]
+
+
+def _from_cmyk(inks: NDArray[Any], white: float) -> NDArray[Any]:
+    reflected = 1 - inks / white
+    return _as_samples(reflected[..., :3] * reflected[..., 3:4] * white, inks.dtype, white)
+
+
+def _from_ycbcr(values: NDArray[Any], to_rgb: Any, white: float) -> NDArray[Any]:
+    return _as_samples(values[..., :3] @ to_rgb[:, :3].T + to_rgb[:, 3], values.dtype, white)
