@@ -1,4 +1,4 @@
-"""What many priors, the engine and starting up cost, on one core."""
+"""Compare mfdask with itself on one core: the cost of many priors, the engine and start-up."""
 
 import math
 import os
@@ -26,50 +26,66 @@ _IMPORTS = "import click, dask.array, numba, scipy, tifffile, xarray, zarr"
 
 
 def many_priors(folder: Path, small: bool) -> Iterator[Comparison]:
+    """Compare 2,000 priors with 200, on orientations with a cutoff."""
     for cutoff in (5, 15):
         many, few = (cases.orientations(small, k, cutoff) for k in (2000, 200))
         with one_core():
-            (ours, first), (theirs, second) = timed(many.label, 3), timed(few.label, 3)
+            ours, first = timed(many.label, 3)
+            theirs, second = timed(few.label, 3)
         iterations = f"{first.iterations} iterations against {second.iterations}"
-        yield Comparison(many.title, "K = 200", ours, theirs, iterations)
+        yield Comparison(many.title, "K = 200", ours=ours, theirs=theirs, quality=iterations)
 
 
-def _bare(image: np.ndarray, priors: np.ndarray, iterations: int) -> np.ndarray:
+def _kernels_alone(image: np.ndarray, priors: np.ndarray, iterations: int) -> np.ndarray:
+    """Label an image with the kernels alone, as one block in memory, and return the labels."""
     shape = image.shape[:2]
-    weights, box = parse_weights("uniform:5", Grid(shape)), tuple(slice(0, n) for n in shape)
+    weights = parse_weights("uniform:5", Grid(shape))
+    box = tuple(slice(0, n) for n in shape)
     model = Model(manifold=mfdask.Euclidean(), priors=priors, weights=weights, init_weights=weights)
-    block = Block(model, shape, box, box)
-    passes.start(block, Evidence(image / np.float32(255), np.ones(shape, bool)), [], iterations)
-    passes.iterate(block, [], 0, iterations)
+    block = Block(model, shape, box=box, core=box)
+    evidence = Evidence(image / np.float32(255), np.ones(shape, bool))
+    passes.start(block, evidence, edges=[], iterations=iterations)
+    passes.iterate(block, edges=[], done=0, iterations=iterations)
     return block.labels()
 
 
 def engine(folder: Path, small: bool) -> Iterator[Comparison]:
+    """Compare a whole job, from Zarr to Zarr in chunks, with the kernels alone."""
     case = cases.mandrill(small, 4096)
     stored = case._replace(field=mosaic(folder / "f.zarr", case.field, case.field.shape[:2]))
     label = partial(stored.label, output=folder / "r.zarr", overwrite=True)
     with one_core():
         ours, result = timed(label, 3)
-        theirs, labels = timed(partial(_bare, case.field, case.priors, result.iterations), 3)
+        theirs, labels = timed(
+            partial(_kernels_alone, case.field, case.priors, result.iterations), 3
+        )
     yield Comparison(
         f"{case.title}, Zarr to Zarr in {math.prod(result.labels.data.numblocks)} chunks",
         "the bare kernel on one block in memory",
-        ours,
-        theirs,
-        f"{np.count_nonzero(result.labels.values != labels)} labels differ",
+        ours=ours,
+        theirs=theirs,
+        quality=f"{np.count_nonzero(result.labels.values != labels)} labels differ",
     )
 
 
 def start_up(folder: Path, small: bool) -> Iterator[Comparison]:
-    def python(*words: Any, repeats: int = 1 if small else 5, **more: Any) -> float:
+    """Compare a small job with importing its dependencies, and with its own first run."""
+
+    def time_python(*arguments: Any, repeats: int = 1 if small else 5, **more: Any) -> float:
+        """Return the least time that Python takes with these arguments, in seconds."""
         with one_core():
-            return min(peak([sys.executable, *words], **more).seconds for _ in range(repeats))
+            return min(peak([sys.executable, *arguments], **more).seconds for _ in range(repeats))
 
     tifffile.imwrite(folder / "image.tiff", photograph("mandrill", 64 if small else 512))
     label = ["-m", "mfdask", "label", folder / "image.tiff", folder / "r.zarr", "--overwrite"]
     label += ["--priors", "20", "--weights", "uniform:5"]
-    work, warm = "`mfdask label` on the mandrill, with 20 learned priors", python(*label)
-    yield Comparison(work, "importing its dependencies", warm, python("-c", _IMPORTS))
+    work = "`mfdask label` on the mandrill, with 20 learned priors"
+    warm = time_python(*label)
+    yield Comparison(
+        work, "importing its dependencies", ours=warm, theirs=time_python("-c", _IMPORTS)
+    )
     if not small:
-        cold = python(*label, repeats=1, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "new")})
-        yield Comparison("the same, first after an install", "a later run", cold, warm)
+        cold = time_python(
+            *label, repeats=1, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "new")}
+        )
+        yield Comparison("the same, first after an install", "a later run", ours=cold, theirs=warm)

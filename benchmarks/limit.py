@@ -1,8 +1,10 @@
-"""How far each job is from its limit on one core, and where the rest of its time goes.
+"""Measure how far each job is from its limit on one core, and where its time goes.
 
-The limit is the plane entries that the job updates as a single block, at what one costs in a strip
-of the field that stays in the cache (or in that block, if less), plus reading the field and writing
-its labels once, as Zarr.
+The *limit* is an estimate of the least time that the job could take. An *entry* is one pixel of one
+plane, so one label's height in one pixel. The limit is the number of entries that the job updates
+as a single block, times the cost of one entry, plus the time to read the field and write the labels
+once as Zarr. The cost of an entry is measured on a strip of the field that fits in the cache, or on
+the single block if that is faster.
 """
 
 import math
@@ -26,13 +28,15 @@ from mfdask.filter import graph
 from mfdask.filter.block import Block
 from mfdask.labelling import tasks
 
-# What is timed, and as what.
+# For each column of the table, the functions whose time it shows, as (class or module, name).
 _STEPS = {
-    "distances": [(Block, "plant")],
+    "distances": [(Block, "initialise")],
     "graph": [(graph, "build")],
     "survey": [(survey.SurveyChunk, "__call__")],
     "records": [
-        *((Block, name) for name in ("save", "restore", "stencil")),
+        (Block, "save"),
+        (Block, "restore"),
+        (Block, "averaging"),
         (tasks, "write_records"),
         (sources._Reader, "__call__"),
     ],
@@ -41,16 +45,23 @@ _STEPS = {
 
 
 def profile(work: Callable[[], Any], repeats: int) -> Counter:
-    """Of the quickest run: the seconds in each step and in all, and the entries updated."""
+    """Run `work` several times, and return the measurements of the quickest run.
+
+    They are the seconds in each of `_STEPS`, the seconds in "all", and the number of "entries"
+    updated.
+    """
     runs: list[Counter] = []
 
-    def watched(step: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*args: Any) -> Any:
-            planes, started = getattr(args[0], "planes_updated", 0), time.perf_counter()
-            result = function(*args)
+    def with_timer(step: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            planes_before = args[0].planes_updated if step == "sweeps" else 0
+            started = time.perf_counter()
+            result = function(*args, **kwargs)
             runs[-1][step] += time.perf_counter() - started
             if step == "sweeps":
-                runs[-1]["entries"] += (args[0].planes_updated - planes) * args[0].tiling.tile_size
+                block = args[0]
+                planes = block.planes_updated - planes_before
+                runs[-1]["entries"] += planes * block.tiling.tile_size
             return result
 
         return wrapper
@@ -59,7 +70,7 @@ def profile(work: Callable[[], Any], repeats: int) -> Counter:
         for step, places in _STEPS.items():
             for owner, name in places:
                 stack.enter_context(
-                    mock.patch.object(owner, name, watched(step, getattr(owner, name)))
+                    mock.patch.object(owner, name, with_timer(step, getattr(owner, name)))
                 )
         for _ in range(repeats):
             runs.append(Counter())
@@ -68,24 +79,28 @@ def profile(work: Callable[[], Any], repeats: int) -> Counter:
 
 
 def row(case: cases.Case, folder: Path, repeats: int) -> list[str]:
+    """Measure one case, and return its row of the table."""
     shape = case.field.shape[: case.field.ndim - case.priors.ndim + 1]
-    # The worst case, which the planner counts, does not come about.
-    whole = {"chunks": max(shape), "memory": "1000GB"}
+    # The planner assumes the worst case, which does not occur here. This budget makes it accept one
+    # block.
+    one_block = {"chunks": max(shape), "memory": "1000GB"}
     strip = case.field[:16, :16] if len(shape) == 3 else case.field[:32, :512]
-    cached = profile(partial(case._replace(field=strip).label, **whole), repeats + 1)
-    block = profile(partial(case.label, **whole), repeats)
+    cached = profile(partial(case._replace(field=strip).label, **one_block), repeats + 1)
+    block = profile(partial(case.label, **one_block), repeats)
     # With thousands of labels even a strip is too large for the cache.
-    each = min(run["sweeps"] / run["entries"] for run in (cached, block))
-    field, output = mosaic(folder / "f.zarr", case.field, shape), folder / "r.zarr"
+    entry_seconds = min(run["sweeps"] / run["entries"] for run in (cached, block))
+    field = mosaic(folder / "f.zarr", case.field, shape)
+    output = folder / "r.zarr"
     run = profile(partial(case._replace(field=field).label, output=output, overwrite=True), repeats)
     labels = zarr.open_array(output / "labels")[:]
     write = partial(zarr.create_array, folder / "l.zarr", data=labels, overwrite=True)
-    once = timed(lambda: (zarr.open_array(field)[:], write()), repeats)[0]
-    limit = block["entries"] * each + once
+    io_seconds = timed(lambda: (zarr.open_array(field)[:], write()), repeats)[0]
+    limit = block["entries"] * entry_seconds + io_seconds
     shares = [run[step] / run["all"] for step in _STEPS]
     return [
         case.title,
-        f"{block['entries'] / 1e6:,.0f} M × {each * 1e9:.2f} ns + {once:.2f} s = {limit:.2f} s",
+        f"{block['entries'] / 1e6:,.0f} M × {entry_seconds * 1e9:.2f} ns "
+        f"+ {io_seconds:.2f} s = {limit:.2f} s",
         f"{run['all']:.2f} s, **{run['all'] / limit:.1f}×**",
         f"{run['entries'] / block['entries']:.2f}×",
         *(f"{share:.0%}" for share in (*shares, 1 - math.fsum(shares))),

@@ -1,1 +1,1 @@
-"""What the compiled kernels are made of: decorators, vector lanes and elementary functions."""
+"""The building blocks of compiled kernels: decorators, vector lanes, and exp and log."""

@@ -1,6 +1,10 @@
-"""How functions are compiled: serial, without the GIL, without fastmath, and cached on disk.
+"""The decorators that compile functions with numba.
 
-Kernels allocate nothing. Their callers hand them every array, which spares the reference counting.
+A *kernel* is a compiled function that Python calls. A *helper* is one that only compiled code
+calls. Both run on one thread, without the GIL and without fastmath. Kernels are cached on disk.
+
+Kernels cannot allocate memory, so the caller passes in every array, work arrays included. In
+return, numba does not have to count references.
 """
 
 import hashlib
@@ -24,6 +28,7 @@ KERNEL_FOLDERS = ("compiled", "crystal", "filter", "grain_finding", "grid", "man
 
 
 def _fingerprint() -> str:
+    """Return a digest of all source files from which kernels may take helpers or constants."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
     digest.update((package / "results.py").read_bytes())
@@ -37,32 +42,35 @@ _FINGERPRINT = _fingerprint()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls."""
-    # numba names its cache after the function and watches only the function's own file. The
-    # fingerprint makes it notice an edit to a helper in another one.
+    """Compile a function that Python calls, and cache it on disk."""
+    # numba names the cache files after the function, and checks only the function's own source file
+    # for edits. With the fingerprint in the name, an edit to a helper in another file also makes it
+    # compile again.
     function.__qualname__ += f"_{_FINGERPRINT}"
     try:
         dispatcher = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
-        kernel_cache.say_once(
-            "No folder for compiled code is writable; set NUMBA_CACHE_DIR to keep it."
+        kernel_cache.warn_once(
+            "There is no writable folder for compiled code, so every job will compile it again. "
+            "Set NUMBA_CACHE_DIR to a writable folder."
         )
         return numba.njit(function, **_OPTIONS)
-    kernel_cache.manage(dispatcher)
+    kernel_cache.make_safe(dispatcher)
     return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call, into its callers."""
-    # Unlike njit, this compiles no further version for each constant that is passed.
+    """Compile a function that only compiled code calls. It is inlined into its callers."""
+    # njit would compile a separate version for each constant that is passed. This does not.
     return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def generic(declaration: Callable[..., Any]) -> Any:
-    """A helper with one version per NamedTuple class of its first argument.
+    """Declare a helper that has one version for each NamedTuple class of its first argument.
 
-    It works like `functools.singledispatch`, but while compiling: a kernel holds only the
-    versions that it is called with.
+    Add a version with ``@declaration.register(SomeClass)``, as with `functools.singledispatch`. The
+    version is chosen during compilation, so a kernel contains only the versions that it is called
+    with.
     """
     versions: dict[type, Callable[..., Any]] = {}
 
@@ -74,19 +82,22 @@ def generic(declaration: Callable[..., Any]) -> Any:
     return declaration
 
 
-class _Announcer(event.Listener):
-    """Explains the pause. numba sends the event only where its cache has no answer."""
+class _CompilationNotice(event.Listener):
+    """Tells the user, once, why the job pauses for compilation.
 
-    said = False
+    numba sends the event only for a function that it did not find in its cache.
+    """
 
-    def on_start(self, happening: Any) -> None:
-        function = happening.data["dispatcher"].py_func
-        if not self.said and function.__qualname__.endswith(_FINGERPRINT):
-            self.said = True
-            log.warning("Compiling what this job needs. Each kernel is compiled once per install.")
+    announced = False
 
-    def on_end(self, happening: Any) -> None:
+    def on_start(self, compilation: Any) -> None:
+        function = compilation.data["dispatcher"].py_func
+        if not self.announced and function.__qualname__.endswith(_FINGERPRINT):
+            self.announced = True
+            log.warning("Compiling the code that this job needs. This is done once per install.")
+
+    def on_end(self, compilation: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompilationNotice())

@@ -1,4 +1,7 @@
-"""numba's cache of compiled kernels, made safe to share and unable to end a job."""
+"""Changes to numba's cache of compiled kernels.
+
+They let several processes share the cache, and keep a damaged or read-only cache from ending a job.
+"""
 
 import logging
 import pickle
@@ -18,17 +21,18 @@ from mfdask.storage.disk import try_lock
 
 log = logging.getLogger(__name__)
 
-# The last version of numba whose private names are known to be those that are used here.
+# Two of the changes use numba's private names, which are known to be right up to this version.
 _LAST_KNOWN_NUMBA = (0, 68)
 
 
 @cache
-def say_once(message: str) -> None:
+def warn_once(message: str) -> None:
+    """Log a warning, unless this process has already logged the same one."""
     log.warning(message)
 
 
-def manage(dispatcher: Any) -> None:
-    """Take charge of how a function that numba caches is loaded and saved."""
+def make_safe(dispatcher: Any) -> None:
+    """Add checksums, recovery from errors and a lock to the cache of one compiled function."""
     if numba.version_info.short <= _LAST_KNOWN_NUMBA:
         _load_without_compiler(dispatcher._cache)
         _add_checksums(dispatcher._cache._cache_file)
@@ -38,28 +42,31 @@ def manage(dispatcher: Any) -> None:
     lock = Path(dispatcher.stats.cache_path, f"{dispatcher.py_func.__name__}.lock")
 
     def one_at_a_time(signature: Any) -> Any:
-        with global_compiler_lock, _held(lock):
+        with global_compiler_lock, _locked(lock):
             return compile_or_load(signature)
 
     dispatcher.compile = one_at_a_time
 
 
-def _load_without_compiler(store: Any) -> None:
-    """Before it loads from its cache, numba imports all that only compiling needs. Skip that."""
+def _load_without_compiler(function_cache: Any) -> None:
+    """Load from the cache without importing numba's compiler, which numba would do first."""
 
     def load(signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
-        return store._load_overload(signature, context)
+        return function_cache._load_overload(signature, context)
 
-    store.load_overload = load
+    function_cache.load_overload = load
 
 
 def _add_checksums(files: Any) -> None:
-    """Machine code with a changed byte would still load, and then crash or give wrong numbers."""
+    """Store a checksum with the machine code, and check it on loading.
+
+    Without it, code with a changed byte would still load, and then crash or give wrong numbers.
+    """
     dump = files._dump
 
     def dump_with_checksum(content: Any) -> bytes:
-        # pickle ignores what follows its own data.
+        # pickle ignores any bytes after its own data, so the checksum can follow it.
         data: bytes = dump(content)
         return data + zlib.crc32(data).to_bytes(4)
 
@@ -69,38 +76,46 @@ def _add_checksums(files: Any) -> None:
             raise ValueError("wrong checksum")
         return pickle.loads(data)
 
-    files._dump, files._load_data = dump_with_checksum, load_checked
+    files._dump = dump_with_checksum
+    files._load_data = load_checked
 
 
-def _survive_failures(store: Any) -> None:
-    load, save = store.load_overload, store.save_overload
+def _survive_failures(function_cache: Any) -> None:
+    """Turn errors in reading or writing the cache into warnings."""
+    load = function_cache.load_overload
+    save = function_cache.save_overload
 
-    def load_or_forget(signature: Any, context: Any) -> Any:
+    def load_or_discard(signature: Any, context: Any) -> Any:
         try:
             return load(signature, context)
         except Exception:  # Unpickling a damaged file can raise anything.
-            say_once(f"Compiled code in {store.cache_path} cannot be read; compiling it again.")
+            warn_once(
+                f"The compiled code in {function_cache.cache_path} cannot be read, so it is "
+                "compiled again."
+            )
             with suppress(OSError):
-                store.flush()
+                function_cache.flush()
             return None
 
     def save_if_possible(signature: Any, compiled: Any) -> None:
         try:
             save(signature, compiled)
         except Exception:  # Saving reads the index too, which may be damaged and not replaceable.
-            say_once(
-                f"Compiled code cannot be kept in {store.cache_path}, so the next job will compile "
-                "it again; set NUMBA_CACHE_DIR to a writable folder."
+            warn_once(
+                f"Compiled code cannot be saved in {function_cache.cache_path}, so the next job "
+                "will compile it again. Set NUMBA_CACHE_DIR to a writable folder."
             )
 
-    store.load_overload, store.save_overload = load_or_forget, save_if_possible
+    function_cache.load_overload = load_or_discard
+    function_cache.save_overload = save_if_possible
 
 
 @contextmanager
-def _held(lock: Path) -> Iterator[None]:
-    """Of workers that start together, one compiles and the others load what it has cached.
+def _locked(lock: Path) -> Iterator[None]:
+    """Hold a lock file, waiting for it if necessary. If it cannot be opened, go on without it.
 
-    Two that wrote numba's cache at once could also leave its index pointing at the wrong code.
+    When workers start together, one then compiles and the others load what it has cached. Two
+    workers that wrote numba's cache at once could also leave its index pointing at the wrong code.
     """
     with ExitStack() as stack:
         with suppress(OSError):

@@ -1,8 +1,13 @@
-"""A value of 16 lanes for kernels, which LLVM maps to the processor's vector registers.
+"""Vectors of 16 numbers for kernels, which LLVM maps to the processor's vector registers.
 
-Lanes support ``+ - * /``, comparisons and ``&``; a plain number beside them stands for 16 copies.
-Every operation is one IEEE operation, never reordered, and fused only where `fma` says so. A result
-is therefore the same to the bit on every processor.
+Each of the 16 places in a vector is a *lane*. Vectors support ``+ - * /``, the comparisons
+``< > ==`` and ``&``, lane by lane. A plain number beside a vector stands for 16 copies of itself.
+
+Every operation is one IEEE operation. Operations are never reordered, and are fused only where
+`fma` is called. A result is therefore the same, bit for bit, on every processor.
+
+The functions marked ``@intrinsic`` work only in compiled code. Their first parameter, `typing`, is
+supplied by numba, and callers leave it out. None of them checks the bounds of an array.
 """
 
 import math
@@ -28,8 +33,8 @@ _ELEMENTS = {
 }
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """An uninitialised array that starts on a cache line."""
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Return an uninitialised array that starts at a cache line, which has 64 bytes."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
@@ -37,29 +42,36 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 class Lanes(types.Type):
+    """numba's type for a vector of 16 floats, or of 16 conditions."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 
 
-def _vector(lanes: Lanes) -> Any:
+def _llvm_type(lanes: Lanes) -> Any:
+    """Return the LLVM type that corresponds to a `Lanes` type."""
     return ir.VectorType(_ELEMENTS[lanes.dtype], LANES)
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
+    """Tells numba to hold a `Lanes` value as one LLVM vector."""
+
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, _vector(lanes))
+        super().__init__(manager, lanes, _llvm_type(lanes))
 
 
-def _common(*kinds: Any) -> Any:
+def _vector_type(*kinds: Any) -> Any:
+    """Return the first of these numba types that is a vector, or None."""
     return next((kind for kind in kinds if isinstance(kind, Lanes)), None)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    """Emit code that copies a plain number into all lanes. A vector is returned as it is."""
     if isinstance(kind, Lanes):
         return value
-    empty = ir.Constant(_vector(lanes), None)
+    empty = ir.Constant(_llvm_type(lanes), None)
     first = builder.insert_element(
         empty, context.cast(builder, value, kind, lanes.dtype), ir.IntType(32)(0)
     )
@@ -68,16 +80,22 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> 
 
 
 def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    lanes = _common(*kinds)
-    return [_spread(context, builder, v, k, lanes) for v, k in zip(values, kinds, strict=True)]
+    """Return the operands of one operation, with plain numbers turned into vectors."""
+    lanes = _vector_type(*kinds)
+    return [
+        _broadcast(context, builder, value=value, kind=kind, lanes=lanes)
+        for value, kind in zip(values, kinds, strict=True)
+    ]
 
 
-def _define(operation: Any, emit: Callable[..., Any], result: Lanes | None = None) -> None:
+def _define_operator(operation: Any, emit: Callable[..., Any], result: Lanes | None = None) -> None:
+    """Define a binary operator for two vectors, and for a vector with a number on either side."""
+
     def typer(a: Any, b: Any) -> Any:
-        return _common(a, b) and (result or _common(a, b))
+        return _vector_type(a, b) and (result or _vector_type(a, b))
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit(builder, *_operands(context, builder, signature.args, args))
+        return emit(builder, *_operands(context, builder, kinds=signature.args, values=args))
 
     type_callable(operation)(lambda context: typer)
     for pair in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
@@ -96,54 +114,62 @@ for _operations, _emit in (
     ((operator.and_, operator.iand), ir.IRBuilder.and_),
 ):
     for _operation in _operations:
-        _define(_operation, _emit)
+        _define_operator(_operation, _emit)
 for _operation, _sign in ((operator.gt, ">"), (operator.lt, "<"), (operator.eq, "==")):
-    _define(_operation, _comparison(_sign), Lanes(types.boolean))
+    _define_operator(_operation, _comparison(_sign), Lanes(types.boolean))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """Emit a pointer to the vector that starts at a flat index of an array."""
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _vector(Lanes(kind.dtype)).as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), _llvm_type(Lanes(kind.dtype)).as_pointer())
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """The 16 values from a flat `index` on, of a contiguous array of any shape."""
+    """Load 16 values of a contiguous array of any shape, starting at the flat `index`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=4)
+        return builder.load(
+            _address(context, builder, kind=array, array=args[0], index=args[1]), align=4
+        )
 
     return Lanes(array.dtype)(array, types.intp), emit
 
 
 @intrinsic
 def load_column(typing: Any, array: Any, row: Any, column: Any) -> Any:
-    """Of a contiguous matrix, 16 rows of one column, as float64. Past its end, the last repeats."""
+    """Load 16 values down one column of a contiguous matrix, starting at `row`, as float64.
+
+    Lanes past the end of the matrix repeat its last row.
+    """
     lanes = Lanes(types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         matrix = context.make_array(array)(context, builder, args[0])
         height, width = cgutils.unpack_tuple(builder, matrix.shape)
         last = builder.sub(height, height.type(1))
-        result = ir.Constant(_vector(Lanes(array.dtype)), None)
+        result = ir.Constant(_llvm_type(Lanes(array.dtype)), None)
         for lane in range(LANES):
             at = builder.add(args[1], height.type(lane))
             at = builder.select(builder.icmp_signed("<", at, last), at, last)
             address = builder.gep(matrix.data, [builder.add(builder.mul(at, width), args[2])])
             result = builder.insert_element(result, builder.load(address), ir.IntType(32)(lane))
-        return result if array.dtype == types.float64 else builder.fpext(result, _vector(lanes))
+        return result if array.dtype == types.float64 else builder.fpext(result, _llvm_type(lanes))
 
     return lanes(array, types.intp, types.intp), emit
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """The inverse of `load`."""
+    """Store a vector in a contiguous array of any shape, starting at the flat `index`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # The fence costs nothing. Without it LLVM makes masked stores, which are slow on AMD.
-        fenced = _call(builder, "arithmetic.fence", Lanes(array.dtype), args[2:])
-        builder.store(fenced, _address(context, builder, array, *args[:2]), align=4)
+        fenced = _call_llvm(builder, "arithmetic.fence", lanes=Lanes(array.dtype), args=args[2:])
+        builder.store(
+            fenced, _address(context, builder, kind=array, array=args[0], index=args[1]), align=4
+        )
         return context.get_dummy_value()
 
     return types.none(array, types.intp, Lanes(array.dtype)), emit
@@ -151,86 +177,101 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def full(typing: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, at the precision of `like`: an array or other lanes."""
+    """Return a vector with `value` in every lane, in the type of `like`, an array or a vector."""
     lanes = Lanes(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[1], value, lanes)
+        return _broadcast(context, builder, value=args[1], kind=value, lanes=lanes)
 
     return lanes(like, value), emit
 
 
 @intrinsic
-def rounded(typing: Any, x: Any, like: Any) -> Any:
-    """`x` at the precision of `like`, which is no higher."""
+def round_like(typing: Any, x: Any, like: Any) -> Any:
+    """Round the vector `x` to the precision of `like`, which must not be higher than its own."""
     lanes = Lanes(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return args[0] if x == lanes else builder.fptrunc(args[0], _vector(lanes))
+        return args[0] if x == lanes else builder.fptrunc(args[0], _llvm_type(lanes))
 
     return lanes(x, like), emit
 
 
 @intrinsic
 def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(args[0], *_operands(context, builder, (a, b), args[1:]))
+    """Return `a` in the lanes where `condition` holds, and `b` in the others."""
 
-    return _common(a, b)(condition, a, b), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(args[0], *_operands(context, builder, kinds=(a, b), values=args[1:]))
+
+    return _vector_type(a, b)(condition, a, b), emit
 
 
 def _extreme(sign: str) -> Any:
+    """Return the intrinsic for the maximum (`sign` is ``>``) or the minimum (``<``)."""
+
     @intrinsic
     def extreme(typing: Any, a: Any, b: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            first, second = _operands(context, builder, (a, b), args)
+            first, second = _operands(context, builder, kinds=(a, b), values=args)
             return builder.select(builder.fcmp_ordered(sign, first, second), first, second)
 
-        return _common(a, b)(a, b), emit
+        return _vector_type(a, b)(a, b), emit
 
     return extreme
 
 
-# Where either operand is NaN, these give the second.
-maximum, minimum = _extreme(">"), _extreme("<")
+# In a lane where either operand is NaN, these give the second operand.
+maximum = _extreme(">")
+minimum = _extreme("<")
 
 
-def _call(builder: Any, name: str, lanes: Lanes, args: Any) -> Any:
-    kind = ir.FunctionType(_vector(lanes), [_vector(lanes)] * len(args))
+def _call_llvm(builder: Any, name: str, lanes: Lanes, args: Any) -> Any:
+    """Emit a call of the LLVM function ``llvm.<name>`` on vectors."""
+    kind = ir.FunctionType(_llvm_type(lanes), [_llvm_type(lanes)] * len(args))
     symbol = f"llvm.{name}.v{LANES}f{lanes.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), args)
 
 
-def _llvm(name: str) -> Any:
+def _unary(name: str) -> Any:
+    """Return an intrinsic that applies the LLVM function ``llvm.<name>`` to one vector."""
+
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
-        return x(x), lambda context, builder, signature, args: _call(builder, name, x, args)
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _call_llvm(builder, name, lanes=x, args=args)
+
+        return x(x), emit
 
     return function
 
 
-sqrt, absolute = _llvm("sqrt"), _llvm("fabs")
+sqrt = _unary("sqrt")
+absolute = _unary("fabs")
 
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a × b + c, rounded once. A processor without that instruction calls the C library."""
+    """Return a × b + c, rounded only once (a fused multiply-add).
+
+    A processor without that instruction calls the C library, which is slow but gives the same bits.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = _operands(context, builder, (a, b, c), args)
-        return _call(builder, "fma", signature.return_type, operands)
+        operands = _operands(context, builder, kinds=(a, b, c), values=args)
+        return _call_llvm(builder, "fma", lanes=signature.return_type, args=operands)
 
-    return _common(a, b, c)(a, b, c), emit
+    return _vector_type(a, b, c)(a, b, c), emit
 
 
 @intrinsic(prefer_literal=True)
 def window(typing: Any, a: Any, b: Any, start: Any) -> Any:
-    """The 16 lanes from `start` on, a constant, of `a` followed by `b`."""
+    """Join the vectors `a` and `b`, and return 16 lanes from `start` on, which is a constant."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = list(range(start.literal_value, start.literal_value + LANES))
         return builder.shuffle_vector(
-            *args[:2], ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes)
+            args[0], args[1], ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes)
         )
 
     return a(a, b, start), emit
@@ -238,13 +279,16 @@ def window(typing: Any, a: Any, b: Any, start: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line at a flat `index`, without waiting for it."""
+    """Ask the processor to fetch the cache line at a flat `index`, without waiting for it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(_address(context, builder, array, *args), pointer)
+        address = builder.bitcast(
+            _address(context, builder, kind=array, array=args[0], index=args[1]), pointer
+        )
         builder.call(function, [address, word(0), word(3), word(1)])
         return context.get_dummy_value()
 
@@ -253,7 +297,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def to_bits(typing: Any, condition: Any) -> Any:
-    """An integer whose bit i is lane i of `condition`."""
+    """Return an integer whose bit i is set if `condition` holds in lane i."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
@@ -263,23 +307,27 @@ def to_bits(typing: Any, condition: Any) -> Any:
 
 @helper
 def any_lane(condition: Any) -> int:
-    """1 if `condition` holds in some lane, else 0."""
+    """Return 1 if `condition` holds in at least one lane, and 0 otherwise."""
     return 1 if to_bits(condition) else 0
 
 
 @intrinsic
 def from_bits(typing: Any, bits: Any) -> Any:
-    """The inverse of `to_bits`."""
+    """Return a condition that holds in lane i if bit i of a 16-bit integer is set."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], _vector(signature.return_type))
+        return builder.bitcast(args[0], _llvm_type(signature.return_type))
 
     return Lanes(types.boolean)(types.uint16), emit
 
 
 @intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
-    """The position of the lowest bit that is set."""
+    """Return the position of the lowest bit that is set.
+
+    Kernels visit the set bits of a mask by taking this one, and clearing it with
+    ``bits & (bits - 1)``.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(0))
@@ -289,7 +337,7 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
 @intrinsic
 def highest_bit(typing: Any, bits: Any) -> Any:
-    """The position of the highest bit that is set."""
+    """Return the position of the highest bit that is set."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.sub(args[0].type(63), builder.ctlz(args[0], ir.IntType(1)(0)))
@@ -298,8 +346,8 @@ def highest_bit(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def total(typing: Any, x: Any) -> Any:
-    """The sum of the lanes, first to last, in float64."""
+def sum_lanes(typing: Any, x: Any) -> Any:
+    """Return the sum of the lanes, added from first to last in float64."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = ir.DoubleType()(0)
@@ -313,7 +361,10 @@ def total(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def is_double(typing: Any, x: Any) -> Any:
-    """Whether `x` has float64 lanes. It is a constant, so the branch not taken costs nothing."""
+    """Return whether `x` has float64 lanes.
+
+    The answer is known during compilation, so a branch on it costs nothing.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.get_constant(types.boolean, x.dtype == types.float64)
@@ -321,25 +372,31 @@ def is_double(typing: Any, x: Any) -> Any:
     return types.boolean(x), emit
 
 
-def _layout(x: Lanes) -> tuple[Callable[[int], Any], Any]:
-    """A maker of integer lanes as wide as `x`, and NumPy's description of its floats."""
+def _bit_layout(x: Lanes) -> tuple[Callable[[int], Any], Any]:
+    """Return a function that makes integer vectors as wide as `x`, and `np.finfo` of its type."""
     integers = ir.VectorType(ir.IntType(x.dtype.bitwidth), LANES)
     return lambda value: ir.Constant(integers, [value] * LANES), np.finfo(x.dtype.name)
 
 
 @intrinsic
 def split_power(typing: Any, x: Any) -> Any:
-    """``(2**n, r)`` with ``exp(x) == 2**(n + r)`` and |r| <= 1/2. 2**n must be a normal number."""
+    """Return ``(2**n, r)`` such that ``exp(x) == 2**(n + r)``, with a whole n and |r| <= 1/2.
+
+    2**n must be a normal floating-point number.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        integers, floats = _layout(x)
-        # Adding this number rounds, and leaves the biased exponent in the lowest bits.
-        magic = ir.Constant(_vector(x), [1.5 * 2.0**floats.nmant + floats.maxexp - 1] * LANES)
-        product = args[0], ir.Constant(_vector(x), [1.4426950408889634] * LANES)
-        shifted = _call(builder, "fma", x, [*product, magic])
+        integers, floats = _bit_layout(x)
+        # Adding this number rounds to a whole n, and leaves the biased exponent of 2**n in the
+        # lowest bits.
+        magic = ir.Constant(_llvm_type(x), [1.5 * 2.0**floats.nmant + floats.maxexp - 1] * LANES)
+        log2_e = ir.Constant(_llvm_type(x), [1.4426950408889634] * LANES)
+        shifted = _call_llvm(builder, "fma", lanes=x, args=[args[0], log2_e, magic])
         power = builder.shl(builder.bitcast(shifted, integers(0).type), integers(floats.nmant))
-        rest = _call(builder, "fma", x, [*product, builder.fsub(magic, shifted)])
-        parts = [builder.bitcast(power, _vector(x)), rest]
+        rest = _call_llvm(
+            builder, "fma", lanes=x, args=[args[0], log2_e, builder.fsub(magic, shifted)]
+        )
+        parts = [builder.bitcast(power, _llvm_type(x)), rest]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(x, 2)(x), emit
@@ -347,16 +404,19 @@ def split_power(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def split_exponent(typing: Any, x: Any) -> Any:
-    """``(m, n)`` with ``x == m * 2**n`` and m between sqrt(1/2) and sqrt(2), for normal x > 0."""
+    """Return ``(m, n)`` such that ``x == m * 2**n``, with m between sqrt(1/2) and sqrt(2).
+
+    `x` must be a positive, normal floating-point number.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        integers, floats = _layout(x)
+        integers, floats = _bit_layout(x)
         lowest = int(np.array(math.sqrt(0.5), floats.dtype).view(f"i{floats.bits // 8}"))
         bits = builder.bitcast(args[0], integers(0).type)
         exponent = builder.ashr(builder.sub(bits, integers(lowest)), integers(floats.nmant))
         mantissa = builder.sub(bits, builder.shl(exponent, integers(floats.nmant)))
         narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), LANES))
-        parts = [builder.bitcast(mantissa, _vector(x)), builder.sitofp(narrow, _vector(x))]
+        parts = [builder.bitcast(mantissa, _llvm_type(x)), builder.sitofp(narrow, _llvm_type(x))]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(x, 2)(x), emit

@@ -1,4 +1,4 @@
-"""From a block of stored values to points on the manifold."""
+"""How the stored values of pixels become points on the manifold."""
 
 import math
 from dataclasses import dataclass
@@ -7,34 +7,44 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-# The manifolds whose pixels hold a number for each class, and that take no priors.
+# On these manifolds a pixel holds one score for each class, so they take no priors.
 SCORES = ("distances", "probabilities", "logits")
 
 
 class Transform(Protocol):
-    """Computes each pixel's point from the values around it."""
+    """A function that computes each pixel's point from the values at and around the pixel.
+
+    It maps an array of shape ``(*grid, *stored_shape)`` to one of shape ``(*grid, *point_shape)``.
+    """
 
     @property
-    def radius(self) -> int: ...
+    def radius(self) -> int:
+        """How many pixels on each side of a pixel are read."""
 
     @property
-    def point_shape(self) -> tuple[int, ...]: ...
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of one computed point."""
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]: ...
 
 
 def divisor_of(stored: DTypeLike) -> int:
-    """What scales an integer image to [0, 1]. Wider integers fill no range, and stay."""
+    """Return the divisor that scales an 8- or 16-bit integer image to [0, 1].
+
+    It is 1 for other types, since images with wider integers do not fill their type's range.
+    """
     dtype: np.dtype[Any] = np.dtype(stored)
     return int(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize <= 2 else 1
 
 
 @dataclass(frozen=True)
 class Features:
-    ndim: int  # of the grid
-    stored_shape: tuple[int, ...]  # of one pixel
+    """The rule by which a field's stored values become points. Call it on a block of pixels."""
+
+    ndim: int  # the number of axes of the grid
+    stored_shape: tuple[int, ...]  # the shape of one stored pixel
     stored_dtype: np.dtype[Any]
-    zero_is_outside: bool = False
+    zero_is_outside: bool = False  # whether an all-zero pixel is masked, as tensors are
     transform: Transform | None = None
 
     @property
@@ -43,6 +53,7 @@ class Features:
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The floating-point type of the points."""
         return np.result_type(self.stored_dtype, np.float32)
 
     @property
@@ -51,6 +62,7 @@ class Features:
 
     @property
     def halo(self) -> tuple[int, ...]:
+        """How many pixels around a pixel, along each axis, are needed to compute its point."""
         return (self.transform.radius if self.transform else 0,) * self.ndim
 
     @property
@@ -59,20 +71,24 @@ class Features:
 
     @property
     def working_bytes(self) -> int:
-        """Per pixel: the block as stored, as floats, its flags, and what a transform needs."""
-        stored = (self.stored_dtype.itemsize + self.dtype.itemsize + 1) * math.prod(
-            self.stored_shape
-        )
+        """The bytes of memory that a call needs per pixel.
+
+        They hold the values as stored and as floats, their flags, and the work arrays of a
+        transform.
+        """
+        per_component = self.stored_dtype.itemsize + self.dtype.itemsize + 1
+        stored = per_component * math.prod(self.stored_shape)
         return stored + 8 + (6 * self.point_bytes if self.transform else 0)
 
     def __call__(
         self, stored: NDArray[Any], mask: NDArray[Any] | None
     ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-        """The points, and which pixels are in the domain."""
+        """Return the points of a block of pixels, and which of the pixels are in the domain."""
         grid = stored.shape[: self.ndim]
         inside = np.ones(grid, np.bool_) if mask is None else mask.astype(np.bool_)
         if self.zero_is_outside:
-            # Reducing a short axis is slow, and the first component mostly decides.
+            # Reducing over a short axis is slow, so only pixels whose first component is 0 are
+            # examined further.
             components = stored.reshape(*grid, -1)
             unsure = inside & (components[..., 0] == 0)
             inside[unsure] = components[unsure].any(axis=-1)
@@ -87,8 +103,8 @@ class Features:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The data on a block's pixels."""
+    """What the input says about a block of pixels: their points, the domain, and any scribbles."""
 
     points: NDArray[Any]
-    inside: NDArray[np.bool_]
-    marks: NDArray[np.int16] | None = None  # the class that a user drew, or -1
+    inside: NDArray[np.bool_]  # which pixels are in the domain
+    marks: NDArray[np.int16] | None = None  # the class that a user drew on each pixel, or -1

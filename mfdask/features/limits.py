@@ -1,4 +1,4 @@
-"""Values beyond the range in which a feature can be computed."""
+"""The warning for values that are too large to compute features from."""
 
 from typing import Any
 
@@ -7,12 +7,15 @@ from numpy.typing import NDArray
 
 from mfdask.errors import warn
 
-# Features raise the values to a power of up to 2.4, which float32 must hold.
+# Features raise the values to a power of up to 2.4, and the result must fit in float32.
 _LARGEST = 1e16
 
 
 def warn_if_too_large(values: NDArray[Any], feature: str) -> None:
-    """Say why pixels are about to be missing, although the field has numbers there."""
+    """Warn if finite values may overflow in the computation of `feature`.
+
+    Such pixels become missing, which would otherwise surprise the user.
+    """
     sizes = np.abs(values)
     if values.dtype == np.float32 and np.isfinite(sizes[sizes > _LARGEST]).any():
         warn(

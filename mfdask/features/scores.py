@@ -1,4 +1,4 @@
-"""A classifier's output as distances to its classes."""
+"""The transforms from a classifier's output to distances, one for each class."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +8,17 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError
 
-# Random forests and 8-bit exports say 0 for "unlikely". Taken at its word, one such pixel would
-# forbid the class to all its neighbours.
-_LEAST = 1e-3
+# Smaller probabilities are raised to this. Random forests and 8-bit exports give 0 for "unlikely",
+# and a true 0 in one pixel would rule out the class in all of its neighbours.
+_LEAST_PROBABILITY = 1e-3
 
 
 @dataclass(frozen=True)
 class Probabilities:
-    """-log p. A single channel is the probability of class 1, against class 0."""
+    """The transform from probabilities p to the distances -log p.
+
+    A single channel is read as the probability of class 1, and the rest goes to class 0.
+    """
 
     channels: int
     radius = 0
@@ -33,12 +36,15 @@ class Probabilities:
             )
         if self.channels == 1:
             values = np.concatenate([1 - values, values], axis=-1)
-        return -np.log(np.maximum(values, _LEAST))
+        return -np.log(np.maximum(values, _LEAST_PROBABILITY))
 
 
 @dataclass(frozen=True)
 class Logits(Probabilities):
-    """-log softmax, up to a constant per pixel."""
+    """The transform from raw scores to -log softmax, shifted so that each pixel's least is 0.
+
+    A single channel is read as the score of class 1, and class 0 has the score 0.
+    """
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
         if self.channels == 1:

@@ -1,4 +1,8 @@
-"""Region covariance features (Tuzel, Porikli and Meer), on R^5 x SPD(5) for a 2-D image."""
+"""Texture features: the region covariances of Tuzel, Porikli and Meer.
+
+For a 2-D image they lie on R^5 x SPD(5). They are those of the paper's texture experiment, with two
+additions: volumes are supported, and a small ridge is added to the diagonal of each covariance.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -10,30 +14,36 @@ from numpy.typing import NDArray
 from mfdask.errors import warn
 from mfdask.features.limits import warn_if_too_large
 from mfdask.manifolds import SPD, Euclidean, Product
-from mfdask.weights.gaussian import bell
+from mfdask.weights.gaussian import gaussian_profile
 
-_SMOOTHING = bell(0.5, 1)
-_WINDOW = 7
-# Flat areas have a singular covariance. This is below the rounding noise of an 8-bit image.
+_SMOOTHING = gaussian_profile(0.5, 1)
+_BOX_SIDE = 7
+# Flat areas have a singular covariance, so this is added to the diagonal. It is below the rounding
+# noise of an 8-bit image.
 _RIDGE = 1e-7
-# And this keeps a covariance definite when it is rounded to float32.
+# This share of the trace is added too. It keeps a covariance positive definite when it is rounded
+# to float32.
 _RELATIVE_RIDGE = 1e-6
-# The covariances of smaller values vanish in the ridge, even in float64.
+# The covariances of values smaller than this are lost beside the ridge, even in float64.
 _FAINTEST = 1e-12
 
 
 @dataclass(frozen=True)
 class Texture:
-    """The mean and covariance of (I, I_x, I_y, I_xx, I_yy) in a window; in 3-D with I_z and I_zz.
+    """The transform to the mean and covariance of (I, I_x, I_y, I_xx, I_yy) around each pixel.
 
-    I is the mean of the channels, smoothed. x is the last axis.
+    I is the mean of the channels, smoothed by a Gaussian with σ = 0.5. The derivatives are central
+    differences, and x is the last axis. A volume has I_z and I_zz too. The mean and the sample
+    covariance are taken over a box that is 7 pixels wide. A point is the mean, followed by the
+    flattened covariance.
     """
 
     ndim: int
-    radius = len(_SMOOTHING) // 2 + 1 + _WINDOW // 2
+    radius = len(_SMOOTHING) // 2 + 1 + _BOX_SIDE // 2
 
     @property
     def order(self) -> int:
+        """The number of rows of the covariance: I, and two derivatives for each axis."""
         return 1 + 2 * self.ndim
 
     @property
@@ -53,13 +63,15 @@ class Texture:
                 image = correlate1d(image, profile / profile.sum(), axis, mode="reflect")
             return image
 
-        grid, order, box = values.shape[: self.ndim], self.order, np.ones(_WINDOW)
+        grid = values.shape[: self.ndim]
+        order = self.order
+        box = np.ones(_BOX_SIDE)
         grey = average(values.reshape(*grid, -1).mean(axis=-1, dtype=np.float64), _SMOOTHING)
         warn_if_too_large(values, "texture features")
         if 0 < np.abs(grey).max() < _FAINTEST:
             warn(
-                f"values below {_FAINTEST:g} are too small for texture features, and look flat; "
-                "bring the image into the range 0 to 1"
+                f"values below {_FAINTEST:g} are too small for texture features, so the image "
+                "looks flat; bring the image into the range 0 to 1"
             )
         channels = [grey] + [
             correlate1d(grey, difference, axis, mode="reflect")
@@ -69,7 +81,8 @@ class Texture:
         means = [average(channel, box) for channel in channels]
         points = np.empty((order + order**2, *grid), values.dtype)
         points[:order] = means
-        covariance, count = points[order:].reshape(order, order, *grid), _WINDOW**self.ndim
+        covariance = points[order:].reshape(order, order, *grid)
+        count = _BOX_SIDE**self.ndim
         for i, j in combinations_with_replacement(range(order), 2):
             product = average(channels[i] * channels[j], box) - means[i] * means[j]
             covariance[i, j] = covariance[j, i] = product * (count / (count - 1))

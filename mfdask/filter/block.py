@@ -3,100 +3,129 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.lanes import LANES, aligned
+from mfdask.compiled.lanes import LANES, aligned_empty
 from mfdask.features import Evidence
 from mfdask.filter import records
-from mfdask.filter.evidence import initialise_state
-from mfdask.filter.graph import graph
+from mfdask.filter.graph import GraphAverage, graph_average
+from mfdask.filter.hexagonal import HexagonalAverage, hexagonal_average
+from mfdask.filter.initial_heights import initialise_state
 from mfdask.filter.model import Model
+from mfdask.filter.nearby_tiles import NearbyTiles, nearby_tiles, read_lag
 from mfdask.filter.planes import new_pool
-from mfdask.filter.separable import taps
-from mfdask.filter.staggered import staggered
-from mfdask.filter.surroundings import Surroundings, lag, surroundings
+from mfdask.filter.separable import SeparableAverage, separable_average
 from mfdask.filter.sweep import new_tiles, sweep
 from mfdask.grid.boxes import Box, Shape, widen
 from mfdask.grid.tiles import Tiling
 from mfdask.weights import Hexagonal, Nonlocal, Weights
 
-Stencil = tuple[Surroundings, Any]
+
+class Averaging(NamedTuple):
+    """One set of weights, prepared for the sweeps over one block."""
+
+    nearby: NearbyTiles
+    weights: SeparableAverage | HexagonalAverage | GraphAverage
 
 
 class Block:
-    """The state of the pixels `box` of a grid of this `shape`.
+    """The filter's state on the pixels `box` of a grid of this `shape`.
 
-    Only the pixels `core`, whole tiles, are reported on. They are right for as long as the halo
-    lasts: every sweep uses up one radius of it. `layers` is how many lists of planes a tile may
-    have at a time.
+    Results are reported only for the pixels `core`, which are whole tiles. Each sweep uses up one
+    radius of the halo around the core, so the core is correct for as many sweeps as the halo
+    allows. `layers` is how many lists of planes a tile may hold at once: 1 for the state alone, or
+    2 if the start or the data term of polishing is kept beside it.
     """
 
     def __init__(self, model: Model, shape: Shape, box: Box, core: Box, layers: int = 1) -> None:
-        self.model, self.core = model, core
+        self.model = model
+        self.core = core
         self.tiling = tiling = Tiling(shape, box)
-        count, size = math.prod(tiling.counts), tiling.tile_size
+        count = math.prod(tiling.counts)
+        size = tiling.tile_size
         self.tiles = new_tiles(count, size)
-        waiting = max(lag(tiling, w.radius) for w in (model.weights, model.init_weights)) + 2
+        # At most this many tiles hold new planes beside their old ones during a sweep.
+        waiting = max(read_lag(tiling, w.radius) for w in (model.weights, model.init_weights)) + 2
         slots = (layers * count + waiting) * model.n_labels
-        self.planes = new_pool(slots, size, tiling.tile[-1], model.dtype)
-        # The padding spreads the rows over the cache's sets.
-        self.values = aligned((model.n_labels, size + LANES), model.dtype)
+        self.pool = new_pool(slots, tile_size=size, row_length=tiling.tile[-1], dtype=model.dtype)
+        # The rows are padded, so that they do not all compete for the same sets of the cache.
+        self.values = aligned_empty((model.n_labels, size + LANES), model.dtype)
         self.planes_updated = 0
-        self._last: tuple[Weights, Stencil] | None = None  # α is mostly ρ
+        # α is usually ρ, so the latest weights are kept for the next call.
+        self._latest: tuple[Weights, Averaging] | None = None
 
-    def plant(self, evidence: Evidence) -> None:
-        """Give each tile the heights that its own distances make."""
-        initialise_state(evidence, self.model, self.tiling, self.tiles, self.planes)
+    def initialise(self, evidence: Evidence) -> None:
+        """Give each tile the heights that follow from its own pixels' distances to the priors."""
+        initialise_state(evidence, self.model, tiling=self.tiling, tiles=self.tiles, pool=self.pool)
 
     def restore(self, saved: NDArray[np.object_]) -> None:
-        """Take up the state from the records of this block's tiles."""
-        records.unpack(saved.ravel().tolist(), self.tiles, self.planes)
+        """Load the state from `saved`, which holds the record of each of the block's tiles."""
+        records.unpack(saved.ravel().tolist(), self.tiles, self.pool)
 
     def save(self) -> list[bytes]:
-        """The records of the core's tiles, in C order."""
-        return records.pack(self.tiles, self.planes, self.tiling.numbers(self.core).ravel())
+        """Return the records of the core's tiles, in C order."""
+        return records.pack(self.tiles, self.pool, self.tiling.numbers(self.core).ravel())
 
     def labels(self) -> NDArray[np.int16]:
-        """The labels of the core."""
-        labels = records.winners(self.tiles, self.planes, self.tiling.numbers(self.core).ravel())
+        """Return the label of each pixel of the core, and -1 outside the domain."""
+        labels = records.winners(self.tiles, self.pool, self.tiling.numbers(self.core).ravel())
         return Tiling(self.tiling.shape, self.core).join(labels.astype(np.int16))
 
-    def stencil(self, weights: Weights, edges: Sequence[bytes] = ()) -> Stencil:
-        """`weights` as the kernel takes them. Nonlocal ones need their tiles' records."""
-        if self._last is None or self._last[0] is not weights:
-            self._last = None
-            near = surroundings(self.tiling, weights.radius, self.model.n_labels, self.model.dtype)
-            self._last = weights, (near, _compiled(weights, edges, near))
-        return self._last[1]
+    def averaging(self, weights: Weights, edges: Sequence[bytes] = ()) -> Averaging:
+        """Return what a sweep needs in order to average with `weights`.
+
+        Nonlocal weights also need `edges`, which holds the graph's record for each tile.
+        """
+        if self._latest is None or self._latest[0] is not weights:
+            # Dropping the old tables first keeps two graphs from being in memory at once.
+            self._latest = None
+            nearby = nearby_tiles(
+                self.tiling, weights.radius, n_labels=self.model.n_labels, dtype=self.model.dtype
+            )
+            self._latest = weights, Averaging(nearby, _for_kernel(weights, edges, nearby))
+        return self._latest[1]
 
     def needed(self, remaining: int) -> NDArray[np.intp]:
-        """The tiles of the domain that can still affect the core within this many sweeps."""
+        """Return the tiles of the domain that can affect the core within `remaining` sweeps."""
         halo = tuple(remaining * radius for radius in self.model.weights.radius)
         tiles = self.tiling.numbers(widen(self.core, halo, self.tiling.shape)).ravel()
         return tiles[self._occupied[tiles]]
 
     @cached_property
     def _occupied(self) -> Any:
-        """Which tiles have a pixel in the domain, once that is planted or restored."""
+        """Whether each tile has a pixel in the domain. Read it only once the state has been set."""
         return self.tiles.inside.any(axis=1)
 
-    def sweep(self, due: NDArray[np.intp], stencil: Stencil, rule: Any) -> None:
-        self.planes_updated += sweep(due, self.tiles, self.planes, *stencil, rule, self.values)
+    def sweep(self, due: NDArray[np.intp], averaging: Averaging, rule: Any) -> None:
+        """Update the tiles `due`, whose numbers must be in rising order, by a rule."""
+        self.planes_updated += sweep(
+            due,
+            tiles=self.tiles,
+            pool=self.pool,
+            nearby=averaging.nearby,
+            weights=averaging.weights,
+            rule=rule,
+            values=self.values,
+        )
 
-    def step(self, remaining: int, stencil: Stencil, rule: Any) -> None:
-        """Sweep the tiles that are still needed, except where nothing around has changed."""
+    def step(self, remaining: int, averaging: Averaging, rule: Any) -> None:
+        """Sweep the tiles that are still needed, but skip those near which nothing has changed.
+
+        `remaining` is the number of sweeps that will follow this one.
+        """
         due = self.needed(remaining)
         due = due[self.tiles.disturbed[due]]
         self.tiles.disturbed[:] = False
-        self.sweep(due, stencil, rule)
+        self.sweep(due, averaging, rule)
 
 
-def _compiled(weights: Weights, edges: Sequence[bytes], near: Surroundings) -> Any:
+def _for_kernel(weights: Weights, edges: Sequence[bytes], nearby: NearbyTiles) -> Any:
+    """Return `weights` in the form that selects the right version of `average` in the kernel."""
     if isinstance(weights, Nonlocal):
-        return graph(weights, edges, near)
+        return graph_average(weights, edges, nearby)
     if isinstance(weights, Hexagonal):
-        return staggered(weights, near)
-    return taps(weights.profiles, near)
+        return hexagonal_average(weights, nearby)
+    return separable_average(weights.profiles, nearby)

@@ -1,7 +1,10 @@
-"""The average over a graph, in which every pixel has its own neighbours and weights.
+"""The average with nonlocal weights, where every pixel has its own neighbours and weights.
 
-A tile's record holds each pixel's number of edges (uint16), then each edge's place in the window
-(uint16, padded to an even count), then each edge's weight (float32).
+The graph is stored as one record of bytes for each tile. A record holds three arrays:
+
+- each pixel's number of edges (uint16);
+- each edge's place in the search window (uint16), padded to an even count;
+- each edge's weight (float32).
 """
 
 from collections.abc import Sequence
@@ -12,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import LANES, aligned, fma, full, load, store
-from mfdask.filter.planes import Planes
-from mfdask.filter.surroundings import Surroundings, gather, position
+from mfdask.compiled.lanes import LANES, aligned_empty, fma, full, load, store
+from mfdask.filter.nearby_tiles import NearbyTiles, gather, tile_position
+from mfdask.filter.planes import PlanePool
 from mfdask.filter.sweep import average
 from mfdask.grid.boxes import Box, Shape, extent, relative
 from mfdask.grid.tiles import Tiling
@@ -24,14 +27,16 @@ from mfdask.weights import Nonlocal
 from mfdask.weights.patch_graph import patch_graph
 
 
-class Graph(NamedTuple):
-    shorts: NDArray[np.uint16]  # the block's records, joined
-    floats: NDArray[np.float32]  # the same bytes
-    bounds: NDArray[np.intp]  # where each tile's record starts, in floats
-    steps: NDArray[np.intp]  # for each place in the window, its offset in `interleaved`
-    padded: NDArray[Any]  # (16 labels, z, y, x)
-    interleaved: NDArray[Any]  # (2, z, y, x, 16 labels), with the rim
-    sums: NDArray[Any]  # (x, 32 labels)
+class GraphAverage(NamedTuple):
+    """The graph of a block, and the work arrays for averaging over it."""
+
+    shorts: NDArray[np.uint16]  # the records of all tiles, joined and read as uint16
+    floats: NDArray[np.float32]  # the same bytes, read as float32
+    bounds: NDArray[np.intp]  # where each tile's record starts in `floats`
+    steps: NDArray[np.intp]  # for each place in the search window, its offset in `interleaved`
+    padded: NDArray[Any]  # (16 labels, z, y, x): padded planes
+    interleaved: NDArray[Any]  # (2, z, y, x, 16 labels): two such groups, with the label last
+    sums: NDArray[Any]  # (x, 32 labels): the averages of one row of pixels
 
 
 def build(
@@ -43,46 +48,53 @@ def build(
     box: Box,
     core: Box,
 ) -> list[tuple[Buffer, ...]]:
-    """The parts of the records of the tiles of `core`, from the points in `box`."""
+    """Build the graph for the tiles of `core`, from the points of the pixels `box` around it.
+
+    `shape` is that of the whole grid. Returns the record of each tile, as a tuple of its parts.
+    """
     tiling = Tiling(shape, core)
     size = tiling.tile_size
-    total = int(np.prod(tiling.counts)) * size
+    n_pixels = int(np.prod(tiling.counts)) * size
     rows = np.full(extent(box), -1, np.intp)
-    rows[relative(core, box)] = tiling.join(np.arange(total))
-    starts, places, strengths = patch_graph(weights, manifold, points, inside, rows, total)
+    rows[relative(core, box)] = tiling.join(np.arange(n_pixels))
+    starts, places, edge_weights = patch_graph(
+        weights, manifold, points=points, inside=inside, rows=rows, n_rows=n_pixels
+    )
     counts = np.diff(starts).astype(np.uint16).reshape(-1, size)
     return [
         (
-            own.tobytes(),
+            tile_counts.tobytes(),
             places[a:b].view("B").data,
             bytes((b - a) % 2 * 2),
-            strengths[a:b].view("B").data,
+            edge_weights[a:b].view("B").data,
         )
-        for own, (a, b) in zip(counts, pairwise(starts[::size].tolist()), strict=True)
+        for tile_counts, (a, b) in zip(counts, pairwise(starts[::size].tolist()), strict=True)
     ]
 
 
-def graph(weights: Nonlocal, records: Sequence[bytes], near: Surroundings) -> Graph:
+def graph_average(weights: Nonlocal, records: Sequence[bytes], nearby: NearbyTiles) -> GraphAverage:
+    """Prepare the average over a block's graph, from the record of each of its tiles."""
     content = joined(records)
-    # Rows of an odd length do not fall into the same few sets of the cache.
-    shape = (*near.padded.shape[:2], near.x.side + 2 * near.x.radius + 1)
-    interleaved = aligned((2, *shape, LANES), near.padded.dtype)
+    # Rows of an odd length do not all compete for the same few sets of the cache.
+    shape = (*nearby.padded.shape[:2], nearby.x.side + 2 * nearby.x.radius + 1)
+    interleaved = aligned_empty((2, *shape, LANES), nearby.padded.dtype)
     interleaved[:] = 0
     strides = np.array(interleaved.strides[-1 - len(weights.radius) : -1]) // interleaved.itemsize
-    return Graph(
-        content.view(np.uint16),
-        content.view(np.float32),
-        np.cumsum([0, *map(len, records)]) // 4,
-        weights.offsets() @ strides,
-        aligned((LANES, *near.padded.shape), near.padded.dtype),
-        interleaved,
-        aligned((near.x.side, 2 * LANES), near.padded.dtype),
+    return GraphAverage(
+        shorts=content.view(np.uint16),
+        floats=content.view(np.float32),
+        bounds=np.cumsum([0, *map(len, records)]) // 4,
+        steps=weights.offsets() @ strides,
+        padded=aligned_empty((LANES, *nearby.padded.shape), nearby.padded.dtype),
+        interleaved=interleaved,
+        sums=aligned_empty((nearby.x.side, 2 * LANES), nearby.padded.dtype),
     )
 
 
 @helper
 def _interleave(padded: Any, left: int, interleaved: Any) -> None:
-    # A row at a time, which stays in the cache while its lanes are filled.
+    """Copy up to 16 padded planes, from column `left` on, so that the label is the last axis."""
+    # Working row by row keeps the target row in the cache while its lanes are filled.
     for k in range(len(interleaved)):
         for j in range(interleaved.shape[1]):
             target = interleaved[k, j]
@@ -93,52 +105,69 @@ def _interleave(padded: Any, left: int, interleaved: Any) -> None:
 
 
 @helper
-def _sum_row(weights: Graph, centre: int, edges: Any, wide: bool) -> Any:
-    """Put the averages of a row of pixels into `weights.sums`. Returns the edges that it had."""
-    counts, places, strengths = edges
-    first, second, edge = weights.interleaved[0], weights.interleaved[1], np.uintp(0)
+def _sum_row(weights: GraphAverage, centre: int, edges: Any, wide: bool) -> Any:
+    """Put the averages of one row of pixels into `weights.sums`, and return its number of edges.
+
+    `centre` is the flat index of the row's first pixel in the interleaved array. `edges` holds the
+    counts, places and weights from that pixel on. With `wide`, 32 labels are averaged, and
+    otherwise 16.
+    """
+    counts, places, edge_weights = edges
+    first = weights.interleaved[0]
+    second = weights.interleaved[1]
+    edge = np.uintp(0)
     for i in range(len(weights.sums)):
-        # Sums take turns, so that none waits for the last addition.
+        # Two partial sums take turns, so that no addition has to wait for the one before it.
         a = b = c = d = full(first, 0.0)
         for _ in range(counts[i]):
             at = centre + i * LANES + weights.steps[places[edge]]
-            a, b = b, fma(load(first, at), strengths[edge], a)
+            a, b = b, fma(load(first, at), edge_weights[edge], a)
             if wide:
-                c, d = d, fma(load(second, at), strengths[edge], c)
+                c, d = d, fma(load(second, at), edge_weights[edge], c)
             edge += np.uintp(1)
         store(weights.sums[i], 0, a + b)
         store(weights.sums[i], LANES, c + d)
     return np.intp(edge)
 
 
-@average.register(Graph)
+@average.register(GraphAverage)
 def _average(
-    weights: Graph, near: Surroundings, planes: Planes, tile: int, count: int, values: Any
+    weights: GraphAverage,
+    nearby: NearbyTiles,
+    pool: PlanePool,
+    tile: int,
+    n_nearby: int,
+    values: Any,
 ) -> None:
-    # Neighbours are scattered, so the lanes hold 16 labels of a pixel, not 16 pixels of a label.
-    size, at, (z, y, x) = planes.heights.shape[1], position(near, tile), (near.z, near.y, near.x)
+    """Average the nearby labels over the graph, up to 32 labels at a time."""
+    # Neighbours are scattered, so a vector holds 16 labels of one pixel here, not 16 pixels.
+    size = pool.heights.shape[1]
+    at = tile_position(nearby, tile)
+    z, y, x = nearby.z, nearby.y, nearby.x
     height, width = weights.interleaved.shape[2:4]
     counts = weights.shorts[2 * weights.bounds[tile] :]
-    edges = 0
+    n_edges = 0
     for n in range(size):
-        edges += counts[n]
-    places, strengths = counts[size:], weights.floats[weights.bounds[tile + 1] - edges :]
-    for first in range(0, count, 2 * LANES):
-        group = min(2 * LANES, count - first)
+        n_edges += counts[n]
+    places = counts[size:]
+    edge_weights = weights.floats[weights.bounds[tile + 1] - n_edges :]
+    for first in range(0, n_nearby, 2 * LANES):
+        group = min(2 * LANES, n_nearby - first)
         for half in range(0, group, LANES):
             padded = weights.padded[: group - half]
             for lane in range(len(padded)):
-                gather(near, planes, at, near.labels[first + half + lane], padded[lane])
-            _interleave(padded, x.rim - x.radius, weights.interleaved[half // LANES])
+                gather(nearby, pool, at, nearby.labels[first + half + lane], padded[lane])
+            _interleave(padded, x.padding - x.radius, weights.interleaved[half // LANES])
         edge = pixel = 0
-        for k in range(z.rim, z.rim + z.side):
-            for j in range(y.rim, y.rim + y.side):
+        for k in range(z.padding, z.padding + z.side):
+            for j in range(y.padding, y.padding + y.side):
                 centre = ((k * height + j) * width + x.radius) * LANES
-                own = counts[pixel:], places[edge:], strengths[edge:]
+                row_edges = counts[pixel:], places[edge:], edge_weights[edge:]
+                # A constant `wide` lets the compiler remove the test from the inner loop.
                 if group > LANES:
-                    edge += _sum_row(weights, centre, own, True)
+                    edge += _sum_row(weights, centre, row_edges, True)
                 else:
-                    edge += _sum_row(weights, centre, own, False)
+                    edge += _sum_row(weights, centre, row_edges, False)
                 for lane in range(group):
                     row = values[first + lane, pixel:]
                     for i in range(x.side):

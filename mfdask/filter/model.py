@@ -1,4 +1,4 @@
-"""Everything that decides what an iteration computes."""
+"""The model: everything that decides what an iteration of the filter computes."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -15,19 +15,23 @@ class FilterSettings:
     """The part of the model that is known before the priors are."""
 
     manifold: Manifold
-    weights: Weights  # ρ
-    init_weights: Weights  # α
+    weights: Weights  # the paper's ρ, for the iterations
+    init_weights: Weights  # the paper's α, for the start
     epsilon: float = 1e-10
-    cutoff: float | None = None  # in the manifold's own unit
+    cutoff: float | None = None  # in the unit that the manifold's `distance` returns
     scale: float = 1.0
-    anchored: bool = False  # step 1 has the factor A, as in Åström, Petra, Schmitzer and Schnörr
-    additive: bool = False  # step 3 adds ε and does not project
-    squared: bool = False  # the start averages squared distances, as smoothing the features does
-    objective: bool = False  # F(W) is measured after each iteration
+    # The variant apss: step 1 also has the factor A, as in Åström, Petra, Schmitzer and Schnörr.
+    anchored: bool = False
+    # The variant additive: step 3 adds ε and does not project.
+    additive: bool = False
+    # The baseline simple: the start averages squared distances, which equals smoothing the image.
+    squared: bool = False
+    objective: bool = False  # whether F(W) is computed after each iteration
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        # Without a floor, heights double in each iteration, and the labels hang on their last bits.
+        """The floating-point type of the heights."""
+        # With ε = 0, heights double in each iteration, and the labels depend on their last bits.
         return np.dtype(np.float32 if self.epsilon else np.float64)
 
     @property
@@ -39,15 +43,17 @@ class FilterSettings:
     def with_priors(
         self, priors: NDArray[Any], classes: NDArray[np.int16] | None = None
     ) -> "Model":
-        """Return the complete model."""
+        """Return the complete model, with these priors."""
         settings = {field.name: getattr(self, field.name) for field in fields(FilterSettings)}
         return Model(priors=priors, classes=classes, **settings)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Model(FilterSettings):
+    """The settings of the filter, together with the priors."""
+
     priors: NDArray[Any]
-    classes: NDArray[np.int16] | None = None  # for marked pixels: the class of each prior
+    classes: NDArray[np.int16] | None = None  # with scribbles, the class that each prior belongs to
 
     @property
     def n_labels(self) -> int:

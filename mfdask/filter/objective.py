@@ -1,4 +1,9 @@
-"""The sums over labels that the objective F(W) = <log W, P log W> is made of."""
+"""The paper's objective function F(W) = <log W, P log W>, computed from heights.
+
+In each pixel, log W is the heights u minus one number. F therefore follows from a few sums over the
+labels, to which labels at the floor add nothing. As an addition to the paper, masked pixels have
+W = 1/K, and have no term of their own in F.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,13 +12,16 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import exp, log
 from mfdask.compiled.lanes import LANES, full, load, maximum, store
-from mfdask.filter.planes import Planes
-from mfdask.filter.surroundings import Surroundings, own_slot
-from mfdask.filter.sweep import Tiles, complete, update
+from mfdask.filter.nearby_tiles import NearbyTiles, own_slot
+from mfdask.filter.planes import PlanePool
+from mfdask.filter.sweep import TileStates, update, zero_outside_span
 
 
-class Moments(NamedTuple):
-    """A rule that changes nothing. Its arrays are (tiles, tile size)."""
+class ObjectiveSums(NamedTuple):
+    """A rule that leaves the state as it is, and records the sums over the labels in each pixel.
+
+    Its arrays have the shape (tiles, tile size).
+    """
 
     n_labels: int
     heights: NDArray[Any]  # Σ u
@@ -22,31 +30,38 @@ class Moments(NamedTuple):
     level: NDArray[Any]  # log of the mean of exp(u), so that log W = u - level - log K
 
 
-def objective(state: Moments, averaged_level: NDArray[Any]) -> NDArray[Any]:
-    """Each pixel's term of F."""
-    own = state.level.astype(float) + math.log(state.n_labels)
-    around = averaged_level.astype(float) + math.log(state.n_labels)
-    crossed = own * state.averages + around * state.heights
-    return state.products - crossed + state.n_labels * own * around
+def objective_terms(sums: ObjectiveSums, averaged_level: NDArray[Any]) -> NDArray[Any]:
+    """Return each pixel's term of F. `averaged_level` is P applied to `sums.level`."""
+    own = sums.level.astype(float) + math.log(sums.n_labels)
+    around = averaged_level.astype(float) + math.log(sums.n_labels)
+    cross_terms = own * sums.averages + around * sums.heights
+    return sums.products - cross_terms + sums.n_labels * own * around
 
 
-@update.register(Moments)
-def _measure(
-    rule: Any, near: Surroundings, planes: Planes, tiles: Tiles, tile: int, count: int, values: Any
+@update.register(ObjectiveSums)
+def _record_sums(
+    rule: Any,
+    nearby: NearbyTiles,
+    pool: PlanePool,
+    tiles: TileStates,
+    tile: int,
+    n_nearby: int,
+    values: Any,
 ) -> tuple[int, bool]:
-    for n in range(count):
-        complete(near, n, values[n], planes.heights.shape[1])
-    for i in range(0, planes.heights.shape[1], LANES):
+    """Record the sums for one tile."""
+    for n in range(n_nearby):
+        zero_outside_span(nearby, n, values[n], pool.heights.shape[1])
+    for i in range(0, pool.heights.shape[1], LANES):
         heights = averages = products = peak = full(values, 0.0)
-        for n in range(count):
-            own = load(planes.heights[own_slot(near, near.labels[n])], i)
-            heights += own
+        for n in range(n_nearby):
+            height = load(pool.heights[own_slot(nearby, nearby.labels[n])], i)
+            heights += height
             averages += load(values[n], i)
-            products += own * load(values[n], i)
-            peak = maximum(peak, own)
-        mass = exp(0.0 - peak) * (rule.n_labels - count)
-        for n in range(count):
-            mass += exp(load(planes.heights[own_slot(near, near.labels[n])], i) - peak)
+            products += height * load(values[n], i)
+            peak = maximum(peak, height)
+        mass = exp(0.0 - peak) * (rule.n_labels - n_nearby)
+        for n in range(n_nearby):
+            mass += exp(load(pool.heights[own_slot(nearby, nearby.labels[n])], i) - peak)
         store(rule.heights[tile], i, heights)
         store(rule.averages[tile], i, averages)
         store(rule.products[tile], i, products)

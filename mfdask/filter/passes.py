@@ -1,4 +1,4 @@
-"""What a pass does to one block: several iterations of the filter, or sweeps of polishing."""
+"""What one pass does to one block: several iterations of the filter, or sweeps of polishing."""
 
 import math
 from collections.abc import Sequence
@@ -7,65 +7,77 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.lanes import aligned
+from mfdask.compiled.lanes import aligned_empty
 from mfdask.features import Evidence
 from mfdask.filter import records
-from mfdask.filter.block import Block, Stencil
+from mfdask.filter.block import Averaging, Block
 from mfdask.filter.iteration import ENTROPY_UNIT, AdditiveIteration, Iteration
 from mfdask.filter.model import Model
-from mfdask.filter.objective import Moments, objective
-from mfdask.filter.polish import STRENGTH, MeanField, harden
-from mfdask.filter.projection import projection
+from mfdask.filter.objective import ObjectiveSums, objective_terms
+from mfdask.filter.polish import STRENGTH, MeanField, to_one_hot
+from mfdask.filter.projection import new_projection
 from mfdask.filter.start import Start
 from mfdask.grid.tiles import unpack_bits
 
-# By then the heights of ε = 0 are some 2**800, and W is 0 or 1: halving them changes nothing.
-_SATURATED = 800
+# With ε = 0, the heights are about 2**800 after this many iterations, and W is 0 or 1. From then on
+# each iteration halves its result, which prevents overflow and does not change W.
+_SATURATED_AFTER = 800
 
 
 @dataclass(frozen=True)
 class Trace:
-    """What a block's core reports for each iteration of a pass."""
+    """What the core of a block reports, with one entry for each iteration of a pass."""
 
-    entropy: list[int]  # summed over its pixels, in units of ENTROPY_UNIT
-    moving: list[bool]
-    objective: list[float]
+    entropy: list[int]  # the sum over the pixels, in units of ENTROPY_UNIT
+    moving: list[bool]  # whether any pixel is still moving
+    objective: list[float]  # empty unless the model asks for F(W)
 
 
 def start(block: Block, evidence: Evidence, edges: Sequence[bytes], iterations: int) -> None:
-    """Compute the start A, as far out as that many iterations need it."""
+    """Compute the paper's start A = softmax(-Σ_j α_ij D_j), as heights.
+
+    It is computed as far into the halo as the next `iterations` need it. `edges` holds the graph's
+    records if α is nonlocal.
+    """
     model = block.model
-    block.plant(evidence)
+    block.initialise(evidence)
     if any(model.init_weights.radius):
-        due = block.needed(iterations + model.objective)
-        block.sweep(due, block.stencil(model.init_weights, edges), Start(model.cutoff is None))
+        due = block.needed(iterations + _extra_sweeps(model))
+        block.sweep(
+            due, block.averaging(model.init_weights, edges), Start(dense=model.cutoff is None)
+        )
     if model.anchored:
-        block.tiles.anchor[:] = block.tiles.heads
+        block.tiles.start_heads[:] = block.tiles.heads
 
 
 def iterate(
     block: Block, edges: Sequence[bytes], done: int, iterations: int, enough: float | None = None
 ) -> Trace:
-    """Carry a block that has had `done` iterations through some more.
+    """Run `iterations` more iterations on a block that has had `done` of them.
 
-    With `enough`, stop once the core is at rest, or the sum of its entropies is below that.
+    `edges` holds the graph's records if ρ is nonlocal. If `enough` is given, stop early once the
+    sum of the core's entropies is below it, or the core has stopped moving.
     """
-    model, tiles = block.model, block.tiles
-    stencil, core = block.stencil(model.weights, edges), block.tiling.numbers(block.core)
+    model = block.model
+    tiles = block.tiles
+    averaging = block.averaging(model.weights, edges)
+    core = block.tiling.numbers(block.core)
     floor = 0.0 if model.additive else model.epsilon
-    work = projection(model.n_labels, floor, block.tiling.tile_size, model.dtype)
-    trace = Trace([], [], [])
+    projection = new_projection(
+        model.n_labels, floor, tile_size=block.tiling.tile_size, dtype=model.dtype
+    )
+    trace = Trace(entropy=[], moving=[], objective=[])
     for n in range(iterations):
-        rule: Iteration | AdditiveIteration = Iteration(work, 1.0)
-        if model.epsilon == 0 and done + n >= _SATURATED:
-            rule = Iteration(work, 0.5)
+        rule: Iteration | AdditiveIteration = Iteration(projection, gain=1.0)
+        if model.epsilon == 0 and done + n >= _SATURATED_AFTER:
+            rule = Iteration(projection, gain=0.5)
         elif model.epsilon and model.additive:
-            rule = AdditiveIteration(work, -math.log(model.epsilon))
-        block.step(iterations - 1 - n + model.objective, stencil, rule)
+            rule = AdditiveIteration(projection, -math.log(model.epsilon))
+        block.step(iterations - 1 - n + _extra_sweeps(model), averaging, rule)
         trace.entropy.append(int(tiles.entropy[core].sum()))
         trace.moving.append(bool(tiles.moving[core].any()))
         if model.objective:
-            trace.objective.append(_objective(block, stencil))
+            trace.objective.append(_objective(block, averaging))
         if enough is not None and (
             trace.entropy[-1] * ENTROPY_UNIT < enough or not trace.moving[-1]
         ):
@@ -76,39 +88,59 @@ def iterate(
 def polish(
     block: Block, evidence: Evidence, saved: NDArray[np.object_], done: int, sweeps: int
 ) -> None:
-    """Polish a state that has had `done` sweeps. The block's model has polishing's weights."""
-    block.plant(evidence)
-    work = aligned((2, block.tiling.tile_size), block.model.dtype)
-    alive = np.zeros(block.model.n_labels, np.int64)
-    rule = MeanField(block.tiles.heads.copy(), STRENGTH, work, alive)
+    """Run `sweeps` more sweeps of polishing on the state `saved`, which has had `done` of them.
+
+    The block's model must have the weights and the scale of polishing.
+    """
+    block.initialise(evidence)
+    work = aligned_empty((2, block.tiling.tile_size), block.model.dtype)
+    active = np.zeros(block.model.n_labels, np.int64)
+    # These planes stay in the pool as the data term, and the saved state is loaded beside them.
+    rule = MeanField(
+        data_heads=block.tiles.heads.copy(), strength=STRENGTH, work=work, active=active
+    )
     block.restore(saved)
     if not done:
         everywhere = np.arange(len(block.tiles.heads))
-        harden(
-            block.tiles.heads, block.planes, records.winners(block.tiles, block.planes, everywhere)
-        )
-    stencil = block.stencil(block.model.weights)
+        labels = records.winners(block.tiles, block.pool, everywhere)
+        to_one_hot(block.tiles.heads, block.pool, labels)
+    averaging = block.averaging(block.model.weights)
     for remaining in reversed(range(sweeps)):
-        block.step(remaining, stencil, rule)
+        block.step(remaining, averaging, rule)
 
 
-def _objective(block: Block, stencil: Stencil) -> float:
-    tiling, count = block.tiling, len(block.tiles.heads)
+def _extra_sweeps(model: Model) -> int:
+    """Return 1 if F(W) is computed, since its average uses up one more radius of the halo."""
+    return 1 if model.objective else 0
 
-    def measure(of: Block, remaining: int) -> Moments:
-        sums = np.zeros((4, count, tiling.tile_size), of.model.dtype)
-        moments = Moments(of.model.n_labels, *sums)
-        of.sweep(block.needed(remaining), stencil, moments)
-        return moments
+
+def _objective(block: Block, averaging: Averaging) -> float:
+    """Return the sum of the terms of F(W) over the core of a block."""
+    tiling = block.tiling
+    count = len(block.tiles.heads)
+
+    def measure(target: Block, remaining: int) -> ObjectiveSums:
+        heights, averages, products, level = np.zeros(
+            (4, count, tiling.tile_size), target.model.dtype
+        )
+        sums = ObjectiveSums(
+            target.model.n_labels,
+            heights=heights,
+            averages=averages,
+            products=products,
+            level=level,
+        )
+        target.sweep(block.needed(remaining), averaging, sums)
+        return sums
 
     state = measure(block, 1)
-    # The level is averaged as the one plane of a block with one label.
-    single: Model = replace(block.model, priors=block.model.priors[:1])
-    level = Block(single, tiling.shape, tiling.box, block.core)
+    # To average the level with P, it is stored as the only plane of a block with one label.
+    one_label: Model = replace(block.model, priors=block.model.priors[:1])
+    level = Block(one_label, tiling.shape, box=tiling.box, core=block.core)
     level.tiles.heads[:] = np.arange(1, count + 1)
-    level.planes.heights[1 : count + 1] = state.level
-    level.planes.vectors[:] = level.planes.columns[:] = -1
+    level.pool.heights[1 : count + 1] = state.level
+    level.pool.vector_mask[:] = level.pool.column_mask[:] = -1
     with np.errstate(over="ignore", invalid="ignore"):
-        terms = objective(state, measure(level, 0).averages)
+        terms = objective_terms(state, measure(level, 0).averages)
         core = tiling.numbers(block.core).ravel()
         return float(terms[core].sum(where=unpack_bits(block.tiles.inside[core])))

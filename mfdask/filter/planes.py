@@ -1,4 +1,9 @@
-"""The pool that holds a block's planes, and the list of them that each tile has."""
+"""The pool that holds the planes of a block.
+
+Each plane occupies one *slot* of the pool. The planes of a tile form a linked list in the order of
+rising labels, and the slot of the first one is the list's *head*. A plane has two bit masks, which
+tell where it may be other than 0. Functions pass them as the pair ``(vector_mask, column_mask)``.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,92 +11,108 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import LANES, aligned, full, store
+from mfdask.compiled.lanes import LANES, aligned_empty, full, store
 
 
-class Planes(NamedTuple):
-    """Slot 0 is all zero. It stands for every absent plane, and ends every list."""
+class PlanePool(NamedTuple):
+    """The planes of a block. Each array but `free` has one entry for each slot.
+
+    Slot 0 is all zero. It stands for every plane that is not stored, and ends every list.
+    """
 
     heights: NDArray[Any]  # (slots, tile size)
     label: NDArray[np.uint32]
-    following: NDArray[np.uint32]  # the tile's next plane, by rising label
-    vectors: NDArray[np.int64]  # a bit for each vector of the plane that may be other than zero
-    columns: NDArray[np.int64]  # and one for each such column
-    spare: NDArray[np.uint32]  # the size of a stack of free slots, the highest slot, that stack
-    row: int  # pixels in a tile's row
+    following: NDArray[np.uint32]  # the slot of the next plane in the tile's list
+    vector_mask: NDArray[np.int64]  # a bit for each vector of the plane that may be other than 0
+    column_mask: NDArray[np.int64]  # a bit for each column of the plane that may be other than 0
+    # The stack of free slots. Entry 0 is its size, entry 1 the lowest slot that has never been
+    # taken. The stack follows, and always has that slot at its bottom.
+    free: NDArray[np.uint32]
+    row_length: int  # the number of pixels in a row of a tile
 
 
-def new_pool(slots: int, tile_size: int, row: int, dtype: DTypeLike) -> Planes:
-    """A pool with this many free slots: as many as can ever be needed, since nothing checks.
+def new_pool(slots: int, tile_size: int, row_length: int, dtype: DTypeLike) -> PlanePool:
+    """Return a pool with this many free slots.
 
-    A slot takes up memory only once it has been used, and the last one freed is used first.
+    Nothing checks for a full pool, so ask for as many slots as can ever be needed. A slot takes up
+    memory only once it has been used, and the slot that was freed last is used first.
     """
-    heights = aligned((slots + 2, tile_size), dtype)
+    heights = aligned_empty((slots + 2, tile_size), dtype)
     heights[0] = 0
     label, following = np.zeros((2, slots + 1), np.uint32)
-    vectors, columns = np.zeros((2, slots + 1), np.int64)
-    spare = np.empty(slots + 3, np.uint32)
-    spare[:3] = 1
-    return Planes(heights, label, following, vectors, columns, spare, row)
+    vector_mask, column_mask = np.zeros((2, slots + 1), np.int64)
+    free = np.empty(slots + 3, np.uint32)
+    free[:3] = 1
+    return PlanePool(
+        heights=heights,
+        label=label,
+        following=following,
+        vector_mask=vector_mask,
+        column_mask=column_mask,
+        free=free,
+        row_length=row_length,
+    )
 
 
-def in_use(planes: Planes) -> int:
-    return int(planes.spare[1] - planes.spare[0])
+def slots_in_use(pool: PlanePool) -> int:
+    """Return how many slots hold a plane."""
+    return int(pool.free[1] - pool.free[0])
 
 
 @helper
-def next_slot(planes: Planes) -> int:
-    """The free slot to write a new plane into. It stays free unless `keep` takes it."""
-    return planes.spare[planes.spare[0] + 1]
+def next_slot(pool: PlanePool) -> int:
+    """Return the free slot for the next new plane. It stays free until `prepend_plane` takes it."""
+    return pool.free[pool.free[0] + 1]
 
 
 @helper
-def blank(planes: Planes) -> int:
-    """`next_slot`, with its plane set to 0."""
-    plane = planes.heights[next_slot(planes)]
+def zeroed_slot(pool: PlanePool) -> int:
+    """Fill the plane in `next_slot` with zeros, and return that slot."""
+    plane = pool.heights[next_slot(pool)]
     for i in range(0, len(plane), LANES):
         store(plane, i, full(plane, 0.0))
-    return next_slot(planes)
+    return next_slot(pool)
 
 
 @helper
-def marked(planes: Planes, support: Any, at: int, bits: int) -> tuple[int, int]:
-    """The masks of a plane's vectors and columns, with these lanes from `at` on added."""
-    vectors = support[0] | (1 if bits else 0) << (at >> 4)
-    return vectors, support[1] | bits << (at & (planes.row - 1))
+def extend_masks(pool: PlanePool, masks: Any, at: int, bits: int) -> tuple[int, int]:
+    """Return a plane's masks, extended by the lanes `bits` of the vector at pixel `at`."""
+    vector_mask = masks[0] | (1 if bits else 0) << (at >> 4)
+    return vector_mask, masks[1] | bits << (at & (pool.row_length - 1))
 
 
 @helper
-def whole(planes: Planes) -> tuple[int, int]:
-    """The masks of a plane that counts everywhere, whatever it holds."""
-    return ~(-2 << (planes.heights.shape[1] // LANES - 1)), -1
+def full_masks(pool: PlanePool) -> tuple[int, int]:
+    """Return the masks that cover a whole plane, whatever it holds."""
+    return ~(-2 << (pool.heights.shape[1] // LANES - 1)), -1
 
 
 @helper
-def keep(planes: Planes, label: int, head: int, support: Any) -> int:
-    """Put the plane in `next_slot`, with these masks, before the list `head`, unless they are 0.
+def prepend_plane(pool: PlanePool, label: int, head: int, masks: Any) -> int:
+    """Put the plane in `next_slot` at the front of the list `head`, and return the new head.
 
-    Returns the list.
+    If its masks are empty, the plane is not stored and the list stays as it is.
     """
-    slot, (vectors, columns) = next_slot(planes), support
-    if vectors == 0:
+    slot = next_slot(pool)
+    vector_mask, column_mask = masks
+    if vector_mask == 0:
         return head
-    if planes.spare[0] > 1:
-        planes.spare[0] -= 1
+    if pool.free[0] > 1:
+        pool.free[0] -= 1
     else:
-        planes.spare[1] += 1
-        planes.spare[2] = planes.spare[1]
-    planes.label[slot] = label
-    planes.following[slot] = head
-    planes.vectors[slot] = vectors
-    planes.columns[slot] = columns
+        pool.free[1] += 1
+        pool.free[2] = pool.free[1]
+    pool.label[slot] = label
+    pool.following[slot] = head
+    pool.vector_mask[slot] = vector_mask
+    pool.column_mask[slot] = column_mask
     return slot
 
 
 @helper
-def release(planes: Planes, head: int) -> None:
-    """Free every plane of a list."""
+def release_planes(pool: PlanePool, head: int) -> None:
+    """Free every plane of the list `head`."""
     while head:
-        planes.spare[0] += 1
-        planes.spare[planes.spare[0] + 1] = head
-        head = planes.following[head]
+        pool.free[0] += 1
+        pool.free[pool.free[0] + 1] = head
+        head = pool.following[head]

@@ -1,8 +1,12 @@
-"""What leaves a block: a record of bytes for each tile, and labels.
+"""The state of a block as one record of bytes for each tile, and as labels or probabilities.
 
-A record is a run of words as wide as a height. First come the tile's `inside` bits. Then each
-plane, by rising label, has its label and its peak, and for each vector a word whose low 16 bits
-mark the lanes at the peak and whose next 16 mark the others above 0, followed by those others.
+A record is a sequence of words that are as wide as a height. It starts with the tile's `inside`
+bits. The planes follow in the order of rising labels, and each holds:
+
+- its label;
+- its peak, which is its largest height;
+- for each vector, one word and then the heights that lie between 0 and the peak. The word's low 16
+  bits mark the lanes at the peak, and its next 16 bits mark the lanes whose heights follow.
 """
 
 from collections.abc import Sequence
@@ -24,85 +28,126 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, in_use, keep, marked, new_pool, next_slot
-from mfdask.filter.sweep import Tiles, new_tiles
+from mfdask.filter.planes import (
+    PlanePool,
+    extend_masks,
+    new_pool,
+    next_slot,
+    prepend_plane,
+    slots_in_use,
+)
+from mfdask.filter.sweep import TileStates, new_tiles
 from mfdask.grid.tiles import Tiling, unpack_bits
 from mfdask.storage.buffers import joined
 
 
-def _layout(tiles: Tiles, planes: Planes) -> tuple[int, np.dtype[Any]]:
-    """The number of words that the `inside` bits take, and the type of a word."""
-    width = planes.heights.itemsize
+def _layout(tiles: TileStates, pool: PlanePool) -> tuple[int, np.dtype[Any]]:
+    """Return the number of words that the `inside` bits take, and the type of a word."""
+    width = pool.heights.itemsize
     return -(-tiles.inside[0].nbytes // width), np.dtype(f"u{width}")
 
 
-def _inside_positions(tiles: Tiles, bounds: NDArray[np.intp], width: int) -> NDArray[np.intp]:
+def _inside_positions(tiles: TileStates, bounds: NDArray[np.intp], width: int) -> NDArray[np.intp]:
+    """Return where each record's `inside` bits are, as indices into the words read as uint16."""
     return bounds[:-1, None] * (width // 2) + np.arange(tiles.inside.shape[1])
 
 
-def pack(tiles: Tiles, planes: Planes, which: NDArray[np.intp]) -> list[bytes]:
-    """The records of the tiles `which`."""
-    skip, word = _layout(tiles, planes)
-    size, used = planes.heights.shape[1], in_use(planes) + 1
-    words = np.empty(len(which) * skip + used * (2 + size + size // LANES), word)
+def pack(tiles: TileStates, pool: PlanePool, which: NDArray[np.intp]) -> list[bytes]:
+    """Return the records of the tiles whose numbers are in `which`."""
+    header_words, word = _layout(tiles, pool)
+    size = pool.heights.shape[1]
+    used = slots_in_use(pool) + 1
+    words = np.empty(len(which) * header_words + used * (2 + size + size // LANES), word)
     bounds = np.zeros(len(which) + 1, np.intp)
-    _pack(tiles.heads, planes, which, skip, words, words.view(planes.heights.dtype), bounds)
-    words[bounds[:-1] + skip - 1] = 0
+    _pack(
+        tiles.heads,
+        pool,
+        which=which,
+        header_words=header_words,
+        words=words,
+        values=words.view(pool.heights.dtype),
+        bounds=bounds,
+    )
+    # The `inside` bits may not fill their last word, and equal states must give equal bytes.
+    words[bounds[:-1] + header_words - 1] = 0
     words.view(np.uint16)[_inside_positions(tiles, bounds, word.itemsize)] = tiles.inside[which]
     return [words[start:stop].tobytes() for start, stop in pairwise(bounds.tolist())]
 
 
-def unpack(records: Sequence[bytes], tiles: Tiles, planes: Planes) -> None:
-    """Give each tile the planes of its record."""
-    skip, word = _layout(tiles, planes)
+def unpack(records: Sequence[bytes], tiles: TileStates, pool: PlanePool) -> None:
+    """Give each tile the domain and the planes that its record holds."""
+    header_words, word = _layout(tiles, pool)
     words = joined(records).view(word)
     bounds = np.cumsum([0, *map(len, records)]) // word.itemsize
     tiles.inside[:] = words.view(np.uint16)[_inside_positions(tiles, bounds, word.itemsize)]
-    _unpack(tiles.heads, planes, skip, words, words.view(planes.heights.dtype), bounds)
+    _unpack(
+        tiles.heads,
+        pool,
+        header_words=header_words,
+        words=words,
+        values=words.view(pool.heights.dtype),
+        bounds=bounds,
+    )
 
 
-def winners(tiles: Tiles, planes: Planes, which: NDArray[np.intp]) -> NDArray[Any]:
-    """(tiles, tile size): the highest label of each pixel, as a float; -1 outside the domain."""
-    labels = np.empty((len(which), planes.heights.shape[1]), planes.heights.dtype)
-    _winners(tiles, planes, which, labels)
+def winners(tiles: TileStates, pool: PlanePool, which: NDArray[np.intp]) -> NDArray[Any]:
+    """Return the label with the largest height in each pixel of the tiles `which`.
+
+    The result holds floats, has the shape (tiles, tile size), and is -1 outside the domain. The
+    lowest label wins a tie.
+    """
+    labels = np.empty((len(which), pool.heights.shape[1]), pool.heights.dtype)
+    _winners(tiles, pool, which=which, labels=labels)
     return labels
 
 
 def probabilities(
     records: Sequence[bytes], tiling: Tiling, n_labels: int, dtype: np.dtype[Any]
 ) -> NDArray[np.float32]:
-    """W on the pixels of a tiling, with the labels along the last axis; NaN outside the domain."""
-    count, size = len(records), tiling.tile_size
-    tiles, planes = new_tiles(count, size), new_pool(count * n_labels, size, tiling.tile[-1], dtype)
-    unpack(records, tiles, planes)
-    heights, slots = np.zeros((n_labels, count, size), dtype), tiles.heads
-    while len(live := np.flatnonzero(slots)):
-        heights[planes.label[slots[live]], live] = planes.heights[slots[live]]
-        slots = planes.following[slots]
+    """Return W on the pixels of a tiling, from the records of its tiles.
+
+    The labels are along the last axis, and pixels outside the domain are NaN.
+    """
+    count = len(records)
+    size = tiling.tile_size
+    tiles = new_tiles(count, size)
+    pool = new_pool(count * n_labels, tile_size=size, row_length=tiling.tile[-1], dtype=dtype)
+    unpack(records, tiles, pool)
+    heights = np.zeros((n_labels, count, size), dtype)
+    slots = tiles.heads
+    while len(unfinished := np.flatnonzero(slots)):
+        heights[pool.label[slots[unfinished]], unfinished] = pool.heights[slots[unfinished]]
+        slots = pool.following[slots]
     heights -= heights.max(axis=0)
     np.exp(heights, out=heights)
     heights /= np.where(unpack_bits(tiles.inside), heights.sum(axis=0), np.nan)
-    return np.stack([tiling.join(plane) for plane in heights], axis=-1, dtype=np.float32)
+    return np.stack([tiling.join(of_label) for of_label in heights], axis=-1, dtype=np.float32)
 
 
 @kernel
 def _pack(
-    heads: Any, planes: Planes, which: Any, skip: int, words: Any, values: Any, bounds: Any
+    heads: Any, pool: PlanePool, which: Any, header_words: int, words: Any, values: Any, bounds: Any
 ) -> None:
-    size = planes.heights.shape[1]
+    """Write the planes of the tiles `which` into `words`, and where each record ends into `bounds`.
+
+    `values` is the same memory as `words`, read as floats. The first `header_words` of each record
+    are left free for the `inside` bits.
+    """
+    size = pool.heights.shape[1]
     at = 0
     for n in range(len(which)):
-        at += skip
+        at += header_words
         slot = heads[which[n]]
         while slot:
-            plane = planes.heights[slot]
+            plane = pool.heights[slot]
             peaks = load(plane, 0)
             for i in range(LANES, size, LANES):
                 peaks = maximum(peaks, load(plane, i))
             store(values, at + 1, peaks)
             for lane in range(1, LANES):
                 values[at + 1] = max(values[at + 1], values[at + 1 + lane])
-            words[at], peak = planes.label[slot], values[at + 1]
+            words[at] = pool.label[slot]
+            peak = values[at + 1]
             at += 2
             for i in range(0, size, LANES):
                 heights = load(plane, i)
@@ -113,48 +158,55 @@ def _pack(
                     values[at] = plane[i + lowest_bit(others)]
                     others &= others - 1
                     at += 1
-            slot = planes.following[slot]
+            slot = pool.following[slot]
         bounds[n + 1] = at
 
 
 @kernel
-def _unpack(heads: Any, planes: Planes, skip: int, words: Any, values: Any, bounds: Any) -> None:
+def _unpack(
+    heads: Any, pool: PlanePool, header_words: int, words: Any, values: Any, bounds: Any
+) -> None:
+    """Read the planes of each tile from `words`. The arguments are those of `_pack`."""
     for tile in range(len(heads)):
         heads[tile] = 0
-        at, previous = bounds[tile] + skip, 0
+        at = bounds[tile] + header_words
+        previous = 0
         while at < bounds[tile + 1]:
-            label, peak = np.intp(words[at]), full(values, values[at + 1])
-            plane, vectors, columns = planes.heights[next_slot(planes)], 0, 0
+            label = np.intp(words[at])
+            peak = full(values, values[at + 1])
+            plane = pool.heights[next_slot(pool)]
+            vectors = 0
+            columns = 0
             at += 2
             for i in range(0, len(plane), LANES):
                 word = np.intp(words[at])
                 store(plane, i, where(from_bits(np.uint16(word)), peak, 0.0))
                 others = word >> LANES
-                vectors, columns = marked(planes, (vectors, columns), i, others | word & 0xFFFF)
+                vectors, columns = extend_masks(pool, (vectors, columns), i, others | word & 0xFFFF)
                 at += 1
                 while others:
                     plane[i + lowest_bit(others)] = values[at]
                     others &= others - 1
                     at += 1
-            slot = keep(planes, label, 0, (vectors, columns))
+            slot = prepend_plane(pool, label, 0, (vectors, columns))
             if previous:
-                planes.following[previous] = slot
+                pool.following[previous] = slot
             else:
                 heads[tile] = slot
             previous = slot
 
 
 @kernel
-def _winners(tiles: Tiles, planes: Planes, which: Any, labels: Any) -> None:
-    size = planes.heights.shape[1]
+def _winners(tiles: TileStates, pool: PlanePool, which: Any, labels: Any) -> None:
+    size = pool.heights.shape[1]
     for n in range(len(which)):
         for i in range(0, size, LANES):
             best = winner = full(labels, 0.0)
             slot = tiles.heads[which[n]]
             while slot:
-                height = load(planes.heights, slot * size + i)
-                winner = where(height > best, planes.label[slot], winner)
+                height = load(pool.heights, slot * size + i)
+                winner = where(height > best, pool.label[slot], winner)
                 best = maximum(best, height)
-                slot = planes.following[slot]
+                slot = pool.following[slot]
             inside = from_bits(tiles.inside[which[n], i // LANES])
             store(labels, n * size + i, where(inside, winner, -1.0))

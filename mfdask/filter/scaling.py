@@ -1,4 +1,4 @@
-"""Distances that are too large or too small for the filter's float32 heights."""
+"""Automatic scaling of distances that are too large or too small for float32 heights."""
 
 import logging
 from dataclasses import replace
@@ -12,22 +12,25 @@ from mfdask.manifolds.base import BATCH, distance_rows
 
 log = logging.getLogger(__name__)
 
-# Heights are flushed to 0 at 1e-25 and clipped at 1e30. These limits leave room for their spread.
-_SMALLEST, _LARGEST = 1e-15, 1e20
+# Heights become 0 below 1e-25, and are clipped at 1e30. These limits leave room for distances that
+# differ from the typical one.
+_SMALLEST = 1e-15
+_LARGEST = 1e20
 
 
 def with_usable_scale(model: Model, sample: NDArray[Any]) -> Model:
-    """The model, with a scale that makes heights of about 1 if its own would lose them.
+    """Return the model, with a new scale if its heights would vanish or overflow with its own.
 
-    `sample` holds some points of the field. A few extreme values, such as a fill value with a
-    prior of its own, do not count: the scale that suits the other pixels stays.
+    The new scale makes the typical gap between a pixel's two nearest priors 1. `sample` holds some
+    points of the field. A few extreme values, such as a fill value with a prior of its own, do not
+    change a scale that suits the other pixels.
     """
     points = sample[: max(BATCH // model.n_labels, 16)]
     if model.n_labels < 2 or not len(points):
         return model
     rows = np.sort(distance_rows(model.manifold, points, model.priors), axis=0).astype(np.float64)
     with np.errstate(all="ignore"):
-        rows = rows ** (1 + model.squared)
+        rows = rows ** (2 if model.squared else 1)
         gaps = rows[1] - rows[0]
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
     if not len(gaps):

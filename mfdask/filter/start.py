@@ -1,4 +1,9 @@
-"""The start A: from distances to heights, and the rule that keeps their α-average."""
+"""The paper's start A_i = softmax(-Σ_j α_ij D_j), in two parts.
+
+A kernel turns the distances D into heights, and a sweep with the rule `Start` then averages these
+with α. The cutoff and the scale are additions to the paper: D is replaced by
+scale × min(D, cutoff).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -19,38 +24,49 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.filter.planes import Planes, blank, keep, marked, next_slot, whole
-from mfdask.filter.surroundings import Surroundings, span
-from mfdask.filter.sweep import Tiles, update
+from mfdask.filter.nearby_tiles import NearbyTiles, span
+from mfdask.filter.planes import (
+    PlanePool,
+    extend_masks,
+    full_masks,
+    next_slot,
+    prepend_plane,
+    zeroed_slot,
+)
+from mfdask.filter.sweep import TileStates, update
 
 # An infinite distance (a probability of 0) counts as the pixel's largest finite one plus this.
-_BEYOND = 100.0
-_HIGHEST = 1e30
+_INFINITY_MARGIN = 100.0
+_LARGEST_HEIGHT = 1e30
 
 
 @kernel
-def plant(
+def distances_to_heights(
     labels: NDArray[np.intp],
     distances: NDArray[Any],
     known: NDArray[np.uint16],
     which: NDArray[np.intp],
     heads: NDArray[np.uint32],
-    planes: Planes,
+    pool: PlanePool,
     cutoff: float,
     scale: float,
     work: NDArray[Any],
 ) -> None:
     """Give the tiles `which` their first planes, from `distances` of shape (labels, pixels).
 
-    Only the rows `labels` are read. The other priors are beyond the cutoff everywhere.
+    Only the rows `labels` are read, because the other priors are beyond the cutoff in every pixel.
+    `known` has a bit for each pixel, and pixels without it favour no label. `work` has the shape
+    (3, tile size).
 
-    With a cutoff, heights count up from the pixel's farthest prior, so that most are 0. Without
-    one they count down from the nearest: every plane is needed anyway, and a far prior then costs
-    the near ones no precision. Pixels that are not `known` favour no label.
+    With a cutoff, heights count up from the pixel's farthest prior, so that most of them are 0.
+    Without one, every plane is needed anyway. Heights then count down from the nearest prior, so
+    that a far prior costs the near ones no precision.
     """
-    pitch, size = distances.shape[1], planes.heights.shape[1]
+    pitch = distances.shape[1]
+    size = pool.heights.shape[1]
     dense = cutoff == math.inf
     for n in range(len(which)):
+        # First, rows 0 and 1 of `work` collect each pixel's least and largest finite distance.
         for i in range(0, size, LANES):
             store(work, i, full(work, math.inf))
             store(work, size + i, full(work, cutoff if len(labels) < len(distances) else -math.inf))
@@ -60,41 +76,60 @@ def plant(
                 store(work, i, minimum(load(work, i), distance))
                 finite = where(distance < math.inf, distance, -math.inf)
                 store(work, size + i, maximum(load(work, size + i), finite))
+        # Then its three rows become the distance that has the height 0, the upper limit on
+        # distances, and the scale.
         for i in range(0, size, LANES):
-            nearest, farthest = load(work, i), load(work, size + i)
+            nearest = load(work, i)
+            farthest = load(work, size + i)
             usable = from_bits(known[n, i // LANES]) & (absolute(nearest) < math.inf)
             store(work, i, where(usable, nearest if dense else farthest, 0.0))
-            store(work, size + i, minimum(where(usable, farthest + _BEYOND, 0.0), cutoff))
+            store(work, size + i, minimum(where(usable, farthest + _INFINITY_MARGIN, 0.0), cutoff))
             store(work, 2 * size + i, where(usable, full(work, scale), 0.0))
         head = 0
         for label in labels[::-1]:
-            to, support = next_slot(planes) * size, (0, 0)
+            to = next_slot(pool) * size
+            masks = 0, 0
             for i in range(0, size, LANES):
                 distance = load(distances, label * pitch + n * size + i)
-                distance, factor = minimum(distance, load(work, size + i)), load(work, 2 * size + i)
+                distance = minimum(distance, load(work, size + i))
+                factor = load(work, 2 * size + i)
                 height = where(factor > 0.0, (load(work, i) - distance) * factor, 0.0)
-                store(planes.heights, to + i, minimum(maximum(height, -_HIGHEST), _HIGHEST))
+                clipped = minimum(maximum(height, -_LARGEST_HEIGHT), _LARGEST_HEIGHT)
+                store(pool.heights, to + i, clipped)
                 if not dense:
-                    support = marked(planes, support, i, to_bits(height > 0.0))
-            head = keep(planes, label, head, whole(planes) if dense else support)
+                    masks = extend_masks(pool, masks, i, to_bits(height > 0.0))
+            head = prepend_plane(pool, label, head, full_masks(pool) if dense else masks)
         heads[which[n]] = head
 
 
 class Start(NamedTuple):
-    dense: bool  # heights count down, so a plane of zeros is not one that can be left out
+    """The rule that takes the average as the new heights."""
+
+    # Whether heights count down from the nearest prior. Every plane must then be stored.
+    dense: bool
 
 
 @update.register(Start)
 def _keep_average(
-    rule: Any, near: Surroundings, planes: Planes, tiles: Tiles, tile: int, count: int, values: Any
+    rule: Any,
+    nearby: NearbyTiles,
+    pool: PlanePool,
+    tiles: TileStates,
+    tile: int,
+    n_nearby: int,
+    values: Any,
 ) -> tuple[int, bool]:
+    """Store a tile's averages as its new planes, with zeros outside the domain."""
     head = 0
-    for n in range(count - 1, -1, -1):
-        new, support = planes.heights[blank(planes)], (0, 0)
-        for i in span(near, n):
+    for n in range(n_nearby - 1, -1, -1):
+        new = pool.heights[zeroed_slot(pool)]
+        masks = 0, 0
+        for i in span(nearby, n):
             height = where(from_bits(tiles.inside[tile, i // LANES]), load(values[n], i), 0.0)
             store(new, i, height)
             if not rule.dense:
-                support = marked(planes, support, i, to_bits(height > 0.0))
-        head = keep(planes, near.labels[n], head, whole(planes) if rule.dense else support)
+                masks = extend_masks(pool, masks, i, to_bits(height > 0.0))
+        head = prepend_plane(
+            pool, nearby.labels[n], head, full_masks(pool) if rule.dense else masks
+        )
     return head, True

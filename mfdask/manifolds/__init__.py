@@ -1,4 +1,4 @@
-"""The spaces that pixels lie in, one module per kind."""
+"""The manifolds on which the values of pixels lie, with one module for each kind."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,11 +19,14 @@ _KINDS: dict[str, type[Manifold]] = {
 
 
 def named(name: str, settings: Mapping[str, Any]) -> Manifold:
-    """A built-in manifold, from its name and what its `settings` method returned."""
+    """Return the built-in manifold with this name, and the settings that `settings()` returned."""
     kind = _KINDS.get(str(name).strip().lower())
     if kind is None:
         raise unknown_choice("manifold", name, _KINDS)
     try:
         return kind(**settings)
     except TypeError as error:
-        raise InputError(f"the manifold {kind.name} does not take {dict(settings)}") from error
+        raise InputError(
+            f"the manifold {kind.name} does not take the settings {dict(settings)}; "
+            "correct or remove the field's attribute manifold_settings"
+        ) from error

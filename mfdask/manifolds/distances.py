@@ -1,4 +1,4 @@
-"""Input that is the distances themselves."""
+"""The manifold for input that already holds the distances to the labels."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from mfdask.manifolds.base import Manifold, anywhere
 
+# An infinite distance counts as this much when two pixels are compared.
 _FAR = 100.0
 
 
 class Distances(Manifold):
-    """Each pixel is its K distances, such as -log of a classifier's probabilities.
+    """Pixels that hold their K distances, such as -log of a classifier's probabilities.
 
-    Prior k is the number k.
+    There are no real priors. Prior k is the number k, which selects a pixel's entry k.
     """
 
     name = "distances"
@@ -24,12 +25,15 @@ class Distances(Manifold):
         return points[:, np.asarray(priors, np.intp)]
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
-        # A probability of 0 is an ordinary, infinite distance, as long as some label is left.
+        # An infinite distance (a probability of 0) is valid if the pixel has a finite one too.
         return ~anywhere(np.isneginf(points)) & (points.min(axis=1) < np.inf)
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
-        """The largest difference to any prior: by the triangle inequality, all that is known."""
-        # Half the range of float32 keeps every difference finite.
+        """Compare two pixels by the largest difference between their distances to one label.
+
+        By the triangle inequality this is a lower bound on their distance, and no more is known.
+        """
+        # Clipping to half the range of float32 keeps every difference finite.
         finite = np.clip(np.where(np.isinf(points), _FAR, points), -1.7e38, 1.7e38)
         rows = np.ascontiguousarray(finite.T)
         return lambda shift: np.abs(rows[:, :-shift] - rows[:, shift:]).max(axis=0)

@@ -1,4 +1,4 @@
-"""Crystal orientations: rotations up to the symmetry of their phase."""
+"""The manifold of crystal orientations: rotations, up to the symmetry of their phase."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,35 +7,52 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.lanes import LANES, aligned
+from mfdask.compiled.lanes import LANES, aligned_empty
 from mfdask.crystal.euler import from_euler
 from mfdask.crystal.quaternions import multiply
 from mfdask.crystal.symmetry import laue_class, rotations
 from mfdask.errors import InputError, format_shape, real_number
-from mfdask.manifolds.base import Manifold, Measurer, columns, shifted
+from mfdask.manifolds.base import DistanceFunction, Manifold, as_columns, pair_function
 from mfdask.manifolds.orientation_kernels import half_angles, pair_angles
-from mfdask.manifolds.orientation_search import LARGEST_CUTOFF, searcher
+from mfdask.manifolds.orientation_search import LARGEST_CUTOFF, cutoff_search
 
 # Quaternions typed with two decimals are still this close to length 1. Euler angles rarely are.
-_ROUNDING = 0.02
+_LENGTH_TOLERANCE = 0.02
 
 
 class Orientation(Manifold):
-    """Orientations of one or several crystal phases.
+    """Crystal orientations of one or several phases.
 
-    A point is a unit quaternion (w, x, y, z) that takes crystal to specimen coordinates, and
-    optionally a fifth number: its phase, counted from 1. Phase 0 is unindexed, so missing.
-    Within a phase the distance is *half* the misorientation angle, in radians. Cutoffs and
-    cover radii are given in degrees of misorientation.
+    A point is a unit quaternion (w, x, y, z) that rotates crystal coordinates into specimen
+    coordinates. An optional fifth number is its phase, counted from 1. Phase 0 means that the point
+    is unindexed, and it counts as missing.
+
+    Within a phase, the distance is *half* the misorientation angle, in radians, as in the paper.
+    Cutoffs and cover radii are given as misorientation angles in degrees.
 
     Parameters
     ----------
-    symmetry
-        The Laue class, such as ``"m-3m"`` or ``"6/mmm"``, or one for each phase. ``"2/m"`` and
-        ``"-3m"`` take the direction of a two-fold axis as a suffix, and default to ``"2/m:y"``
-        and ``"-3m:x"``.
-    phase_distance
-        The distance between two phases, the paper's τ. 1 is like a misorientation of 114.6°.
+    symmetry : str or sequence of str, default "-1"
+        The Laue class, such as ``"m-3m"`` or ``"6/mmm"``. For several phases give one class for
+        each, in a sequence or separated by commas. ``"2/m"`` and ``"-3m"`` take the direction of a
+        two-fold axis as a suffix, and without one they mean ``"2/m:y"`` and ``"-3m:x"``. The
+        default has no rotational symmetry.
+    phase_distance : float, default 1.0
+        The distance between points of different phases, which the paper calls τ. It must be above
+        0. A value of 1 equals the distance of a misorientation of 114.6°.
+
+    Examples
+    --------
+    In a cubic crystal, a rotation by 80° about z is a misorientation of 10°:
+
+    >>> import mfdask
+    >>> import numpy as np
+    >>> cubic = mfdask.Orientation("m-3m")
+    >>> half_angle = np.radians(80) / 2
+    >>> points = np.array([[np.cos(half_angle), 0.0, 0.0, np.sin(half_angle)]])
+    >>> priors = np.array([[1.0, 0.0, 0.0, 0.0]])
+    >>> np.degrees(2 * cubic.distance(points, priors)).round(3).tolist()
+    [[10.0]]
     """
 
     name = "orientation"
@@ -46,51 +63,73 @@ class Orientation(Manifold):
         symbols = symmetry.split(",") if isinstance(symmetry, str) else symmetry
         self.symmetry = tuple(map(laue_class, symbols))
         if not self.symmetry:
-            raise InputError("symmetry must name the Laue class of at least one phase")
+            raise InputError("symmetry is empty; give a Laue class for each phase, such as 'm-3m'")
         self.phase_distance = real_number("phase_distance", phase_distance)
 
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
-        quaternions, phases = _parts(priors)
-        # Each prior's symmetric copies, so that a pair costs one dot product per rotation.
-        groups, sizes = self._groups()
-        copies, sizes = multiply(quaternions[:, None], groups[phases - 1]), sizes[phases - 1]
-        components = columns(np.asarray(points), np.float64)
-        result = aligned((len(phases), components.shape[1]), np.float64)
-        half_angles(components, copies, sizes, phases, self.phase_distance, result)
+        quaternions, phases = _split_phases(priors)
+        # With the symmetric copies of each prior at hand, a pair costs one dot product per copy.
+        groups, sizes = self._symmetry_groups()
+        copies = multiply(quaternions[:, None], groups[phases - 1])
+        sizes = sizes[phases - 1]
+        components = as_columns(np.asarray(points), np.float64)
+        result = aligned_empty((len(phases), components.shape[1]), np.float64)
+        half_angles(
+            components,
+            copies=copies,
+            sizes=sizes,
+            phases=phases,
+            phase_distance=self.phase_distance,
+            result=result,
+        )
         return result[:, : len(points)].T
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
-        table = columns(np.column_stack(_parts(points)), np.float64, LANES)
-        return shifted(pair_angles, table, len(points), *self._groups(), self.phase_distance)
+        table = as_columns(np.column_stack(_split_phases(points)), np.float64, LANES)
+        groups, sizes = self._symmetry_groups()
+        return pair_function(
+            pair_angles,
+            table,
+            count=len(points),
+            groups=groups,
+            sizes=sizes,
+            phase_distance=self.phase_distance,
+        )
 
-    def _measurer(self, priors: NDArray[Any], cutoff: float) -> Measurer:
+    def _distance_function(self, priors: NDArray[Any], cutoff: float) -> DistanceFunction:
+        # The search would ignore the `distance` of a subclass, and all priors of other phases.
         if type(self) is not Orientation or cutoff > min(LARGEST_CUTOFF, self.phase_distance):
-            return super()._measurer(priors, cutoff)
-        return searcher(*_parts(priors), *self._groups(), cutoff)
+            return super()._distance_function(priors, cutoff)
+        quaternions, phases = _split_phases(priors)
+        groups, sizes = self._symmetry_groups()
+        return cutoff_search(quaternions, phases, groups=groups, sizes=sizes, cutoff=cutoff)
 
-    def _groups(self) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
-        """Each phase's rotations, padded to one length, and their numbers."""
+    def _symmetry_groups(self) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+        """Return each phase's symmetry rotations, padded to one length, and how many each has."""
         groups = [rotations(name) for name in self.symmetry]
         sizes = np.array([len(group) for group in groups])
         return np.array([np.resize(group, (sizes.max(), 4)) for group in groups]), sizes
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
-        sound = _is_unit(points[:, :4])
+        valid = _is_unit(points[:, :4])
         if points.shape[1] == 5:
             phases = points[:, 4]
             known = (phases <= len(self.symmetry)) & (phases == np.rint(phases))
-            strangers = phases[sound & (phases > 0) & ~known]
-            if len(strangers):
+            unknown = phases[valid & (phases > 0) & ~known]
+            if len(unknown):
                 raise InputError(
-                    f"there is a phase {strangers[0]:g}, but a symmetry for only "
-                    f"{len(self.symmetry)}; give one Laue class per phase, as in 'm-3m,6/mmm'"
+                    f"there is a phase {unknown[0]:g}, but the symmetry covers only the phases "
+                    f"up to {len(self.symmetry)}; give one Laue class per phase, as in 'm-3m,6/mmm'"
                 )
-            sound &= phases > 0
-        return sound
+            valid &= phases > 0
+        return valid
 
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
-        """The mean quaternion of the commonest phase, each taken at its copy nearest the mean."""
-        phases = _parts(points)[1]
+        """Return the mean orientation of the points that belong to the commonest phase.
+
+        Each point is taken as its symmetric copy that is nearest to the mean.
+        """
+        phases = _split_phases(points)[1]
         points = points[phases == np.bincount(phases).argmax()]
         mean = super().mean(points).astype(np.float64)
         for _ in range(3):
@@ -98,8 +137,12 @@ class Orientation(Manifold):
         return mean
 
     def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
-        """Each point's symmetric copy nearest to `base`, as a quaternion; 0 for another phase."""
-        (quaternions, phases), (centre, phase) = _parts(points), _parts(base[None])
+        """Return each point's symmetric copy that is nearest to `base`, as a quaternion.
+
+        A point of another phase than `base` gives four zeros.
+        """
+        quaternions, phases = _split_phases(points)
+        centre, phase = _split_phases(base[None])
         group = rotations(self.symmetry[phase[0] - 1])
         dots = np.einsum("ni,si->ns", quaternions, multiply(centre, group * [1, -1, -1, -1]))
         nearest = np.abs(dots).argmax(axis=1)
@@ -111,13 +154,13 @@ class Orientation(Manifold):
         return np.append(vector / length, base[4:]) if length else base
 
     def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
-        """Takes quaternions, or Bunge angles in degrees; either may be followed by the phase."""
+        """Accept quaternions, or Bunge angles in degrees. The phase may follow either."""
         if priors.ndim != 2 or priors.shape[1] not in (3, 4, 5):
             raise InputError(
                 f"each prior has shape {format_shape(priors.shape[1:])}, but an orientation is "
-                "three "
-                "Euler angles in degrees or a quaternion w x y z, and optionally its phase"
+                "three Euler angles in degrees or a quaternion w x y z, and optionally its phase"
             )
+        # Four numbers are either a quaternion, or three Euler angles and a phase.
         with_phase = priors.shape[1] == 4 and (priors[:, 3] >= 1).all()
         if priors.shape[1] == 3 or (
             with_phase and (len(self.symmetry) > 1 or not _is_unit(priors).all())
@@ -125,7 +168,10 @@ class Orientation(Manifold):
             priors = np.column_stack([from_euler(np.radians(priors[:, :3])), priors[:, 3:]])
         if priors.shape[1] == 4:
             if len(self.symmetry) > 1:
-                raise InputError("the field has several phases, so each prior must end in its own")
+                raise InputError(
+                    "the field has several phases, so each prior needs a phase; add its number, "
+                    "counted from 1, as the last column"
+                )
             priors = np.column_stack([priors, np.ones(len(priors))])
         if point_shape == (4,) and (priors[:, 4] != 1).any():
             raise InputError("the field has one phase, so every prior must be of phase 1")
@@ -135,9 +181,8 @@ class Orientation(Manifold):
         if point_shape not in ((4,), (5,)):
             raise InputError(
                 "an orientation is a quaternion w x y z, and optionally its phase, in the last "
-                f"axis, but that has {format_shape(point_shape)} entries; for Bunge angles see "
-                "scipy's "
-                "Rotation.from_euler('ZXZ', angles).as_quat(scalar_first=True)"
+                f"axis, but each pixel has shape {format_shape(point_shape)}; convert Bunge angles "
+                "with SciPy's Rotation.from_euler('ZXZ', angles).as_quat(scalar_first=True)"
             )
 
     def settings(self) -> dict[str, Any]:
@@ -145,11 +190,13 @@ class Orientation(Manifold):
 
 
 def _is_unit(quaternions: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return which quaternions have length 1, within the tolerance."""
     square = sum(np.square(part, dtype=np.float64) for part in quaternions.T)
-    return np.abs(square - 1) < 2 * _ROUNDING
+    return np.abs(square - 1) < 2 * _LENGTH_TOLERANCE
 
 
-def _parts(points: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+def _split_phases(points: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """Split points into normalised quaternions and phases, which are 1 if none are given."""
     points = np.asarray(points, np.float64)
     phases = points[:, 4] if points.shape[1] == 5 else np.ones(len(points))
     quaternions = points[:, :4] / np.linalg.norm(points[:, :4], axis=1, keepdims=True)

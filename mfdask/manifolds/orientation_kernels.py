@@ -1,4 +1,8 @@
-"""Compiled half angles of misorientation, 16 at a time."""
+"""Kernels for the distance between orientations, 16 at a time.
+
+The distance is the paper's: the least arccos |<q1, q2 s>| over the symmetry rotations s, which is
+half the misorientation angle.
+"""
 
 from typing import Any
 
@@ -11,7 +15,7 @@ from mfdask.compiled.lanes import (
     load,
     maximum,
     minimum,
-    rounded,
+    round_like,
     sqrt,
     store,
     to_bits,
@@ -19,34 +23,45 @@ from mfdask.compiled.lanes import (
 )
 from mfdask.crystal.quaternions import inverse, load_quaternions, product
 
-# arccos(t) / sqrt(1 - t) on [0, 1], interpolated at Chebyshev points; the error is below 1e-12.
+# This polynomial interpolates arccos(t) / sqrt(1 - t) on [0, 1] at Chebyshev points, with an error
+# below 1e-12.
 _ARCCOS = (
-    *(1.5707963267945748, -0.21460183647487266, 0.08904861412540399, -0.0507925940458484),
-    *(0.03367824483806108, -0.02434886987814466, 0.018531948175737965, -0.014348910635092185),
-    *(0.010735498620696098, -0.0072060198311062, 0.003964646087427224, -0.0016099145369870324),
-    *(0.00041747465729713445, -5.10455242225102e-05),
+    1.5707963267945748,
+    -0.21460183647487266,
+    0.08904861412540399,
+    -0.0507925940458484,
+    0.03367824483806108,
+    -0.02434886987814466,
+    0.018531948175737965,
+    -0.014348910635092185,
+    0.010735498620696098,
+    -0.0072060198311062,
+    0.003964646087427224,
+    -0.0016099145369870324,
+    0.00041747465729713445,
+    -5.10455242225102e-05,
 )
 
 
 @helper
 def arccos(cosine: Any, like: Any) -> Any:
-    """Of a cosine that is not negative, at the precision of `like`."""
+    """Return the arccos of a cosine that is not negative, at the precision of `like`."""
     cosine = minimum(cosine, 1.0)
-    return sqrt(rounded(1.0 - cosine, like)) * polynomial(rounded(cosine, like), _ARCCOS)
+    return sqrt(round_like(1.0 - cosine, like)) * polynomial(round_like(cosine, like), _ARCCOS)
 
 
 @helper
 def unit_quaternions(table: Any, at: int) -> Any:
-    """Those of 16 points, and their phases."""
+    """Load and normalise 16 quaternions, and return them with their phases."""
     w, x, y, z = load_quaternions(table, at)
-    shrink = 1.0 / sqrt(w * w + x * x + y * y + z * z)
+    inverse_length = 1.0 / sqrt(w * w + x * x + y * y + z * z)
     phases = load(table[4], at) if len(table) == 5 else full(table, 1.0)
-    return (w * shrink, x * shrink, y * shrink, z * shrink), phases
+    return (w * inverse_length, x * inverse_length, y * inverse_length, z * inverse_length), phases
 
 
 @helper
 def _half_angle(q: Any, others: Any, count: int) -> Any:
-    """The least arccos |<q, p>| over the first `count` of `others`."""
+    """Return the least arccos |<q, p>| over the first `count` quaternions p in `others`."""
     best = full(others, 0.0)
     for s in range(count):
         first = q[0] * others[s, 0] + q[1] * others[s, 1]
@@ -56,26 +71,35 @@ def _half_angle(q: Any, others: Any, count: int) -> Any:
 
 @kernel
 def half_angles(
-    points: Any, copies: Any, sizes: Any, phases: Any, between: float, result: Any
+    points: Any, copies: Any, sizes: Any, phases: Any, phase_distance: float, result: Any
 ) -> None:
+    """Set `result[k, i]` to the distance between point i and prior k.
+
+    Prior k has the phase `phases[k]`, and its symmetric copies are the first `sizes[k]` of
+    `copies[k]`.
+    """
     for i in range(0, result.shape[1], LANES):
         unit, phase = unit_quaternions(points, i)
         for k in range(len(result)):
             same = phase == phases[k]
             angle = _half_angle(unit, copies[k], sizes[k] if to_bits(same) else 0)
-            store(result[k], i, where(same, angle, between))
+            store(result[k], i, where(same, angle, phase_distance))
 
 
 @kernel
 def pair_angles(
-    points: Any, shift: int, result: Any, groups: Any, sizes: Any, between: float
+    points: Any, shift: int, result: Any, groups: Any, sizes: Any, phase_distance: float
 ) -> None:
+    """Set `result[i]` to the distance between the points i and i + shift.
+
+    The symmetry rotations of phase n + 1 are the first `sizes[n]` of `groups[n]`.
+    """
     for i in range(0, len(result), LANES):
-        # The rotation from one to the other is compared with each symmetry.
+        # The rotation from one point to the other is compared with each symmetry rotation.
         rotation = product(
             inverse(load_quaternions(points, i)), load_quaternions(points, i + shift)
         )
-        angle = full(points, between)
+        angle = full(points, phase_distance)
         for n in range(len(groups)):
             both = (load(points[4], i) == n + 1) & (load(points[4], i + shift) == n + 1)
             if to_bits(both):

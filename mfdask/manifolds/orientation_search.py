@@ -1,8 +1,9 @@
-"""The distances of orientations to only those priors that lie within a cutoff.
+"""Distances from orientations to only those priors that lie within a cutoff.
 
-Each pixel is turned into the fundamental zone, and of each prior only the symmetric copies that
-can reach the zone are kept. Among 16 pixels in a row, those that lie together share one search of
-the copies. The search only spares work: a pixel's distances do not depend on its neighbours.
+Each pixel is rotated into the fundamental zone of its phase. Of each prior, only the symmetric
+copies that can be within the cutoff of that zone are kept. Among 16 consecutive pixels, those with
+nearly the same orientation share one search through the copies. Sharing only saves work: a pixel's
+distances do not depend on the other pixels.
 """
 
 import math
@@ -15,7 +16,7 @@ from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import (
     LANES,
     absolute,
-    aligned,
+    aligned_empty,
     fma,
     full,
     load,
@@ -26,71 +27,103 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.crystal.quaternions import load_quaternions, multiply, product
-from mfdask.manifolds.base import Measurer, columns
+from mfdask.manifolds.base import DistanceFunction, as_columns
 from mfdask.manifolds.orientation_kernels import arccos, unit_quaternions
 
-# Past this half angle, most priors are within the cutoff of some pixel of a tile.
+# With a cutoff above this half angle the search saves little, because most priors are then within
+# the cutoff of some pixel of a tile.
 LARGEST_CUTOFF = math.radians(15)
 # Pixels within 5° of misorientation share a search.
-_TOGETHER = math.cos(math.radians(5) / 2)
-# The search is in float32, and looks this much further in the cosine.
+_SHARED_SEARCH_COSINE = math.cos(math.radians(5) / 2)
+# The search runs in float32. It lowers its limit on the cosine by this much, so that it misses
+# nothing.
 _MARGIN = 1e-5
 
 
 class Copies(NamedTuple):
-    exact: NDArray[np.float64]  # (copies, 4), by phase, and then by rising x
-    rough: NDArray[np.float32]  # (4, copies)
-    owner: NDArray[np.intp]  # the prior
+    """The symmetric copies of the priors that lie in or near the fundamental zone."""
+
+    exact: NDArray[np.float64]  # (copies, 4), sorted by phase and then by the x component
+    rough: NDArray[np.float32]  # (4, copies): the same quaternions, for the search
+    prior: NDArray[np.intp]  # the prior that each copy comes from
     bounds: NDArray[np.intp]  # where each phase's copies start
-    cosine: float  # of the cutoff
-    sine: float
+    cos_cutoff: float
+    sin_cutoff: float
 
 
-def searcher(
+def cutoff_search(
     quaternions: NDArray[np.float64],
     phases: NDArray[np.intp],
     groups: NDArray[np.float64],
     sizes: NDArray[np.intp],
     cutoff: float,
-) -> Measurer:
-    """For priors with these quaternions and phases. Other phases must be beyond the cutoff."""
-    exact, owner = [], []
+) -> DistanceFunction:
+    """Return the filter's distance function for priors with these quaternions and phases.
+
+    `groups` and `sizes` give each phase's symmetry rotations, and `cutoff` is a half angle in
+    radians. The distance between two phases must be at least the cutoff. The function reuses its
+    result array, so each call overwrites the previous distances.
+    """
+    exact = []
+    prior_of_copy = []
     for phase, (group, size) in enumerate(zip(groups, sizes, strict=True), 1):
-        own = np.flatnonzero(phases == phase)
-        near, whose = _near_the_zone(quaternions[own], group[:size], cutoff)
+        in_phase = np.flatnonzero(phases == phase)
+        near, origins = _copies_near_zone(quaternions[in_phase], group[:size], cutoff)
         order = np.argsort(near[:, 1])
         exact.append(near[order])
-        owner.append(own[whose[order]])
-    table, bounds = np.concatenate(exact), np.cumsum([0, *map(len, exact)])
-    angle = math.cos(cutoff), math.sin(cutoff)
-    copies = Copies(table, columns(table, np.float32, LANES), np.concatenate(owner), bounds, *angle)
-    scratch = aligned((5, LANES), np.float64)
-    rows: dict[int, NDArray[np.float32]] = {}
+        prior_of_copy.append(in_phase[origins[order]])
+    table = np.concatenate(exact)
+    bounds = np.cumsum([0, *map(len, exact)])
+    copies = Copies(
+        exact=table,
+        rough=as_columns(table, np.float32, LANES),
+        prior=np.concatenate(prior_of_copy),
+        bounds=bounds,
+        cos_cutoff=math.cos(cutoff),
+        sin_cutoff=math.sin(cutoff),
+    )
+    scratch = aligned_empty((5, LANES), np.float64)
+    buffers: dict[int, NDArray[np.float32]] = {}
 
     def measure(points: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
-        if len(points) not in rows:
-            rows.clear()
-            rows[len(points)] = aligned((len(phases), len(points)), np.float32)
-        found, result = np.zeros(len(phases), np.bool_), rows[len(points)]
-        _search(columns(points, np.float64), groups, sizes, copies, scratch, found, result)
+        if len(points) not in buffers:
+            buffers.clear()
+            buffers[len(points)] = aligned_empty((len(phases), len(points)), np.float32)
+        found = np.zeros(len(phases), np.bool_)
+        result = buffers[len(points)]
+        _search(
+            as_columns(points, np.float64),
+            groups=groups,
+            sizes=sizes,
+            copies=copies,
+            scratch=scratch,
+            found=found,
+            result=result,
+        )
         return np.flatnonzero(found), result
 
     return measure
 
 
-def _near_the_zone(
+def _copies_near_zone(
     quaternions: NDArray[np.float64], group: NDArray[np.float64], cutoff: float
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
-    """The signed symmetric copies that are within the cutoff of each wall, and whose they are."""
+    """Return the symmetric copies near the fundamental zone, and which quaternion each comes from.
+
+    Both signs of each copy are tried. A copy is kept unless it is further than the cutoff outside
+    one of the zone's faces.
+    """
     signed = np.concatenate([group, -group])
     copies = multiply(quaternions[:, None], signed).reshape(-1, 4)
-    whose = np.repeat(np.arange(len(quaternions)), len(signed))
-    # The zone is what is nearer to the identity than to any other symmetry.
-    for wall in (signed[0] - signed[1:])[np.argsort(-signed[1:, 0])]:
-        height = np.einsum("ni,i->n", copies, wall / np.linalg.norm(wall))
-        near = height > -math.sin(cutoff) - _MARGIN
-        copies, whose = copies[near], whose[near]
-    return copies, whose
+    origins = np.repeat(np.arange(len(quaternions)), len(signed))
+    # The zone holds the rotations that are nearer to the identity than to any other symmetry
+    # rotation.
+    for normal in (signed[0] - signed[1:])[np.argsort(-signed[1:, 0])]:
+        depth = np.einsum("ni,i->n", copies, normal / np.linalg.norm(normal))
+        near = depth > -math.sin(cutoff) - _MARGIN
+        copies = copies[near]
+        origins = origins[near]
+    return copies, origins
 
 
 @helper
@@ -99,14 +132,19 @@ def _dot(q: Any, w: Any, x: Any, y: Any, z: Any) -> Any:
 
 
 @helper
-def _into_the_zone(q: Any, group: Any, size: int) -> Any:
-    e, best = full(group, 1.0), full(group, 0.0)
+def _into_fundamental_zone(q: Any, group: Any, size: int) -> Any:
+    """Return the symmetric copies of 16 quaternions that have the largest real part."""
+    # (e, f, g, h) is the best symmetry rotation so far, and `best` the real part that it gives.
+    e = full(group, 1.0)
+    best = full(group, 0.0)
     f = g = h = best
     for s in range(size):
         real = _dot(q, group[s, 0], -group[s, 1], -group[s, 2], -group[s, 3])
         better = absolute(real) > absolute(best)
-        best, e = where(better, real, best), where(better, group[s, 0], e)
-        f, g = where(better, group[s, 1], f), where(better, group[s, 2], g)
+        best = where(better, real, best)
+        e = where(better, group[s, 0], e)
+        f = where(better, group[s, 1], f)
+        g = where(better, group[s, 2], g)
         h = where(better, group[s, 3], h)
     sign = where(best < 0.0, full(group, -1.0), 1.0)
     _, x, y, z = product(q, (e, f, g, h))
@@ -114,10 +152,17 @@ def _into_the_zone(q: Any, group: Any, size: int) -> Any:
 
 
 @helper
-def _measure(q: Any, copies: Copies, copy: int, at: int, found: Any, result: Any) -> None:
-    own = copies.exact[copy]
-    cosine, prior = _dot(q, own[0], own[1], own[2], own[3]), copies.owner[copy]
-    within, row = cosine > copies.cosine, result[prior]
+def _measure_copy(q: Any, copies: Copies, copy: int, at: int, found: Any, result: Any) -> None:
+    """Compute the distances from 16 pixels to one copy, and lower those to its prior in `result`.
+
+    The first time that a prior is within the cutoff, it is marked in `found` and its row is filled
+    with infinity.
+    """
+    quaternion = copies.exact[copy]
+    cosine = _dot(q, quaternion[0], quaternion[1], quaternion[2], quaternion[3])
+    prior = copies.prior[copy]
+    within = cosine > copies.cos_cutoff
+    row = result[prior]
     if to_bits(within):
         if not found[prior]:
             found[prior] = True
@@ -127,8 +172,10 @@ def _measure(q: Any, copies: Copies, copy: int, at: int, found: Any, result: Any
 
 
 @helper
-def _first_from(copies: Copies, phase: int, x: float) -> int:
-    low, high = copies.bounds[phase], copies.bounds[phase + 1]
+def _first_copy_from(copies: Copies, phase: int, x: float) -> int:
+    """Return the index of a phase's first copy whose x component is at least `x`, by bisection."""
+    low = copies.bounds[phase]
+    high = copies.bounds[phase + 1]
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if copies.exact[middle, 1] < x else (low, middle)
@@ -136,14 +183,19 @@ def _first_from(copies: Copies, phase: int, x: float) -> int:
 
 
 @helper
-def _together(q: Any, lead: Any, pending: int, scratch: Any) -> tuple[int, float]:
-    """Which of the `pending` lanes are near the lowest one, `lead`, and their least cosine."""
+def _sharing_lanes(q: Any, lead: Any, pending: int, scratch: Any) -> tuple[int, float]:
+    """Return the `pending` lanes that share a search with `lead`, and their least cosine to it.
+
+    `pending` and the returned lanes are bit masks. `lead` is the quaternion in the lowest pending
+    lane.
+    """
     cosines = _dot(q, lead[0], lead[1], lead[2], lead[3])
     store(scratch, 0, cosines)
-    members = rest = pending & (to_bits(cosines > _TOGETHER) | pending & -pending)
+    members = rest = pending & (to_bits(cosines > _SHARED_SEARCH_COSINE) | pending & -pending)
     least = 1.0
     while rest:
-        least, rest = min(least, scratch[lowest_bit(rest)]), rest & (rest - 1)
+        least = min(least, scratch[lowest_bit(rest)])
+        rest = rest & (rest - 1)
     return members, least
 
 
@@ -151,29 +203,43 @@ def _together(q: Any, lead: Any, pending: int, scratch: Any) -> tuple[int, float
 def _search(
     points: Any, groups: Any, sizes: Any, copies: Copies, scratch: Any, found: Any, result: Any
 ) -> None:
+    """Mark in `found` the priors within the cutoff of a point, and set their rows of `result`."""
     rough = copies.rough
     for i in range(0, result.shape[1], LANES):
         unit, phases = unit_quaternions(points, i)
         for phase in range(len(groups)):
-            own = phases == phase + 1
-            pending = to_bits(own)
+            in_phase = phases == phase + 1
+            pending = to_bits(in_phase)
             if not pending:
                 continue
-            w, x, y, z = _into_the_zone(unit, groups[phase], sizes[phase])
-            q = where(own, w, 0.0), where(own, x, 0.0), where(own, y, 0.0), where(own, z, 0.0)
+            w, x, y, z = _into_fundamental_zone(unit, groups[phase], sizes[phase])
+            q = (
+                where(in_phase, w, 0.0),
+                where(in_phase, x, 0.0),
+                where(in_phase, y, 0.0),
+                where(in_phase, z, 0.0),
+            )
             for component in range(4):
                 store(scratch[component], 0, q[component])
             while pending:
                 lead = scratch[:4, lowest_bit(pending)]
                 a, b, c, d = lead[0], lead[1], lead[2], lead[3]
-                members, least = _together(q, lead, pending, scratch[4])
+                members, least = _sharing_lanes(q, lead, pending, scratch[4])
                 pending &= ~members
-                reach = copies.cosine * least - copies.sine * math.sqrt(1 - least**2) - _MARGIN
-                chord = math.sqrt(2 - 2 * reach)
-                stop = _first_from(copies, phase, b + chord)
-                for j in range(_first_from(copies, phase, b - chord), stop, LANES):
-                    some = load_quaternions(rough, j)
-                    near = to_bits(_dot(some, a, b, c, d) > reach) & ~(-1 << min(stop - j, LANES))
+                # A copy matters only if its angle to `lead` is below the cutoff plus the angle of
+                # the farthest member. This is the cosine of that sum.
+                least_cosine = (
+                    copies.cos_cutoff * least
+                    - copies.sin_cutoff * math.sqrt(1 - least**2)
+                    - _MARGIN
+                )
+                # The x component of such a copy differs from that of `lead` by less than the chord.
+                chord = math.sqrt(2 - 2 * least_cosine)
+                stop = _first_copy_from(copies, phase, b + chord)
+                for j in range(_first_copy_from(copies, phase, b - chord), stop, LANES):
+                    candidates = load_quaternions(rough, j)
+                    before_stop = ~(-1 << min(stop - j, LANES))
+                    near = to_bits(_dot(candidates, a, b, c, d) > least_cosine) & before_stop
                     while near:
-                        _measure(q, copies, j + lowest_bit(near), i, found, result)
+                        _measure_copy(q, copies, j + lowest_bit(near), i, found, result)
                         near &= near - 1

@@ -13,16 +13,28 @@ from mfdask.manifolds.euclidean import FLOAT32_MAX
 
 
 class Product(Manifold):
-    """Several values per pixel, each on its own manifold.
+    """Several values in each pixel, each on its own manifold.
 
-    A point is one vector: its parts, flattened, one after the other. The distance is the root of
-    the sum of the parts' squared distances.
+    A point is one vector, which holds the flattened parts one after the other. The distance is the
+    square root of the sum of the parts' squared distances.
 
     Parameters
     ----------
-    *parts
-        Pairs of a manifold and the shape of its points. Texture features lie on
-        ``Product((Euclidean(), 5), (SPD(), (5, 5)))``, and are vectors of 30 numbers.
+    *parts : tuple of (Manifold, int or sequence of int)
+        For each part, its manifold and the shape of its points. For example, texture features lie
+        on ``Product((Euclidean(), 5), (SPD(), (5, 5)))``, and are vectors of 30 numbers.
+
+    Examples
+    --------
+    Each point holds a grey value, followed by a flattened 2 x 2 tensor:
+
+    >>> import mfdask
+    >>> import numpy as np
+    >>> manifold = mfdask.Product((mfdask.Euclidean(), 1), (mfdask.SPD(), (2, 2)))
+    >>> points = np.array([[3.0, np.exp(4), 0.0, 0.0, 1.0]])
+    >>> priors = np.array([[0.0, 1.0, 0.0, 0.0, 1.0]])
+    >>> manifold.distance(points, priors).round(3).tolist()
+    [[5.0]]
     """
 
     name = "product"
@@ -33,7 +45,10 @@ class Product(Manifold):
             isinstance(part, Sequence) and len(part) == 2 and isinstance(part[0], Manifold)
             for part in parts
         ):
-            raise InputError("a Product takes pairs of a manifold and a shape, as (SPD(), (3, 3))")
+            raise InputError(
+                "a Product takes one or more pairs of a manifold and the shape of its points, "
+                "as in Product((Euclidean(), 3), (SPD(), (3, 3)))"
+            )
         self.parts = [
             (manifold, tuple(whole_number("a part's shape", n) for n in np.atleast_1d(shape)))
             for manifold, shape in parts
@@ -42,6 +57,7 @@ class Product(Manifold):
             manifold.check(shape)
 
     def _split(self, points: NDArray[Any]) -> Iterator[tuple[Manifold, NDArray[Any]]]:
+        """Yield each part's manifold, and that part of the points in its own shape."""
         start = 0
         for manifold, shape in self.parts:
             stop = start + math.prod(shape)
@@ -64,13 +80,13 @@ class Product(Manifold):
 
     def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
         both = zip(self._split(points), self._split(base[None]), strict=True)
-        return np.hstack([manifold.log(part, own[0]) for (manifold, part), (_, own) in both])
+        return np.hstack([manifold.log(part, origin[0]) for (manifold, part), (_, origin) in both])
 
     def exp(self, vector: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
         parts = []
-        for manifold, own in self._split(base[None]):
-            size = manifold.log(own, own[0]).size
-            parts.append(np.ravel(manifold.exp(vector[:size], own[0])))
+        for manifold, origin in self._split(base[None]):
+            size = manifold.log(origin, origin[0]).size
+            parts.append(np.ravel(manifold.exp(vector[:size], origin[0])))
             vector = vector[size:]
         return np.concatenate(parts)
 
@@ -78,8 +94,8 @@ class Product(Manifold):
         size = sum(math.prod(shape) for _, shape in self.parts)
         if point_shape != (size,):
             raise InputError(
-                f"this product needs {size} numbers in the last axis, not "
-                f"{format_shape(point_shape)}"
+                f"this Product needs {size} numbers in the last axis, but each pixel has shape "
+                f"{format_shape(point_shape)}; flatten the parts and join them along that axis"
             )
 
     def settings(self) -> dict[str, Any]:
@@ -88,10 +104,12 @@ class Product(Manifold):
 
 
 def _norm(distances: Iterable[NDArray[Any]]) -> NDArray[Any]:
+    """Return the square root of the sum of the squares of the parts' distances."""
     parts = list(distances)
     with np.errstate(over="ignore"):
         norm = np.sqrt(sum(np.square(part) for part in parts))
-        # Here the squares have left the range of float32. The slower hypot does not form them.
+        # At these entries the squares may have left the range of float32. hypot is slower, but does
+        # not form the squares.
         extreme = (norm < 1e-15) | np.isinf(norm)
         if extreme.any():
             exact = np.hypot.reduce([part[extreme] for part in parts], dtype=np.float64)

@@ -1,4 +1,8 @@
-"""Affine-invariant distances of matrices of any order, 16 at a time, by Jacobi rotations."""
+"""Affine-invariant distances of matrices of any size, 16 at a time, by Jacobi rotations.
+
+The *order* of a matrix is its number of rows. Work arrays hold 16 matrices, with one vector for
+each entry.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +16,7 @@ from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import (
     LANES,
     absolute,
-    aligned,
+    aligned_empty,
     full,
     load,
     maximum,
@@ -21,71 +25,84 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.manifolds.base import columns, shifted
+from mfdask.manifolds.base import as_columns, pair_function
 
-# A pivot below this share of the largest diagonal entry is rounding, and the matrix singular.
-SINGULAR = 1e-12
-ASYMMETRIC = 1e-4
+# A matrix counts as singular if a pivot is below this share of its largest diagonal entry.
+SINGULAR_TOLERANCE = 1e-12
+# It counts as not symmetric if two opposite entries differ by this share of that entry, or more.
+ASYMMETRY_TOLERANCE = 1e-4
 
 
 def definite(matrices: NDArray[Any]) -> NDArray[np.uint16]:
-    """A bit for each matrix that is finite, symmetric and positive definite."""
+    """Return a bit for each matrix, set if it is finite, symmetric and positive definite."""
     return _factors(matrices)[1]
 
 
 def distances(points: NDArray[Any], priors: NDArray[Any]) -> NDArray[np.float64]:
-    """(K, n) distances, with n padded."""
-    order, table = points.shape[-1], _factors(points)[0]
-    result = aligned((len(priors), table.shape[1]), np.float64)
-    _by_rotations(table, _factors(priors)[0], result, order, *_work(order))
+    """Return the (K, n) distances, with n padded to whole vectors."""
+    order = points.shape[-1]
+    table = _factors(points)[0]
+    result = aligned_empty((len(priors), table.shape[1]), np.float64)
+    lower, rows = _work_arrays(order)
+    _distances_to_priors(
+        table, priors=_factors(priors)[0], result=result, order=order, lower=lower, rows=rows
+    )
     return result
 
 
 def pairs(points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
-    order, table = points.shape[-1], _factors(points, LANES)[0]
-    return shifted(_by_rotations_pairs, table, len(points), order, *_work(order))
+    """Return the function of `Manifold.pairs` for these matrices."""
+    order = points.shape[-1]
+    table = _factors(points, LANES)[0]
+    lower, rows = _work_arrays(order)
+    return pair_function(
+        _pair_distances, table, count=len(points), order=order, lower=lower, rows=rows
+    )
 
 
-def _work(order: int) -> NDArray[np.float64]:
-    return aligned((2, order * order, LANES), np.float64)
+def _work_arrays(order: int) -> NDArray[np.float64]:
+    """Return two work arrays, each of which holds 16 matrices."""
+    return aligned_empty((2, order * order, LANES), np.float64)
 
 
 def _factors(matrices: NDArray[Any], spare: int = 0) -> tuple[NDArray[Any], NDArray[np.uint16]]:
-    entries = columns(matrices, np.float64, spare)
+    """Return the Cholesky factors, one in each column, and a bit for each matrix that has one."""
+    entries = as_columns(matrices, np.float64, spare)
     bits = np.empty(entries.shape[1] // LANES, np.uint16)
-    _factorise(entries, matrices.shape[-1], _work(matrices.shape[-1])[0], bits)
+    order = matrices.shape[-1]
+    _factorise(entries, order=order, factor=_work_arrays(order)[0], bits=bits)
     return entries, bits
 
 
 @helper
 def _cholesky(entries: Any, at: int, order: int, factor: Any) -> Any:
-    """Put the lower factors of 16 matrices into `factor`; return which of them have one."""
+    """Put the lower Cholesky factors of 16 matrices into `factor`, and return which are valid."""
     count = entries.shape[1]
     largest = full(entries, 0.0)
     for j in range(order):
         largest = maximum(largest, load(entries, j * (order + 1) * count + at))
-    sound = largest < math.inf
+    valid = largest < math.inf
     for j in range(order):
         for i in range(j, order):
             value = load(entries, (i * order + j) * count + at)
             opposite = load(entries, (j * order + i) * count + at)
-            sound &= absolute(value - opposite) < largest * ASYMMETRIC
+            valid &= absolute(value - opposite) < largest * ASYMMETRY_TOLERANCE
             for k in range(j):
-                value -= load(factor, (i * order + k) * LANES) * load(
-                    factor, (j * order + k) * LANES
-                )
+                in_row_i = load(factor, (i * order + k) * LANES)
+                value -= in_row_i * load(factor, (j * order + k) * LANES)
             if i == j:
-                sound &= value > largest * SINGULAR
+                valid &= value > largest * SINGULAR_TOLERANCE
                 value = sqrt(value)
             else:
                 value = value / load(factor, j * (order + 1) * LANES)
                 store(factor, (j * order + i) * LANES, full(entries, 0.0))
             store(factor, (i * order + j) * LANES, value)
-    return sound
+    return valid
 
 
 @kernel
 def _factorise(entries: Any, order: int, factor: Any, bits: Any) -> None:
+    """Replace each column of `entries` by its Cholesky factor, and set the bits of valid ones."""
     for n in range(len(bits)):
         bits[n] = to_bits(_cholesky(entries, n * LANES, order, factor))
         for j in range(order * order):
@@ -94,6 +111,7 @@ def _factorise(entries: Any, order: int, factor: Any, bits: Any) -> None:
 
 @helper
 def _dot(rows: Any, p: int, q: int, order: int) -> Any:
+    """Return the dot product of the rows p and q, for each of 16 matrices."""
     result = full(rows, 0.0)
     for j in range(order):
         result += load(rows, (p * order + j) * LANES) * load(rows, (q * order + j) * LANES)
@@ -102,33 +120,39 @@ def _dot(rows: Any, p: int, q: int, order: int) -> Any:
 
 @helper
 def _orthogonalise(rows: Any, order: int) -> None:
-    """Rotate pairs of rows until all are orthogonal: their norms are then the singular values."""
+    """Rotate pairs of rows until all are orthogonal. Their norms are then the singular values."""
     for _ in range(30):
-        turned = 0
+        rotated = 0
         for p in range(order - 1):
             for q in range(p + 1, order):
                 a, b, c = _dot(rows, p, p, order), _dot(rows, q, q, order), _dot(rows, p, q, order)
-                # A lane that is done stays exactly as it is, however long the others take.
-                askew = c * c > a * b * 1e-16
-                if to_bits(askew) == 0:
+                # A finished lane must stay exactly as it is, or its distance would depend on the
+                # other lanes.
+                oblique = c * c > a * b * 1e-16
+                if to_bits(oblique) == 0:
                     continue
-                turned = 1
+                rotated = 1
                 gap = (b - a) * 0.5
                 root = sqrt(gap * gap + c * c)
-                tangent = where(askew, c / where(gap < 0.0, gap - root, gap + root), 0.0)
+                tangent = where(oblique, c / where(gap < 0.0, gap - root, gap + root), 0.0)
                 cosine = 1.0 / sqrt(tangent * tangent + 1.0)
                 sine = tangent * cosine
                 for j in range(order):
                     u, v = load(rows, (p * order + j) * LANES), load(rows, (q * order + j) * LANES)
                     store(rows, (p * order + j) * LANES, cosine * u - sine * v)
                     store(rows, (q * order + j) * LANES, sine * u + cosine * v)
-        if not turned:
+        if not rotated:
             return
 
 
 @helper
-def _rotated_distance(factors: Any, at: int, order: int, lower: Any, rows: Any) -> Any:
-    # With X = FF' and Y = LL', the eigenvalues are the squared singular values of L^-1 F.
+def _distance(factors: Any, at: int, order: int, lower: Any, rows: Any) -> Any:
+    """Return the distances from 16 matrices X to 16 matrices Y, given their Cholesky factors.
+
+    The factors of X are in `factors`, from column `at` on, and those of Y in `lower`. `rows` is a
+    work array.
+    """
+    # With X = FF' and Y = LL', the eigenvalues of Y^-1 X are the squared singular values of L^-1 F.
     for i in range(order):
         inverse = 1.0 / load(lower[i * (order + 1)], 0)
         for j in range(order):
@@ -145,21 +169,23 @@ def _rotated_distance(factors: Any, at: int, order: int, lower: Any, rows: Any) 
 
 
 @kernel
-def _by_rotations(
+def _distances_to_priors(
     factors: Any, priors: Any, result: Any, order: int, lower: Any, rows: Any
 ) -> None:
+    """Set `result[k, i]` to the distance between matrix i and prior k."""
     for k in range(len(result)):
         for j in range(len(lower)):
             store(lower[j], 0, full(lower, priors[j, k]))
         for i in range(0, factors.shape[1], LANES):
-            store(result[k], i, _rotated_distance(factors, i, order, lower, rows))
+            store(result[k], i, _distance(factors, i, order, lower, rows))
 
 
 @kernel
-def _by_rotations_pairs(
+def _pair_distances(
     factors: Any, shift: int, result: Any, order: int, lower: Any, rows: Any
 ) -> None:
+    """Set `result[i]` to the distance between the matrices i and i + shift."""
     for i in range(0, len(result), LANES):
         for j in range(len(lower)):
             store(lower[j], 0, load(factors[j], i + shift))
-        store(result, i, _rotated_distance(factors, i, order, lower, rows))
+        store(result, i, _distance(factors, i, order, lower, rows))

@@ -1,4 +1,4 @@
-"""The weights α and ρ of a neighbourhood, one module per kind."""
+"""The neighbourhood weights α and ρ of the paper, with one module for each kind."""
 
 from collections.abc import Callable
 
@@ -23,10 +23,10 @@ _KINDS: dict[str, Callable[[str, Grid], Weights]] = {
 
 
 def parse_weights(spec: str, grid: Grid) -> Weights:
-    """The weights that text such as ``uniform:5`` names."""
+    """Return the weights on this grid that a text such as ``uniform:5`` describes."""
     if not isinstance(spec, str):
-        raise InputError("expected text such as 'uniform:5' or 'gaussian:0.8'")
+        raise InputError(f"expected text such as 'uniform:5' or 'gaussian:0.8', not {spec!r}")
     kind, settings = split_kind(spec)
     if kind not in _KINDS:
-        raise unknown_choice("kind", kind, _KINDS)
+        raise unknown_choice("kind of weights", kind, _KINDS)
     return _KINDS[kind](settings, grid)

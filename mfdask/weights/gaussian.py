@@ -1,4 +1,4 @@
-"""``gaussian:SIGMA[mm][,size=SIZE]``: cut at radius floor(3σ) unless a size is given."""
+"""Gaussian weights, written ``gaussian:SIGMA[mm][,size=SIZE]``."""
 
 import math
 from functools import partial
@@ -14,37 +14,47 @@ from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
 
 
 def gaussian(settings: str, grid: Grid) -> Separable | Hexagonal:
+    """Return the Gaussian weights that the text after ``gaussian:`` describes.
+
+    Unless a size is given, they are cut at the radius floor(3σ).
+    """
     ndim = len(grid.shape)
     given = arguments(settings, ["sigma", "size"])
     if "sigma" not in given:
-        raise InputError("sigma is missing, as in gaussian:0.8")
+        raise InputError("sigma is missing; give it after a colon, as in gaussian:0.8")
     sigmas = per_axis(
-        "sigma", given["sigma"].removesuffix("mm"), ndim, partial(real_number, zero=True)
+        "sigma", given["sigma"].removesuffix("mm"), ndim, read=partial(real_number, zero=True)
     )
     if given["sigma"].endswith("mm"):
         if grid.millimetres is None:
             raise InputError(
-                "the field does not say how large its pixels are; give sigma in pixels"
+                "the field does not say how large its pixels are; give sigma in pixels, without mm"
             )
-        # Spacings are stored as float32, which must not decide the cut at 3σ.
+        # Files store spacings as float32. Rounding keeps that error from moving the cut at 3σ.
         sigmas = tuple(round(s / step, 5) for s, step in zip(sigmas, grid.millimetres, strict=True))
     if "size" in given:
-        radii = [size // 2 for size in per_axis("size", given["size"], ndim, odd_size)]
+        radii = [size // 2 for size in per_axis("size", given["size"], ndim, read=odd_size)]
     elif 3 * max(sigmas) >= MAX_SIZE // 2 + 1:
-        raise InputError(f"sigma {max(sigmas):g} spans more than the limit of {MAX_SIZE} pixels")
+        raise InputError(
+            f"a sigma of {max(sigmas):g} pixels makes the neighbourhood wider than the limit of "
+            f"{MAX_SIZE} pixels; give a smaller sigma, or cut the Gaussian with ',size=N'"
+        )
     else:
         radii = [math.floor(3 * sigma) for sigma in sigmas]
         if max(sigmas) > 0 and not any(radii):
-            warn(f"gaussian:{settings} is cut to one pixel and smooths nothing; add ',size=3'")
+            warn(
+                f"gaussian:{settings} is cut at 3 sigma, which leaves one pixel, so it smooths "
+                "nothing; add ',size=3' or give a larger sigma"
+            )
     if grid.hexagonal:
         sigma = max(same_on_both_axes("sigma", sigmas), 1e-3)
         rings = same_on_both_axes("size", tuple(radii))
         return hexagonal(grid, rings, lambda distance: np.exp(-0.5 * (distance / sigma) ** 2))
-    return separable(map(bell, sigmas, radii), grid.shape)
+    return separable(map(gaussian_profile, sigmas, radii), grid.shape)
 
 
-def bell(sigma: float, radius: int) -> NDArray[np.float64]:
-    """exp(-x²/2σ²) for x from -radius to radius."""
+def gaussian_profile(sigma: float, radius: int) -> NDArray[np.float64]:
+    """Return exp(-x²/2σ²) for x from -radius to radius, without its negligible ends."""
     if sigma < 1e-3:
         return np.ones(1)
     profile = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)

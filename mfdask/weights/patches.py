@@ -1,7 +1,13 @@
-"""``nonlocal:...``: each pixel's neighbours are those whose surroundings look most like its own."""
+"""Nonlocal weights, written ``nonlocal:neighbors=7,window=11,...``.
+
+A *patch* is the box of pixels around a pixel. Each pixel *picks*, within its search window, the
+pixels whose patches are most like its own. Its neighbours are those that it picks, and those that
+pick it. `patch_graph` finds them.
+"""
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,50 +15,73 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, real_number, whole_number
 from mfdask.grid.geometry import Grid
 from mfdask.specs import arguments, per_axis
-from mfdask.weights.gaussian import bell
+from mfdask.weights.gaussian import gaussian_profile
 from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
 
 _DEFAULTS = {"neighbors": "7", "window": "11", "patch": "3", "patch_sigma": "1", "sigma": "0.2"}
-# A place in the window is stored in 16 bits.
+# A place in the search window is stored in 16 bits.
 _LARGEST_WINDOW = 2**16 - 1
 
 
 @dataclass(frozen=True)
 class Nonlocal:
-    neighbors: int  # the paper's s_nl
-    radius: tuple[int, ...]  # of the window
-    patch: Separable
-    sigma: float
+    """The settings of nonlocal weights."""
+
+    neighbors: int  # how many pixels each pixel picks, itself included: the paper's s_nl
+    radius: tuple[int, ...]  # of the search window, whose side is the paper's t
+    patch: Separable  # the Gaussian over a patch, with the paper's radius s_p and width σ_p
+    sigma: float  # the paper's σ_w: a patch distance d gives the weight exp(-d / 2σ_w²)
 
     @property
     def reach(self) -> tuple[int, ...]:
-        """The halo to build the graph: those who might pick a pixel, their picks, their patches."""
+        """The halo that is needed to build the graph, along each axis.
+
+        It holds the pixels that might pick a pixel, the other pixels that those might pick, and the
+        patches of all these.
+        """
         return tuple(2 * r + p for r, p in zip(self.radius, self.patch.radius, strict=True))
 
     def offsets(self) -> NDArray[np.intp]:
-        """The places in the window in the order that breaks ties: nearer first, then in C order."""
+        """Return the offsets of the search window, with shape (offsets, axes).
+
+        Their order breaks ties between equally good picks: the nearer comes first, and then C order
+        decides. A neighbour is stored as its *place*, which is its index in this array.
+        """
         window = np.argwhere(np.ones([2 * r + 1 for r in self.radius])) - self.radius
         return window[np.argsort(np.square(window).sum(axis=1), kind="stable")]
 
 
 def nonlocal_weights(settings: str, grid: Grid) -> Nonlocal:
+    """Return the nonlocal weights that the text after ``nonlocal:`` describes."""
     if grid.hexagonal:
-        raise InputError("patches need a square grid; on a hexagonal one use uniform or gaussian")
+        raise InputError(
+            "nonlocal weights need a square grid, but this one is hexagonal; "
+            "use uniform or gaussian weights"
+        )
     given = _DEFAULTS | arguments(settings.replace("neighbours", "neighbors"), list(_DEFAULTS))
     ndim = len(grid.shape)
-    window = per_axis("window", given["window"], ndim, odd_size)
-    patch = per_axis("patch", given["patch"], ndim, lambda name, v: whole_number(name, v, least=0))
-    widths = per_axis("patch_sigma", given["patch_sigma"], ndim, real_number)
+    window = per_axis("window", given["window"], ndim, read=odd_size)
+    patch = per_axis("patch", given["patch"], ndim, read=partial(whole_number, least=0))
+    widths = per_axis("patch_sigma", given["patch_sigma"], ndim, read=real_number)
     neighbors = whole_number("neighbors", given["neighbors"])
     if neighbors > math.prod(window):
-        raise InputError(f"the window has {math.prod(window)} pixels, so not {neighbors} neighbors")
+        raise InputError(
+            f"the window has {math.prod(window)} pixels, which is too few for {neighbors} "
+            "neighbors; give a larger window or fewer neighbors"
+        )
     if math.prod(window) > _LARGEST_WINDOW:
-        raise InputError(f"the window is past the limit of {_LARGEST_WINDOW} pixels")
+        raise InputError(
+            f"the window has {math.prod(window)} pixels, which is above the limit of "
+            f"{_LARGEST_WINDOW}; give a smaller window"
+        )
     if max(patch) > MAX_SIZE // 2:
-        raise InputError(f"patch is a radius, and past its limit of {MAX_SIZE // 2}")
+        raise InputError(
+            f"patch is the radius of a patch, and {max(patch)} is above the limit of "
+            f"{MAX_SIZE // 2} pixels; give a smaller one"
+        )
     return Nonlocal(
-        neighbors,
-        tuple(min(size // 2, n - 1) for size, n in zip(window, grid.shape, strict=True)),
-        separable(map(bell, widths, patch), grid.shape),
-        real_number("sigma", given["sigma"]),
+        neighbors=neighbors,
+        radius=tuple(min(size // 2, n - 1) for size, n in zip(window, grid.shape, strict=True)),
+        patch=separable(map(gaussian_profile, widths, patch), grid.shape),
+        sigma=real_number("sigma", given["sigma"]),
     )

@@ -1,4 +1,4 @@
-"""``uniform:SIZE``: equal weights in a box, or in a hexagon on a hexagonal grid."""
+"""Uniform weights, written ``uniform:SIZE``."""
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from mfdask.weights.separable import Separable, odd_size, separable
 
 
 def uniform(settings: str, grid: Grid) -> Separable | Hexagonal:
+    """Return equal weights in a box, or in a hexagon if the grid is hexagonal."""
     given = arguments(settings, ["size"])
     if not given:
-        raise InputError("the size is missing, as in uniform:5")
-    sizes = per_axis("size", given["size"], len(grid.shape), odd_size)
+        raise InputError("the size is missing; give it after a colon, as in uniform:5")
+    sizes = per_axis("size", given["size"], len(grid.shape), read=odd_size)
     if grid.hexagonal:
         return hexagonal(grid, same_on_both_axes("size", sizes) // 2, np.ones_like)
     return separable((np.ones(size) for size in sizes), grid.shape)

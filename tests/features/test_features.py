@@ -1,3 +1,5 @@
+"""Texture features, CIELAB colours and the output of classifiers."""
+
 import numpy as np
 import pytest
 from scipy import ndimage, special
@@ -11,14 +13,14 @@ from tests.cases import assert_agrees
 
 
 def textures(shape, seed=0):
-    """Horizontal and vertical streaks of one brightness, and plain noise."""
+    """Return three images of equal brightness: horizontal streaks, vertical streaks, and noise."""
     noise = np.random.default_rng(seed).normal(0, 1, (3, *shape))
     sigmas = [(0, 2), (2, 0), (0, 0)]
     smooth = [ndimage.gaussian_filter(n, s) for n, s in zip(noise, sigmas, strict=True)]
     return [(0.5 + 0.1 * each / each.std()).astype("f4") for each in smooth]
 
 
-def test_texture_features_are_the_papers():
+def test_texture_features_equal_those_of_the_paper():
     image = np.random.default_rng(0).random((20, 23))
     mean, covariance = dense.texture(image)
     points = Texture(2)(image)
@@ -61,7 +63,7 @@ def test_flat_areas_are_a_texture_like_any_other(shape, level):
     assert result.labels.values.flat[0] != result.labels.values.flat[-1]
 
 
-def test_cielab_is_scikit_images():
+def test_cielab_equals_that_of_scikit_image():
     colours = np.random.default_rng(0).random((50, 3)) ** 3
     np.testing.assert_allclose(100 * Lab()(colours), rgb2lab(colours), atol=0.02)
     np.testing.assert_allclose(lab_to_rgb(Lab()(colours)), colours, atol=1e-9)
@@ -73,7 +75,7 @@ def test_cielab_takes_and_gives_rgb():
     np.testing.assert_array_equal(mfdask.label(image, priors, manifold="cielab").mf.field(), image)
 
 
-def test_a_classifiers_output():
+def test_logits_and_probabilities_agree_with_the_reference():
     logits = np.random.default_rng(0).normal(0, 1, (30, 40, 4))
     reference = dense.label(-special.log_softmax(logits, axis=-1), dense.uniform(3, 3))
     assert_agrees(mfdask.label(logits, manifold="logits"), reference)
@@ -84,6 +86,7 @@ def test_a_classifiers_output():
 
 def test_a_single_map_of_probabilities_is_two_classes():
     image = np.repeat([20, 240], 15).astype(np.uint8) * np.ones((9, 1), np.uint8)
-    image[4, 4], image[4, 25] = 255, 0
+    image[4, 4] = 255
+    image[4, 25] = 0
     result = mfdask.label(image, manifold="probabilities", ndim=2)
     np.testing.assert_array_equal(result.labels, np.repeat([0, 1], 15) * np.ones((9, 1)))

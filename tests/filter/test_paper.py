@@ -1,10 +1,11 @@
-"""The paper's table and its theorem, through the public interface."""
+"""The paper's example of ten pixels, and its theorem for ε = 0, through the public interface."""
 
 import numpy as np
 import pytest
 
 import mfdask
 
+# The example's start A, with a row for each pixel.
 START = np.array(
     [
         [0.8, 0.8, 0.2, 0.2, 0.2, 0.2, 0.2, 0.25, 0.25, 0.25],
@@ -15,6 +16,7 @@ START = np.array(
 
 
 def run(start=START, **options):
+    """Run the filter from a given start A, with weights over three pixels."""
     return mfdask.label(
         -np.log(start),
         manifold="distances",
@@ -25,6 +27,7 @@ def run(start=START, **options):
 
 
 def digits(result):
+    """Return the labels as text, counted from 1 as in the paper."""
     return "".join(map(str, result.labels.values + 1))
 
 
@@ -37,7 +40,7 @@ def digits(result):
         (1e-81, "1113333322", 18),
     ],
 )
-def test_table(epsilon, labels, iterations):
+def test_each_epsilon_gives_the_labels_of_the_paper(epsilon, labels, iterations):
     result = run(epsilon=epsilon)
     assert (digits(result), result.iterations) == (labels, iterations)
     assert (result.converged, result.stop_reason) == (True, "tolerance")
@@ -71,7 +74,7 @@ def test_the_single_label_is_the_one_of_the_theorem(seed):
     assert result.stop_reason == "stalled"
 
 
-def test_equal_priors_stall_and_the_lowest_wins():
+def test_equal_priors_stall_and_the_lowest_label_wins():
     field = np.repeat([0.0, 1.0], 20)
     with pytest.warns(UserWarning, match="some priors are equal"):
         result = mfdask.label(field, [1.0, 0.0, 0.0])

@@ -1,4 +1,4 @@
-"""The sparse float32 filter against the dense float64 one."""
+"""The sparse float32 filter must agree with the plain float64 one in tests/dense.py."""
 
 import numpy as np
 import pytest
@@ -11,26 +11,27 @@ import mfdask
 from tests import dense
 from tests.cases import assert_agrees, case
 
-PLANE, VOLUME = (70, 75), (18, 21, 35)
+IMAGE = (70, 75)
+VOLUME = (18, 21, 35)
 
 
-@pytest.mark.parametrize("shape", [(900,), PLANE, VOLUME], ids=str)
+@pytest.mark.parametrize("shape", [(900,), IMAGE, VOLUME], ids=str)
 @pytest.mark.parametrize(
     "kind", ["euclidean", "spd3", "spd2", "spd4", "cubic", "phases", "distances"]
 )
 def test_each_manifold_with_holes_and_a_mask(kind, shape):
-    own = case(kind, shape)
-    reference = dense.label(own.distances, dense.uniform(*[3] * len(shape)), mask=own.mask)
-    assert_agrees(own.label(), reference)
+    sample = case(kind, shape)
+    reference = dense.label(sample.distances, dense.uniform(*[3] * len(shape)), mask=sample.mask)
+    assert_agrees(sample.label(), reference)
 
 
 @pytest.mark.parametrize(
     ("shape", "rho", "alpha", "references"),
     [
-        (PLANE, "uniform:7", "uniform:1", (dense.uniform(7, 7), dense.uniform(1, 1))),
-        (PLANE, "gaussian:0.8", "uniform:3x9", (dense.gaussian(0.8, 0.8), dense.uniform(3, 9))),
-        (PLANE, "uniform:3", "uniform:41", (dense.uniform(3, 3), dense.uniform(41, 41))),
-        (PLANE, "Gaussian: 2, size=3", None, (dense.gaussian(2, 2, size=3),)),
+        (IMAGE, "uniform:7", "uniform:1", (dense.uniform(7, 7), dense.uniform(1, 1))),
+        (IMAGE, "gaussian:0.8", "uniform:3x9", (dense.gaussian(0.8, 0.8), dense.uniform(3, 9))),
+        (IMAGE, "uniform:3", "uniform:41", (dense.uniform(3, 3), dense.uniform(41, 41))),
+        (IMAGE, "Gaussian: 2, size=3", None, (dense.gaussian(2, 2, size=3),)),
         (VOLUME, "gaussian:0.4x0.7x1.1", None, (dense.gaussian(0.4, 0.7, 1.1),)),
         (
             VOLUME,
@@ -45,12 +46,12 @@ def test_each_manifold_with_holes_and_a_mask(kind, shape):
     ],
 )
 def test_weights(shape, rho, alpha, references):
-    own = case("euclidean", shape)
-    reference = dense.label(own.distances, *references, mask=own.mask)
-    assert_agrees(own.label(weights=rho, init_weights=alpha), reference)
+    sample = case("euclidean", shape)
+    reference = dense.label(sample.distances, *references, mask=sample.mask)
+    assert_agrees(sample.label(weights=rho, init_weights=alpha), reference)
 
 
-@pytest.mark.parametrize("shape", [PLANE, VOLUME], ids=str)
+@pytest.mark.parametrize("shape", [IMAGE, VOLUME], ids=str)
 @pytest.mark.parametrize(
     "options",
     [
@@ -68,12 +69,12 @@ def test_weights(shape, rho, alpha, references):
     ],
     ids=str,
 )
-def test_knobs_and_variants(shape, options):
-    own = case("euclidean", shape)
+def test_options_and_variants(shape, options):
+    sample = case("euclidean", shape)
     reference = dense.label(
-        own.distances, dense.uniform(*[3] * len(shape)), mask=own.mask, **options
+        sample.distances, dense.uniform(*[3] * len(shape)), mask=sample.mask, **options
     )
-    assert_agrees(own.label(iterations_per_pass=5, **options), reference)
+    assert_agrees(sample.label(iterations_per_pass=5, **options), reference)
 
 
 @settings(max_examples=25)
@@ -89,17 +90,17 @@ def test_the_projection_is_exact_for_any_epsilon(k, share, iterations, seed):
 
 
 def test_the_cutoff_of_orientations_is_a_misorientation_in_degrees():
-    own = case("cubic", PLANE)
-    options = {"mask": own.mask, "scale": 16}
+    sample = case("cubic", IMAGE)
+    options = {"mask": sample.mask, "scale": 16}
     reference = dense.label(
-        own.distances, dense.uniform(3, 3), cutoff=np.radians(15) / 2, **options
+        sample.distances, dense.uniform(3, 3), cutoff=np.radians(15) / 2, **options
     )
-    assert_agrees(own.label(cutoff=15, **options), reference)
+    assert_agrees(sample.label(cutoff=15, **options), reference)
 
 
 def test_a_far_prior_costs_the_others_no_precision():
-    own = case("distances", PLANE)
-    distances = np.concatenate([own.distances, own.distances[..., :1] + 1e9], axis=-1)
+    sample = case("distances", IMAGE)
+    distances = np.concatenate([sample.distances, sample.distances[..., :1] + 1e9], axis=-1)
     result = mfdask.label(distances, manifold="distances")
     assert_agrees(result, dense.label(distances, dense.uniform(3, 3)))
 
@@ -112,9 +113,9 @@ def test_infinite_distances_forbid_a_label_and_spread_no_nan():
 
 
 def test_a_large_hole_is_filled():
-    own = case("euclidean", (96, 96))
-    own.field[20:70, 20:80] = own.distances[20:70, 20:80] = np.nan
-    assert_agrees(own.label(mask=None), dense.label(own.distances, dense.uniform(3, 3)))
+    sample = case("euclidean", (96, 96))
+    sample.field[20:70, 20:80] = sample.distances[20:70, 20:80] = np.nan
+    assert_agrees(sample.label(mask=None), dense.label(sample.distances, dense.uniform(3, 3)))
 
 
 @pytest.mark.parametrize("shifted", ["odd", "even"])
@@ -123,31 +124,32 @@ def test_a_large_hole_is_filled():
     [("uniform:3", np.ones_like, 1), ("gaussian:0.8", lambda d: np.exp(-(d**2) / 1.28), 2)],
 )
 def test_hexagonal_grids_have_their_true_neighbours(shifted, weights, profile, rings):
-    own = case("euclidean", (37, 41))
+    sample = case("euclidean", (37, 41))
     matrix = dense.hexagonal_matrix((37, 41), shifted, profile, rings)
-    field = xr.DataArray(own.field, attrs={"hexagonal": shifted})
-    result = mfdask.label(field, own.priors, mask=own.mask, weights=weights, chunks=16)
-    assert_agrees(result, dense.label(own.distances, dense.by_matrix(matrix), mask=own.mask))
+    field = xr.DataArray(sample.field, attrs={"hexagonal": shifted})
+    result = mfdask.label(field, sample.priors, mask=sample.mask, weights=weights, chunks=16)
+    assert_agrees(result, dense.label(sample.distances, dense.by_matrix(matrix), mask=sample.mask))
 
 
 @pytest.mark.filterwarnings("ignore:stopped at the limit")
 @pytest.mark.parametrize("chunks", [16, 100])
-def test_the_objective(chunks):
-    own, rho = case("euclidean", PLANE), dense.gaussian(0.8, 0.8)
-    result = own.label(weights="gaussian:0.8", objective=True, max_iterations=12, chunks=chunks)
+def test_the_objective_equals_the_reference_and_rises(chunks):
+    sample = case("euclidean", IMAGE)
+    rho = dense.gaussian(0.8, 0.8)
+    result = sample.label(weights="gaussian:0.8", objective=True, max_iterations=12, chunks=chunks)
     for n in (1, 5, 12):
-        log_w = dense.label(own.distances, rho, mask=own.mask, max_iterations=n).log_w
-        log_w[~own.mask] = -np.log(len(own.priors))
-        expected = (log_w * rho(log_w))[own.mask].sum()
+        log_w = dense.label(sample.distances, rho, mask=sample.mask, max_iterations=n).log_w
+        log_w[~sample.mask] = -np.log(len(sample.priors))
+        expected = (log_w * rho(log_w))[sample.mask].sum()
         assert result.objective.sel(iteration=n) == pytest.approx(expected, rel=1e-4)
     assert (np.diff(result.objective) > 0).all()
 
 
 def test_the_baselines():
-    own = case("euclidean", PLANE)
-    field = np.nan_to_num(own.field, nan=0.5)
-    nearest = mfdask.label(field, own.priors, variant="nearest", weights="uniform:9")
-    np.testing.assert_array_equal(nearest.labels, dense.euclidean(field, own.priors).argmin(-1))
+    sample = case("euclidean", IMAGE)
+    field = np.nan_to_num(sample.field, nan=0.5)
+    nearest = mfdask.label(field, sample.priors, variant="nearest", weights="uniform:9")
+    np.testing.assert_array_equal(nearest.labels, dense.euclidean(field, sample.priors).argmin(-1))
     smooth = ndimage.gaussian_filter(field.astype(float), (2.5, 2.5, 0), radius=7)
-    simple = mfdask.label(field, own.priors, variant="simple", weights="gaussian:2.5")
-    assert (simple.labels == dense.euclidean(smooth, own.priors).argmin(-1)).mean() >= 0.999
+    simple = mfdask.label(field, sample.priors, variant="simple", weights="gaussian:2.5")
+    assert (simple.labels == dense.euclidean(smooth, sample.priors).argmin(-1)).mean() >= 0.999

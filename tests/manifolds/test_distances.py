@@ -1,4 +1,4 @@
-"""Distances and means against pyriemann, orix and SciPy."""
+"""Distances and means, compared with those of pyriemann, orix and SciPy."""
 
 import numpy as np
 import pytest
@@ -16,17 +16,20 @@ from mfdask import SPD, Euclidean, Orientation, Product
 
 
 def matrices(count, order, seed=0, spread=1.0):
+    """Return random SPD matrices. `spread` is the standard deviation of their log eigenvalues."""
     rng = np.random.default_rng(seed)
     frames = np.linalg.qr(rng.normal(size=(count, order, order)))[0]
     return (frames * np.exp(rng.normal(0, spread, (count, 1, order)))) @ frames.swapaxes(1, 2)
 
 
 def quaternions(count, seed=0):
+    """Return uniformly random unit quaternions."""
     points = np.random.default_rng(seed).normal(size=(count, 4))
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
 def euler(*angles):
+    """Return the (1, 4) quaternion of three Bunge angles in degrees."""
     return Rotation.from_euler("ZXZ", [angles], degrees=True).as_quat(scalar_first=True)
 
 
@@ -40,7 +43,8 @@ def test_euclidean(dtype, tolerance):
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5, 7])
 @pytest.mark.parametrize(("spread", "unit"), [(1, 1), (0.01, 1e-10), (2.5, 700)])
 def test_spd_equals_pyriemann(order, spread, unit):
-    points, priors = unit * matrices(50, order, 0, spread), unit * matrices(19, order, 1, spread)
+    points = unit * matrices(50, order, 0, spread)
+    priors = unit * matrices(19, order, 1, spread)
     expected = pairwise_distance(points, priors, metric="riemann")
     np.testing.assert_allclose(SPD().distance(points, priors), expected, rtol=1e-6, atol=1e-9)
 
@@ -71,13 +75,25 @@ def test_the_riemannian_mean(order):
 @pytest.mark.parametrize(
     ("name", "group"),
     [
-        *(("-1", "C1"), ("2/m:z", "C2z"), ("2/m:y", "C2y"), ("2/m:x", "C2x"), ("mmm", "D2")),
-        *(("4/m", "C4"), ("4/mmm", "D4"), ("-3", "C3"), ("-3m:x", "D3x"), ("-3m:y", "D3y")),
-        *(("6/m", "C6"), ("6/mmm", "D6"), ("m-3", "T"), ("m-3m", "O")),
+        ("-1", "C1"),
+        ("2/m:z", "C2z"),
+        ("2/m:y", "C2y"),
+        ("2/m:x", "C2x"),
+        ("mmm", "D2"),
+        ("4/m", "C4"),
+        ("4/mmm", "D4"),
+        ("-3", "C3"),
+        ("-3m:x", "D3x"),
+        ("-3m:y", "D3y"),
+        ("6/m", "C6"),
+        ("6/mmm", "D6"),
+        ("m-3", "T"),
+        ("m-3m", "O"),
     ],
 )
 def test_each_laue_class_equals_orix(name, group):
-    points, priors = quaternions(21), quaternions(5, 1)
+    points = quaternions(21)
+    priors = quaternions(5, 1)
     # orix stores the inverse rotation.
     ours, theirs = (
         quaternion.Orientation(q * [1, -1, -1, -1], getattr(symmetry, group))
@@ -100,9 +116,9 @@ def test_each_laue_class_equals_orix(name, group):
     ],
 )
 def test_known_misorientations(name, other, degrees):
-    space = Orientation(name)
-    distance = space.distance(euler(10, 20, 30), euler(*other)).item()
-    assert distance / space.unit == pytest.approx(degrees, abs=1e-4)
+    manifold = Orientation(name)
+    distance = manifold.distance(euler(10, 20, 30), euler(*other)).item()
+    assert distance / manifold.unit == pytest.approx(degrees, abs=1e-4)
 
 
 def test_euler_angles_as_priors():
@@ -119,17 +135,19 @@ def test_phases():
         Orientation("m-3m").valid(points)
 
 
-def test_the_mean_orientation_sees_through_symmetry():
-    rng, centre = np.random.default_rng(0), Rotation.from_quat(quaternions(1)[0])
+def test_the_mean_orientation_does_not_depend_on_the_symmetric_copies():
+    rng = np.random.default_rng(0)
+    centre = Rotation.from_quat(quaternions(1)[0])
     noise = Rotation.from_rotvec(rng.normal(0, 0.05, (500, 3)))
     copies = centre * noise * Rotation.create_group("O")[rng.integers(24, size=500)]
-    space = Orientation("cubic")
-    mean = space.mean(copies.as_quat(scalar_first=True))
+    manifold = Orientation("cubic")
+    mean = manifold.mean(copies.as_quat(scalar_first=True))
     expected = (centre * noise).mean().as_quat(scalar_first=True)
-    assert space.distance(mean[None], expected[None]).item() < 1e-5
+    assert manifold.distance(mean[None], expected[None]).item() < 1e-5
 
 
 def flat_product(count, seed=0):
+    """Return random points of PRODUCT."""
     vectors = np.random.default_rng(seed).random((count, 2))
     return np.hstack([vectors, matrices(count, 3, seed).reshape(count, 9)])
 
@@ -138,13 +156,14 @@ PRODUCT = Product((Euclidean(), 2), (SPD(), (3, 3)))
 
 
 def test_a_product():
-    a, b = flat_product(20), flat_product(3, 1)
+    a = flat_product(20)
+    b = flat_product(3, 1)
     tensors = pairwise_distance(a[:, 2:].reshape(-1, 3, 3), b[:, 2:].reshape(-1, 3, 3), "riemann")
     np.testing.assert_allclose(PRODUCT.distance(a, b), np.hypot(cdist(a[:, :2], b[:, :2]), tensors))
     np.testing.assert_allclose(PRODUCT.exp(PRODUCT.log(a[:1], b[0])[0], b[0]), a[0])
 
 
-SPACES = [
+MANIFOLDS = [
     (Euclidean(), np.random.default_rng(0).random((70, 3), "f4")),
     (SPD(), matrices(70, 3)),
     (SPD(), matrices(70, 4)),
@@ -153,12 +172,14 @@ SPACES = [
 ]
 
 
-@pytest.mark.parametrize(("space", "points"), SPACES, ids=lambda value: getattr(value, "name", ""))
+@pytest.mark.parametrize(
+    ("manifold", "points"), MANIFOLDS, ids=lambda value: getattr(value, "name", "")
+)
 @settings(max_examples=10)
 @given(shift=st.integers(1, 69))
-def test_pairs_and_batches_agree_with_the_distance(space, points, shift):
-    everything = space.distance(points, points)
+def test_pairs_and_batches_agree_with_the_distance(manifold, points, shift):
+    everything = manifold.distance(points, points)
     np.testing.assert_allclose(
-        space.pairs(points)(shift), np.diagonal(everything, shift), rtol=1e-6
+        manifold.pairs(points)(shift), np.diagonal(everything, shift), rtol=1e-6
     )
-    np.testing.assert_array_equal(space.distance(points[shift:], points), everything[shift:])
+    np.testing.assert_array_equal(manifold.distance(points[shift:], points), everything[shift:])

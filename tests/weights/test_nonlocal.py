@@ -1,3 +1,5 @@
+"""The graph of nonlocal weights, and the filter with it."""
+
 from itertools import product
 
 import numpy as np
@@ -13,8 +15,9 @@ from tests.cases import assert_agrees, case
 
 
 def brute_force(field, mask, neighbors, window, patch, patch_sigma, sigma):
-    """The definition, pixel by pixel and patch by patch."""
-    shape, reach = mask.shape, range(-patch, patch + 1)
+    """Return the matrix of weights, computed from the definition pixel by pixel."""
+    shape = mask.shape
+    reach = range(-patch, patch + 1)
     gauss = {
         at: np.exp(-np.dot(at, at) / (2 * patch_sigma**2))
         for at in product(reach, repeat=mask.ndim)
@@ -29,7 +32,8 @@ def brute_force(field, mask, neighbors, window, patch, patch_sigma, sigma):
         terms = [g * np.linalg.norm(value(i, step) - value(j, step)) for step, g in gauss.items()]
         return np.nansum(terms) / sum(gauss.values())
 
-    pixels, matrix = [p for p in np.ndindex(shape) if mask[p]], np.zeros(shape + shape)
+    pixels = [p for p in np.ndindex(shape) if mask[p]]
+    matrix = np.zeros(shape + shape)
     for i in pixels:
         near = [j for j in pixels if np.abs(np.subtract(i, j)).max() <= window // 2]
         ranked = sorted((distance(i, j), np.sum(np.subtract(i, j) ** 2), j) for j in near)
@@ -40,14 +44,21 @@ def brute_force(field, mask, neighbors, window, patch, patch_sigma, sigma):
 
 
 def spec(**settings):
+    """Return the text of the option for nonlocal weights with these settings."""
     return "nonlocal:" + ",".join(f"{name}={value}" for name, value in settings.items())
 
 
-def built(field, mask, manifold=None, **settings):
+def built_graph(field, mask, manifold=None, **settings):
+    """Return the graph that mfdask builds, as a dense matrix of weights."""
     weights = parse_weights(spec(**settings), Grid(mask.shape))
     rows = np.arange(mask.size).reshape(mask.shape)
     starts, places, values = patch_graph(
-        weights, manifold or mfdask.Euclidean(), field, mask, rows, mask.size
+        weights,
+        manifold or mfdask.Euclidean(),
+        points=field,
+        inside=mask,
+        rows=rows,
+        n_rows=mask.size,
     )
     steps = weights.offsets() @ (np.array(rows.strides) // rows.itemsize)
     columns = np.repeat(rows.ravel(), np.diff(starts)) + steps[places]
@@ -79,7 +90,7 @@ def test_the_graph_is_that_of_the_definition(shape, neighbors, window, patch, fl
         "sigma": 0.4,
     }
     expected = brute_force(field, mask, **settings)
-    np.testing.assert_allclose(built(field, mask, **settings), expected, atol=1e-6)
+    np.testing.assert_allclose(built_graph(field, mask, **settings), expected, atol=1e-6)
     reference = dense.nonlocal_matrix(field, len(shape), dense.euclidean_pairs, mask, **settings)
     np.testing.assert_allclose(reference.toarray(), expected, atol=1e-12)
 
@@ -92,7 +103,7 @@ def test_each_pair_is_measured_once():
             measure = super().pairs(points)
             return lambda shift: shifts.append(shift) or measure(shift)
 
-    built(
+    built_graph(
         np.random.default_rng(0).random((12, 12, 3)), np.ones((12, 12), bool), Counting(), window=5
     )
     assert len(shifts) == len(set(shifts)) == 12
@@ -101,35 +112,49 @@ def test_each_pair_is_measured_once():
 @pytest.mark.parametrize(
     ("kind", "shape", "mix"),
     [
-        *(("euclidean", (60, 70), mix) for mix in ("both", "rho", "alpha", "different")),
-        *(("euclidean", (14, 15, 34), mix) for mix in ("both", "rho", "alpha")),
-        *((kind, (40, 50), "both") for kind in ("spd3", "spd2", "cubic", "distances")),
-        *((kind, (9, 12, 20), "both") for kind in ("spd3", "cubic")),
+        ("euclidean", (60, 70), "both"),
+        ("euclidean", (60, 70), "rho"),
+        ("euclidean", (60, 70), "alpha"),
+        ("euclidean", (60, 70), "different"),
+        ("euclidean", (14, 15, 34), "both"),
+        ("euclidean", (14, 15, 34), "rho"),
+        ("euclidean", (14, 15, 34), "alpha"),
+        ("spd3", (40, 50), "both"),
+        ("spd2", (40, 50), "both"),
+        ("cubic", (40, 50), "both"),
+        ("distances", (40, 50), "both"),
+        ("spd3", (9, 12, 20), "both"),
+        ("cubic", (9, 12, 20), "both"),
     ],
 )
 def test_the_filter_on_each_mix_of_weights(kind, shape, mix):
-    own, ndim = case(kind, shape), len(shape)
+    """`mix` says which of α and ρ are nonlocal. With "different", both are, but not alike."""
+    sample = case(kind, shape)
+    ndim = len(shape)
 
-    def nonlocal_(neighbors):
+    def nonlocal_weights(neighbors):
         settings = {
             "neighbors": neighbors,
             "window": 7 if ndim == 2 else 3,
             "patch": 1,
             "sigma": 0.6,
         }
-        matrix = dense.nonlocal_matrix(own.field, ndim, own.pair, own.mask, **settings)
+        matrix = dense.nonlocal_matrix(sample.field, ndim, sample.pair, sample.mask, **settings)
         return spec(**settings), dense.by_matrix(matrix)
 
-    local, first = ("uniform:3", dense.uniform(*[3] * ndim)), nonlocal_(9)
+    local = "uniform:3", dense.uniform(*[3] * ndim)
+    first = nonlocal_weights(9)
     rho = local if mix == "alpha" else first
-    alpha = local if mix == "rho" else nonlocal_(5) if mix == "different" else first
-    result = own.label(weights=rho[0], init_weights=alpha[0], chunks=32)
-    assert_agrees(result, dense.label(own.distances, rho[1], alpha[1], mask=own.mask))
+    alpha = local if mix == "rho" else nonlocal_weights(5) if mix == "different" else first
+    result = sample.label(weights=rho[0], init_weights=alpha[0], chunks=32)
+    assert_agrees(result, dense.label(sample.distances, rho[1], alpha[1], mask=sample.mask))
 
 
 @pytest.mark.parametrize("k", [20, 37])
 def test_more_labels_than_lanes(k):
-    own = case("euclidean", (40, 40), k=k)
-    matrix = dense.nonlocal_matrix(own.field, 2, own.pair, own.mask)
-    reference = dense.label(own.distances, dense.by_matrix(matrix), mask=own.mask, variant="apss")
-    assert_agrees(own.label(weights="nonlocal", variant="apss"), reference)
+    sample = case("euclidean", (40, 40), k=k)
+    matrix = dense.nonlocal_matrix(sample.field, 2, sample.pair, sample.mask)
+    reference = dense.label(
+        sample.distances, dense.by_matrix(matrix), mask=sample.mask, variant="apss"
+    )
+    assert_agrees(sample.label(weights="nonlocal", variant="apss"), reference)

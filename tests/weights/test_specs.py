@@ -1,3 +1,5 @@
+"""How the text of a weights option is read, and what is refused."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -50,12 +52,12 @@ def test_a_gaussian_that_is_cut_to_nothing_warns():
 
 
 def test_millimetres_follow_the_coordinates():
-    own = case("euclidean", (12, 30, 30))
+    sample = case("euclidean", (12, 30, 30))
     steps = {"z": (4, "mm"), "y": (2000, "um"), "x": (1, "mm")}
     coords = {
         dim: (dim, np.arange(n) * step, {"units": unit})
-        for (dim, (step, unit)), n in zip(steps.items(), own.mask.shape, strict=True)
+        for (dim, (step, unit)), n in zip(steps.items(), sample.mask.shape, strict=True)
     }
-    field = xr.DataArray(own.field, coords, [*steps, "channel"])
-    in_mm = mfdask.label(field, own.priors, weights="gaussian:2mm")
-    assert_identical(in_mm, mfdask.label(field, own.priors, weights="gaussian:0.5x1x2"))
+    field = xr.DataArray(sample.field, coords, [*steps, "channel"])
+    in_mm = mfdask.label(field, sample.priors, weights="gaussian:2mm")
+    assert_identical(in_mm, mfdask.label(field, sample.priors, weights="gaussian:0.5x1x2"))
