@@ -1,69 +1,130 @@
-"""Misplaced pixels on maps with known grains: mfdask's defaults, and MTEX at its best.
+"""Misplaced pixels on maps with known grains, for mfdask and for MTEX for Python.
 
     MFDASK_MTEX_PYTHON=mtex/bin/python python -m benchmarks.grains_accuracy
 
-For each kind of map, MTEX gets the setting that does best on it, and its gaps are filled from the
-nearest grain. Without the variable, its columns stay empty.
+mfdask has its defaults. For each kind of map, MTEX for Python gets the setting that does best on
+it, and its gaps are filled from the nearest grain. Without the variable, its columns stay empty.
+A second table shows what is lost when mfdask leaves out the filter, polishing, or both.
 """
 
 import argparse
 import os
 import subprocess
 import tempfile
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 import mfdask
 from benchmarks.measure import table
+from mfdask.grain_finding.filtering import CandidateFilter
 from mfdask.io.ebsd import writers
 from pipelines.polycrystal import KINDS, misplaced, polycrystal
 
 PEER = Path(__file__).with_name("grains_peer.py")
 
 
-def filled(grains: np.ndarray) -> np.ndarray:
+class Maps(NamedTuple):
+    """The generated files of one kind of map, and the true grains of each."""
+
+    kind: str
+    paths: list[Path]
+    truths: list[np.ndarray]
+
+
+class Score(NamedTuple):
+    misplaced: float  # the mean share of misplaced pixels
+    grains: int  # the number of grains in all the maps together
+
+
+def write_maps(kind: str, options: argparse.Namespace, folder: Path) -> Maps:
+    maps = Maps(kind, paths=[], truths=[])
+    for seed in range(options.first_seed, options.first_seed + options.maps):
+        field, truth = polycrystal((options.side,) * 2, options.grains, KINDS[kind], seed=seed)
+        path = folder / f"{kind}-{seed}.ctf"
+        writers.write(field, path)
+        maps.paths.append(path)
+        maps.truths.append(truth)
+    return maps
+
+
+def fill_from_nearest(grains: np.ndarray) -> np.ndarray:
     return grains[tuple(distance_transform_edt(grains < 0, return_indices=True)[1])]
 
 
-def scores(maps: list[np.ndarray], truths: list[np.ndarray]) -> tuple[float, int]:
-    """The mean share of misplaced pixels, and the number of grains in all the maps."""
-    share = np.mean([misplaced(*pair) for pair in zip(maps, truths, strict=True)])
-    return float(share), sum(len(np.unique(each[each >= 0])) for each in maps)
+def score(found: list[np.ndarray], truths: list[np.ndarray]) -> Score:
+    shares = [misplaced(each, truth) for each, truth in zip(found, truths, strict=True)]
+    return Score(float(np.mean(shares)), sum(len(np.unique(each[each >= 0])) for each in found))
 
 
-def row(name: str, options: argparse.Namespace, folder: Path) -> list[object]:
-    shape, seeds = (options.side,) * 2, range(options.first_seed, options.first_seed + options.maps)
-    samples = [polycrystal(shape, options.grains, KINDS[name], seed) for seed in seeds]
-    truths, paths = [s.truth for s in samples], [folder / f"{name}-{seed}.ctf" for seed in seeds]
-    for sample, path in zip(samples, paths, strict=True):
-        writers.write(sample.field, path)
-    share, count = scores([mfdask.grains(path)["grain_id"].values for path in paths], truths)
-    cells = [name, scores(truths, truths)[1], count, f"{share:.2%}"]
+def score_mfdask(maps: Maps, **options: Any) -> Score:
+    found = [mfdask.grains(path, **options)["grain_id"].values for path in maps.paths]
+    return score(found, maps.truths)
+
+
+def without_filter() -> AbstractContextManager[Any]:
+    """Skip the filter in this process, so that it favours no candidate.
+
+    Polishing then starts from the pixels that already have a region. Without polishing, each
+    undecided pixel joins the nearest region.
+    """
+
+    def skip(self: CandidateFilter, counted: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        probabilities = np.zeros(self.undecided.candidates.shape, np.float32)
+        return probabilities, [0] * self.parameters.iterations
+
+    return mock.patch.object(CandidateFilter, "iterate", skip)
+
+
+def against_peer(maps: Maps, options: argparse.Namespace) -> list[object]:
+    """Return the row of the first table for one kind of map."""
+    ours = score_mfdask(maps)
+    true_grains = score(maps.truths, maps.truths).grains
+    cells = [maps.kind, true_grains, ours.grains, f"{ours.misplaced:.2%}"]
     if not (python := os.environ.get("MFDASK_MTEX_PYTHON")):
         return [*cells, "", "", "", ""]
-    command = [python, PEER, "maps", options.angles, options.sizes, *paths]
+    command = [python, PEER, "maps", options.angles, options.sizes, *maps.paths]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    found = [dict(np.load(f"{path}.npz")) for path in paths]
-    tried = {key: scores([filled(each[key]) for each in found], truths) for key in found[0]}
-    best = min(tried, key=tried.__getitem__)
-    return [*cells, best, tried[best][1], f"{tried[best][0]:.2%}", f"{share / tried[best][0]:.2f}"]
+    found = [dict(np.load(f"{path}.npz")) for path in maps.paths]
+    scores = {
+        setting: score([fill_from_nearest(each[setting]) for each in found], maps.truths)
+        for setting in found[0]
+    }
+    best = min(scores, key=lambda setting: scores[setting])
+    theirs = scores[best]
+    ratio = ours.misplaced / theirs.misplaced
+    return [*cells, best, theirs.grains, f"{theirs.misplaced:.2%}", f"{ratio:.2f}"]
+
+
+def with_steps_left_out(maps: Maps) -> list[object]:
+    """Return the row of the second table for one kind of map."""
+    both, filter_only = score_mfdask(maps), score_mfdask(maps, smoothing=0)
+    with without_filter():
+        polishing_only, neither = score_mfdask(maps), score_mfdask(maps, smoothing=0)
+    scores = both, polishing_only, filter_only, neither
+    return [maps.kind, *(f"{each.misplaced:.2%} ({each.grains})" for each in scores)]
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--side", type=int, default=160)
-    parser.add_argument("--grains", type=int, default=50)
-    parser.add_argument("--maps", type=int, default=5, help="of each kind")
-    parser.add_argument("--first-seed", type=int, default=100)
-    parser.add_argument("--angles", default="2,3,4,5,7.5,10", help="for MTEX to choose from")
-    parser.add_argument("--sizes", default="2,3,5", help="likewise, its minPixel")
+    parser.add_argument("--side", type=int, default=160, help="pixels along each axis")
+    parser.add_argument("--grains", type=int, default=50, help="grains in each map")
+    parser.add_argument("--maps", type=int, default=5, help="maps of each kind")
+    parser.add_argument("--first-seed", type=int, default=100, help="random seed of the first map")
+    parser.add_argument("--angles", default="2,3,4,5,7.5,10", help="the peer's threshold angles")
+    parser.add_argument("--sizes", default="2,3,5", help="the peer's values of minPixel")
     options = parser.parse_args(arguments)
-    header = ["map", "true grains", "mfdask: grains", "misplaced"]
-    header += ["MTEX: best setting", "grains", "misplaced", "ratio"]
     with tempfile.TemporaryDirectory() as folder:
-        table(header, (row(name, options, Path(folder)) for name in KINDS))
+        kinds = [write_maps(kind, options, Path(folder)) for kind in KINDS]
+        header = ["map", "true grains", "mfdask: grains", "misplaced"]
+        header += ["MTEX for Python: best setting", "grains", "misplaced", "ratio"]
+        table(header, (against_peer(maps, options) for maps in kinds))
+        header = ["map", "misplaced (grains)", "no filter", "no polishing", "neither"]
+        table(header, map(with_steps_left_out, kinds))
 
 
 if __name__ == "__main__":

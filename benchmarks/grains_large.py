@@ -2,8 +2,8 @@
 
     python -m benchmarks.grains_large
 
-The map is a mosaic of one generated tile, with each copy turned by another rotation. At full size,
-the run needs about 6 GB of disk under TMPDIR.
+The input is a mosaic of one generated map, and each copy is rotated differently. At full size, the
+run needs about 6 GB of disk under TMPDIR.
 """
 
 import argparse
@@ -21,19 +21,19 @@ from mfdask.crystal.quaternions import multiply
 from pipelines.polycrystal import KINDS, as_field, polycrystal, random_orientations
 
 
-def write_mosaic(path: Path, side: int, count: int, copies: int, kind: str) -> int:
-    """Returns the number of grains."""
-    field, truth = polycrystal((side, side), count, KINDS[kind])
-    turns = random_orientations(copies**2, np.random.default_rng(1)).reshape(copies, copies, 4)
+def write_mosaic(path: Path, *, side: int, grains: int, copies: int, kind: str) -> int:
+    """Write `copies` × `copies` rotated copies of one map, and return the number of grains."""
+    field, truth = polycrystal((side, side), grains, KINDS[kind])
+    rotations = random_orientations(copies**2, np.random.default_rng(1)).reshape(copies, copies, 4)
 
-    def tile(block_id: tuple[int, ...]) -> np.ndarray:
+    def rotated_copy(block_id: tuple[int, ...]) -> np.ndarray:
         points = field.values.copy()
-        matrix = multiply(turns[block_id[:2]], np.eye(4)).astype(np.float32)
+        matrix = multiply(rotations[block_id[:2]], np.eye(4)).astype(np.float32)
         points[..., :4] = points[..., :4] @ matrix
         return points
 
     chunks = (side,) * copies, (side,) * copies, (5,)
-    points = da.map_blocks(tile, chunks=chunks, meta=np.empty((0, 0, 0), np.float32))
+    points = da.map_blocks(rotated_copy, chunks=chunks, meta=np.empty((0, 0, 0), np.float32))
     mosaic = as_field(points.rechunk((512, 512, 5))).to_dataset(name="field")
     mosaic.to_zarr(LocalStore(path), consolidated=False, encoding={"field": {"compressors": None}})
     return copies**2 * len(np.unique(truth))
@@ -41,21 +41,27 @@ def write_mosaic(path: Path, side: int, count: int, copies: int, kind: str) -> i
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--side", type=int, default=2000, help="of the tile")
-    parser.add_argument("--grains", type=int, default=10_000, help="in the tile")
-    parser.add_argument("--copies", type=int, default=5, help="along each axis")
+    parser.add_argument("--side", type=int, default=2000, help="pixels along one copy")
+    parser.add_argument("--grains", type=int, default=10_000, help="grains in one copy")
+    parser.add_argument("--copies", type=int, default=5, help="copies along each axis")
     parser.add_argument("--kind", choices=list(KINDS), default="clean")
     parser.add_argument("--memory", default="2GB")
     options = parser.parse_args(arguments)
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "map.zarr"), Path(folder, "grains.zarr")
-        true = write_mosaic(source, options.side, options.grains, options.copies, options.kind)
+        true = write_mosaic(
+            source,
+            side=options.side,
+            grains=options.grains,
+            copies=options.copies,
+            kind=options.kind,
+        )
         command = [sys.executable, "-m", "mfdask", "grains", source, output]
         usage = peak([*command, "--memory", options.memory, "--json"])
     cells = [f"{options.side * options.copies}²", true, json.loads(usage.stdout)["grains"]]
     cells += [options.memory, f"{usage.peak_bytes / 1e6:.0f} MB", f"{usage.seconds:.0f} s"]
-    table(["pixels", "true grains", "found", "budget", "peak memory", "time"], [cells])
+    table(["pixels", "true grains", "grains found", "budget", "peak memory", "time"], [cells])
 
 
 if __name__ == "__main__":

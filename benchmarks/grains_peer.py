@@ -1,7 +1,9 @@
-"""MTEX's side of the grain benchmarks. It runs in MFDASK_MTEX_PYTHON, and needs no mfdask.
+"""What MTEX for Python does in the grain benchmarks.
 
-grains_peer.py maps ANGLES SIZES FILE...     each file's grain ids at each setting, as FILE.npz
-grains_peer.py table ANGLE SIZE FILE CSV     from a file to a table of its grains
+This runs in the interpreter that MFDASK_MTEX_PYTHON names, and does not need mfdask.
+
+    grains_peer.py maps ANGLES SIZES FILE...
+    grains_peer.py table ANGLE SIZE FILE CSV
 """
 
 import sys
@@ -11,18 +13,21 @@ import numpy as np
 
 
 def maps(angles: str, sizes: str, *paths: str) -> None:
+    """Write each file's grain ids, for every threshold angle and minimum size, to FILE.npz."""
     for path in paths:
-        loaded, found = mtex.EBSD.load(path), {}
+        loaded = mtex.EBSD.load(path)
+        found = {}
         for angle in angles.split(","):
             for size in sizes.split(","):
                 ebsd = loaded.copy()
                 grains = mtex.calcGrains(ebsd, angle=float(angle) * mtex.degree, minPixel=int(size))
-                real = np.isin(ebsd.grainId, grains.id[grains.isIndexed])
-                found[f"{angle}°, {size} px"] = np.where(real, ebsd.grainId, -1)
+                indexed = np.isin(ebsd.grainId, grains.id[grains.isIndexed])
+                found[f"{angle}°, {size} px"] = np.where(indexed, ebsd.grainId, -1)
         np.savez(f"{path}.npz", **found)
 
 
 def table(angle: str, size: str, path: str, output: str) -> None:
+    """Write a table of the grains of one file."""
     grains = mtex.calcGrains(
         mtex.EBSD.load(path), angle=float(angle) * mtex.degree, minPixel=int(size)
     )

@@ -1,4 +1,4 @@
-"""The time for tiny grains against that for large ones."""
+"""The time that `grains` takes for a map of tiny grains, against one of large grains."""
 
 import argparse
 from collections.abc import Iterator
@@ -12,16 +12,19 @@ from pipelines.polycrystal import Kind, as_field, measured, random_orientations
 
 
 def by_grain_size(side: int, repeats: int) -> Iterator[list[object]]:
-    rng, baseline = np.random.default_rng(0), 0.0
+    """Yield a table row for square grains that are 100 pixels wide, and one for 3 pixels."""
+    rng = np.random.default_rng(0)
+    baseline = 0.0
     for width in (100, 3):
         rows, columns = np.indices((side, side)) // width
-        true = random_orientations((rows.max() + 1) ** 2, rng)[rows * (rows.max() + 1) + columns]
-        turns = rng.normal(0, 1, (side, side, 3))
-        field = as_field(measured(true, turns, np.zeros((side, side), bool), Kind(), rng))
+        per_row = rows.max() + 1
+        true = random_orientations(per_row**2, rng)[rows * per_row + columns]
+        noise = rng.normal(0, 1, (side, side, 3))
+        field = as_field(measured(true, noise, np.zeros((side, side), bool), kind=Kind(), rng=rng))
         seconds, result = timed(partial(mfdask.grains, field), repeats)
         baseline = baseline or seconds
-        counts = (rows.max() + 1) ** 2, result.sizes["grain"]
-        yield [f"{width}×{width}", *counts, f"{seconds:.2f} s", f"{seconds / baseline:.2f}"]
+        found, ratio = result.sizes["grain"], seconds / baseline
+        yield [f"{width}×{width}", per_row**2, found, f"{seconds:.2f} s", f"{ratio:.2f}"]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -30,7 +33,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args(arguments)
     print(hardware())
-    header = [f"grains on {options.side}² pixels", "true", "found", "time", "ratio"]
+    header = [f"grains on {options.side}² pixels", "true grains", "grains found", "time", "ratio"]
     table(header, by_grain_size(options.side, options.repeats))
 
 

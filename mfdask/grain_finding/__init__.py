@@ -1,10 +1,14 @@
-"""From orientations to grains. It knows NumPy arrays, and neither Dask nor Zarr.
+"""The steps from a map of orientations to grains. They use NumPy arrays, not Dask or Zarr.
 
-1. `linking`: denoised neighbours that agree form *regions*. `merging` joins them across chunks.
-2. `gaps`, `relaxing`: each region is a label. The filter and polishing label the other pixels.
-3. `cleaning`: those pixels get an orientation, and each border between two labels is voted on.
-4. `merging`: labels become grains, which `lookup` puts on the map and `measures` describes.
+1. `denoising` and `linking` link neighbours with similar orientations into *regions*. `merging`
+   joins the parts of a region that lie in different chunks. This step is what finds the grains.
+2. Each region is one label. `gaps` lists the regions that each remaining pixel may join, and
+   `filtering` chooses among them with the multiplicative filter and polishing.
+3. `cleaning` gives those pixels an orientation, and compares each pixel side between two regions
+   with the threshold angle.
+4. `merging` joins regions into grains. `grain_lookup` puts the grains on the map, and `measures`
+   describes them.
 
-A pixel looks only at the few regions around it, so its cost is the same for any number of them.
-Sums over pixels are integers, so no result depends on the chunks.
+A pixel looks only at the few regions around it, so its cost does not depend on how many regions
+the map has. Sums over pixels are integers, so no result depends on the chunks.
 """

@@ -1,4 +1,4 @@
-"""A chunk from regions to labels: every pixel's label and orientation, and what borders on what."""
+"""Filling the gaps of one chunk, and summing up its regions and the boundaries between them."""
 
 from typing import Any, NamedTuple
 
@@ -8,157 +8,212 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import helper, kernel
 from mfdask.crystal.misorientation import apart, chord_of, nearest
 from mfdask.crystal.quaternions import get, put
-from mfdask.grain_finding.block import OUTSIDE, Crystals, turn_towards
-from mfdask.grain_finding.gaps import Seeds, local_mean, nominate, seeds_on
+from mfdask.grain_finding.filtering import CandidateFilter
+from mfdask.grain_finding.gaps import RegionMap, find_candidates, local_mean, region_map
+from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations, align_to_references
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
-from mfdask.grain_finding.relaxing import relax
 from mfdask.grid.boxes import Box
 from mfdask.results import CHANGED, EMPTY, FILLED, KEPT
 
 # The status of a pixel outside the domain. A result shows it as empty.
 MASKED = -2
-# Quaternions are summed as multiples of this.
-QUANTUM = 2.0**-24
-# The most sides that a pixel shares with later ones: in a stack of hexagonal grids.
-_SIDES = 4
+# Quaternions are summed as integer multiples of this, so that no sum depends on the chunks.
+_QUATERNION_UNIT = 2.0**-24
+# The most sides that a pixel shares with later pixels. A stack of hexagonal grids has this many.
+_DIRECTIONS = 4
+# The columns of a region's sums. The quaternion takes four.
+_PIXELS, _FIRST, _QUATERNION, _COLUMNS = 0, 1, 2, 6
 
 
-class Cleaned(NamedTuple):
-    """On the grid."""
+class CleanedChunk(NamedTuple):
+    """The maps of one chunk after its gaps are filled."""
 
-    labels: NDArray[np.int32]
-    orientation: NDArray[np.float32]
+    labels: NDArray[np.int32]  # each pixel's region, or −1
+    orientation: NDArray[np.float32]  # (*chunk, 4)
     status: NDArray[np.int8]
 
 
 class RegionSums(NamedTuple):
-    """Sums over a chunk, for each of its labels and for each pair of them that touch."""
+    """The sums over one chunk that merging needs. The journal stores these fields in order."""
 
+    # These have one row for each region in the chunk.
     labels: NDArray[np.int32]
-    pixels: NDArray[np.int64]
-    first: NDArray[np.int64]
-    quaternions: NDArray[np.int64]  # of the kept pixels
+    pixels: NDArray[np.int64]  # the number of its pixels
+    first: NDArray[np.int64]  # the flat grid index of its first pixel
+    quaternions: NDArray[np.int64]  # the sum over its kept pixels
+    # These have one row for each pair of regions that touch.
     pairs: NDArray[np.int32]
-    sides: NDArray[np.int32]  # (pair, direction)
-    low: NDArray[np.int32]  # the sides that are below the threshold
+    sides: NDArray[np.int32]  # (pair, direction): the number of pixel sides that they share
+    low_sides: NDArray[np.int32]  # how many of those are below the threshold angle
+    # This has one row for each iteration of the filter.
     entropy: NDArray[np.int64]
 
 
-def clean(
+def clean_chunk(
     block: PaddedBlock,
     core: Box,
-    crystals: Crystals,
-    regions: NDArray[np.int32],
+    *,
+    orientations: BlockOrientations,
+    region: NDArray[np.int32],
     references: NDArray[np.float32],
     parameters: GrainParameters,
-) -> tuple[Cleaned, RegionSums]:
-    """`regions`, flat over the canvas, are rows of `references`, an orientation of each."""
-    measured, counted = crystals.q.copy("F"), block.paint(True, np.bool_, box=core)
-    # With like copies within a region, comparing them needs no search.
-    turn_towards(crystals, references, regions)
-    seeds = seeds_on(block, regions, parameters)
-    labels, kept, undecided = nominate(block, crystals, seeds, parameters)
-    entropy = relax(block, labels, undecided, counted, parameters)
+) -> tuple[CleanedChunk, RegionSums]:
+    """Fill the gaps of the chunk `core`, and return its maps and its sums.
 
-    pixels = np.flatnonzero(counted & (labels >= 0))
-    sums = np.zeros((len(references), 6), np.int64)
-    _sum(pixels, labels, kept, crystals, references, sums)
-    present = np.flatnonzero(sums[:, 0])
-    borders = _borders(block, pixels, labels, crystals, seeds, parameters, len(references))
-    first = block.places(sums[present, 1])
-    tally = RegionSums(
-        present.astype(np.int32),
-        *(sums[present, 0], first, sums[present, 2:], *borders, np.array(entropy, np.int64)),
+    `references` has one orientation for each region. `region` is flat over the block, and gives
+    each pixel's row of `references`, or −1. The labels that are returned are such rows too.
+    """
+    cleaned = orientations.q.copy("F")
+    in_core = block.padded(True, np.bool_, box=core)
+    # Once the pixels of a region are aligned, comparing them needs no search through symmetries.
+    align_to_references(orientations, references, region)
+    regions = region_map(block, region, parameters)
+    labels, kept, undecided = find_candidates(
+        block, orientations, regions=regions, parameters=parameters
+    )
+    candidate_filter = CandidateFilter(block, labels, undecided=undecided, parameters=parameters)
+    entropy = candidate_filter.decide(in_core)
+
+    pixels = np.flatnonzero(in_core & (labels >= 0))
+    table = np.zeros((len(references), _COLUMNS), np.int64)
+    _sum_regions(
+        pixels, labels, kept=kept, orientations=orientations, references=references, sums=table
+    )
+    present = np.flatnonzero(table[:, _PIXELS])
+    pairs, sides, low_sides = _count_sides(
+        block,
+        pixels=pixels,
+        labels=labels,
+        orientations=orientations,
+        regions=regions,
+        parameters=parameters,
+        region_count=len(references),
+    )
+    sums = RegionSums(
+        labels=present.astype(np.int32),
+        pixels=table[present, _PIXELS],
+        first=block.grid_indices(table[present, _FIRST]),
+        quaternions=table[present, _QUATERNION:],
+        pairs=pairs,
+        sides=sides,
+        low_sides=low_sides,
+        entropy=np.array(entropy, np.int64),
     )
 
     replaced = pixels[~kept[pixels]]
     status = np.where(labels < 0, np.int8(EMPTY), np.int8(KEPT))
-    status[crystals.phase == OUTSIDE] = MASKED
-    status[replaced] = np.where(crystals.phase[replaced] > 0, CHANGED, FILLED)
-    _replace(replaced, labels, crystals, seeds, measured)
-    orientation = np.stack([block.view(plane, core) for plane in measured.T], axis=-1)
-    return Cleaned(block.view(labels, core), orientation, block.view(status, core)), tally
+    status[orientations.phase == OUTSIDE] = MASKED
+    status[replaced] = np.where(orientations.phase[replaced] > 0, CHANGED, FILLED)
+    _replace(replaced, labels, orientations=orientations, regions=regions, cleaned=cleaned)
+    orientation = np.stack([block.view(component, core) for component in cleaned.T], axis=-1)
+    return CleanedChunk(block.view(labels, core), orientation, block.view(status, core)), sums
 
 
-def _borders(
+def _count_sides(
     block: PaddedBlock,
+    *,
     pixels: NDArray[np.intp],
     labels: NDArray[np.int32],
-    crystals: Crystals,
-    seeds: Seeds,
+    orientations: BlockOrientations,
+    regions: RegionMap,
     parameters: GrainParameters,
-    count: int,
+    region_count: int,
 ) -> tuple[Any, Any, Any]:
-    faces = block.steps(parameters.lattice.faces)
+    """Return the fields `pairs`, `sides` and `low_sides` of `RegionSums`."""
+    faces = block.offsets(parameters.lattice.faces)
     keys = np.empty(len(pixels) * faces.shape[1], np.int64)
-    limits = chord_of(parameters.threshold), chord_of(parameters.threshold + 2 * parameters.keep)
-    found = _vote(pixels, labels, crystals, seeds, faces, limits, count, keys)
-    keys, times = np.unique(keys[:found], return_counts=True)
-    pairs, rows = np.unique(keys // (2 * _SIDES), return_inverse=True)
-    table = np.zeros((len(pairs), _SIDES, 2), np.int32)
-    table[rows, keys // 2 % _SIDES, keys % 2] = times
-    sides = (table[..., 0] + table[..., 1])[:, : faces.shape[1]]
-    low = table[..., 1].sum(axis=1, dtype=np.int32)
-    return np.column_stack(np.divmod(pairs, max(count, 1))).astype(np.int32), sides, low
+    found = _list_sides(
+        pixels=pixels,
+        labels=labels,
+        orientations=orientations,
+        regions=regions,
+        faces=faces,
+        threshold=chord_of(parameters.threshold),
+        surely_above=chord_of(parameters.threshold + 2 * parameters.keep_angle),
+        region_count=region_count,
+        keys=keys,
+    )
+    keys, counts = np.unique(keys[:found], return_counts=True)
+    pair_keys, rows = np.unique(keys // (2 * _DIRECTIONS), return_inverse=True)
+    table = np.zeros((len(pair_keys), _DIRECTIONS, 2), np.int32)
+    table[rows, keys // 2 % _DIRECTIONS, keys % 2] = counts
+    high, low = table[..., 0], table[..., 1]
+    pairs = np.column_stack(np.divmod(pair_keys, max(region_count, 1))).astype(np.int32)
+    return pairs, (high + low)[:, : faces.shape[1]], low.sum(axis=1, dtype=np.int32)
 
 
 @kernel
-def _sum(
-    pixels: Any, labels: Any, kept: Any, crystals: Crystals, references: Any, sums: Any
+def _sum_regions(
+    pixels: Any, labels: Any, kept: Any, orientations: BlockOrientations, references: Any, sums: Any
 ) -> None:
-    """Per label: its pixels, the first of them, and the quaternions of those that are kept."""
+    """Count each region's pixels, find the first one, and sum the quaternions of the kept ones."""
     for i in pixels[::-1]:
         row = sums[labels[i]]
-        row[0], row[1] = row[0] + 1, i
+        row[_PIXELS] += 1
+        row[_FIRST] = i
         if kept[i]:
-            reference = get(references, labels[i])
-            copy = nearest(get(crystals.q, i), reference, crystals.symmetry, crystals.phase[i])
+            own, reference = get(orientations.q, i), get(references, labels[i])
+            copy = nearest(own, reference, orientations.symmetry, orientations.phase[i])
             for k in range(4):
-                row[2 + k] += np.int64(np.rint(copy[k] / QUANTUM))
+                row[_QUATERNION + k] += np.int64(np.rint(copy[k] / _QUATERNION_UNIT))
 
 
 @helper
-def _source(crystals: Crystals, seeds: Seeds, i: Any, label: Any) -> Any:
-    """The nearest pixel of a region. A pixel only has a label that is within its reach."""
-    for step in seeds.reach[crystals.parity[i]]:
-        if seeds.region[i + step] == label:
-            return i + step
+def _nearest_linked(orientations: BlockOrientations, regions: RegionMap, i: Any, label: Any) -> Any:
+    """Return the pixel nearest to i that linking has put into the region `label`."""
+    # The search always succeeds, because a pixel's candidates come from the same stencil.
+    for offset in regions.search_offsets[orientations.parity[i]]:
+        if regions.region[i + offset] == label:
+            return i + offset
     return i
 
 
 @kernel
-def _replace(pixels: Any, labels: Any, crystals: Crystals, seeds: Seeds, orientation: Any) -> None:
+def _replace(
+    pixels: Any, labels: Any, orientations: BlockOrientations, regions: RegionMap, cleaned: Any
+) -> None:
+    """Give each of `pixels` the local mean orientation of the region that it has joined."""
     for i in pixels:
-        put(orientation, i, local_mean(crystals, seeds, _source(crystals, seeds, i, labels[i])))
+        source = _nearest_linked(orientations, regions, i, labels[i])
+        put(cleaned, i, local_mean(orientations, regions, source))
 
 
 @kernel
-def _vote(
+def _list_sides(
     pixels: Any,
     labels: Any,
-    crystals: Crystals,
-    seeds: Seeds,
+    orientations: BlockOrientations,
+    regions: RegionMap,
     faces: Any,
-    limits: Any,
-    count: int,
+    threshold: np.float32,
+    surely_above: np.float32,
+    region_count: int,
     keys: Any,
 ) -> int:
-    """A key for each side between two labels: the pair, the direction, and whether it is low."""
-    found, symmetry = 0, crystals.symmetry
+    """Write a key for each pixel side between two regions, and return the number of keys.
+
+    A key packs the pair of regions, the direction, and whether the misorientation is below
+    `threshold`. The two limits are squared chords.
+    """
+    q, symmetry = orientations.q, orientations.symmetry
+    found = 0
     for i in pixels:
         for n in range(faces.shape[1]):
-            j = i + faces[crystals.parity[i], n]
+            j = i + faces[orientations.parity[i], n]
             if labels[j] < 0 or labels[j] == labels[i]:
                 continue
-            a, b = _source(crystals, seeds, i, labels[i]), _source(crystals, seeds, j, labels[j])
-            phase, low, q = crystals.phase[a], False, crystals.q
-            alike = phase == crystals.phase[b]
-            # Most borders are so far above the threshold that no averaging could change it.
-            if alike and apart(get(q, a), get(q, b), symmetry, phase) < limits[1]:
-                here, there = local_mean(crystals, seeds, a), local_mean(crystals, seeds, b)
-                low = apart(here, there, symmetry, phase) < limits[0]
-            pair = min(labels[i], labels[j]) * count + max(labels[i], labels[j])
-            keys[found] = (pair * _SIDES + n) * 2 + low
+            a = _nearest_linked(orientations, regions, i, labels[i])
+            b = _nearest_linked(orientations, regions, j, labels[j])
+            phase = orientations.phase[a]
+            same_phase = phase == orientations.phase[b]
+            low = False
+            # Most grain boundaries are so far above the threshold that averaging cannot matter.
+            if same_phase and apart(get(q, a), get(q, b), symmetry, phase) < surely_above:
+                here = local_mean(orientations, regions, a)
+                there = local_mean(orientations, regions, b)
+                low = apart(here, there, symmetry, phase) < threshold
+            pair = min(labels[i], labels[j]) * region_count + max(labels[i], labels[j])
+            keys[found] = (pair * _DIRECTIONS + n) * 2 + low
             found += 1
     return found

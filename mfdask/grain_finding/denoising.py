@@ -1,4 +1,4 @@
-"""Each orientation as the mean of the neighbours that agree with it, which keeps borders sharp."""
+"""Averaging each orientation with its similar neighbours, which keeps grain boundaries sharp."""
 
 import math
 from typing import Any, NamedTuple
@@ -21,70 +21,87 @@ from mfdask.compiled.lanes import (
 )
 from mfdask.crystal.misorientation import chord, chord_of
 from mfdask.crystal.quaternions import dot, get, inverse, load_quaternions, plus, product, scaled
-from mfdask.grain_finding import runs
-from mfdask.grain_finding.block import OUTSIDE, Crystals, turn_towards
+from mfdask.grain_finding import lane_quaternions
+from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations, align_to_references
 
 
-class _Agreement(NamedTuple):
-    near: NDArray[np.intp]  # (row parity, neighbour)
-    limit: np.float32  # of the squared chord
-    # Of a little more than the angle:
+class _AveragingRule(NamedTuple):
+    offsets: NDArray[np.intp]  # (row parity, neighbour)
+    limit: np.float32  # the averaging angle as a squared chord
+    # The cosine and sine of a slightly larger angle, which leaves room for rounding.
     cos: float
     sin: float
 
 
 def denoise(
-    crystals: Crystals, near: NDArray[np.intp], tolerance: float
-) -> tuple[Crystals, NDArray[np.float32]]:
-    """The means, and how many pixels each one has; NaN outside the domain.
+    orientations: BlockOrientations, offsets: NDArray[np.intp], angle: float
+) -> tuple[BlockOrientations, NDArray[np.float32]]:
+    """Return the mean orientation around each pixel, and the number of pixels in each mean.
 
-    `crystals` are reduced: they become the symmetric copies with the smallest angle.
+    A mean takes the pixel itself, and its neighbours at `offsets` that have its phase and are
+    within `angle` degrees of it. The number is 0 where unindexed, and NaN outside the domain.
+
+    This also reduces `orientations` in place: each becomes its symmetric copy with the smallest
+    rotation angle.
     """
-    turn_towards(crystals, np.eye(1, 4, dtype=np.float32), (crystals.phase > 0) - np.int32(1))
-    means = np.zeros_like(crystals.q)
-    support = np.where(crystals.phase == OUTSIDE, np.float32(np.nan), np.float32(0))
-    span = math.radians(min(tolerance + 0.1, 90))
-    rule = _Agreement(near, chord_of(tolerance), math.cos(span), math.sin(span))
-    _average(crystals, rule, np.empty(near.shape[1], np.int64), means.T, support)
-    return crystals._replace(q=means), support
+    identity = np.eye(1, 4, dtype=np.float32)
+    # Indexed pixels get row 0, and all others −1.
+    align_to_references(orientations, identity, rows=(orientations.phase > 0) - np.int32(1))
+    means = np.zeros_like(orientations.q)
+    agreeing = np.where(orientations.phase == OUTSIDE, np.float32(np.nan), np.float32(0))
+    wider = math.radians(min(angle + 0.1, 90))
+    rule = _AveragingRule(offsets, chord_of(angle), cos=math.cos(wider), sin=math.sin(wider))
+    pending = np.empty(offsets.shape[1], np.int64)
+    _average(orientations, rule, pending=pending, means=means.T, agreeing=agreeing)
+    return orientations._replace(q=means), agreeing
 
 
 @kernel
-def _average(crystals: Crystals, rule: _Agreement, missed: Any, means: Any, support: Any) -> None:
-    """`missed` is room for the lanes that are yet to take each neighbour into their sums."""
-    planes, symmetry = crystals.q.T, crystals.symmetry
-    for i in range(0, len(support), LANES):
-        phases = load(crystals.phase, i)
+def _average(
+    orientations: BlockOrientations, rule: _AveragingRule, pending: Any, means: Any, agreeing: Any
+) -> None:
+    """Fill `means` and `agreeing`, 16 pixels at a time.
+
+    `pending` is working space. For each neighbour, it has the lanes that may still add it.
+    """
+    components, symmetry = orientations.q.T, orientations.symmetry
+    for i in range(0, len(agreeing), LANES):
+        phases = load(orientations.phase, i)
         waiting = to_bits(phases > 0)
         if not waiting:
             continue
-        own, steps = load_quaternions(planes, i), rule.near[crystals.parity[i]]
-        for n in range(1, len(steps)):
-            missed[n] = to_bits(load(crystals.phase, i + steps[n]) == phases)
-        # Neighbours are reduced too. So only a copy of a pixel whose angle is within twice the
-        # tolerance of the smallest can be near one of them: of 24 copies, one or two.
-        least = own[0] * rule.cos - sqrt(maximum(1.0 - own[0] * own[0], 0.0)) * rule.sin
-        total, count = own, full(planes, 1.0)
+        own = load_quaternions(components, i)
+        offsets = rule.offsets[orientations.parity[i]]
+        for n in range(1, len(offsets)):
+            pending[n] = to_bits(load(orientations.phase, i + offsets[n]) == phases)
+        # The neighbours are reduced too. So a symmetric copy of the pixel can be near one of them
+        # only if its rotation angle exceeds the smallest by less than twice the averaging angle.
+        # That leaves one or two of the 24 cubic copies.
+        least_w = own[0] * rule.cos - sqrt(maximum(1.0 - own[0] * own[0], 0.0)) * rule.sin
+        total, count = own, full(components, 1.0)
         while waiting:
-            phase, members = runs.first_phase(crystals.phase, i, waiting)
+            phase, members = lane_quaternions.first_phase(orientations.phase, i, waiting)
             waiting ^= members
             for s in range(symmetry.sizes[phase]):
-                turn = get(symmetry.groups[phase].T, s)
-                rivals = members & to_bits(absolute(dot(own, inverse(turn))) > least)
-                if not rivals:
+                rotation = get(symmetry.groups[phase].T, s)
+                possible = members & to_bits(absolute(dot(own, inverse(rotation))) > least_w)
+                if not possible:
                     continue
-                copy = product(own, turn)
-                for n in range(1, len(steps)):
-                    if not rivals & missed[n]:
+                copy = product(own, rotation)
+                for n in range(1, len(offsets)):
+                    if not possible & pending[n]:
                         continue
-                    other = runs.facing(load_quaternions(planes, i + steps[n]), copy)
-                    taken = rivals & missed[n] & to_bits(chord(other, copy) < rule.limit)
-                    missed[n] ^= taken
+                    other = load_quaternions(components, i + offsets[n])
+                    other = lane_quaternions.facing(other, copy)
+                    taken = possible & pending[n] & to_bits(chord(other, copy) < rule.limit)
+                    pending[n] ^= taken
+                    # Rotation 0 is the identity, so there is nothing to undo.
                     if s:
                         if not taken:
                             continue
-                        other = product(other, inverse(turn))
-                    weight = where(from_bits(taken), full(planes, 1.0), 0.0)
+                        other = product(other, inverse(rotation))
+                    weight = where(from_bits(taken), full(components, 1.0), 0.0)
                     total, count = plus(total, scaled(other, weight)), count + weight
-        runs.put(means, i, runs.either(phases > 0, runs.unit(total), own))
-        store(support, i, where(phases > 0, count, load(support, i)))
+        mean = lane_quaternions.select(phases > 0, lane_quaternions.unit(total), own)
+        lane_quaternions.store_quaternions(means, i, mean)
+        store(agreeing, i, where(phases > 0, count, load(agreeing, i)))

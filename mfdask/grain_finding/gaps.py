@@ -1,4 +1,7 @@
-"""The pixels outside all regions: which stay empty, and which labels the others may take."""
+"""The pixels that are in no region: which of them stay empty, and which regions the rest may join.
+
+Together these pixels are the *gaps*. They are unindexed or misindexed, or too noisy to be linked.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,109 +11,149 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import helper, kernel
 from mfdask.crystal.misorientation import apart, chord_of, nearest
 from mfdask.crystal.quaternions import get, plus, unit
-from mfdask.grain_finding.block import OUTSIDE, Crystals
+from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
 
-# As many grains meet in a point of a volume.
+# The most regions that a pixel chooses among. In a volume, four grains meet in a point.
 CANDIDATES = 4
-# A region that is so many steps further than the nearest has no chance.
-_FURTHER = 2.0
+# A region is no candidate if it is more than this many steps further away than the nearest one.
+_EXTRA_DISTANCE = 2.0
 
 
-class Seeds(NamedTuple):
-    """The pixels of the regions, and how to search among them."""
+class RegionMap(NamedTuple):
+    """The region of each pixel of a block after linking, with the stencils that search it."""
 
-    region: NDArray[np.int32]  # -1 for the other pixels
-    near: NDArray[np.intp]
-    reach: NDArray[np.intp]
-    distances: NDArray[np.float64]  # of `reach`
+    region: NDArray[np.int32]  # −1 for a pixel in no region
+    near_offsets: NDArray[np.intp]  # (row parity, neighbour)
+    search_offsets: NDArray[np.intp]  # (row parity, neighbour)
+    search_distances: NDArray[np.float64]  # in steps
 
 
 class UndecidedPixels(NamedTuple):
-    """The pixels whose label is open."""
+    """The pixels that could join more than one region."""
 
-    pixels: NDArray[np.intp]
-    candidates: NDArray[np.int32]  # (pixel, CANDIDATES), nearest first, filled up with -1
-
-
-def seeds_on(block: PaddedBlock, region: NDArray[np.int32], parameters: GrainParameters) -> Seeds:
-    steps = block.steps(parameters.near), block.steps(parameters.reach)
-    return Seeds(region, *steps, parameters.reach.distances)
+    pixels: NDArray[np.intp]  # indices into the block's flat arrays
+    candidates: NDArray[np.int32]  # (pixel, CANDIDATES), nearest first, padded with −1
 
 
-def nominate(
-    block: PaddedBlock, crystals: Crystals, seeds: Seeds, parameters: GrainParameters
+def region_map(
+    block: PaddedBlock, region: NDArray[np.int32], parameters: GrainParameters
+) -> RegionMap:
+    return RegionMap(
+        region=region,
+        near_offsets=block.offsets(parameters.near_stencil),
+        search_offsets=block.offsets(parameters.search_stencil),
+        search_distances=parameters.search_stencil.distances,
+    )
+
+
+def find_candidates(
+    block: PaddedBlock,
+    orientations: BlockOrientations,
+    *,
+    regions: RegionMap,
+    parameters: GrainParameters,
 ) -> tuple[NDArray[np.int32], NDArray[np.bool_], UndecidedPixels]:
-    """The labels that are certain, the pixels that keep their orientation, and the open rest."""
-    labels, kept = seeds.region.copy(), seeds.region >= 0
-    gap = ~kept & (crystals.phase != OUTSIDE)
-    _spare_pores(np.flatnonzero(gap), kept, crystals.parity, block.steps(parameters.pore), gap)
-    pixels = np.flatnonzero(gap)
+    """Label the gap pixels that need no filter, and find the candidates of the others.
+
+    A pixel needs no filter if it has only one candidate, or if its orientation fits a region
+    beside it. This returns each pixel's label (−1 if it is empty or undecided), whether it keeps
+    its measured orientation, and the undecided pixels.
+    """
+    labels = regions.region.copy()
+    kept = regions.region >= 0
+    to_fill = ~kept & (orientations.phase != OUTSIDE)
+    _exclude_pores(
+        pixels=np.flatnonzero(to_fill),
+        in_region=kept,
+        parity=orientations.parity,
+        pore=block.offsets(parameters.pore_stencil),
+        to_fill=to_fill,
+    )
+    pixels = np.flatnonzero(to_fill)
     candidates = np.full((len(pixels), CANDIDATES), -1, np.int32)
-    _nominate(pixels, crystals, seeds, chord_of(parameters.keep), candidates, labels, kept)
-    contested = labels[pixels] < 0
-    return labels, kept, UndecidedPixels(pixels[contested], candidates[contested])
+    _find_candidates(
+        pixels=pixels,
+        orientations=orientations,
+        regions=regions,
+        keep_limit=chord_of(parameters.keep_angle),
+        candidates=candidates,
+        labels=labels,
+        kept=kept,
+    )
+    undecided = labels[pixels] < 0
+    return labels, kept, UndecidedPixels(pixels[undecided], candidates[undecided])
 
 
 @helper
-def local_mean(crystals: Crystals, seeds: Seeds, i: Any) -> Any:
-    """The mean orientation around a pixel of a region, within that region."""
-    own, steps = get(crystals.q, i), seeds.near[crystals.parity[i]]
+def local_mean(orientations: BlockOrientations, regions: RegionMap, i: Any) -> Any:
+    """Return the mean orientation of the pixel i and of its neighbours in the same region."""
+    own = get(orientations.q, i)
+    offsets = regions.near_offsets[orientations.parity[i]]
     total = own
-    for n in range(1, len(steps)):
-        j = np.uintp(i + steps[n])
-        if seeds.region[j] == seeds.region[i]:
-            copy = nearest(get(crystals.q, j), own, crystals.symmetry, crystals.phase[i])
-            total = plus(total, copy)
+    for n in range(1, len(offsets)):
+        j = np.uintp(i + offsets[n])
+        if regions.region[j] == regions.region[i]:
+            other = get(orientations.q, j)
+            total = plus(total, nearest(other, own, orientations.symmetry, orientations.phase[i]))
     return unit(total)
 
 
 @kernel
-def _spare_pores(pixels: Any, seeded: Any, parity: Any, pore: Any, gap: Any) -> None:
-    """A morphological opening: the gap is left alone wherever the whole `pore` fits into it."""
+def _exclude_pores(pixels: Any, in_region: Any, parity: Any, pore: Any, to_fill: Any) -> None:
+    """Clear `to_fill` wherever the whole `pore` fits into a gap, as in a morphological opening."""
     for i in pixels:
         fits = True
-        for step in pore[parity[i]]:
-            if seeded[i + step]:
+        for offset in pore[parity[i]]:
+            if in_region[i + offset]:
                 fits = False
                 break
         if fits:
-            for step in pore[parity[i]]:
-                gap[i + step] = False
+            for offset in pore[parity[i]]:
+                to_fill[i + offset] = False
 
 
 @kernel
-def _nominate(
+def _find_candidates(
     pixels: Any,
-    crystals: Crystals,
-    seeds: Seeds,
-    limit: np.float32,
+    orientations: BlockOrientations,
+    regions: RegionMap,
+    keep_limit: np.float32,
     candidates: Any,
     labels: Any,
     kept: Any,
 ) -> None:
-    for at in range(len(pixels)):
-        i, found = pixels[at], candidates[at]
-        steps, count, furthest, best = seeds.reach[crystals.parity[i]], 0, np.inf, limit
-        for n in range(1, len(steps)):
-            if seeds.distances[n] > furthest or count == CANDIDATES:
+    """Search outwards from each pixel. Misorientations are squared chords, as is `keep_limit`."""
+    q, phases, symmetry = orientations.q, orientations.phase, orientations.symmetry
+    for row in range(len(pixels)):
+        i, found = pixels[row], candidates[row]
+        offsets = regions.search_offsets[orientations.parity[i]]
+        count = 0
+        furthest = np.inf
+        best = keep_limit
+        for n in range(1, len(offsets)):
+            if regions.search_distances[n] > furthest or count == CANDIDATES:
                 break
-            j = i + steps[n]
-            region = seeds.region[np.uintp(j)]
-            known = region < 0
+            j = i + offsets[n]
+            region = regions.region[np.uintp(j)]
+            skip = region < 0
             for k in range(CANDIDATES):
-                known |= found[k] == region
-            if known:
+                skip |= found[k] == region
+            if skip:
                 continue
-            found[count], count = region, count + 1
-            furthest = min(furthest, seeds.distances[n] + _FURTHER)
-            # Only a region that the pixel all but touches can claim it by its orientation.
-            if crystals.phase[i] == crystals.phase[j] and n < seeds.near.shape[1]:
-                own, phase = get(crystals.q, i), crystals.phase[i]
-                if apart(own, get(crystals.q, j), crystals.symmetry, phase) < 4 * limit:
-                    angle = apart(own, local_mean(crystals, seeds, j), crystals.symmetry, phase)
-                    if angle < best:
-                        best, labels[i], kept[i] = angle, region, True
+            found[count] = region
+            count += 1
+            furthest = min(furthest, regions.search_distances[n] + _EXTRA_DISTANCE)
+            # A pixel can join a region by its orientation only if it is very close to that region.
+            if phases[i] == phases[j] and n < regions.near_offsets.shape[1]:
+                own, phase = get(q, i), phases[i]
+                # The mean is costly, so a single pixel is first tested at about twice the angle.
+                if apart(own, get(q, j), symmetry, phase) < 4 * keep_limit:
+                    to_mean = apart(own, local_mean(orientations, regions, j), symmetry, phase)
+                    if to_mean < best:
+                        best = to_mean
+                        labels[i] = region
+                        kept[i] = True
         if count == 1:
             labels[i] = found[0]

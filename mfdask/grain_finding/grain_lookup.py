@@ -1,36 +1,48 @@
-"""A chunk from labels to grains, once the whole map has decided which grain each label joins."""
+"""The table that takes one chunk from regions to grains, once all regions have been merged."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.grain_finding.cleaning import Cleaned
+from mfdask.grain_finding.cleaning import CleanedChunk
 from mfdask.grain_finding.merging import Grains
 from mfdask.results import CHANGED, EMPTY, KEPT
 
 
 class GrainLookup(NamedTuple):
-    """For each label of a chunk, its grain."""
+    """The grain of each region of a chunk. Every field has one row for each of these regions."""
 
-    labels: NDArray[np.int32]
-    grain: NDArray[np.int32]
-    absorbed: NDArray[np.bool_]
+    labels: NDArray[np.int32]  # the region's number in the whole map
+    grain: NDArray[np.int32]  # −1 if it was too small and had no grain to join
+    absorbed: NDArray[np.bool_]  # whether it belonged to a grain that was too small
+    # These describe the grain, not the region.
     first: NDArray[np.int64]
     orientation: NDArray[np.float32]
     phase: NDArray[np.int16]
 
 
 def grain_lookup(labels: NDArray[np.int32], grains: Grains) -> GrainLookup:
-    own = grains.of_labels[labels]
-    described = grains.first[own], grains.orientation[own], grains.phase[own]
-    return GrainLookup(labels, own, grains.absorbed[labels], *described)
+    """Return the table for a chunk that has the regions `labels`."""
+    grain = grains.of_regions[labels]
+    return GrainLookup(
+        labels=labels,
+        grain=grain,
+        absorbed=grains.absorbed[labels],
+        first=grains.first[grain],
+        orientation=grains.orientation[grain],
+        phase=grains.phase[grain],
+    )
 
 
-def settle(cleaned: Cleaned, lookup: GrainLookup) -> None:
-    """Give specks the orientation of their grain, or empty them. Labels are rows of `lookup`."""
+def overwrite_small_grains(cleaned: CleanedChunk, lookup: GrainLookup) -> None:
+    """Give the pixels of grains that were too small the mean orientation of their new grain.
+
+    Pixels with no grain to join become empty. The labels of `cleaned` are rows of `lookup`.
+    """
     rows, orientation, status = cleaned
-    specks = np.nonzero(np.append(lookup.absorbed, False).take(rows))
-    orientation[specks] = lookup.orientation[rows[specks]]
-    after = np.where(status[specks] == KEPT, CHANGED, status[specks])
-    status[specks] = np.where(lookup.grain[rows[specks]] < 0, EMPTY, after)
+    # The appended entry is the one that the label −1 selects.
+    pixels = np.nonzero(np.append(lookup.absorbed, False).take(rows))
+    orientation[pixels] = lookup.orientation[rows[pixels]]
+    new_status = np.where(status[pixels] == KEPT, CHANGED, status[pixels])
+    status[pixels] = np.where(lookup.grain[rows[pixels]] < 0, EMPTY, new_status)

@@ -1,4 +1,4 @@
-"""The regions of one chunk: pixels that are linked, neighbour to neighbour."""
+"""Linking the similar neighbours in one chunk into regions."""
 
 from typing import Any, NamedTuple
 
@@ -9,136 +9,168 @@ from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import LANES, load, lowest_bit, to_bits
 from mfdask.crystal.misorientation import apart, chord_of
 from mfdask.crystal.quaternions import get
-from mfdask.grain_finding.block import OUTSIDE, Crystals
 from mfdask.grain_finding.denoising import denoise
+from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grain_finding.union_find import flatten, unite
 from mfdask.grid.boxes import Box, widen
 
+# The strip number of the pixels that are near no other chunk.
 _INTERIOR = 0
 
 
 class ChunkRegions(NamedTuple):
-    """What a chunk has of some regions. Chunks that name the same anchor share a region."""
+    """The *parts* of regions that one chunk has found.
 
-    pixels: NDArray[np.int64]
-    first: NDArray[np.int64]  # the place of the first of those pixels
-    orientation: NDArray[np.float32]  # of that pixel
+    An *anchor* is a pixel close to the side between two chunks, which both of them see. Two parts
+    that have the same anchor belong to the same region. The journal stores these fields in order.
+    """
+
+    # These have one row for each part.
+    pixels: NDArray[np.int64]  # the number of its pixels in the chunk
+    first: NDArray[np.int64]  # the flat grid index of the first of them
+    orientation: NDArray[np.float32]  # the averaged orientation of that pixel
     phase: NDArray[np.int16]
-    anchors: NDArray[np.int64]  # places
-    anchored: NDArray[np.int32]  # the piece at each
+    # These have one row for each anchor.
+    anchors: NDArray[np.int64]  # its flat grid index
+    anchor_parts: NDArray[np.int32]  # the part that it belongs to
 
 
-class _Links(NamedTuple):
-    steps: NDArray[np.intp]  # (row parity, link), those to a shared side first
-    between: NDArray[np.intp]  # (row parity, link, 2): the pixels that a link passes over
-    sides: int
-    corners: int  # the links up to here are to pixels that touch
-    limit: np.float32
-    stray: int  # a pixel with less support is a gap, which links may cross
-    thick: int  # pixels with less support are linked at their corners too
+class _LinkRule(NamedTuple):
+    """The links that a pixel can have to later pixels, shortest first, and when they hold."""
+
+    offsets: NDArray[np.intp]  # (row parity, link)
+    crossed: NDArray[np.intp]  # (row parity, link, 2): the pixels that a link passes over
+    side_links: int  # how many links go to a pixel that shares a side
+    touching_links: int  # how many links go to a pixel that shares a side or a corner
+    limit: np.float32  # the link angle as a squared chord
+    # These two are compared with the number of pixels in a pixel's mean.
+    gap_below: int  # A pixel with fewer counts as a gap, which links may cross.
+    thin_below: int  # Two pixels with fewer lie on a thin line, and are linked at corners too.
 
 
-def link(
-    block: PaddedBlock, core: Box, crystals: Crystals, parameters: GrainParameters
+def link_chunk(
+    block: PaddedBlock, core: Box, *, orientations: BlockOrientations, parameters: GrainParameters
 ) -> tuple[NDArray[np.int32], ChunkRegions]:
-    """The piece of each pixel of the core, or -1, and the pieces."""
-    means, support = denoise(crystals, block.steps(parameters.near), parameters.tolerance)
-    zones = _zones(block, core, parameters.near.radius)
-    means.phase[zones < 0] = OUTSIDE
-    roots, anchor = np.arange(block.size, dtype=np.uint32), (zones > _INTERIOR) & (support > 0)
-    _link(means, support, zones, _links(block, parameters), roots, anchor)
+    """Return the number of the part that each pixel of `core` is in, or −1, and the parts."""
+    near = parameters.near_stencil
+    means, agreeing = denoise(orientations, block.offsets(near), parameters.averaging_angle)
+    strips = _number_strips(block, core, width=near.radius)
+    means.phase[strips < 0] = OUTSIDE
+    roots = np.arange(block.size, dtype=np.uint32)
+    is_anchor = (strips > _INTERIOR) & (agreeing > 0)
+    rule = _link_rule(block, parameters)
+    _link(means, agreeing, strips=strips, rule=rule, roots=roots, is_anchor=is_anchor)
+
     pixels, first = np.zeros((2, block.size), np.int32)
-    _count(roots, block.paint(True, np.bool_, box=core) & (support > 0), pixels, first)
-    anchors, wanted = np.flatnonzero(anchor), pixels >= parameters.seed
+    counted = block.padded(True, np.bool_, box=core) & (agreeing > 0)
+    _count(roots, counted, pixels=pixels, first=first)
+    anchors = np.flatnonzero(is_anchor)
+    wanted = pixels >= parameters.min_region_size
+    # A small part with an anchor may belong to a large region.
     wanted[roots[anchors]] = True
-    kept, numbers = np.flatnonzero(wanted), np.full(block.size, -1, np.int32)
-    numbers[kept] = np.arange(len(kept))
-    heads = np.where(pixels[kept] > 0, first[kept], kept)
-    return numbers[block.view(roots, core)], ChunkRegions(
-        pixels[kept].astype(np.int64),
-        block.places(heads),
-        means.q[heads],
-        means.phase[heads].astype(np.int16),
-        block.places(anchors),
-        numbers[roots[anchors]],
+    part_roots = np.flatnonzero(wanted)
+    part_of_root = np.full(block.size, -1, np.int32)
+    part_of_root[part_roots] = np.arange(len(part_roots))
+    # A part that lies wholly in the halo has no first pixel, so its root stands in.
+    first_pixels = np.where(pixels[part_roots] > 0, first[part_roots], part_roots)
+    return part_of_root[block.view(roots, core)], ChunkRegions(
+        pixels=pixels[part_roots].astype(np.int64),
+        first=block.grid_indices(first_pixels),
+        orientation=means.q[first_pixels],
+        phase=means.phase[first_pixels].astype(np.int16),
+        anchors=block.grid_indices(anchors),
+        anchor_parts=part_of_root[roots[anchors]],
     )
 
 
-def _zones(block: PaddedBlock, core: Box, rim: int) -> NDArray[np.int16]:
-    """Numbers for the strips along the core's sides, and -1 beyond them.
+def _number_strips(block: PaddedBlock, core: Box, width: int) -> NDArray[np.int16]:
+    """Number the strips just inside and just outside each side that `core` shares with a chunk.
 
-    Whichever chunk sees a part of a strip sees all of it. So one pixel, an anchor, can stand for
-    all that are linked to it within their strip.
+    The rest of the core gets `_INTERIOR`, and all beyond the strips gets −1. A chunk that sees any
+    pixel of a strip sees the whole strip. So one anchor can stand for all the pixels that are
+    linked to it within their strip.
     """
     shape = block.lattice.shape
-    box, zones = widen(core, (rim,) * len(core), shape), np.zeros((), np.int16)
-    for along, own, length in zip(np.ogrid[box], core, shape, strict=True):
-        zone = np.zeros(along.shape, np.int16)
-        if own.start:
-            zone[along < own.start + rim] = 1
-            zone[along < own.start] = 2
-        if own.stop < length:
-            zone[along >= own.stop - rim] = 3
-            zone[along >= own.stop] = 4
-        zones = zones * np.int16(5) + zone
-    return block.paint(zones, np.int16, -1, box)  # type: ignore[no-any-return]
+    box = widen(core, (width,) * len(core), shape)
+    strips = np.zeros((), np.int16)
+    for position, span, length in zip(np.ogrid[box], core, shape, strict=True):
+        # Each axis adds one digit, in base 5, to the number of a strip.
+        digit = np.zeros(position.shape, np.int16)
+        if span.start:
+            digit[position < span.start + width] = 1
+            digit[position < span.start] = 2
+        if span.stop < length:
+            digit[position >= span.stop - width] = 3
+            digit[position >= span.stop] = 4
+        strips = strips * np.int16(5) + digit
+    return block.padded(strips, np.int16, fill=-1, box=box)  # type: ignore[no-any-return]
 
 
-def _links(block: PaddedBlock, parameters: GrainParameters) -> _Links:
-    near, forward = parameters.near, parameters.near.forward
-    between = np.zeros((len(forward.vectors), 2), np.intp)
-    for n, vector in enumerate(forward.vectors):
-        off = np.round(np.linalg.norm(near.vectors - vector / 2, axis=1), 6)
-        off[0] = off[np.isclose(near.vectors, vector).all(axis=1)] = np.inf
-        between[n] = np.flatnonzero(off == off.min())[[0, -1]]
-    return _Links(
-        block.steps(forward),
-        np.ascontiguousarray(block.steps(near)[:, between]),
-        int((forward.distances < 1.01).sum()),
-        int((forward.distances < 1.5).sum()),
-        chord_of(parameters.link),
-        min(parameters.seed, 3) if parameters.max_gap else -1,
-        len(near.vectors) // 4 + 1,
+def _link_rule(block: PaddedBlock, parameters: GrainParameters) -> _LinkRule:
+    near = parameters.near_stencil
+    links = near.forward
+    crossed = np.zeros((len(links.vectors), 2), np.intp)
+    for n, vector in enumerate(links.vectors):
+        # A link passes over the pixels nearest to its middle, other than its own two ends.
+        to_middle = np.round(np.linalg.norm(near.vectors - vector / 2, axis=1), 6)
+        to_middle[0] = to_middle[np.isclose(near.vectors, vector).all(axis=1)] = np.inf
+        crossed[n] = np.flatnonzero(to_middle == to_middle.min())[[0, -1]]
+    return _LinkRule(
+        offsets=block.offsets(links),
+        crossed=np.ascontiguousarray(block.offsets(near)[:, crossed]),
+        side_links=int((links.distances < 1.01).sum()),
+        touching_links=int((links.distances < 1.5).sum()),
+        limit=chord_of(parameters.link_angle),
+        gap_below=min(parameters.min_region_size, 3) if parameters.max_gap else -1,
+        thin_below=len(near.vectors) // 4 + 1,
     )
 
 
 @helper
-def _allowed(crystals: Crystals, support: Any, links: _Links, start: int, n: int) -> Any:
-    """Which of 16 pixels have their nth link if the orientations agree."""
-    phases, parity = load(crystals.phase, start), crystals.parity[start]
-    other = start + links.steps[parity, n]
-    alike = to_bits((phases > 0) & (load(crystals.phase, other) == phases))
-    if n < links.sides:
-        return alike
-    a, b = start + links.between[parity, n, 0], start + links.between[parity, n, 1]
-    bridged = (load(support, a) < links.stray) & (load(support, b) < links.stray)
-    thin = (load(support, start) < links.thick) & (load(support, other) < links.thick)
-    return alike & (to_bits(bridged) | (to_bits(thin) if n < links.corners else 0))
+def _allowed(means: BlockOrientations, agreeing: Any, rule: _LinkRule, start: int, n: int) -> Any:
+    """Return a bit for each of 16 pixels that gets its nth link if the orientations agree."""
+    phases, parity = load(means.phase, start), means.parity[start]
+    other = start + rule.offsets[parity, n]
+    same_phase = to_bits((phases > 0) & (load(means.phase, other) == phases))
+    if n < rule.side_links:
+        return same_phase
+    a, b = start + rule.crossed[parity, n, 0], start + rule.crossed[parity, n, 1]
+    over_gap = (load(agreeing, a) < rule.gap_below) & (load(agreeing, b) < rule.gap_below)
+    thin = (load(agreeing, start) < rule.thin_below) & (load(agreeing, other) < rule.thin_below)
+    return same_phase & (to_bits(over_gap) | (to_bits(thin) if n < rule.touching_links else 0))
 
 
 @kernel
 def _link(
-    crystals: Crystals, support: Any, zones: Any, links: _Links, roots: Any, anchor: Any
+    means: BlockOrientations,
+    agreeing: Any,
+    strips: Any,
+    rule: _LinkRule,
+    roots: Any,
+    is_anchor: Any,
 ) -> None:
-    q, phase = crystals.q, crystals.phase
+    """Unite the linked pixels in `roots`, and clear `is_anchor` where an earlier pixel serves."""
+    q, phase = means.q, means.phase
     for start in range(0, len(phase), LANES):
         if not to_bits(load(phase, start) > 0):
             continue
-        for n, step in enumerate(links.steps[crystals.parity[start]]):
-            allowed = _allowed(crystals, support, links, start, n)
+        for n, offset in enumerate(rule.offsets[means.parity[start]]):
+            allowed = _allowed(means, agreeing, rule, start, n)
             while allowed:
-                at, allowed = start + lowest_bit(allowed), allowed & allowed - 1
-                i, j = np.uintp(at), np.uintp(at + step)
-                if apart(get(q, j), get(q, i), crystals.symmetry, phase[i]) < links.limit:
+                pixel = start + lowest_bit(allowed)
+                allowed &= allowed - 1
+                i, j = np.uintp(pixel), np.uintp(pixel + offset)
+                if apart(get(q, j), get(q, i), means.symmetry, phase[i]) < rule.limit:
                     unite(roots, i, j)
-                    anchor[j] &= zones[j] != zones[i]
+                    is_anchor[j] &= strips[j] != strips[i]
     flatten(roots)
 
 
 @kernel
 def _count(roots: Any, counted: Any, pixels: Any, first: Any) -> None:
+    """Find the number of `counted` pixels of each root, and the first of them."""
     for i in range(len(roots) - 1, -1, -1):
         if counted[i]:
             pixels[roots[i]] += 1

@@ -1,8 +1,8 @@
-"""The size, shape and spread of grains, and the length of their borders."""
+"""The size, shape and orientation spread of grains, and the length of grain boundaries."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,62 +10,99 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import kernel
 from mfdask.crystal.misorientation import Symmetries, apart, degrees
 from mfdask.crystal.quaternions import get
-from mfdask.grain_finding.cleaning import Cleaned
+from mfdask.grain_finding.cleaning import CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup
 from mfdask.grid.boxes import Box, in_3d
-from mfdask.grid.lattice import Lattice
+from mfdask.grid.lattice import PixelLattice
 from mfdask.results import KEPT
 
-# The columns of a grain's sums. Positions count from its first pixel; on a hexagonal grid, x is
-# in half steps.
-_KEPT, _ANGLE, _EDGE, _POSITION, _PRODUCT, COLUMNS = 0, 1, 2, 3, 6, 12
+# The columns of a grain's sums. Positions count from the grain's first pixel.
+_KEPT = 0  # the number of kept pixels
+_ANGLE = 1  # their misorientations to the grain's mean, in `_ANGLE_UNIT`
+_EDGE = 2  # the number of pixels on the edge of the grid
+_POSITION = 3  # z, y and x
+_PRODUCT = 6  # zz, zy, zx, yy, yx and xx
+SUM_COLUMNS = 12
+# Angles are summed as integer multiples of this many degrees, so that no sum depends on the chunks.
 _ANGLE_UNIT = 2.0**-20
 
 
-def positions(lattice: Lattice, places: NDArray[np.int64]) -> NDArray[np.int64]:
-    """(z, y, x) as whole numbers."""
-    z, y, x = np.unravel_index(places, in_3d(lattice.shape, 1))
+class _ChunkAxes(NamedTuple):
+    """Where the slices, rows and columns of a chunk lie in the grid."""
+
+    z: NDArray[np.intp]
+    y: NDArray[np.intp]
+    x: NDArray[np.intp]
+    row_shifts: NDArray[np.int64]  # 1 for a shifted hexagonal row, and otherwise 0
+    is_edge_slice: NDArray[np.bool_]
+    is_edge_row: NDArray[np.bool_]
+    grid_width: int
+    x_scale: int  # 2 on a hexagonal grid, where x counts half steps, and otherwise 1
+
+
+def _positions(lattice: PixelLattice, indices: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Return (z, y, x) for flat grid indices. On a hexagonal grid, x counts half steps."""
+    z, y, x = np.unravel_index(indices, in_3d(lattice.shape, 1))
     return np.column_stack([z, y, 2 * x + lattice.shifted(y) if lattice.hexagonal else x])
 
 
-def sums_of(
-    lattice: Lattice, box: Box, cleaned: Cleaned, lookup: GrainLookup, symmetry: Symmetries
+def chunk_sums(
+    lattice: PixelLattice,
+    box: Box,
+    *,
+    cleaned: CleanedChunk,
+    lookup: GrainLookup,
+    symmetry: Symmetries,
 ) -> NDArray[np.int64]:
-    """The sums over a chunk, for each of its labels, which are rows of `lookup`."""
-    shape, sums = in_3d(cleaned.labels.shape, 1), np.zeros((len(lookup.labels), COLUMNS), np.int64)
-    z, y, x = (np.arange(s.start, s.stop) for s in (slice(0, 1), *box)[-3:])
-    # The one slice of a flat volume is no edge. Short hexagonal rows end a cell earlier.
+    """Return what each region of the chunk `box` adds to the sums of its grain.
+
+    The labels of `cleaned` are rows of `lookup`, and so are the rows of the result.
+    """
+    shape = in_3d(cleaned.labels.shape, 1)
+    box_3d = box if len(box) == 3 else (slice(0, 1), *box)
+    z, y, x = (np.arange(s.start, s.stop) for s in box_3d)
     depth, height, width = in_3d(lattice.shape, 1)
-    shifts = lattice.shifted(y).astype(np.int64)
-    ends = (z % max(depth - 1, 1) == 0) & (depth > 1), (y == 0) | (y == height - 1)
-    _sum(
-        np.ascontiguousarray(cleaned.labels).reshape(shape),
-        np.ascontiguousarray(cleaned.status).reshape(shape),
-        np.ascontiguousarray(cleaned.orientation).reshape(*shape, 4),
-        (z, y, x, shifts),
-        (*ends, width, 2 if lattice.hexagonal else 1),
-        *(positions(lattice, lookup.first), lookup.orientation, lookup.phase, symmetry, sums),
+    axes = _ChunkAxes(
+        z=z,
+        y=y,
+        x=x,
+        row_shifts=lattice.shifted(y).astype(np.int64),
+        # Otherwise every grain of a map with one slice would touch the edge.
+        is_edge_slice=((z == 0) | (z == depth - 1)) & (depth > 1),
+        is_edge_row=(y == 0) | (y == height - 1),
+        grid_width=width,
+        x_scale=2 if lattice.hexagonal else 1,
+    )
+    sums = np.zeros((len(lookup.labels), SUM_COLUMNS), np.int64)
+    _sum_pixels(
+        labels=np.ascontiguousarray(cleaned.labels).reshape(shape),
+        status=np.ascontiguousarray(cleaned.status).reshape(shape),
+        orientation=np.ascontiguousarray(cleaned.orientation).reshape(*shape, 4),
+        axes=axes,
+        origins=_positions(lattice, lookup.first),
+        means=lookup.orientation,
+        phases=lookup.phase,
+        symmetry=symmetry,
+        sums=sums,
     )
     return sums
 
 
 @kernel
-def _sum(
+def _sum_pixels(
     labels: Any,
     status: Any,
     orientation: Any,
-    axes: Any,
-    edges: Any,
+    axes: _ChunkAxes,
     origins: Any,
     means: Any,
     phases: Any,
     symmetry: Symmetries,
     sums: Any,
 ) -> None:
-    (zs, ys, xs, shifts), (top, side, width, halves) = axes, edges
-    for k in range(len(zs)):
-        for j in range(len(ys)):
-            for i in range(len(xs)):
+    for k in range(len(axes.z)):
+        for j in range(len(axes.y)):
+            for i in range(len(axes.x)):
                 label = labels[k, j, i]
                 if label < 0:
                     continue
@@ -75,59 +112,77 @@ def _sum(
                     angle = degrees(apart(own, get(means, label), symmetry, phases[label]))
                     row[_KEPT] += 1
                     row[_ANGLE] += np.int64(angle / _ANGLE_UNIT + 0.5)
-                row[_EDGE] += top[k] or side[j] or xs[i] == 0 or xs[i] >= width - 1 - shifts[j]
-                z, y = zs[k] - origin[0], ys[j] - origin[1]
-                x = halves * xs[i] + shifts[j] - origin[2]
+                row[_EDGE] += (
+                    axes.is_edge_slice[k]
+                    or axes.is_edge_row[j]
+                    or axes.x[i] == 0
+                    # A shifted hexagonal row may end one pixel earlier.
+                    or axes.x[i] >= axes.grid_width - 1 - axes.row_shifts[j]
+                )
+                z, y = axes.z[k] - origin[0], axes.y[j] - origin[1]
+                x = axes.x_scale * axes.x[i] + axes.row_shifts[j] - origin[2]
                 for n, term in enumerate((z, y, x, z * z, z * y, z * x, y * y, y * x, x * x)):
                     row[_POSITION + n] += term
 
 
 @dataclass(frozen=True)
-class Geometry:
-    lattice: Lattice
+class MapGeometry:
+    """The coordinates of a map, which turn counts of pixels into lengths, areas and volumes."""
+
+    lattice: PixelLattice
     origin: tuple[float, ...]
-    steps: tuple[float, ...]  # negative along an axis whose coordinates fall
+    steps: tuple[float, ...]  # A step is negative along an axis whose coordinates decrease.
 
     @property
     def axes(self) -> list[int]:
-        """Those that sizes are measured along. A volume of one slice is a map."""
-        flat = len(self.steps) == 3 and self.lattice.shape[0] == 1
-        return list(range(flat, len(self.steps)))
+        """The axes that sizes are measured along. A volume of one slice counts as a 2-D map."""
+        one_slice = len(self.steps) == 3 and self.lattice.shape[0] == 1
+        return [1, 2] if one_slice else list(range(len(self.steps)))
 
     @property
-    def cell(self) -> float:
+    def pixel_size(self) -> float:
+        """The area or volume of one pixel."""
         return abs(math.prod(self.steps[axis] for axis in self.axes))
 
-    def describe(
+    def measure_grains(
         self, pixels: NDArray[np.int64], first: NDArray[np.int64], sums: NDArray[np.int64]
     ) -> dict[str, NDArray[Any]]:
-        ndim, size = len(self.steps), pixels * self.cell
-        scale = np.array(self.steps) / ([1] * (ndim - 1) + [2 if self.lattice.hexagonal else 1])
+        """Return the measures of each grain, from its pixel count, first pixel and sums."""
+        ndim = len(self.steps)
+        size = pixels * self.pixel_size
+        scale = np.array(self.steps, np.float64)
+        if self.lattice.hexagonal:
+            scale[-1] /= 2
         mean = sums[:, _POSITION:_PRODUCT] / pixels[:, None]
         products = sums[:, _PRODUCT + np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])]
-        spread = products / pixels[:, None, None] - mean[:, :, None] * mean[:, None]
-        # A pixel has an extent of its own, so that a single row has a finite aspect ratio.
-        own = np.square(self.steps) / 12
+        covariance = products / pixels[:, None, None] - mean[:, :, None] * mean[:, None]
+        # The second moments of one rectangle or hexagon are added, so that a grain of a single
+        # row has a finite aspect ratio.
+        of_pixel = np.square(self.steps) / 12
         if self.lattice.hexagonal:
-            own[-2:] = np.square(self.steps[-2:]) * [5 / 54, 5 / 72]
-        spread = spread[:, -ndim:, -ndim:] * np.outer(scale, scale) + np.diag(own)
-        moments = np.linalg.eigvalsh(spread[:, self.axes][:, :, self.axes])
-        flat = len(self.axes) == 2
+            of_pixel[-2:] = np.square(self.steps[-2:]) * [5 / 54, 5 / 72]
+        covariance = covariance[:, -ndim:, -ndim:] * np.outer(scale, scale) + np.diag(of_pixel)
+        moments = np.linalg.eigvalsh(covariance[:, self.axes][:, :, self.axes])
+        is_2d = len(self.axes) == 2
         return {
             "size": size,
-            "diameter": np.sqrt(4 / math.pi * size) if flat else np.cbrt(6 / math.pi * size),
-            "centroid": (positions(self.lattice, first) + mean)[:, -ndim:] * scale + self.origin,
+            "diameter": np.sqrt(4 / math.pi * size) if is_2d else np.cbrt(6 / math.pi * size),
+            "centroid": (_positions(self.lattice, first) + mean)[:, -ndim:] * scale + self.origin,
             "aspect_ratio": np.sqrt(moments[:, -1] / moments[:, 0]),
             "spread": sums[:, _ANGLE] * _ANGLE_UNIT / sums[:, _KEPT],
             "edge": sums[:, _EDGE] > 0,
         }
 
-    def sides(self) -> NDArray[np.float64]:
-        """The length or area of a pixel's side towards each of `Lattice.faces`."""
+    def side_sizes(self) -> NDArray[np.float64]:
+        """Return the length or area of a pixel's side towards each of `PixelLattice.faces`."""
         vectors, steps = self.lattice.faces.vectors, np.abs(self.steps)
         if not self.lattice.hexagonal:
-            return np.asarray(self.cell / (vectors @ steps))
-        distances = np.linalg.norm(
-            vectors * steps / [*[1] * (len(steps) - 2), 0.75**0.5, 1], axis=1
-        )
-        return np.asarray(self.cell / distances * np.where(vectors[:, -1] == 0, 1, 2 / 3))
+            return np.asarray(self.pixel_size / (vectors @ steps))
+        # The vectors already have rows that are √3/2 apart, and so has the step between rows.
+        in_vectors = np.ones(len(steps))
+        in_vectors[-2] = 0.75**0.5
+        distances = np.linalg.norm(vectors * steps / in_vectors, axis=1)
+        # A hexagon's side is 2/3 of its area over the distance to its neighbour. A face between
+        # two slices is the whole hexagon.
+        between_slices = vectors[:, -1] == 0
+        return np.asarray(self.pixel_size / distances * np.where(between_slices, 1, 2 / 3))

@@ -1,4 +1,7 @@
-"""What needs the whole map: pieces to regions, and labels to grains. No pixel is seen here."""
+"""The steps that need the whole map: joining parts into regions, and regions into grains.
+
+They work on the tables that the chunks report, and never on pixels.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,146 +15,198 @@ from mfdask.grain_finding.cleaning import RegionSums
 from mfdask.grain_finding.linking import ChunkRegions
 from mfdask.grain_finding.union_find import components
 
-_NOWHERE = np.iinfo(np.int64).max
+# This stands for the first pixel of something that has no pixels, so that it is sorted last.
+_NO_PIXEL = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
-class Regions:
-    """Numbered by their first pixels."""
+class LinkedRegions:
+    """The regions of the whole map, numbered in the order of their first pixels."""
 
-    of_pieces: list[NDArray[np.int32]]  # for each chunk; -1 where the region is too small
-    reference: NDArray[np.float32]
+    # For each chunk, the region of each of its parts, or −1 if that region is too small.
+    of_parts: list[NDArray[np.int32]]
+    reference: NDArray[np.float32]  # the averaged orientation of each region's first pixel
     phase: NDArray[np.int16]
 
 
 @dataclass(frozen=True)
-class Borders:
-    pairs: NDArray[np.int32]  # sorted, each with the lower number first
+class Boundaries:
+    """The pairs of regions or grains that touch, and how many pixel sides each pair shares."""
+
+    pairs: NDArray[np.int32]  # sorted, and each with the lower number first
     sides: NDArray[np.int64]  # (pair, direction)
 
-    def between(self, groups: NDArray[np.int32]) -> "Borders":
-        """The borders that are left when each member has joined its group, or gone (-1)."""
-        return Borders(*_by_pair(groups[self.pairs], self.sides))
+    def between(self, groups: NDArray[np.int32]) -> "Boundaries":
+        """Return the boundaries between groups, given each member's group or −1 for none."""
+        pairs, sides = _sum_by_pair(groups[self.pairs], self.sides)
+        return Boundaries(pairs, sides)
 
 
 @dataclass(frozen=True)
 class Grains:
-    """Numbered by their first pixels."""
+    """The grains of the whole map, numbered in the order of their first pixels."""
 
-    of_labels: NDArray[np.int32]  # -1 for a speck with no grain to join
-    absorbed: NDArray[np.bool_]  # per label: whether it is a speck, whose orientation is lost
-    priors: NDArray[np.float32]  # per label: its mean orientation
-    pixels: NDArray[np.int64]
-    first: NDArray[np.int64]
+    # These have one row for each region.
+    of_regions: NDArray[np.int32]  # its grain, or −1 if it was too small and had none to join
+    absorbed: NDArray[np.bool_]  # whether its own grain was too small, so its orientation is lost
+    priors: NDArray[np.float32]  # its mean orientation
+    # These have one row for each grain.
+    pixels: NDArray[np.int64]  # the number of its pixels
+    first: NDArray[np.int64]  # the flat grid index of its first pixel
     orientation: NDArray[np.float32]
     phase: NDArray[np.int16]
-    borders: Borders
+
+    boundaries: Boundaries
 
 
-def join_pieces(chunks: Sequence[ChunkRegions], least: int) -> Regions:
-    """The regions of at least so many pixels."""
-    starts = np.cumsum([0, *(len(pieces.pixels) for pieces in chunks)])
-    whole = ChunkRegions(*map(np.concatenate, zip(*chunks, strict=True)))
-    anchored = whole.anchored + np.repeat(starts[:-1], [len(each.anchors) for each in chunks])
-    order = np.argsort(whole.anchors)
-    shared = np.flatnonzero(np.diff(whole.anchors[order]) == 0)
-    groups = components(starts[-1], anchored[order[shared]], anchored[order[shared + 1]])
-    first = np.where(whole.pixels > 0, whole.first, _NOWHERE)
-    groups[total(groups, whole.pixels)[groups] < least] = -1
-    groups, heads = _in_order(groups, first)
-    return Regions(np.split(groups, starts[1:-1]), whole.orientation[heads], whole.phase[heads])
-
-
-def merge(
-    tallies: Sequence[RegionSums], phase: NDArray[np.int16], min_size: int, symmetry: Symmetries
-) -> Grains:
-    """Join labels whose border is mostly below the threshold, and give specks to a neighbour."""
-    whole = RegionSums(*map(np.concatenate, zip(*tallies, strict=True)))
-    pixels, sums = total(whole.labels, whole.pixels), total(whole.labels, whole.quaternions)
-    first = np.full(len(pixels), _NOWHERE)
-    np.minimum.at(first, whole.labels, whole.first)
-    pairs, votes = _by_pair(whole.pairs, np.column_stack([whole.sides, whole.low]))
-    del whole
-    groups, borders = _vote(len(pixels), pairs, votes), Borders(pairs, votes[:, :-1])
-
-    sizes = total(groups, pixels)
-    # A map with nothing but specks keeps its largest.
-    speck = sizes < min(min_size, sizes.max())
-    absorbed = speck[groups]
-    groups, heads = _in_order(_absorb(speck, borders.between(groups))[groups], first)
-
-    lengths = np.linalg.norm(sums, axis=1, keepdims=True)
-    priors, own = (sums / lengths).astype(np.float32), np.flatnonzero(~absorbed)
-    largest = own[_least(groups[own], -pixels[own])]
-    copies = align(priors[own], priors[largest[groups[own]]], phase[own], symmetry)[0]
-    means = total(groups[own], copies * lengths[own])
-    means /= np.copysign(np.linalg.norm(means, axis=1), means[:, 0])[:, None]
-    return Grains(
-        *(groups, absorbed, priors, total(groups[groups >= 0], pixels[groups >= 0]), first[heads]),
-        *(means.astype(np.float32), phase[largest], borders.between(groups)),
+def join_parts(chunks: Sequence[ChunkRegions], min_region_size: int) -> LinkedRegions:
+    """Join the parts that share an anchor, and return the regions that have enough pixels."""
+    starts = np.cumsum([0, *(len(chunk.pixels) for chunk in chunks)])
+    parts = ChunkRegions._make(map(np.concatenate, zip(*chunks, strict=True)))
+    anchor_counts = [len(chunk.anchors) for chunk in chunks]
+    anchor_parts = parts.anchor_parts + np.repeat(starts[:-1], anchor_counts)
+    order = np.argsort(parts.anchors)
+    shared = np.flatnonzero(np.diff(parts.anchors[order]) == 0)
+    regions = components(starts[-1], anchor_parts[order[shared]], anchor_parts[order[shared + 1]])
+    first = np.where(parts.pixels > 0, parts.first, _NO_PIXEL)
+    regions[_sum_by_group(regions, parts.pixels)[regions] < min_region_size] = -1
+    regions, first_parts = _number_by_first_pixel(regions, first)
+    return LinkedRegions(
+        of_parts=np.split(regions, starts[1:-1]),
+        reference=parts.orientation[first_parts],
+        phase=parts.phase[first_parts],
     )
 
 
-def total(groups: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
-    """The sum of the rows of each group."""
-    count, kind = groups.max(initial=-1) + 1, np.result_type(values, np.int64)
-    sums = np.zeros((count, *values.shape[1:]), kind, order="F")
-    for column in np.ndindex(values.shape[1:]):
-        np.add.at(sums[:, *column], groups, values[:, *column].astype(kind))
-    return sums
+def merge_regions(
+    chunks: Sequence[RegionSums], phase: NDArray[np.int16], *, min_size: int, symmetry: Symmetries
+) -> Grains:
+    """Merge regions into grains. `phase` has one entry for each region.
+
+    Two regions merge if most of their boundary is below the threshold angle. After that, a grain
+    with fewer than `min_size` pixels joins a neighbour.
+    """
+    rows = RegionSums._make(map(np.concatenate, zip(*chunks, strict=True)))
+    pixels = _sum_by_group(rows.labels, rows.pixels)
+    quaternions = _sum_by_group(rows.labels, rows.quaternions)
+    first = np.full(len(pixels), _NO_PIXEL)
+    np.minimum.at(first, rows.labels, rows.first)
+    pairs, votes = _sum_by_pair(rows.pairs, np.column_stack([rows.sides, rows.low_sides]))
+    del rows
+    boundaries = Boundaries(pairs, sides=votes[:, :-1])
+    groups = _merge_by_vote(len(pixels), pairs, votes)
+
+    sizes = _sum_by_group(groups, pixels)
+    # If every grain is too small, the largest ones stay.
+    too_small = sizes < min(min_size, sizes.max())
+    absorbed = too_small[groups]
+    groups = _absorb_small(too_small, boundaries.between(groups))[groups]
+    grain, first_regions = _number_by_first_pixel(groups, first)
+
+    # A grain's mean is taken over the symmetric copies that are nearest to its largest region.
+    norms = np.linalg.norm(quaternions, axis=1, keepdims=True)
+    priors = (quaternions / norms).astype(np.float32)
+    kept = np.flatnonzero(~absorbed)
+    largest = kept[_argmin_by_group(grain[kept], -pixels[kept])]
+    copies, _ = align(priors[kept], priors[largest[grain[kept]]], phase[kept], symmetry=symmetry)
+    means = _sum_by_group(grain[kept], copies * norms[kept])
+    means /= np.copysign(np.linalg.norm(means, axis=1), means[:, 0])[:, None]
+    return Grains(
+        of_regions=grain,
+        absorbed=absorbed,
+        priors=priors,
+        pixels=_sum_by_group(grain[grain >= 0], pixels[grain >= 0]),
+        first=first[first_regions],
+        orientation=means.astype(np.float32),
+        phase=phase[largest],
+        boundaries=boundaries.between(grain),
+    )
 
 
-def _vote(count: int, pairs: NDArray[np.int32], votes: NDArray[np.int64]) -> NDArray[np.int32]:
-    """Each label's group. `votes` are the sides in each direction, and last the low ones.
+def _merge_by_vote(
+    count: int, pairs: NDArray[np.int32], votes: NDArray[np.int64]
+) -> NDArray[np.int32]:
+    """Return a group for each of `count` regions, merging where most shared sides are low.
 
-    A small label between two grains may be close to both. So in each round a group joins only
-    across its best border, towards a group with more border; then the votes are counted anew.
+    For each pair, `votes` has the number of shared sides in each direction, and then the number
+    of those that are below the threshold angle.
+
+    A small region between two grains may be similar to both, and must not connect them. So in
+    each round a group merges only across its best boundary, and only into a group with at least
+    as long a perimeter. Then the votes are counted again.
     """
     groups = np.arange(count, dtype=np.int32)
+    # From here on, column 0 counts all the sides, and column 1 the low ones.
     votes = np.column_stack([votes[:, :-1].sum(axis=1), votes[:, -1]])
-    while (won := np.flatnonzero(2 * votes[:, 1] > votes[:, 0])).size:
-        extent = total(pairs.ravel(), np.repeat(votes[:, 0], 2))
-        a, b = pairs[won].T
-        lesser = np.where(extent[a] < extent[b], a, b)
-        best = won[_least(lesser, votes[won, 0] - 2 * votes[won, 1])]
-        joined = components(int(groups.max()) + 1, *pairs[best].T)
-        groups, (pairs, votes) = joined[groups], _by_pair(joined[pairs], votes)
+    while (mostly_low := np.flatnonzero(2 * votes[:, 1] > votes[:, 0])).size:
+        perimeter = _sum_by_group(pairs.ravel(), np.repeat(votes[:, 0], 2))
+        a, b = pairs[mostly_low].T
+        smaller = np.where(perimeter[a] < perimeter[b], a, b)
+        high_minus_low = votes[mostly_low, 0] - 2 * votes[mostly_low, 1]
+        best = pairs[mostly_low[_argmin_by_group(smaller, high_minus_low)]]
+        merged = components(int(groups.max()) + 1, best[:, 0], best[:, 1])
+        groups = merged[groups]
+        pairs, votes = _sum_by_pair(merged[pairs], votes)
     return groups
 
 
-def _absorb(speck: NDArray[np.bool_], borders: Borders) -> NDArray[np.int32]:
-    """Whom each group belongs to: a speck, to the grain with which it shares the most border."""
-    owner = np.where(speck, -1, np.arange(len(speck))).astype(np.int32)
-    pairs = np.concatenate([borders.pairs, borders.pairs[:, ::-1]])
-    sides = np.tile(borders.sides.sum(axis=1), 2)
+def _absorb_small(too_small: NDArray[np.bool_], boundaries: Boundaries) -> NDArray[np.int32]:
+    """Return the group that each group ends up in, or −1 if it has none to join.
+
+    A group that is too small follows the neighbour with which it shares the most sides, among the
+    neighbours that are large enough or have already joined such a group.
+    """
+    owner = np.where(too_small, -1, np.arange(len(too_small))).astype(np.int32)
+    pairs = np.concatenate([boundaries.pairs, boundaries.pairs[:, ::-1]])
+    sides = np.tile(boundaries.sides.sum(axis=1), 2)
     while True:
         waiting = owner[pairs[:, 0]] < 0
         pairs, sides = pairs[waiting], sides[waiting]
-        offers = np.flatnonzero(owner[pairs[:, 1]] >= 0)
-        if not offers.size:
+        possible = np.flatnonzero(owner[pairs[:, 1]] >= 0)
+        if not possible.size:
             return owner
-        best = offers[_least(pairs[offers, 0], -sides[offers])]
+        best = possible[_argmin_by_group(pairs[possible, 0], -sides[possible])]
         owner[pairs[best, 0]] = owner[pairs[best, 1]]
 
 
-def _least(groups: NDArray[Any], keys: NDArray[Any]) -> NDArray[np.intp]:
-    """For each group that occurs, its first member with the least key."""
+def _sum_by_group(groups: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
+    """Return the sum of the rows of `values` for each group."""
+    count = groups.max(initial=-1) + 1
+    dtype = np.result_type(values, np.int64)
+    sums = np.zeros((count, *values.shape[1:]), dtype, order="F")
+    for column in np.ndindex(values.shape[1:]):
+        np.add.at(sums[:, *column], groups, values[:, *column].astype(dtype))
+    return sums
+
+
+def _argmin_by_group(groups: NDArray[Any], keys: NDArray[Any]) -> NDArray[np.intp]:
+    """Return, for each group from 0 that occurs, its first member with the smallest key."""
     order = np.lexsort((keys, groups))
     return order[np.diff(groups[order], prepend=-1) != 0]
 
 
-def _in_order(groups: NDArray[np.int32], first: NDArray[np.int64]) -> tuple[Any, NDArray[np.intp]]:
-    """The groups (or -1) numbered by their first pixels, and the member that has that pixel."""
-    heads = _least(groups, first)
-    heads = heads[np.argsort(first[heads])]
+def _number_by_first_pixel(
+    groups: NDArray[np.int32], first: NDArray[np.int64]
+) -> tuple[Any, NDArray[np.intp]]:
+    """Renumber groups in the order of their first pixels. The group −1 keeps its number.
+
+    This returns each member's new group, and for each group the member with its first pixel.
+    """
+    first_members = _argmin_by_group(groups, first)
+    first_members = first_members[np.argsort(first[first_members])]
     numbers = np.full(groups.max(initial=-1) + 2, -1, np.int32)
-    numbers[groups[heads]] = np.arange(len(heads))
-    return numbers[groups], heads
+    numbers[groups[first_members]] = np.arange(len(first_members))
+    return numbers[groups], first_members
 
 
-def _by_pair(pairs: NDArray[np.int32], values: NDArray[Any]) -> tuple[Any, NDArray[np.int64]]:
-    low, high = np.minimum(*pairs.T), np.maximum(*pairs.T)
-    real = (low >= 0) & (low != high)
-    keys, rows = np.unique(low[real].astype(np.int64) << 32 | high[real], return_inverse=True)
+def _sum_by_pair(pairs: NDArray[np.int32], values: NDArray[Any]) -> tuple[Any, NDArray[np.int64]]:
+    """Return the distinct unordered pairs, and the sum of `values` for each.
+
+    Pairs with −1, or with the same number twice, are left out.
+    """
+    lower = np.minimum(pairs[:, 0], pairs[:, 1])
+    higher = np.maximum(pairs[:, 0], pairs[:, 1])
+    valid = (lower >= 0) & (lower != higher)
+    keys, rows = np.unique(lower[valid].astype(np.int64) << 32 | higher[valid], return_inverse=True)
     pairs = np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
-    return pairs, total(rows, values[real])
+    return pairs, _sum_by_group(rows, values[valid])

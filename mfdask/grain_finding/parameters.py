@@ -1,4 +1,4 @@
-"""The angles and neighbourhoods that follow from the parameters and the map's noise."""
+"""The angles and stencils that follow from the user's options and from the noise of the map."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,104 +7,117 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.crystal.misorientation import Symmetries, align
-from mfdask.grid.lattice import Lattice, Stencil
+from mfdask.grid.lattice import PixelLattice, Stencil
 
-# Fewer measured pixels than this can agree by chance, or by a pseudo-symmetry.
-SEED = 4
-# The median misorientation of two points whose noise is 1° about each axis.
+# Fewer indexed pixels than this can agree by chance, or through a pseudo-symmetry.
+MIN_REGION_SIZE = 4
+# The median misorientation, in degrees, of two points whose noise is 1° about each axis.
 _MEDIAN_OF_PAIRS = 2.175
-# Neighbours further apart than this are in different grains, or wild; they tell nothing of noise.
+# Neighbours with a larger misorientation, in degrees, are in different grains or are misindexed.
+# So they say nothing about the noise.
 _NOISE_LIMIT = 12.0
 
 
 @dataclass(frozen=True)
 class GrainParameters:
-    lattice: Lattice
+    """All that the steps need to know of a job. Angles are in degrees, and lengths in pixels."""
+
+    lattice: PixelLattice
     symmetry: Symmetries
     threshold: float
     smoothing: float
     max_gap: int
-    seed: int  # the measured pixels that a region needs to become a label
-    noise: float = 0.0  # degrees about each axis
+    min_region_size: int  # A set of fewer linked pixels does not count as a region.
+    noise: float = 0.0  # the standard deviation of the rotation about each axis
 
     @property
-    def tolerance(self) -> float:
-        """Neighbours within this angle are averaged."""
+    def averaging_angle(self) -> float:
+        """The misorientation below which a neighbour enters the mean of a pixel."""
         return max(self.threshold, min(4 * self.noise, 10.0))
 
     @property
-    def link(self) -> float:
-        """Averaged neighbours within this angle are one region.
+    def link_angle(self) -> float:
+        """The misorientation below which two averaged neighbours are linked into one region.
 
-        One link is enough to join two grains, so noise must not make any. What is split in error
-        is joined again by the vote along the whole border.
+        One link is enough to join two grains, so noise must not make any. A grain that is split
+        in error is joined again by the vote along the whole boundary.
         """
         return max(self.threshold / 2, self.threshold - 5 * self.noise)
 
     @property
-    def keep(self) -> float:
-        """A pixel within this angle of a region beside it belongs to it, as measured."""
+    def keep_angle(self) -> float:
+        """The misorientation below which a pixel joins a region beside it, and stays unchanged."""
         return max(self.threshold, min(5 * self.noise, 12.0))
 
     @cached_property
-    def near(self) -> Stencil:
+    def near_stencil(self) -> Stencil:
+        """The neighbours that a pixel can be averaged with or linked to."""
         return self.lattice.within(1.75 if self.lattice.is_volume else 2.25)
 
     @cached_property
-    def pore(self) -> Stencil:
-        """Where this fits into a gap, the gap stays empty."""
+    def pore_stencil(self) -> Stencil:
+        """The smallest pore. Wherever it fits into a gap, the gap stays empty."""
         return self.lattice.ball(self.max_gap + 1)
 
     @cached_property
-    def reach(self) -> Stencil:
-        """Where a pixel looks for regions."""
-        return self.lattice.within(max(self.pore.distances.max(), 3))
+    def search_stencil(self) -> Stencil:
+        """The neighbours among which a pixel in a gap looks for regions."""
+        return self.lattice.within(max(self.pore_stencil.distances.max(), 3))
 
     @cached_property
-    def weights(self) -> Stencil:
-        """The filter's neighbourhood."""
+    def filter_stencil(self) -> Stencil:
         return self.lattice.within(1.5)
 
     @property
-    def sigma(self) -> float:
+    def polishing_sigma(self) -> float:
         # A volume has many more neighbours within the same distance.
         return self.smoothing / (1.5 if self.lattice.is_volume else 1)
 
     @cached_property
-    def polishing(self) -> Stencil:
-        return self.lattice.within(max(2.4 * self.sigma, 1))
+    def polishing_stencil(self) -> Stencil:
+        return self.lattice.within(max(2.4 * self.polishing_sigma, 1))
 
     @property
     def iterations(self) -> int:
+        """The number of iterations of the filter."""
         return 3 if self.lattice.is_volume else 6
 
     @property
     def sweeps(self) -> int:
-        # More of them round off the corners of grains.
+        """The number of sweeps of polishing. More would round off the corners of grains."""
         return 3 if self.smoothing else 0
 
     @property
     def margin(self) -> int:
-        return max(self.near.radius, self.reach.radius, self.polishing.radius, 1)
+        """The margin that a `PaddedBlock` needs for these stencils."""
+        stencils = self.near_stencil, self.search_stencil, self.polishing_stencil
+        return max(1, *(stencil.radius for stencil in stencils))
 
     @property
     def linking_halo(self) -> int:
-        """Links reach out of the chunk, over a pixel, and each of those pixels was averaged."""
-        return 2 * self.near.radius + 1
+        # A link reaches out of the chunk and may cross a pixel. Each of the pixels that it
+        # involves was averaged with its own neighbours.
+        return 2 * self.near_stencil.radius + 1
 
     @property
     def filling_halo(self) -> int:
-        start = max(2 * self.pore.radius, self.reach.radius + self.near.radius)
-        return start + self.iterations + self.sweeps * self.polishing.radius + 1
+        for_candidates = max(
+            2 * self.pore_stencil.radius, self.search_stencil.radius + self.near_stencil.radius
+        )
+        # The start of the filter reaches one pixel, as does each of its iterations.
+        return for_candidates + self.iterations + self.sweeps * self.polishing_stencil.radius + 1
 
 
-def noise_of(pairs: NDArray[np.floating], symmetry: Symmetries) -> float:
-    """The noise in degrees about each axis, from (n, 2, 4 or 5) neighbouring points."""
+def estimate_noise(pairs: NDArray[np.floating], symmetry: Symmetries) -> float:
+    """Return the noise in degrees about each axis, or 0 if too few pairs are usable.
+
+    `pairs` holds neighbouring points, with the shape (n, 2, 4), or (n, 2, 5) with phases.
+    """
     pairs = pairs[np.isfinite(pairs).all(axis=(1, 2))]
     phases = pairs[..., 4] if pairs.shape[2] == 5 else np.ones(pairs.shape[:2])
     same = phases[:, 0] == phases[:, 1]
     points = pairs[same, :, :4] / np.linalg.norm(pairs[same, :, :4], axis=2, keepdims=True)
-    angles = align(points[:, 0], points[:, 1], phases[same, 0], symmetry)[1]
+    _, angles = align(points[:, 0], points[:, 1], phases[same, 0], symmetry=symmetry)
     angles = angles[angles < _NOISE_LIMIT]
-    # A handful of pairs may all lie across one low-angle boundary.
+    # A few pairs may all lie across one low-angle grain boundary.
     return round(float(np.median(angles)) / _MEDIAN_OF_PAIRS, 2) if len(angles) >= 16 else 0.0

@@ -1,4 +1,7 @@
-"""Square and hexagonal lattices, and the neighbours of a pixel on them."""
+"""Square and hexagonal arrangements of pixels, and the neighbours of a pixel in them.
+
+Distances are in *steps*: the nearest neighbours of a pixel are one step away along every axis.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,15 +12,18 @@ from numpy.typing import NDArray
 
 from mfdask.grid.boxes import Shape
 
+# A neighbour at exactly the limiting distance must not be lost to rounding.
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Stencil:
-    """Neighbours by rising distance. The pixel itself is the first."""
+    """Some neighbours of a pixel, nearest first. If the pixel itself is among them, it is first."""
 
-    offsets: NDArray[np.intp]  # (row parity, neighbour, axis)
-    vectors: NDArray[np.float64]  # (neighbour, axis), in steps
+    # The differences of array indices, as (row parity, neighbour, axis). On a hexagonal grid they
+    # are not the same in even and in odd rows.
+    offsets: NDArray[np.intp]
+    vectors: NDArray[np.float64]  # the true displacements in steps, as (neighbour, axis)
 
     @property
     def distances(self) -> NDArray[np.float64]:
@@ -25,35 +31,43 @@ class Stencil:
 
     @property
     def radius(self) -> int:
+        """The largest offset along any axis."""
         return int(np.abs(self.offsets).max(initial=0))
 
     def __getitem__(self, which: Any) -> "Stencil":
         return Stencil(self.offsets[:, which], self.vectors[which])
 
     def gaussian(self, sigma: float) -> NDArray[np.float32]:
+        """Return a Gaussian weight for each neighbour. The weights add up to 1."""
         weights = np.exp(-0.5 * (self.distances / sigma) ** 2)
         return np.asarray(weights / weights.sum(), np.float32)
 
     @property
     def forward(self) -> "Stencil":
-        """One of each two opposite neighbours: the later in C order."""
+        """The neighbours that come after the pixel in C order, so that each pair is met once."""
         return self[np.array([tuple(v) > (0,) * len(v) for v in self.vectors], np.bool_)]
 
 
 @dataclass(frozen=True)
-class Lattice:
+class PixelLattice:
+    """The arrangement of the pixels of a map. It has nothing to do with the crystal lattice."""
+
     shape: Shape
-    hexagonal: str | None = None  # "odd" or "even": the rows that are shifted by +half a step
+    # On a hexagonal grid, the "odd" or the "even" rows are shifted by half a step towards +x.
+    hexagonal: str | None = None
 
     @property
     def is_volume(self) -> bool:
+        """Whether the grid has more than one pixel along each of three axes."""
         return sum(n > 1 for n in self.shape) == 3
 
     def within(self, distance: float) -> Stencil:
-        """The pixels within so many steps."""
+        """Return the pixel itself and its neighbours within `distance` steps."""
+        # Hexagonal rows are only √3/2 steps apart, so more of them are in reach.
         reach = math.ceil(distance * (1.2 if self.hexagonal else 1))
         spans = [np.arange(-min(reach, n - 1), min(reach, n - 1) + 1) for n in self.shape]
         if self.hexagonal:
+            # Here x counts half steps, and only every second position holds a pixel.
             spans[-1] = np.arange(-2 * reach, 2 * reach + 1)
         cells = np.stack(np.meshgrid(*spans, indexing="ij"), -1).reshape(-1, len(spans))
         offsets, vectors = np.array([cells, cells]), cells.astype(np.float64)
@@ -69,8 +83,8 @@ class Lattice:
         return everything[order[lengths[order] <= distance + _ROUNDING]]
 
     def ball(self, diameter: int) -> Stencil:
-        """A disc or ball of so many pixels across. An even one has its centre between pixels."""
-        centre = np.array([0.5 * (diameter % 2 == 0 and n > 1) for n in self.shape])
+        """Return a disc or ball. If `diameter` is even, its centre lies between pixels."""
+        centre = np.array([0.5 if diameter % 2 == 0 and n > 1 else 0.0 for n in self.shape])
         if self.hexagonal:
             centre[-2] /= math.sqrt(3)
         around = self.within(diameter / 2 + 1)
@@ -78,8 +92,10 @@ class Lattice:
 
     @property
     def faces(self) -> Stencil:
-        """The later neighbours that share a side with a pixel."""
+        """The neighbours that share a side with a pixel, and come after it in C order."""
         return self.within(1).forward
 
     def shifted(self, rows: Any) -> Any:
-        return (rows % 2 == (self.hexagonal == "odd")) & bool(self.hexagonal)
+        """Return whether each of these row numbers is a shifted row of a hexagonal grid."""
+        shifted_parity = 1 if self.hexagonal == "odd" else 0
+        return (rows % 2 == shifted_parity) & bool(self.hexagonal)

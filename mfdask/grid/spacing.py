@@ -11,12 +11,13 @@ from mfdask.grid.units import short_unit
 def coordinate(
     dim: str, size: int, step: float, unit: object, start: float = 0.0
 ) -> tuple[str, Any, dict[str, str]]:
+    """Return an evenly spaced coordinate as the (dimension, values, attributes) of xarray."""
     short = short_unit(unit)
     return dim, start + step * np.arange(size), {"units": short} if short else {}
 
 
 def spacing(array: xr.DataArray, dim: str) -> tuple[float, str]:
-    """The mean step along `dim`, and its unit: 1 and "" where the coordinates give none."""
+    """Return the mean step along `dim` and its unit, or (1, "") if the coordinates have none."""
     if dim not in array.coords or array[dim].dtype.kind not in "iuf" or array.sizes[dim] < 2:
         return 1.0, ""
     values = array[dim].values

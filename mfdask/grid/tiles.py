@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from mfdask.compiled.lanes import LANES
 from mfdask.grid.boxes import Box, Shape, covering, extent, relative
 
-# A row is one, two or four whole vectors, and a tile at most 64, so that bit masks describe it.
+# The shape of a tile, by the number of axes. A row is one, two or four whole vectors. A tile has at
+# most 64 vectors, so that one integer has a bit for each.
 _TILES = {1: (4 * LANES,), 2: (16, 2 * LANES), 3: (8, 8, LANES)}
 
 
 @lru_cache
 def tile_shape(shape: Shape) -> Shape:
-    """The tile of a field with this grid. It depends on nothing else, the chunks least of all."""
+    """Return the shape of a tile on a grid of this shape. It never depends on the chunks."""
     *outer, row = _TILES[len(shape)]
     return (*(min(side, n) for side, n in zip(outer, shape, strict=False)), row)
 
@@ -32,22 +33,26 @@ class Tiling:
 
     @cached_property
     def tile(self) -> Shape:
+        """The shape of one tile."""
         return tile_shape(self.shape)
 
     @cached_property
     def tiles(self) -> Box:
+        """The box that these tiles form, counted in tiles."""
         return covering(self.box, self.tile)
 
     @property
     def counts(self) -> Shape:
+        """The number of tiles along each axis."""
         return extent(self.tiles)
 
     @property
     def tile_size(self) -> int:
+        """The number of pixels in one tile."""
         return math.prod(self.tile)
 
     def numbers(self, box: Box) -> NDArray[np.intp]:
-        """The numbers of the tiles that cover the pixels `box`, as a grid."""
+        """Return the numbers of the tiles that cover the pixels `box`, arranged as on the grid."""
         return self._numbers[relative(covering(box, self.tile), self.tiles)].copy()
 
     @cached_property
@@ -55,21 +60,25 @@ class Tiling:
         return np.arange(math.prod(self.counts)).reshape(self.counts)
 
     def slabs(self, least: int) -> Iterator["Tiling"]:
-        """The same tiles, cut along the first axis into parts of at `least` that many."""
+        """Cut the tiling along its first axis. Each part but the last has `least` tiles or more."""
         step = -(-least // math.prod(self.counts[1:])) * self.tile[0]
-        along, *rest = self.box
-        for start in range(self.tiles[0].start * self.tile[0], along.stop, step):
-            part = slice(max(start, along.start), min(start + step, along.stop))
+        span, *rest = self.box
+        for start in range(self.tiles[0].start * self.tile[0], span.stop, step):
+            part = slice(max(start, span.start), min(start + step, span.stop))
             yield Tiling(self.shape, (part, *rest))
 
     def _within_whole_tiles(self) -> tuple[Shape, Box]:
+        """Return the shape in pixels of all the tiles together, and where `box` lies in it."""
         whole = tuple(
             slice(s.start * t, s.stop * t) for s, t in zip(self.tiles, self.tile, strict=True)
         )
         return extent(whole), relative(self.box, whole)
 
     def split(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """(*box, *point) as (tiles, tile size, *point), filled up with zeros."""
+        """Rearrange an array of the shape (*box, *point) as (tiles, tile size, *point).
+
+        Pixels of a tile that lie outside the box are zero.
+        """
         ndim = len(self.shape)
         point = pixels.shape[ndim:]
         whole, part = self._within_whole_tiles()
@@ -82,7 +91,7 @@ class Tiling:
         return pixels.reshape(*paired, -1).transpose(order).reshape(-1, self.tile_size, *point)
 
     def join(self, tiles: NDArray[Any]) -> NDArray[Any]:
-        """The inverse of `split`, for one number per pixel."""
+        """Undo `split`, for an array with one value for each pixel."""
         ndim = len(self.shape)
         whole, part = self._within_whole_tiles()
         order = [axis + half for axis in range(ndim) for half in (0, ndim)]
@@ -90,9 +99,10 @@ class Tiling:
 
 
 def pack_bits(flags: NDArray[np.bool_]) -> NDArray[np.uint16]:
-    """(tiles, tile size) flags as one 16-bit word per vector."""
+    """Pack flags of the shape (tiles, tile size) into one 16-bit word for each vector."""
     return np.packbits(np.ascontiguousarray(flags), axis=-1, bitorder="little").view(np.uint16)
 
 
 def unpack_bits(words: NDArray[np.uint16]) -> NDArray[np.bool_]:
+    """Undo `pack_bits`."""
     return np.unpackbits(words.view(np.uint8), axis=-1, bitorder="little").view(np.bool_)

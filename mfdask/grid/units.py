@@ -11,7 +11,7 @@ _SPELLINGS = {
 }
 _SHORT = {word: short for short, words in _SPELLINGS.items() for word in words}
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "å": 1e-7}
-# A table of its own, because 1e-6 * 1e3 is not exactly 1e-3.
+# Micrometres have their own table, because 1e-6 * 1e3 is not exactly 1e-3.
 _MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "um": 1.0, "nm": 1e-3, "å": 1e-4}
 
 

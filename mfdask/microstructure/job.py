@@ -12,26 +12,30 @@ from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, format_shape
-from mfdask.grain_finding.parameters import SEED, GrainParameters, noise_of
-from mfdask.grid.lattice import Lattice
+from mfdask.grain_finding.parameters import MIN_REGION_SIZE, GrainParameters, estimate_noise
+from mfdask.grid.lattice import PixelLattice
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.manifolds import Orientation
 from mfdask.microstructure.options import GrainOptions
-from mfdask.microstructure.passes import CLEANED, PIECES, Stages, costs
+from mfdask.microstructure.passes import FILLED_BYTES, LINKED_BYTES, GrainPasses, pass_costs
 from mfdask.microstructure.result import columns_of
 from mfdask.microstructure.screening import screened
 from mfdask.results import GRAINS
 
-_NOISE_SAMPLE = 4096
-_TOLERANCE = 1e-3
+# The number of pairs of neighbours that the noise is estimated from.
+_NOISE_PAIRS = 4096
+# A last entropy below this is reported as converged. It never stops the filter.
+_ENTROPY_TOLERANCE = 1e-3
 # The sides of a chunk, by the number of axes. Larger chunks are no faster, and take more memory.
-_SIDES = {2: (512, 256, 128, 64), 3: (128, 64, 32, 16)}
+_CHUNK_SIDES = {2: (512, 256, 128, 64), 3: (128, 64, 32, 16)}
 
 
 class GrainsJob(Job[GrainOptions]):
+    """The steps of `grains` that differ from those of other jobs."""
+
     result_kind = GRAINS
     options_type = GrainOptions
 
@@ -40,22 +44,26 @@ class GrainsJob(Job[GrainOptions]):
         array = as_array(request.field, request.read_options)
         name = array.encoding.get("mfdask_source") or "the field"
         if array.attrs.get("manifold", "orientation") != "orientation" or array.dtype.kind != "f":
-            raise InputError(f"{name} holds no orientations; for other fields, use label")
+            raise InputError(
+                f"{name} holds no orientations, so it has no grains; to segment another kind of "
+                "field, use label"
+            )
         field_options = replace(request.field_options, manifold="orientation")
         source = screened(load_input(array, field_options, request.read_options), options.quality)
         shape, manifold = source.field.shape, source.field.manifold
         if len(shape) < 2:
             raise InputError(
-                f"{name}: grains need a map or a volume, not {format_shape(shape)} points"
+                f"{name}: grains need a map or a volume, but this is a list of "
+                f"{format_shape(shape)} points; arrange them on a 2-D or 3-D grid"
             )
         assert isinstance(manifold, Orientation)
         self.parameters = GrainParameters(
-            lattice=Lattice(shape, source.grid.hexagonal),
+            lattice=PixelLattice(shape, source.grid.hexagonal),
             symmetry=symmetries(manifold.symmetry),
             threshold=options.threshold,
             smoothing=options.smoothing,
             max_gap=options.max_gap,
-            seed=min(options.min_size, SEED),
+            min_region_size=min(options.min_size, MIN_REGION_SIZE),
         )
         return source
 
@@ -66,8 +74,8 @@ class GrainsJob(Job[GrainOptions]):
 
     def workload(self) -> Workload:
         return Workload(
-            costs(self.source.field, self.parameters),
-            preferred_sides=_SIDES[len(self.source.dims)],
+            pass_costs(self.source.field, self.parameters),
+            preferred_sides=_CHUNK_SIDES[len(self.source.dims)],
             iterations_per_pass=self.parameters.iterations,
         )
 
@@ -75,32 +83,37 @@ class GrainsJob(Job[GrainOptions]):
         # The noise is estimated from pairs of neighbours along the longest axis.
         field = self.source.field
         pair = np.zeros((2, len(field.shape)), np.intp)
-        pair[1, np.argmax(field.shape[::-1]) * -1 - 1] = 1
-        survey = Surveyor(field, self.session.executor, seed=0).sample(_NOISE_SAMPLE, pair)
+        last_longest_axis = len(field.shape) - 1 - np.argmax(field.shape[::-1])
+        pair[1, last_longest_axis] = 1
+        survey = Surveyor(field, self.session.executor, seed=0).sample(_NOISE_PAIRS, pair)
         if not survey.known:
             cause = "unindexed" if survey.inside else "masked"
-            cause += f" or fails {self.options.quality}" if self.options.quality else ""
-            raise InputError(f"{self.source.name}: there are no grains; every point is {cause}")
+            if self.options.quality:
+                cause += f" or fails the quality condition {self.options.quality}"
+            raise InputError(
+                f"{self.source.name}: there are no grains, because every point is {cause}"
+            )
         return survey
 
     def prepare(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> dict[str, Any]:
         # Every run draws the same sample, so a checkpoint need not keep the noise.
-        noise = noise_of(survey.patches, self.parameters.symmetry)
+        noise = estimate_noise(survey.patches, self.parameters.symmetry)
         self.parameters = replace(self.parameters, noise=noise)
         return {}
 
     def scratch_per_pixel(self) -> tuple[float, float]:
-        return 1.05 * (PIECES + CLEANED), 3 * (PIECES + CLEANED)
+        stored = LINKED_BYTES + FILLED_BYTES
+        return 1.05 * stored, 3 * stored
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, parameters = self.source, self.parameters
-        stages = Stages(
+        passes = GrainPasses(
             runner, source.field, root=self.session.workspace.state, parameters=parameters
         )
-        labelled = stages.label(self.options.min_size)
-        sums, (kept, changed, filled) = stages.write(labelled, maps)
-        columns = columns_of(source, parameters, labelled, sums=sums, inside=survey.inside)
-        converged = bool(columns["entropy"][-1] < _TOLERANCE)
+        found = passes.find_grains(self.options.min_size)
+        sums, (kept, changed, filled) = passes.write(found, maps)
+        columns = columns_of(source, parameters, found, sums=sums, inside=survey.inside)
+        converged = bool(columns["entropy"][-1] < _ENTROPY_TOLERANCE)
         attrs = {
             "iterations": parameters.iterations,
             "converged": converged,

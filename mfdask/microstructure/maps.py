@@ -1,6 +1,7 @@
 """The function that computes each map of a `grains` result for one chunk.
 
-Each has the name of its record in `mfdask.results.GRAINS`.
+Each has the name of its record in `mfdask.results.GRAINS`. Where one appends an entry to a table,
+that entry is the value for the label −1.
 """
 
 from typing import NamedTuple
@@ -8,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.grain_finding.cleaning import MASKED, Cleaned
+from mfdask.grain_finding.cleaning import MASKED, CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup
 from mfdask.results import EMPTY, KEPT
 
 
 class GrainChunk(NamedTuple):
-    cleaned: Cleaned  # its labels are rows of `lookup`, or -1
+    """What the maps of one chunk are computed from."""
+
+    cleaned: CleanedChunk  # Its labels are rows of `lookup`, or −1.
     lookup: GrainLookup
 
 

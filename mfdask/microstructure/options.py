@@ -30,8 +30,8 @@ def parse_quality(quality: str | None) -> list[QualityCondition]:
     for text in [] if quality is None else str(quality).split(","):
         if not (match := _CONDITION.fullmatch(text)):
             raise InputError(
-                "quality must say what a good point has, as in 'ci>0.1' or 'mad<1.2,bc>40', "
-                f"not {quality!r}; in a shell it needs the quotes"
+                "quality must be a condition that good points meet, such as 'ci>0.1' or "
+                f"'mad<1.2,bc>40', not {quality!r}; in a shell, put it in quotes"
             )
         column, sign, limit = match.groups()
         conditions.append(QualityCondition(column.lower(), _COMPARISONS[sign], float(limit)))
@@ -45,7 +45,7 @@ def _check_quality(_: str, quality: Any) -> Any:
 
 @dataclass(frozen=True)
 class GrainOptions(Options):
-    """Each of these can change the result, so each is part of the job's identity.
+    """The options of `grains`. Each can change the result, so each is part of the job's identity.
 
     `smoothing` and `max_gap` have limits because the work on a pixel grows with their square, and
     in a volume with their cube.

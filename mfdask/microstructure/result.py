@@ -5,62 +5,71 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.crystal.misorientation import align
-from mfdask.grain_finding.measures import Geometry
+from mfdask.grain_finding.filtering import ENTROPY_UNIT
+from mfdask.grain_finding.measures import MapGeometry
 from mfdask.grain_finding.parameters import GrainParameters
-from mfdask.grain_finding.relaxing import ENTROPY_UNIT
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.variables import as_columns
-from mfdask.microstructure.passes import Labelled
+from mfdask.microstructure.passes import FoundGrains
 from mfdask.results import GRAINS
 
 
-def _geometry(source: Input, parameters: GrainParameters) -> tuple[Geometry, str]:
-    """With the unit of length. Without one for all axes, everything is in pixels."""
-    array, lattice, stated = source.array, parameters.lattice, source.array.attrs.get("step") or ()
+def _geometry(source: Input, parameters: GrainParameters) -> tuple[MapGeometry, str]:
+    """Return the geometry of the map and its unit of length.
+
+    Unless all axes have numeric coordinates in the same unit, lengths are in pixels.
+    """
+    array, lattice = source.array, parameters.lattice
     axes = [array[dim] for dim in source.dims if dim in array.coords]
     units = {str(axis.attrs.get("units", "")) for axis in axes}
     numeric = len(axes) == len(source.dims) and all(axis.dtype.kind in "iuf" for axis in axes)
     if not numeric or len(units) > 1 or units == {""}:
         steps = [1.0] * len(source.dims)
         steps[-2] = 0.75**0.5 if lattice.hexagonal else 1.0
-        return Geometry(lattice, (0.0,) * len(steps), tuple(steps)), "px"
+        return MapGeometry(lattice, origin=(0.0,) * len(steps), steps=tuple(steps)), "px"
+    stated_steps = array.attrs.get("step") or ()
     steps = []
-    for n, (axis, (size, _)) in enumerate(zip(axes, source.steps, strict=True)):
-        size = stated[n] if axis.size == 1 and len(stated) == len(axes) else size
-        steps.append(-size if axis.values[-1] < axis.values[0] else size)
-    return Geometry(lattice, tuple(float(axis[0]) for axis in axes), tuple(steps)), units.pop()
+    for n, (axis, (step, _)) in enumerate(zip(axes, source.steps, strict=True)):
+        # A single coordinate gives no step, but the file's header may state one.
+        if axis.size == 1 and len(stated_steps) == len(axes):
+            step = stated_steps[n]
+        steps.append(-step if axis.values[-1] < axis.values[0] else step)
+    origin = tuple(float(axis[0]) for axis in axes)
+    return MapGeometry(lattice, origin=origin, steps=tuple(steps)), units.pop()
 
 
 def columns_of(
     source: Input,
     parameters: GrainParameters,
-    labelled: Labelled,
+    found: FoundGrains,
     *,
     sums: NDArray[np.int64],
     inside: int,
 ) -> xr.Dataset:
     """Return the variables that are not maps. `inside` counts the pixels of the domain."""
-    grains, (geometry, length) = labelled.grains, _geometry(source, parameters)
-    shape, ndim = geometry.describe(grains.pixels, grains.first, sums), len(geometry.axes)
-    a, b = grains.borders.pairs.T
+    grains = found.grains
+    geometry, length = _geometry(source, parameters)
+    measures = geometry.measure_grains(grains.pixels, grains.first, sums)
+    ndim = len(geometry.axes)
+    a, b = grains.boundaries.pairs.T
     _, angles = align(
         grains.orientation[a], grains.orientation[b], grains.phase[a], symmetry=parameters.symmetry
     )
     angles[grains.phase[a] != grains.phase[b]] = np.nan
     values = {
-        "priors": np.column_stack([grains.priors, labelled.phases]),
-        "entropy": [total * ENTROPY_UNIT / inside for total in labelled.entropy],
+        "priors": np.column_stack([grains.priors, found.region_phases]),
+        "entropy": [total * ENTROPY_UNIT / inside for total in found.entropy],
         "grain_phase": grains.phase,
         "grain_pixels": grains.pixels,
         "grain_orientation": np.column_stack([grains.orientation, grains.phase]),
-        "grain_size": shape["size"],
-        "grain_diameter": shape["diameter"],
-        "grain_centroid": shape["centroid"],
-        "grain_aspect_ratio": shape["aspect_ratio"],
-        "grain_spread": shape["spread"],
-        "grain_edge": shape["edge"],
-        "boundary_grains": grains.borders.pairs,
-        "boundary_length": (grains.borders.sides * geometry.sides()).sum(axis=1),
+        "grain_size": measures["size"],
+        "grain_diameter": measures["diameter"],
+        "grain_centroid": measures["centroid"],
+        "grain_aspect_ratio": measures["aspect_ratio"],
+        "grain_spread": measures["spread"],
+        "grain_edge": measures["edge"],
+        "boundary_grains": grains.boundaries.pairs,
+        "boundary_length": (grains.boundaries.sides * geometry.side_sizes()).sum(axis=1),
         "boundary_misorientation": angles,
     }
     units = {

@@ -22,10 +22,14 @@ def screened(source: Input, quality: str | None) -> Input:
     for name, compare, limit in parse_quality(quality):
         with about(source.name):
             if not columns:
-                raise InputError(f"it has no quality columns, so no {name}")
+                raise InputError(
+                    f"the map has no quality columns, so {name!r} cannot be tested; "
+                    "leave out the option quality"
+                )
             if name not in columns:
-                raise unknown_choice("quality", name, columns)
+                raise unknown_choice("quality column", name, columns)
         column = as_dask(columns[name].transpose(*source.dims), len(source.dims))
         good = compare(column.rechunk(values.chunks[:-1]), limit)
+        # A point of zeros is no orientation, so it counts as unindexed.
         values = da.where(good[..., None], values, np.zeros((), values.dtype))
     return replace(source, field=replace(source.field, values=values))

@@ -9,18 +9,18 @@ import mfdask
 from mfdask import InputError
 from pipelines.generated import cells
 from pipelines.polycrystal import KINDS, as_field, misplaced, polycrystal
-from tests.grains.maps import assert_same_partition, drawn, turned
+from tests.grains.maps import assert_same_partition, drawn, rotated_about_z
 from tests.io.ebsd import files
 
 
-def ids(field, **options):
+def grain_ids(field, **options):
     return mfdask.grains(field, **options)["grain_id"].values
 
 
 @pytest.mark.parametrize("shape", [(72, 88), (20, 24, 40)])
 def test_a_clean_map_gives_its_connected_components(shape):
     rng = np.random.default_rng(0)
-    # Whole blocks, as lines of one pixel are also linked at their corners.
+    # The picture has thick blocks, because lines of one pixel would also be linked at corners.
     picture = np.kron(
         rng.integers(5, size=[n // 2 for n in shape]), np.ones((2,) * len(shape), int)
     )
@@ -35,46 +35,47 @@ def test_a_clean_map_gives_its_connected_components(shape):
 
 
 @pytest.mark.parametrize(
-    ("kind", "most"), [("clean", 0.007), ("noisy", 0.013), ("bent", 0.013), ("awful", 0.025)]
+    ("kind", "limit"), [("clean", 0.007), ("noisy", 0.013), ("bent", 0.013), ("awful", 0.025)]
 )
-def test_known_grains_are_found(kind, most):
+def test_known_grains_are_found(kind, limit):
     field, truth = polycrystal((160, 160), 50, KINDS[kind], seed=1)
     result = mfdask.grains(field)
-    assert misplaced(result["grain_id"].values, truth) < most
+    assert misplaced(result["grain_id"].values, truth) < limit
     assert abs(result.sizes["grain"] - len(np.unique(truth))) <= 2
     assert result.attrs["noise"] == pytest.approx(KINDS[kind].noise, rel=0.1)
     assert (np.diff(result["entropy"]) <= 0).all()
 
 
 @pytest.mark.parametrize(("shape", "hexagonal"), [((32, 32, 32), False), ((120, 100), True)])
-def test_volumes_and_hexagonal_grids(shape, hexagonal):
+def test_volumes_and_hexagonal_grgrain_ids(shape, hexagonal):
     field, truth = polycrystal(shape, 20, KINDS["noisy"], hexagonal=hexagonal)
-    assert misplaced(found := ids(field), truth) < 0.02
+    assert misplaced(found := grain_ids(field), truth) < 0.02
     assert found.max() + 1 == 20
 
 
-def test_smoothing_places_borders_better():
+def test_smoothing_places_grain_boundaries_better():
     field, truth = polycrystal((160, 160), 50, KINDS["awful"])
-    assert misplaced(ids(field), truth) < 0.95 * misplaced(ids(field, smoothing=0), truth)
+    assert misplaced(grain_ids(field), truth) < 0.95 * misplaced(
+        grain_ids(field, smoothing=0), truth
+    )
 
 
 @pytest.mark.parametrize(("hexagonal", "grains"), [("odd", 1), ("even", 2)])
 def test_hexagonal_neighbours_follow_the_shifted_rows(hexagonal, grains):
     picture = np.zeros((12, 14), int)
     picture[2:6, 2:7] = picture[6:10, 7:12] = 1
-    found = ids(drawn(picture, hexagonal=hexagonal))
+    found = grain_ids(drawn(picture, hexagonal=hexagonal))
     assert len(np.unique(found[picture == 1])) == grains
 
 
 @pytest.mark.parametrize(("threshold", "grains"), [(2, 3), (5, 2), (10, 1)])
-def test_the_threshold(threshold, grains):
-    assert ids(turned(np.tile(np.repeat([0, 4, 11], 8), (9, 1))), threshold=threshold).max() == (
-        grains - 1
-    )
+def test_the_threshold_decides_which_steps_are_grain_boundaries(threshold, grains):
+    field = rotated_about_z(np.tile(np.repeat([0, 4, 11], 8), (9, 1)))
+    assert grain_ids(field, threshold=threshold).max() == grains - 1
 
 
-def test_a_bent_grain_is_one():
-    result = mfdask.grains(turned(np.tile(np.linspace(30, 60, 61), (9, 1))))
+def test_a_bent_grain_stays_whole():
+    result = mfdask.grains(rotated_about_z(np.tile(np.linspace(30, 60, 61), (9, 1))))
     assert result.sizes["grain"] == 1
     assert result["grain_spread"].item() == pytest.approx(7.5, abs=0.2)
 
@@ -84,16 +85,16 @@ def test_noise_does_not_leak_through_a_low_angle_boundary():
     turns = np.random.default_rng(0).normal(0, 1, (200, 80, 3)) + truth[..., None] * [0, 0, 7]
     assert (np.linalg.norm(turns[:, 40] - turns[:, 39], axis=1) < 5).sum() > 3
     points = Rotation.from_rotvec(turns.reshape(-1, 3), degrees=True).as_quat(scalar_first=True)
-    assert misplaced(ids(as_field(points.reshape(200, 80, 4))), truth) < 0.002
+    assert misplaced(grain_ids(as_field(points.reshape(200, 80, 4))), truth) < 0.002
 
 
 @pytest.mark.parametrize("twin", [np.eye(20, dtype=int), np.tile(np.arange(20) == 9, (20, 1))])
-def test_a_twin_of_one_pixel_survives_and_parts_its_parent(twin):
-    assert_same_partition(ids(drawn(twin.astype(int))), ndimage.label(twin == 0)[0])
+def test_a_twin_of_one_pixel_survives_and_splits_its_parent(twin):
+    assert_same_partition(grain_ids(drawn(twin.astype(int))), ndimage.label(twin == 0)[0])
 
 
-def test_phases_are_apart_and_have_their_own_symmetry():
-    field = turned(np.tile(np.repeat([0, 90, 90, 150, 0], 6), (6, 1)))
+def test_phases_stay_separate_and_have_their_own_symmetry():
+    field = rotated_about_z(np.tile(np.repeat([0, 90, 90, 150, 0], 6), (6, 1)))
     field[:, 12:, 4] = 2
     field[2, 3, 4] = 2
     result = mfdask.grains(field, symmetry="m-3m,6/mmm")
@@ -107,11 +108,11 @@ def test_phases_are_apart_and_have_their_own_symmetry():
 def test_a_crack_is_filled_up_to_the_widest_gap(width):
     picture = np.repeat([[0] * 10 + [-1] * width + [1] * 10], 30, axis=0)
     # At the map's edge, a gap may be wider than it looks.
-    assert (ids(drawn(picture), max_gap=width)[4:-4] >= 0).all()
-    np.testing.assert_array_equal(ids(drawn(picture), max_gap=width - 1), picture)
+    assert (grain_ids(drawn(picture), max_gap=width)[4:-4] >= 0).all()
+    np.testing.assert_array_equal(grain_ids(drawn(picture), max_gap=width - 1), picture)
 
 
-def test_a_pore_stays_empty_with_the_wild_points_in_it():
+def test_a_pore_stays_empty_with_the_misindexed_points_in_it():
     pore = np.hypot(*np.indices((50, 50)) - 25) < 10
     pore = ndimage.binary_opening(pore, np.hypot(*np.indices((7, 7)) - 3) < 3.5)
     picture = np.where(pore, -1, 0)
@@ -135,10 +136,10 @@ def test_a_mask_is_neither_filled_nor_crossed():
     np.testing.assert_array_equal(result["mask"], mask)
 
 
-def test_small_grains_go_to_the_neighbour_with_the_most_border():
+def test_small_grains_go_to_the_neighbour_with_the_longest_boundary():
     picture = np.repeat([[0] * 20 + [1] * 20], 30, axis=0)
     picture[10:20, 18:28] = 2
-    assert ids(drawn(picture), min_size=100).max() == 2
+    assert grain_ids(drawn(picture), min_size=100).max() == 2
     result = mfdask.grains(drawn(picture), min_size=101)
     np.testing.assert_array_equal(result["grain_id"], picture > 0)
     np.testing.assert_array_equal(result["status"], picture == 2)
@@ -151,7 +152,7 @@ def test_points_below_the_quality_limit_count_as_unindexed():
     spoilt = picture.copy()
     spoilt[3:6, 3:6] = 4
     field = drawn(spoilt).assign_coords(ci=(("y", "x"), np.where(spoilt == 4, 0.05, 0.8)))
-    assert ids(field).max() == 3
+    assert grain_ids(field).max() == 3
     result = mfdask.grains(field, quality="CI > 0.1, ci<=1")
     assert_same_partition(result["grain_id"], picture)
     np.testing.assert_array_equal(result["status"], 2 * (spoilt == 4))
@@ -160,7 +161,7 @@ def test_points_below_the_quality_limit_count_as_unindexed():
 @pytest.mark.parametrize(("phase", "grains"), [("MONOCLINIC", 1), ("QUARTZ", 1), ("TRICLINIC", 2)])
 def test_two_fold_axes_of_a_ctf(tmp_path, phase, grains):
     text = files.ctf_text([[(10, 20, 30), (190, 160, 330)]], phases=[getattr(files, phase)])
-    assert ids(files.save(tmp_path, "two.ctf", text)).tolist() == [[0, grains - 1]]
+    assert grain_ids(files.save(tmp_path, "two.ctf", text)).tolist() == [[0, grains - 1]]
 
 
 def test_a_hexagonal_ang_of_eight_points_with_phase_0(tmp_path):
@@ -183,7 +184,7 @@ def test_a_ctf_of_two_slices(tmp_path):
 
 def test_the_twins_of_magnesium(data):
     reference = np.load(data / "ebsd/mtex_twins.grains.npy")
-    found = ids(data / "ebsd/mtex_twins.ctf")
+    found = grain_ids(data / "ebsd/mtex_twins.ctf")
     assert misplaced(found, reference) < 0.005
     for grain in np.unique(reference[reference > 0]):
         own = reference == grain
@@ -207,6 +208,6 @@ def test_the_twins_of_magnesium(data):
         (as_field(np.zeros((4, 4, 3))), {}, "quaternion"),
     ],
 )
-def test_refusals(field, options, message):
+def test_bad_inputs_and_options_are_refused(field, options, message):
     with pytest.raises(InputError, match=message):
         mfdask.grains(field, **options)

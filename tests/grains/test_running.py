@@ -34,11 +34,11 @@ from tests.operations.helpers import finished, with_fault
 )
 def test_chunks_change_nothing(shape, pixels, kind, hexagonal, seed, **options):
     count = np.prod(shape) // pixels + 1
-    field = polycrystal(shape, count, KINDS[kind], seed, hexagonal).field
+    field = polycrystal(shape, count, KINDS[kind], seed=seed, hexagonal=hexagonal).field
     field[..., 20:45, 25:36, :] = np.nan
-    mask = np.random.default_rng(seed).random(shape) > 0.03 * (seed % 2)
-    whole, cut = (mfdask.grains(field, mask=mask, chunks=n, **options) for n in (512, 1))
-    xr.testing.assert_identical(whole, cut)
+    mask = np.random.default_rng(seed).random(shape) > (0.03 if seed % 2 else 0)
+    whole, chunked = (mfdask.grains(field, mask=mask, chunks=n, **options) for n in (512, 1))
+    xr.testing.assert_identical(whole, chunked)
     found = whole["grain_id"].values
     np.testing.assert_array_equal(np.bincount(found[found >= 0]), whole["grain_pixels"])
 
@@ -56,6 +56,7 @@ def expected(path):
 
 
 def interrupt(path, output, entries):
+    """Crash a job once it has finished `entries` windows, and return the stage of each."""
     with pytest.raises(Crash), stopping_after(entries) as seen:
         mfdask.grains(path, output=output, chunks=32, workers=1)
     return seen
@@ -85,7 +86,8 @@ def test_a_damaged_or_foreign_checkpoint_is_refused(path, tmp_path):
 def test_resume_after_sigkill(path, expected, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = ["grains", str(path), "out.zarr", "--chunks", "32"]
-    assert finished(with_fault("SIGKILL", 100, words))[0] == -signal.SIGKILL
+    # Linking ends at about the 100th change to a file, and filling at about the 150th.
+    assert finished(with_fault("SIGKILL", 125, words))[0] == -signal.SIGKILL
     assert any(tmp_path.glob("out.zarr.partial/journal/link-*/*.json"))
     result = mfdask.grains(path, output="out.zarr", resume=True)
     xr.testing.assert_identical(result.load(), expected)
@@ -110,11 +112,20 @@ def test_the_benchmarks_run(capsys, monkeypatch, tmp_path):
     monkeypatch.delenv("MFDASK_MTEX_PYTHON", raising=False)
     grains_accuracy.main(["--side", "40", "--grains", "4", "--maps", "1"])
     assert "| clean | 4 | 4 |" in capsys.readouterr().out
-    true = grains_large.write_mosaic(tmp_path / "map.zarr", 40, 4, 2, "clean")
+    true = grains_large.write_mosaic(
+        tmp_path / "map.zarr", side=40, grains=4, copies=2, kind="clean"
+    )
     assert mfdask.grains(tmp_path / "map.zarr").sizes["grain"] == true == 16
 
 
-def test_chunks_with_no_region_in_sight():
+def test_the_benchmark_can_leave_out_the_filter():
+    field = polycrystal((60, 60), 12, KINDS["awful"]).field
+    with grains_accuracy.without_filter():
+        unfiltered = mfdask.grains(field)
+    assert (unfiltered["labels"] != mfdask.grains(field)["labels"]).any()
+
+
+def test_chunks_with_no_region_nearby():
     field = polycrystal((100, 200), 20, KINDS["clean"]).field
     field[:, 40:] = np.nan
     xr.testing.assert_identical(mfdask.grains(field, chunks=1), mfdask.grains(field))

@@ -23,6 +23,7 @@ def rotation(points):
 
 
 def misorientation(a, b):
+    """Return the cubic misorientation of two SciPy rotations, in degrees."""
     return np.degrees(np.min([(a.inv() * b * s).magnitude() for s in CUBIC], axis=0))
 
 
@@ -48,8 +49,8 @@ def test_shapes_and_boundaries(shape, steps):
             np.cov(region.coords_scaled.T, ddof=0) + np.diag(np.square(steps) / 12)
         )
         assert grain["grain_aspect_ratio"] == pytest.approx(np.sqrt(moments[-1] / moments[0]))
-        ends = any(s.start == 0 or s.stop == m for s, m in zip(region.slice, shape, strict=True))
-        assert grain["grain_edge"] == ends
+        on_edge = any(s.start == 0 or s.stop == m for s, m in zip(region.slice, shape, strict=True))
+        assert grain["grain_edge"] == on_edge
     lengths = np.zeros((found.max() + 1,) * 2)
     for axis, step in enumerate(steps):
         along = np.moveaxis(found, axis, 0)
@@ -92,7 +93,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_csv(folder):
+def test_the_csv_tables_agree_with_the_result(folder):
     result = mfdask.grains(folder / "map.ctf")
     command("convert", folder / "out.zarr", folder / "grains.csv")
     command("convert", folder / "out.zarr", folder / "pairs.csv", "--what", "neighbors")

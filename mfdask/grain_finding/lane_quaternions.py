@@ -1,6 +1,8 @@
-"""Orientations 16 at a time: a *run* is a quaternion whose components are lanes.
+"""Arithmetic on the quaternions of 16 pixels at a time.
 
-Each lane gets the very bits that `quaternions` would give it.
+Each of the four components is a vector with one lane for each pixel. An integer named `lanes`
+has one bit for each lane. Every lane gets the same result, bit for bit, that the functions of
+`mfdask.crystal` give for a single quaternion.
 """
 
 from typing import Any
@@ -23,14 +25,15 @@ from mfdask.crystal.quaternions import dot, get, inverse, product, scaled
 
 
 @helper
-def put(planes: Any, start: int, q: Any) -> None:
-    """The inverse of `run_of`."""
+def store_quaternions(components: Any, start: int, q: Any) -> None:
+    """Store 16 quaternions in a (component, pixel) array, from the pixel `start` on."""
     for k in range(4):
-        store(planes, start + k * planes.shape[1], q[k])
+        store(components, start + k * components.shape[1], q[k])
 
 
 @helper
-def either(condition: Any, p: Any, q: Any) -> Any:
+def select(condition: Any, p: Any, q: Any) -> Any:
+    """Return p in the lanes where `condition` holds, and q in the others."""
     w, x = where(condition, p[0], q[0]), where(condition, p[1], q[1])
     return w, x, where(condition, p[2], q[2]), where(condition, p[3], q[3])
 
@@ -42,28 +45,31 @@ def unit(q: Any) -> Any:
 
 @helper
 def facing(q: Any, target: Any) -> Any:
-    # The reciprocal tells -0 from 0.
+    """Return q or −q, whichever is nearer to `target`. Both are the same rotation."""
+    # The reciprocal is compared, because it tells −0 from 0.
     return scaled(q, where(1.0 / dot(q, target) < 0, full(q[0], -1.0), 1.0))
 
 
 @helper
 def first_phase(phases: Any, start: int, lanes: int) -> tuple[int, int]:
-    """The phase of the first of these lanes, and those of them that share it."""
+    """Return the phase of the first of `lanes`, and all of `lanes` that have this phase."""
     phase = phases[start + lowest_bit(lanes)]
     return int(phase), lanes & to_bits(load(phases, start) == phase)
 
 
 @helper
 def nearest(q: Any, target: Any, symmetry: Symmetries, phases: Any, start: int, lanes: int) -> Any:
-    """In these lanes, the symmetric copy that is nearest to `target`; in the others, q."""
+    """Return the symmetric copy of q that is nearest to `target` in `lanes`, and q elsewhere."""
     far = lanes & ~to_bits(absolute(dot(q, target)) > SURELY_NEAREST)
     wanted, copy = product(inverse(q), target), q
     while far:
         phase, members = first_phase(phases, start, far)
         far ^= members
-        best, turn, group = full(phases, -1.0), q, symmetry.groups[phase].T
+        group = symmetry.groups[phase].T
+        best, rotation = full(phases, -1.0), q
         for s in range(symmetry.sizes[phase]):
             cosine = absolute(dot(wanted, get(group, s)))
-            best, turn = maximum(cosine, best), either(cosine > best, get(group, s), turn)
-        copy = either(from_bits(members), product(q, turn), copy)
-    return either(from_bits(lanes), facing(copy, target), q)
+            rotation = select(cosine > best, get(group, s), rotation)
+            best = maximum(cosine, best)
+        copy = select(from_bits(members), product(q, rotation), copy)
+    return select(from_bits(lanes), facing(copy, target), q)
