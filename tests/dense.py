@@ -243,3 +243,61 @@ def texture(image):
     windows = windows.reshape(*image.shape, 5, 49)
     deviations = windows - windows.mean(axis=-1, keepdims=True)
     return windows.mean(axis=-1), deviations @ deviations.swapaxes(-1, -2) / 48
+
+
+def gaussian_matrix(shape, sigma, radius, shifted=None):
+    """Return Gaussian weights within `radius` steps, from the positions of the pixels.
+
+    `shifted` names the shifted rows of a hexagonal grid. The grid is not mirrored, so the weights
+    of a pixel near its edge add up to less than 1. Some pixel must be clear of all edges.
+    """
+    positions = np.indices(shape, float).reshape(len(shape), -1)
+    if shifted:
+        positions[-1] += 0.5 * (positions[-2] % 2 == (shifted == "odd"))
+        positions[-2] *= np.sqrt(3) / 2
+    squared = sum((axis[:, None] - axis) ** 2 for axis in positions)
+    weights = np.where(squared < radius**2 + 1e-6, np.exp(-squared / (2 * sigma**2)), 0)
+    return sparse.csr_array(weights / weights.sum(axis=1).max())
+
+
+def filter_among_candidates(labels, allowed, matrix, *, iterations, epsilon=1e-10):
+    """Run the filter on some pixels only, each of which has its own set of possible labels.
+
+    `labels` has one entry for each pixel: a fixed label, or -1. `allowed`, of shape (n, K), has
+    the candidates of the pixels to be filtered, and is all False elsewhere. Pixels with neither a
+    label nor candidates have no influence. Return W of the filtered pixels, and their entropies
+    as (iteration, pixel).
+    """
+    free = allowed.any(axis=1)
+    # One more label, which no pixel has, gives the value of those that are not candidates.
+    allowed = np.pad(allowed[free], [(0, 0), (0, 1)])
+    log_w = np.zeros((len(labels), allowed.shape[1]))
+    log_w[labels >= 0] = np.log(epsilon)
+    log_w[labels >= 0, labels[labels >= 0]] = 0
+
+    def restricted(log_u):
+        return special.softmax(np.where(allowed, log_u, log_u[:, -1:]), axis=-1)
+
+    log_w[free] = np.log(restricted((matrix @ log_w)[free]))
+    entropy = []
+    for _ in range(iterations):
+        w = project(restricted((log_w + matrix @ log_w)[free]), epsilon)
+        log_w[free] = np.log(w)
+        w = np.where(allowed, w, 0)
+        w /= w.sum(axis=-1, keepdims=True)
+        entropy.append(special.entr(w).sum(axis=-1))
+    return w[:, :-1], np.array(entropy)
+
+
+def polish_among_candidates(labels, allowed, matrix, *, start, sweeps, strength=7.0):
+    """Return q of the pixels that have candidates, after mean-field sweeps from q = `start`.
+
+    `labels` and `allowed` are as in `filter_among_candidates`.
+    """
+    free = allowed.any(axis=1)
+    q = (labels[:, None] == np.arange(allowed.shape[1])).astype(float)
+    q[free] = start
+    for _ in range(sweeps):
+        scores = np.where(allowed[free], strength * (matrix @ q)[free], -np.inf)
+        q[free] = special.softmax(scores, axis=-1)
+    return q[free]
