@@ -1,4 +1,4 @@
-"""What mfdask raises and warns with, and checks that every layer shares."""
+"""The errors and warnings of mfdask, and the checks of values that all packages share."""
 
 import difflib
 import math
@@ -20,15 +20,16 @@ def warn(message: str) -> None:
 
 
 class WarnedNote(str):
-    """A note on a field that was also given as a warning, so that no command prints it again.
+    """A reader's note on a field that the user has already seen as a warning.
 
-    Once stored it is plain text, and whoever opens the store is told.
+    Commands do not print such a note a second time. In a store it becomes plain text, so whoever
+    opens the store later does see it.
     """
 
 
 @contextmanager
 def about(subject: object) -> Iterator[None]:
-    """Put `subject`, a file or an option, in front of any InputError raised inside."""
+    """Put `subject`, such as a file or an option, before the message of any InputError inside."""
     try:
         yield
     except InputError as error:
@@ -36,7 +37,7 @@ def about(subject: object) -> Iterator[None]:
 
 
 def unknown_choice(what: str, given: object, choices: Iterable[str]) -> InputError:
-    """The error for a word that is none of `choices`."""
+    """Return the error for a word that is not among `choices`. It suggests the closest choice."""
     choices = list(choices)
     close = difflib.get_close_matches(str(given), choices, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
@@ -44,7 +45,7 @@ def unknown_choice(what: str, given: object, choices: Iterable[str]) -> InputErr
 
 
 def real_number(name: str, value: Any, *, zero: bool = False) -> float:
-    """`value`, a number or its text, as a finite float above 0 (or equal to it, with `zero`)."""
+    """Return a number or its text as a float. It must be finite and above 0, or 0 with `zero`."""
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -56,7 +57,7 @@ def real_number(name: str, value: Any, *, zero: bool = False) -> float:
 
 
 def whole_number(name: str, value: Any, *, least: int = 1) -> int:
-    """`value`, an integer or its text, as an int of at least `least`."""
+    """Return an integer or its text as an int. It must be at least `least`."""
     number = None
     if isinstance(value, str) and value.strip().isdecimal() and len(value) < 100:
         number = int(value)
@@ -68,5 +69,5 @@ def whole_number(name: str, value: Any, *, least: int = 1) -> int:
 
 
 def format_shape(shape: Iterable[int]) -> str:
-    """A shape as people write it: ``512x512x3``."""
+    """Return a shape as text, such as ``512x512x3``."""
     return "x".join(map(str, shape)) or "scalar"

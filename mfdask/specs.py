@@ -1,4 +1,4 @@
-"""The small language of options such as ``gaussian:0.5,size=3`` and ``cover:10``."""
+"""Parsing of option values such as ``gaussian:0.5,size=3`` and ``cover:10``."""
 
 import os
 import re
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def split_kind(spec: str) -> tuple[str, str]:
-    """``"Uniform:5"`` as ``("uniform", "5")``."""
+    """Split a value into its kind and its settings: ``Uniform:5`` gives ``("uniform", "5")``."""
     kind, _, rest = spec.partition(":")
     return kind.strip().lower(), rest.strip()
 
@@ -27,15 +27,18 @@ def is_prior_spec(text: str, folder: str | os.PathLike[str] = "") -> bool:
 
 
 def arguments(text: str, names: Sequence[str]) -> dict[str, str]:
-    """``name=value`` pairs between commas. The first may be a bare value, for the first name."""
+    """Parse ``name=value`` pairs that are separated by commas, and refuse names not in `names`.
+
+    The first item may be a value without a name. It then belongs to the first of `names`.
+    """
     found: dict[str, str] = {}
-    for place, item in enumerate(text.split(",") if text else ()):
+    for position, item in enumerate(text.split(",") if text else ()):
         name, equals, value = (part.strip() for part in item.lower().partition("="))
         if not equals:
-            if place:
+            if position > 0:
                 raise InputError(
                     f"expected name=value after the comma, not {item!r}; "
-                    "decimals take a point (0.5), and values per axis an x (3x5x5)"
+                    "decimals take a point (0.5), and an x separates the values per axis (3x5x5)"
                 )
             name, value = names[0], name
         if name not in names:
@@ -47,10 +50,16 @@ def arguments(text: str, names: Sequence[str]) -> dict[str, str]:
 
 
 def per_axis(name: str, given: Any, ndim: int, read: Callable[[str, Any], T]) -> tuple[T, ...]:
-    """One value for all axes or one for each, from a number, a sequence or text like ``3x5x5``."""
+    """Return one value for each of `ndim` axes, from a number, a sequence or text like ``3x5x5``.
+
+    A single value applies to all axes. `read(name, value)` checks and converts each value.
+    """
     if isinstance(given, str):
         given = re.split(r"[x×,]", given.lower())
     values = tuple(read(name, v) for v in (given if hasattr(given, "__len__") else [given]))
     if len(values) not in (1, ndim):
-        raise InputError(f"{name} has {len(values)} values, but the grid has {ndim} axes")
+        raise InputError(
+            f"{name} has {len(values)} values, but the grid has {ndim} axes; give one value, or "
+            "one for each axis"
+        )
     return values * (ndim // len(values))

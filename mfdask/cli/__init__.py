@@ -14,11 +14,13 @@ from mfdask.cli.pictures import plot, report
 
 
 class _Commands(click.Group):
+    """The group of commands, set up so that any file name can be given and printed."""
+
     def main(self, *args: Any, **settings: Any) -> Any:
         # A file's name can hold characters that the encoding of a pipe or a log file lacks.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
-        # On Windows, click would take map[1].ctf for a pattern, and open map1.ctf.
+        # On Windows, click would treat map[1].ctf as a pattern, and open map1.ctf.
         settings["windows_expand_args"] = False
         return super().main(*args, **settings)
 

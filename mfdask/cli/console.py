@@ -1,4 +1,4 @@
-"""Around every command: progress, warnings, signals, and errors without a traceback."""
+"""Wraps every command: shows progress and warnings, handles signals, and reports errors."""
 
 import errno
 import logging
@@ -17,42 +17,50 @@ import click
 from mfdask.cli.shell import resume_command
 from mfdask.errors import InputError
 
-FAILED, REFUSED = 1, 2
-# EX_TEMPFAIL of sysexits.h: try again later.
+# These are the exit statuses. 75 is EX_TEMPFAIL of sysexits.h, which means "try again later".
+FAILED = 1
+REFUSED = 2
 INTERRUPTED = 75
-# Seconds to wind down after a signal. The checkpoint is sound whenever the process ends, but a
-# batch system's jobs should be cancelled first.
-_GRACE, _GRACE_OF_CLUSTERS = 3, 15
-_LINE_EVERY = 30
-# LSF and SGE warn with SIGUSR2. SIGHUP is the end of a login, whose batch jobs must not linger.
-# SIGBREAK is Ctrl-Break on Windows.
+# A job gets this long to clean up after a signal. The checkpoint is valid whenever the process
+# ends, but the jobs of a batch system should be cancelled first.
+_GRACE_SECONDS = 3
+_GRACE_SECONDS_WITH_BATCH_JOBS = 15
+# A log file gets at most one line of progress in this time.
+_SECONDS_BETWEEN_LINES = 30
+# LSF and SGE send SIGUSR2 before the walltime. SIGHUP comes at the end of a login, after which no
+# batch jobs may be left. SIGBREAK is Ctrl-Break on Windows.
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP", "SIGBREAK")
+# The main thread and the timer can both end the process, but only one may print the message.
 _stopping = threading.Lock()
 
 
 class _Signalled(BaseException):
-    pass
+    """Raised in the main thread by a signal. No `except Exception` can catch it."""
 
 
-class _Lines(logging.Handler):
-    """Plain lines with the time, for a log file."""
+class _LineHandler(logging.Handler):
+    """Prints plain lines that start with the time, for a log file."""
 
-    last = 0.0
+    last_line_time = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno == logging.DEBUG:
             progress = getattr(record, "progress", None)
-            if not progress or not progress.done or record.created < self.last + _LINE_EVERY:
+            if (
+                not progress
+                or not progress.done
+                or record.created < self.last_line_time + _SECONDS_BETWEEN_LINES
+            ):
                 return
-        self.last = record.created
+        self.last_line_time = record.created
         moment = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
         # A log on a full disk is no reason to end the job.
         with suppress(OSError):
             click.echo(f"{moment} {record.getMessage()}", err=True)
 
 
-class _Bar(logging.Handler):
-    """A bar for the current stage, under the messages."""
+class _BarHandler(logging.Handler):
+    """Shows a progress bar for the current stage below the messages, for a terminal."""
 
     def __init__(self, stack: ExitStack) -> None:
         from rich import progress
@@ -74,7 +82,7 @@ class _Bar(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if now := getattr(record, "progress", None):
-            # A bar that has once been full would stop its clock.
+            # rich stops the clock of a bar that has been full, but the next stage reuses this bar.
             self.bar.update(self.task, description=now.title, total=now.total, completed=now.done)
             self.bar.tasks[0].finished_time = None
         elif record.levelno > logging.DEBUG:
@@ -83,9 +91,13 @@ class _Bar(logging.Handler):
 
 @contextmanager
 def console(quiet: bool, *, resumable: bool = False) -> Iterator[None]:
+    """Run the body of a command, and turn any error or signal into a message and an exit status.
+
+    With `resumable`, the message gives the command that resumes the job.
+    """
     try:
-        with _signals(resumable), ExitStack() as stack:
-            _report(stack, quiet)
+        with _stop_on_signals(resumable), ExitStack() as stack:
+            _show_log_and_warnings(stack, quiet)
             yield
     except InputError as error:
         _fail(str(error), REFUSED)
@@ -94,13 +106,15 @@ def console(quiet: bool, *, resumable: bool = False) -> Iterator[None]:
             raise
         advice = ""
         if isinstance(error, MemoryError):
-            cause, advice = "out of memory", "give a smaller --memory; "
+            cause = "out of memory"
+            advice = "give a smaller --memory; "
         elif isinstance(error, OSError):
             cause = error.strerror or str(error)
             cause = f"{error.filename}: {cause}" if error.filename else cause
-            advice = "free some space; " * (error.errno in (errno.ENOSPC, errno.EDQUOT))
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                advice = "free some space; "
         else:
-            cause = f"{type(error).__name__}: {error} (MFDASK_DEBUG=1 shows where)"
+            cause = f"{type(error).__name__}: {error} (set MFDASK_DEBUG=1 to see the traceback)"
         if resumable:
             cause += f"\nAny checkpoint is kept; {advice}to go on: {resume_command()}"
         elif advice:
@@ -108,11 +122,12 @@ def console(quiet: bool, *, resumable: bool = False) -> Iterator[None]:
         _fail(cause, FAILED)
 
 
-def _report(stack: ExitStack, quiet: bool) -> None:
+def _show_log_and_warnings(stack: ExitStack, quiet: bool) -> None:
+    """Send the log of mfdask and all warnings to standard error, until `stack` is closed."""
     log = logging.getLogger("mfdask")
-    handler = _Bar(stack) if sys.stderr.isatty() and not quiet else _Lines()
-    if isinstance(handler, _Lines):
-        handler.last = time.time()
+    handler = _BarHandler(stack) if sys.stderr.isatty() and not quiet else _LineHandler()
+    if isinstance(handler, _LineHandler):
+        handler.last_line_time = time.time()
     stack.callback(log.setLevel, log.level)
     stack.callback(log.removeHandler, handler)
     log.setLevel(logging.WARNING if quiet else logging.DEBUG)
@@ -136,10 +151,11 @@ def _report(stack: ExitStack, quiet: bool) -> None:
 
 
 @contextmanager
-def _signals(resumable: bool) -> Iterator[None]:
+def _stop_on_signals(resumable: bool) -> Iterator[None]:
+    """Stop the command on a signal. If it does not clean up in time, a timer ends the process."""
     names = [name for name in _SIGNALS if hasattr(signal, name)]
     if "SIGHUP" in names and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
-        names.remove("SIGHUP")  # under nohup
+        names.remove("SIGHUP")  # The command runs under nohup.
     if threading.current_thread() is not threading.main_thread():
         names = []
     numbers = [getattr(signal, name) for name in names]
@@ -150,8 +166,8 @@ def _signals(resumable: bool) -> Iterator[None]:
         received.append(number)
         for each in numbers:
             signal.signal(each, signal.SIG_IGN)
-        grace = _GRACE_OF_CLUSTERS if "dask_jobqueue" in sys.modules else _GRACE
-        timer = threading.Timer(grace, _stop, [resumable])
+        grace = _GRACE_SECONDS_WITH_BATCH_JOBS if "dask_jobqueue" in sys.modules else _GRACE_SECONDS
+        timer = threading.Timer(grace, _exit_after_signal, [resumable])
         timer.daemon = True
         timer.start()
         raise _Signalled
@@ -160,20 +176,21 @@ def _signals(resumable: bool) -> Iterator[None]:
     try:
         yield
     finally:
-        # Whatever else the winding down has raised, the signal is the cause.
+        # Cleaning up may have raised other errors, but the signal is the cause to report.
         if received:
-            _stop(resumable)
+            _exit_after_signal(resumable)
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
 
 
-def _stop(resumable: bool) -> NoReturn:
+def _exit_after_signal(resumable: bool) -> NoReturn:
+    """Print how to resume, and end the process at once."""
     _stopping.acquire()
     # The terminal may be gone, or the log's disk full.
     with suppress(OSError):
-        # The progress bar may not have been wound down: clear its line, and show the cursor.
-        reset = "\r\x1b[2K\x1b[?25h" * os.isatty(2)
-        message = "Stopped." + f" To go on: {resume_command()}" * resumable
+        # The progress bar may still be on the screen, so clear its line and show the cursor.
+        reset = "\r\x1b[2K\x1b[?25h" if os.isatty(2) else ""
+        message = f"Stopped. To go on: {resume_command()}" if resumable else "Stopped."
         if sys.platform == "win32":
             # Only this stream knows how to write any character to a console.
             print(f"\n{message}", file=sys.stderr, flush=True)

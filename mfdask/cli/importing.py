@@ -1,4 +1,4 @@
-"""Keeps the garbage collector off the libraries, where it finds nothing and takes long."""
+"""Speeds up the start of a command, by keeping the garbage collector away from the libraries."""
 
 import atexit
 import gc
@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Around the imports of a command. What they make is never garbage."""
-    # A program that has them already has objects of its own, which must stay collectable.
+    """Turn off garbage collection for the imports inside, and never search their objects later."""
+    # If the libraries are loaded, another program is calling. Its objects must stay collectable.
     if "xarray" in sys.modules or not gc.isenabled():
         yield
         return
@@ -20,5 +20,5 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-        # On its way out Python would search what is imported later too, several times over.
+        # At its exit, Python would otherwise search the later imports too, several times.
         atexit.register(gc.freeze)

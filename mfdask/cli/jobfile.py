@@ -1,4 +1,4 @@
-"""``mfdask run``: a command's arguments and options, from a TOML file."""
+"""``mfdask run``, which reads the arguments and options of a command from a TOML file."""
 
 from pathlib import Path
 from typing import Any
@@ -31,8 +31,8 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
     Example:
       mfdask run job.toml --resume --memory 4GB
     """
-    rest = list(flags)
-    job = rest.pop(_place_of_job(rest))
+    words = list(flags)
+    job = words.pop(_position_of_job_file(words))
     group: Any = context.find_root().command
     with console(quiet=True), about(job):
         settings = read_toml(job)
@@ -40,42 +40,52 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
         if name not in _COMMANDS:
             raise unknown_choice("command", name, _COMMANDS)
         command = group.commands[name]
-        defaults = _defaults(command, settings, folder_of(job))
-        given = {word.partition("=")[0] for word in rest}
+        defaults = _defaults_from_file(command, settings, folder_of(job))
+        # A flag also overrides the key that it excludes, as --cluster does with scheduler.
+        given = {word.partition("=")[0] for word in words}
         for flag in command.params:
             if isinstance(flag, Flag) and given & set(flag.opts):
                 defaults.pop(flag.declaration.excludes or "", None)
         for key in ("input", "output"):
-            defaults |= _take_flag(rest, key)
+            defaults |= _take_flag(words, key)
             if key not in defaults:
-                raise InputError(f"the key {key} is missing")
-    with command.make_context(name, rest, context.parent, default_map=defaults) as inner:
+                raise InputError(f"the key {key} is missing; add it to the file, or give --{key}")
+    with command.make_context(name, words, context.parent, default_map=defaults) as inner:
         command.invoke(inner)
 
 
-def _place_of_job(words: list[str]) -> int:
-    """The first word; or, after flags, the first TOML file that is not a flag's value."""
-    for place, word in enumerate(words):
-        is_value = place and words[place - 1] == "--cluster"
-        may_be = not place or word.lower().endswith(".toml")
-        if may_be and not word.startswith("-") and not is_value:
-            return place
+def _position_of_job_file(words: list[str]) -> int:
+    """Return which word names the job file.
+
+    This is the first word. If flags come first, it is the first TOML file that is not the value of
+    ``--cluster``.
+    """
+    for position, word in enumerate(words):
+        is_profile = position > 0 and words[position - 1] == "--cluster"
+        is_candidate = position == 0 or word.lower().endswith(".toml")
+        if is_candidate and not word.startswith("-") and not is_profile:
+            return position
     raise click.UsageError("give the job file first: mfdask run JOB.toml [FLAGS]")
 
 
 def _take_flag(words: list[str], key: str) -> dict[str, str]:
-    for place, word in enumerate(words):
+    """Remove ``--KEY VALUE`` from `words`, and return it as a setting if it was there."""
+    for position, word in enumerate(words):
         if word.startswith(f"--{key}="):
-            return {key: words.pop(place).partition("=")[2]}
-        if word == f"--{key}" and place + 1 < len(words):
-            words.pop(place)
-            return {key: words.pop(place)}
+            return {key: words.pop(position).partition("=")[2]}
+        if word == f"--{key}" and position + 1 < len(words):
+            words.pop(position)
+            return {key: words.pop(position)}
     return {}
 
 
-def _defaults(command: click.Command, settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _defaults_from_file(
+    command: click.Command, settings: dict[str, Any], folder: Path
+) -> dict[str, Any]:
+    """Check the keys of a job file, and return them as the defaults of the command's flags."""
     parameters = {p.opts[0].lstrip("-").replace("-", "_"): p for p in command.params}
-    parameters |= {"samples": parameters["sample"]} if "sample" in parameters else {}
+    if "sample" in parameters:
+        parameters["samples"] = parameters["sample"]
     defaults = {}
     for key, value in settings.items():
         if key not in parameters:
@@ -84,43 +94,48 @@ def _defaults(command: click.Command, settings: dict[str, Any], folder: Path) ->
         if parameter.name in defaults:
             raise InputError(f"the key {key} is given twice")
         with about(key):
-            defaults[str(parameter.name)] = _value(parameter, value, folder)
+            defaults[str(parameter.name)] = _convert_value(parameter, value, folder)
     return defaults
 
 
-def _value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
+def _convert_value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
+    """Convert a TOML value to what its parameter expects. Relative paths start in `folder`."""
     name = parameter.name
     if not isinstance(parameter, Flag):
-        return _path(value, folder) if name in ("input", "output") else _scalar(parameter, value)
+        if name in ("input", "output"):
+            return _convert_path(value, folder)
+        return _convert_scalar(parameter, value)
     if name == "cluster" and isinstance(value, dict):
         return resolve_profile(value, folder)
     declaration = parameter.declaration
     names_file = name == "priors" and isinstance(value, str) and not is_prior_spec(value, folder)
     if declaration.repeatable:
         items = value if isinstance(value, list) else [value]
-        return [_path(i, folder) if declaration.is_path else _scalar(parameter, i) for i in items]
+        if declaration.is_path:
+            return [_convert_path(item, folder) for item in items]
+        return [_convert_scalar(parameter, item) for item in items]
     if declaration.is_path or names_file:
-        return _path(value, folder)
+        return _convert_path(value, folder)
     if declaration.takes_list and isinstance(value, list):
         return ",".join(map(str, value))
-    return _scalar(parameter, value)
+    return _convert_scalar(parameter, value)
 
 
-def _scalar(parameter: click.Parameter, value: Any) -> Any:
-    if isinstance(value, list | dict) or (isinstance(value, bool) and not _is_flag(parameter)):
+def _convert_scalar(parameter: click.Parameter, value: Any) -> Any:
+    if isinstance(value, list | dict) or (isinstance(value, bool) and not _is_switch(parameter)):
         raise InputError(f"expected one number or text, not {value!r}")
     try:
-        # As text, so that 2.5 is no whole number and true is no number, as on the command line.
+        # Converting the text refuses what the command line refuses, such as 2.5 for an integer.
         return parameter.type.convert(str(value), None, None)
     except click.BadParameter as error:
         raise InputError(error.message) from error
 
 
-def _is_flag(parameter: click.Parameter) -> bool:
+def _is_switch(parameter: click.Parameter) -> bool:
     return isinstance(parameter, click.Option) and parameter.is_flag
 
 
-def _path(value: Any, folder: Path) -> str:
+def _convert_path(value: Any, folder: Path) -> str:
     if not isinstance(value, str) or not value or any(character < " " for character in value):
         raise InputError(f"expected a path, not {value!r}; backslashes need 'single quotes'")
     return resolve(value, folder)

@@ -70,6 +70,7 @@ def grains(**values: Any) -> None:
 def _run(
     module: str, job: str, *, input: str, as_json: bool, quiet: bool, dry_run: bool, **values: Any
 ) -> None:
+    """Run the class `job` of `module`. It is imported only here, so that --help is quick."""
     with console(quiet, resumable=not dry_run):
         with importing():
             from mfdask.cli import summary
@@ -78,5 +79,5 @@ def _run(
             job_type = getattr(import_module(module), job)
         keywords = {"field": input, **flags.given(values)}
         action = plan_job if dry_run else run_job
-        facts = summary.of_job(lambda: action(job_type, keywords), values["output"])
+        facts = summary.run_and_summarise(lambda: action(job_type, keywords), values["output"])
     summary.show(facts, as_json)

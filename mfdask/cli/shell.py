@@ -15,6 +15,7 @@ def resume_command() -> str:
 
 
 def _program() -> list[str]:
+    """Return the words that start mfdask in the same way as it was started now."""
     started = sys.argv[0]
     if started.endswith("__main__.py"):
         return [sys.executable, "-m", "mfdask"]

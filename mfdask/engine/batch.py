@@ -1,4 +1,4 @@
-"""Workers as the jobs of a batch system: submitted, replaced when they end, and cancelled."""
+"""Workers that run as jobs of a batch system. They are submitted, replaced and cancelled here."""
 
 import logging
 import shlex
@@ -10,59 +10,66 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from mfdask.engine.profiles import Batch
+from mfdask.engine.profiles import BatchProfile
 from mfdask.errors import InputError
 
 log = logging.getLogger(__name__)
 
-# In seconds: between rounds of upkeep, and between troubling the batch system's controller.
-_ROUND, _PATIENCE = 1.0, 60.0
-# So many times the fleet may end without any worker having joined.
-_DUDS = 3
+# Seconds between two checks for batch jobs that have ended and must be replaced.
+_CHECK_SECONDS = 1.0
+# Seconds before the batch system is asked again. Its controller serves all users of the cluster.
+_QUERY_SECONDS = 60.0
+# The run ends after this many failed starts in a row, for each job that the profile asks for.
+_FAILED_STARTS_PER_JOB = 3
 
 
-class Fleet:
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+class BatchJobs:
+    """The batch jobs of one run. As many as the profile asks for are kept queued or running."""
+
+    def __init__(self, profile: BatchProfile) -> None:
+        self.profile = profile
         self.cluster: Any = None
-        self.joined: set[str] = set()  # the ids of jobs whose worker has been seen
-        self.duds = 0  # jobs in a row that have ended unseen
+        self.joined: set[str] = set()  # the ids of jobs whose worker has reached the scheduler
+        self.failed_starts = 0  # how many jobs in a row have ended before that
 
     def check(self) -> None:
-        if self.duds >= _DUDS * self.batch.jobs:
-            folder = self.batch.settings.get("log_directory", "the current folder")
+        """Raise an error if so many jobs have failed to start that no worker can be expected."""
+        if self.failed_starts >= _FAILED_STARTS_PER_JOB * self.profile.jobs:
+            folder = self.profile.settings.get("log_directory", "the current folder")
             raise InputError(
-                f"{self.duds} batch jobs ended before their workers reached the scheduler; their "
-                f"logs, in {folder}, say why"
+                f"{self.failed_starts} batch jobs ended before their workers reached the "
+                f"scheduler; look for the cause in their logs, which are in {folder}"
             )
 
     @contextmanager
     def running(self) -> Iterator[Any]:
-        """The cluster, with its jobs submitted."""
+        """Submit the jobs and yield their Dask cluster. All jobs are cancelled at the end."""
         with ExitStack() as stack:
             self.cluster = self._start(stack)
-            refusals = self.cluster.sync(self._top_up)
-            if len(refusals) == self.batch.jobs:
+            refusals = self.cluster.sync(self._submit_missing)
+            if len(refusals) == self.profile.jobs:
                 raise InputError(f"the batch system took no job: {refusals[0]}")
-            count = self.batch.jobs - len(refusals)
+            count = self.profile.jobs - len(refusals)
             log.info(f"Submitted {count} batch jobs; work starts when the first one does.")
-            over = threading.Event()
-            keeper = threading.Thread(target=self._keep_up, args=[over, refusals], daemon=True)
-            keeper.start()
-            stack.callback(keeper.join)
-            stack.callback(over.set)
+            stop = threading.Event()
+            thread = threading.Thread(target=self._maintain, args=[stop, refusals], daemon=True)
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(stop.set)
             yield self.cluster
 
     def _start(self, stack: ExitStack) -> Any:
-        kind, settings = self.batch.kind, dict(self.batch.settings)
+        cluster_class = self.profile.cluster_class
+        settings = dict(self.profile.settings)
         try:
             if settings["security"]:
-                # dask-jobqueue leaves the removal of its keys to the garbage collector.
+                # dask-jobqueue leaves its TLS keys to the garbage collector, which may never run.
                 keys = tempfile.TemporaryDirectory(
                     prefix=".mfdask-keys-", dir=settings["shared_temp_directory"]
                 )
                 settings["shared_temp_directory"] = stack.enter_context(keys)
-            cluster = stack.enter_context(kind(job_cls=_job_class(kind.job_cls), **settings))
+            job_class = _job_class(cluster_class.job_cls)
+            cluster = stack.enter_context(cluster_class(job_cls=job_class, **settings))
         except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
             raise InputError(f"the cluster cannot start: {error}") from error
         for file in vars(cluster).values():
@@ -70,43 +77,51 @@ class Fleet:
                 stack.callback(file.close)
         return cluster
 
-    async def _top_up(self) -> list[str]:
-        """Submit what is missing. Returns why each job that was refused was."""
-        self.cluster.scale(jobs=self.batch.jobs)
+    async def _submit_missing(self) -> list[str]:
+        """Submit the jobs that are missing, and return the reason for each one that was refused."""
+        self.cluster.scale(jobs=self.profile.jobs)
         await self.cluster
         present = {worker["name"] for worker in self.cluster.scheduler_info["workers"].values()}
         jobs = dict(self.cluster.workers)
         if new := {jobs[name].job_id for name in present & set(jobs)} - self.joined:
-            self.joined, self.duds = self.joined | new, 0
+            self.joined = self.joined | new
+            self.failed_starts = 0
         refused = [self.cluster.workers.pop(name) for name, job in jobs.items() if job.refusal]
         for job in refused:
             await job.close()
         return [job.refusal for job in refused]
 
-    def _keep_up(self, over: threading.Event, refusals: list[str]) -> None:
-        asked = time.monotonic()
+    def _maintain(self, stop: threading.Event, refusals: list[str]) -> None:
+        """Replace the jobs that have ended or were refused, until `stop` is set."""
+        last_query = time.monotonic()
         while True:
             if refusals:
-                log.warning(f"{len(refusals)} batch jobs were refused, for now: {refusals[0]}")
-            if over.wait(_PATIENCE if refusals else _ROUND):
+                log.warning(
+                    f"{len(refusals)} batch jobs were refused, and will be submitted again: "
+                    f"{refusals[0]}"
+                )
+            if stop.wait(_QUERY_SECONDS if refusals else _CHECK_SECONDS):
                 return
-            if time.monotonic() > asked + _PATIENCE:
-                asked = time.monotonic()
-                self._look_for_duds()
-            refusals = self.cluster.sync(self._top_up)
+            if time.monotonic() > last_query + _QUERY_SECONDS:
+                last_query = time.monotonic()
+                self._drop_failed_starts()
+            refusals = self.cluster.sync(self._submit_missing)
 
-    def _look_for_duds(self) -> None:
-        """Dask notices the end of a job only if its worker had joined."""
+    def _drop_failed_starts(self) -> None:
+        """Find the SLURM jobs that ended before their worker joined, so that they are replaced.
+
+        Dask notices the end of a job only if its worker had joined.
+        """
         if not self.cluster.scheduler_info["workers"]:
             log.info("Waiting for a batch job to start.")
         jobs = dict(self.cluster.workers)
-        unseen = {name: job for name, job in jobs.items() if job.job_id not in self.joined}
-        if not unseen or self.batch.system != "slurm" or (queued := _slurm_queue()) is None:
+        not_joined = {name: job for name, job in jobs.items() if job.job_id not in self.joined}
+        if not not_joined or self.profile.system != "slurm" or (queued := _slurm_queue()) is None:
             return
-        for name, job in unseen.items():
+        for name, job in not_joined.items():
             if job.job_id and job.job_id not in queued:
                 log.warning(f"Batch job {job.job_id} ended before its worker joined.")
-                self.duds += 1
+                self.failed_starts += 1
                 self.cluster.sync(self._drop, name)
 
     async def _drop(self, name: str) -> None:
@@ -115,7 +130,7 @@ class Fleet:
 
 
 def _slurm_queue() -> list[str] | None:
-    """The ids of the user's jobs, if the controller answers."""
+    """Return the ids of the user's SLURM jobs, or None if SLURM does not answer."""
     command = ["squeue", "--me", "--all", "--noheader", "--format=%i"]
     try:
         return subprocess.check_output(
@@ -126,6 +141,7 @@ def _slurm_queue() -> list[str] | None:
 
 
 def _job_class(base: Any) -> Any:
+    """Extend a job class of dask-jobqueue, so that it quotes its paths and records a refusal."""
     from distributed import Status
 
     class Job(base):
@@ -133,6 +149,7 @@ def _job_class(base: Any) -> Any:
 
         def __init__(self, *args: Any, security: Any = None, **settings: Any) -> None:
             super().__init__(*args, security=security, **settings)
+            # dask-jobqueue puts the paths of the TLS keys into the job script without quotes.
             files = security.get_tls_config_for_role("worker") if security else {}
             for file in filter(None, set(files.values())):
                 command: str = self._command_template
@@ -143,7 +160,7 @@ def _job_class(base: Any) -> Any:
             try:
                 await super().start()
             except (RuntimeError, OSError, ValueError) as error:
-                self.refusal = _gist(error, self.submit_command)
+                self.refusal = _refusal_text(error, self.submit_command)
                 self.status = Status.running
 
         async def close(self) -> None:
@@ -154,7 +171,8 @@ def _job_class(base: Any) -> Any:
     return Job
 
 
-def _gist(error: Exception, command: str) -> str:
+def _refusal_text(error: Exception, command: str) -> str:
+    """Return in one line why the command that submits a job has failed."""
     if isinstance(error, FileNotFoundError):
         return f"there is no command {command} on this machine"
     return " ".join(str(error).rpartition("stderr:")[2].split()) or f"{command} failed"

@@ -9,30 +9,32 @@ from itertools import product
 from mfdask.grid.boxes import Box, Shape, round_up
 from mfdask.grid.tiles import tile_shape
 
+# The position of a chunk, counted in chunks along each axis.
 Index = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """Chunks of whole tiles, each at least as thick as the widest halo.
+    """The division of a grid into chunks of whole tiles. All sizes are in pixels.
 
-    A halo then never reaches past the next chunk, and Dask has no cause to rechunk. A last chunk
-    that would be thinner joins the one before it.
+    Each chunk is at least as thick as the widest halo. So a halo never reaches past the next chunk,
+    and Dask does not need to rechunk. A last chunk that would be thinner joins the one before it.
     """
 
-    shape: Shape
-    side: Shape
-    halo: Shape
+    shape: Shape  # of the whole grid
+    side: Shape  # of every chunk but the last along an axis
+    halo: Shape  # the widest that any task may ask for
 
     @classmethod
-    def near(cls, shape: Shape, side: Shape, halo: Shape) -> "Chunks":
-        """The smallest such chunks that have at least this side."""
+    def at_least(cls, shape: Shape, side: Shape, halo: Shape) -> "Chunks":
+        """Return the smallest valid chunks whose sides are at least `side`."""
         tile = tile_shape(shape)
         side = tuple(min(max(s, h), n) for s, h, n in zip(side, halo, shape, strict=True))
         return cls(shape, round_up(side, tile), round_up(halo, tile))
 
     @cached_property
     def counts(self) -> Shape:
+        """The number of chunks along each axis."""
         return tuple(
             max(n // side + (n % side >= max(halo, 1)), 1)
             for n, side, halo in zip(self.shape, self.side, self.halo, strict=True)
@@ -42,34 +44,42 @@ class Chunks:
         return math.prod(self.counts)
 
     def span(self, axis: int, position: int) -> slice:
-        start, last = position * self.side[axis], position == self.counts[axis] - 1
-        return slice(start, self.shape[axis] if last else start + self.side[axis])
+        """Return the pixels along one axis that the chunk at `position` covers."""
+        start = position * self.side[axis]
+        is_last = position == self.counts[axis] - 1
+        return slice(start, self.shape[axis] if is_last else start + self.side[axis])
 
     def box(self, index: Index) -> Box:
+        """Return the pixels of a chunk, without its halo."""
         return tuple(self.span(axis, position) for axis, position in enumerate(index))
 
     def holding(self, box: Box) -> Index:
-        """The chunk that `box` starts in."""
-        places = zip(box, self.side, self.counts, strict=True)
-        return tuple(min(s.start // side, count - 1) for s, side, count in places)
+        """Return the index of the chunk that holds the first pixel of `box`."""
+        axes = zip(box, self.side, self.counts, strict=True)
+        return tuple(min(s.start // side, count - 1) for s, side, count in axes)
 
     def depth(self, halo: Shape) -> Shape:
-        """`halo` in whole tiles. An axis with one chunk needs none."""
+        """Return `halo` rounded up to whole tiles, and 0 along an axis that has only one chunk."""
         tiles = round_up(halo, tile_shape(self.shape))
         return tuple(h if count > 1 else 0 for h, count in zip(tiles, self.counts, strict=True))
 
-    def largest(self, halo: Shape, window: Shape | None = None) -> Shape:
-        """The extent of the largest chunk, or window of chunks, with this halo, in whole tiles."""
+    def largest_extent(self, halo: Shape, window: Shape | None = None) -> Shape:
+        """Return the size of the largest chunk with its halo, rounded up to whole tiles.
+
+        With `window`, a shape in chunks, return the size of the largest such window instead.
+        """
         extents = []
         for axis, depth in enumerate(self.depth(halo)):
             last = self.span(axis, self.counts[axis] - 1)
-            rest = (window[axis] - 1) * self.side[axis] if window else 0
-            inner = self.side[axis] + depth * (self.counts[axis] > 2)
-            extents.append(min(rest + depth + max(inner, last.stop - last.start), self.shape[axis]))
+            other_chunks = (window[axis] - 1) * self.side[axis] if window else 0
+            # Only a chunk that lies between two others has a halo on both sides.
+            second_halo = depth if self.counts[axis] > 2 else 0
+            widest = max(self.side[axis] + second_halo, last.stop - last.start)
+            extents.append(min(other_chunks + depth + widest, self.shape[axis]))
         return round_up(tuple(extents), tile_shape(self.shape))
 
     def windows(self, window: Shape) -> Iterator[Box]:
-        """Boxes of chunk positions that cover the grid."""
+        """Return the windows of this shape that cover the grid, as boxes of chunk positions."""
         spans = [
             [slice(start, min(start + size, count)) for start in range(0, count, size)]
             for count, size in zip(self.counts, window, strict=True)

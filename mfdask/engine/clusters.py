@@ -9,11 +9,12 @@ from typing import Any
 
 import dask
 
-# Imported before any setting is changed: undoing that would drop the defaults it brings.
+# This import adds defaults to Dask's settings. It must come before any setting is changed, because
+# undoing the change would remove those defaults too.
 from distributed import Client, LocalCluster
 
 from mfdask.engine import machine
-from mfdask.engine.batch import Fleet
+from mfdask.engine.batch import BatchJobs
 from mfdask.engine.profiles import LOOPBACK_PORT, from_profile
 from mfdask.engine.resources import Cluster, Resources
 from mfdask.errors import InputError, about, unknown_choice
@@ -21,43 +22,50 @@ from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)
 
-# Above this share of their limit, Dask's workers spill and pause.
-_USABLE = 0.7
-_TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
+# Above this share of their memory limit, Dask's workers move data to the disk and then pause.
+_USABLE_SHARE = 0.7
+_MALLOC_TRIM_SETTING = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
 @contextmanager
 def connect(
-    scheduler: Any, profile: Mapping[str, Any] | None, workers: int | None, memory: int | None
+    scheduler: Any, profile: Mapping[str, Any] | None, *, workers: int | None, memory: int | None
 ) -> Iterator[Cluster]:
-    """A cluster of our own starts only when it is needed: a refused job submits nothing."""
-    # Blocks of an array that was given in memory have to travel in the graph.
+    """Yield the cluster that `scheduler` or `profile` names, and close what was opened at the end.
+
+    Local processes and batch jobs start only when the first graph is computed. So a job that is
+    refused before then submits nothing.
+    """
+    # An input that is in memory has to travel in the graph, so large graphs are expected.
     quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}
     with ExitStack() as stack, dask.config.set(quiet):
         if profile is not None:
             with about("cluster profile"):
-                cluster = _batch(stack, profile)
+                cluster = _batch_system(stack, profile)
         elif scheduler == "processes":
-            cluster = _processes(stack, workers, memory or machine.memory())
+            cluster = _local_processes(stack, workers, memory or machine.memory())
         else:
-            cluster = _running(stack, scheduler, workers, memory)
+            cluster = _existing_scheduler(stack, scheduler, workers=workers, memory=memory)
         yield cluster
 
 
-def _client(stack: ExitStack, target: Any) -> Any:
-    # Entering a client would make it the current one, for the caller's own work too.
+def _open_client(stack: ExitStack, target: Any) -> Any:
+    # A `with` statement would make this the current client, also for the caller's own work.
     client = Client(target, set_as_default=False)
     stack.callback(client.close)
     return client
 
 
 @contextmanager
-def _deaf_children() -> Iterator[None]:
-    """Ctrl-C goes to a whole group of processes, but it is for the driver to stop its workers."""
+def _children_ignore_ctrl_c() -> Iterator[None]:
+    """Block SIGINT in the processes that are started inside.
+
+    Ctrl-C goes to a whole group of processes, but only the driver should stop its workers.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    # Its start would unblock the signal.
+    # If the resource tracker started later, it would unblock the signal.
     resource_tracker.ensure_running()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
@@ -66,34 +74,42 @@ def _deaf_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _processes(stack: ExitStack, workers: int | None, memory: int) -> Cluster:
-    process = machine.PROCESS_BYTES
+def _local_processes(stack: ExitStack, workers: int | None, memory: int) -> Cluster:
+    """Return a cluster of processes on this machine, with one thread each."""
+    per_process = machine.PROCESS_BYTES
     wanted = workers or machine.cores()
-    # Each process takes its libraries' memory again, and should have half as much for data.
-    count = max(min(wanted, int((memory - process) / (1.5 * process))), 1)
+    # Each process loads the libraries again, and needs at least half that much for its data.
+    count = max(min(wanted, int((memory - per_process) / (1.5 * per_process))), 1)
     if count < wanted:
-        log.warning(f"{format_bytes(memory)} of memory is enough for {count} of {wanted} workers.")
+        log.warning(
+            f"{format_bytes(memory)} of memory is enough for only {count} of {wanted} worker "
+            "processes. To use more, give a larger --memory, or --scheduler threads."
+        )
 
-    @_deaf_children()
+    @_children_ignore_ctrl_c()
     def start() -> Any:
-        # Dask has its workers hand each freed array back to the system, which slows the next one.
-        stack.enter_context(dask.config.set({_TRIM: None}))
+        # By default Dask's workers return each freed array to the system, which slows allocation.
+        stack.enter_context(dask.config.set({_MALLOC_TRIM_SETTING: None}))
         cluster = LocalCluster(
             n_workers=count,
             threads_per_worker=1,
-            memory_limit=0,  # the plan keeps to the budget; spilling would only slow it
+            memory_limit=0,  # The plan keeps to the budget, so spilling would only slow the job.
             host="127.0.0.1",
             dashboard_address=LOOPBACK_PORT,
             worker_dashboard_address=LOOPBACK_PORT,
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         )
-        return _client(stack, stack.enter_context(cluster))
+        return _open_client(stack, stack.enter_context(cluster))
 
-    return Cluster(start, Resources(count, memory, (count + 1) * process, divisible=False))
+    reserved = (count + 1) * per_process  # The driver is a process too.
+    return Cluster(start, Resources(count, memory, reserved, workers_may_idle=False))
 
 
-def _running(stack: ExitStack, scheduler: Any, workers: int | None, memory: int | None) -> Cluster:
+def _existing_scheduler(
+    stack: ExitStack, scheduler: Any, *, workers: int | None, memory: int | None
+) -> Cluster:
+    """Connect to a running scheduler, given as an address, a Dask cluster or a Dask client."""
     client = scheduler
     if not hasattr(scheduler, "scheduler_info"):
         if not isinstance(scheduler, str) or ":" not in scheduler:
@@ -101,32 +117,40 @@ def _running(stack: ExitStack, scheduler: Any, workers: int | None, memory: int 
                 "scheduler", scheduler, ["threads", "processes", "tcp://HOST:PORT"]
             )
         try:
-            client = _client(stack, scheduler)
+            client = _open_client(stack, scheduler)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from error
     elif not hasattr(scheduler, "gather"):
-        client = _client(stack, scheduler)
+        # This is a cluster object. Only a client has `gather`.
+        client = _open_client(stack, scheduler)
     if not client.nthreads():
         log.info("Waiting for a worker to join the scheduler.")
     while not (found := list(client.scheduler_info(n_workers=-1)["workers"].values())):
         client.wait_for_workers(1)
     threads = sum(worker["nthreads"] for worker in found)
-    # `workers` says how many will have joined in the end. They are taken to be like these.
+    # `workers` is the final number of threads. Later workers are assumed to be like these.
     growth = max((workers or threads) / threads, 1)
     reserved = machine.PROCESS_BYTES * len(found) * growth
     if memory is None:
-        even = machine.memory() / len(found)
-        share = min((w["memory_limit"] or even) / w["nthreads"] for w in found)
-        memory = int(share * threads * growth * _USABLE)
-    resources = Resources(round(threads * growth), memory, round(reserved), divisible=False)
+        equal_share = machine.memory() / len(found)
+        per_thread = min((w["memory_limit"] or equal_share) / w["nthreads"] for w in found)
+        memory = int(per_thread * threads * growth * _USABLE_SHARE)
+    resources = Resources(round(threads * growth), memory, round(reserved), workers_may_idle=False)
     return Cluster(lambda: client, resources)
 
 
-def _batch(stack: ExitStack, profile: Mapping[str, Any]) -> Cluster:
-    batch = from_profile(profile)
-    reserved = batch.jobs * machine.PROCESS_BYTES
-    resources = Resources(batch.threads, int(batch.memory * _USABLE), reserved, divisible=False)
-    fleet = Fleet(batch)
-    return Cluster(
-        lambda: _client(stack, stack.enter_context(fleet.running())), resources, fleet.check
+def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
+    """Return a cluster whose workers are the batch jobs that a profile describes."""
+    profile = from_profile(settings)
+    resources = Resources(
+        workers=profile.threads,
+        memory=int(profile.memory * _USABLE_SHARE),
+        reserved=profile.jobs * machine.PROCESS_BYTES,
+        workers_may_idle=False,
     )
+    jobs = BatchJobs(profile)
+
+    def start() -> Any:
+        return _open_client(stack, stack.enter_context(jobs.running()))
+
+    return Cluster(start, resources, jobs.check)

@@ -16,26 +16,33 @@ from mfdask.errors import InputError
 
 log = logging.getLogger(__name__)
 
-# Dask gives up on a task whose worker has died three times, which walltimes do to sound tasks.
+# Dask gives up on a task after three workers have died on it. That also happens to a correct task
+# when batch jobs reach their walltime, so the graph is submitted again.
 _ATTEMPTS = 5
-_GONE = "the scheduler is gone, or has dropped the job's tasks"
+_SCHEDULER_GONE = "the scheduler is gone, or has dropped the job's tasks"
 
 
 class Executor(Protocol):
+    """Something that computes Dask graphs."""
+
     resources: Resources
 
     def compute(self, graph: dict[Any, Any], keys: list[Any], workers: int) -> Sequence[Any]:
-        """The values of `keys`. Several threads call this at once, and share the `workers`."""
+        """Return the values of `keys`. Several threads may call this, and share the `workers`."""
 
     def abandon(self) -> None:
-        """Make every `compute` end soon, with an error."""
+        """Make every running or later call of `compute` end soon, with an error."""
 
 
 class Threads:
+    """The executor that uses threads of this process."""
+
     def __init__(self, resources: Resources) -> None:
         self.resources = resources
-        self.pool, self.workers = ThreadPoolExecutor(1), 1
-        self.lock, self.abandoned = threading.Lock(), False
+        self.workers = 1
+        self.pool = ThreadPoolExecutor(self.workers)
+        self.lock = threading.Lock()
+        self.abandoned = False
 
     def compute(self, graph: dict[Any, Any], keys: list[Any], workers: int) -> Sequence[Any]:
         with self.lock:
@@ -43,7 +50,8 @@ class Threads:
                 raise CancelledError
             if workers != self.workers:
                 self.pool.shutdown()
-                self.pool, self.workers = ThreadPoolExecutor(workers, "mfdask-worker"), workers
+                self.pool = ThreadPoolExecutor(workers, "mfdask-worker")
+                self.workers = workers
         return dask.threaded.get(graph, keys, pool=self.pool)
 
     def abandon(self) -> None:
@@ -53,11 +61,15 @@ class Threads:
 
 
 class Distributed:
+    """The executor that uses a distributed scheduler. It connects at the first `compute`."""
+
     def __init__(self, cluster: Cluster) -> None:
-        self.cluster, self.resources = cluster, cluster.resources
+        self.cluster = cluster
+        self.resources = cluster.resources
         self.client: Any = None
         self.failure: Exception | None = None
-        self.lock, self.abandoned = threading.Lock(), threading.Event()
+        self.lock = threading.Lock()
+        self.abandoned = threading.Event()
 
     def compute(self, graph: dict[Any, Any], keys: list[Any], workers: int) -> Sequence[Any]:
         from distributed import KilledWorker
@@ -67,20 +79,20 @@ class Distributed:
             try:
                 return self._attempt(graph, keys)
             except KilledWorker:
-                log.warning("Workers died while on one task; trying it again.")
-            # Until every window has let go of the task, the scheduler remembers that it failed.
+                log.warning("Workers died while on one task. The task is submitted again.")
+            # The scheduler remembers the failure until every window has released the task.
             while not self.abandoned.wait(1) and any(key in self.client.futures for key in keys):
                 pass
         raise InputError(
             "workers died again and again on the same task; if they ran out of memory, give them "
-            "more, or start anew with smaller --chunks"
+            "more, or start anew with --overwrite --no-resume and smaller --chunks"
         )
 
     def _connect(self) -> None:
         with self.lock:
             if self.abandoned.is_set():
                 raise CancelledError
-            # Each open window comes here, and a cluster that failed must not start again.
+            # Every open window calls this, and a cluster that has failed must not start again.
             if self.failure:
                 raise self.failure
             try:
@@ -91,7 +103,7 @@ class Distributed:
 
     def _attempt(self, graph: dict[Any, Any], keys: list[Any]) -> Sequence[Any]:
         if self.client.status != "running":
-            raise ConnectionError(_GONE)
+            raise ConnectionError(_SCHEDULER_GONE)
         futures = self.client.get(graph, keys, sync=False)
         try:
             self._wait(futures)
@@ -99,21 +111,24 @@ class Distributed:
         except CancelledError:
             if self.abandoned.is_set():
                 raise
-            raise ConnectionError(_GONE) from None
+            raise ConnectionError(_SCHEDULER_GONE) from None
         finally:
             for future in futures:
                 future.release()
 
     def _wait(self, futures: list[Any]) -> None:
-        """Until all are done, or one has failed. A result can be lost again with its worker."""
-        news = threading.Event()
+        """Wait until all futures are done, or one has failed.
+
+        All are checked each time, because a finished result is lost again if its worker dies.
+        """
+        one_finished = threading.Event()
         for future in futures:
-            future.add_done_callback(lambda _: news.set())
+            future.add_done_callback(lambda _: one_finished.set())
         while not all(future.done() for future in futures):
             if failed := [future for future in futures if future.status == "error"]:
                 failed[0].result()
-            news.wait(0.2)
-            news.clear()
+            one_finished.wait(0.2)
+            one_finished.clear()
             self.cluster.check()
             if self.abandoned.is_set() or self.client.status != "running":
                 raise CancelledError
@@ -124,9 +139,9 @@ class Distributed:
 
 @contextmanager
 def executor(
-    scheduler: Any, cluster: Any, workers: int | None, memory: int | None
+    scheduler: Any, cluster: Any, *, workers: int | None, memory: int | None
 ) -> Iterator[Executor]:
-    """Start or connect to what `scheduler` or the profile `cluster` names, and stop it after."""
+    """Yield the executor for `scheduler` or for the batch profile `cluster`, and then stop it."""
     if scheduler is None and cluster is None:
         scheduler = _current_client() or "threads"
     if scheduler == "threads":
@@ -137,14 +152,14 @@ def executor(
         try:
             yield threads
         finally:
-            # No task may write once the job has let go of its workspace.
+            # No task may write after the job has released its workspace.
             threads.abandon()
             threads.pool.shutdown()
     else:
         from mfdask.engine.clusters import connect
 
-        with connect(scheduler, cluster, workers, memory) as found:
-            distributed = Distributed(found)
+        with connect(scheduler, cluster, workers=workers, memory=memory) as connected:
+            distributed = Distributed(connected)
             try:
                 yield distributed
             finally:
@@ -152,7 +167,8 @@ def executor(
 
 
 def _current_client() -> Any:
-    # There can be no client unless someone has imported distributed, which takes a while.
+    """Return the Dask client that the calling program has opened, or None."""
+    # Importing distributed is slow, and no client can exist unless it has been imported.
     if "distributed" not in sys.modules:
         return None
     try:

@@ -16,10 +16,12 @@ from mfdask.manifolds import Manifold
 
 @dataclass(frozen=True)
 class Field:
+    """The input of a job: its values, what they mean, and which pixels count."""
+
     values: da.Array  # (*grid, *pixel)
     features: Features
     manifold: Manifold
-    mask: da.Array | None = None
+    mask: da.Array | None = None  # True in the domain
     marks: da.Array | None = None  # the classes that a user drew, from 0; -1 elsewhere
     checksums: InputChecksums = field(default_factory=InputChecksums, compare=False)
 
@@ -29,6 +31,7 @@ class Field:
 
     @property
     def sources(self) -> dict[str, PixelArray]:
+        """The arrays that a task must read, under the names that `evidence_in` expects."""
         arrays = {"values": self.values, "mask": self.mask, "marks": self.marks}
         return {
             name: PixelArray(array, len(self.shape), self.checksums)
@@ -37,11 +40,15 @@ class Field:
         }
 
     def cost(self, halo: Shape | None = None, working: float = 0, fixed: float = 0) -> MemoryCost:
-        """The needs of a task that reads this field, and has these of its own."""
-        nothing = (0,) * len(self.shape)
+        """Return the memory cost of a task that reads this field.
+
+        The arguments are what the task itself needs, as in `MemoryCost`. The cost of reading the
+        field and of computing its features is added to them.
+        """
+        zeros = (0,) * len(self.shape)
         return MemoryCost(
-            halo=tuple(a + b for a, b in zip(self.features.halo, halo or nothing, strict=True)),
-            radius=nothing,
+            halo=tuple(a + b for a, b in zip(self.features.halo, halo or zeros, strict=True)),
+            radius=zeros,
             working=self.features.working_bytes + working,
             held=sum(source.held for source in self.sources.values()),
             fixed=fixed,
@@ -50,14 +57,15 @@ class Field:
 
 
 def evidence_in(chunk: ChunkWithHalo, features: Features) -> Evidence:
-    """The points of a patch that was read from a field's sources."""
+    """Return the points, the domain and the drawn classes of a chunk with its halo."""
     points, inside = features(chunk.blocks["values"], chunk.blocks.get("mask"))
     return Evidence(points, inside, chunk.blocks.get("marks"))
 
 
 def core_evidence(chunk: ChunkWithHalo, features: Features) -> Evidence:
-    """The same without the halo, and with the grid flattened."""
-    whole, core = evidence_in(chunk, features), relative(chunk.core, chunk.box)
+    """Return the points, the domain and the drawn classes of a chunk without its halo, flat."""
+    whole = evidence_in(chunk, features)
+    core = relative(chunk.core, chunk.box)
     return Evidence(
         np.ascontiguousarray(whole.points[core]).reshape(-1, *features.point_shape),
         whole.inside[core].ravel(),

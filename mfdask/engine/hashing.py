@@ -8,38 +8,49 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import helper, kernel
 from mfdask.grid.boxes import Box, Shape, flat_indices
 
-# So many pixels are mixed side by side, so that none waits for its own last product.
-_STRETCH = 128
+# Each step of a pixel's hash needs the result of the step before. Hashing many pixels side by side
+# keeps the processor busy in the meantime.
+_PIXELS_AT_ONCE = 128
 
 
 def random_keys(indices: NDArray[np.int64], seed: int) -> NDArray[np.uint64]:
-    """A seeded shuffle of all pixels: distinct keys, uniform over 64 bits."""
+    """Return a random key for each flat pixel index. Keys are distinct and uniform in 64 bits."""
     keys = np.empty(len(indices), np.uint64)
-    _keys(indices, _scrambled(seed), keys)
+    _fill_keys(indices, _scramble_seed(seed), keys)
     return keys
 
 
 def digest(
-    box: Box, shape: Shape, seed: int, points: NDArray[Any], states: NDArray[np.int16], limit: int
+    box: Box,
+    shape: Shape,
+    *,
+    seed: int,
+    points: NDArray[Any],
+    states: NDArray[np.int16],
+    limit: int,
 ) -> tuple[int, NDArray[np.bool_]]:
-    """A checksum of the flat `points` and `states` of a box, and which keys are at most `limit`.
+    """Return a checksum of the pixels of `box`, and which of them have a key of at most `limit`.
 
-    The checksums of chunks add up, modulo 2**64.
+    `shape` is that of the whole grid. `points` and `states` have one row for each pixel of the box,
+    in C order. A state is a small integer that enters the checksum too, such as a drawn class.
+    The checksums of all chunks add up to that of the grid, modulo 2**64.
     """
-    starts = flat_indices((*box[:-1], slice(box[-1].start, box[-1].start + 1)), shape)
+    row_starts = flat_indices((*box[:-1], slice(box[-1].start, box[-1].start + 1)), shape)
     words = np.require(points, None, ["C", "W"]).reshape(len(states), -1).view(np.uint32)
-    low, room = np.empty(len(states), np.bool_), np.empty(_STRETCH, np.uint64)
-    total = _digest(starts, _scrambled(seed), words, states, np.uint64(limit), low, room)
-    return int(total), low
+    is_low = np.empty(len(states), np.bool_)
+    hashes = np.empty(_PIXELS_AT_ONCE, np.uint64)
+    scrambled_seed = _scramble_seed(seed)
+    total = _digest(row_starts, scrambled_seed, words, states, np.uint64(limit), is_low, hashes)
+    return int(total), is_low
 
 
-def _scrambled(seed: int) -> np.uint64:
+def _scramble_seed(seed: int) -> np.uint64:
     return np.uint64(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
 
 
 @helper
 def _mix(x: Any) -> Any:
-    # The finaliser of SplitMix64, a bijection.
+    """Apply the finaliser of SplitMix64, which never maps two values to the same result."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
@@ -51,27 +62,31 @@ def _key(index: int, seed: Any) -> Any:
 
 
 @kernel
-def _keys(indices: Any, seed: Any, keys: Any) -> None:
+def _fill_keys(indices: Any, seed: Any, keys: Any) -> None:
     for i in range(len(keys)):
         keys[i] = _key(indices[i], seed)
 
 
 @kernel
 def _digest(
-    starts: Any, seed: Any, words: Any, states: Any, limit: Any, low: Any, room: Any
+    row_starts: Any, seed: Any, words: Any, states: Any, limit: Any, is_low: Any, hashes: Any
 ) -> Any:
-    total, width = np.uint64(0), len(states) // len(starts)
-    for row in range(len(starts)):
-        for x in range(0, width, _STRETCH):
-            count, first, at = min(_STRETCH, width - x), starts[row] + x, row * width + x
-            its_words, its_states, its_low = words[at:], states[at:], low[at:]
+    """Return the checksum of `digest`, and fill `is_low`. `hashes` is scratch memory."""
+    total = np.uint64(0)
+    width = len(states) // len(row_starts)
+    for row in range(len(row_starts)):
+        for x in range(0, width, _PIXELS_AT_ONCE):
+            count = min(_PIXELS_AT_ONCE, width - x)
+            first = row_starts[row] + x
+            offset = row * width + x
+            run_words, run_states, run_is_low = words[offset:], states[offset:], is_low[offset:]
             for i in range(count):
-                room[i] = key = _key(first + i, seed)
-                its_low[i] = key <= limit
-                total += _mix(~key ^ np.uint64(np.uint32(np.int32(its_states[i]))))
+                hashes[i] = key = _key(first + i, seed)
+                run_is_low[i] = key <= limit
+                total += _mix(~key ^ np.uint64(np.uint32(np.int32(run_states[i]))))
             for j in range(words.shape[1]):
                 for i in range(count):
-                    room[i] = _mix(room[i] ^ np.uint64(its_words[i, j]))
+                    hashes[i] = _mix(hashes[i] ^ np.uint64(run_words[i, j]))
             for i in range(count):
-                total += room[i]
+                total += hashes[i]
     return total

@@ -1,8 +1,9 @@
-"""Makes sure that every reading of an input gives the same values as the first.
+"""Checks that every reading of an input gives the same values as the first.
 
-A job reads its input several times, over hours. A file may be rewritten meanwhile, or a Dask array
-may compute other values. So each stored chunk gets a checksum whenever it is read, and work counts
-only once these agree with the earlier ones. A checkpoint thus never holds work on other values.
+A job reads its input several times, over hours. In that time a file may be rewritten, or a Dask
+array may compute other values. So each stored chunk gets a checksum whenever it is read, and work
+is accepted only if these agree with the earlier ones. A checkpoint therefore never holds work that
+was done on other values.
 """
 
 import threading
@@ -19,6 +20,7 @@ _UNREAD = -1
 
 
 def checksum(block: Any) -> int:
+    """Return the CRC-32 of the bytes of an array."""
     # This CRC-32 is several times as fast as zlib's.
     from imagecodecs import deflate_crc32
 
@@ -36,18 +38,19 @@ class InputChecksums:
     def compare(
         self, array: da.Array, indices: Iterable[Sequence[int]], sums: Iterable[int]
     ) -> None:
-        """Record the checksums of some chunks. Raise an error for one that was different before."""
+        """Record the checksums of some chunks, and raise an error if one has changed."""
         with self._lock:
             if array.name not in self._tables:
                 self._tables[array.name] = np.full(array.numblocks, _UNREAD, np.int64)
             table = self._tables[array.name]
             for index, value in zip(map(tuple, indices), sums, strict=True):
                 if table[index] not in (_UNREAD, value):
-                    raise changed(self.subject, f"changed (in {_place(array, index)})")
+                    raise changed(self.subject, f"changed (in {_describe_chunk(array, index)})")
                 table[index] = value
 
 
-def _place(array: da.Array, index: Sequence[int]) -> str:
+def _describe_chunk(array: da.Array, index: Sequence[int]) -> str:
+    """Return the slices of a chunk as text, for an error message."""
     spans = (
         f"{sum(sizes[:n])}:{sum(sizes[: n + 1])}"
         for sizes, n in zip(array.chunks, index, strict=True)

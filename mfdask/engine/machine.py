@@ -8,32 +8,42 @@ from pathlib import Path
 import psutil
 
 _CGROUP = Path("/sys/fs/cgroup")
-# The interpreter with NumPy, numba, Dask, xarray and Zarr, while it compiles the kernels.
+# The memory that Python takes with NumPy, numba, Dask, xarray and Zarr, while it compiles kernels.
 PROCESS_BYTES = 430_000_000
 
 
 def cores() -> int:
+    """Return the number of cores, or fewer if a batch system has granted fewer."""
     from dask.system import CPU_COUNT
 
     names = ("SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
-    return int(min(CPU_COUNT, *(_number(name) or CPU_COUNT for name in names)))
+    return int(min(CPU_COUNT, *(_number_in_environment(name) or CPU_COUNT for name in names)))
 
 
 def memory() -> int:
-    """The least of what is free now, the limits of this process's cgroups, and a SLURM job's."""
-    ours = psutil.Process().memory_info().rss
-    per_core = _number("SLURM_MEM_PER_CPU") * (_number("SLURM_CPUS_ON_NODE") or 1)
-    batch = [megabytes * 2**20 for megabytes in (_number("SLURM_MEM_PER_NODE"), per_core)]
-    limits = [psutil.virtual_memory().available + ours, *batch, *_cgroup_limits()]
+    """Return the default memory budget in bytes.
+
+    It is the smallest of the free memory, the limits of the cgroups, and the limit of a SLURM job.
+    """
+    already_used = psutil.Process().memory_info().rss
+    per_core = _number_in_environment("SLURM_MEM_PER_CPU") * (
+        _number_in_environment("SLURM_CPUS_ON_NODE") or 1
+    )
+    batch = [
+        megabytes * 2**20 for megabytes in (_number_in_environment("SLURM_MEM_PER_NODE"), per_core)
+    ]
+    limits = [psutil.virtual_memory().available + already_used, *batch, *_cgroup_limits()]
     return min(limit for limit in limits if limit)
 
 
-def _number(name: str) -> int:
+def _number_in_environment(name: str) -> int:
+    """Return the whole number in an environment variable, or 0 if it holds none."""
     text = os.environ.get(name, "")
     return int(text) if text.isdecimal() else 0
 
 
 def _cgroup_limits(membership: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
+    """Yield the memory limits of the Linux control groups (version 1 or 2) of this process."""
     with suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)

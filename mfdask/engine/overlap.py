@@ -1,7 +1,7 @@
-"""`map_overlap` on one window of chunks and its rim.
+"""Builds the Dask graph of one window: `map_overlap` on its chunks and the halo around them.
 
-One `map_overlap` over a whole array keeps a cross-section of it alive, and its graph grows with
-the field. Window by window, neither does.
+One `map_overlap` over a whole array would keep a cross-section of the array in memory, and its
+graph would grow with the field. Working window by window avoids both.
 """
 
 import uuid
@@ -24,22 +24,24 @@ class ChunkWithHalo:
 
     shape: Shape  # of the whole grid
     index: Index
-    core: Box
-    box: Box
-    blocks: Mapping[str, NDArray[Any]]
+    core: Box  # the pixels of the chunk itself
+    box: Box  # the pixels of the chunk with its halo
+    blocks: Mapping[str, NDArray[Any]]  # the data in `box`, by the name of the source
 
 
-# A task may run twice, so it writes only whole files of its own, and always the same.
+# A task may run twice. So it writes only whole files of its own, and always with the same content.
 Task = Callable[[ChunkWithHalo], Any]
 
 
 @dataclass(frozen=True)
-class _OnBlocks:
+class _TaskOnBlocks:
+    """The function that `map_overlap` calls. It turns Dask's blocks into a `ChunkWithHalo`."""
+
     task: Task
     chunks: Chunks
     depth: Shape
     first: Index  # the chunk that the window's first block lies in
-    ndims: dict[str, int]
+    ndims: dict[str, int]  # of each source, before it was given extra axes of length 1
 
     def __call__(self, *blocks: NDArray[Any], block_id: Index | None = None) -> NDArray[np.object_]:
         assert block_id is not None
@@ -50,8 +52,10 @@ class _OnBlocks:
             for (name, ndim), block in zip(self.ndims.items(), blocks, strict=True)
         }
         box = widen(core, self.depth, self.chunks.shape)
+        chunk = ChunkWithHalo(self.chunks.shape, index=index, core=core, box=box, blocks=named)
+        # Dask expects an array. In a list, a report that is an array itself is not unpacked.
         report = np.empty((1,) * len(block_id), object)
-        report.flat[0] = [self.task(ChunkWithHalo(self.chunks.shape, index, core, box, named))]
+        report.flat[0] = [self.task(chunk)]
         return report
 
 
@@ -59,30 +63,36 @@ def window_graph(
     task: Task,
     sources: Mapping[str, Source],
     chunks: Chunks,
+    *,
     halo: Shape,
     window: Box,
     wanted: Sequence[Index],
 ) -> tuple[dict[Any, Any], list[Any]]:
-    """The graph that runs `task` on the `wanted` chunks of a window, and their keys."""
+    """Return the graph that runs `task` on the `wanted` chunks of a window, and their keys."""
     depth = chunks.depth(halo)
-    pieces, first = [], []
+    window_spans, first = [], []
     for axis, positions in enumerate(window):
         spans = [chunks.span(axis, n) for n in range(positions.start, positions.stop)]
-        start, stop, rim = spans[0].start, spans[-1].stop, depth[axis]
-        before = [slice(start - rim, start)] if rim and start else []
-        after = [slice(stop, stop + rim)] if rim and stop < chunks.shape[axis] else []
-        pieces.append(before + spans + after)
+        start, stop = spans[0].start, spans[-1].stop
+        width = depth[axis]
+        # The halo around the window becomes a thin Dask chunk on each side.
+        before = [slice(start - width, start)] if width and start else []
+        after = [slice(stop, stop + width)] if width and stop < chunks.shape[axis] else []
+        window_spans.append(before + spans + after)
         first.append(positions.start - len(before))
-    arrays = {name: source.window(pieces) for name, source in sources.items()}
+    arrays = {name: source.window(window_spans) for name, source in sources.items()}
     ndim = max(array.ndim for array in arrays.values())
+    ndims = {name: array.ndim for name, array in arrays.items()}
+    # Dask matches the axes of arrays from the end, so all must have the same number of axes.
+    padded = [array[(..., *(None,) * (ndim - array.ndim))] for array in arrays.values()]
     reports = da.map_overlap(
-        _OnBlocks(task, chunks, depth, tuple(first), {n: a.ndim for n, a in arrays.items()}),
-        *(array[(..., *(None,) * (ndim - array.ndim))] for array in arrays.values()),
+        _TaskOnBlocks(task, chunks, depth=depth, first=tuple(first), ndims=ndims),
+        *padded,
         depth=[
-            {axis: rim // source.unit[axis] for axis, rim in enumerate(depth)}
+            {axis: width // source.unit[axis] for axis, width in enumerate(depth)}
             for source in sources.values()
         ],
-        boundary="none",  # the kernel mirrors, at the field's true edges only
+        boundary="none",  # Each task decides itself what lies beyond the edges of the grid.
         trim=False,
         align_arrays=False,
         allow_rechunk=False,
@@ -95,10 +105,10 @@ def window_graph(
         (reports.name, *(a - b for a, b in zip(index, first, strict=True)), *trailing)
         for index in wanted
     ]
-    # Culling drops the rim's own tasks, and those of chunks that are not wanted.
+    # Culling drops the tasks of the thin outer chunks, and those of chunks that are not wanted.
     return dict(reports.dask.cull(set(keys))), keys
 
 
-def unwrap(result: NDArray[Any]) -> Any:
-    """The report in the value of one of those keys."""
+def report_in(result: NDArray[Any]) -> Any:
+    """Return a task's report, from the computed value of a key that `window_graph` gave."""
     return result.flat[0][0]

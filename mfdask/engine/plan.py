@@ -12,69 +12,84 @@ from mfdask.grid.boxes import Shape, round_up
 from mfdask.grid.tiles import tile_shape
 from mfdask.units import format_bytes
 
-_LONGEST_PASS = 64
-_LARGEST_WINDOW = 64
+_MOST_ITERATIONS_PER_PASS = 64
+_MOST_CHUNKS_PER_WINDOW = 64
 
 
 @dataclass(frozen=True)
 class MemoryCost:
-    """What one kind of task needs at worst. Bytes are per pixel of a chunk with its halo."""
+    """The halo and the memory that one kind of task needs in the worst case.
 
-    halo: Shape  # whatever the number of iterations
-    radius: Shape  # the further halo for each iteration
-    working: float  # while the task runs
-    held: float  # its inputs, for as long as their window is open
-    fixed: float = 0  # bytes per task, whatever its size
-    reading: float = 0  # bytes to decode one stored chunk of its input
-    dense: int = 8  # iterations until the state has thinned out
+    "Per pixel" means per pixel of a chunk with its halo.
+    """
+
+    halo: Shape  # the part of the halo that does not depend on the number of iterations
+    radius: Shape  # what each iteration adds to the halo
+    working: float  # bytes per pixel while the task runs
+    held: float  # bytes per pixel of the task's inputs, for as long as their window is open
+    fixed: float = 0  # bytes per task, whatever the size of its chunk
+    reading: float = 0  # bytes to decode one stored chunk of the input
+    dense: int = 8  # for how many iterations the task's output is large, and slow to store
 
     def halo_for(self, iterations: int) -> Shape:
+        """Return the halo that a pass of so many iterations needs."""
         return tuple(h + iterations * r for h, r in zip(self.halo, self.radius, strict=True))
 
 
 @dataclass(frozen=True)
-class Windows:
-    shape: Shape  # in chunks
-    open: int  # how many are worked on at a time
-    memory: float  # bytes that they and the workers take
+class WindowPlan:
+    """How the chunks of one stage are grouped into windows."""
+
+    shape: Shape  # of a window, in chunks
+    open_at_once: int  # how many windows are worked on at the same time
+    memory: float  # the bytes that the open windows and the workers take
 
 
 @dataclass(frozen=True)
 class Plan:
+    """How a job is cut into chunks and passes, and how many workers it uses."""
+
     chunks: Chunks
-    iterations: int  # per pass
+    iterations: int  # the most in one pass
     workers: int
     resources: Resources
 
     def iterations_of(self, cost: MemoryCost) -> int:
-        """How many iterations of this load the halo lasts for."""
-        room = zip(self.chunks.halo, cost.halo, cost.radius, strict=True)
-        return min([self.iterations, *((halo - used) // r for halo, used, r in room if r)])
+        """Return how many iterations a task with this cost can do in one pass, given the halo."""
+        axes = zip(self.chunks.halo, cost.halo, cost.radius, strict=True)
+        limits = [(halo - used) // radius for halo, used, radius in axes if radius]
+        return min([self.iterations, *limits])
 
-    def windows(self, cost: MemoryCost, iterations: int) -> Windows:
-        """The largest useful windows that fit, or else the smallest."""
-        halo, counts = cost.halo_for(iterations), self.chunks.counts
-        block = math.prod(self.chunks.largest(halo)) * cost.working + cost.fixed
-        busy = min(self.workers, len(self.chunks)) * max(block, cost.reading)
+    def windows(self, cost: MemoryCost, iterations: int) -> WindowPlan:
+        """Return the largest useful windows that fit in the memory, or else the smallest ones."""
+        halo = cost.halo_for(iterations)
+        counts = self.chunks.counts
+        task_bytes = math.prod(self.chunks.largest_extent(halo)) * cost.working + cost.fixed
+        worker_bytes = min(self.workers, len(self.chunks)) * max(task_bytes, cost.reading)
 
-        def sized(shape: Shape, spare: int) -> Windows:
+        def with_shape(shape: Shape, spare: int) -> WindowPlan:
             total = math.prod(-(-n // w) for n, w in zip(counts, shape, strict=True))
-            # With a spare window open, no worker waits for the last chunk of another.
-            opened = min(-(-self.workers // math.prod(shape)) + spare, total)
-            held = math.prod(self.chunks.largest(halo, shape)) * cost.held
-            return Windows(shape, opened, busy + opened * held)
+            # If a spare window is open, no worker waits for the last chunk of another window.
+            open_at_once = min(-(-self.workers // math.prod(shape)) + spare, total)
+            held = math.prod(self.chunks.largest_extent(halo, shape)) * cost.held
+            return WindowPlan(shape, open_at_once, worker_bytes + open_at_once * held)
 
+        most_chunks = min(8 * self.workers, _MOST_CHUNKS_PER_WINDOW, len(self.chunks))
         shapes = [(1,) * len(counts)]
-        while math.prod(shapes[-1]) < min(8 * self.workers, _LARGEST_WINDOW, len(self.chunks)):
+        while math.prod(shapes[-1]) < most_chunks:
             shape = list(shapes[-1])
-            shape[min((w, a) for a, w in enumerate(shape) if w < counts[a])[1]] += 1
+            # A window with equal sides has the smallest halo, so its shortest side grows first.
+            _, shortest = min((n, axis) for axis, n in enumerate(shape) if n < counts[axis])
+            shape[shortest] += 1
             shapes.append(tuple(shape))
-        choices = (sized(shape, 1) for shape in reversed(shapes))
-        free = self.resources.free
-        return next((w for w in choices if w.memory <= free), sized(shapes[0], 0))
+        for candidate in reversed(shapes):
+            windows = with_shape(candidate, spare=1)
+            if windows.memory <= self.resources.memory_for_arrays:
+                return windows
+        return with_shape(shapes[0], spare=0)
 
     def memory(self, costs: Sequence[MemoryCost]) -> int:
-        """The most that the whole job will take."""
+        """Return the most bytes that a job with these kinds of task will take."""
         arrays = max(self.windows(cost, self.iterations_of(cost)).memory for cost in costs)
         return self.resources.reserved + math.ceil(arrays * MEMORY_OVERHEAD)
 
@@ -83,10 +98,15 @@ def make_plan(
     shape: Shape,
     costs: Sequence[MemoryCost],
     resources: Resources,
+    *,
     side: Shape | None = None,
     iterations: int | None = None,
 ) -> Plan:
-    """Return the fastest plan that fits. `loads[0]` is the main work; None leaves a choice open."""
+    """Return the fastest plan that fits in the memory.
+
+    `costs` has one entry for each kind of task, and the first is the main work. `side` fixes the
+    size of a chunk, and `iterations` the length of a pass. The planner chooses those that are None.
+    """
     return _fastest_that_fits(
         _candidates(shape, costs, resources, side=side, iterations=iterations), costs, resources
     )
@@ -96,12 +116,13 @@ def check_fits(
     shape: Shape,
     costs: Sequence[MemoryCost],
     resources: Resources,
+    *,
     side: Shape | None = None,
     iterations: int | None = None,
 ) -> None:
     """Raise the error of `make_plan` if no plan fits, without looking for the fastest."""
     plans = _candidates(shape, costs, resources, side=side, iterations=iterations)
-    workers = 1 if resources.divisible else resources.workers
+    workers = 1 if resources.workers_may_idle else resources.workers
     if all(replace(plan, workers=workers).memory(costs) > resources.memory for plan in plans):
         _fastest_that_fits(plans, costs, resources)
 
@@ -116,14 +137,16 @@ def _candidates(
 ) -> list[Plan]:
     """Return every cut into chunks and passes that is worth considering, the smallest first."""
     # Halos are whole tiles, so only the longest pass that each of them allows is of interest.
-    longest = {}
-    for length in [iterations] if iterations else range(1, max(_LONGEST_PASS, costs[0].dense) + 1):
+    longest_pass = {}
+    most = max(_MOST_ITERATIONS_PER_PASS, costs[0].dense)
+    for length in [iterations] if iterations else range(1, most + 1):
         halos = [costs[0].halo_for(length), *(cost.halo_for(1) for cost in costs[1:])]
-        longest[round_up(tuple(map(max, zip(*halos, strict=True))), tile_shape(shape))] = length
-    sides = [side] if side else list(dict.fromkeys(_sides(shape)))
+        widest = tuple(map(max, zip(*halos, strict=True)))
+        longest_pass[round_up(widest, tile_shape(shape))] = length
+    sides = [side] if side else list(dict.fromkeys(_candidate_sides(shape)))
     plans = [
-        Plan(Chunks.near(shape, option, halo), length, 1, resources)
-        for halo, length in longest.items()
+        Plan(Chunks.at_least(shape, option, halo), length, workers=1, resources=resources)
+        for halo, length in longest_pass.items()
         for option in sides
     ]
     if side:
@@ -132,23 +155,25 @@ def _candidates(
     return plans
 
 
-def resize(plan: Plan, costs: Sequence[MemoryCost], resources: Resources) -> Plan:
-    """A checkpoint's chunks and passes, on what is to be had now."""
+def refit_plan(plan: Plan, costs: Sequence[MemoryCost], resources: Resources) -> Plan:
+    """Return a plan with the same chunks and passes, for the workers and memory available now."""
     return _fastest_that_fits([plan], costs, resources)
 
 
 def _fastest_that_fits(
     plans: list[Plan], costs: Sequence[MemoryCost], resources: Resources
 ) -> Plan:
+    """Try each plan with several numbers of workers, and return the fastest that fits."""
     fewer = {1, *(math.ceil(resources.workers * eighths / 8) for eighths in range(1, 8))}
-    counts = {resources.workers} | (fewer if resources.divisible else set())
+    worker_counts = {resources.workers} | (fewer if resources.workers_may_idle else set())
     choices = [
         replace(plan, workers=workers, resources=resources)
         for plan in dict.fromkeys(plans)
-        for workers in counts
+        for workers in worker_counts
     ]
     choices.sort(key=lambda plan: (_estimated_time(plan, costs[0]), -plan.workers))
-    least, smallest = math.inf, choices[0]
+    least_needed = math.inf
+    smallest = choices[0]
     for plan in choices:
         needed = plan.memory(costs)
         if needed <= resources.memory:
@@ -156,17 +181,21 @@ def _fastest_that_fits(
             return replace(
                 plan, resources=replace(resources, memory=min(needed + 1, resources.memory))
             )
-        if needed < least:
-            least, smallest = needed, plan
+        if needed < least_needed:
+            least_needed = needed
+            smallest = plan
     raise InputError(
         f"this job does not fit in {format_bytes(resources.memory)} of memory, even in chunks of "
         f"{format_shape(smallest.chunks.side)} on {smallest.workers} of the workers; "
-        f"--memory {format_bytes(least, up=True)} would do"
+        f"--memory {format_bytes(least_needed, up=True)} would do"
     )
 
 
-def _sides(shape: Shape) -> Iterator[Shape]:
-    """Chunks of about equal sides that divide the grid evenly, from one tile to 8 M pixels."""
+def _candidate_sides(shape: Shape) -> Iterator[Shape]:
+    """Yield shapes of chunks, from one tile up to 8 million pixels.
+
+    Each has about equal sides, and divides the grid into chunks of about equal size.
+    """
     for step in count():
         length = min(tile_shape(shape)[-1], 16) * 2 ** (step / 3)
         side = tuple(math.ceil(n / math.ceil(n / length)) for n in shape)
@@ -178,16 +207,21 @@ def _sides(shape: Shape) -> Iterator[Shape]:
 
 
 def _estimated_time(plan: Plan, cost: MemoryCost) -> float:
-    """Time in updates of one pixel, for a run of some 40 iterations."""
-    chunks, length = plan.chunks, plan.iterations
-    sizes = [math.prod(chunks.largest(cost.halo_for(n))) for n in (0, length // 2, length)]
-    updates, block = sum(sizes), sizes[-1]
-    # Per pass: loading and saving, and Dask's tasks, which no second worker can share.
-    work = updates / 3 * length + 1.5 * block
-    tasks = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
-    # The state should not be stored while it is dense.
-    passes = 40 / length + 0.5 * (len(chunks) > 1) + max(cost.dense - length, 0)
+    """Estimate the time of a run of 40 iterations. The unit is one update of one pixel."""
+    chunks = plan.chunks
+    length = plan.iterations
+    # The part of the halo that is still needed shrinks during a pass, so three sizes are averaged.
+    sizes = [math.prod(chunks.largest_extent(cost.halo_for(n))) for n in (0, length // 2, length)]
+    with_halo = sizes[-1]
+    # Loading and saving a chunk takes as long as 1.5 iterations.
+    chunk_time = sum(sizes) / 3 * length + 1.5 * with_halo
+    # Dask's scheduler handles one chunk at a time, however many workers there are.
+    scheduling_time = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
+    # Several chunks cost half a pass more. Storing an output while it is large costs a pass more
+    # for each iteration that it comes too early.
+    extra_for_chunks = 0.5 if len(chunks) > 1 else 0.0
+    passes = 40 / length + extra_for_chunks + max(cost.dense - length, 0)
     rounds = math.ceil(len(chunks) / plan.workers)
-    # Memory is not free to come by. Of many labels, few are alive for long.
-    used = block * min(cost.working, 400)
-    return passes * (rounds * work * (1 + used / 2e10) + len(chunks) * tasks)
+    # Allocating memory takes time too. A task with a large worst case rarely uses all of it.
+    allocated = with_halo * min(cost.working, 400)
+    return passes * (rounds * chunk_time * (1 + allocated / 2e10) + len(chunks) * scheduling_time)

@@ -1,4 +1,4 @@
-"""A batch system's profile, checked, and as dask-jobqueue takes it."""
+"""Checks the profile of a batch system, and turns it into the settings of dask-jobqueue."""
 
 import inspect
 import math
@@ -17,24 +17,56 @@ from mfdask.units import parse_bytes
 # Without this, Dask's HTTP servers listen on every interface, even with no dashboard.
 LOOPBACK_PORT = "127.0.0.1:0"
 _SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
-# A job is one worker with a thread per core: the kernels do not hold the GIL.
-_NOT_FOR_USERS = {"processes", "n_workers", "scheduler", "job_cls", "loop", "asynchronous", "self"}
-_NOT_FOR_USERS |= {"scheduler_cls", "config_name", "host", "dashboard_address"}
-_NOT_FOR_USERS |= {"extra", "env_extra", "job_extra", "header_skip"}  # deprecated
-# dask-jobqueue pastes these into the script as they are.
-_WORDS = ("queue", "account", "project", "job_name", "name", "interface", "log_directory")
-_MORE_WORDS = ("protocol", "death_timeout", "worker_command", "job_mem", "lsf_units")
-_LISTS = ("worker_extra_args", "job_extra_directives", "job_directives_skip", "job_script_prologue")
-_PATHS = ("python", "local_directory", "log_directory", "shared_temp_directory")
-_PLAIN = re.compile(r"[\w@%+=:,./~-]*")
-_FROM_VARIABLE = re.compile(r"(\$\w+|\$\{\w+\}|~)[\w./-]*")
+# mfdask sets these itself. For example, a batch job is always one process with a thread for each
+# core, because the kernels do not hold the GIL.
+_RESERVED_KEYS = {
+    "processes",
+    "n_workers",
+    "scheduler",
+    "job_cls",
+    "loop",
+    "asynchronous",
+    "self",
+    "scheduler_cls",
+    "config_name",
+    "host",
+    "dashboard_address",
+}
+_DEPRECATED_KEYS = {"extra", "env_extra", "job_extra", "header_skip"}
+# dask-jobqueue pastes the values of these keys into the job script without quotes.
+_UNQUOTED_KEYS = (
+    "queue",
+    "account",
+    "project",
+    "job_name",
+    "name",
+    "interface",
+    "log_directory",
+    "protocol",
+    "death_timeout",
+    "worker_command",
+    "job_mem",
+    "lsf_units",
+)
+_LIST_KEYS = (
+    "worker_extra_args",
+    "job_extra_directives",
+    "job_directives_skip",
+    "job_script_prologue",
+)
+_PATH_KEYS = ("python", "local_directory", "log_directory", "shared_temp_directory")
+_SAFE_IN_SHELL = re.compile(r"[\w@%+=:,./~-]*")
+# A path such as $TMPDIR/dask must stay unquoted, so that the shell on the node expands it.
+_EXPANDED_BY_SHELL = re.compile(r"(\$\w+|\$\{\w+\}|~)[\w./-]*")
 
 
 @dataclass(frozen=True)
-class Batch:
+class BatchProfile:
+    """A checked profile. `threads` and `memory` are the totals of all its jobs."""
+
     system: str
-    kind: Any  # the cluster class
-    settings: dict[str, Any]
+    cluster_class: Any  # of dask-jobqueue, such as SLURMCluster
+    settings: dict[str, Any]  # the arguments of that class
     jobs: int
 
     @property
@@ -46,8 +78,8 @@ class Batch:
         return self.jobs * int(self.settings["memory"])
 
 
-def from_profile(profile: Mapping[str, Any]) -> Batch:
-    """Check a profile. Its keys are `system`, `jobs`, and dask-jobqueue's own."""
+def from_profile(profile: Mapping[str, Any]) -> BatchProfile:
+    """Check a profile, whose keys are `system`, `jobs`, and the arguments of dask-jobqueue."""
     if not isinstance(profile, Mapping):
         raise InputError(f"expected a file or a table of settings, not {profile!r}")
     settings = {str(key).lower().replace("-", "_"): value for key, value in profile.items()}
@@ -60,9 +92,9 @@ def from_profile(profile: Mapping[str, Any]) -> Batch:
         import dask_jobqueue
     except ImportError as error:
         raise InputError("batch systems need dask-jobqueue; install mfdask[cluster]") from error
-    kind = getattr(dask_jobqueue, _SYSTEMS[system])
+    cluster_class = getattr(dask_jobqueue, _SYSTEMS[system])
     jobs = whole_number("jobs", settings.pop("jobs", 1))
-    _check(kind, settings)
+    _check_settings(cluster_class, settings)
 
     for key in {"cores", "job_cpu", "ncpus", "mem"} & set(settings):
         settings[key] = whole_number(key, settings[key])
@@ -71,11 +103,11 @@ def from_profile(profile: Mapping[str, Any]) -> Batch:
         raise InputError("memory needs a unit, as in 8GB")
     walltime = settings.get("walltime") or dask.config.get(f"jobqueue.{system}.walltime")
     seconds = _walltime_seconds(system, str(walltime))
-    # Only SLURM knows days, and LSF knows no seconds.
+    # Only SLURM accepts days in a walltime, and LSF does not accept seconds.
     clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
     settings["walltime"] = clock if system == "lsf" else f"{clock}:{seconds % 60:02}"
     for key in {"python", "local_directory"} & set(settings):
-        if not _FROM_VARIABLE.fullmatch(settings[key]):
+        if not _EXPANDED_BY_SHELL.fullmatch(settings[key]):
             settings[key] = shlex.quote(settings[key])
     settings |= {
         "worker_extra_args": _worker_arguments(settings.get("worker_extra_args", []), seconds),
@@ -84,15 +116,20 @@ def from_profile(profile: Mapping[str, Any]) -> Batch:
         "security": settings.get("security", True) or None,
         "processes": 1,
     }
-    defaults = {"silence_logs": "critical", "job_name": "mfdask-worker"}
-    return Batch(system, kind, {"shared_temp_directory": Path.cwd(), **defaults, **settings}, jobs)
+    defaults: dict[str, Any] = {
+        "shared_temp_directory": Path.cwd(),
+        "silence_logs": "critical",
+        "job_name": "mfdask-worker",
+    }
+    return BatchProfile(system, cluster_class, settings=defaults | settings, jobs=jobs)
 
 
 def _worker_arguments(given: list[Any], walltime: int) -> list[str]:
+    """Return the quoted flags of each worker. `walltime` is in seconds."""
     words = [str(word) for word in given]
     flags = {word.partition("=")[0] for word in words}
     if "--lifetime" not in flags:
-        # A worker that leaves before its walltime hands over its data.
+        # A worker that retires before its walltime can hand its data to the others.
         words += ["--lifetime", f"{math.ceil(0.9 * walltime)}s"]
         words += ["--lifetime-stagger", f"{math.ceil(0.03 * walltime)}s"]
     if "--dashboard-address" not in flags:
@@ -100,29 +137,35 @@ def _worker_arguments(given: list[Any], walltime: int) -> list[str]:
     return [shlex.quote(word) for word in words]
 
 
-def _check(kind: Any, settings: Mapping[str, Any]) -> None:
-    classes = [*kind.__mro__[:2], *kind.job_cls.__mro__[:2]]
+def _check_settings(cluster_class: Any, settings: Mapping[str, Any]) -> None:
+    """Refuse unknown or missing keys, and values that are not safe in a job script."""
+    classes = [*cluster_class.__mro__[:2], *cluster_class.job_cls.__mro__[:2]]
     names = {name for each in classes for name in inspect.signature(each.__init__).parameters}
-    names = {name for name in names - _NOT_FOR_USERS if not name.endswith("kwargs")}
+    names -= _RESERVED_KEYS | _DEPRECATED_KEYS
+    names = {name for name in names if not name.endswith("kwargs")}
     for key, value in settings.items():
         if key not in names:
             raise unknown_choice("key", key, sorted(names | {"system", "jobs"}))
-        if wanted := _wrong_type(key, value):
+        if wanted := _expected_type(key, value):
             raise InputError(f"{key} must be {wanted}, not {value!r}")
         for text in value if isinstance(value, list) else [value]:
             if isinstance(text, str) and any(character < " " for character in text):
-                raise InputError(f"{key} holds a line break or another control character")
-        if key in _WORDS + _MORE_WORDS and not _PLAIN.fullmatch(str(value)):
-            raise InputError(f"{key} goes into a job script, so it cannot be {value!r}")
+                raise InputError(f"{key} must not hold a line break or another control character")
+        if key in _UNQUOTED_KEYS and not _SAFE_IN_SHELL.fullmatch(str(value)):
+            raise InputError(
+                f"{key} goes into a job script without quotes, so it cannot be {value!r}; use "
+                "only letters, digits and the characters _@%+=:,./~-"
+            )
     for key in ("cores", "memory"):
         if key not in settings:
-            raise InputError(f"{key} is missing: give what each batch job asks for")
+            raise InputError(f"{key} is missing; give the {key} that each batch job should ask for")
 
 
-def _wrong_type(key: str, value: Any) -> str:
-    if key in _LISTS:
+def _expected_type(key: str, value: Any) -> str:
+    """Describe the type that the value of `key` must have. The text is empty if it has it."""
+    if key in _LIST_KEYS:
         return "" if isinstance(value, list) else "a list"
-    if key in _PATHS:
+    if key in _PATH_KEYS:
         return "" if isinstance(value, str) else "a path in quotes"
     if key == "scheduler_options":
         return "" if isinstance(value, dict) else "a table"
@@ -133,11 +176,12 @@ def _wrong_type(key: str, value: Any) -> str:
 
 
 def _walltime_seconds(system: str, walltime: str) -> int:
+    """Return the seconds in a walltime such as ``02:00:00`` or ``1-12``."""
     days, _, clock = walltime.strip().rpartition("-")
     parts = clock.split(":")
     if not all(part.isdecimal() for part in [days or "0", *parts]) or len(parts) > 3:
         raise InputError(f"walltime must look like 02:00:00, not {walltime!r}")
-    # What a short form means differs between the systems.
+    # Short forms differ between systems: 10:00 is ten hours in LSF, and elsewhere ten minutes.
     units = [3600, 60, 1] if days else [3600, 60, 1][-len(parts) :]
     if system == "lsf" and len(parts) < 3:
         units = [3600, 60][-len(parts) :]

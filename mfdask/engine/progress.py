@@ -13,31 +13,36 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Progress:
-    """The ``progress`` attribute of a record at the DEBUG level."""
+    """How many chunks of a stage are done. A DEBUG log record carries this as ``progress``."""
 
     title: str
     done: int
     total: int
 
 
-class Meter:
-    """Counts the chunks of one stage."""
+class ChunkCounter:
+    """Counts the finished chunks of one stage, and logs the speed and the time left."""
 
     def __init__(self, title: str, total: int, chunks: Chunks) -> None:
-        self.title, self.total = title, total
-        self.pixels = math.prod(chunks.shape) / len(chunks)
+        self.title = title
+        self.total = total
+        self.pixels_per_chunk = math.prod(chunks.shape) / len(chunks)
         self.done = self.skipped = 0
         self.started = time.monotonic()
 
     def skip(self) -> None:
+        """Count a chunk that was taken from the checkpoint. It does not enter the speed."""
         self.skipped += 1
 
     def advance(self, chunks: int) -> None:
+        """Count so many computed chunks, and log the progress."""
         self.done += chunks
         done = self.done + self.skipped
         message = f"{self.title}: {done} of {self.total} chunks"
         if self.done:
             rate = self.done / max(time.monotonic() - self.started, 1e-9)
             left = format_seconds((self.total - done) / rate)
-            message += f", {rate * self.pixels / 1e6:.3g} Mpixel/s, {left} left in this stage"
+            message += (
+                f", {rate * self.pixels_per_chunk / 1e6:.3g} Mpixel/s, {left} left in this stage"
+            )
         log.debug(message, extra={"progress": Progress(self.title, done, self.total)})

@@ -4,26 +4,28 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-# What the allocator and Python's own objects add to the arrays that the planner counts.
+# The planner counts only arrays. This factor adds the allocator's waste and Python's own objects.
 MEMORY_OVERHEAD = 1.15
 
 
 @dataclass(frozen=True)
 class Resources:
-    workers: int
-    memory: int  # for the whole job
-    reserved: int  # of that, what interpreters and libraries take
-    divisible: bool = True  # whether a plan may leave some of the workers idle
+    """The workers and the memory that a job may use."""
+
+    workers: int  # threads, in all processes together
+    memory: int  # bytes for the whole job
+    reserved: int  # the part of `memory` that Python and its libraries take
+    workers_may_idle: bool = True  # whether a plan may use fewer workers, to save memory
 
     @property
-    def free(self) -> float:
+    def memory_for_arrays(self) -> float:
         return (self.memory - self.reserved) / MEMORY_OVERHEAD
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """A distributed scheduler. One of our own starts only when its client is asked for."""
+    """A distributed scheduler. If mfdask has to start it, the call of `client` does so."""
 
     client: Callable[[], Any]
     resources: Resources
-    check: Callable[[], None] = lambda: None  # raises once no worker is to be expected
+    check: Callable[[], None] = lambda: None  # raises an error if no worker will ever join

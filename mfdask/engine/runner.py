@@ -13,9 +13,9 @@ from mfdask.engine.chunks import Index
 from mfdask.engine.executors import Executor
 from mfdask.engine.input_checksums import checksum
 from mfdask.engine.journal import Journal
-from mfdask.engine.overlap import Task, unwrap, window_graph
+from mfdask.engine.overlap import Task, report_in, window_graph
 from mfdask.engine.plan import MemoryCost, Plan
-from mfdask.engine.progress import Meter
+from mfdask.engine.progress import ChunkCounter
 from mfdask.engine.sources import PixelArray, Source
 from mfdask.grid.boxes import Box, Shape
 
@@ -24,17 +24,19 @@ Reports = Iterator[tuple[Index, Any]]
 
 @dataclass(frozen=True)
 class Stage:
-    """A task with its inputs and its needs."""
+    """A task that is to run on every chunk, with its inputs and its memory cost."""
 
-    title: str  # for people
+    title: str  # for the progress messages
     task: Task
     sources: Mapping[str, Source]
     cost: MemoryCost
-    iterations: int = 0
+    iterations: int = 0  # how many the task does, which decides its halo
 
 
 @dataclass(frozen=True)
 class Runner:
+    """Runs stages as a plan says. With a journal, named stages are checkpointed."""
+
     plan: Plan
     executor: Executor
     journal: Journal | None = None
@@ -42,53 +44,63 @@ class Runner:
     def run(
         self, stage: Stage, name: str | None = None, due: NDArray[np.bool_] | None = None
     ) -> Reports:
-        """Each chunk's report, in no fixed order. `due` can leave chunks out.
+        """Run a stage, and yield the index and the report of each chunk, in no fixed order.
 
-        A stage with a `name` is checkpointed: its reports must be plain JSON, and what is in the
-        journal already is not done again.
+        `due` has a flag for each chunk, and the chunks where it is False are left out.
+
+        A stage with a `name` is checkpointed. Its reports must be plain JSON, and chunks that are
+        already in the journal are not computed again.
         """
         chunks = self.plan.chunks
         due = np.ones(chunks.counts, np.bool_) if due is None else due.copy()
-        meter = Meter(stage.title, int(due.sum()), chunks)
+        counter = ChunkCounter(stage.title, int(due.sum()), chunks)
         if name and self.journal:
             for index, report in self.journal.replay(name):
                 if due[index]:
                     due[index] = False
-                    meter.skip()
+                    counter.skip()
                     yield index, report
         if not due.any():
             return
         cost = replace(stage.cost, held=sum(source.held for source in stage.sources.values()))
-        halo, windows = cost.halo_for(stage.iterations), self.plan.windows(cost, stage.iterations)
-        meter.advance(0)
-        boxes = (box for box in chunks.windows(windows.shape) if due[box].any())
+        halo = cost.halo_for(stage.iterations)
+        windows = self.plan.windows(cost, stage.iterations)
+        counter.advance(0)
+        waiting = (box for box in chunks.windows(windows.shape) if due[box].any())
         running: set[Future[Sequence[tuple[Index, Any]]]] = set()
-        with ThreadPoolExecutor(windows.open, "mfdask-window") as drivers:
+        with ThreadPoolExecutor(windows.open_at_once, "mfdask-window") as window_threads:
             try:
                 while True:
-                    while len(running) < windows.open and (box := next(boxes, None)):
-                        running.add(drivers.submit(self._window, stage, halo, box, due[box], name))
+                    while len(running) < windows.open_at_once and (box := next(waiting, None)):
+                        future = window_threads.submit(
+                            self._run_window, stage, box, halo=halo, due=due[box], name=name
+                        )
+                        running.add(future)
                     if not running:
                         return
                     # On Windows, Ctrl-C does not end a wait that has no timeout.
-                    finished, running = wait(running, 0.5, FIRST_COMPLETED)
+                    finished, running = wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
                     for future in finished:
                         reports = future.result()
-                        meter.advance(len(reports))
+                        counter.advance(len(reports))
                         yield from reports
             except BaseException:
                 self.executor.abandon()
                 raise
 
-    def _window(
-        self, stage: Stage, halo: Shape, box: Box, due: NDArray[np.bool_], name: str | None
+    def _run_window(
+        self, stage: Stage, box: Box, *, halo: Shape, due: NDArray[np.bool_], name: str | None
     ) -> Sequence[tuple[Index, Any]]:
-        wanted = [tuple(index) for index in (np.argwhere(due) + [s.start for s in box]).tolist()]
-        graph, keys = window_graph(stage.task, stage.sources, self.plan.chunks, halo, box, wanted)
+        """Compute the due chunks of the window `box`, and commit their reports to the journal."""
+        corner = [positions.start for positions in box]
+        wanted = [tuple(index) for index in (np.argwhere(due) + corner).tolist()]
+        graph, keys = window_graph(
+            stage.task, stage.sources, self.plan.chunks, halo=halo, window=box, wanted=wanted
+        )
         if self.journal:
             self.journal.check_lock()
         results = self._compute_checked(graph, keys, stage.sources.values())
-        reports = list(zip(wanted, map(unwrap, results), strict=True))
+        reports = list(zip(wanted, map(report_in, results), strict=True))
         if name and self.journal:
             self.journal.commit(name, reports)
         return reports
@@ -97,15 +109,16 @@ class Runner:
         self, graph: dict[Any, Any], keys: list[Any], sources: Iterable[Source]
     ) -> Sequence[Any]:
         """Compute `keys`, and compare the input that went into them with its earlier readings."""
-        name, checks = f"checksum-{uuid.uuid4().hex}", []
+        name = f"checksum-{uuid.uuid4().hex}"
+        checks = []
         for source in sources:
             if isinstance(source, PixelArray) and source.checksums:
                 read = [k for k in graph if isinstance(k, tuple) and k[0] == source.array.name]
                 checks.append((source.checksums, source.array, read))
-        chunks = [key for _, _, read in checks for key in read]
-        tasks = {(name, number): (checksum, key) for number, key in enumerate(chunks)}
+        input_keys = [key for _, _, read in checks for key in read]
+        tasks = {(name, number): (checksum, key) for number, key in enumerate(input_keys)}
         results = self.executor.compute(graph | tasks, [*keys, *tasks], self.plan.workers)
-        sums = dict(zip(chunks, results[len(keys) :], strict=True))
+        sums = dict(zip(input_keys, results[len(keys) :], strict=True))
         for checksums, array, read in checks:
             checksums.compare(array, [key[1:] for key in read], [sums[key] for key in read])
         return results[: len(keys)]

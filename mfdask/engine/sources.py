@@ -1,4 +1,7 @@
-"""What tasks read: arrays of pixels, and the records of tiles that earlier tasks have stored."""
+"""The sources that tasks read: arrays of pixels, and records that earlier tasks have stored.
+
+A record is a string of bytes that belongs to one tile. Only the tasks know what it means.
+"""
 
 import math
 import uuid
@@ -20,28 +23,31 @@ from mfdask.storage import Location
 from mfdask.storage.buffers import Buffer, joined
 from mfdask.storage.checksummed import damaged
 
-# For each axis, the pieces of a window: its rim, its chunks, and its rim again.
+# For each axis, the slices of pixels that a window is cut into: the halo before it, each of its
+# chunks, and the halo after it.
 WindowSpans = Sequence[Sequence[slice]]
-# Per tile of a window: a bytes object, and the references to it in pieces and blocks.
+# Python's overhead for each record of an open window: a bytes object and the references to it.
 _BYTES_PER_RECORD = 100
 
 
 class Source(Protocol):
+    """An input of a stage, which can be read one window at a time."""
+
     @property
     def unit(self) -> Shape:
-        """The pixels that one element stands for."""
+        """The shape in pixels that one element of the source covers: a pixel or a tile, say."""
 
     @property
     def held(self) -> float:
-        """Bytes per pixel while a window is open."""
+        """The bytes per pixel that the source takes while a window is open."""
 
-    def window(self, pieces: WindowSpans) -> da.Array:
-        """A lazy array with one Dask chunk per piece, and any further axes whole."""
+    def window(self, spans: WindowSpans, /) -> da.Array:
+        """Return a window as a Dask array with one chunk per span. Further axes are not cut."""
 
 
 @dataclass(frozen=True)
 class PixelArray:
-    """An array with the grid's axes first."""
+    """A source with values for each pixel. The first `ndim` axes of `array` are the grid's."""
 
     array: da.Array
     ndim: int
@@ -57,28 +63,32 @@ class PixelArray:
 
     @property
     def held(self) -> float:
-        # Once as it is read, and once cut into pieces.
+        # The values are held twice: as they were read, and cut into the chunks of the window.
         return 2 * self.bytes_per_pixel
 
     @property
     def reading(self) -> float:
-        """Bytes to decode one of the array's own chunks: packed, unpacked, and copied out."""
+        """The bytes to read one stored chunk: compressed, decompressed, and once more as a copy."""
         return 3.0 * self.array.dtype.itemsize * math.prod(self.array.chunksize)
 
-    def window(self, pieces: WindowSpans) -> da.Array:
-        part = self.array[tuple(slice(axis[0].start, axis[-1].stop) for axis in pieces)]
-        sizes = [extent(tuple(axis)) for axis in pieces]
+    def window(self, spans: WindowSpans) -> da.Array:
+        part = self.array[tuple(slice(axis[0].start, axis[-1].stop) for axis in spans)]
+        sizes = [extent(tuple(axis)) for axis in spans]
         return part.rechunk((*sizes, *part.shape[self.ndim :]), method="tasks")
 
 
-def boxes(pieces: WindowSpans) -> Iterator[tuple[Index, Box]]:
-    """Each block of a Dask array that is cut into these pieces, and its pixels."""
-    for place in product(*(range(len(axis)) for axis in pieces)):
-        yield place, tuple(axis[n] for axis, n in zip(pieces, place, strict=True))
+def boxes(spans: WindowSpans) -> Iterator[tuple[Index, Box]]:
+    """Yield the position and the pixels of each block of a Dask array that is cut into `spans`."""
+    for position in product(*(range(len(axis)) for axis in spans)):
+        yield position, tuple(axis[n] for axis, n in zip(spans, position, strict=True))
 
 
 def write_records(location: Location, records: Sequence[Sequence[Buffer]]) -> dict[str, int]:
-    """Store a chunk's records, each given in parts, after their lengths. For `Records.note`."""
+    """Write the records of a chunk to one file, and return the report that `Records.note` takes.
+
+    Each record is given as a sequence of parts. The file holds the length of each record as a
+    64-bit integer, and then the records.
+    """
     lengths = np.array([sum(map(len, parts)) for parts in records], "<u8")
     content = joined([lengths.tobytes(), *chain.from_iterable(records)]).data
     location.write(content)
@@ -86,15 +96,22 @@ def write_records(location: Location, records: Sequence[Sequence[Buffer]]) -> di
 
 
 def chunk_name(index: Sequence[int]) -> str:
+    """Return the name of a chunk's file, such as ``0.3``."""
     return ".".join(map(str, index))
 
 
 class Records:
-    """One record per tile, in a file per chunk. Each file lies in the folder of its stage."""
+    """A source with one record for each tile, stored in one file for each chunk.
+
+    A file lies in the folder of the stage that wrote it. A later stage need not write every chunk
+    again, so the current files can lie in several folders.
+    """
 
     def __init__(self, root: Location, chunks: Chunks) -> None:
-        self.root, self.chunks = root, chunks
+        self.root = root
+        self.chunks = chunks
         self.stages: list[str] = []
+        # These describe each chunk's file. `stage` indexes `stages`, or is -1 if there is no file.
         self.stage = np.full(chunks.counts, -1, np.int32)
         self.checksum = np.zeros(chunks.counts, np.uint32)
         self.size = np.zeros(chunks.counts, np.int64)
@@ -105,30 +122,36 @@ class Records:
 
     @property
     def held(self) -> float:
-        smallest = math.prod(map(min, self.chunks.side, self.chunks.shape))
-        return int(self.size.max()) / smallest + _BYTES_PER_RECORD / math.prod(self.unit)
+        chunk_pixels = math.prod(map(min, self.chunks.side, self.chunks.shape))
+        return int(self.size.max()) / chunk_pixels + _BYTES_PER_RECORD / math.prod(self.unit)
 
     def successor(self, stage: str) -> "Records":
-        """A copy, in which `note` replaces chunks with the files of another stage."""
+        """Return a copy for the next stage. `note` replaces its files with those of `stage`."""
         other = Records(self.root, self.chunks)
         other.stages = [*self.stages, stage]
-        other.stage[:], other.checksum[:], other.size[:] = self.stage, self.checksum, self.size
+        other.stage[:] = self.stage
+        other.checksum[:] = self.checksum
+        other.size[:] = self.size
         return other
 
     def note(self, index: Index, report: dict[str, Any]) -> None:
+        """Use the latest stage's file for a chunk. `report` is from `write_records`."""
         self.stage[index] = len(self.stages) - 1
-        self.checksum[index], self.size[index] = report["checksum"], report["bytes"]
+        self.checksum[index] = report["checksum"]
+        self.size[index] = report["bytes"]
 
     def file(self, index: Index) -> Location:
         return self.root / self.stages[self.stage[index]] / chunk_name(index)
 
     def read(self, index: Index) -> bytes:
-        return _checked(self.file(index), int(self.checksum[index]))
+        """Return the content of a chunk's file, after checking its checksum."""
+        return _read_checked(self.file(index), int(self.checksum[index]))
 
     def discard(self, *others: "Records") -> None:
         """Delete the files, except those that one of `others` uses too."""
         for number in np.unique(self.stage[self.stage >= 0]):
-            name, used = self.stages[number], np.zeros(self.stage.shape, np.bool_)
+            name = self.stages[number]
+            used = np.zeros(self.stage.shape, np.bool_)
             for other in others:
                 if name in other.stages:
                     used |= other.stage == other.stages.index(name)
@@ -138,34 +161,38 @@ class Records:
             for index in np.argwhere((self.stage == number) & ~used).tolist():
                 (self.root / name / chunk_name(index)).discard()
 
-    def window(self, pieces: WindowSpans) -> da.Array:
-        name, tile, graph = f"records-{uuid.uuid4().hex}", self.unit, {}
-        for place, box in boxes(pieces):
+    def window(self, spans: WindowSpans) -> da.Array:
+        name = f"records-{uuid.uuid4().hex}"
+        tile = self.unit
+        graph = {}
+        for position, box in boxes(spans):
             index = self.chunks.holding(box)
             whole = covering(self.chunks.box(index), tile)
             part = relative(covering(box, tile), whole)
-            graph[name, *place] = (
-                _Reader(self.file(index), int(self.checksum[index]), extent(whole), part),
-            )
+            checksum = int(self.checksum[index])
+            reader = _Reader(self.file(index), checksum, tiles=extent(whole), part=part)
+            graph[name, *position] = (reader,)
         sizes = [
             extent(covering(tuple(axis), (side,) * len(axis)))
-            for axis, side in zip(pieces, tile, strict=True)
+            for axis, side in zip(spans, tile, strict=True)
         ]
         return da.Array(graph, name, tuple(sizes), meta=np.empty((0,) * len(tile), object))
 
 
 @dataclass(frozen=True)
 class _Reader:
+    """A Dask task that reads some of the records in a chunk's file."""
+
     file: Location
     checksum: int
     tiles: Shape
     part: Box
 
     def __call__(self) -> NDArray[np.object_]:
-        return split_records(_checked(self.file, self.checksum), self.tiles, self.part)
+        return split_records(_read_checked(self.file, self.checksum), self.tiles, self.part)
 
 
-def _checked(file: Location, checksum: int) -> bytes:
+def _read_checked(file: Location, checksum: int) -> bytes:
     try:
         content = file.read()
     except FileNotFoundError:
@@ -176,7 +203,10 @@ def _checked(file: Location, checksum: int) -> bytes:
 
 
 def split_records(content: bytes, tiles: Shape, part: Box) -> NDArray[np.object_]:
-    """The records of some of the tiles in a chunk's file."""
+    """Return some records of a chunk's file, as an array of bytes objects.
+
+    `tiles` is the shape of the chunk in tiles, and `part` selects among these tiles.
+    """
     count = math.prod(tiles)
     lengths = np.frombuffer(content, "<u8", count).astype(np.intp)
     ends = (8 * count + np.cumsum(lengths)).reshape(tiles)[part]
@@ -187,13 +217,17 @@ def split_records(content: bytes, tiles: Shape, part: Box) -> NDArray[np.object_
 
 
 def from_memory(array: NDArray[Any], ndim: int, side: Shape) -> da.Array:
-    """A Dask array of views. `from_array` would copy the whole array, a memory map too."""
+    """Return a Dask array whose chunks are views of `array`, cut along its first `ndim` axes.
+
+    Dask's own `from_array` would copy the whole array, even if it is a memory map.
+    """
     name = f"array-{uuid.uuid4().hex}"
     edges = [[*range(0, n, s), n] for n, s in zip(array.shape, side, strict=False)]
     spans = [[slice(*pair) for pair in pairwise(axis)] for axis in edges]
-    rest = array.shape[ndim:]
+    pixel_shape = array.shape[ndim:]
     graph = {
-        (name, *place, *(0,) * len(rest)): np.asarray(array)[box] for place, box in boxes(spans)
+        (name, *position, *(0,) * len(pixel_shape)): np.asarray(array)[box]
+        for position, box in boxes(spans)
     }
-    sizes = (*(extent(tuple(axis)) for axis in spans), *((n,) for n in rest))
+    sizes = (*(extent(tuple(axis)) for axis in spans), *((n,) for n in pixel_shape))
     return da.Array(graph, name, sizes, meta=np.empty((0,) * array.ndim, array.dtype))

@@ -1,4 +1,4 @@
-"""Zarr arrays that tasks write, a chunk each."""
+"""The Zarr arrays that tasks write. Each task writes the part that its chunk covers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from mfdask.storage import Location, zarr_stores
 
 @dataclass(frozen=True)
 class OutputArray:
+    """A Zarr array on the grid, which the tasks of a stage can write at the same time."""
+
     location: Location
     side: Shape  # of its stored chunks, along the grid's axes
 
@@ -27,6 +29,7 @@ class OutputArray:
         point_shape: Shape = (),
         attributes: Mapping[str, Any] | None = None,
     ) -> "OutputArray":
+        """Create an empty array on the grid of `chunks`, with `point_shape` as its last axes."""
         side = tuple(map(min, chunks.side, chunks.shape))
         zarr_stores.create_array(
             location,
@@ -39,8 +42,11 @@ class OutputArray:
         )
         return cls(location, side)
 
-    def check(self, chunks: Chunks) -> None:
-        """Two tasks that wrote into one stored chunk would lose data, with no error."""
+    def check_alignment(self, chunks: Chunks) -> None:
+        """Make sure that no stored chunk lies in two of the job's chunks.
+
+        Two tasks that wrote into the same stored chunk would lose data without any error.
+        """
         for side, stored, count in zip(chunks.side, self.side, chunks.counts, strict=True):
             if count > 1 and side % stored:
                 raise AssertionError(f"chunks of {chunks.side} straddle stored ones of {self.side}")

@@ -1,7 +1,7 @@
-"""One reading of a whole field: its counts, its digest, and a seeded sample.
+"""The survey reads a whole field once, to count its pixels, take its digest and draw a sample.
 
-Every pixel has a random key that depends only on its place and the seed. A sample is the pixels
-with the lowest keys, so it does not depend on the chunks.
+Every pixel has a random key that depends only on its position and on the seed. The sample consists
+of the pixels with the lowest keys, so it does not depend on the chunks.
 """
 
 import math
@@ -22,97 +22,130 @@ from mfdask.features import Features
 from mfdask.grid.boxes import extent, mirror, relative
 from mfdask.manifolds.base import BATCH, RUN, Manifold, usable
 
-# So many times the wanted number are let through, in the hope that enough of them are eligible.
-_SURPLUS = 6
+# The first reading keeps this many times the wanted number of pixels, because it is not yet known
+# how many of them are masked or missing.
+_OVERSAMPLING = 6
+# The state with which a masked pixel enters the digest. Other states are groups, or -1.
+_MASKED = -2
 
 
 @dataclass(frozen=True)
 class Survey:
-    inside: int  # pixels of the domain
-    known: int  # of those, the ones that are not missing
-    digest: int
-    eligible: NDArray[np.int64]  # per group, the pixels that could have been drawn
-    # The sample, by rising key:
+    """The counts, the digest and the sample of a field, or of one chunk.
+
+    Pixels are sampled by group. If the user has drawn classes, each class is a group. Otherwise all
+    pixels form one group.
+    """
+
+    inside: int  # the number of pixels in the domain
+    known: int  # how many of those are not missing
+    digest: int  # a checksum of the points, the mask and the drawn classes
+    eligible: NDArray[np.int64]  # for each group, how many pixels could have been sampled
+    # The remaining fields describe the sample. That of a whole field is sorted by key.
     keys: NDArray[np.uint64]
-    indices: NDArray[np.int64]
+    indices: NDArray[np.int64]  # flat positions in the grid
     groups: NDArray[np.int16]
     patches: NDArray[Any]  # (n, offsets, *point); NaN where a neighbour is masked or missing
 
     @property
     def points(self) -> NDArray[Any]:
+        """The points of the sampled pixels themselves, without their neighbours."""
         return self.patches[:, 0]
 
 
 @dataclass(frozen=True)
 class SurveyChunk:
-    """The task. Its groups are the drawn classes where there are marks; otherwise there is one."""
+    """The task that surveys one chunk."""
 
     features: Features
     manifold: Manifold
     seed: int
-    offsets: NDArray[np.intp]  # of the neighbours to bring along, the pixel itself first
-    shares: NDArray[np.float64]  # per group, of the range of keys
+    offsets: NDArray[np.intp]  # of the neighbours to sample with a pixel, which comes first
+    shares: NDArray[np.float64]  # for each group, the share of all keys that counts as low
     condition: Callable[[NDArray[Any]], NDArray[np.bool_]] | None = None
 
     def __call__(self, chunk: ChunkWithHalo) -> Survey:
-        evidence, core = evidence_in(chunk, self.features), relative(chunk.core, chunk.box)
-        everything = np.ascontiguousarray(evidence.points).reshape(-1, *self.features.point_shape)
-        known = evidence.inside & _in_runs(
-            lambda run: usable(self.manifold, run), everything
-        ).reshape(evidence.inside.shape)
-        inside, eligible = evidence.inside[core].ravel(), known[core].flatten()
+        evidence = evidence_in(chunk, self.features)
+        core = relative(chunk.core, chunk.box)
+        all_points = np.ascontiguousarray(evidence.points).reshape(-1, *self.features.point_shape)
+        is_usable = _test_in_batches(lambda batch: usable(self.manifold, batch), all_points)
+        known = evidence.inside & is_usable.reshape(evidence.inside.shape)
+        inside = evidence.inside[core].ravel()
+        eligible = known[core].flatten()
         groups = np.zeros(len(inside), np.int16)
         if evidence.marks is not None:
             groups = evidence.marks[core].ravel()
         points = evidence.points[core].reshape(-1, *self.features.point_shape)
-        states, limit = groups.copy(), min(int(self.shares.max() * 2**64), 2**64 - 1)
-        states[~inside] = -2
-        checksum, low = digest(chunk.core, chunk.shape, self.seed, points, states, limit)
+
+        states = groups.copy()
+        states[~inside] = _MASKED
+        limit = min(int(self.shares.max() * 2**64), 2**64 - 1)
+        checksum, has_low_key = digest(
+            chunk.core, chunk.shape, seed=self.seed, points=points, states=states, limit=limit
+        )
+
         eligible &= groups >= 0
         if self.condition:
-            eligible[eligible] = _in_runs(self.condition, points[eligible])
-        drawn = np.flatnonzero(eligible & low)
-        where = np.unravel_index(drawn, extent(core)) + np.array([[s.start] for s in chunk.core])
-        indices = np.ravel_multi_index(tuple(where), chunk.shape)
+            eligible[eligible] = _test_in_batches(self.condition, points[eligible])
+        candidates = np.flatnonzero(eligible & has_low_key)
+        corner = np.array([[span.start] for span in chunk.core])
+        positions = np.unravel_index(candidates, extent(core)) + corner
+        indices = np.ravel_multi_index(tuple(positions), chunk.shape)
         keys = random_keys(indices, self.seed)
-        kept = keys / 2.0**64 <= self.shares[groups[drawn]]
-        places = tuple(
-            mirror(at[kept, None] + offset, length) - whole.start
-            for at, whole, offset, length in zip(
-                where, chunk.box, self.offsets.T, chunk.shape, strict=True
+        # `limit` was that of the group with the largest share, so the others keep fewer pixels.
+        kept = keys / 2.0**64 <= self.shares[groups[candidates]]
+
+        neighbours = tuple(
+            mirror(position[kept, None] + offset, length) - span.start
+            for position, span, offset, length in zip(
+                positions, chunk.box, self.offsets.T, chunk.shape, strict=True
             )
         )
-        patches = evidence.points[places]
-        patches[~known[places]] = np.nan
+        patches = evidence.points[neighbours]
+        patches[~known[neighbours]] = np.nan
         counts = np.array([np.count_nonzero(eligible)])
         if evidence.marks is not None:
             counts = np.bincount(groups[eligible], minlength=len(self.shares))
         return Survey(
-            int(np.count_nonzero(inside)),
-            int(np.count_nonzero(known[core])),
-            checksum,
-            counts,
-            *(keys[kept], indices[kept], groups[drawn[kept]], patches),
+            inside=int(np.count_nonzero(inside)),
+            known=int(np.count_nonzero(known[core])),
+            digest=checksum,
+            eligible=counts,
+            keys=keys[kept],
+            indices=indices[kept],
+            groups=groups[candidates[kept]],
+            patches=patches,
         )
 
 
-def _in_runs(test: Callable[[NDArray[Any]], Any], points: NDArray[Any]) -> NDArray[np.bool_]:
-    runs = [test(points[start : start + RUN]) for start in range(0, len(points), RUN)]
-    return np.concatenate([np.zeros(0, np.bool_), *runs])
+def _test_in_batches(
+    test: Callable[[NDArray[Any]], Any], points: NDArray[Any]
+) -> NDArray[np.bool_]:
+    """Apply `test` to a few points at a time, so that its temporary arrays stay small."""
+    results = [test(points[start : start + RUN]) for start in range(0, len(points), RUN)]
+    return np.concatenate([np.zeros(0, np.bool_), *results])
 
 
 @dataclass(frozen=True)
 class Surveyor:
+    """Surveys one field, as often as it is asked to."""
+
     field: Field
     executor: Executor
     seed: int
 
     def sample(self, size: int, offsets: NDArray[np.intp] | None = None, groups: int = 1) -> Survey:
-        """Survey the field, with `size` pixels of each group, or all that it has."""
+        """Survey the field, and sample `size` pixels of each group, or all if it has fewer.
+
+        `offsets`, of shape (n, axes), says which neighbours are sampled with each pixel. The field
+        is read a second time if the first reading has kept too few pixels.
+        """
         counts = np.full(groups, math.prod(self.field.shape))
-        survey = self.draw("Surveying", _SURPLUS * size / counts, size, offsets)
-        if (np.bincount(survey.groups, minlength=groups) < np.minimum(survey.eligible, size)).any():
-            survey = self.draw("Sampling", 2 * size / np.maximum(survey.eligible, 1), size, offsets)
+        survey = self.draw("Surveying", _OVERSAMPLING * size / counts, size, offsets=offsets)
+        sampled = np.bincount(survey.groups, minlength=groups)
+        if (sampled < np.minimum(survey.eligible, size)).any():
+            shares = 2 * size / np.maximum(survey.eligible, 1)
+            survey = self.draw("Sampling", shares, size, offsets=offsets)
         return survey
 
     def draw(
@@ -123,27 +156,40 @@ class Surveyor:
         offsets: NDArray[np.intp] | None = None,
         condition: Callable[[NDArray[Any]], NDArray[np.bool_]] | None = None,
     ) -> Survey:
-        """Up to `size` per group of the pixels that meet `condition` and have a low key."""
+        """Read the field once, and sample up to `size` pixels of each group.
+
+        A pixel can be sampled if its point meets `condition` and its key is low. `shares` says for
+        each group which share of all keys counts as low. `title` is for the progress messages.
+        """
         field, features = self.field, self.field.features
         offsets = np.zeros((1, features.ndim), np.intp) if offsets is None else offsets
-        sample_bytes = _SURPLUS * size * len(shares) * len(offsets) * features.point_bytes
+        sample_bytes = _OVERSAMPLING * size * len(shares) * len(offsets) * features.point_bytes
         cost = field.cost(
             tuple(np.abs(offsets).max(axis=0).tolist()),
             working=48 + 3 * features.point_bytes,
             fixed=3 * sample_bytes + 24 * BATCH + 8 * RUN * features.point_bytes,
         )
         runner = Runner(make_plan(field.shape, [cost], self.executor.resources), self.executor)
-        task = SurveyChunk(features, field.manifold, self.seed, offsets, shares, condition)
+        task = SurveyChunk(
+            features,
+            field.manifold,
+            seed=self.seed,
+            offsets=offsets,
+            shares=shares,
+            condition=condition,
+        )
         total: Survey | None = None
-        drawn: list[Survey] = []
-        for _, part in runner.run(Stage(title, task, field.sources, cost)):
-            drawn += [part] if len(part.keys) else []
-            total = part if total is None else _counted(total, part)
+        with_samples: list[Survey] = []
+        for _, part in runner.run(Stage(title, task, sources=field.sources, cost=cost)):
+            if len(part.keys):
+                with_samples.append(part)
+            total = part if total is None else _add_counts(total, part)
         assert total is not None
-        return _lowest(total, drawn or [total], size)
+        return _with_lowest_keys(total, with_samples or [total], size)
 
 
-def _counted(a: Survey, b: Survey) -> Survey:
+def _add_counts(a: Survey, b: Survey) -> Survey:
+    """Add up the counts and the digests of two surveys. The sample stays that of `a`."""
     return replace(
         a,
         inside=a.inside + b.inside,
@@ -153,11 +199,13 @@ def _counted(a: Survey, b: Survey) -> Survey:
     )
 
 
-def _lowest(total: Survey, parts: list[Survey], size: int) -> Survey:
+def _with_lowest_keys(total: Survey, parts: list[Survey], size: int) -> Survey:
+    """Give `total` its sample: the `size` pixels of each group in `parts` with the lowest keys."""
     names = "keys", "indices", "groups", "patches"
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     order = np.argsort(joined["keys"])
-    groups, keep = joined["groups"][order], np.zeros(len(order), np.bool_)
+    groups = joined["groups"][order]
+    keep = np.zeros(len(order), np.bool_)
     for group in np.unique(groups):
         keep[np.flatnonzero(groups == group)[:size]] = True
     kept: dict[str, Any] = {name: values[order[keep]] for name, values in joined.items()}

@@ -1,1 +1,1 @@
-"""Whole jobs, from what a user gave to what they get. The API and the commands only call these."""
+"""What all jobs share: opening the input, keeping a checkpoint, and delivering the output."""

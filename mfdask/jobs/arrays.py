@@ -1,4 +1,4 @@
-"""Whatever a user gives as an array, as a DataArray and as a Dask array."""
+"""Turns whatever a user gives as an array into a DataArray, and that into a Dask array."""
 
 import os
 from typing import Any
@@ -32,11 +32,15 @@ def path_of(given: Any) -> Any:
 
 
 def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.DataArray:
-    """Whatever a user may give as a field, as a DataArray of numbers."""
+    """Return a path, a CrystalMap or any kind of array as a DataArray of real numbers.
+
+    `indices` is for masks and scribbles: an image with a palette gives its indices, not colours.
+    """
     if is_path(given):
         array = read_field(given, options, indices=indices)
     elif isinstance(given, xr.Dataset):
-        raise InputError(f"choose one variable of the Dataset: {', '.join(map(str, given))}")
+        names = ", ".join(map(str, given))
+        raise InputError(f"a Dataset cannot be used as a whole; choose one variable: {names}")
     elif type(given).__name__ == "CrystalMap":
         from mfdask.io.ebsd.crystal_map import from_crystal_map
 
@@ -65,7 +69,7 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
 
 
 def as_dask(array: xr.DataArray, ndim: int) -> da.Array:
-    """The values as a Dask array, with nothing read or copied."""
+    """Return the values as a Dask array, without reading or copying them. `ndim` is the grid's."""
     if array.chunks is not None:
         return array.data
     side = {1: 2**20, 2: 512, 3: 64}.get(ndim, 8)

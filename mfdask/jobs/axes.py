@@ -1,4 +1,4 @@
-"""Which axes of an array are the grid's, and which are one pixel's."""
+"""Decides which axes of an array form the grid, and which hold the values of one pixel."""
 
 import logging
 import math
@@ -15,61 +15,77 @@ log = logging.getLogger(__name__)
 _CHANNEL_NAMES = (*CHANNELS, "color", "colour", "component")
 
 
-def arrange(
+def arrange_axes(
     array: xr.DataArray,
+    *,
     kind: str,
-    scores: bool,
-    space: Manifold,
+    holds_scores: bool,
+    manifold: Manifold,
     ndim: int | None,
     prior_shape: tuple[int, ...] | None,
 ) -> tuple[xr.DataArray, int]:
-    """The array with the grid's dimensions first, and their number."""
-    named = array.attrs.get("point_dims")
-    if named is None or not set(named) <= set(array.dims):
-        named = [dim for dim in array.dims if str(dim).lower() in _CHANNEL_NAMES][:1] or None
-    if named:
-        array = array.transpose(..., *named)
+    """Return the array with the grid's dimensions first, and the number of those dimensions.
+
+    `kind` is the user's name for `manifold`, and `holds_scores` says that the values are those of a
+    classifier. The first of these that is known decides: the user's `ndim`, the names of the
+    dimensions, the manifold, the shape of one prior, and the length of the last axis.
+    """
+    # None means that the pixel's dimensions are not known, and [] that a pixel is one number.
+    pixel_dims = array.attrs.get("point_dims")
+    if pixel_dims is None or not set(pixel_dims) <= set(array.dims):
+        channel_dims = [dim for dim in array.dims if str(dim).lower() in _CHANNEL_NAMES]
+        pixel_dims = channel_dims[:1] or None
+    if pixel_dims:
+        array = array.transpose(..., *pixel_dims)
     if ndim is not None:
-        grid = whole_number("ndim", ndim)
-    elif named is not None and space.point_ndim in (None, len(named)):
-        grid = array.ndim - len(named)
-    elif named == [] and space.point_ndim == 1:
+        grid_ndim = whole_number("ndim", ndim)
+    elif pixel_dims is not None and manifold.point_ndim in (None, len(pixel_dims)):
+        grid_ndim = array.ndim - len(pixel_dims)
+    elif pixel_dims == [] and manifold.point_ndim == 1:
         # An image without channels is one class against the rest, unless its pages are classes.
         if array.ndim == 3 and array.shape[0] < min(array.shape[1:]) and array.dims[0] == "z":
-            warn(f"the {array.shape[0]} pages are read as slices; for classes, give --ndim 2")
-        grid = array.ndim
-    elif space.point_ndim is not None:
-        grid = array.ndim - space.point_ndim
-        square = array.ndim == 2 and array.shape[0] == array.shape[1]
-        if scores and array.shape[-1] > 4 and (square or array.shape[-1] > array.shape[0]):
             warn(
-                f"of {format_shape(array.shape)}, the last axis is read as {array.shape[-1]} "
-                "classes; "
-                "move the classes there, or for one map of probabilities give --ndim"
+                f"the {array.shape[0]} pages are read as slices of a volume; if they are classes, "
+                "give --ndim 2"
+            )
+        grid_ndim = array.ndim
+    elif manifold.point_ndim is not None:
+        grid_ndim = array.ndim - manifold.point_ndim
+        square = array.ndim == 2 and array.shape[0] == array.shape[1]
+        if holds_scores and array.shape[-1] > 4 and (square or array.shape[-1] > array.shape[0]):
+            warn(
+                f"the array is {format_shape(array.shape)}, and its last axis is read as "
+                f"{array.shape[-1]} classes; move the classes to the last axis, or for one map of "
+                "probabilities give --ndim"
             )
     elif prior_shape is not None and kind != "texture":
-        array, grid = _match(array, prior_shape)
+        array, grid_ndim = _match_prior_shape(array, prior_shape)
     else:
-        channels = array.ndim > 3 or (array.ndim > 1 and array.shape[-1] <= 4)
-        grid = array.ndim - channels
-        if array.ndim == 3 and not channels and array.shape[-1] < min(array.shape[:2]):
+        has_channels = array.ndim > 3 or (array.ndim > 1 and array.shape[-1] <= 4)
+        grid_ndim = array.ndim - 1 if has_channels else array.ndim
+        if array.ndim == 3 and not has_channels and array.shape[-1] < min(array.shape[:2]):
             log.info("The array is read as a volume; if its last axis is channels, give --ndim 2.")
-    if named == [] and ndim == array.ndim - 1 and array.dims[0] == "z":
+    if pixel_dims == [] and ndim == array.ndim - 1 and array.dims[0] == "z":
+        # The user says that the pages of a stack are the values of a pixel, and not slices.
         array = array.transpose(..., array.dims[0])
-    if scores and grid == array.ndim:
+    if holds_scores and grid_ndim == array.ndim:
         array = array.expand_dims("channel", -1)
-    if not 1 <= grid <= min(3, array.ndim) or space.point_ndim not in (None, array.ndim - grid):
+    pixel_fits = manifold.point_ndim in (None, array.ndim - grid_ndim)
+    if not 1 <= grid_ndim <= min(3, array.ndim) or not pixel_fits:
+        may_be_tensors = array.shape[-2:] == (3, 3) and kind != "spd"
+        hint = ", and tensors need --manifold spd" if may_be_tensors else ""
         raise InputError(
-            f"an array of {format_shape(array.shape)} is no grid of 1 to 3 axes followed by a "
-            "pixel of "
-            f"the manifold {kind}; --ndim says how many axes the grid has"
-            + ", and tensors need --manifold spd"
-            * (array.shape[-2:] == (3, 3) and kind != "spd")
+            f"an array of {format_shape(array.shape)} cannot be read as a grid of 1 to 3 axes "
+            f"followed by the values of a pixel on the manifold {kind}; --ndim says how many axes "
+            f"the grid has{hint}"
         )
-    return array, grid
+    return array, grid_ndim
 
 
-def _match(array: xr.DataArray, prior_shape: tuple[int, ...]) -> tuple[xr.DataArray, int]:
+def _match_prior_shape(
+    array: xr.DataArray, prior_shape: tuple[int, ...]
+) -> tuple[xr.DataArray, int]:
+    """Find the axes that have the shape of one prior. Return the same as `arrange_axes`."""
     size = math.prod(prior_shape)
     if (
         array.ndim > len(prior_shape)
@@ -85,19 +101,24 @@ def _match(array: xr.DataArray, prior_shape: tuple[int, ...]) -> tuple[xr.DataAr
         return array.transpose(..., *matching), array.ndim - 1
     raise InputError(
         f"the array is {format_shape(array.shape)}, and does not end in the shape of one prior, "
-        f"{format_shape(prior_shape)}"
+        f"{format_shape(prior_shape)}; each prior needs as many values as a pixel has"
     )
 
 
-def with_true_parity(array: xr.DataArray) -> xr.DataArray:
-    """A hexagonal map whose attribute still names the shifted rows after it has been cropped."""
-    shifted, first = array.attrs.get("hexagonal"), array.attrs.get("first_row")
+def with_current_shifted_rows(array: xr.DataArray) -> xr.DataArray:
+    """Correct the attribute that says whether the odd or the even rows of a map are shifted.
+
+    On a hexagonal grid the two swap if an odd number of rows has been cropped from the start.
+    """
+    shifted = array.attrs.get("hexagonal")
+    first = array.attrs.get("first_row")
     if not shifted or first is None or "y" not in array.coords:
         return array
     rows = (array["y"].values - first) / array.attrs["step"][-2]
     if "x" in array.dims[: array.get_axis_num("y")] or not np.allclose(np.diff(rows), 1, atol=0.1):
         raise InputError(
-            "a hexagonal map must keep its rows as they follow, and before its columns"
+            "a hexagonal map must keep its rows in order and without gaps, and y must come before "
+            "x; crop it only with slices of step 1, and do not transpose it"
         )
     if round(rows[0]) % 2:
         shifted = "even" if shifted == "odd" else "odd"

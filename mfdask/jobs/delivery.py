@@ -54,13 +54,14 @@ def deliver(
 
     If the output is not a Zarr store, the returned Dataset lacks all that lies along `dims`.
     """
-    workspace, attrs = session.workspace, {**stamp(kind.name), **columns.attrs}
+    workspace = session.workspace
+    attrs = {**stamp(kind.name), **columns.attrs}
     columns = columns.drop_attrs(deep=False)
     workspace.check_lock()
     if workspace.output is None:
         workspace.input_files.check_unchanged()
         result = assemble(workspace.result, columns, attrs, chunks=None)
-        if result.nbytes > session.executor.resources.free:
+        if result.nbytes > session.executor.resources.memory_for_arrays:
             raise InputError(
                 f"the result takes {format_bytes(result.nbytes)}, more than the memory allows; "
                 "give an output to write it to"

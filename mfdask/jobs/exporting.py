@@ -24,7 +24,8 @@ def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     """Write one part of a result. The extension chooses the format, and by default the part."""
     from mfdask.io import tables
 
-    kind, usual = KINDS[result.attrs["mfdask"]], outputs.usual_part(path)
+    kind = KINDS[result.attrs["mfdask"]]
+    usual = outputs.usual_part(path)
     parts: dict[str, Callable[[xr.Dataset, Path], Any]] = {
         "labels": _write_labels,
         "field": lambda result, path: outputs.write_field(field_of(result), path),
@@ -44,7 +45,7 @@ def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     if what not in parts:
         raise unknown_choice("part of this result", what, parts)
     if what in ("table", "neighbors") and usual != "table":
-        raise InputError("a table is written as .csv")
+        raise InputError("a table is written as .csv; give an output with that extension")
     parts[what](result, path)
 
 
@@ -56,10 +57,12 @@ def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:
 
 
 def _write_labels(result: xr.Dataset, path: Path) -> None:
+    """Write the labels or the grain ids, with a name and a colour for each."""
     from mfdask.plot.palette import label_colours
 
     kind = KINDS[result.attrs["mfdask"]]
-    labels, numbers = result[kind.ids], None
+    labels = result[kind.ids]
+    numbers = None
     if kind.name == "grains":
         names = [f"grain {n}" for n in range(result.sizes["grain"])]
     elif "prior_label" in result:
@@ -68,28 +71,32 @@ def _write_labels(result: xr.Dataset, path: Path) -> None:
         if outputs.keeps_signed_labels(path):
             numbers = None
         else:
-            labels = labels.copy(
-                data=_look_up(labels, result, np.arange(len(names), dtype="i2"), -1)
-            )
+            # The writer takes each class's position in `numbers`, and not the number itself.
+            positions = np.arange(len(names), dtype="i2")
+            labels = labels.copy(data=_look_up(labels, result, positions, outside=-1))
     else:
         names = [f"label {n}" for n in range(result.sizes["label"])]
-    attrs, colours = result.attrs["input_attrs"], label_colours(result)
+    attrs = result.attrs["input_attrs"]
+    colours = label_colours(result)
     formats.write_labels(
         labels, path, source_attrs=attrs, colours=colours, names=names, numbers=numbers
     )
 
 
 def _look_up(
-    labels: xr.DataArray, result: xr.Dataset, rows: NDArray[Any], outside: Any
+    labels: xr.DataArray, result: xr.Dataset, rows: NDArray[Any], *, outside: Any
 ) -> da.Array:
-    """Each pixel's row of a table that has one for each label."""
+    """Replace each pixel's label by that label's entry in `rows`, and the label -1 by `outside`."""
     numbers = result["label"].values
+    # The table has one row too many, which the label -1 selects.
     table = np.full((numbers.max() + 2, *rows.shape[1:]), outside, rows.dtype)
     table[numbers] = rows
     values = as_dask(labels, labels.ndim)
-    new = list(range(values.ndim, values.ndim + rows.ndim - 1))
+    new_axes = list(range(values.ndim, values.ndim + rows.ndim - 1))
     chunks = (*values.chunks, *((n,) for n in rows.shape[1:]))
-    return da.map_blocks(_take, values, table=table, new_axis=new, chunks=chunks, dtype=rows.dtype)
+    return da.map_blocks(
+        _take, values, table=table, new_axis=new_axes, chunks=chunks, dtype=rows.dtype
+    )
 
 
 def _take(labels: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
@@ -97,27 +104,33 @@ def _take(labels: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
 
 
 def field_of(result: xr.Dataset) -> xr.DataArray:
-    """The input with each pixel replaced by its prior; of grains, the cleaned orientations."""
+    """Return a result as a field of the same kind as its input.
+
+    For `label`, each pixel is replaced by its prior. For `grains`, this is the cleaned map.
+    """
     if result.attrs.get("mfdask") not in KINDS:
-        raise InputError("this Dataset is no result of mfdask, or it has lost its attributes")
-    attrs, kind = dict(result.attrs["input_attrs"]), result.attrs["manifold"]
+        raise InputError("this Dataset holds no result of mfdask, or it has lost its attributes")
+    attrs = dict(result.attrs["input_attrs"])
+    kind = result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":
         return result["orientation"].assign_attrs(attrs)
     if kind in ("texture", *SCORES):
         raise InputError(
-            f"the priors of {kind} are no values of the input, so there is no such field"
+            f"with the manifold {kind}, the priors are not values of the input, so there is no "
+            "such field; use the labels instead"
         )
-    labels, dtype = result["labels"], np.dtype(result.attrs["input_dtype"])
+    labels = result["labels"]
+    dtype = np.dtype(result.attrs["input_dtype"])
     priors = label_values(result) * divisor_of(dtype)
     if dtype.kind in "iu":
         priors = np.clip(np.rint(priors), np.iinfo(dtype).min, np.iinfo(dtype).max)
     elif dtype.kind == "b":
         dtype = np.dtype(np.float32)
     outside = np.nan if dtype.kind == "f" and kind != "spd" else 0
-    values = _look_up(labels, result, priors.astype(dtype), outside)
-    coords = dict(labels.coords) | (
-        {"mask": labels.variable >= 0} if result.attrs["masked"] else {}
-    )
+    values = _look_up(labels, result, priors.astype(dtype), outside=outside)
+    coords: dict[Any, Any] = dict(labels.coords)
+    if result.attrs["masked"]:
+        coords["mask"] = labels.variable >= 0
     coords |= {dim: result[dim].variable for dim in attrs["point_dims"] if dim in result.coords}
     if kind == "orientation":
         attrs |= {"manifold": kind, "manifold_settings": result.attrs["manifold_settings"]}

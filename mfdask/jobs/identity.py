@@ -1,8 +1,9 @@
-"""What makes a job this job: everything that decides a number in its result.
+"""The identity of a job is everything that decides a number in its result.
 
-A checkpoint or a result passes for a job's own only if the identities are equal. A stored identity
-may come from an earlier release and lack some keys. An option then counts as its default. A fact
-about the input is worked out from what was stored, and if that is impossible it is not compared.
+A job accepts a checkpoint or a result as its own only if the identities are equal. A stored
+identity may come from an earlier release, and lack some keys. A missing option then counts as its
+default. A missing fact about the input is worked out from what was stored. If that is impossible,
+the fact is not compared.
 """
 
 import hashlib
@@ -22,14 +23,22 @@ from mfdask.options import Options
 # The attributes of a field that place it in space, or reach a table or an exported file.
 _GEOMETRY = ("affine", "tensor_to_world", "step", "crystal_frame")
 _TIMES_AND_NAMES = "time_or_name_of_a_coordinate_digest"
-_PROBED_POINTS, _PROBED_PRIORS = 512, 8
+# A user's own manifold is tried on this many points and priors.
+_PROBED_POINTS = 512
+_PROBED_PRIORS = 8
 _VALUES_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
 class Identity:
-    values: Mapping[str, Any]  # plain JSON
-    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """The options of a job, and the facts about its input, as plain JSON.
+
+    Keys that end in ``_digest`` hold checksums. Keys that end in ``_probe`` hold lists of numbers,
+    which are compared with a tolerance. Messages name such keys, but do not show their values.
+    """
+
+    values: Mapping[str, Any]
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # for keys that a stored one lacks
 
     @classmethod
     def of_options(cls, options: Options) -> "Identity":
@@ -92,9 +101,12 @@ def geometry_facts(
     dims: Iterable[Hashable], coords: Mapping[Hashable, xr.Variable], attrs: Mapping[Any, Any]
 ) -> dict[str, Any]:
     """Return the facts that place a grid in space: they decide lengths, volumes and positions."""
-    lengths, others = hashlib.sha256(), hashlib.sha256()
+    lengths = hashlib.sha256()
+    others = hashlib.sha256()
     for name in sorted(coords, key=str):
-        coord, units = coords[name], coords[name].attrs.get("units")
+        coord = coords[name]
+        units = coord.attrs.get("units")
+        # Units such as "days since 2020-01-01" mark a time.
         is_length = coord.dtype.kind in "iuf" and " since " not in str(units)
         digest = lengths if is_length else others
         digest.update(ascii((name, coord.dims, units)).encode())
@@ -117,7 +129,7 @@ def manifold_facts(
     """Return what tells this manifold from others of the same name.
 
     A user's class need not report its parameters, and its code can be edited. So it is also asked
-    for some distances and means, on a sample of `points`, and known by its answers.
+    for some distances and means on a sample of `points`, and its answers become a fact.
     """
     facts: dict[str, Any] = {"manifold_class": type(manifold).__qualname__}
     if _is_built_in(manifold):
@@ -135,6 +147,7 @@ def manifold_facts(
 
 
 def _is_built_in(manifold: Manifold) -> bool:
+    """Return whether a manifold, and every part of it, is a class of mfdask."""
     parts = manifold.parts if isinstance(manifold, Product) else []
     ours = type(manifold).__module__.startswith("mfdask.")
     return ours and all(_is_built_in(part) for part, _ in parts)

@@ -1,4 +1,4 @@
-"""From a user's array or file to a field on a manifold."""
+"""Turns a user's array or file into a field on a manifold."""
 
 import logging
 import math
@@ -24,7 +24,7 @@ from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask, is_path
-from mfdask.jobs.axes import arrange, with_true_parity
+from mfdask.jobs.axes import arrange_axes, with_current_shifted_rows
 from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
 from mfdask.jobs.options import MANIFOLDS, FieldOptions
 from mfdask.manifolds import Distances, Euclidean, Manifold
@@ -36,21 +36,26 @@ _CLASSIFIERS = {"probabilities": Probabilities, "logits": Logits}
 
 @dataclass(frozen=True)
 class Input:
+    """The opened input of a job: the array with its metadata, and the field that tasks read."""
+
     array: xr.DataArray  # with the grid's dimensions first
     field: Field
     kind: str  # the manifold as the user names it
-    path: str | None
+    path: str | None  # None if the array did not come from a file
 
     @property
     def name(self) -> str:
+        """What messages call the input."""
         return self.path or "the field"
 
     @property
     def dims(self) -> list[str]:
+        """The names of the grid's dimensions."""
         return [str(dim) for dim in self.array.dims[: self.field.features.ndim]]
 
     @property
     def point_dims(self) -> list[str]:
+        """The names of the dimensions that hold the values of one pixel."""
         return [str(dim) for dim in self.array.dims[self.field.features.ndim :]]
 
     @property
@@ -60,6 +65,7 @@ class Input:
 
     @property
     def grid(self) -> Grid:
+        """The shape of the grid, and its spacing in millimetres if all its units are known."""
         sizes = [size * (millimetres(unit) or math.nan) for size, unit in self.steps]
         sizes = [1.0 if n == 1 else size for size, n in zip(sizes, self.field.shape, strict=True)]
         known = tuple(sizes) if np.isfinite(sizes).all() else None
@@ -68,13 +74,14 @@ class Input:
     @property
     def coords(self) -> dict[Hashable, xr.Variable]:
         """The coordinates that a result keeps. A reader's quality columns are not among them."""
-        columns = self.array.attrs.get("manifold") == "orientation" and "phases" in self.array.attrs
+        attrs = self.array.attrs
+        is_ebsd_map = attrs.get("manifold") == "orientation" and "phases" in attrs
         return {
             name: coord.variable
             for name, coord in self.array.coords.items()
             if set(coord.dims) <= set(self.dims)
             and name != "mask"
-            and not (columns and coord.ndim > 1)
+            and not (is_ebsd_map and coord.ndim > 1)
         }
 
     def identity(
@@ -94,11 +101,14 @@ class Input:
         )
 
     def on_grid(self, given: Any, what: str, *, colours: bool = False) -> da.Array:
-        """A mask or scribbles, as a lazy array on the grid: with `colours`, and a last axis.
+        """Open a mask or an image of scribbles, as a lazy array on the grid of this input.
 
-        Colours are NaN where the image is transparent.
+        The result is True where the image is not 0. With `colours`, it holds the image's values
+        instead, with the channels on a last axis, and NaN where the image is transparent. `what`
+        names the image in messages.
         """
-        array, shape = as_array(given, ReadOptions(), indices=True), self.field.shape
+        array = as_array(given, ReadOptions(), indices=True)
+        shape = self.field.shape
         if set(self.dims) <= set(array.dims):
             array = array.transpose(*self.dims, ...)
         values = as_dask(array, min(len(shape), array.ndim))
@@ -106,16 +116,21 @@ class Input:
             values = values.reshape((*shape, 1))
         elif values.shape[:-1] != shape or values.shape[-1] > 4:
             raise InputError(
-                f"{what} is {format_shape(values.shape)}, but the field {format_shape(shape)}"
+                f"{what} is {format_shape(values.shape)}, but the field {format_shape(shape)}; "
+                "both must be on the same grid"
             )
         if "mask" in array.coords and array["mask"].size == math.prod(shape):
             opaque = as_dask(array["mask"], len(shape)).reshape((*shape, 1))
             values = da.where(opaque, values, np.float32(np.nan))
-        _compare_places(self.array, array, what)
-        return values if colours else ((values != 0) & (values == values)).any(axis=-1)
+        _check_same_position(self.array, array, what)
+        if colours:
+            return values
+        is_number = values == values  # Only NaN differs from itself.
+        return ((values != 0) & is_number).any(axis=-1)
 
 
 def reading_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
+    """Return the options for reading. In a file of class scores, no channel is transparency."""
     return replace(options, opaque=str(manifold).strip().lower() in SCORES)
 
 
@@ -131,35 +146,48 @@ def load_input(
     array = as_array(given, reading_for(manifold, options))
     path = array.encoding.get("mfdask_source")
     with about(path or "the field"):
-        own = array.attrs.get("manifold")
-        kind, space = _manifold(manifold, array.attrs, options, field_options.phase_distance)
-        square = (
-            array.shape[-2:] == (6, 6) and array.ndim > 2 and not (ndim or options.tensor_order)
+        kind_in_file = array.attrs.get("manifold")
+        kind, space = _choose_manifold(
+            manifold, array.attrs, options, phase_distance=field_options.phase_distance
         )
-        if kind == "spd" and array.shape[-1] == 6 and ndim in (None, array.ndim - 1) and not square:
+        if kind == "spd" and _holds_six_components(array, ndim, options):
             from mfdask.io.tensors import from_components
 
             array = array.copy(data=as_dask(array, array.ndim - 1))
             array = from_components(array, options.tensor_order)
-        array, grid = arrange(array, kind, kind in _CLASSIFIERS, space, ndim, prior_shape)
-        array = with_true_parity(array)
-        stored = array.shape[grid:]
+        array, grid_ndim = arrange_axes(
+            array,
+            kind=kind,
+            holds_scores=kind in _CLASSIFIERS,
+            manifold=space,
+            ndim=ndim,
+            prior_shape=prior_shape,
+        )
+        array = with_current_shifted_rows(array)
+        pixel_shape = array.shape[grid_ndim:]
         transform = None
+        # A Manifold object from the user gets the values as they are.
         if space is not manifold:
-            transform, space = _transform(kind, grid, stored, space)
-        features = Features(grid, stored, array.dtype, "spd" in (kind, own), transform)
+            transform, space = _choose_transform(
+                kind, space, grid_ndim=grid_ndim, pixel_shape=pixel_shape
+            )
+        # In a volume of tensors, the background is stored as zeros.
+        holds_tensors = "spd" in (kind, kind_in_file)
+        features = Features(
+            grid_ndim, pixel_shape, array.dtype, zero_is_outside=holds_tensors, transform=transform
+        )
         space.check(features.point_shape)
     for note in array.attrs.get("notes", []) if path else []:
         if not isinstance(note, WarnedNote):
             log.info(note, extra={"once": True})
     checksums = InputChecksums(f"the input {path}" if path else "the input")
-    field = Field(as_dask(array, grid), features, space, checksums=checksums)
-    result = Input(array, field, kind, path)
+    field = Field(as_dask(array, grid_ndim), features, space, checksums=checksums)
+    result = Input(array, field, kind=kind, path=path)
     masks = []
     if "mask" in array.coords:
-        sizes = {dim: array.sizes[dim] for dim in array.dims[:grid]}
-        masks.append(xr.DataArray(array["mask"].variable.set_dims(sizes)))
-    masks = [result.on_grid(each, "the field's own mask") for each in masks]
+        sizes = {dim: array.sizes[dim] for dim in array.dims[:grid_ndim]}
+        own_mask = xr.DataArray(array["mask"].variable.set_dims(sizes))
+        masks.append(result.on_grid(own_mask, "the field's own mask"))
     if mask is not None:
         masks.append(result.on_grid(mask, f"the mask {mask}" if is_path(mask) else "the mask"))
     if not masks:
@@ -168,19 +196,30 @@ def load_input(
     return replace(result, field=replace(result.field, mask=domain))
 
 
-def _manifold(
+def _holds_six_components(array: xr.DataArray, ndim: int | None, options: ReadOptions) -> bool:
+    """Return whether the last axis holds the six distinct entries of a symmetric 3×3 tensor."""
+    # Two last axes of 6 are taken to be a 6×6 matrix, unless an option says otherwise.
+    is_matrix = array.shape[-2:] == (6, 6) and array.ndim > 2 and not (ndim or options.tensor_order)
+    return array.shape[-1] == 6 and ndim in (None, array.ndim - 1) and not is_matrix
+
+
+def _choose_manifold(
     given: str | Manifold | None,
     attrs: Mapping[Any, Any],
     options: ReadOptions,
+    *,
     phase_distance: float | None,
 ) -> tuple[str, Manifold]:
+    """Return the name of the manifold and the manifold. The user's choice overrides the file's."""
     if not isinstance(given, str | None):
         if not isinstance(given, Manifold):
             raise InputError(f"manifold must be a name or an mfdask.Manifold, not {given!r}")
-        kind, space = given.name, given
         if options.symmetry is None and phase_distance is None:
-            return kind, space
-        raise InputError("with a Manifold object, give its settings to the object itself")
+            return given.name, given
+        raise InputError(
+            "symmetry and phase_distance cannot be combined with a Manifold object; give its "
+            "settings to the object itself"
+        )
     implied = "orientation" if options.symmetry else "euclidean"
     kind = str(given or attrs.get("manifold") or implied).strip().lower()
     if kind not in MANIFOLDS:
@@ -189,7 +228,9 @@ def _manifold(
     asked = {"symmetry": options.symmetry, "phase_distance": phase_distance}
     asked = {name: value for name, value in asked.items() if value is not None}
     if asked and kind != "orientation":
-        raise InputError(f"{' and '.join(asked)}: only for orientations, and this is {kind}")
+        raise InputError(
+            f"{' and '.join(asked)} can be given only for orientations, but the manifold is {kind}"
+        )
     if isinstance(options.symmetry, str) and settings.get("symmetry"):
         from mfdask.io.ebsd.frames import overridden
 
@@ -202,26 +243,29 @@ def _manifold(
     return kind, Euclidean() if kind in ("cielab", "texture") else manifolds.named(kind, settings)
 
 
-def _transform(
-    kind: str, ndim: int, stored: tuple[int, ...], space: Manifold
+def _choose_transform(
+    kind: str, space: Manifold, *, grid_ndim: int, pixel_shape: tuple[int, ...]
 ) -> tuple[Transform | None, Manifold]:
-    """What makes points of the stored values, and the manifold that these lie on."""
+    """Return the transform from stored values to points, if any, and the manifold of the points."""
     if kind == "texture":
         from mfdask.features.texture import Texture
 
-        return Texture(ndim), Texture(ndim).manifold
-    if kind == "cielab" and stored != (3,):
-        raise InputError(f"cielab needs the three channels of RGB, not {format_shape(stored)}")
+        return Texture(grid_ndim), Texture(grid_ndim).manifold
+    if kind == "cielab" and pixel_shape != (3,):
+        raise InputError(f"cielab needs the three channels of RGB, not {format_shape(pixel_shape)}")
     if kind in _CLASSIFIERS:
-        return _CLASSIFIERS[kind](stored[0]), space
+        return _CLASSIFIERS[kind](pixel_shape[0]), space
     return Lab() if kind == "cielab" else None, space
 
 
-def _compare_places(field: xr.DataArray, other: xr.DataArray, what: str) -> None:
+def _check_same_position(field: xr.DataArray, other: xr.DataArray, what: str) -> None:
+    """Warn if a mask or an image lies elsewhere than the field, and refuse a flipped axis."""
     affines = [each.attrs["affine"] for each in (field, other) if "affine" in each.attrs]
     if affines and not np.allclose(affines[0], affines[-1], atol=0.01):
         warn(f"{what} has another position in space than the field; it is used voxel by voxel")
     for dim in set(field.indexes) & set(other.indexes):
         ours, theirs = field.indexes[dim], other.indexes[dim]
         if len(ours) > 1 and not ours.equals(theirs) and set(ours) == set(theirs):
-            raise InputError(f"{what} has the field's {dim} coordinates in another order")
+            raise InputError(
+                f"{what} has the field's {dim} coordinates in another order; sort both the same way"
+            )

@@ -129,7 +129,8 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
     request = request_for(job_type, keywords)
     inputs = [request.field, request.field_options.mask, *job_type.other_inputs(request.options)]
     with session(request.run_options, inputs) as work:
-        job, workspace = _open(job_type, request, work), work.workspace
+        job = _open(job_type, request, work)
+        workspace = work.workspace
         survey = job.survey()
         # The options come first in a refusal, because some also change the digest of the input.
         identity = Identity.of_options(job.options) | job.identify(survey)
@@ -140,7 +141,8 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
         plan = work.plan(job.source.field.shape, job.workload(), checkpoint)
         if not checkpoint:
             work.begin(plan, identity, decisions)
-        runner, kind = work.runner(plan), job.result_kind
+        runner = work.runner(plan)
+        kind = job.result_kind
         wanted = needed_maps(workspace, kind, job.options_set)
         maps = variables.create_maps(workspace.result, wanted, plan.chunks, dims=job.source.dims)
         findings = job.execute(runner, survey, maps)
@@ -174,7 +176,8 @@ def _open(job_type: type[Job[Any]], request: JobRequest[Any], work: Session) -> 
 
 def _provenance(job: Job[Any], survey: Survey, findings: Findings) -> dict[str, Any]:
     """Return the attributes that say what the input was and how it was read."""
-    source, mask = job.source, job.request.field_options.mask
+    source = job.source
+    mask = job.request.field_options.mask
     return {
         "input": source.path,
         "input_attrs": {

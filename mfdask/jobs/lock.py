@@ -1,4 +1,8 @@
-"""One job per output. The lock must not outlive a job that is killed."""
+"""The lock that lets only one job at a time write an output.
+
+A killed job must not leave its lock behind. So the lock is the operating system's where there is
+one, and elsewhere a lease: a file that is valid for a minute, and that its holder keeps renewing.
+"""
 
 import json
 import logging
@@ -21,8 +25,9 @@ from mfdask.storage import Location, disk
 log = logging.getLogger(__name__)
 
 LOCK = "lock"
-# In seconds: between renewals of a lease, how long it lasts, and between looks at another's.
-_RENEWAL, _LEASE, _GLANCE = 10.0, 60.0, 0.5
+_RENEWAL_SECONDS = 10.0  # between two renewals of a lease
+_LEASE_SECONDS = 60.0  # how long a lease is valid after a renewal
+_POLL_SECONDS = 0.5  # between two readings of another job's lease
 
 
 class Lock(ABC):
@@ -37,7 +42,7 @@ class Lock(ABC):
 
     @abstractmethod
     def release(self, *, remove: bool) -> None:
-        """Let go of the workspace. With `remove`, delete the lock's file too."""
+        """Release the workspace. With `remove`, delete the lock's file too."""
 
     def check(self) -> None:
         """Raise an error if this job may no longer write to the workspace."""
@@ -50,9 +55,9 @@ class Lock(ABC):
 
 @contextmanager
 def locked(folder: Location, tidy: Callable[[], bool]) -> Iterator[Lock]:
-    """Make and hold `folder`.
+    """Make `folder`, and hold its lock.
 
-    `tidy` runs at the end if the folder is still held, and returns whether the folder can go.
+    `tidy` runs at the end if the lock is still held. It returns whether the folder can be removed.
     """
     folder.make_folder()
     try:
@@ -66,13 +71,13 @@ def locked(folder: Location, tidy: Callable[[], bool]) -> Iterator[Lock]:
             finally:
                 lock.release(remove=remove)
     finally:
-        # Only now: NFS keeps a deleted file in its folder for as long as it is open.
+        # This comes last, because NFS keeps a deleted file in its folder for as long as it is open.
         if folder.is_local:
             with suppress(OSError):
                 folder.path.rmdir()
 
 
-def _busy(folder: Location, who: str = "") -> InputError:
+def _in_use_error(folder: Location, who: str = "") -> InputError:
     return InputError(f"{folder} is in use by another job{who}; wait for it, or use another output")
 
 
@@ -98,7 +103,7 @@ class _SystemLock(Lock):
         if taken and lock.is_held():
             return lock
         lock.opened.close()
-        raise _busy(folder)
+        raise _in_use_error(folder)
 
     def is_held(self) -> bool:
         found = disk.status(self.file.path)
@@ -107,7 +112,7 @@ class _SystemLock(Lock):
     def release(self, *, remove: bool) -> None:
         with self.opened:
             if sys.platform == "win32":
-                # Windows deletes no open file. That also protects the lock of the next job.
+                # Windows cannot delete an open file. So the next job's lock is safe from us too.
                 self.opened.close()
             if remove:
                 with suppress(PermissionError):
@@ -115,35 +120,43 @@ class _SystemLock(Lock):
 
 
 class _Lease(Lock):
-    """A file that names its holder, who renews it. It ends when they fail to, or are seen dead."""
+    """A lock for places without system locks: a file that names the job that holds it.
+
+    The lease ends if the job does not renew it in time, or if its process is seen to be dead.
+    """
 
     def __init__(self, folder: Location) -> None:
         super().__init__(folder)
-        self.token, self.until, self.lost = uuid.uuid4().hex, 0.0, False
-        if not (other := _living_holder(self.file)):
-            self._write(_LEASE)
+        self.token = uuid.uuid4().hex
+        self.until = 0.0
+        self.lost = False
+        if not (other := _lease_of_live_job(self.file)):
+            self._write(_LEASE_SECONDS)
             # Of two jobs that start together, the one that wrote last goes on.
-            time.sleep(_GLANCE)
-            other = _holder(self.file)
+            time.sleep(_POLL_SECONDS)
+            other = _valid_lease(self.file)
         if other and other["token"] != self.token:
-            raise _busy(folder, f" (process {other['pid']} on {other['host']})")
-        self.over = threading.Event()
-        self.keeper = threading.Thread(target=self._keep, name="mfdask-lease", daemon=True)
-        self.keeper.start()
+            raise _in_use_error(folder, f" (process {other['pid']} on {other['host']})")
+        self.stop_renewing = threading.Event()
+        self.renewer = threading.Thread(
+            target=self._keep_renewing, name="mfdask-lease", daemon=True
+        )
+        self.renewer.start()
 
     def _write(self, seconds: float) -> None:
+        """Write the lease, valid for so many seconds from now."""
         until = time.time() + seconds
         holder = {"host": socket.gethostname(), "pid": os.getpid(), "token": self.token}
         holder |= {"born": psutil.Process().create_time(), "until": until}
         self.file.write(json.dumps(holder).encode())
         self.until = until
 
-    def _keep(self) -> None:
-        while not self.over.wait(_RENEWAL):
+    def _keep_renewing(self) -> None:
+        while not self.stop_renewing.wait(_RENEWAL_SECONDS):
             # An object store's client has errors of its own, and the next try may succeed.
             with suppress(Exception):
                 if self.is_held():
-                    self._write(_LEASE)
+                    self._write(_LEASE_SECONDS)
 
     def is_held(self) -> bool:
         try:
@@ -155,8 +168,8 @@ class _Lease(Lock):
         return not self.lost
 
     def release(self, *, remove: bool) -> None:
-        self.over.set()
-        self.keeper.join()
+        self.stop_renewing.set()
+        self.renewer.join()
         # If this fails, the lease runs out by itself.
         with suppress(Exception):
             if self.is_held():
@@ -166,30 +179,40 @@ class _Lease(Lock):
 
 
 def _read_lease(file: Location) -> dict[str, Any] | None:
+    """Return the lease in `file`, or None if the file is absent or holds no lease."""
     with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
         found = json.loads(file.read())
         return {key: found[key] for key in ("host", "pid", "born", "token", "until")}
     return None
 
 
-def _holder(file: Location) -> dict[str, Any] | None:
+def _valid_lease(file: Location) -> dict[str, Any] | None:
     """Return the lease in `file`, unless it has run out."""
     lease = _read_lease(file)
     return lease if lease and time.time() < lease["until"] else None
 
 
-def _living_holder(file: Location) -> dict[str, Any] | None:
-    first = now = _holder(file)
+def _lease_of_live_job(file: Location) -> dict[str, Any] | None:
+    """Return the lease in `file` if its job is still running, and otherwise None.
+
+    A process on this machine is looked up. A job on another machine is alive if it renews its
+    lease, so this waits until the lease is renewed or runs out.
+    """
+    first = now = _valid_lease(file)
     if first and first["host"] == socket.gethostname():
         with suppress(psutil.NoSuchProcess):
             process = psutil.Process(first["pid"])
+            # The id of a dead process may have gone to a new one.
             same = abs(process.create_time() - first["born"]) < 2
             return first if same and process.status() != psutil.STATUS_ZOMBIE else None
         return None
     if first:
-        # A requeued job can start on another node while the lease of its killed self still runs.
-        log.info(f"Waiting up to {_LEASE:.0f} s to see whether the job on {first['host']} lives.")
+        # A requeued job can start on another node while the lease of its killed run is valid.
+        log.info(
+            f"Waiting up to {_LEASE_SECONDS:.0f} s to see whether the job on {first['host']} that "
+            "holds the lock is still running."
+        )
     while now and now == first:
-        time.sleep(_GLANCE)
-        now = _holder(file)
+        time.sleep(_POLL_SECONDS)
+        now = _valid_lease(file)
     return now

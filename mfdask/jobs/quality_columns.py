@@ -1,4 +1,4 @@
-"""The quality columns for a cleaned map. A result does not keep them, so its input is read."""
+"""Adds quality columns to a cleaned EBSD map. A result lacks them, so its input is read again."""
 
 import logging
 
@@ -13,8 +13,9 @@ log = logging.getLogger(__name__)
 
 
 def with_qualities(result: xr.Dataset) -> xr.Dataset:
-    """The result with its input's columns as coordinates, if that file is still there."""
-    path, grid = result.attrs["input"], result["status"]
+    """Return the result with its input's quality columns as coordinates, if the input is intact."""
+    path = result.attrs["input"]
+    grid = result["status"]
     if not path:
         return result
     try:
@@ -37,5 +38,6 @@ def _has_the_kept_points(field: xr.DataArray, result: xr.Dataset) -> bool:
     """Return whether the points that cleaning left alone are still the same in `field`."""
     ndim = field.ndim - 1
     now, before = (as_dask(each, ndim)[..., :4] for each in (field, result["orientation"]))
+    # Two unit quaternions are the same rotation if their dot product is 1 or -1.
     same = abs((now * before).sum(axis=-1)) > (1 - 1e-5) * (now * now).sum(axis=-1) ** 0.5
     return bool((same | (as_dask(result["status"], ndim) != KEPT)).all().compute())

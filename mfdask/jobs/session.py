@@ -11,7 +11,7 @@ from typing import Any
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.executors import Executor, Threads, executor
 from mfdask.engine.journal import Journal
-from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, resize
+from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, refit_plan
 from mfdask.engine.runner import Runner
 from mfdask.errors import InputError, about, format_shape, whole_number
 from mfdask.grid.boxes import Shape
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 class Workload:
     """What the planner must know about a job."""
 
-    costs: Sequence[MemoryCost]  # one for each kind of task, the main work first
+    costs: Sequence[MemoryCost]  # one for each kind of task, with the main work first
     preferred_sides: Sequence[int] = ()  # of a chunk, best first; by default the planner chooses
     iterations_per_pass: int | None = None  # set if the job allows no other number
 
@@ -56,6 +56,8 @@ class DryRun:
 
 @dataclass(frozen=True)
 class Session:
+    """The workspace and the workers of one running job."""
+
     options: RunOptions
     workspace: Workspace
     executor: Executor
@@ -67,13 +69,15 @@ class Session:
     def plan(
         self, shape: Shape, workload: Workload, checkpoint: Mapping[str, Any] | None = None
     ) -> Plan:
-        """Return a new plan, or that of a checkpoint with the workers and memory of today."""
-        resources, costs = self.executor.resources, workload.costs
+        """Return a new plan, or a checkpoint's plan adapted to the current workers and memory."""
+        resources = self.executor.resources
+        costs = workload.costs
         if checkpoint:
             chunks = Chunks(shape, tuple(checkpoint["side"]), tuple(checkpoint["halo"]))
             saved = Plan(chunks, checkpoint["iterations"], workers=1, resources=resources)
-            return resize(saved, costs, resources)
-        fixed, plans = self._fixed(shape, workload), []
+            return refit_plan(saved, costs, resources)
+        fixed = self._fixed(shape, workload)
+        plans = []
         for side in workload.preferred_sides if fixed["side"] is None else ():
             with suppress(InputError):
                 choices: dict[str, Any] = {**fixed, "side": (side,) * len(shape)}
@@ -85,10 +89,9 @@ class Session:
     def _fixed(self, shape: Shape, workload: Workload) -> dict[str, Any]:
         """Return the planner's choices that the user or the job has already made."""
         chunks = self.options.chunks
+        side = None if chunks is None else per_axis("chunks", chunks, len(shape), whole_number)
         return {
-            "side": None
-            if chunks is None
-            else per_axis("chunks", chunks, len(shape), whole_number),
+            "side": side,
             "iterations": workload.iterations_per_pass or self.options.iterations_per_pass,
         }
 
@@ -119,6 +122,7 @@ class Session:
         zarr_stores.create_group(self.workspace.result)
 
     def _check_shared(self) -> None:
+        """Refuse a workspace that the workers of a distributed scheduler cannot see."""
         if not isinstance(self.executor, Threads):
             root = self.workspace.root
             graph = {"mfdask-sees-" + os.urandom(8).hex(): (Location.exists, root)}
@@ -137,7 +141,8 @@ class Session:
         scratch_per_pixel: tuple[float, float],
     ) -> DryRun:
         """Plan a job, and return what the user should know of the plan."""
-        plan, main_cost = self.plan(shape, workload), workload.costs[0]
+        plan = self.plan(shape, workload)
+        main_cost = workload.costs[0]
         typical, most = (int(amount * math.prod(shape)) for amount in scratch_per_pixel)
         return DryRun(
             shape=shape,

@@ -57,7 +57,7 @@ def create_maps(
             point_shape=tuple(record.point_sizes.values()),
             attributes=attrs,
         )
-        arrays[record.name].check(chunks)
+        arrays[record.name].check_alignment(chunks)
     return arrays
 
 

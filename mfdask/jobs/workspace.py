@@ -1,6 +1,6 @@
-"""The folder in which a job keeps its checkpoint, and builds its result: OUTPUT.partial.
+"""The workspace is the folder OUTPUT.partial, where a job keeps its checkpoint and its result.
 
-OUTPUT itself appears only when it is whole, and what stood there goes only then.
+OUTPUT itself appears only when it is complete. An older output is removed only then.
 """
 
 import logging
@@ -23,14 +23,24 @@ from mfdask.jobs.lock import LOCK, Lock, locked
 from mfdask.jobs.publishing import PUBLISHING, REPLACED, check_replaceable
 from mfdask.storage import Location, is_clutter
 from mfdask.storage.checksummed import read_json, write_json
-from mfdask.storage.input_files import InputFiles, noting_inputs
+from mfdask.storage.input_files import InputFiles, collecting_inputs
 from mfdask.storage.paths import LONGEST_NAME
 
 log = logging.getLogger(__name__)
 
 SUFFIX = ".partial"
-RECORD = "job.json"
-_OURS = {RECORD, LOCK, "journal", "state", "input", "result", "export", REPLACED, PUBLISHING}
+JOB_RECORD = "job.json"
+_OUR_NAMES = {
+    JOB_RECORD,
+    LOCK,
+    "journal",
+    "state",
+    "input",
+    "result",
+    "export",
+    REPLACED,
+    PUBLISHING,
+}
 
 
 def workspace_of(output: Location) -> Location:
@@ -43,8 +53,10 @@ def workspace_of(output: Location) -> Location:
 
 @dataclass
 class Workspace:
+    """The folder of one job, and the rules for resuming from it and replacing the output."""
+
     root: Location
-    output: Location | None  # None: the caller takes the result from the workspace
+    output: Location | None  # None if the caller takes the result from the workspace
     overwrite: bool
     resume: bool
     inputs: Sequence[Location]  # as the user named them
@@ -58,14 +70,17 @@ class Workspace:
 
     @property
     def journal(self) -> Location:
+        """The folder that records which chunks are done."""
         return self.root / "journal"
 
     @property
     def state(self) -> Location:
+        """The folder for the files that tasks write for later stages."""
         return self.root / "state"
 
     @property
     def result(self) -> Location:
+        """The Zarr store in which the result is built."""
         return self.root / "result"
 
     @property
@@ -76,13 +91,16 @@ class Workspace:
 
     @property
     def has_checkpoint(self) -> bool:
-        return (self.root / RECORD).exists()
+        return (self.root / JOB_RECORD).exists()
 
     def checkpoint(self, identity: Identity) -> dict[str, Any] | None:
-        """What `begin` recorded, if this job is to go on from there."""
+        """Return what `begin` recorded if the job resumes, or None if it starts from the beginning.
+
+        A checkpoint of another job is refused, unless it may be overwritten.
+        """
         if not self.resume or not self.has_checkpoint:
             return None
-        record: dict[str, Any] = read_json(self.root / RECORD)
+        record: dict[str, Any] = read_json(self.root / JOB_RECORD)
         with about(self.root):
             check_version(record)
             if change := identity.difference(identity_of_checkpoint(record)):
@@ -96,7 +114,7 @@ class Workspace:
         return record
 
     def is_done(self, identity: Identity) -> bool:
-        """Whether OUTPUT is this very job's result, so that a requeued job has nothing to do."""
+        """Return whether OUTPUT is already the result of this job, when resuming."""
         if not (self.resume and self.output and self.output_is_store and self.output.exists()):
             return False
         try:
@@ -109,7 +127,7 @@ class Workspace:
         log.info(f"{self.output} is finished already.")
         # The checkpoint may be that of another job, which is to replace this result.
         with suppress(FileNotFoundError, InputError):
-            if not identity.difference(identity_of_checkpoint(read_json(self.root / RECORD))):
+            if not identity.difference(identity_of_checkpoint(read_json(self.root / JOB_RECORD))):
                 self._discard_checkpoint()
         return True
 
@@ -121,15 +139,16 @@ class Workspace:
             part.remove()
         self._make_folders()
         content = {"format_version": FORMAT_VERSION, "identity": identity.values, **record}
-        write_json(self.root / RECORD, content)
+        write_json(self.root / JOB_RECORD, content)
 
     def _make_folders(self) -> None:
         self.journal.make_folder()
         self.state.make_folder()
 
     def _checkpoint_parts(self) -> Iterator[Location]:
-        # The record goes first, so that nobody resumes from what is half deleted.
-        yield self.root / RECORD
+        """Yield the parts of the checkpoint, in the order in which they must be deleted."""
+        # The record goes first, so that no job resumes from a checkpoint that is half deleted.
+        yield self.root / JOB_RECORD
         self.root.sync_folder()
         yield from (self.journal, self.state, self.result)
 
@@ -144,18 +163,22 @@ class Workspace:
 
     @contextmanager
     def exporting(self) -> Iterator[Path]:
-        """A path to write an output that is not a store to. It and its side files then move."""
+        """Yield a temporary path for an output in another format than mfdask's Zarr store.
+
+        At the end, the file at that path and any side files next to it are moved into place.
+        """
         assert self.output is not None
-        folder, name = self.root / "export", self.output.path.name
+        folder = self.root / "export"
+        name = self.output.path.name
         self.check_lock()
         folder.remove()
         folder.path.mkdir()
         try:
             yield folder.path / name
             if (folder / name / "zarr.json").exists():
-                publishing.sign(folder.path / name)
+                publishing.mark_as_ours(folder.path / name)
             written = [each for each in folder.names() if is_clutter(name) or not is_clutter(each)]
-            # The output itself comes last: where it is, its side files are too.
+            # The output itself is moved last, so that it never exists without its side files.
             written.sort(key=lambda each: each == name)
             self._deliver([(folder / each, self.output.parent / each) for each in written])
         finally:
@@ -163,12 +186,13 @@ class Workspace:
                 shutil.rmtree(folder.path, ignore_errors=True)
 
     def _deliver(self, moves: list[tuple[Location, Location]]) -> None:
+        """Move each new file or store to its target, and then delete the checkpoint."""
         self.input_files.check_unchanged()
         if self.resume:
-            # Other formats have no room to say which job wrote them, but their bytes do.
+            # Other formats cannot record which job wrote them, so their bytes are compared.
             moves = [(new, old) for new, old in moves if not publishing.are_equal(new, old)]
         for _, target in moves:
-            _check_apart(target, [*self.inputs, *self.input_files])
+            _check_no_overlap(target, [*self.inputs, *self.input_files])
             check_replaceable(target, self.overwrite)
         for new, target in moves:
             self.check_lock()
@@ -178,11 +202,14 @@ class Workspace:
         self._discard_checkpoint()
 
 
-def _check_apart(output: Location, inputs: Sequence[Location]) -> None:
+def _check_no_overlap(output: Location, inputs: Sequence[Location]) -> None:
+    """Refuse an output or a workspace that is an input, holds one, or lies inside one."""
     for theirs in inputs:
         for ours in (output, workspace_of(output)):
             if ours.lies_in(theirs) or theirs.lies_in(ours):
-                raise InputError(f"{output} would be written over or into the input {theirs}")
+                raise InputError(
+                    f"{output} would be written over or into the input {theirs}; use another output"
+                )
 
 
 @contextmanager
@@ -195,47 +222,63 @@ def workspace(
 ) -> Iterator[Workspace]:
     """Claim the workspace of `output`. It is removed at the end unless it holds a checkpoint."""
     with ExitStack() as stack:
-        input_files = stack.enter_context(noting_inputs())
+        input_files = stack.enter_context(collecting_inputs())
         if output is None:
             if resume:
                 raise InputError("resume needs an output, beside which the checkpoint is kept")
             folder = tempfile.mkdtemp(prefix="mfdask-")
             stack.callback(shutil.rmtree, folder, ignore_errors=True)
-            yield Workspace(Location(folder, durable=False), None, False, False, [], input_files)
+            yield Workspace(
+                root=Location(folder, durable=False),
+                output=None,
+                overwrite=False,
+                resume=False,
+                inputs=[],
+                input_files=input_files,
+            )
             return
-        target, named = Location.of(output), [Location.of(each) for each in inputs]
-        _check_apart(target, named)
-        space = Workspace(workspace_of(target), target, overwrite, resume, named, input_files)
+        target = Location.of(output)
+        named = [Location.of(each) for each in inputs]
+        _check_no_overlap(target, named)
+        claimed = Workspace(
+            root=workspace_of(target),
+            output=target,
+            overwrite=overwrite,
+            resume=resume,
+            inputs=named,
+            input_files=input_files,
+        )
         try:
-            _check_place(space.root, target)
-            space.lock = stack.enter_context(locked(space.root, lambda: _tidy(space)))
+            _check_location(claimed.root, target)
+            claimed.lock = stack.enter_context(locked(claimed.root, lambda: _tidy(claimed)))
         except InputError:
             raise
         except Exception as error:
             # The clients of object stores have errors of their own.
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{target} cannot be written: {cause}") from error
-        publishing.recover(target, space.root)
-        if overwrite or not resume or (space.output_is_store and not _is_ours(target)):
+        publishing.recover(target, claimed.root)
+        if overwrite or not resume or (claimed.output_is_store and not _is_our_store(target)):
             check_replaceable(target, overwrite)
-        if space.has_checkpoint and not (overwrite or resume):
+        if claimed.has_checkpoint and not (overwrite or resume):
             raise InputError(
-                f"{space.root} holds an unfinished job; give --resume to go on with it, or "
+                f"{claimed.root} holds an unfinished job; give --resume to go on with it, or "
                 "--overwrite to start anew"
             )
         if target.is_local:
-            (space.root / "input").remove()
-            stack.enter_context(scratch_in(space.root.path / "input"))
+            (claimed.root / "input").remove()
+            stack.enter_context(scratch_in(claimed.root.path / "input"))
         else:
             stack.enter_context(scratch_in(Path(tempfile.mkdtemp(prefix="mfdask-"))))
-        yield space
+        yield claimed
 
 
-def _is_ours(store: Location) -> bool:
+def _is_our_store(store: Location) -> bool:
     return "mfdask" in attributes_of(store)
 
 
-def _check_place(root: Location, target: Location) -> None:
+def _check_location(root: Location, target: Location) -> None:
+    """Refuse an output whose folder or bucket is absent, and a workspace with foreign files."""
     if target.is_local and not target.path.parent.is_dir():
         raise InputError(f"{target}: the folder {target.path.parent} does not exist")
     if not target.is_local:
@@ -245,16 +288,19 @@ def _check_place(root: Location, target: Location) -> None:
             target.check_bucket()
     present = {name for name in root.names() if not is_clutter(name)}
     is_file = root.is_local and root.exists() and not root.path.is_dir()
-    if is_file or present - _OURS or (present and not present & {LOCK, RECORD}):
-        raise InputError(f"{root} is in the way, and was not written by mfdask")
+    if is_file or present - _OUR_NAMES or (present and not present & {LOCK, JOB_RECORD}):
+        raise InputError(
+            f"{root} is in the way: the job needs that name for its checkpoint, but it was not "
+            "written by mfdask; move it, or use another output"
+        )
 
 
-def _tidy(space: Workspace) -> bool:
+def _tidy(claimed: Workspace) -> bool:
     """Empty a workspace that has nothing to keep. Return whether its lock can go too."""
-    if space.has_checkpoint or (space.root / PUBLISHING).exists():
+    if claimed.has_checkpoint or (claimed.root / PUBLISHING).exists():
         return False
-    for name in set(space.root.names()) - {LOCK}:
-        if name in _OURS or is_clutter(name):
-            (space.root / name).discard()
-    # The lock is what shows that the rest is ours.
-    return not set(space.root.names()) & (_OURS - {LOCK})
+    for name in set(claimed.root.names()) - {LOCK}:
+        if name in _OUR_NAMES or is_clutter(name):
+            (claimed.root / name).discard()
+    # If something of ours could not be deleted, the lock stays to show whose folder this is.
+    return not set(claimed.root.names()) & (_OUR_NAMES - {LOCK})

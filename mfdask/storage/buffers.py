@@ -9,10 +9,14 @@ Buffer = bytes | memoryview
 
 
 def joined(records: Sequence[Buffer]) -> NDArray[np.uint8]:
-    """`b"".join`, but in NumPy's memory, whose large pages are quicker to come by."""
+    """Join byte strings into one array of bytes.
+
+    This is faster than ``b"".join`` for large results, because NumPy allocates huge memory pages.
+    """
     result = np.empty(sum(map(len, records)), np.uint8)
-    view, at = result.data, 0
+    view = result.data
+    start = 0
     for record in records:
-        view[at : at + len(record)] = record
-        at += len(record)
+        view[start : start + len(record)] = record
+        start += len(record)
     return result

@@ -1,4 +1,4 @@
-"""Small JSON files with a checksum, as a checkpoint keeps them."""
+"""The small JSON files of a checkpoint. Each has a checksum, so that damage is noticed."""
 
 import json
 import zlib
@@ -15,6 +15,7 @@ def write_json(location: Location, content: Any) -> None:
 
 
 def read_json(location: Location) -> Any:
+    """Read what `write_json` has written, and refuse the file if its checksum is wrong."""
     checksum, _, text = location.read().partition(b"\n")
     if checksum != b"%08x" % zlib.crc32(text):
         raise damaged(location, "is damaged (its checksum is wrong)")
@@ -22,6 +23,7 @@ def read_json(location: Location) -> Any:
 
 
 def damaged(location: Location, how: str) -> InputError:
+    """Return the error for a file of a checkpoint. `how` is a phrase such as "is missing"."""
     return InputError(
         f"{location}: this part of the checkpoint {how}; restore it, or start anew with "
         "--overwrite --no-resume"

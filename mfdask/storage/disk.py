@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-# On Windows, a virus scanner or an indexer opens each new file for a moment. Until it lets go,
-# renaming or deleting fails with "access denied", "sharing violation" or "folder not empty".
+# On Windows, a virus scanner or an indexer opens each new file for a moment. Until it closes the
+# file, a rename or a delete fails with "access denied", "sharing violation" or "folder not empty".
 _BUSY_ON_WINDOWS = (5, 32, 145)
 _RETRY_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
 # A lock on Windows blocks reading, so it is placed far beyond the end of the file.
@@ -19,6 +19,7 @@ _LOCKED_BYTE = 2**30
 
 
 def _retry_while_busy(action: Callable[[], object]) -> None:
+    """Call `action`, and try again for a few seconds while Windows says that a file is in use."""
     for seconds in _RETRY_SECONDS:
         try:
             action()
@@ -101,8 +102,8 @@ def sync_folder(folder: Path) -> None:
 def lies_in(inner: Path, outer: Path) -> bool:
     """Return whether `inner` is `outer` or lies below it, however the two are spelled.
 
-    The disk is asked, since only it knows whether names in another letter case or another Unicode
-    form are the same file.
+    This asks the file system. Only it knows whether two names that differ in letter case or in
+    Unicode form are the same file.
     """
     inner, outer = Path(os.path.realpath(inner)), Path(os.path.realpath(outer))
     if inner.is_relative_to(outer):
@@ -112,6 +113,7 @@ def lies_in(inner: Path, outer: Path) -> bool:
 
 
 def _file_id(path: Path) -> tuple[int, int] | None:
+    """Return the device and the number that identify a file, or None if they are not known."""
     with suppress(OSError):
         found = path.stat()
         # Some network drives give every file the number 0.
@@ -120,9 +122,9 @@ def _file_id(path: Path) -> tuple[int, int] | None:
 
 
 def try_lock(descriptor: int) -> bool:
-    """Lock an open file until it is closed or the process ends. Return False if another has it.
+    """Lock an open file until it is closed or the process ends.
 
-    Raises OSError on a file system that has no locks.
+    Return False if the file is locked already. Raise OSError if the file system has no locks.
     """
     try:
         if sys.platform == "win32":

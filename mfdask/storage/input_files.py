@@ -10,7 +10,7 @@ from mfdask.storage.location import Location, is_clutter
 
 
 class InputFiles:
-    """Files and array folders, each with the version that it had when it was opened."""
+    """The input files and folders, each with the version that it had when it was opened."""
 
     def __init__(self) -> None:
         self._versions: dict[Location, int | None] = {}
@@ -23,6 +23,7 @@ class InputFiles:
             self._versions[location] = _version(location)
 
     def check_unchanged(self) -> None:
+        """Raise an error if a file was rewritten, moved or deleted since it was opened."""
         for location, version in self._versions.items():
             if version is not None and _version(location) != version:
                 raise changed(location, "changed" if location.exists() else "moved or deleted")
@@ -32,14 +33,14 @@ _current: ContextVar[InputFiles | None] = ContextVar("input_files", default=None
 
 
 def note_input(place: Location | Path) -> None:
-    """Tell the running job, if there is one, that a reader is about to read this."""
+    """Tell the running job, if there is one, that a reader is about to read this file."""
     if (files := _current.get()) is not None:
         files.add(place if isinstance(place, Location) else Location.of(place))
 
 
 @contextmanager
-def noting_inputs() -> Iterator[InputFiles]:
-    """Collect what `note_input` is told in this thread."""
+def collecting_inputs() -> Iterator[InputFiles]:
+    """Collect the files that readers in this thread pass to `note_input`."""
     token = _current.set(files := InputFiles())
     try:
         yield files
@@ -48,7 +49,7 @@ def noting_inputs() -> Iterator[InputFiles]:
 
 
 def changed(subject: object, how: str) -> InputError:
-    """Return the error for an input that has not stayed as it was."""
+    """Return the error for an input that changed during a job. `how` is a word such as "moved"."""
     return InputError(
         f"{subject} was {how} while the job ran, so there is no result; restore the input and "
         "give --resume, or start anew with --overwrite --no-resume"
@@ -56,7 +57,7 @@ def changed(subject: object, how: str) -> InputError:
 
 
 def _version(location: Location) -> int | None:
-    """Return a number that changes with the files at `location`, or None if they are not listed."""
+    """Return a number that changes with the files at `location`, or None if none can be listed."""
     if location.scheme.endswith(("http", "https")):
         return None
     try:

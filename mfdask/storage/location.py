@@ -33,11 +33,13 @@ def is_clutter(name: str) -> bool:
 class Location:
     """An absolute path or a URL. It holds no credentials: each process finds its own.
 
-    No method takes a name for a pattern, and none takes a failure for an absent file.
+    No method treats a name as a pattern, such as ``*.zarr``. No method mistakes a failing disk or
+    server for an absent file.
     """
 
     url: str
-    durable: bool = True  # False where nothing is ever resumed, which spares waiting for the disk
+    # Whether writes wait until they are on the disk. Files that no job resumes from need not wait.
+    durable: bool = True
 
     @classmethod
     def of(cls, place: str | os.PathLike[str]) -> "Location":
@@ -91,7 +93,7 @@ class Location:
         return self.url[len(self.scheme) - len(self.scheme.rpartition("::")[2]) :]
 
     def exists(self) -> bool:
-        """Return whether there is a file, a folder or a link here, wherever the link leads."""
+        """Return whether there is a file, a folder or a link here. A broken link counts too."""
         if self.is_local:
             return disk.status(self.path) is not None
         try:
@@ -107,7 +109,7 @@ class Location:
         return f"{self._address}/".startswith(f"{other._address}/")
 
     def check_bucket(self) -> None:
-        """Tell an absent bucket from an absent file. One that may not be asked about passes."""
+        """Refuse an S3 bucket that does not exist. A bucket that we may not query is accepted."""
         if self.scheme != "s3":
             return
         bucket = self.files.split_path(self.url)[0]
@@ -119,7 +121,7 @@ class Location:
             pass
 
     def names(self) -> list[str]:
-        """Return what this folder holds, or nothing if it is absent."""
+        """Return the sorted names in this folder. The list is empty if the folder is absent."""
         try:
             if self.is_local:
                 return sorted(entry.name for entry in self.path.iterdir())
@@ -140,8 +142,8 @@ class Location:
         A single file is listed under the name "".
         """
         if not self.is_local:
-            marks = ("size", "ETag", "generation", "mtime")
-            return {name: list(map(info.get, marks)) for name, info in self._objects().items()}
+            fields = ("size", "ETag", "generation", "mtime")
+            return {name: list(map(info.get, fields)) for name, info in self._objects().items()}
         files: Any = disk.files_below(self.path) if self.path.is_dir() else [("", self.path)]
         versions: dict[str, object] = {}
         for name, file in files:
@@ -151,6 +153,7 @@ class Location:
         return versions
 
     def _objects(self) -> dict[str, Any]:
+        """Return the details of each object below this URL, by its relative name."""
         prefix = self._address.partition("://")[2] + "/"
         found = self.files.find(self._address + "/", detail=True)
         return {name.partition(prefix)[2]: info for name, info in found.items() if prefix in name}
@@ -165,21 +168,22 @@ class Location:
         if not self.is_local:
             self.files.pipe_file(self._address, bytes(content))
             return
-        draft = self.path.with_name(f".{uuid.uuid4().hex}")
+        temporary = self.path.with_name(f".{uuid.uuid4().hex}")
         try:
-            # Only the last folder is made: a worker that outlives its job must not revive the rest.
+            # Only the last folder is made, so that a worker that outlives its job cannot bring
+            # back a workspace that has been removed.
             self.parent.make_folder()
-            with draft.open("wb") as file:
+            with temporary.open("wb") as file:
                 file.write(content)
                 if self.durable:
                     file.flush()
                     os.fsync(file.fileno())
-            disk.rename(draft, self.path)
+            disk.rename(temporary, self.path)
             self.parent.sync_folder()
         except OSError as error:
             raise OSError(error.errno, error.strerror, self.url) from error
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
     def make_folder(self) -> None:
         """Make this folder in its parent, unless it is there. An object store needs none."""
@@ -207,7 +211,8 @@ class Location:
 
     def remove_objects(self, names: Sequence[str]) -> None:
         """Remove the objects with these relative names from an object store."""
-        files, urls = self.files, [(self / name)._address for name in names]
+        files = self.files
+        urls = [(self / name)._address for name in names]
         if self.scheme != "s3":
             for url in urls:
                 files.rm_file(url)
@@ -217,9 +222,8 @@ class Location:
         for start in range(0, len(urls), _KEYS_PER_DELETE):
             keys = [{"Key": files.split_path(u)[1]} for u in urls[start : start + _KEYS_PER_DELETE]]
             request = {"Objects": keys, "Quiet": True}
-            if refused := files.call_s3("delete_objects", Bucket=bucket, Delete=request).get(
-                "Errors"
-            ):
+            response = files.call_s3("delete_objects", Bucket=bucket, Delete=request)
+            if refused := response.get("Errors"):
                 cause = refused[0].get("Message") or refused[0].get("Code")
                 url = f"s3://{bucket}/{refused[0].get('Key')}"
                 raise OSError(errno.EACCES, f"the store refused to delete it ({cause})", url)
@@ -234,7 +238,7 @@ class Location:
             self.parent.remove_objects([self.name])
 
     def discard(self) -> None:
-        """Remove what is no longer needed. If that fails it only takes up space, so warn."""
+        """Remove a file or folder that is no longer needed. A failure is only a warning."""
         try:
             self.remove()
         except OSError as error:

@@ -26,14 +26,17 @@ def resolve(place: str | os.PathLike[str], folder: str | os.PathLike[str] = "") 
     """
     text = os.fspath(place)
     if is_url(text):
-        # A secret key can hold a slash.
+        # The second form is needed because a secret key can hold a slash.
         if re.search(r"://[^/]*(@|:.*@)|\?", text):
-            raise InputError("a URL must not hold credentials; put them in the environment")
+            raise InputError(
+                "a URL must not hold credentials or a query after ?; put keys in environment "
+                "variables such as AWS_ACCESS_KEY_ID"
+            )
         return text.rstrip("/")
     if _FILE_URL.match(text):
         text = path_in_file_url(text, windows=os.name == "nt")
     if "\0" in text:
-        raise InputError(f"{text!r} is not a file name")
+        raise InputError(f"{text!r} is not a file name, because it holds a null character")
     return _absolute(Path(folder, _expand_home(text, folder)))
 
 
@@ -44,7 +47,7 @@ def path_in_file_url(url: str, *, windows: bool) -> str:
         literal = literal.removeprefix("/")
     elif windows and not literal.startswith("/"):
         literal = f"//{literal}"  # a server and its share
-    # People also put file:// in front of a path as it is, with any percent signs in it.
+    # People also put file:// before a plain path, whose percent signs are then part of the name.
     return literal if os.path.lexists(literal) else unquote(literal, errors="surrogateescape")
 
 
@@ -58,9 +61,10 @@ def _expand_home(text: str, folder: str | os.PathLike[str]) -> str:
 
 
 def _absolute(path: Path) -> str:
+    """Return an absolute path. A link is resolved only if ``..`` comes after it."""
     if os.name != "nt" and ".." in path.parts:
         # After a link, ".." leads to the parent of the link's target.
         end = len(path.parts) - path.parts[::-1].index("..")
         path = Path(os.path.realpath(Path(*path.parts[:end])), *path.parts[end:])
-    # Other links stay as they are, so that an output can replace a link and spare its target.
+    # Other links stay as they are, so that an output replaces the link and not its target.
     return os.path.abspath(path)  # noqa: PTH100

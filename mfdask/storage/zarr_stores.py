@@ -1,8 +1,8 @@
 """The one place where a location becomes a Zarr store.
 
-Zarr parses a path that it gets as text like a URL, and cuts it at ``#``, ``?`` or ``;``. xarray
-turns a Path into text. So both only ever get a store object, and ruff bans their functions that
-take a path from the rest of the package. Nothing here overwrites an existing array.
+If Zarr gets a path as text, it parses it like a URL, and cuts it at ``#``, ``?`` or ``;``. xarray
+turns a Path into text. So mfdask gives both libraries only store objects. In the rest of the
+package, ruff bans their functions that take a path. Nothing here overwrites an existing array.
 """
 
 import uuid
@@ -28,6 +28,8 @@ _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
 class _UniqueInDask:
+    """A mixin that gives the arrays of a store a new name in Dask each time they are opened."""
+
     def __dask_tokenize__(self) -> str:
         # With a name made from the path, a scheduler could serve the chunks of an older store.
         return uuid.uuid4().hex
@@ -43,7 +45,7 @@ class _S3Store(_UniqueInDask, FsspecStore):
         return _store, (Location(f"s3://{self.path}"), self.read_only)
 
     async def delete(self, key: str) -> None:
-        # Zarr's own method takes * and [ in the store's name for a pattern.
+        # Zarr's own method treats * and [ in the store's name as a pattern.
         self._check_writable()
         await self.fs._rm_file(f"{self.path}/{key}")
 
@@ -63,7 +65,7 @@ def without_zarr_remarks() -> Iterator[None]:
     with warnings.catch_warnings():
         # Without consolidated metadata, xarray warns every reader. With it, Zarr warns only us.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        # Text has been part of the specification since after Zarr 3.1.0.
+        # Zarr 3.1.0 warns about arrays of text, which the specification has included since.
         warnings.filterwarnings("ignore", "The codec `vlen-utf8` is currently not part")
         # This is about files such as Thumbs.db.
         warnings.filterwarnings("ignore", "Object at .* is not recognized as a component")
@@ -97,6 +99,7 @@ def open_array_to_write(location: Location) -> "zarr.Array[Any]":
 def open_group(
     location: Location, *, mode: Literal["r", "r+"] = "r", consolidated: bool | None = False
 ) -> zarr.Group:
+    """Open a group. By default, its consolidated metadata is not used."""
     store = _store(location, read_only=mode == "r")
     return zarr.open_group(store, mode=mode, use_consolidated=consolidated)
 
@@ -118,6 +121,7 @@ def add_variables(location: Location, dataset: xr.Dataset) -> None:
 
 @without_zarr_remarks()
 def consolidate(location: Location) -> None:
+    """Copy the metadata of all arrays into their group, so that one read gets all of it."""
     zarr.consolidate_metadata(_store(location, read_only=False))
 
 
@@ -139,6 +143,7 @@ def check_complete(array: Location) -> None:
 
 
 def _check_chunks(location: Location) -> None:
+    """Raise an error that names the first chunk that an array lacks."""
     array = open_array(location)
     sides = array.shards or array.chunks
     counts = [-(-size // max(side, 1)) for size, side in zip(array.shape, sides, strict=True)]

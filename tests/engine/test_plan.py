@@ -1,3 +1,5 @@
+"""Chunks cover the grid, and plans keep to their memory budget."""
+
 import math
 import re
 
@@ -19,19 +21,23 @@ RESERVED = 400_000_000
 
 @st.composite
 def grids(draw, largest):
+    """Draw the shape of a grid, and two small sizes for each axis, such as a side and a halo."""
     shape = tuple(draw(st.lists(st.integers(1, largest), min_size=1, max_size=3)))
     small = st.tuples(*[st.integers(0, 40)] * len(shape))
     return shape, draw(small), draw(small)
 
 
-def load(radius, n_labels):
-    return MemoryCost(radius, radius, working=16 * n_labels, held=5 * n_labels, fixed=1e6)
+def cost_of(radius, n_labels):
+    """Return the cost of a task that keeps a few numbers for each label of each pixel."""
+    return MemoryCost(
+        halo=radius, radius=radius, working=16 * n_labels, held=5 * n_labels, fixed=1e6
+    )
 
 
 @given(grids(130))
-def test_chunks_tile_the_grid_and_outlast_the_halo(grid):
+def test_chunks_cover_the_grid_and_are_as_thick_as_the_halo(grid):
     shape, side, halo = grid
-    chunks = Chunks.near(shape, tuple(s + 1 for s in side), halo)
+    chunks = Chunks.at_least(shape, tuple(s + 1 for s in side), halo)
     covered = np.zeros(shape, int)
     for index in np.ndindex(chunks.counts):
         box = chunks.box(index)
@@ -39,7 +45,7 @@ def test_chunks_tile_the_grid_and_outlast_the_halo(grid):
         assert all(s.start % t == 0 for s, t in zip(box, tile_shape(shape), strict=True))
         assert np.all(np.greater_equal(extent(box), chunks.depth(halo)))
         block = extent(widen(box, chunks.depth(halo), shape))
-        assert np.all(np.less_equal(block, chunks.largest(halo)))
+        assert np.all(np.less_equal(block, chunks.largest_extent(halo)))
     assert (covered == 1).all()
 
 
@@ -47,27 +53,29 @@ def test_chunks_tile_the_grid_and_outlast_the_halo(grid):
 @given(grids(100_000), st.integers(1, 600), st.integers(1, 64), st.integers(410, 20_000))
 def test_a_plan_fits_or_names_the_budget_that_would_do(grid, n_labels, workers, megabytes):
     shape, radius, _ = grid
-    loads, budget = [load(tuple(r // 4 for r in radius), n_labels)], megabytes * 10**6
+    costs = [cost_of(tuple(r // 4 for r in radius), n_labels)]
+    budget = megabytes * 10**6
     try:
-        plan = make_plan(shape, loads, Resources(workers, budget, RESERVED))
+        plan = make_plan(shape, costs, Resources(workers, budget, RESERVED))
     except InputError as error:
         enough = parse_bytes(re.search(r"--memory (\S+) would do", str(error))[1])
         assert enough > budget
-        budget, plan = enough, make_plan(shape, loads, Resources(workers, enough, RESERVED))
-    assert plan.memory(loads) <= plan.resources.memory <= budget
+        budget = enough
+        plan = make_plan(shape, costs, Resources(workers, budget, RESERVED))
+    assert plan.memory(costs) <= plan.resources.memory <= budget
     assert 1 <= plan.workers <= workers
 
 
 def test_memory_and_windows_do_not_grow_with_the_field():
-    loads = [load((2, 2), 20)]
-    plans = [make_plan((n, n), loads, Resources(2, 2 * 10**9, RESERVED)) for n in (2**15, 2**20)]
-    memory = [plan.memory(loads) for plan in plans]
+    costs = [cost_of((2, 2), 20)]
+    plans = [make_plan((n, n), costs, Resources(2, 2 * 10**9, RESERVED)) for n in (2**15, 2**20)]
+    memory = [plan.memory(costs) for plan in plans]
     assert memory[1] == pytest.approx(memory[0], rel=0.15)
-    assert all(math.prod(plan.windows(loads[0], plan.iterations).shape) <= 20 for plan in plans)
+    assert all(math.prod(plan.windows(costs[0], plan.iterations).shape) <= 20 for plan in plans)
 
 
 def test_a_small_budget_lowers_the_worker_count():
-    plan = make_plan((4096, 4096), [load((7, 7), 512)], Resources(64, 10**9, RESERVED))
+    plan = make_plan((4096, 4096), [cost_of((7, 7), 512)], Resources(64, 10**9, RESERVED))
     assert plan.workers < 64
 
 
@@ -75,12 +83,12 @@ def test_a_small_budget_lowers_the_worker_count():
     ("text", "amount"),
     [("2GB", 2 * 10**9), ("2 gib", 2**31), ("2G", 2**31), (".5mb", 500_000), (123, 123)],
 )
-def test_amounts(text, amount):
+def test_amounts_of_memory_are_parsed(text, amount):
     assert parse_bytes(text) == amount
 
 
 @pytest.mark.parametrize("text", ["", "lots", "-1GB", "0", "2,5GB", "nan"])
-def test_impossible_amounts(text):
+def test_impossible_amounts_of_memory_are_refused(text):
     with pytest.raises(InputError, match="memory must be"):
         parse_bytes(text)
 

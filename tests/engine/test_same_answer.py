@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import mfdask
 from tests.cases import assert_identical, case
 
+# Each job has a kind of test data, the shape of its grid, and its options.
 JOBS = {
     "plain": ("euclidean", (65, 97), {"weights": "uniform:5"}),
     "line": ("euclidean", (321,), {"weights": "uniform:7"}),
@@ -33,22 +34,23 @@ JOBS = {
 }
 
 
-def run(name, stored=None, **running):
+def run(name, stored_side=None, **run_options):
+    """Label a job's field. With `stored_side`, the field is a Dask array with such chunks."""
     kind, shape, options = JOBS[name]
-    own = case(kind, shape)
-    field = own.field
+    sample = case(kind, shape)
+    field = sample.field
     if name == "texture":
         field = np.nan_to_num(field)
-    if stored:
+    if stored_side:
         field = da.from_array(
-            field, chunks=(stored,) * len(shape) + (2,) * (field.ndim - len(shape))
+            field, chunks=(stored_side,) * len(shape) + (2,) * (field.ndim - len(shape))
         )
-    options = {"priors": own.priors, "manifold": own.manifold, "mask": own.mask} | options
-    return mfdask.label(field, **options, **running)
+    options = {"priors": sample.priors, "manifold": sample.manifold, "mask": sample.mask} | options
+    return mfdask.label(field, **options, **run_options)
 
 
 @cache
-def in_one_piece(name):
+def in_one_chunk(name):
     return run(name, chunks=1000, workers=1)
 
 
@@ -59,20 +61,20 @@ def test_any_chunks_passes_and_workers(name, data):
     ndim = len(JOBS[name][1])
     result = run(
         name,
-        stored=data.draw(st.sampled_from([None, 13, 40])),
+        stored_side=data.draw(st.sampled_from([None, 13, 40])),
         chunks=data.draw(st.lists(st.integers(1, 40), min_size=ndim, max_size=ndim)),
         iterations_per_pass=data.draw(st.none() | st.integers(2, 20)),
         workers=data.draw(st.integers(1, 3)),
     )
-    assert_identical(result, in_one_piece(name))
+    assert_identical(result, in_one_chunk(name))
 
 
 def test_one_iteration_per_pass():
-    assert_identical(run("volume", chunks=16, iterations_per_pass=1), in_one_piece("volume"))
+    assert_identical(run("volume", chunks=16, iterations_per_pass=1), in_one_chunk("volume"))
 
 
 def test_a_tight_budget():
-    assert_identical(run("plain", memory="465MB"), in_one_piece("plain"))
+    assert_identical(run("plain", memory="465MB"), in_one_chunk("plain"))
 
 
 def test_the_current_client_does_the_work():
@@ -85,8 +87,8 @@ def test_the_current_client_does_the_work():
         **loopback,
     )
     names = ["plain", "nonlocal", "learned"]
-    expected = [in_one_piece(name) for name in names]
+    expected = [in_one_chunk(name) for name in names]
     with cluster, Client(cluster):
         for name, reference in zip(names, expected, strict=True):
-            assert_identical(run(name, stored=40, chunks=32), reference)
+            assert_identical(run(name, stored_side=40, chunks=32), reference)
         assert all(worker.state.executed_count for worker in cluster.workers.values())

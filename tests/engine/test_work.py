@@ -19,20 +19,27 @@ from tests import dense
 from tests.cases import assert_agrees
 
 
-def spy(monkeypatch, owner, name, note):
-    """Record `note` of the arguments of every call of a method."""
-    calls, original = [], getattr(owner, name)
+def spy(monkeypatch, owner, name, describe):
+    """Return a list that gets `describe(*arguments)` for every call of a method."""
+    calls = []
+    original = getattr(owner, name)
 
     def wrapper(*args):
-        calls.append(note(*args))
+        calls.append(describe(*args))
         return original(*args)
 
     monkeypatch.setattr(owner, name, wrapper)
     return calls
 
 
-def state_files(monkeypatch):
+def written_files(monkeypatch):
+    """Return a list that gets the path and the size of every file that a job writes."""
     return spy(monkeypatch, Location, "write", lambda file, content: (file.url, len(content)))
+
+
+def is_pass(keys):
+    """Return whether a graph with these keys iterates the filter. Keys are named by the task."""
+    return keys[0][0].startswith(Advance.__name__.lower())
 
 
 def test_graphs_do_not_grow_with_the_field(monkeypatch):
@@ -41,7 +48,7 @@ def test_graphs_do_not_grow_with_the_field(monkeypatch):
         graphs = spy(monkeypatch, Threads, "compute", lambda _, graph, keys, __: (len(graph), keys))
         field = da.zeros((side, side), chunks=32) + 0.25
         mfdask.label(field, [0.0, 1.0], chunks=32, workers=1, scale=100, memory="460MB")
-        passes = [size for size, keys in graphs if keys[0][0].startswith("advance")]
+        passes = [size for size, keys in graphs if is_pass(keys)]
         largest.append(max(passes))
     assert largest[1] <= 1.1 * largest[0]
 
@@ -50,7 +57,7 @@ def test_a_pass_is_a_map_overlap_with_few_tasks_a_chunk(monkeypatch):
     graphs = spy(monkeypatch, Threads, "compute", lambda _, graph, keys, __: (graph, keys))
     field, priors, _ = generated.colours((128, 128), 10, 4, 0.1)
     mfdask.label(field, priors, chunks=32, iterations_per_pass=4)
-    passes = [(graph, keys) for graph, keys in graphs if keys[0][0].startswith("advance")]
+    passes = [(graph, keys) for graph, keys in graphs if is_pass(keys)]
     assert len(passes) >= 3
     for graph, keys in passes[1:]:
         assert any(key[0].startswith("overlap") for key in graph)
@@ -62,22 +69,22 @@ def test_settled_chunks_are_neither_computed_nor_rewritten(monkeypatch):
     field[:, 10:] = 1
     field[:, 5:60] = np.nan
     computed = spy(
-        monkeypatch, Advance, "__call__", lambda task, patch: (task.done, patch.index[1])
+        monkeypatch, Advance, "__call__", lambda task, chunk: (task.done, chunk.index[1])
     )
-    written = state_files(monkeypatch)
+    written = written_files(monkeypatch)
     options = {"scale": 100, "tolerance": 0}
     result = mfdask.label(field, [0.0, 1.0], chunks=32, iterations_per_pass=4, **options)
     distances = np.abs(field[..., None] - [0, 1])
     assert_agrees(result, dense.label(distances, dense.uniform(3, 3), **options))
     assert result.iterations > 20
-    assert {chunk for done, chunk in computed if done >= 8} <= {0, 1, 2, 3}
+    assert {column for done, column in computed if done >= 8} <= {0, 1, 2, 3}
     versions = Counter(url.rpartition("/")[2] for url, _ in written)
     assert (versions["0.11"], versions["0.3"]) == (1, 1)
 
 
 def test_the_state_is_sparse_in_work_and_on_disk(monkeypatch, caplog):
     field, priors, _ = generated.colours((256, 256), 40, 40, 0.1)
-    written = state_files(monkeypatch)
+    written = written_files(monkeypatch)
     with caplog.at_level(logging.DEBUG, "mfdask"):
         result = mfdask.label(field, priors, weights="uniform:5", chunks=256, tolerance=1e-4)
     (planes,) = (record.planes for record in caplog.records if hasattr(record, "planes"))
@@ -119,7 +126,7 @@ def test_no_dense_array_of_the_whole_field_is_allocated():
 def test_a_field_in_one_chunk_repeats_no_iteration(monkeypatch):
     field, priors, _ = generated.colours((64, 96), 10, 6, 0.2)
     sweeps = spy(monkeypatch, Block, "step", lambda *_: 1)
-    written = state_files(monkeypatch)
+    written = written_files(monkeypatch)
     result = mfdask.label(field, priors, weights="uniform:5", workers=1)
     assert len(sweeps) == result.iterations > 12
     assert sum("/filter-" in url and "journal" not in url for url, _ in written) == 1
@@ -141,6 +148,8 @@ def test_priors_beyond_the_cutoff_cost_no_planes(caplog):
     with caplog.at_level(logging.DEBUG, "mfdask"):
         for some in (priors, priors[near]):
             mfdask.label(field, some, symmetry="cubic", cutoff=6, scale=256, workers=1)
-    everyone, few = (record.planes for record in caplog.records if hasattr(record, "planes"))
-    assert everyone == few
+    all_priors, near_priors = (
+        record.planes for record in caplog.records if hasattr(record, "planes")
+    )
+    assert all_priors == near_priors
     assert near.sum() < 100

@@ -19,8 +19,8 @@ PROFILE = {"system": "slurm", "cores": 1, "memory": "2GB", "nanny": False, **LOO
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(batch, "_ROUND", 0.1)
-    monkeypatch.setattr(batch, "_PATIENCE", 0.2)
+    monkeypatch.setattr(batch, "_CHECK_SECONDS", 0.1)
+    monkeypatch.setattr(batch, "_QUERY_SECONDS", 0.2)
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "0.1s"}):
         yield
 
@@ -88,7 +88,7 @@ def test_refused_jobs_are_tried_again_and_useless_ones_end_the_run(job, slurm, s
     slurm.install("sbatch", limit + COMMANDS["sbatch"])
     with pytest.raises(InputError, match="jobs ended before their workers reached the scheduler"):
         job.run(cluster=PROFILE | {"jobs": 2, "python": "/absent/python"})
-    assert "1 batch jobs were refused, for now: over the limit" in said()
+    assert "1 batch jobs were refused, and will be submitted again: over the limit" in said()
     assert len(slurm.lines("submitted")) >= 6
     assert job.left() == []
 

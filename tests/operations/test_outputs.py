@@ -146,7 +146,7 @@ def no_flock(monkeypatch):
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
     monkeypatch.setattr(disk, "try_lock", try_lock)
-    monkeypatch.setattr(lock, "_GLANCE", 0.01)
+    monkeypatch.setattr(lock, "_POLL_SECONDS", 0.01)
 
 
 def test_a_lease_stands_in_for_the_lock(job, no_flock):
@@ -217,7 +217,7 @@ def test_a_job_whose_lease_was_taken_over_stops_and_leaves_all_alone(job, no_flo
 
 
 def test_a_lease_is_not_renewed_over_that_of_another(job, no_flock, monkeypatch):
-    monkeypatch.setattr(lock, "_RENEWAL", 0.01)
+    monkeypatch.setattr(lock, "_RENEWAL_SECONDS", 0.01)
     with lock.locked(Location.of(job.partial), lambda: True) as held:
         with monkeypatch.context() as patch:
             # The holder is suspended, as a laptop is, while another takes over.

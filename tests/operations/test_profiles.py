@@ -17,7 +17,7 @@ OF_THE_CLUSTER = {"scheduler_options", "security", "shared_temp_directory", "sil
 def script(profile):
     batch = from_profile(profile)
     settings = {key: value for key, value in batch.settings.items() if key not in OF_THE_CLUSTER}
-    return batch.kind.job_cls("tls://127.0.0.1:1", "worker", **settings).job_script()
+    return batch.cluster_class.job_cls("tls://127.0.0.1:1", "worker", **settings).job_script()
 
 
 def command(profile):

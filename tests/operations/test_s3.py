@@ -43,7 +43,7 @@ def bucket(endpoint, sealed, tmp_path, monkeypatch):
     settings = {"AWS_ENDPOINT_URL": endpoint, "AWS_DEFAULT_REGION": "us-east-1", "no_proxy": "*"}
     for name, value in (KEYS | files | settings).items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(lock, "_GLANCE", 0.01)
+    monkeypatch.setattr(lock, "_POLL_SECONDS", 0.01)
     place = Location(f"s3://bucket-{uuid.uuid4().hex}")
     place.files.mkdir(place.url)
     return place

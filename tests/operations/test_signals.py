@@ -65,7 +65,7 @@ def test_the_command_to_resume_is_started_as_the_first_was(monkeypatch):
 
 
 def test_the_log_suits_a_batch_job(job, monkeypatch):
-    monkeypatch.setattr(console, "_LINE_EVERY", -1)
+    monkeypatch.setattr(console, "_SECONDS_BETWEEN_LINES", -1)
     log = invoke(*job.words()).stderr
     assert all(re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d \w", line) for line in log.splitlines())
     assert re.search(r"Iteration 5: entropy \S+, pass 1, \S+ M pixel updates/s, about .* left", log)

@@ -1,4 +1,4 @@
-"""What a typed path means."""
+"""How paths and URLs are read and quoted, and how a busy or failing disk is handled."""
 
 import errno
 import os
@@ -44,7 +44,7 @@ def test_a_tilde_is_the_home_folder_only_as_a_folder(tmp_path, monkeypatch):
         assert Location.of(name).path == tmp_path / name
 
 
-def test_a_drive_letter_is_no_scheme():
+def test_a_drive_letter_is_not_a_url_scheme():
     assert Location.of("C://maps/a.ctf").is_local
     assert Location.of("runs/s3://a.ctf").is_local
     assert not Location.of("simplecache::s3://bucket/a.zarr").is_local
@@ -69,7 +69,8 @@ def test_a_failing_disk_is_not_taken_for_an_absent_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("failures", "succeeds"), [(3, True), (99, False)])
 def test_a_rename_waits_for_a_virus_scanner(tmp_path, monkeypatch, failures, succeeds):
-    replace, attempts = Path.replace, []
+    replace = Path.replace
+    attempts = []
 
     def busy(source, target):
         attempts.append(source)
@@ -87,7 +88,7 @@ def test_a_rename_waits_for_a_virus_scanner(tmp_path, monkeypatch, failures, suc
     else:
         with pytest.raises(PermissionError):
             file.write(b"new")
-    assert [entry.read_bytes() for entry in tmp_path.iterdir()] == [b"new"] * succeeds
+    assert [entry.read_bytes() for entry in tmp_path.iterdir()] == ([b"new"] if succeeds else [])
 
 
 def test_a_command_is_quoted_for_windows():
