@@ -1,4 +1,7 @@
-"""The soft assignment W. A result keeps the sparse state, and W is computed from it on demand."""
+"""The soft assignment W, which holds each pixel's label probabilities.
+
+W is large, so a result keeps the filter's sparse state, and W is computed from that on demand.
+"""
 
 import math
 import uuid
@@ -16,22 +19,23 @@ from mfdask.engine.sources import Records, split_records
 from mfdask.errors import InputError
 from mfdask.filter.model import Model
 from mfdask.filter.records import probabilities
-from mfdask.grid.boxes import Box, Shape, extent
+from mfdask.grid.boxes import extent
 from mfdask.grid.tiles import Tiling
 from mfdask.storage import Location, zarr_stores
 
-_PIECE = 2**22
+# The variable `state` is stored in pieces of this many bytes, whatever the job's chunks are.
+_PIECE_BYTES = 2**22
 
 
 def store(result: Location, state: Records, model: Model) -> None:
-    """Add the chunks' files to a result, end to end, as the variable `state`."""
+    """Add the state to a result as the variable `state`: the files of all chunks, end to end."""
     chunks = state.chunks
     bounds = np.cumsum([0, *state.size.ravel()])
     settings: dict[str, Any] = {"side": chunks.side, "halo": chunks.halo, "dtype": model.dtype.name}
     array = zarr_stores.create_array(
         result / "state",
         shape=(int(bounds[-1]),),
-        chunks=(_PIECE,),
+        chunks=(_PIECE_BYTES,),
         dtype=np.uint8,
         dimension_names=["state_byte"],
         attributes={**settings, "bounds": bounds.tolist()},
@@ -41,36 +45,55 @@ def store(result: Location, state: Records, model: Model) -> None:
 
 
 def assignment(result: xr.Dataset) -> xr.DataArray:
+    """Return the label probabilities of a result as a lazy array of shape (*grid, prior)."""
     if "state" not in result:
-        raise InputError("this result has no soft assignment; label with soft=True or --soft")
-    labels, state, count = result["labels"], result["state"], result.sizes["prior"]
+        raise InputError(
+            "this result has no soft assignment; run label again with soft=True or --soft"
+        )
+    labels, state = result["labels"], result["state"]
+    prior_count = result.sizes["prior"]
     shape = tuple(result.attrs["shape"])
     if labels.shape != shape:
-        raise InputError("take the assignment from the whole result, and select from that")
+        raise InputError(
+            "this is only a part of a result; take the assignment from the whole result, and "
+            "then select from the assignment"
+        )
     chunks = Chunks(shape, tuple(state.attrs["side"]), tuple(state.attrs["halo"]))
-    content, name = state.chunk({"state_byte": _PIECE}).data, f"assignment-{uuid.uuid4().hex}"
+    content = state.chunk({"state_byte": _PIECE_BYTES}).data
+    name = f"assignment-{uuid.uuid4().hex}"
     graph = {}
-    places = product(*map(range, chunks.counts))
-    for index, (start, stop) in zip(places, pairwise(state.attrs["bounds"]), strict=True):
-        pieces = [(content.name, n) for n in range(start // _PIECE, -(-stop // _PIECE))]
-        where = start % _PIECE, stop - start, shape, chunks.box(index)
-        graph[name, *index, 0] = (_Decode(*where, count, state.attrs["dtype"]), pieces)
+    indices = product(*map(range, chunks.counts))
+    for index, (start, stop) in zip(indices, pairwise(state.attrs["bounds"]), strict=True):
+        first_piece, offset = divmod(start, _PIECE_BYTES)
+        pieces = [(content.name, n) for n in range(first_piece, math.ceil(stop / _PIECE_BYTES))]
+        task = _DecodeChunk(
+            byte_range=slice(offset, offset + stop - start),
+            tiling=Tiling(shape, chunks.box(index)),
+            prior_count=prior_count,
+            dtype=state.attrs["dtype"],
+        )
+        graph[name, *index, 0] = (task, pieces)
     sizes = [
-        extent(tuple(chunks.span(a, n) for n in range(c))) for a, c in enumerate(chunks.counts)
+        extent(tuple(chunks.span(axis, n) for n in range(count)))
+        for axis, count in enumerate(chunks.counts)
     ]
     layers = HighLevelGraph.from_collections(name, graph, dependencies=[content])
-    values = da.Array(layers, name, (*sizes, (count,)), dtype=np.float32)
+    values = da.Array(layers, name, (*sizes, (prior_count,)), dtype=np.float32)
     return xr.DataArray(values, labels.coords, (*labels.dims, "prior"), name="assignment")
 
 
-class _Decode:
-    def __init__(
-        self, skip: int, size: int, shape: Shape, box: Box, count: int, dtype: str
-    ) -> None:
-        self.part, self.tiling = slice(skip, skip + size), Tiling(shape, box)
-        self.count, self.dtype = count, np.dtype(dtype)
+class _DecodeChunk:
+    """The Dask task that computes W for one chunk from the pieces that hold its state."""
+
+    def __init__(self, *, byte_range: slice, tiling: Tiling, prior_count: int, dtype: str) -> None:
+        self.byte_range = byte_range  # counted from the start of the first piece
+        self.tiling = tiling
+        self.prior_count = prior_count
+        self.dtype = np.dtype(dtype)
 
     def __call__(self, pieces: list[NDArray[np.uint8]]) -> NDArray[Any]:
-        content = np.concatenate(pieces)[self.part].tobytes()
+        content = np.concatenate(pieces)[self.byte_range].tobytes()
         records = split_records(content, (math.prod(self.tiling.counts),), (slice(None),))
-        return probabilities(records.tolist(), self.tiling, self.count, self.dtype)
+        return probabilities(
+            records.tolist(), self.tiling, n_labels=self.prior_count, dtype=self.dtype
+        )

@@ -1,4 +1,8 @@
-"""The most that each of the filter's tasks can need. Every label may be alive in every pixel."""
+"""The most memory that each task of `label` can need.
+
+The worst case is that no label is at the floor ε anywhere, so that every tile has all its planes.
+Sizes are in bytes per pixel unless they say otherwise.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,101 +16,124 @@ from mfdask.manifolds.base import BATCH
 from mfdask.weights import Nonlocal, Weights
 from mfdask.weights.patch_graph import SHELL
 
-# A record of dense planes, relative to their heights.
-_RECORD = 1.1
-# New planes that wait for their neighbours, as a share of a block's.
-_WAITING = 0.4
-# Bytes per pixel of a state just after the first pass. Later states take about one.
-_TYPICAL_STATE = 4
+# A tile's stored record is at most this many times as large as its planes are in memory.
+_RECORD_OVERHEAD = 1.1
+# During a sweep, new planes wait until their neighbours are done. This is their share of a block.
+_WAITING_SHARE = 0.4
+# The state takes about this many bytes per pixel after the first pass, and about one later.
+_TYPICAL_STATE_BYTES = 4
 
 
 @dataclass(frozen=True)
 class FilterCosts:
+    """The memory costs of the tasks for one field, with these settings and so many labels."""
+
     field: Field
     settings: FilterSettings
     n_labels: int
 
     @property
-    def dense(self) -> int:
+    def heights_bytes(self) -> int:
+        """The bytes per pixel of the heights of all labels, in memory."""
         return self.n_labels * self.settings.dtype.itemsize
 
     @property
-    def state(self) -> float:
-        """Bytes per pixel of a stored state."""
-        return _RECORD * self.dense + 0.5
+    def state_bytes(self) -> float:
+        """The bytes per pixel of a stored state."""
+        return _RECORD_OVERHEAD * self.heights_bytes + 0.5
 
     def scratch(self, states: int) -> tuple[float, float]:
         """Return the typical and the most bytes per pixel of a checkpoint with so many states."""
         edges = sum(12 * weights.neighbors + 2 for weights in self.settings.nonlocal_weights)
-        typical = states * min(_TYPICAL_STATE, self.state) + 0.65 * edges
-        return typical, states * self.state + edges + 2
+        typical = states * min(_TYPICAL_STATE_BYTES, self.state_bytes) + 0.65 * edges
+        return typical, states * self.state_bytes + edges + 2
 
     def advance(self, first: bool) -> MemoryCost:
+        """Return the cost of the first pass of the filter, or of a later one."""
         settings = self.settings
-        starting = first or settings.anchored
-        used = [settings.weights, settings.init_weights] if starting else [settings.weights]
-        halo = tuple(r * settings.objective for r in settings.weights.radius)
-        if starting:
-            halo = _plus(halo, settings.init_weights.radius)
-        cost = self._sweeps(used, halo, 1 + settings.anchored, starting)
-        edges = sum(_edge_bytes(w) for w in {id(w): w for w in used}.values())
+        # The anchored variants need the start A in every pass.
+        computes_start = first or settings.anchored
+        weights = [settings.weights]
+        halo = settings.weights.radius if settings.objective else self._no_halo
+        if computes_start:
+            weights.append(settings.init_weights)
+            halo = tuple(a + b for a, b in zip(halo, settings.init_weights.radius, strict=True))
+        cost = self._sweeps(
+            weights, halo, layers=2 if settings.anchored else 1, reads_field=computes_start
+        )
+        distinct = {id(each): each for each in weights}.values()
+        edges = sum(_edge_bytes(each) for each in distinct)
         return replace(
             cost,
-            working=cost.working + edges + 100 * settings.objective,
-            held=cost.held + edges + (0 if first else self.state),
+            working=cost.working + edges + (100 if settings.objective else 0),
+            held=cost.held + edges + (0 if first else self.state_bytes),
         )
 
     def polish(self) -> MemoryCost:
-        """The model must be polishing's."""
-        cost = self._sweeps([self.settings.weights], self._none, 2, True)
-        return replace(cost, held=cost.held + self.state, working=cost.working + 8)
+        """Return the cost of a pass of polishing. The settings must come from `for_polishing`."""
+        cost = self._sweeps([self.settings.weights], self._no_halo, layers=2, reads_field=True)
+        return replace(cost, held=cost.held + self.state_bytes, working=cost.working + 8)
 
     def graph(self, weights: Nonlocal) -> MemoryCost:
-        shell = SHELL + (12 if len(self._none) < 3 else 100)
+        """Return the cost of finding each pixel's nonlocal neighbours."""
+        ndim = len(self.field.shape)
+        distance_maps = SHELL + (12 if ndim < 3 else 100)
         tables = 8 * self.field.features.point_bytes + 200
-        # The block is padded for the patches and the window.
-        picks = (8 * weights.neighbors + 4 * shell + tables) * 1.25 ** len(self._none)
-        # The edges stand beside the picks, and then beside a copy of themselves.
+        # The last factor is for the padding that the patches and the search window need.
+        search = (8 * weights.neighbors + 4 * distance_maps + tables) * 1.25**ndim
+        # The edges are in memory together with the search, and then with a copy of themselves.
         edges = _edge_bytes(weights)
-        return self.field.cost(weights.reach, edges + max(picks, edges + 32))
+        return self.field.cost(weights.reach, edges + max(search, edges + 32))
 
     def labels(self) -> MemoryCost:
-        working = self.dense + self.state + 24
-        return MemoryCost(self._none, self._none, working, self.state + 4, fixed=self._fixed([]))
+        """Return the cost of reading the labels from a state."""
+        return MemoryCost(
+            halo=self._no_halo,
+            radius=self._no_halo,
+            working=self.heights_bytes + self.state_bytes + 24,
+            held=self.state_bytes + 4,
+            fixed=self._fixed_bytes([]),
+        )
 
     def statistics(self) -> MemoryCost:
-        own = self.labels()
-        cost = self.field.cost(None, own.working + 3 * self.field.features.point_bytes + 24)
-        return replace(cost, held=cost.held + own.held, fixed=own.fixed + 40_000_000)
+        """Return the cost of summing over each label's region."""
+        labels = self.labels()
+        cost = self.field.cost(None, labels.working + 3 * self.field.features.point_bytes + 24)
+        return replace(cost, held=cost.held + labels.held, fixed=labels.fixed + 40_000_000)
 
     @property
-    def _none(self) -> Shape:
+    def _no_halo(self) -> Shape:
         return (0,) * len(self.field.shape)
 
-    def _sweeps(self, used: list[Weights], halo: Shape, layers: int, reads: bool) -> MemoryCost:
-        # The pool, and on the way out the records twice.
-        working = self.dense * (layers + _WAITING) + 2 * self.state + 2
-        cost = MemoryCost(halo, self._none, working, 0, self._fixed(used))
-        if reads:
-            tiled = 2 * self.field.features.point_bytes + 8
-            cost = self.field.cost(halo, working + tiled, cost.fixed)
+    def _sweeps(
+        self, weights: list[Weights], halo: Shape, *, layers: int, reads_field: bool
+    ) -> MemoryCost:
+        """Return the cost of sweeping a block whose tiles have so many sets of planes."""
+        # While the block is saved, two copies of its records are in memory with its planes.
+        working = self.heights_bytes * (layers + _WAITING_SHARE) + 2 * self.state_bytes + 2
+        fixed = self._fixed_bytes(weights)
+        if reads_field:
+            tiled_points = 2 * self.field.features.point_bytes + 8
+            cost = self.field.cost(halo, working + tiled_points, fixed)
+        else:
+            cost = MemoryCost(halo=halo, radius=self._no_halo, working=working, held=0, fixed=fixed)
         return replace(cost, radius=self.settings.weights.radius)
 
-    def _fixed(self, used: list[Weights]) -> float:
+    def _fixed_bytes(self, weights: list[Weights]) -> float:
+        """Return the bytes of a task's buffers, which do not depend on the size of its chunk."""
         tile = tile_shape(self.field.shape)
-        padded = sum(
-            math.prod(t + 2 * r + 16 for t, r in zip(tile, w.radius, strict=True)) for w in used
+        padded_pixels = sum(
+            math.prod(side + 2 * r + 16 for side, r in zip(tile, each.radius, strict=True))
+            for each in weights
         )
         batch = 32 * BATCH + BATCH // 2 * self.field.features.point_bytes
         return (
-            12 * self.dense * math.prod(tile) + 52 * self.settings.dtype.itemsize * padded + batch
+            12 * self.heights_bytes * math.prod(tile)
+            + 52 * self.settings.dtype.itemsize * padded_pixels
+            + batch
         )
 
 
 def _edge_bytes(weights: Weights) -> float:
-    # Each pick makes at most two edges.
+    # Each neighbour that a pixel picks makes at most two edges.
     return 12 * weights.neighbors + 2.5 if isinstance(weights, Nonlocal) else 0
-
-
-def _plus(a: Shape, b: Shape) -> Shape:
-    return tuple(x + y for x, y in zip(a, b, strict=True))

@@ -22,7 +22,12 @@ from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.labelling import assignment, prior_sources, refine
 from mfdask.labelling.costs import FilterCosts
-from mfdask.labelling.model import (
+from mfdask.labelling.final_state import FinalState
+from mfdask.labelling.options import LabelOptions
+from mfdask.labelling.passes import FilterOutcome, FilterPasses
+from mfdask.labelling.prior_sources import Priors
+from mfdask.labelling.result import columns_of
+from mfdask.labelling.settings import (
     USUAL_FIRST_PASS,
     check_epsilon,
     filter_settings,
@@ -30,18 +35,14 @@ from mfdask.labelling.model import (
     for_polishing,
     stop_rule,
 )
-from mfdask.labelling.options import LabelOptions
-from mfdask.labelling.passes import Outcome, Passes
-from mfdask.labelling.prior_sources import Priors
-from mfdask.labelling.regions import FinalState
-from mfdask.labelling.result import columns_of
 from mfdask.manifolds import Manifold
 from mfdask.results import LABELS
 from mfdask.specs import is_prior_spec
 
 log = logging.getLogger(__name__)
 
-_NOISE_SAMPLE = 16384
+# Refining and polishing judge the noise from a sample of so many pixels.
+_PIXEL_SAMPLE_SIZE = 16384
 
 
 class LabelJob(Job[LabelOptions]):
@@ -65,7 +66,8 @@ class LabelJob(Job[LabelOptions]):
         manifold = source.field.manifold
         if options.refine and type(manifold).log is Manifold.log:
             raise InputError(
-                f"refine needs a manifold with log and exp, and {source.kind} has none"
+                f"refine needs the methods log and exp, which the manifold {source.kind} lacks; "
+                "add them, or leave out refine"
             )
         self.settings = filter_settings(options, manifold, source.grid)
         self.surveyor = Surveyor(source.field, self.session.executor, options.seed)
@@ -78,18 +80,18 @@ class LabelJob(Job[LabelOptions]):
         check_epsilon(self.settings.epsilon, count or 1)
 
     def workload(self) -> Workload:
-        own = FilterCosts(self.source.field, self.settings, self.prior_count or 1)
+        filter_costs = FilterCosts(self.source.field, self.settings, self.prior_count or 1)
         costs = [
-            replace(own.advance(first=True), dense=self.first_pass),
-            own.advance(first=False),
-            own.labels(),
-            *map(own.graph, self.settings.nonlocal_weights),
+            replace(filter_costs.advance(first=True), dense=self.first_pass),
+            filter_costs.advance(first=False),
+            filter_costs.labels(),
+            *map(filter_costs.graph, self.settings.nonlocal_weights),
         ]
         if self.options.polish:
             polishing = for_polishing(self.settings, self.source.grid)
-            costs.append(replace(own, settings=polishing).polish())
+            costs.append(replace(filter_costs, settings=polishing).polish())
         if self.options.refine or self.options.table:
-            costs.append(own.statistics())
+            costs.append(filter_costs.statistics())
         return Workload(costs)
 
     def survey(self) -> Survey:
@@ -114,7 +116,8 @@ class LabelJob(Job[LabelOptions]):
         priors = _saved_priors(checkpoint["priors"]) if checkpoint else self._find_priors(survey)
         self._count_priors(len(priors.values))
         model = self.settings.with_priors(priors.values, priors.classes)
-        self.model, self.priors = with_usable_scale(model, survey.points), priors
+        self.model = with_usable_scale(model, survey.points)
+        self.priors = priors
         self.first_pass = first_pass_length(self.model, survey)
         return {"priors": to_json(asdict(priors))}
 
@@ -124,11 +127,13 @@ class LabelJob(Job[LabelOptions]):
 
     def scratch_per_pixel(self) -> tuple[float, float]:
         costs = FilterCosts(self.source.field, self.settings, self.prior_count or 1)
-        return costs.scratch(states=2 + self.options.polish)
+        return costs.scratch(states=3 if self.options.polish else 2)
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, workspace = self.source, self.session.workspace
-        passes = Passes(runner, source.field, root=workspace.state, pixels=survey.inside)
+        passes = FilterPasses(
+            runner, source.field, folder=workspace.state, domain_pixels=survey.inside
+        )
         model, outcome = self._filter(passes)
         final = FinalState(runner, source.field, model=model, state=outcome.state)
         if self.options.polish:
@@ -143,16 +148,17 @@ class LabelJob(Job[LabelOptions]):
         )
         if self.options.soft:
             assignment.store(workspace.result, outcome.state, model)
-        if outcome.reason == "max_iterations":
+        if outcome.stop_reason == "max_iterations":
             warn(
                 f"stopped at the limit of {len(outcome.entropy)} iterations, with the entropy at "
                 f"{outcome.entropy[-1]:.3g}; raise max_iterations to go on"
             )
-        log.debug(f"{outcome.planes} planes were computed.", extra={"planes": outcome.planes})
+        planes = outcome.planes_computed
+        log.debug(f"{planes} planes were computed.", extra={"planes": planes})
         attrs = {
             "iterations": len(outcome.entropy),
-            "converged": outcome.reason == "tolerance",
-            "stop_reason": outcome.reason,
+            "converged": outcome.stop_reason == "tolerance",
+            "stop_reason": outcome.stop_reason,
             "priors_from": self.prior_request.text,
         }
         return Findings(columns, attrs)
@@ -167,14 +173,16 @@ class LabelJob(Job[LabelOptions]):
             mean=self.options.sample_mean,
         )
 
-    def _filter(self, passes: Passes) -> tuple[Model, Outcome]:
+    def _filter(self, passes: FilterPasses) -> tuple[Model, FilterOutcome]:
         """Run the filter, and with `refine` again after each move of the priors."""
-        model, stop = self.model, stop_rule(self.options)
-        graphs, journal = passes.graphs(model), passes.runner.journal
+        model = self.model
+        stop = stop_rule(self.options)
+        graphs = passes.build_graphs(model)
+        journal = passes.runner.journal
         assert journal is not None
-        for run in range(refine.ROUNDS + 1):
-            outcome = passes.filter(model, graphs, stop, run=run, dense=self.first_pass)
-            if not self.options.refine or run == refine.ROUNDS:
+        for run in range(refine.MAX_ROUNDS + 1):
+            outcome = passes.filter(model, graphs, stop, run=run, first_pass_length=self.first_pass)
+            if not self.options.refine or run == refine.MAX_ROUNDS:
                 break
             # The journal keeps the new priors, because the state that gave them is deleted below.
             step = journal.once(f"refine-{run}", partial(self._refine, passes, model, outcome))
@@ -186,7 +194,8 @@ class LabelJob(Job[LabelOptions]):
             log.info(f"Refined the priors; {model.n_labels} remain.")
         return model, outcome
 
-    def _refine(self, passes: Passes, model: Model, outcome: Outcome) -> Any:
+    def _refine(self, passes: FilterPasses, model: Model, outcome: FilterOutcome) -> Any:
+        """Refine the priors once, and return them as JSON for the journal."""
         final = FinalState(passes.runner, self.source.field, model=model, state=outcome.state)
         sample = self._sample_of_all_pixels()
         moved, settled = refine.refined(final, sample.points, final.priors_at(sample.indices))
@@ -195,14 +204,18 @@ class LabelJob(Job[LabelOptions]):
     def _sample_of_all_pixels(self) -> Survey:
         """Draw a sample from the whole domain, and not only from the marked pixels."""
         field = replace(self.source.field, marks=None)
-        return replace(self.surveyor, field=field).sample(_NOISE_SAMPLE)
+        return replace(self.surveyor, field=field).sample(_PIXEL_SAMPLE_SIZE)
 
     def _noise(self, final: FinalState) -> float:
         """Return a robust standard deviation of the distance from pixels to their prior."""
-        sample, model = self._sample_of_all_pixels(), final.model
-        owners = final.priors_at(sample.indices)
-        distances = refine.own_distances(model.manifold, sample.points, model.priors, owners=owners)
+        model = final.model
+        sample = self._sample_of_all_pixels()
+        distances = refine.distances_to_assigned(
+            model.manifold, sample.points, model.priors, assigned=final.priors_at(sample.indices)
+        )
         low, high = np.quantile(distances[np.isfinite(distances)], [0.25, 0.75])
+        # The interquartile range of a Gaussian is 1.349 standard deviations. The other two terms
+        # keep the answer above 0 for a field without noise.
         return float(max((high - low) / 1.349, 0.05 * high, min(1e-20, 1e-6 / model.scale)))
 
 

@@ -1,4 +1,4 @@
-"""The function that computes each map of a `label` result for one chunk.
+"""The functions that compute the maps of a `label` result, for one chunk at a time.
 
 Each has the name of its record in `mfdask.results.LABELS`.
 """
@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 
 
 class LabelledChunk(NamedTuple):
+    """What the functions below know of a chunk."""
+
     classes: NDArray[np.int16]  # each pixel's class, from 0, or -1 outside the domain
     numbers: NDArray[np.int16]  # the number that the result gives each class
 
 
 def labels(chunk: LabelledChunk) -> NDArray[np.int16]:
+    # The class -1 takes the appended entry.
     return np.append(chunk.numbers, np.int16(-1))[chunk.classes]

@@ -1,4 +1,8 @@
-"""The filter over a whole field: pass after pass, until the entropy of all chunks says stop."""
+"""Running the filter over a whole field, in passes of several iterations each.
+
+Within a pass the chunks work alone. Their entropies are added up afterwards, and only then is it
+known whether the filter should have stopped.
+"""
 
 import logging
 import math
@@ -25,184 +29,251 @@ from mfdask.weights import Nonlocal
 
 log = logging.getLogger(__name__)
 
+# A chunk reports each of these quantities for each iteration.
+_REPORTED: dict[str, type] = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
+
 
 @dataclass(frozen=True)
-class Stop:
+class StopRule:
+    """The filter stops when its mean entropy is below `tolerance`, or at `max_iterations`."""
+
     tolerance: float
     max_iterations: int
 
 
 @dataclass
-class Outcome:
+class FilterOutcome:
+    """The state that a run of the filter has reached, and the history of the run."""
+
     state: Records
-    entropy: list[float] = field(default_factory=list)
+    entropy: list[float] = field(default_factory=list)  # the mean after each iteration
     objective: list[float] = field(default_factory=list)
-    reason: str = ""
+    stop_reason: str = ""  # empty until the filter stops
     passes: int = 0
-    planes: int = 0  # how many were computed
+    planes_computed: int = 0  # a measure of the work that was done
 
 
 @dataclass
-class _Pass:
-    """A state, what each chunk last reported, and the sums over all chunks for each iteration."""
+class _PassOutcome:
+    """The state after one pass, and what the chunks reported."""
 
     state: Records
-    changed: NDArray[np.bool_]
-    last: dict[str, NDArray[Any]]
-    sums: dict[str, list[Any]]
-    planes: int = 0
+    changed: NDArray[np.bool_]  # for each chunk, whether it was still changing at the end
+    latest: dict[str, NDArray[Any]]  # each chunk's latest value of each reported quantity
+    sums: dict[str, list[Any]]  # each quantity's sum over all chunks, after each iteration
+    planes_computed: int = 0
 
 
 @dataclass(frozen=True)
-class Passes:
+class FilterPasses:
+    """The passes of one job: building the graphs, filtering and polishing."""
+
     runner: Runner
     field: Field
-    root: Location  # for the records
-    pixels: int  # of the domain
+    folder: Location  # where the states and graphs are stored
+    domain_pixels: int
 
-    def graphs(self, model: Model) -> dict[str, Records]:
-        """Build the graphs of nonlocal weights. Where α is ρ, there is only one."""
-        kinds = {"weights": model.weights}
+    def build_graphs(self, model: Model) -> dict[str, Records]:
+        """Build the graphs of the nonlocal weights. If α is ρ, they share one graph."""
+        named_weights = {"weights": model.weights}
         if model.init_weights is not model.weights:
-            kinds["init_weights"] = model.init_weights
+            named_weights["init_weights"] = model.init_weights
         graphs = {}
-        for name, weights in kinds.items():
+        for name, weights in named_weights.items():
             if isinstance(weights, Nonlocal):
-                graphs[name] = records = self._nothing().successor(name)
-                task = BuildGraph(weights, model.manifold, self.field.features, self.root / name)
-                cost = FilterCosts(self.field, model, model.n_labels).graph(weights)
-                stage = Stage("Finding neighbours", task, self.field.sources, cost)
+                graphs[name] = records = self._no_records().successor(name)
+                task = BuildGraph(
+                    weights, model.manifold, features=self.field.features, folder=self.folder / name
+                )
+                cost = self._costs(model).graph(weights)
+                stage = Stage("Finding neighbours", task, sources=self.field.sources, cost=cost)
                 for index, report in self.runner.run(stage, name):
                     records.note(index, report)
         return graphs
 
     def filter(
-        self, model: Model, graphs: Mapping[str, Records], stop: Stop, run: int = 0, dense: int = 8
-    ) -> Outcome:
-        """Run Algorithm 1. `run` numbers the times that one job does so.
+        self,
+        model: Model,
+        graphs: Mapping[str, Records],
+        stop: StopRule,
+        *,
+        run: int,
+        first_pass_length: int,
+    ) -> FilterOutcome:
+        """Run Algorithm 1 of the paper until it stops.
 
-        The first pass lasts the `dense` iterations that the state needs to thin out.
+        `run` numbers the runs of one job, which has several if it refines its priors. The first
+        pass has at most `first_pass_length` iterations, unless the field is a single chunk.
         """
-        outcome, before = Outcome(self._nothing()), None
+        outcome = FilterOutcome(self._no_records())
+        previous = None
         journal = self.runner.journal
-        while not outcome.reason:
-            done, started = len(outcome.entropy), time.monotonic()
+        while not outcome.stop_reason:
+            started = time.monotonic()
             commits = journal.commits if journal else None
-            wanted = _next_length(stop, outcome.entropy) if done else dense
-            most = min(self.runner.plan.iterations, stop.max_iterations - done)
-            length = most if self._whole else min(wanted, most)
-            if journal := self.runner.journal:
-                # Whatever resumes this job must cut it into the same passes.
+            done = len(outcome.entropy)
+            wanted = _next_pass_length(stop, outcome.entropy) if done else first_pass_length
+            longest = min(self.runner.plan.iterations, stop.max_iterations - done)
+            length = longest if self._is_one_chunk else min(wanted, longest)
+            if journal:
+                # A resumed job must be cut into the same passes.
                 length = journal.once(f"length-{run}-{done}", partial(int, length))
-            after = self._advance(model, graphs, before, run, outcome.entropy, length, stop)
-            history, length = list(outcome.entropy), len(after.sums["entropy"])
+            advance = partial(
+                self._advance,
+                model,
+                graphs,
+                stop,
+                run=run,
+                previous=previous,
+                entropy=list(outcome.entropy),
+            )
+            current = advance(length=length)
+            outcome.planes_computed += current.planes_computed
+            length = len(current.sums["entropy"])
             for n in range(length):
-                outcome.entropy.append(after.sums["entropy"][n] * ENTROPY_UNIT / self.pixels)
-                outcome.objective += [after.sums["objective"][n]] if model.objective else []
-                outcome.reason = _reason(stop, outcome.entropy, bool(after.sums["moving"][n]))
-                if outcome.reason:
+                entropy = current.sums["entropy"][n] * ENTROPY_UNIT / self.domain_pixels
+                outcome.entropy.append(entropy)
+                if model.objective:
+                    outcome.objective.append(current.sums["objective"][n])
+                moving = bool(current.sums["moving"][n])
+                outcome.stop_reason = _stop_reason(stop, outcome.entropy, moving)
+                if outcome.stop_reason:
                     break
-            outcome.planes += after.planes
-            if len(outcome.entropy) < done + length:
-                # The labels must be those of that very iteration.
-                after.state.discard(outcome.state)
-                after = self._advance(model, graphs, before, run, history, n + 1, stop)
-                outcome.planes += after.planes
-            outcome.state.discard(after.state)
-            outcome.state, before = after.state, after
+            needed = len(outcome.entropy) - done
+            if needed < length:
+                # The pass ran past the stop, but the labels must be those of that very iteration.
+                current.state.discard(outcome.state)
+                current = advance(length=needed)
+                outcome.planes_computed += current.planes_computed
+            outcome.state.discard(current.state)
+            outcome.state = current.state
             outcome.passes += 1
-            # A pass that was taken from the checkpoint has no speed to tell of.
+            previous = current
+            # A pass that was read from the checkpoint has no speed to report.
             if not journal or journal.commits != commits:
-                self._report(outcome, stop, done, time.monotonic() - started)
+                seconds = time.monotonic() - started
+                self._log_progress(outcome, stop, iterations=needed, seconds=seconds)
         return outcome
 
     def polish(self, model: Model, state: Records) -> Records:
-        """The polished state. `state` is kept."""
-        cost = FilterCosts(self.field, model, model.n_labels).polish()
-        length, before, current = self.runner.plan.iterations_of(cost), None, state
+        """Return the polished state. The files of `state` are kept."""
+        cost = self._costs(model).polish()
+        length = self.runner.plan.iterations_of(cost)
+        previous = None
+        current = state
         for done in range(0, SWEEPS, length):
-            sweeps, name = min(length, SWEEPS - done), f"polish-{done}"
-            task = Polish(model, self.field.features, self.root / name, done, sweeps)
-            title = f"Polishing, sweeps {done + 1}-{done + sweeps} of {SWEEPS}"
-            stage = Stage(title, task, {"state": current, **self.field.sources}, cost, sweeps)
-            before = self._run(stage, name, current, before)
-            current.discard(before.state, state)
-            current = before.state
+            sweeps = min(length, SWEEPS - done)
+            name = f"polish-{done}"
+            task = Polish(
+                model, self.field.features, folder=self.folder / name, done=done, iterations=sweeps
+            )
+            stage = Stage(
+                f"Polishing, sweeps {done + 1}-{done + sweeps} of {SWEEPS}",
+                task,
+                sources={"state": current, **self.field.sources},
+                cost=cost,
+                iterations=sweeps,
+            )
+            previous = self._run_pass(stage, name, state=current, previous=previous)
+            current.discard(previous.state, state)
+            current = previous.state
         return current
 
     @property
-    def _whole(self) -> bool:
-        """A chunk that is the whole field knows the global entropy, and needs no forecast."""
+    def _is_one_chunk(self) -> bool:
+        """Whether the field is one chunk. That knows the whole entropy, and can stop by itself."""
         return len(self.runner.plan.chunks) == 1
 
-    def _nothing(self) -> Records:
-        return Records(self.root, self.runner.plan.chunks)
+    def _no_records(self) -> Records:
+        return Records(self.folder, self.runner.plan.chunks)
+
+    def _costs(self, model: Model) -> FilterCosts:
+        return FilterCosts(self.field, model, model.n_labels)
 
     def _advance(
         self,
         model: Model,
         graphs: Mapping[str, Records],
-        before: _Pass | None,
+        stop: StopRule,
+        *,
         run: int,
+        previous: _PassOutcome | None,
         entropy: list[float],
         length: int,
-        stop: Stop,
-    ) -> _Pass:
+    ) -> _PassOutcome:
+        """Run one pass of `length` iterations. `entropy` has an entry for each earlier one."""
         done = len(entropy)
-        name, title = f"filter-{run}-{done}-{length}", f"Iterations {done + 1}-{done + length}"
-        sources: dict[str, Source] = {"state": before.state} if before else {}
-        if not before or model.anchored:
+        name = f"filter-{run}-{done}-{length}"
+        title = f"Iterations {done + 1}-{done + length}"
+        sources: dict[str, Source] = {"state": previous.state} if previous else {}
+        if not previous or model.anchored:
             sources |= {**self.field.sources, **graphs}
         elif "weights" in graphs:
             sources["weights"] = graphs["weights"]
-        enough = stop.tolerance * self.pixels if self._whole else None
+        task = Advance(
+            model,
+            self.field.features,
+            folder=self.folder / name,
+            done=done,
+            iterations=length,
+            stop_below=stop.tolerance * self.domain_pixels if self._is_one_chunk else None,
+        )
         stage = Stage(
             f"{title}, entropy {entropy[-1]:.3g}" if done else title,
-            Advance(model, self.field.features, self.root / name, done, length, enough),
-            sources,
-            FilterCosts(self.field, model, model.n_labels).advance(first=not before),
-            length,
+            task,
+            sources=sources,
+            cost=self._costs(model).advance(first=not previous),
+            iterations=length,
         )
-        return self._run(stage, name, before.state if before else self._nothing(), before)
+        state = previous.state if previous else self._no_records()
+        return self._run_pass(stage, name, state=state, previous=previous)
 
-    def _run(self, stage: Stage, name: str, state: Records, before: _Pass | None) -> _Pass:
+    def _run_pass(
+        self, stage: Stage, name: str, *, state: Records, previous: _PassOutcome | None
+    ) -> _PassOutcome:
+        """Run a stage on the chunks that can still change. The others keep their latest values."""
         counts = state.chunks.counts
-        # A halo is no wider than a chunk, so only its neighbours can wake a chunk in one pass.
-        due = _with_neighbours(before.changed) if before else np.ones(counts, np.bool_)
-        kinds: dict[str, type] = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
-        last: dict[str, NDArray[Any]] = {key: np.zeros(counts, kind) for key, kind in kinds.items()}
-        if before:
-            last = {key: np.where(due, last[key], before.last[key]) for key in kinds}
-        # Python's integers cannot overflow.
-        sums = {key: [sum(last[key].ravel().tolist())] * stage.iterations for key in kinds}
-        after = _Pass(state.successor(name), np.zeros(counts, np.bool_), last, sums)
+        # A halo is no wider than a chunk, so in one pass a change reaches only the next chunks.
+        due = _with_neighbours(previous.changed) if previous else np.ones(counts, np.bool_)
+        latest: dict[str, NDArray[Any]] = {
+            key: np.zeros(counts, dtype) for key, dtype in _REPORTED.items()
+        }
+        if previous:
+            latest = {key: np.where(due, latest[key], previous.latest[key]) for key in _REPORTED}
+        # The sums are Python's integers, which cannot overflow.
+        sums = {key: [sum(latest[key].ravel().tolist())] * stage.iterations for key in _REPORTED}
+        outcome = _PassOutcome(
+            state.successor(name), changed=np.zeros(counts, np.bool_), latest=latest, sums=sums
+        )
         for index, report in self.runner.run(stage, name, due):
             if "checksum" in report:
-                after.state.note(index, report)
-            after.changed[index] = report["changed"]
-            after.planes += report["planes"]
-            for key in kinds:
+                outcome.state.note(index, report)
+            outcome.changed[index] = report["changed"]
+            outcome.planes_computed += report["planes"]
+            for key in _REPORTED:
                 if values := report.get(key):
-                    # Only a chunk that is the whole field can have stopped early.
+                    # A chunk that is the whole field can stop early, and then reports fewer values.
                     sums[key] = [a + b for a, b in zip(sums[key], values, strict=False)]
-                    last[key][index] = values[-1]
-        return after
+                    latest[key][index] = values[-1]
+        return outcome
 
-    def _report(self, outcome: Outcome, stop: Stop, done: int, seconds: float) -> None:
+    def _log_progress(
+        self, outcome: FilterOutcome, stop: StopRule, *, iterations: int, seconds: float
+    ) -> None:
         entropy = outcome.entropy
-        rate = (len(entropy) - done) / max(seconds, 1e-9)
+        rate = iterations / max(seconds, 1e-9)
         message = (
             f"Iteration {len(entropy)}: entropy {entropy[-1]:.3g}, "
             f"pass {outcome.passes}, "
-            f"{rate * self.pixels / 1e6:.3g} M pixel updates/s"
+            f"{rate * self.domain_pixels / 1e6:.3g} M pixel updates/s"
         )
-        if not outcome.reason:
-            message += f", about {format_seconds(_remaining(stop, entropy) / rate)} left"
+        if not outcome.stop_reason:
+            message += f", about {format_seconds(_iterations_left(stop, entropy) / rate)} left"
         log.info(message)
 
 
-def _remaining(stop: Stop, entropy: list[float]) -> float:
-    """About how many iterations are left. Late in a run, the entropy falls by a steady factor."""
+def _iterations_left(stop: StopRule, entropy: list[float]) -> float:
+    """Estimate the iterations until the stop. Late in a run, entropy falls by a steady factor."""
     left = stop.max_iterations - len(entropy)
     span = min(len(entropy) - 1, max(len(entropy) // 4, 2))
     if not 0 < stop.tolerance < entropy[-1] < entropy[-1 - span]:
@@ -211,13 +282,18 @@ def _remaining(stop: Stop, entropy: list[float]) -> float:
     return min(left, math.log(stop.tolerance / entropy[-1]) / rate)
 
 
-def _next_length(stop: Stop, entropy: list[float]) -> int:
-    """Far from the stop, the fall will slow. Near it, a pass that overshoots must be done again."""
-    far = max(entropy[-1] / stop.tolerance, 1) if stop.tolerance else 1
-    return max(math.ceil(0.8 * min(far**0.3, 2) * _remaining(stop, entropy)), 1)
+def _next_pass_length(stop: StopRule, entropy: list[float]) -> int:
+    """Return how many iterations the next pass should have.
+
+    Far from the stop this is more than the estimate of what is left, because the entropy will fall
+    more slowly. Near the stop it is less, because a pass that runs past it must be done again.
+    """
+    excess = max(entropy[-1] / stop.tolerance, 1) if stop.tolerance else 1
+    return max(math.ceil(0.8 * min(excess**0.3, 2) * _iterations_left(stop, entropy)), 1)
 
 
-def _reason(stop: Stop, entropy: list[float], moving: bool) -> str:
+def _stop_reason(stop: StopRule, entropy: list[float], moving: bool) -> str:
+    """Return why the filter stops after the latest iteration, or "" if it goes on."""
     if entropy[-1] < stop.tolerance:
         return "tolerance"
     if not moving:
@@ -226,6 +302,7 @@ def _reason(stop: Stop, entropy: list[float], moving: bool) -> str:
 
 
 def _with_neighbours(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return which chunks are flagged or touch a flagged one, even if only at a corner."""
     flags = flags.copy()
     for axis in range(flags.ndim):
         along = np.moveaxis(flags, axis, 0)

@@ -1,4 +1,7 @@
-"""Moving each prior to the mean of its region."""
+"""Refining the priors: each moves to the mean of its region, and useless ones are dropped.
+
+A prior's region is the set of pixels that the filter gave to it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,84 +10,88 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.filter.model import Model
-from mfdask.labelling.regions import FinalState
+from mfdask.labelling.final_state import FinalState
 from mfdask.manifolds.base import Manifold, batches, distance_rows
 from mfdask.manifolds.euclidean import Euclidean
 
-ROUNDS = 8
-# Priors have settled, or coincide, within this share of the distance from pixels to their prior.
-_SETTLED, _COINCIDENT = 0.02, 0.05
-# A prior needs this share of the pixels that it would have if all regions were equal.
-_SUPPORT = 1e-3
+MAX_ROUNDS = 8
+# Both are shares of the mean distance from pixels to their prior. The priors have settled if none
+# moves further than the first, and two priors count as one if they are within the second.
+_SETTLED_WITHIN = 0.02
+_COINCIDENT_WITHIN = 0.05
+# A prior is dropped if its region is no larger than this share of an average region.
+_LEAST_SUPPORT = 1e-3
 
 
 @dataclass(frozen=True)
-class Tangents:
-    """For a region's points within `reach` of its base: the distance, then the tangent vector."""
+class _DistanceAndTangent:
+    """A measure that gives each point's distance from its prior, and then its tangent vector."""
 
     manifold: Manifold
-    bases: NDArray[Any]
-    reach: NDArray[np.float64]
+    priors: NDArray[Any]
+    max_distances: NDArray[np.float64]  # for each prior; points further from it are left out
 
     def __call__(self, points: NDArray[Any], region: int) -> NDArray[Any]:
-        base = self.bases[region]
-        distances = distance_rows(self.manifold, points, base[None])[0]
-        near = distances <= self.reach[region]
+        prior = self.priors[region]
+        distances = distance_rows(self.manifold, points, prior[None])[0]
+        near = distances <= self.max_distances[region]
         if not near.any():
             return np.empty((0, 0))
-        return np.column_stack([distances[near], self.manifold.log(points[near], base)])
+        return np.column_stack([distances[near], self.manifold.log(points[near], prior)])
 
 
 def refined(
-    regions: FinalState, sample: NDArray[Any], owners: NDArray[np.int16]
+    final: FinalState, sample: NDArray[Any], assigned: NDArray[np.int16]
 ) -> tuple[Model, bool]:
-    """The model with its priors moved and thinned out, and whether they had settled already.
+    """Return the model with refined priors, and whether the priors had settled already.
 
-    `owners` are the winning priors of the points in `sample`.
+    `sample` holds some of the field's points, and `assigned` the number of each one's prior.
     """
-    model = regions.model
+    model = final.model
     manifold, priors = model.manifold, model.priors
-    # Outliers, and the seams of other classes, are no part of a region's mean.
-    reach = np.full(len(priors), np.inf)
-    distances = own_distances(manifold, sample, priors, owners)
-    for region in np.flatnonzero(np.bincount(owners, minlength=len(priors)) >= 16).tolist():
-        low, high = np.quantile(distances[owners == region], [0.25, 0.75])
-        reach[region] = max(high + 3 * (high - low), 1.5 * high)
-    means = regions.means(Tangents(manifold, priors, reach), by_class=False)
+    # Outliers, and pixels of other classes along the border, must not pull a region's mean.
+    max_distances = np.full(len(priors), np.inf)
+    distances = distances_to_assigned(manifold, sample, priors, assigned=assigned)
+    for region in np.flatnonzero(np.bincount(assigned, minlength=len(priors)) >= 16).tolist():
+        low, high = np.quantile(distances[assigned == region], [0.25, 0.75])
+        max_distances[region] = max(high + 3 * (high - low), 1.5 * high)
+    means = final.means(_DistanceAndTangent(manifold, priors, max_distances), by_class=False)
     total = sum(count for count, _ in means.values())
     spread = sum(count * mean[0] for count, mean in means.values()) / max(total, 1)
     moved = priors.copy()
-    for region, (_, mean) in means.items():
+    support = np.zeros(len(priors), np.int64)
+    for region, (count, mean) in means.items():
         moved[region] = manifold.exp(mean[1:], priors[region])
-    support = np.array([means.get(region, (0,))[0] for region in range(len(priors))])
+        support[region] = count
     classes = np.zeros(len(priors)) if model.classes is None else model.classes
     kept: list[int] = []
     for region in np.argsort(-support, kind="stable").tolist():
-        rivals = [other for other in kept if classes[other] == classes[region]]
-        # A drawn class always keeps its first prior.
-        if rivals and (
-            support[region] <= _SUPPORT * total / len(priors)
-            or distance_rows(manifold, moved[rivals], moved[[region]]).min() <= _COINCIDENT * spread
-        ):
-            continue
+        same_class = [other for other in kept if classes[other] == classes[region]]
+        # A drawn class always keeps the prior with the largest region.
+        if same_class:
+            if support[region] <= _LEAST_SUPPORT * total / len(priors):
+                continue
+            nearest = distance_rows(manifold, moved[same_class], moved[[region]]).min()
+            if nearest <= _COINCIDENT_WITHIN * spread:
+                continue
         kept.append(region)
     kept.sort()
-    steps = own_distances(manifold, moved, priors, np.arange(len(priors)))
-    # A step below this is rounding. Only Euclidean distances shrink with the values.
+    steps = distances_to_assigned(manifold, moved, priors, assigned=np.arange(len(priors)))
+    # A smaller step is a rounding error. Only Euclidean distances shrink with the values.
     rounding = 1e-6
     if isinstance(manifold, Euclidean):
         rounding = min(rounding, 1e-3 * np.abs(priors).max())
-    settled = len(kept) == len(priors) and steps.max() <= max(_SETTLED * spread, rounding)
-    remaining = None if model.classes is None else model.classes[kept]
-    return replace(model, priors=moved[kept], classes=remaining), bool(settled)
+    settled = len(kept) == len(priors) and steps.max() <= max(_SETTLED_WITHIN * spread, rounding)
+    kept_classes = None if model.classes is None else model.classes[kept]
+    return replace(model, priors=moved[kept], classes=kept_classes), bool(settled)
 
 
-def own_distances(
-    manifold: Manifold, points: NDArray[Any], priors: NDArray[Any], owners: NDArray[Any]
+def distances_to_assigned(
+    manifold: Manifold, points: NDArray[Any], priors: NDArray[Any], *, assigned: NDArray[Any]
 ) -> NDArray[np.float64]:
-    """The distance from each point to the one prior that `owners` names."""
+    """Return the distance from each point to the one prior whose number `assigned` gives."""
     result = np.empty(len(points))
-    for run in batches(len(points), len(priors)):
-        rows = distance_rows(manifold, points[run], priors)
-        result[run] = rows[owners[run], np.arange(rows.shape[1])]
+    for batch in batches(len(points), len(priors)):
+        rows = distance_rows(manifold, points[batch], priors)
+        result[batch] = rows[assigned[batch], np.arange(rows.shape[1])]
     return result

@@ -1,4 +1,4 @@
-"""The small variables of a result of `label`: priors, entropy, and the table of its labels."""
+"""The small variables of a result of `label`: its priors, its entropy and its table of labels."""
 
 import math
 from collections.abc import Collection
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from mfdask.filter.model import Model
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.variables import as_columns
-from mfdask.labelling.passes import Outcome
-from mfdask.labelling.regions import FinalState
+from mfdask.labelling.final_state import FinalState
+from mfdask.labelling.passes import FilterOutcome
 from mfdask.manifolds import SPD, Manifold
 from mfdask.manifolds.base import distance_rows
 from mfdask.manifolds.spd import anisotropy
@@ -24,7 +24,7 @@ def columns_of(
     source: Input,
     final: FinalState,
     *,
-    outcome: Outcome,
+    outcome: FilterOutcome,
     numbers: NDArray[np.int16],
     pixels: NDArray[np.int64],
     options: Collection[str],
@@ -42,7 +42,7 @@ def columns_of(
         values["prior_label"] = numbers[model.classes]
     size, unit = _pixel_size(source)
     if "table" in options:
-        values |= {"label_volume": pixels * size, **_means(final)}
+        values |= {"label_volume": pixels * size, **_label_means(final)}
     dims = _point_dims(source, model, options)
     coords = {
         dim: source.array[dim].variable
@@ -54,7 +54,7 @@ def columns_of(
 
 
 def _point_dims(source: Input, model: Model, options: Collection[str]) -> list[str]:
-    """Return the dimensions of one prior."""
+    """Return the dimensions of one prior. A name that the result itself uses gets an underscore."""
     if model.priors.ndim == 1:
         return []
     if source.field.features.transform:
@@ -63,7 +63,7 @@ def _point_dims(source: Input, model: Model, options: Collection[str]) -> list[s
 
 
 def _pixel_size(source: Input) -> tuple[float, str]:
-    """Return the area or volume of one pixel and its unit, if all axes share a unit."""
+    """Return the area or volume of one pixel and its unit. It is 1 unless all axes share a unit."""
     sizes, units = zip(*source.steps, strict=True)
     if units[0] and len(set(units)) == 1:
         return math.prod(sizes), f"{units[0]}^{len(units)}"
@@ -71,42 +71,52 @@ def _pixel_size(source: Input) -> tuple[float, str]:
 
 
 @dataclass(frozen=True)
-class _Measures:
-    """A region's points as tangent vectors; for 3 x 3 tensors, after their FA and diffusivity."""
+class _TableMeasure:
+    """A measure that gives each point's tangent vector at the current mean of its label.
+
+    For 3×3 tensors, the fractional anisotropy and the mean diffusivity come before the vector.
+    """
 
     manifold: Manifold
-    bases: NDArray[Any]
+    centres: NDArray[Any]
 
     @property
-    def tensors(self) -> bool:
-        return isinstance(self.manifold, SPD) and self.bases.shape[1:] == (3, 3)
+    def scalar_names(self) -> tuple[str, ...]:
+        """The variables of the result that the columns before the tangent vector are for."""
+        is_diffusion = isinstance(self.manifold, SPD) and self.centres.shape[1:] == (3, 3)
+        return ("label_fa", "label_md") if is_diffusion else ()
 
     def __call__(self, points: NDArray[Any], region: int) -> NDArray[Any]:
-        vectors = self.manifold.log(points, self.bases[region])
-        if not self.tensors:
+        vectors = self.manifold.log(points, self.centres[region])
+        if not self.scalar_names:
             return vectors
         diffusivity = np.trace(points, axis1=1, axis2=2, dtype=np.float64) / 3
         return np.column_stack([anisotropy(points), diffusivity, vectors])
 
 
-def _means(regions: FinalState) -> dict[str, Any]:
-    """Return the Riemannian mean of each label's pixels, if the manifold has one."""
-    model, manifold = regions.model, regions.model.manifold
+def _label_means(final: FinalState) -> dict[str, Any]:
+    """Return the Riemannian mean of each label's pixels, if the manifold has `log` and `exp`.
+
+    Each mean starts at its label's first prior, and moves by the mean tangent vector until it
+    settles. A label without valid pixels gets NaN.
+    """
+    model, manifold = final.model, final.model.manifold
     if type(manifold).log is Manifold.log:
         return {}
-    bases = model.priors.copy()
+    centres = model.priors.copy()
     if model.classes is not None:
-        bases = bases[np.unique(model.classes, return_index=True)[1]]
-    measures = _Measures(manifold, bases)
-    extra = 2 * measures.tensors
+        centres = centres[np.unique(model.classes, return_index=True)[1]]
+    # The measure shares this array, and so follows the centres as they move.
+    measure = _TableMeasure(manifold, centres)
     for _ in range(8):
-        means, before = regions.means(measures, by_class=True), bases.copy()
+        means = final.means(measure, by_class=True)
+        before = centres.copy()
         for region, (_, mean) in means.items():
-            bases[region] = manifold.exp(mean[extra:], bases[region])
-        if all(distance_rows(manifold, bases[[n]], before[[n]]).item() < 1e-4 for n in means):
+            centres[region] = manifold.exp(mean[len(measure.scalar_names) :], centres[region])
+        if all(distance_rows(manifold, centres[[n]], before[[n]]).item() < 1e-4 for n in means):
             break
-    bases[[n for n in range(len(bases)) if n not in means]] = np.nan
-    table: dict[str, Any] = {"label_mean": bases}
-    for column, name in enumerate(("label_fa", "label_md")[:extra]):
-        table[name] = [means[n][1][column] if n in means else np.nan for n in range(len(bases))]
+    centres[[n for n in range(len(centres)) if n not in means]] = np.nan
+    table: dict[str, Any] = {"label_mean": centres}
+    for column, name in enumerate(measure.scalar_names):
+        table[name] = [means[n][1][column] if n in means else np.nan for n in range(len(centres))]
     return table

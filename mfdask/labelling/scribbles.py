@@ -1,4 +1,4 @@
-"""The classes in an image of scribbles."""
+"""Reading scribbles: an image in which a user has marked some pixels of each class."""
 
 from collections import Counter
 from typing import Any
@@ -10,44 +10,55 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError
 from mfdask.priors import MAX_PRIORS
 
-_MOST_CLASSES = 255
+_MAX_CLASSES = 255
 
 
 def read_marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16]]:
-    """Each pixel's class from 0, or -1, and the user's number for each class.
+    """Return each pixel's class (from 0, or -1 if unmarked), and the user's number for each class.
 
-    The last axis holds a number, which is 0 where nothing is marked, or a colour. Colours
-    are numbered from 1 in the order of their hexadecimal codes.
+    The last axis of the image holds a colour, or a single number that is 0 where nothing is marked.
+    Colours are numbered from 1 in the order of their hexadecimal codes.
     """
-    painted, nothing = image.shape[-1] > 1, (0,) * (image.ndim - 1)
-    codes = (image * 65536.0 ** np.arange(image.shape[-1])[::-1]).sum(axis=-1) + painted
+    is_colour = image.shape[-1] > 1
+    empty_shape = (0,) * (image.ndim - 1)
+    # Each pixel becomes one code. Colours start at 1, so that 0 is free for transparent pixels.
+    place_values = 65536.0 ** np.arange(image.shape[-1])[::-1]
+    codes = (image * place_values).sum(axis=-1) + (1 if is_colour else 0)
     codes = da.where(codes > 0, codes, 0)
-    found = codes.map_blocks(_few, chunks=(1,) * codes.ndim, meta=np.empty(nothing, object))
+    by_block = codes.map_blocks(
+        _count_codes, chunks=(1,) * codes.ndim, meta=np.empty(empty_shape, object)
+    )
     counts: Counter[float] = Counter()
-    for part in found.compute(scheduler="threads").flat:
+    for part in by_block.compute(scheduler="threads").flat:
         counts.update(part)
-    if painted and not counts[0]:
-        # Where nothing is transparent, the canvas is the commonest colour.
+    if is_colour and not counts[0]:
+        # If nothing is transparent, the commonest colour is the background.
         del counts[counts.most_common(1)[0][0]]
-    values = np.array(sorted(value for value in counts if value))
-    if not len(values):
-        raise InputError("no pixel is marked")
-    large = not painted and values[-1] > MAX_PRIORS
-    if len(values) > _MOST_CLASSES or (values % 1).any() or large:
+    class_codes = np.array(sorted(code for code in counts if code))
+    if not len(class_codes):
+        raise InputError("no pixel is marked in these scribbles; mark some pixels of each class")
+    too_large = not is_colour and class_codes[-1] > MAX_PRIORS
+    if len(class_codes) > _MAX_CLASSES or (class_codes % 1).any() or too_large:
         raise InputError(
-            f"scribbles are at most {_MOST_CLASSES} colours, or whole numbers up to {MAX_PRIORS} "
-            "on a background of 0; draw without anti-aliasing, and do not save as JPEG"
+            f"scribbles can have at most {_MAX_CLASSES} classes, as colours or as whole numbers "
+            f"up to {MAX_PRIORS} on a background of 0; draw without anti-aliasing, and do not "
+            "save as JPEG"
         )
-    marks = codes.map_blocks(_classes, values=values, meta=np.empty(nothing, np.int16))
-    return marks, (np.arange(len(values)) + 1 if painted else values).astype(np.int16)
+    marks = codes.map_blocks(
+        _classes_of_codes, class_codes=class_codes, meta=np.empty(empty_shape, np.int16)
+    )
+    numbers = np.arange(len(class_codes)) + 1 if is_colour else class_codes
+    return marks, numbers.astype(np.int16)
 
 
-def _few(block: NDArray[Any]) -> NDArray[np.object_]:
-    values, counts = np.unique(block, return_counts=True)
-    pairs = zip(values[: _MOST_CLASSES + 3].tolist(), counts.tolist(), strict=False)
+def _count_codes(block: NDArray[Any]) -> NDArray[np.object_]:
+    """Return how often each code occurs in a block, as an array that holds one dictionary."""
+    codes, counts = np.unique(block, return_counts=True)
+    # A few codes more than the limit are enough to have the image refused.
+    pairs = zip(codes[: _MAX_CLASSES + 3].tolist(), counts.tolist(), strict=False)
     return np.full((1,) * block.ndim, dict(pairs), object)
 
 
-def _classes(block: NDArray[Any], values: NDArray[Any]) -> NDArray[np.int16]:
-    places = np.minimum(np.searchsorted(values, block), len(values) - 1)
-    return np.where(values[places] == block, places, -1).astype(np.int16)
+def _classes_of_codes(block: NDArray[Any], class_codes: NDArray[Any]) -> NDArray[np.int16]:
+    classes = np.minimum(np.searchsorted(class_codes, block), len(class_codes) - 1)
+    return np.where(class_codes[classes] == block, classes, -1).astype(np.int16)

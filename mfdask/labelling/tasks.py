@@ -1,4 +1,4 @@
-"""What the workers run for the filter. Each task does one chunk, and reports in plain JSON."""
+"""The tasks that workers run for the filter. Each works on one chunk, and reports in plain JSON."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -21,6 +21,8 @@ from mfdask.weights import Nonlocal
 
 @dataclass(frozen=True)
 class BuildGraph:
+    """The task that finds the nonlocal neighbours of a chunk's pixels, and stores the edges."""
+
     weights: Nonlocal
     manifold: Manifold
     features: Features
@@ -28,63 +30,84 @@ class BuildGraph:
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
         evidence = evidence_in(chunk, self.features)
-        where = chunk.shape, chunk.box, chunk.core
-        records = graph.build(self.weights, self.manifold, evidence.points, evidence.inside, *where)
+        records = graph.build(
+            self.weights,
+            self.manifold,
+            evidence.points,
+            evidence.inside,
+            chunk.shape,
+            chunk.box,
+            chunk.core,
+        )
         return write_records(self.folder / chunk_name(chunk.index), records)
 
 
 @dataclass(frozen=True)
 class Advance:
-    """Iterations of the filter: from the features if none is `done`, else from the state."""
+    """The task that runs some iterations of the filter on a chunk, and stores its new state.
+
+    The first pass starts from the field's values, and each later one from the stored state.
+    """
 
     model: Model
     features: Features
     folder: Location
-    done: int
+    done: int  # the number of iterations in earlier passes
     iterations: int
-    enough: float | None = None  # a sum of entropies at which the task may stop early
+    stop_below: float | None = None  # the task may stop early once its sum of entropies is lower
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
-        model = self.model
-        block = Block(model, chunk.shape, chunk.box, chunk.core, layers=1 + model.anchored)
+        block = _new_block(self.model, chunk, layers=2 if self.model.anchored else 1)
         if "values" in chunk.blocks:
-            edges = _records(chunk, "init_weights" if "init_weights" in chunk.blocks else "weights")
-            passes.start(block, evidence_in(chunk, self.features), edges, self.iterations)
+            edges = _edges(chunk, "init_weights" if "init_weights" in chunk.blocks else "weights")
+            evidence = evidence_in(chunk, self.features)
+            passes.start(block, evidence, edges, iterations=self.iterations)
+            # The points are large, and the iterations do not need them.
+            del evidence
         if self.done:
             block.restore(chunk.blocks["state"])
-        edges = _records(chunk, "weights")
-        trace = passes.iterate(block, edges, self.done, self.iterations, self.enough)
-        return asdict(trace) | _keep(block, chunk, self.folder)
+        edges = _edges(chunk, "weights")
+        trace = passes.iterate(
+            block, edges, done=self.done, iterations=self.iterations, enough=self.stop_below
+        )
+        return asdict(trace) | _store_state(block, chunk, self.folder)
 
 
 @dataclass(frozen=True)
 class Polish(Advance):
-    """Sweeps of polishing. The model has polishing's weights, and the evidence's scale."""
+    """The task that runs some sweeps of polishing. Its model must come from `for_polishing`."""
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
-        block = Block(self.model, chunk.shape, chunk.box, chunk.core, layers=2)
+        block = _new_block(self.model, chunk, layers=2)
         evidence = evidence_in(chunk, self.features)
-        passes.polish(block, evidence, chunk.blocks["state"], self.done, self.iterations)
-        return _keep(block, chunk, self.folder)
+        passes.polish(
+            block, evidence, chunk.blocks["state"], done=self.done, sweeps=self.iterations
+        )
+        return _store_state(block, chunk, self.folder)
 
 
-def labels_in(chunk: ChunkWithHalo, model: Model) -> NDArray[np.int16]:
-    """The winning priors of a patch's core, from its state."""
-    block = Block(model, chunk.shape, chunk.box, chunk.core)
+def winning_priors(chunk: ChunkWithHalo, model: Model) -> NDArray[np.int16]:
+    """Return the number of the most probable prior for each pixel of a chunk, without its halo."""
+    block = _new_block(model, chunk, layers=1)
     block.restore(chunk.blocks["state"])
     return block.labels()
 
 
-def _records(chunk: ChunkWithHalo, name: str) -> list[bytes]:
-    return chunk.blocks[name].ravel().tolist() if name in chunk.blocks else []
+def _new_block(model: Model, chunk: ChunkWithHalo, *, layers: int) -> Block:
+    return Block(model, shape=chunk.shape, box=chunk.box, core=chunk.core, layers=layers)
 
 
-def _keep(block: Block, chunk: ChunkWithHalo, folder: Location) -> dict[str, Any]:
-    """Store the block's core, unless it is what it was."""
+def _edges(chunk: ChunkWithHalo, graph_name: str) -> list[bytes]:
+    """Return each tile's record of a graph's edges. Local weights have no graph, and so none."""
+    return chunk.blocks[graph_name].ravel().tolist() if graph_name in chunk.blocks else []
+
+
+def _store_state(block: Block, chunk: ChunkWithHalo, folder: Location) -> dict[str, Any]:
+    """Store the state of the chunk without its halo, unless it is unchanged. Return the report."""
     report = {"changed": bool(block.tiles.disturbed.any()), "planes": block.planes_updated}
     records = block.save()
     if "state" in chunk.blocks:
-        own = Tiling(chunk.shape, chunk.box).numbers(chunk.core).ravel()
-        if chunk.blocks["state"].ravel()[own].tolist() == records:
+        core_tiles = Tiling(chunk.shape, chunk.box).numbers(chunk.core).ravel()
+        if chunk.blocks["state"].ravel()[core_tiles].tolist() == records:
             return report
     return report | write_records(folder / chunk_name(chunk.index), [[r] for r in records])

@@ -1,6 +1,7 @@
 """``cover:RADIUS``: priors at least that far apart, with every pixel within that distance of one.
 
-The pixels are visited in a seeded random order, and one becomes a prior if none so far is near.
+The pixels are visited in a random order, which the seed fixes. A pixel becomes a prior if it is not
+yet covered, that is, if no earlier prior is within the radius.
 """
 
 from dataclasses import dataclass
@@ -14,50 +15,60 @@ from mfdask.errors import InputError
 from mfdask.manifolds.base import Manifold, distance_rows
 from mfdask.priors import MAX_PRIORS
 
-SAMPLE = 1 << 14
-_GROUP = 16
+SAMPLE_SIZE = 1 << 14
+_PRIORS_AT_ONCE = 16
+_POINTS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class Uncovered:
+class _Uncovered:
+    """The test for points that have no prior within the radius."""
+
     manifold: Manifold
     priors: NDArray[Any]
     radius: float
 
     def __call__(self, points: NDArray[Any]) -> NDArray[np.bool_]:
-        # The first priors cover most, so few points meet the later ones.
-        left = np.arange(len(points))
-        for start in range(0, len(self.priors), _GROUP):
-            if len(left):
-                rows = distance_rows(
-                    self.manifold, points[left], self.priors[start : start + _GROUP]
-                )
-                left = left[rows.min(axis=0) >= self.radius]
+        # The first priors cover most points, so few points are compared with the later ones.
+        remaining = np.arange(len(points))
+        for start in range(0, len(self.priors), _PRIORS_AT_ONCE):
+            if len(remaining):
+                priors = self.priors[start : start + _PRIORS_AT_ONCE]
+                rows = distance_rows(self.manifold, points[remaining], priors)
+                remaining = remaining[rows.min(axis=0) >= self.radius]
         result = np.zeros(len(points), np.bool_)
-        result[left] = True
+        result[remaining] = True
         return result
 
 
 def cover(surveyor: Surveyor, survey: Survey, radius: float) -> NDArray[Any]:
-    """`survey` starts the order; further ones draw from the pixels that are still uncovered."""
+    """Return the priors of the cover. `radius` is a distance on the manifold.
+
+    The sample of `survey` is the start of the random order. The field is then read again for the
+    next pixels in that order that are still uncovered, until there are none. So the priors do not
+    depend on the size of the samples.
+    """
     manifold = surveyor.field.manifold
     priors: list[NDArray[Any]] = []
     while True:
-        # A sample is the start of the order among the uncovered, however many it lets through.
         waiting = survey.points
         while len(waiting):
-            head, waiting, known = waiting[:256], waiting[256:], len(priors)
-            close = distance_rows(manifold, head, head) < radius
-            free = np.ones(len(head), np.bool_)
-            for n in range(len(head)):
-                if free[n]:
-                    priors.append(head[n].copy())
-                    free &= ~close[n]
+            batch, waiting = waiting[:_POINTS_AT_ONCE], waiting[_POINTS_AT_ONCE:]
+            first_new = len(priors)
+            close = distance_rows(manifold, batch, batch) < radius
+            uncovered = np.ones(len(batch), np.bool_)
+            for n in range(len(batch)):
+                if uncovered[n]:
+                    priors.append(batch[n].copy())
+                    uncovered &= ~close[n]
             if len(priors) > MAX_PRIORS:
-                raise InputError(f"this needs more than {MAX_PRIORS} priors; use a larger radius")
-            waiting = waiting[Uncovered(manifold, np.array(priors[known:]), radius)(waiting)]
+                raise InputError(
+                    f"this cover needs more than {MAX_PRIORS} priors; use a larger radius"
+                )
+            is_uncovered = _Uncovered(manifold, np.array(priors[first_new:]), radius)
+            waiting = waiting[is_uncovered(waiting)]
         if len(survey.points) == survey.eligible[0]:
             return np.array(priors, np.float64)
-        uncovered = Uncovered(manifold, np.array(priors), radius)
-        shares = 4 * SAMPLE / survey.eligible
-        survey = surveyor.draw("Covering", shares, 4 * SAMPLE, condition=uncovered)
+        size = 4 * SAMPLE_SIZE
+        is_uncovered = _Uncovered(manifold, np.array(priors), radius)
+        survey = surveyor.draw("Covering", size / survey.eligible, size, condition=is_uncovered)

@@ -1,4 +1,7 @@
-"""Priors from the pixels that a user has marked. A class of several looks gets one for each."""
+"""Priors from the pixels that a user has marked.
+
+If the marked pixels of a class form several clusters, the class gets a prior for each cluster.
+"""
 
 from typing import Any
 
@@ -7,39 +10,45 @@ from numpy.typing import NDArray
 
 from mfdask.manifolds.base import Manifold, distance_rows
 
-SAMPLE = 1024
-_DEPTH = 3
-_FEWEST = 8
-# Halving one Gaussian leaves its halves 2.7 of their standard deviations apart, and halving an
-# even spread 3.5. Only what is further apart than that has two looks.
-_SEPARATION = 4.0
+# At most so many marked pixels of each class are used.
+SAMPLE_SIZE = 1024
+# A class is halved at most this many times in a row, which gives up to eight clusters.
+_MAX_DEPTH = 3
+_MIN_CLUSTER_SIZE = 8
+# The halves of one Gaussian are 2.7 of their own standard deviations apart, and those of a uniform
+# distribution 3.5. Only halves that are further apart than this are two clusters.
+_MIN_SEPARATION = 4.0
 
 
-def looks(manifold: Manifold, points: NDArray[Any], depth: int = _DEPTH) -> list[NDArray[Any]]:
-    """The means of the distinct groups among the points of one class."""
+def cluster_means(
+    manifold: Manifold, points: NDArray[Any], depth: int = _MAX_DEPTH
+) -> list[NDArray[Any]]:
+    """Return the mean of each distinct cluster among the points of one class.
+
+    The points are halved by k-means with two centres, and so is each half, up to `depth` times.
+    """
     mean = np.asarray(manifold.mean(points), np.float64)
-    if not depth or len(points) < 2 * _FEWEST:
+    if not depth or len(points) < 2 * _MIN_CLUSTER_SIZE:
         return [mean]
-    # Start from a point that is far out, but no outlier, and the one as far out from that.
-    first = points[_far_out(distance_rows(manifold, points, mean[None])[0])]
-    halves = np.array([first, points[_far_out(distance_rows(manifold, points, first[None])[0])]])
+    start = _far_point(manifold, points, mean)
+    centres = np.array([start, _far_point(manifold, points, start)])
     for _ in range(8):
-        squares = np.square(distance_rows(manifold, points, halves), dtype=np.float64)
-        second = squares[1] < squares[0]
-        if min(second.sum(), (~second).sum()) < _FEWEST:
+        squares = np.square(distance_rows(manifold, points, centres), dtype=np.float64)
+        in_second = squares[1] < squares[0]
+        if min(in_second.sum(), (~in_second).sum()) < _MIN_CLUSTER_SIZE:
             return [mean]
-        halves = np.array([manifold.mean(points[~second]), manifold.mean(points[second])])
-    # The difference of squared distances is the position along the line through the two.
+        centres = np.array([manifold.mean(points[~in_second]), manifold.mean(points[in_second])])
+    # The difference of the squared distances gives the position along the line through the centres.
     position = squares[0] - squares[1]
-    gap = position[second].mean() - position[~second].mean()
-    spread = np.sqrt(np.mean([position[second].var(), position[~second].var()]))
-    below = [
-        *looks(manifold, points[~second], depth - 1),
-        *looks(manifold, points[second], depth - 1),
-    ]
-    # Three looks in a row can halve like an even spread, and show only in the halves.
-    return below if gap > _SEPARATION * spread or len(below) > 2 else [mean]
+    gap = position[in_second].mean() - position[~in_second].mean()
+    spread = np.sqrt(np.mean([position[in_second].var(), position[~in_second].var()]))
+    means = cluster_means(manifold, points[~in_second], depth - 1)
+    means += cluster_means(manifold, points[in_second], depth - 1)
+    # Three clusters in a row can look like one uniform distribution, and show only in the halves.
+    return means if gap > _MIN_SEPARATION * spread or len(means) > 2 else [mean]
 
 
-def _far_out(distances: NDArray[Any]) -> int:
-    return int(np.argsort(distances, kind="stable")[int(0.97 * len(distances))])
+def _far_point(manifold: Manifold, points: NDArray[Any], origin: NDArray[Any]) -> NDArray[Any]:
+    """Return a point that is far from `origin`, but not so far that it may be an outlier."""
+    distances = distance_rows(manifold, points, origin[None])[0]
+    return points[int(np.argsort(distances, kind="stable")[int(0.97 * len(distances))])]

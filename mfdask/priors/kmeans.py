@@ -1,12 +1,15 @@
-"""N priors by k-means++ with the manifold's own mean, on a sample of small neighbourhoods.
+"""Learning priors by k-means++ with the manifold's own mean, on a sample of patches.
 
-Two things set it apart from k-means on pixels. A pixel that is far from its neighbours is left
-out, so outliers capture no prior while small classes still do. And a pixel is assigned together
-with the neighbours that the start A averages it with, which sees through strong noise.
+A patch is a sampled pixel together with its direct neighbours. The neighbours serve two purposes:
+
+- A pixel that is far from its neighbours is left out. So outliers get no prior, while small classes
+  still do.
+- A pixel is assigned together with the neighbours that the filter's start A averages it with. That
+  finds the classes even under strong noise.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,157 +20,197 @@ from mfdask.manifolds.base import Manifold, anywhere, batches, distance_rows, st
 from mfdask.manifolds.euclidean import FLOAT32_MAX
 from mfdask.weights import Separable, Weights
 
-_ROUNDS = 20
-_SUPPORT = 8
-# More points would not move a mean by much, and Riemannian ones are slow.
-_MEAN_OF = 768
+_MAX_LLOYD_ROUNDS = 20
+# A cluster with fewer patches is taken to be outliers.
+_MIN_CLUSTER_SIZE = 8
+# More points would not move a mean by much, and Riemannian means are slow.
+_POINTS_PER_MEAN = 768
 # Float32 holds the squared distances between values of these sizes. Others need float64.
 _SMALLEST, _LARGEST = 1e-12, 1e15
 
 
 def sample_size(count: int) -> int:
+    """Return how many patches to sample for learning `count` priors."""
     return min(max(8192, 160 * count), max(16384, 4 * count))
 
 
-def neighbourhood(shape: tuple[int, ...]) -> NDArray[np.intp]:
-    """The offsets that a sample brings along: 3, 3 x 3, or a voxel and its faces."""
-    offsets = np.argwhere(np.ones([1 + 2 * (n > 1) for n in shape])) - np.greater(shape, 1)
-    lengths = np.abs(offsets).sum(axis=1)
-    return offsets[np.argsort(lengths, kind="stable")][: 7 if len(offsets) == 27 else None]
+def patch_offsets(shape: tuple[int, ...]) -> NDArray[np.intp]:
+    """Return the offsets of a patch's pixels from its middle, which comes first.
+
+    A patch has 3 pixels on a line and 3×3 in an image. In a volume it is a voxel and the six that
+    share a face with it.
+    """
+    sides = [3 if n > 1 else 1 for n in shape]
+    offsets = np.argwhere(np.ones(sides)) - np.array(sides) // 2
+    offsets = offsets[np.argsort(np.abs(offsets).sum(axis=1), kind="stable")]
+    return offsets[:7] if len(offsets) == 27 else offsets
 
 
-def pooled(offsets: NDArray[np.intp], weights: Weights) -> NDArray[np.bool_]:
-    """Which of those neighbours weigh nearly as much as the pixel itself."""
+def pooled_offsets(offsets: NDArray[np.intp], weights: Weights) -> NDArray[np.bool_]:
+    """Return which pixels of a patch weigh enough to be assigned together with the middle one."""
     if not isinstance(weights, Separable):
         return np.abs(offsets).sum(axis=1) == 0
+    # Along each axis, this is a neighbour's weight relative to the middle pixel's.
     ratios = [p[len(p) // 2 - 1] / p[len(p) // 2] if len(p) > 1 else 0 for p in weights.profiles]
     return np.where(offsets != 0, ratios, 1).prod(axis=1) >= 0.3
 
 
 @dataclass(frozen=True)
 class _Patches:
-    manifold: Manifold
-    points: NDArray[Any]  # (members, patches, *point)
-    present: NDArray[np.bool_]  # (members, patches)
-    scatter: NDArray[np.float64]  # each patch's mean squared distance to its own mean
-    dtype: type[np.floating[Any]]  # in which squared distances are summed
+    """The sampled patches, with only their pooled pixels."""
 
-    def subset(self, which: NDArray[np.intp]) -> "_Patches":
-        points, present = self.points[:, which], self.present[:, which]
-        return _Patches(self.manifold, points, present, self.scatter[which], self.dtype)
+    manifold: Manifold
+    points: NDArray[Any]  # (offsets, patches, *point)
+    present: NDArray[np.bool_]  # (offsets, patches); False for a pixel that is left out
+    scatter: NDArray[np.float64]  # each patch's mean squared distance to its own mean
+    dtype: type[np.floating[Any]]  # the type in which squared distances are summed
+
+    def __len__(self) -> int:
+        return len(self.scatter)
+
+    def subset(self, indices: NDArray[np.intp]) -> "_Patches":
+        return replace(
+            self,
+            points=self.points[:, indices],
+            present=self.present[:, indices],
+            scatter=self.scatter[indices],
+        )
 
     def costs(self, centres: NDArray[Any]) -> NDArray[Any]:
-        """(centres, patches): about the squared distance from each centre to each patch's mean."""
-        total = np.zeros((len(centres), len(self.scatter)), self.dtype)
+        """Estimate the squared distances from centres to patches' means, as (centres, patches)."""
+        total = np.zeros((len(centres), len(self)), self.dtype)
         for points, present in zip(self.points, self.present, strict=True):
             total += np.square(distance_rows(self.manifold, points, centres)) * present
         return total / self.present.sum(axis=0, dtype=np.float32) - self.scatter
 
     def nearest(self, centres: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
-        owners, least = np.zeros(len(self.scatter), np.intp), np.full(len(self.scatter), np.inf)
-        for run in batches(len(centres), len(least) // 4):
-            costs = self.costs(centres[run])
-            owners = np.where(costs.min(axis=0) < least, costs.argmin(axis=0) + run.start, owners)
+        """Return the number of each patch's nearest centre, and the patch's cost at that centre."""
+        assigned = np.zeros(len(self), np.intp)
+        least = np.full(len(self), np.inf)
+        for batch in batches(len(centres), len(self) // 4):
+            costs = self.costs(centres[batch])
+            is_nearer = costs.min(axis=0) < least
+            assigned = np.where(is_nearer, costs.argmin(axis=0) + batch.start, assigned)
             least = np.minimum(least, costs.min(axis=0))
-        return owners, least
+        return assigned, least
 
-    def mean(self, which: NDArray[np.intp], around: NDArray[Any] | None = None) -> NDArray[Any]:
-        which = which[: max(_MEAN_OF // len(self.points), 200)]
-        points = self.points[:, which][self.present[:, which]]
+    def mean(self, indices: NDArray[np.intp], around: NDArray[Any] | None = None) -> NDArray[Any]:
+        """Return the mean of some patches' pixels, without those that are far from `around`."""
+        indices = indices[: max(_POINTS_PER_MEAN // len(self.points), 200)]
+        points = self.points[:, indices][self.present[:, indices]]
         if around is not None:
             # Patches across a border bring in pixels of another class.
             distances = distance_rows(self.manifold, points, around[None])[0]
-            points = points[distances <= _fence(distances)]
+            points = points[distances <= _outlier_limit(distances)]
         return np.asarray(self.manifold.mean(points), np.float64)
 
 
-def _fence(values: NDArray[Any]) -> float:
-    """Tukey's fence for values that are far out."""
+def _outlier_limit(values: NDArray[Any]) -> float:
+    """Return Tukey's outer fence: the upper quartile plus three interquartile ranges."""
     low, high = np.sort(values)[[len(values) // 4, 3 * len(values) // 4]]
     return float(high + 3 * (high - low))
 
 
-def _prepare(manifold: Manifold, patches: NDArray[Any], pool: NDArray[np.bool_]) -> _Patches:
-    count, members = patches.shape[:2]
+def _prepare(manifold: Manifold, sample: NDArray[Any], pooled: NDArray[np.bool_]) -> _Patches:
+    """Return the patches of a sample, without their missing pixels and their outliers."""
+    count, patch_size = sample.shape[:2]
     dtype: type[np.floating[Any]] = np.float32
-    if not _SMALLEST < float(np.nanmax(np.abs(patches))) < _LARGEST:
-        patches, dtype = patches.astype(np.float64), np.float64
-    flat = np.swapaxes(patches, 0, 1).reshape(-1, *patches.shape[2:])
+    if not _SMALLEST < float(np.nanmax(np.abs(sample))) < _LARGEST:
+        dtype = np.float64
+        sample = sample.astype(dtype)
+    flat = np.swapaxes(sample, 0, 1).reshape(-1, *sample.shape[2:])
     known = ~anywhere(np.isnan(flat))
-    flat, present = stand_ins(flat, known), known.reshape(members, count)
-    apart, pairs = np.full((members, members, count), np.inf), manifold.pairs(flat)
-    for shift in range(1, members):
-        a, b = np.arange(members - shift), np.arange(shift, members)
-        distances = pairs(shift * count).reshape(-1, count)
-        apart[a, b] = apart[b, a] = np.where(present[a] & present[b], distances, np.inf)
-    # Two outliers side by side vouch for each other, so the second nearest neighbour decides.
-    isolation = np.sort(apart, axis=1)[:, 1 if members > 3 else 0]
-    judged = np.isfinite(isolation)
-    if judged.any():
-        present = present & ~(judged & (isolation > _fence(isolation[judged])))
-        # Nor does a pixel pool with a neighbour across a clear border.
-        present[1:] &= apart[0, 1:] <= _fence(apart[0][np.isfinite(apart[0])])
-    present, apart = present[pool], apart[pool][:, pool]
-    both = present & present[:, None] & np.isfinite(apart)
-    scatter = np.where(both, apart, 0) ** 2
-    scatter = scatter.sum(axis=(0, 1)) / (2 * np.maximum(present.sum(axis=0), 1) ** 2)
+    flat = stand_ins(flat, known)
+    present = known.reshape(patch_size, count)
+    # distances[a, b, n] is the distance between the pixels a and b of patch n.
+    distances = np.full((patch_size, patch_size, count), np.inf)
+    at_shift = manifold.pairs(flat)
+    for shift in range(1, patch_size):
+        a, b = np.arange(patch_size - shift), np.arange(shift, patch_size)
+        values = at_shift(shift * count).reshape(-1, count)
+        distances[a, b] = distances[b, a] = np.where(present[a] & present[b], values, np.inf)
+    # Two outliers side by side are near each other, so the second nearest neighbour decides.
+    isolation = np.sort(distances, axis=1)[:, 1 if patch_size > 3 else 0]
+    has_neighbours = np.isfinite(isolation)
+    if has_neighbours.any():
+        is_outlier = has_neighbours & (isolation > _outlier_limit(isolation[has_neighbours]))
+        present = present & ~is_outlier
+        # A neighbour across a clear border belongs to another class, and is left out too.
+        from_middle = distances[0]
+        present[1:] &= from_middle[1:] <= _outlier_limit(from_middle[np.isfinite(from_middle)])
+    present = present[pooled]
+    distances = distances[pooled][:, pooled]
+    both_present = present & present[:, None] & np.isfinite(distances)
+    squares = np.where(both_present, distances, 0) ** 2
+    scatter = squares.sum(axis=(0, 1)) / (2 * np.maximum(present.sum(axis=0), 1) ** 2)
+    # A patch goes with its middle pixel, unless that would leave no patch at all.
     kept = present[0] if present[0].any() else np.ones(count, np.bool_)
     present[0] |= kept
-    points = flat.reshape(members, count, *flat.shape[1:])[pool]
-    return _Patches(manifold, points, present, scatter, dtype).subset(np.flatnonzero(kept))
+    points = flat.reshape(patch_size, count, *flat.shape[1:])[pooled]
+    patches = _Patches(manifold, points, present=present, scatter=scatter, dtype=dtype)
+    return patches.subset(np.flatnonzero(kept))
 
 
-def _seed(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
-    """Greedy k-means++: of a few candidates drawn by their cost, take the one that helps most."""
-    size, trials = len(patches.scatter), 2 + int(math.log(count))
+def _initial_centres(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
+    """Choose up to `count` centres by greedy k-means++.
+
+    For each centre, a few candidates are drawn with chances in proportion to their cost. The one
+    that lowers the total cost most is taken.
+    """
+    trials = 2 + int(math.log(count))
     centres: list[NDArray[Any]] = []
-    costs = np.full(size, np.inf)
+    costs = np.full(len(patches), np.inf)
     while len(centres) < count:
-        chances = np.ones(size) if not centres else np.maximum(costs, 0)
+        chances = np.maximum(costs, 0) if centres else np.ones(len(patches))
         if not chances.any():
             break
-        drawn = rng.choice(size, trials, p=chances / chances.sum())
+        drawn = rng.choice(len(patches), trials, p=chances / chances.sum())
         candidates = np.array([patches.mean(np.array([n])) for n in drawn])
-        outcomes = np.minimum(costs, patches.costs(candidates))
-        best = outcomes.sum(axis=1).argmin()
+        new_costs = np.minimum(costs, patches.costs(candidates))
+        best = new_costs.sum(axis=1).argmin()
         centres.append(candidates[best])
-        costs = outcomes[best]
+        costs = new_costs[best]
     return np.array(centres)
 
 
-def _settle(patches: _Patches, centres: NDArray[Any]) -> tuple[float, NDArray[Any]]:
-    """Lloyd's rounds. Returns the total cost, and the centres that have members."""
-    before = np.full(len(patches.scatter), -1)
-    for _ in range(_ROUNDS):
-        owners, costs = patches.nearest(centres)
-        if np.mean(owners != before) < 0.005:
+def _lloyd(patches: _Patches, centres: NDArray[Any]) -> tuple[float, NDArray[Any]]:
+    """Run Lloyd's algorithm. Return the total cost, and the centres that have patches."""
+    before = np.full(len(patches), -1)
+    for _ in range(_MAX_LLOYD_ROUNDS):
+        assigned, costs = patches.nearest(centres)
+        if np.mean(assigned != before) < 0.005:
             break
-        regions, before = np.unique(owners, return_inverse=True)
-        centres = np.array([patches.mean(np.flatnonzero(owners == k), centres[k]) for k in regions])
+        used, before = np.unique(assigned, return_inverse=True)
+        centres = np.array([patches.mean(np.flatnonzero(assigned == k), centres[k]) for k in used])
     return float(costs.sum()), centres
 
 
 def _improve(patches: _Patches, centres: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
-    """Move the centre that would be missed least to where one is needed most, while that pays.
+    """Run Lloyd's algorithm, and then move single centres for as long as that lowers the cost.
 
-    This mends the usual failure: two centres in one class, and one for two others.
+    The centre that is needed least moves to the cluster that gains most from being split. This
+    mends the usual failure of k-means: two centres in one class, and one centre for two others.
     """
-    cost, centres = _settle(patches, centres)
-    for _ in range(len(centres) if 1 < len(centres) <= 64 else 0):
+    cost, centres = _lloyd(patches, centres)
+    if not 1 < len(centres) <= 64:
+        return centres
+    for _ in range(len(centres)):
         costs = patches.costs(centres)
-        owners, (least, second) = costs.argmin(axis=0), np.partition(costs, 1, axis=0)[:2]
-        spare = np.bincount(owners, second - least, len(centres))
+        assigned = costs.argmin(axis=0)
+        least, second_least = np.partition(costs, 1, axis=0)[:2]
+        losses_if_removed = np.bincount(assigned, second_least - least, len(centres))
         splits = [
-            _split(patches, np.flatnonzero(owners == k), least, rng) for k in range(len(centres))
+            _split(patches, np.flatnonzero(assigned == k), costs=least, rng=rng)
+            for k in range(len(centres))
         ]
         gains = np.array([gain for gain, _ in splits])
-        crowded = gains.argmax()
-        spare[crowded] = np.inf
-        if gains[crowded] < 0.7 * spare.min():
+        to_split = gains.argmax()
+        losses_if_removed[to_split] = np.inf
+        if gains[to_split] < 0.7 * losses_if_removed.min():
             break
         trial = centres.copy()
-        trial[[crowded, spare.argmin()]] = splits[crowded][1]
-        new_cost, trial = _settle(patches, trial)
+        trial[[to_split, losses_if_removed.argmin()]] = splits[to_split][1]
+        new_cost, trial = _lloyd(patches, trial)
         if new_cost >= cost or len(trial) < len(centres):
             break
         cost, centres = new_cost, trial
@@ -175,48 +218,59 @@ def _improve(patches: _Patches, centres: NDArray[Any], rng: np.random.Generator)
 
 
 def _split(
-    patches: _Patches, which: NDArray[np.intp], costs: NDArray[Any], rng: np.random.Generator
+    patches: _Patches, indices: NDArray[np.intp], *, costs: NDArray[Any], rng: np.random.Generator
 ) -> tuple[float, NDArray[Any] | None]:
-    """What two centres in place of one would gain on these patches, and those centres."""
-    if len(which) < 4:
+    """Return how much a cluster's cost falls with two centres in place of one, and those two."""
+    if len(indices) < 4:
         return -np.inf, None
-    own = patches.subset(which)
-    halves = _seed(own, 2, rng)
+    cluster = patches.subset(indices)
+    centres = _initial_centres(cluster, 2, rng)
     for _ in range(3):
-        owners = own.costs(halves).argmin(axis=0)
-        if owners.all() or not owners.any():
+        assigned = cluster.costs(centres).argmin(axis=0)
+        if assigned.all() or not assigned.any():
             return -np.inf, None
-        halves = np.array([own.mean(np.flatnonzero(owners == k)) for k in range(2)])
-    return float(costs[which].sum() - own.costs(halves).min(axis=0).sum()), halves
+        centres = np.array([cluster.mean(np.flatnonzero(assigned == k)) for k in range(2)])
+    return float(costs[indices].sum() - cluster.costs(centres).min(axis=0).sum()), centres
 
 
-def _supported(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
-    """Centres that each have some members. A clump of outliers that won one is set aside."""
+def _find_centres(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
+    """Run k-means. If a few outliers win a centre, leave them out and start again."""
     for _ in range(4):
-        centres = _improve(patches, _seed(patches, count, rng), rng)
-        owners = patches.nearest(centres)[0]
-        lonely = np.bincount(owners)[owners] < min(_SUPPORT, len(owners) // (20 * count))
-        if not lonely.any():
+        centres = _improve(patches, _initial_centres(patches, count, rng), rng)
+        assigned = patches.nearest(centres)[0]
+        min_size = min(_MIN_CLUSTER_SIZE, len(patches) // (20 * count))
+        in_tiny_cluster = np.bincount(assigned)[assigned] < min_size
+        if not in_tiny_cluster.any():
             break
-        patches = patches.subset(np.flatnonzero(~lonely))
+        patches = patches.subset(np.flatnonzero(~in_tiny_cluster))
     return centres
 
 
 def kmeans(
-    manifold: Manifold, sample: NDArray[Any], pool: NDArray[np.bool_], count: int, seed: int
+    manifold: Manifold, sample: NDArray[Any], *, pooled: NDArray[np.bool_], count: int, seed: int
 ) -> NDArray[Any]:
-    """Up to `count` priors, the commonest first, from a sample of shape (n, offsets, *point)."""
-    # Not even float64 holds the squares of all its values, such as a fill value of -1.8e308.
+    """Return up to `count` priors, with the commonest first.
+
+    `sample` has the shape (patches, offsets, *point), and `pooled` comes from `pooled_offsets`.
+    """
+    # Even float64 cannot hold the square of some of its values, such as a fill value of -1.8e308.
     sample = np.where(np.abs(sample) > FLOAT32_MAX, np.nan, sample)
     sample = sample[~anywhere(np.isnan(sample[:, 0]))]
     if not len(sample):
-        raise InputError(f"values beyond {FLOAT32_MAX:.2g} are too large to learn priors from")
+        raise InputError(
+            f"the field's values are beyond {FLOAT32_MAX:.2g}, which is too large to learn priors "
+            "from; scale them down"
+        )
     if count > len(sample):
-        raise InputError(f"there are only {len(sample)} valid pixels to find {count} priors in")
-    rng = np.random.default_rng(seed)
+        raise InputError(
+            f"there are only {len(sample)} valid pixels, which is too few to learn {count} priors "
+            "from; ask for fewer"
+        )
     values = np.unique(sample[:, 0], axis=0)
-    patches = _prepare(manifold, sample, pool)
-    few = len(values) <= count
-    centres = values.astype(np.float64) if few else _supported(patches, count, rng)
+    patches = _prepare(manifold, sample, pooled)
+    if len(values) <= count:
+        centres = values.astype(np.float64)
+    else:
+        centres = _find_centres(patches, count, np.random.default_rng(seed))
     sizes = np.bincount(patches.nearest(centres)[0], minlength=len(centres))
     return centres[np.argsort(-sizes, kind="stable")]

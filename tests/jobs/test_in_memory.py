@@ -1,4 +1,4 @@
-"""A result without an output is the one that a store would hold."""
+"""A result that is kept in memory equals the one that is written to a store."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import mfdask
 from pipelines import generated
 
 
-def labelled(**output):
+def run_label(**output):
     field = generated.colours((20, 40), 4, 3, 0.1).field
     coords = {
         "day": np.datetime64("2020-01-01", "ns") + np.arange(20) * np.timedelta64(1, "D"),
@@ -22,16 +22,16 @@ def labelled(**output):
     return mfdask.label(array, 3, soft=True, table=True, objective=True, **output)
 
 
-def grains(**output):
+def run_grains(**output):
     field = generated.orientations((24, 30), 4, 4, 0.5, unindexed=0.05).field
     return mfdask.grains(field, symmetry="m-3m", **output)
 
 
-@pytest.mark.parametrize("job", [labelled, grains])
-def test_it_equals_the_stored_one(job, tmp_path):
+@pytest.mark.parametrize("job", [run_label, run_grains])
+def test_a_result_in_memory_equals_the_stored_one(job, tmp_path):
     result, stored = job(), job(output=tmp_path / "r.zarr").load()
     xr.testing.assert_identical(result, stored)
     assert list(result.data_vars) == list(stored.data_vars)
-    kinds = [{name: v.dtype for name, v in each.variables.items()} for each in (result, stored)]
-    assert kinds[0] == kinds[1]
+    dtypes = [{name: v.dtype for name, v in each.variables.items()} for each in (result, stored)]
+    assert dtypes[0] == dtypes[1]
     assert all(isinstance(variable.data, np.ndarray) for variable in result.data_vars.values())

@@ -1,4 +1,4 @@
-"""`mfdask.label`: what goes in, and what comes out."""
+"""The inputs that `mfdask.label` accepts and refuses, and what its result holds."""
 
 import json
 import subprocess
@@ -20,13 +20,14 @@ from tests.cases import assert_identical, case
 FIELD, PRIORS, _ = generated.colours((40, 50), 8, 4, 0.1)
 
 
-def python(code, *arguments):
+def run_python(code, *arguments):
+    """Run code in a new interpreter in which warnings are errors, and return what it prints."""
     command = [sys.executable, "-W", "error", "-c", code, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
 @pytest.fixture
-def labelled():
+def with_coords():
     coords = {
         "north": ("north", np.linspace(5, 1, 40), {"units": "km"}),
         "east": np.arange(50) * 2,
@@ -37,19 +38,19 @@ def labelled():
     return xr.DataArray(FIELD, coords, ("north", "east", "band"), attrs={"gain": np.float32("inf")})
 
 
-def test_dimensions_and_coordinates_are_kept(labelled, tmp_path):
-    result = labelled.transpose("band", ...).mf.label(PRIORS, output=tmp_path / "r.zarr")
+def test_dimensions_and_coordinates_are_kept(with_coords, tmp_path):
+    result = with_coords.transpose("band", ...).mf.label(PRIORS, output=tmp_path / "r.zarr")
     assert result.labels.dims == ("north", "east")
     for name in ("north", "east", "height", "time"):
-        xr.testing.assert_identical(result.labels[name].variable, labelled[name].variable)
+        xr.testing.assert_identical(result.labels[name].variable, with_coords[name].variable)
     assert result.band.values.tolist() == ["red", "green", "blue"]
     assert_identical(result, mfdask.label(FIELD, PRIORS))
 
 
-def test_plain_xarray_opens_a_result_without_a_warning(labelled, tmp_path):
+def test_plain_xarray_opens_a_result_without_a_warning(with_coords, tmp_path):
     mask = np.ones((40, 50))
     mask[:5] = 0
-    result = mfdask.label(labelled, PRIORS, mask=mask, output=tmp_path / "r.zarr", cutoff=0.5)
+    result = mfdask.label(with_coords, PRIORS, mask=mask, output=tmp_path / "r.zarr", cutoff=0.5)
     code = """if True:
         import json, sys, xarray
         r = xarray.open_zarr(sys.argv[1]).load()
@@ -57,13 +58,13 @@ def test_plain_xarray_opens_a_result_without_a_warning(labelled, tmp_path):
         facts = r.labels.dtype.kind, int(r.labels.min()), r.entropy.size, r.attrs
         print(json.dumps(facts, allow_nan=False))
     """
-    kind, lowest, entropies, attrs = json.loads(python(code, tmp_path / "r.zarr"))
+    kind, lowest, entropies, attrs = json.loads(run_python(code, tmp_path / "r.zarr"))
     assert (kind, lowest, entropies) == ("i", -1, result.iterations)
     assert (attrs["format_version"], attrs["converged"], attrs["masked"]) == (1, True, 250)
     assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
 
 
-def test_a_result_holds_what_repeats_the_run():
+def test_a_result_records_enough_to_repeat_the_run():
     options = {"weights": "gaussian:0.7", "epsilon": 1e-8, "cutoff": 0.6, "scale": 3, "seed": 5}
     first = mfdask.label(FIELD, 4, **options)
     assert_identical(
@@ -74,10 +75,10 @@ def test_a_result_holds_what_repeats_the_run():
 
 @pytest.mark.parametrize("imports", ["mfdask, xarray", "xarray, mfdask"])
 def test_the_accessor_is_there_in_either_order_of_imports(imports):
-    assert "FieldAccessor" in python(f"import {imports}; print(xarray.DataArray([1]).mf)")
+    assert "FieldAccessor" in run_python(f"import {imports}; print(xarray.DataArray([1]).mf)")
 
 
-def test_the_public_names():
+def test_every_public_name_exists_and_a_misspelt_one_does_not():
     assert all(getattr(mfdask, name) for name in mfdask.__all__)
     assert callable(mfdask.label)
     with pytest.raises(AttributeError):
@@ -85,19 +86,21 @@ def test_the_public_names():
 
 
 def test_the_soft_assignment_is_lazy(tmp_path):
-    own = case("euclidean", (50, 70))
-    own.label(soft=True, chunks=32, tolerance=0.3, output=tmp_path / "r.zarr")
-    reference = dense.label(own.distances, dense.uniform(3, 3), mask=own.mask, tolerance=0.3)
+    example = case("euclidean", (50, 70))
+    example.label(soft=True, chunks=32, tolerance=0.3, output=tmp_path / "r.zarr")
+    reference = dense.label(
+        example.distances, dense.uniform(3, 3), mask=example.mask, tolerance=0.3
+    )
     result = xr.open_zarr(tmp_path / "r.zarr")
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
         soft = result.mf.assignment()
-    expected = np.where(own.mask[..., None], np.exp(reference.log_w), np.nan)
+    expected = np.where(example.mask[..., None], np.exp(reference.log_w), np.nan)
     np.testing.assert_allclose(soft, expected, atol=1e-4)
     with pytest.raises(mfdask.InputError, match="soft=True"):
-        own.label().mf.assignment()
+        example.label().mf.assignment()
 
 
-def test_containers_change_nothing(tmp_path):
+def test_the_container_of_the_field_does_not_change_the_result(tmp_path):
     expected = mfdask.label(FIELD, PRIORS)
     np.save(tmp_path / "f.npy", FIELD)
     stored = zarr.create_array(tmp_path / "f.zarr", data=FIELD, chunks=(16, 16, 3))
@@ -114,10 +117,10 @@ def test_containers_change_nothing(tmp_path):
 
 
 def test_the_input_array_is_not_written_to():
-    own = case("euclidean", (16, 32))
-    before = own.field.copy()
-    own.label(polish=True, weights="nonlocal", refine=True)
-    np.testing.assert_array_equal(own.field, before)
+    example = case("euclidean", (16, 32))
+    before = example.field.copy()
+    example.label(polish=True, weights="nonlocal", refine=True)
+    np.testing.assert_array_equal(example.field, before)
 
 
 def test_a_masked_array_has_missing_pixels():
@@ -199,17 +202,17 @@ def test_impossible_jobs_are_refused_before_any_pixel_is_read(options, cause, tm
         (np.zeros((2, 2, 2, 2, 3)), {}, "1 to 3 axes"),
     ],
 )
-def test_fields_with_nothing_to_label(field, options, cause):
+def test_a_field_with_nothing_to_label_is_refused(field, options, cause):
     with pytest.raises(mfdask.InputError, match=cause):
         mfdask.label(field, PRIORS, **options)
 
 
 def test_the_table_has_exact_means_for_any_chunks():
-    own = case("euclidean", (70, 80))
-    whole, cut = own.label(table=True), own.label(table=True, chunks=32)
-    xr.testing.assert_equal(whole, cut)
-    for k in range(len(own.priors)):
-        region = own.field[whole.labels == k]
+    example = case("euclidean", (70, 80))
+    whole, chunked = example.label(table=True), example.label(table=True, chunks=32)
+    xr.testing.assert_equal(whole, chunked)
+    for k in range(len(example.priors)):
+        region = example.field[whole.labels == k]
         assert whole.label_pixels[k] == whole.label_volume[k] == len(region)
         np.testing.assert_allclose(whole.label_mean[k], np.nanmean(region, 0, float), atol=1e-7)
 
@@ -222,8 +225,13 @@ def test_scribbles_are_told_from_priors(form):
     field = xr.DataArray(np.eye(3)[HALVES], dims=("y", "x", "band"))
     marks = xr.DataArray(np.zeros((12, 16), np.uint8), dims=("y", "x"))
     marks[2, 2], marks[2, 12] = 3, 7
-    marks = {"transposed": marks.T, "floats": marks.values * 1.0}.get(form, marks)
-    result = mfdask.label(field.transpose("band", ...) if form == "bands first" else field, marks)
+    if form == "transposed":
+        marks = marks.T
+    elif form == "floats":
+        marks = marks.values * 1.0
+    else:
+        field = field.transpose("band", ...)
+    result = mfdask.label(field, marks)
     np.testing.assert_array_equal(result.labels, np.where(HALVES, 7, 3))
 
 
@@ -234,7 +242,7 @@ def test_priors_are_told_from_scribbles():
     assert mfdask.label(colours, colours, variant="nearest").labels.values.tolist() == [0, 1]
 
 
-def test_classes_wherever_a_classifier_puts_them(tmp_path):
+def test_the_axis_of_classes_is_found_wherever_a_classifier_puts_it(tmp_path):
     truth = np.arange(16) // 4 * np.ones((12, 1), int)
     scores = np.eye(4, dtype="f4")[truth]
     tifffile.imwrite(tmp_path / "four.tif", scores, photometric="rgb")
@@ -283,8 +291,8 @@ def test_a_cropped_hexagonal_map_keeps_its_shifted_rows(data):
         mfdask.label(field.transpose("x", "y", ...), 2)
 
 
-def test_coordinates_that_cannot_be_stored_are_refused(labelled):
+def test_coordinates_that_cannot_be_stored_are_refused(with_coords):
     with pytest.raises(mfdask.InputError, match="cannot store the coordinate place"):
-        mfdask.label(labelled.stack(place=("north", "east")), PRIORS)
+        mfdask.label(with_coords.stack(place=("north", "east")), PRIORS)
     with pytest.raises(mfdask.InputError, match="needs the name 'state'"):
-        mfdask.label(labelled.assign_coords(state="CA"), PRIORS, soft=True)
+        mfdask.label(with_coords.assign_coords(state="CA"), PRIORS, soft=True)

@@ -1,4 +1,4 @@
-"""Tensor volumes as they come: with zeros around them, and bad voxels inside."""
+"""Labelling tensor volumes, which have zeros around them and invalid voxels inside."""
 
 import nibabel
 import numpy as np
@@ -57,16 +57,16 @@ def test_a_volume_of_one_slice(head, tmp_path):
     np.testing.assert_array_equal(label(tmp_path / "slice.nii").labels, truth[:, :, 12:13])
 
 
-def test_the_array_of_a_dipy_fit():
+def test_the_six_components_of_a_dipy_fit_are_read_as_tensors():
     field, priors, _ = generated.tensors((10, 12, 14), 8, 3, 0.4)
     assert_identical(label(field[..., *np.tril_indices(3)], priors), label(field, priors))
 
 
-def test_priors_as_six_numbers(head):
+def test_priors_can_be_given_as_six_numbers(head):
     assert_identical(label(head[0], TISSUES[:, *np.triu_indices(3)]), label(head[0]))
 
 
-def test_the_table(head):
+def test_the_table_has_the_volume_anisotropy_and_diffusivity_of_each_label(head):
     field, truth = head
     coords = {dim: (dim, np.arange(21) * 2.0, {"units": "mm"}) for dim in "xyz"}
     result = label(xr.DataArray(field, coords, [*"xyz", "i", "j"]), 1.2 * TISSUES, table=True)
@@ -78,30 +78,34 @@ def test_the_table(head):
 
 def test_shared_priors_follow_the_frame_of_each_file():
     field = generated.tensors((10, 20, 20), 8, 3, 0.2).field
-    turn = np.array([[0, -1.0, 0], [0.6, 0, -0.8], [0.8, 0, 0.6]])
+    rotation = np.array([[0, -1.0, 0], [0.6, 0, -0.8], [0.8, 0, 0.6]])
     first = label(xr.DataArray(field, attrs={"tensor_to_world": np.eye(3).tolist()}), 3)
-    other = xr.DataArray(turn.T @ field @ turn, attrs={"tensor_to_world": turn.tolist()})
+    other = xr.DataArray(
+        rotation.T @ field @ rotation, attrs={"tensor_to_world": rotation.tolist()}
+    )
     np.testing.assert_array_equal(label(other, first).labels, first.labels)
 
 
 def test_samples_are_turned_into_the_frame_of_the_field(tmp_path):
     """FSL's layout is in the grid's axes, and MRtrix's in the scanner's."""
-    turn = np.array([[0, -1.0, 0], [0.6, 0, -0.8], [0.8, 0, 0.6]])
+    rotation = np.array([[0, -1.0, 0], [0.6, 0, -0.8], [0.8, 0, 0.6]])
     fibres = np.array([[[9, 1, 2], [1, 3, 0], [2, 0, 2]], [[2, 0, 1], [0, 9, 2], [1, 2, 3]]]) * 1e-4
 
-    def save(name, tensors, axes, rows, columns):
+    def save(name, tensors, axes, *, order):
         affine = np.eye(4)
         affine[:3, :3] = 2 * axes
-        values = np.broadcast_to(tensors, (6, 6, 8, 3, 3))[..., rows, columns]
+        values = np.broadcast_to(tensors, (6, 6, 8, 3, 3))[..., *order]
         nibabel.save(nibabel.Nifti1Image(values.astype("f4"), affine), tmp_path / name)
         return tmp_path / name
 
     # Both grids are left-handed, so that FSL does not mirror x.
-    ours, theirs, truth = -turn, np.diag([1.0, -1, 1]), np.arange(8) // 4
-    local, upper = ours.T @ fibres @ ours, np.triu_indices(3)
-    field = save("field.nii", local[truth], ours, *upper)
-    first = save("fsl.nii", theirs.T @ fibres[0] @ theirs, theirs, *upper)
-    second = save("mrtrix.nii", fibres[1], theirs, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
+    ours, theirs = -rotation, np.diag([1.0, -1, 1])
+    truth = np.arange(8) // 4
+    local = ours.T @ fibres @ ours
+    upper = np.triu_indices(3)
+    field = save("field.nii", local[truth], ours, order=upper)
+    first = save("fsl.nii", theirs.T @ fibres[0] @ theirs, theirs, order=upper)
+    second = save("mrtrix.nii", fibres[1], theirs, order=([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]))
     words = ["label", field, tmp_path / "r.zarr", "--sample", first, "--sample", second]
     outcome = CliRunner().invoke(main, list(map(str, words)))
     assert outcome.exit_code == 0, outcome.output
@@ -110,7 +114,7 @@ def test_samples_are_turned_into_the_frame_of_the_field(tmp_path):
     assert (result.labels.values == truth).all()
 
 
-def test_the_real_brain_from_fsl_and_ants(data):
+def test_a_real_brain_gets_the_same_labels_from_fsl_and_ants(data):
     fsl, ants = (
         label(data / "dti" / f, 4) for f in ("fsl_ortho_tensor.nii.gz", "ants_ortho_DT.nii.gz")
     )

@@ -10,6 +10,7 @@ LEFT = np.broadcast_to(np.arange(48) < 24, (40, 48))
 
 
 def halves(size, channels=3):
+    """Return a noisy image with values near `size` on the left, and twice that on the right."""
     noise = np.random.default_rng(0).normal(0, 0.05, (*LEFT.shape, channels))
     return ((np.where(LEFT, 1.0, 2.0)[..., None] + noise) * size).astype(np.float32)
 

@@ -1,3 +1,5 @@
+"""Priors from a cube, a cover, k-means, scribbles and typed values, and refining them."""
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -11,14 +13,14 @@ from tests import dense
 from tests.cases import assert_identical, case
 
 
-def matched(labels, truth):
-    """The share of right pixels, under the best naming of the labels."""
+def matched_share(labels, truth):
+    """Return the share of correct pixels, after matching the labels to the true ones."""
     counts = np.zeros((labels.max() + 1, truth.max() + 1))
     np.add.at(counts, (labels, truth), 1)
     return counts[linear_sum_assignment(counts, maximize=True)].sum() / truth.size
 
 
-def test_a_cube():
+def test_a_cube_has_every_combination_of_evenly_spaced_values():
     priors = mfdask.label(np.random.default_rng(0).random((8, 8, 3)), "cube:4").priors.values
     assert len(np.unique(priors, axis=0)) == 64
     np.testing.assert_allclose(np.unique(priors), [0, 1 / 3, 2 / 3, 1])
@@ -29,18 +31,18 @@ def test_a_cover_reaches_every_pixel_also_beyond_its_first_sample(monkeypatch):
     field[50, 50] = 3
     whole = mfdask.label(field, "cover:0.3", variant="nearest").priors.values
     assert pdist(whole).min() >= 0.3 > cdist(field.reshape(-1, 3), whole).min(axis=1).max()
-    monkeypatch.setattr(cover, "SAMPLE", 20)
+    monkeypatch.setattr(cover, "SAMPLE_SIZE", 20)
     np.testing.assert_array_equal(mfdask.label(field, "cover:0.3", variant="nearest").priors, whole)
     other = mfdask.label(field, "cover:0.3", variant="nearest", seed=1).priors.values
     assert not np.array_equal(other[0], whole[0])
 
 
 def test_the_radius_for_orientations_is_in_degrees():
-    own = case("phases", (40, 40))
-    priors = mfdask.label(own.field, "cover:30", manifold=own.manifold).priors.values
-    apart = dense.orientation(priors, priors, ["O", "D6"]) + np.eye(len(priors))
-    reach = np.nanmax(dense.orientation(own.field, priors, ["O", "D6"]).min(axis=-1))
-    assert apart.min() >= np.radians(15) > reach
+    example = case("phases", (40, 40))
+    priors = mfdask.label(example.field, "cover:30", manifold=example.manifold).priors.values
+    between_priors = dense.orientation(priors, priors, ["O", "D6"]) + np.eye(len(priors))
+    furthest_pixel = np.nanmax(dense.orientation(example.field, priors, ["O", "D6"]).min(axis=-1))
+    assert between_priors.min() >= np.radians(15) > furthest_pixel
 
 
 STRONG_NOISE = [
@@ -56,7 +58,7 @@ def test_learned_priors_come_close_to_the_true_ones(sample, manifold):
         result = mfdask.label(
             sample.field, priors, manifold=manifold, weights="uniform:5", **options
         )
-        return matched(result.labels.values, sample.truth)
+        return matched_share(result.labels.values, sample.truth)
 
     assert share(sample.priors, variant="nearest") < 0.7
     assert share(len(sample.priors), refine=True) > share(sample.priors) - 0.02
@@ -73,15 +75,15 @@ def test_outliers_capture_no_prior_but_a_small_class_does():
 
 def test_huge_and_singular_tensors_capture_no_prior():
     field, priors, _ = generated.tensors((12, 30, 30), 12, 3, 0.1)
-    fate = np.random.default_rng(0).random(field.shape[:3])
-    field[fate < 0.01] *= 1e8
-    field[fate > 0.99] = np.diag([1, 1, 1e-9])
+    chance = np.random.default_rng(0).random(field.shape[:3])
+    field[chance < 0.01] *= 1e8
+    field[chance > 0.99] = np.diag([1, 1, 1e-9])
     for refine in (False, True):
         found = mfdask.label(field, 3, manifold="spd", refine=refine, cutoff=3).priors.values
         assert dense.spd(priors, found).min(axis=1).max() < 0.1
 
 
-def test_fewer_values_than_priors():
+def test_fewer_distinct_values_than_priors_get_a_warning():
     with pytest.warns(UserWarning, match="only 2 distinct priors"):
         result = mfdask.label(np.repeat([0.0, 1.0], 30), 5)
     assert sorted(result.priors.values) == [0, 1]
@@ -131,23 +133,26 @@ def test_marked_pixels_keep_their_class(drawn, options):
     np.testing.assert_array_equal(result.labels.values[marks > 0], marks[marks > 0])
 
 
-@pytest.mark.parametrize("kind", ["grey", "palette", "white canvas", "transparent"])
+@pytest.mark.parametrize("kind", ["grey", "palette", "white background", "transparent"])
 def test_scribbles_from_a_paint_program(drawn, kind, tmp_path):
     grey, marks, _ = drawn
     marks = np.searchsorted([0, 3, 7, 40], marks).astype(np.uint8)
     colours = np.array(
         [[255, 255, 255, 0], [0, 0, 0, 255], [0, 255, 0, 255], [255, 0, 0, 255]], "u1"
     )
-    image = Image.fromarray(
-        {"white canvas": colours[marks, :3], "transparent": colours[marks]}.get(kind, marks)
-    )
+    if kind == "white background":
+        image = Image.fromarray(colours[marks, :3])
+    elif kind == "transparent":
+        image = Image.fromarray(colours[marks])
+    else:
+        image = Image.fromarray(marks)
     if kind == "palette":
         image.putpalette(colours[:, :3].tobytes())
     image.save(tmp_path / "marks.png")
     assert_identical(mfdask.label(grey, tmp_path / "marks.png"), mfdask.label(grey, marks))
 
 
-def test_priors_in_the_images_own_range():
+def test_priors_can_be_typed_in_the_images_own_range():
     field, priors, _ = generated.colours((40, 40), 8, 4, 0.05)
     image, typed = (np.clip(a * 255, 0, 255).round().astype(np.uint8) for a in (field, priors))
     assert_identical(mfdask.label(image, typed.tolist()), mfdask.label(image, typed / 255))
@@ -161,7 +166,7 @@ def test_tensor_priors_in_another_unit_get_a_warning():
         mfdask.label(field, 1000 * priors, manifold="spd")
 
 
-def test_a_cover_by_one_prior_is_pointed_out():
+def test_a_cover_by_one_prior_gets_a_warning():
     image = np.random.default_rng(0).random((20, 20, 3))
     with pytest.warns(UserWarning, match="one prior covers all"):
         assert mfdask.label(image, "cover:10").sizes["prior"] == 1

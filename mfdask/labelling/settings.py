@@ -1,4 +1,4 @@
-"""From the options of `label` to the settings of the filter."""
+"""Turning the options of `label` into the settings of the filter."""
 
 import math
 from dataclasses import replace
@@ -12,7 +12,7 @@ from mfdask.filter.model import FilterSettings, Model
 from mfdask.filter.polish import EVIDENCE
 from mfdask.grid.geometry import Grid
 from mfdask.labelling.options import LabelOptions
-from mfdask.labelling.passes import Stop
+from mfdask.labelling.passes import StopRule
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import BATCH, distance_rows
 from mfdask.weights import parse_weights
@@ -24,11 +24,11 @@ _BASELINES = ("nearest", "simple")
 Settings = TypeVar("Settings", bound=FilterSettings)
 
 
-def stop_rule(options: LabelOptions) -> Stop:
+def stop_rule(options: LabelOptions) -> StopRule:
     """Return when the filter stops. A baseline stops after one iteration."""
     if options.variant in _BASELINES:
-        return Stop(np.inf, 1)
-    return Stop(options.tolerance, options.max_iterations)
+        return StopRule(np.inf, 1)
+    return StopRule(options.tolerance, options.max_iterations)
 
 
 def filter_settings(options: LabelOptions, manifold: Manifold, grid: Grid) -> FilterSettings:
@@ -39,8 +39,9 @@ def filter_settings(options: LabelOptions, manifold: Manifold, grid: Grid) -> Fi
         with about(f"init_weights {options.init_weights}"):
             alpha = parse_weights(str(options.init_weights), grid)
     if options.variant in _BASELINES:
-        # Both are the start alone. The nearest prior to smoothed features is the one with the
-        # least smoothed squared distance, which has a meaning on every manifold.
+        # Both baselines are the start A without any further averaging. The prior that is nearest
+        # to the smoothed values is the one with the least smoothed squared distance, and that has
+        # a meaning on every manifold.
         rho = parse_weights("uniform:1", Grid(grid.shape))
         alpha = rho if options.variant == "nearest" else alpha
     return FilterSettings(
@@ -62,31 +63,39 @@ def check_epsilon(epsilon: float, prior_count: int) -> None:
     if epsilon * prior_count >= 1:
         raise InputError(
             f"epsilon must be below 1/K, which is {1 / prior_count:.3g} for {prior_count} priors, "
-            f"not {epsilon:g}"
+            f"but it is {epsilon:g}"
         )
 
 
 def first_pass_length(model: Model, survey: Survey) -> int:
-    """How long the first pass should be: until the state has thinned out, and not past the stop."""
+    """Return how many iterations the first pass should have.
+
+    The pass should last until most labels are at the floor ε, because only then is the state small
+    to store. It should not run past the iteration at which the filter stops.
+    """
     points = survey.points[: max(BATCH // model.n_labels, 16)]
     if not model.epsilon or model.n_labels < 2 or not len(points):
         return USUAL_FIRST_PASS
     distances = distance_rows(model.manifold, points, model.priors)
     rows = np.sort(np.minimum(distances, min(model.cutoff or 1e39, 1e39), dtype=float), axis=0)
+    # These are the heights by which each pixel's best label starts above each of the others.
     gaps = (rows[1:] - rows[0]) * (model.scale * survey.known / survey.inside)
 
     def doublings(gap: float, until: float) -> int:
         # Differences in height double in each iteration.
         return math.ceil(math.log2(until / min(max(gap, 1e-30), 1e30)))
 
-    # Most labels are at the floor by the first, and many pixels still undecided at the second.
-    thin = doublings(float(np.median(gaps)), -math.log(model.epsilon)) + 1
-    undecided = doublings(float(np.quantile(gaps[0], 0.1)), 7)
-    return min(max(thin, min(undecided, thin + 4), 3), 32)
+    until_sparse = doublings(float(np.median(gaps)), -math.log(model.epsilon)) + 1
+    # The filter cannot stop while a tenth of the pixels are undecided between two labels.
+    until_decided = doublings(float(np.quantile(gaps[0], 0.1)), 7)
+    return min(max(until_sparse, min(until_decided, until_sparse + 4), 3), 32)
 
 
 def for_polishing(model: Settings, grid: Grid, noise: float = 1.0) -> Settings:
-    """The model of polishing. `noise` is the standard deviation of distances to the own prior."""
+    """Return the settings or the model with the weights and the scale that polishing uses.
+
+    `noise` is the standard deviation of the distances from pixels to their priors.
+    """
     # A volume has many more neighbours within the same distance.
     spec = "gaussian:1,size=5" if sum(n > 1 for n in grid.shape) == 3 else "gaussian:1.5,size=7"
     weights = parse_weights(spec, grid)
