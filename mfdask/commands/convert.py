@@ -1,4 +1,4 @@
-"""The command `convert`: a file as a chunked Zarr field, or a result in another format."""
+"""The command `convert`, which writes a field or a part of a result in another format."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,25 +24,30 @@ from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.jobs.session import Session, Workload, session
 from mfdask.jobs.unfinished import refuse_unfinished
 
-_SIDES = {1: 2**18, 2: 512, 3: 64}
+# The side of a stored chunk, by the number of the grid's axes. Each gives 2**18 pixels.
+_CHUNK_SIDES = {1: 2**18, 2: 512, 3: 64}
 
 
 def convert(path: str, **keywords: Any) -> None:
     """Convert the field or result at `path`. The keywords are the flags of the command."""
     what = ConvertOptions.take(keywords).what
-    field_options, reading = FieldOptions.take(keywords), ReadOptions.take(keywords)
+    field_options = FieldOptions.take(keywords)
+    read_options = ReadOptions.take(keywords)
     refuse_unfinished(path)
     with session(RunOptions.take(keywords), [path]) as work, dask.config.set(scheduler="threads"):
         check_format(work.workspace, outputs.ENDINGS)
-        if is_result(path) and reading.variable is None:
+        if is_result(path) and read_options.variable is None:
             _convert_result(work, open_result(path), what)
-        elif _is_field(what):
-            _convert_field(work, load_input(path, field_options, reading))
+        elif _may_be_field(what):
+            _convert_field(work, load_input(path, field_options, read_options))
         else:
-            raise InputError(f"{path} is a field, not a result, so it has no {what}")
+            raise InputError(
+                f"{path} is a field, not a result, so it has no {what}; leave out --what"
+            )
 
 
-def _is_field(what: str | None) -> bool:
+def _may_be_field(what: str | None) -> bool:
+    """Return whether ``--what`` asks for the field, or is not given."""
     return what is None or what.lower() == "field"
 
 
@@ -51,15 +56,18 @@ def _convert_result(work: Session, result: xr.Dataset, what: str | None) -> None
     if not workspace.output_is_store:
         with about(workspace.output), workspace.exporting() as path:
             export(result, path, what)
-    elif _is_field(what):
-        _store(work, load_input(field_of(result), FieldOptions(), ReadOptions()))
+    elif _may_be_field(what):
+        _store_field(work, load_input(field_of(result), FieldOptions(), ReadOptions()))
     else:
-        raise InputError(f"{workspace.output}: of a result, only the field is written as .zarr")
+        raise InputError(
+            f"{workspace.output}: only a result's field can be written as .zarr; choose another "
+            f"extension for --what {what}"
+        )
 
 
 def _convert_field(work: Session, source: Input) -> None:
     if work.workspace.output_is_store:
-        _store(work, source)
+        _store_field(work, source)
         return
     field = source.array.assign_attrs(point_dims=source.point_dims)
     if source.kind == "orientation":
@@ -70,7 +78,9 @@ def _convert_field(work: Session, source: Input) -> None:
 
 
 @dataclass(frozen=True)
-class _Copy:
+class _CopyChunk:
+    """The task that writes one chunk of each variable."""
+
     targets: dict[str, OutputArray]
 
     def __call__(self, chunk: ChunkWithHalo) -> None:
@@ -78,41 +88,51 @@ class _Copy:
             target.write(chunk.core, chunk.blocks[name])
 
 
-def _store(work: Session, source: Input) -> None:
-    """Write a field as a store of our own, in chunks that the filter reads with little waste."""
-    array, shape, ndim = source.array, source.field.shape, len(source.dims)
-    large = [
-        str(name) for name, coord in array.coords.items() if set(coord.dims) == set(source.dims)
-    ]
-    variables = {"field": array} | {
-        name: array[name].transpose(*source.dims) for name in large if ndim > 1
-    }
+def _store_field(work: Session, source: Input) -> None:
+    """Write a field as a Zarr store, in chunks that the filter reads with little waste."""
+    array = source.array
+    ndim = len(source.dims)
+    # A coordinate that covers the grid, such as the mask, is large and is copied in chunks too.
+    variables = {"field": array}
+    for name, coord in array.coords.items():
+        if ndim > 1 and set(coord.dims) == set(source.dims):
+            variables[str(name)] = coord.transpose(*source.dims)
     sources = {name: PixelArray(as_dask(each, ndim), ndim) for name, each in variables.items()}
-    held, nothing = sum(each.held for each in sources.values()), (0,) * ndim
+    held = sum(each.held for each in sources.values())
     cost = MemoryCost(
-        nothing, nothing, 2 * held, held, 0, max(each.reading for each in sources.values())
+        halo=(0,) * ndim,
+        radius=(0,) * ndim,
+        working=2 * held,
+        held=held,
+        reading=max(each.reading for each in sources.values()),
     )
-    plan = work.plan(shape, Workload([cost], preferred_sides=[_SIDES[ndim]]))
-    attrs = array.attrs | {"point_dims": source.point_dims, "manifold": source.kind}
-    if not source.field.features.transform:
-        attrs["manifold_settings"] = source.field.manifold.settings()
-    attrs["coordinates"] = " ".join(str(name) for name in array.coords if name not in array.dims)
-    attrs = {key: value for key, value in attrs.items() if value != ""}
+    plan = work.plan(source.field.shape, Workload([cost], preferred_sides=[_CHUNK_SIDES[ndim]]))
     work.create_result()
     targets = {
         name: OutputArray.create(
             work.workspace.result / name,
             plan.chunks,
-            [str(dim) for dim in each.dims],
-            each.dtype.newbyteorder("="),
-            0,
-            each.shape[ndim:],
-            to_json(attrs if name == "field" else each.attrs),
+            dims=[str(dim) for dim in each.dims],
+            dtype=each.dtype.newbyteorder("="),
+            fill_value=0,
+            point_shape=each.shape[ndim:],
+            attributes=to_json(_field_attrs(source) if name == "field" else each.attrs),
         )
         for name, each in variables.items()
     }
-    for _ in Runner(plan, work.executor).run(Stage("Converting", _Copy(targets), sources, cost)):
+    stage = Stage("Converting", _CopyChunk(targets), sources=sources, cost=cost)
+    for _ in Runner(plan, work.executor).run(stage):
         pass
     coords = {name: coord.variable for name, coord in array.coords.items() if name not in variables}
     finish(work.workspace.result, xr.Dataset(coords=coords), stamp("field"))
     work.workspace.publish()
+
+
+def _field_attrs(source: Input) -> dict[Any, Any]:
+    """Return the attributes from which a stored field is read back on the same manifold."""
+    array = source.array
+    attrs = array.attrs | {"point_dims": source.point_dims, "manifold": source.kind}
+    if not source.field.features.transform:
+        attrs["manifold_settings"] = source.field.manifold.settings()
+    attrs["coordinates"] = " ".join(str(name) for name in array.coords if name not in array.dims)
+    return {key: value for key, value in attrs.items() if value != ""}

@@ -1,4 +1,4 @@
-"""What a file, a result or a checkpoint holds, as plain facts."""
+"""The command `info`, which describes a field or a result as a dictionary of facts."""
 
 import math
 from typing import Any
@@ -16,21 +16,29 @@ from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.labelling.options import LabelOptions
 from mfdask.microstructure.options import GrainOptions
 
-# Counting reads every pixel, and `info` should answer at once.
-_COUNTED_UP_TO = 2**25
+# Counting the masked and missing pixels reads the whole field, and `info` should answer at once.
+_MAX_PIXELS_TO_COUNT = 2**25
 
 
 def describe(path: str, **keywords: Any) -> dict[str, Any]:
     """Describe the field or result at `path`. The keywords are the flags of the command."""
-    field_options, reading = FieldOptions.take(keywords), ReadOptions.take(keywords)
-    if is_result(path) and reading.variable is None:
+    field_options = FieldOptions.take(keywords)
+    read_options = ReadOptions.take(keywords)
+    if is_result(path) and read_options.variable is None:
         result = open_result(path)
-        return {"path": path, "kind": "result", **of_result(result), **_making_of(result)}
+        return {
+            "path": path,
+            "kind": "result",
+            **of_result(result),
+            **_settings_and_versions(result),
+        }
     refuse_unfinished(path, remote=True)
-    return {"path": path, "kind": "field", **_of_field(load_input(path, field_options, reading))}
+    source = load_input(path, field_options, read_options)
+    return {"path": path, "kind": "field", **_field_facts(source)}
 
 
-def _making_of(result: xr.Dataset) -> dict[str, Any]:
+def _settings_and_versions(result: xr.Dataset) -> dict[str, Any]:
+    """Return the options that were set for a result, and the versions that wrote it."""
     attrs = result.attrs
     options = GrainOptions() if attrs["mfdask"] == "grains" else LabelOptions()
     given = {name: attrs.get(name) for name in options.for_identity()}
@@ -41,7 +49,8 @@ def _making_of(result: xr.Dataset) -> dict[str, Any]:
 
 
 def of_result(result: xr.Dataset) -> dict[str, Any]:
-    # Without a scheduler given, xarray would import distributed to look for a client.
+    """Return the summary of a result, which both `info` and a finished job print."""
+    # If no scheduler were given, xarray would import distributed to look for a client.
     small = [name for name in result if result[name].dims in (("label",), ("iteration",))]
     result = result.assign(result[small].compute(scheduler=dask.get))
     attrs = result.attrs
@@ -54,17 +63,26 @@ def of_result(result: xr.Dataset) -> dict[str, Any]:
     facts |= {key: attrs[key] for key in ("iterations", "converged", "stop_reason")}
     facts["entropy"] = float(result["entropy"].values[-1])
     if "label_volume" in result:
-        columns = [name for name in ("pixels", "volume", "fa", "md") if f"label_{name}" in result]
-        values = [result["label"], *(result[f"label_{name}"] for name in columns)]
-        lists = ([None if x != x else x for x in column.values.tolist()] for column in values)
-        rows = zip(*lists, strict=True)
-        facts["table"] = [dict(zip(["label", *columns], row, strict=True)) for row in rows]
+        facts["table"] = _label_rows(result)
     return facts
 
 
-def _of_field(source: Input) -> dict[str, Any]:
-    field, attrs = source.field, source.array.attrs
-    features, pixels = field.features, math.prod(field.shape)
+def _label_rows(result: xr.Dataset) -> list[dict[str, Any]]:
+    """Return a row of the table for each label. NaN becomes None, because JSON has no NaN."""
+    rows = [{"label": number} for number in result["label"].values.tolist()]
+    for name in ("pixels", "volume", "fa", "md"):
+        if f"label_{name}" in result:
+            for row, value in zip(rows, result[f"label_{name}"].values.tolist(), strict=True):
+                row[name] = None if math.isnan(value) else value
+    return rows
+
+
+def _field_facts(source: Input) -> dict[str, Any]:
+    """Return what a field holds, and how a job would read it."""
+    field = source.field
+    features = field.features
+    attrs = source.array.attrs
+    pixels = math.prod(field.shape)
     facts = {
         "format": attrs.get("format"),
         "manifold": source.kind,
@@ -73,7 +91,9 @@ def _of_field(source: Input) -> dict[str, Any]:
         "dims": source.dims,
         "grid": "hexagonal" if source.grid.hexagonal else None,
         "spacing": {
-            d: f"{s:.6g} {u}" for d, (s, u) in zip(source.dims, source.steps, strict=True) if u
+            dim: f"{step:.6g} {unit}"
+            for dim, (step, unit) in zip(source.dims, source.steps, strict=True)
+            if unit
         },
         "pixel_shape": features.stored_shape,
         "dtype": features.stored_dtype.name,
@@ -87,8 +107,8 @@ def _of_field(source: Input) -> dict[str, Any]:
         ],
         "notes": attrs.get("notes", []),
     }
-    if pixels <= _COUNTED_UP_TO:
+    if pixels <= _MAX_PIXELS_TO_COUNT:
         with session(RunOptions(), []) as work:
-            survey = Surveyor(field, work.executor, 0).sample(1)
+            survey = Surveyor(field, work.executor, seed=0).sample(1)
         facts |= {"masked": pixels - survey.inside, "missing": survey.inside - survey.known}
     return facts

@@ -7,11 +7,14 @@ from mfdask.options import Options, one_of, option
 from mfdask.results import KINDS
 
 _SECTION = "The picture"
-_MAPS = {m.name: m for kind in KINDS.values() for m in kind.maps if m.name != "labels"}
+# The help names the map `labels` by itself, before these.
+_MAPS = {each.name: each for kind in KINDS.values() for each in kind.maps if each.name != "labels"}
 
 
 @dataclass(frozen=True)
 class ConvertOptions(Options):
+    """The options that only `convert` has."""
+
     what: str | None = option(
         None,
         metavar="PART",
@@ -25,6 +28,8 @@ class ConvertOptions(Options):
 
 @dataclass(frozen=True)
 class PictureOptions(Options):
+    """The options that only `plot` and `report` have."""
+
     view: str | None = option(
         None,
         metavar="NAME",

@@ -19,118 +19,147 @@ from mfdask.jobs.inputs import load_input, reading_for
 from mfdask.jobs.options import FieldOptions
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
-from mfdask.plot import sheet, views
-from mfdask.plot.cuts import cuts_of
+from mfdask.plot import layout, views
 from mfdask.plot.report import page
 from mfdask.plot.scene import Scene
+from mfdask.plot.slices import slices_of
 from mfdask.results import KINDS
 from mfdask.storage import Location, is_url
 
 
 @dataclass(frozen=True)
-class Drawing:
-    """All the options of both commands."""
+class _DrawingOptions:
+    """The groups of options that both commands take."""
 
     picture: PictureOptions
     field: FieldOptions
     reading: ReadOptions
 
     @classmethod
-    def of(cls, keywords: dict[str, Any]) -> "Drawing":
+    def take(cls, keywords: dict[str, Any]) -> "_DrawingOptions":
         picture = PictureOptions.take(keywords).checked()
         return cls(picture, FieldOptions.take(keywords), ReadOptions.take(keywords))
 
 
 def plot(path: str, output: str, **keywords: Any) -> None:
     """Draw the field or result at `path`. The keywords are the flags of the command."""
-    drawing = Drawing.of(keywords)
+    options = _DrawingOptions.take(keywords)
     refuse_unfinished(path)
-    with _writing(path, output, sheet.FORMATS, drawing) as file:
-        scene = scene_of(path, drawing)
+    with _output_file(path, output, options, endings=layout.FORMATS) as file:
+        scene = _open_scene(path, options)
         with about(path):
-            rows = views.draw(scene, drawing.picture.view)
-        sheet.save(rows, file, file.suffix)
+            rows = views.draw(scene, options.picture.view)
+        layout.save(rows, file, file.suffix)
 
 
 def report(path: str, output: str | None, **keywords: Any) -> str:
     """Write the page about the result at `path`, and return where it is."""
-    drawing = Drawing.of(keywords)
+    options = _DrawingOptions.take(keywords)
     refuse_unfinished(path)
+    # This refuses anything that is not a result.
     open_result(path)
     place = Location.of(path)
     if output is None:
         # A page about a result in an object store goes to the current folder.
         beside = place.path if place.is_local else Path(place.name)
         output = str(beside.with_suffix(".html"))
-    with _writing(path, output, (".html", ".htm"), drawing) as file:
-        text = page(scene_of(path, drawing), place.name)
+    with _output_file(path, output, options, endings=(".html", ".htm")) as file:
+        text = page(_open_scene(path, options), place.name)
         file.write_text(text, encoding="utf-8", errors="replace")
     return output
 
 
 @contextmanager
-def _writing(path: str, output: str, endings: tuple[str, ...], drawing: Drawing) -> Iterator[Path]:
-    """A file that becomes `output` when it is whole, unless that is one of the inputs."""
+def _output_file(
+    path: str, output: str, options: _DrawingOptions, *, endings: tuple[str, ...]
+) -> Iterator[Path]:
+    """Yield a temporary file, which becomes `output` once it is complete.
+
+    The output must not be `path`, nor any file that the result at `path` was made from.
+    """
     if not Location.of(output).is_local:
-        raise InputError(f"{output}: pictures and reports are written to a local file")
+        raise InputError(
+            f"{output}: pictures and reports can only be written to a local file; give a local "
+            "path, and copy the file afterwards"
+        )
     if Path(output).suffix.lower() not in endings:
         raise InputError(f"{output}: its extension must be one of {', '.join(endings)}")
     attrs = attributes_of(Location.of(path)) if is_result(path) else {}
-    named = [
-        path,
-        drawing.picture.input,
-        attrs.get("input"),
-        attrs.get("mask"),
-        attrs.get("priors_from"),
-    ]
+    named = [path, options.picture.input]
+    named += [attrs.get(key) for key in ("input", "mask", "priors_from")]
     inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
     with (
-        workspace(output, inputs, overwrite=drawing.picture.overwrite) as space,
+        workspace(output, inputs, overwrite=options.picture.overwrite) as space,
         dask.config.set(scheduler="threads"),
         space.exporting() as file,
     ):
         yield file
 
 
-def scene_of(path: str, drawing: Drawing) -> Scene:
-    direction, reading = drawing.picture.direction, drawing.reading
-    if is_result(path) and (reading.variable is None or drawing.picture.input is not None):
-        if drawing.field != FieldOptions():
-            raise InputError(f"{path} is a result, and knows its manifold and its grid")
-        result = open_result(path)
-        grid = result[KINDS[result.attrs["mfdask"]].ids]
-        attrs = result.attrs["input_attrs"] | {"manifold_settings": _settings(result)}
-        cuts = cuts_of(grid, [str(dim) for dim in grid.dims], attrs, drawing.picture.slices)
-        field = _input_of(result, grid, drawing.picture.input, reading)
-        return Scene(result.attrs["manifold"], attrs, cuts, field, result, direction)
-    if drawing.picture.input is not None:
-        raise InputError(f"--input is for results, and {path} is none")
-    source = load_input(path, drawing.field, reading)
+def _open_scene(path: str, options: _DrawingOptions) -> Scene:
+    """Open the field or result at `path`. With ``--variable``, a map of a result is a field."""
+    has_input = options.picture.input is not None
+    if is_result(path) and (options.reading.variable is None or has_input):
+        return _result_scene(path, options)
+    if has_input:
+        raise InputError(f"--input is for results, but {path} is a field; leave it out")
+    source = load_input(path, options.field, options.reading)
     attrs = source.array.attrs | {"manifold_settings": source.field.manifold.settings()}
-    cuts = cuts_of(source.array, source.dims, attrs, drawing.picture.slices)
-    field = source.array.copy(data=as_dask(source.array, len(source.dims)))
-    return Scene(source.kind, attrs, cuts, field, None, direction)
+    return Scene(
+        kind=source.kind,
+        attrs=attrs,
+        slices=slices_of(source.array, source.dims, attrs, wanted=options.picture.slices),
+        field=source.array.copy(data=as_dask(source.array, len(source.dims))),
+        result=None,
+        direction=options.picture.direction,
+    )
 
 
-def _settings(result: xr.Dataset) -> Any:
+def _result_scene(path: str, options: _DrawingOptions) -> Scene:
+    if options.field != FieldOptions():
+        raise InputError(
+            f"{path} is a result, which records its manifold and its grid; leave out --manifold "
+            "and --ndim"
+        )
+    result = open_result(path)
+    grid = result[KINDS[result.attrs["mfdask"]].ids]
+    dims = [str(dim) for dim in grid.dims]
+    attrs = result.attrs["input_attrs"] | {"manifold_settings": _manifold_settings(result)}
+    return Scene(
+        kind=result.attrs["manifold"],
+        attrs=attrs,
+        slices=slices_of(grid, dims, attrs, wanted=options.picture.slices),
+        field=_open_input(result, grid, options),
+        result=result,
+        direction=options.picture.direction,
+    )
+
+
+def _manifold_settings(result: xr.Dataset) -> Any:
     attrs = result.attrs
     return attrs.get("manifold_settings") or attrs["input_attrs"].get("manifold_settings", {})
 
 
-def _input_of(
-    result: xr.Dataset, grid: xr.DataArray, given: str | None, reading: ReadOptions
+def _open_input(
+    result: xr.Dataset, grid: xr.DataArray, options: _DrawingOptions
 ) -> xr.DataArray | None:
-    """The field that was labelled: the one given, or the one that the result names if it can."""
+    """Return the field that the result was made from, or None if it cannot be shown.
+
+    That is the file of ``--input``, or else the one that the result names. It is read with the
+    options that the result records, unless the user gives others.
+    """
+    given = options.picture.input
     path = given or result.attrs.get("input")
-    # A result that came from someone else must not make us call their server.
+    # A result that came from someone else must not make mfdask call their server.
     if given is None and (not path or is_url(path) or not Path(path).exists()):
         return None
-    known = {field.name for field in fields(ReadOptions)}
-    options = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in known}
-    options |= {key: value for key, value in asdict(reading).items() if value is not None}
-    reading = reading_for(result.attrs["manifold"], ReadOptions(**options))
+    names = {field.name for field in fields(ReadOptions)}
+    values = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in names}
+    values |= {key: value for key, value in asdict(options.reading).items() if value is not None}
+    reading = reading_for(result.attrs["manifold"], ReadOptions(**values))
     try:
-        return _matching(as_array(path, reading), result, grid, options)
+        array = as_array(path, reading)
+        return _on_result_grid(array, result, grid, tensor_order=reading.tensor_order)
     except InputError as error:
         if given is not None:
             raise
@@ -138,32 +167,36 @@ def _input_of(
         return None
 
 
-def _matching(
-    array: xr.DataArray, result: xr.Dataset, grid: xr.DataArray, options: dict[str, Any]
+def _on_result_grid(
+    array: xr.DataArray, result: xr.Dataset, grid: xr.DataArray, *, tensor_order: Any
 ) -> xr.DataArray:
-    kind, name = result.attrs["manifold"], array.encoding["mfdask_source"]
+    """Return the input with the result's dimensions, or refuse it if its shape does not fit."""
+    kind = result.attrs["manifold"]
+    name = array.encoding["mfdask_source"]
     if set(grid.dims) <= set(array.dims):
         array = array.transpose(*grid.dims, ...)
-    # Only tensors and scores are rearranged on reading; all else is drawn as it is stored.
+    # Only tensors and scores are rearranged on reading. Anything else is drawn as it is stored.
     manifold = kind if kind in ("spd", *SCORES) else "euclidean"
-    reading = ReadOptions(tensor_order=options.get("tensor_order"))
+    reading = ReadOptions(tensor_order=tensor_order)
     source = load_input(array, FieldOptions(manifold, grid.ndim), reading)
+    advice = "name the field that the result was made from with --input"
     if source.field.shape != grid.shape:
         raise InputError(
-            f"{name} is {format_shape(source.field.shape)}, but the result "
-            f"{format_shape(grid.shape)}"
+            f"{name} has a grid of {format_shape(source.field.shape)}, but the result has one of "
+            f"{format_shape(grid.shape)}; {advice}"
         )
-    pixel = source.array.shape[grid.ndim :]
+    pixel_shape = source.array.shape[grid.ndim :]
+    fits = True
     if kind == "orientation":
-        fits = pixel in ((4,), (5,))
-    else:
-        own = kind in ("euclidean", "cielab", "spd")
-        fits = not own or _squeezed(pixel) == _squeezed(result["priors"].shape[1:])
+        fits = pixel_shape in ((4,), (5,))
+    elif kind in ("euclidean", "cielab", "spd"):
+        fits = _squeezed(pixel_shape) == _squeezed(result["priors"].shape[1:])
     if not fits:
         raise InputError(
-            f"{name} has pixels of {format_shape(pixel)}, unlike the field that was labelled"
+            f"{name} has pixels of shape {format_shape(pixel_shape)}, which do not fit the "
+            f"result's priors; {advice}"
         )
-    dims = [*grid.dims, *(f"pixel_{n}" for n in range(len(pixel)))]
+    dims = [*grid.dims, *(f"pixel_{n}" for n in range(len(pixel_shape)))]
     field = xr.DataArray(as_dask(source.array, grid.ndim), dims=dims)
     if source.field.mask is None:
         return field

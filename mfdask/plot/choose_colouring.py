@@ -1,4 +1,4 @@
-"""Which colouring suits a field."""
+"""Choosing the colouring that suits a field."""
 
 import math
 from collections.abc import Mapping
@@ -8,42 +8,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.features import SCORES, divisor_of
-from mfdask.plot.colouring import Colouring, Components, Grey, Rgb, Winner
+from mfdask.plot.colouring import BestClass, Colouring, Grey, PrincipalComponents, Rgb
 
 
 def colouring_for(
-    kind: str, attrs: Mapping[str, Any], sample: NDArray[Any], dtype: np.dtype[Any], direction: str
+    kind: str,
+    attrs: Mapping[str, Any],
+    sample: NDArray[Any],
+    *,
+    dtype: np.dtype[Any],
+    direction: str,
 ) -> Colouring:
-    """`sample` holds points that were stored as `dtype`, scaled as the filter scales them."""
+    """Return the colouring for a field on the manifold `kind`.
+
+    `sample` holds some of its points, scaled as the filter scales them, and `dtype` is the type in
+    which they are stored. `direction` is the specimen direction for inverse pole figure colours.
+    """
     shape = sample.shape[1:]
     if kind == "orientation":
         from mfdask.plot.orientations import InversePoleFigure
 
         return InversePoleFigure(attrs, direction)
     if kind == "spd" and shape in ((2, 2), (3, 3)):
-        from mfdask.plot.tensors import Directions
+        from mfdask.plot.tensors import MainDirection
 
-        return Directions(attrs, shape[0])
+        return MainDirection(attrs, shape[0])
     if kind in SCORES:
-        return Winner(kind)
+        return BestClass(kind)
     sample = sample[:: math.ceil(sample.size / 2**20)]
-    sample = sample[Rgb().known(sample)]
+    sample = sample[Rgb().is_known(sample)]
     if not len(sample):
         sample = np.zeros((1, *shape))
     if math.prod(shape) > 1 and shape != (3,):
-        return Components(sample)
+        return PrincipalComponents(sample)
     low, high = np.quantile(sample.astype(np.float64), [0.002, 0.998])
     if shape == (3,):
-        # Noise takes floats past 0 and 1, while 12 bits in 16 stay near black.
-        middle, top = np.quantile(sample, [0.2, 0.8])
-        dark = dtype != np.uint8 and 0 < high < 0.1
-        return Rgb() if -0.5 < middle <= top < 1.5 and not dark else Rgb(*_span(min(low, 0), high))
+        # Noise takes some floats past 0 and 1, so most of the values decide whether to stretch.
+        lower, upper = np.quantile(sample, [0.2, 0.8])
+        # An image of 12 bits that is stored in 16 stays near black.
+        is_dark = dtype != np.uint8 and 0 < high < 0.1
+        if -0.5 < lower <= upper < 1.5 and not is_dark:
+            return Rgb()
+        low, high = _with_contrast(min(low, 0), high)
+        return Rgb(low, high)
     if dtype == np.uint8 and 0 < sample.max() < 0.1:
-        # A mask or an image of labels, which would be black.
-        return Grey(0, float(sample.max()), 255)
-    return Grey(0, 1, 255) if dtype == np.uint8 else Grey(*_span(low, high), divisor_of(dtype))
+        # This is a mask or an image of labels, which would look black.
+        return Grey(0, float(sample.max()), divisor=255)
+    if dtype == np.uint8:
+        return Grey(0, 1, divisor=255)
+    low, high = _with_contrast(low, high)
+    return Grey(low, high, divisor=divisor_of(dtype))
 
 
-def _span(low: float, high: float) -> tuple[float, float]:
+def _with_contrast(low: float, high: float) -> tuple[float, float]:
+    """Return the range, widened if its ends are equal, so that a constant field is mid-grey."""
     margin = 0 if high - low > 1e-9 * abs(high) else max(abs(high), 1) / 2
     return low - margin, high + margin

@@ -1,4 +1,4 @@
-"""From pixels' values to colours. Input and priors go through the same colouring."""
+"""Colourings, which turn the values of pixels into colours. Priors get the same as the input."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -7,37 +7,50 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.plot import charts
-from mfdask.plot.palette import as_bytes, distinct
-from mfdask.plot.sheet import Panel
+from mfdask.plot.layout import Panel
+from mfdask.plot.palette import as_bytes, distinct_colours
+
+BLACK = (0, 0, 0)
+WHITE = (255, 255, 255)
 
 
 class Colouring(ABC):
-    what = ""  # for a title
-    missing = (0, 0, 0)
-    outside = (255, 255, 255)
+    """A function from n points to their colours, as (n, 3) values from 0 to 255."""
 
-    def known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+    name = ""  # for the title of a map, unless the colours explain themselves
+    missing_colour = BLACK
+    masked_colour = WHITE
+
+    def is_known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        """Return which points are not missing."""
         return np.isfinite(points).reshape(len(points), -1).all(axis=1)
 
     @abstractmethod
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
-        """Of at least one point, all of them known."""
+        """Return the colours of one or more points, none of which is missing."""
 
     def keys(self) -> list[Panel]:
+        """Return the panels that explain the colours."""
         return []
 
     def __call__(self, points: NDArray[Any]) -> NDArray[np.uint8]:
-        result = np.full((len(points), 3), self.missing, np.uint8)
-        if (known := self.known(points)).any():
+        result = np.full((len(points), 3), self.missing_colour, np.uint8)
+        if (known := self.is_known(points)).any():
             result[known] = self.colours(points[known])
         return result
 
 
 class Grey(Colouring):
-    missing = (150, 30, 60)
+    """Shades of grey for one channel, from black at `low` to white at `high`.
+
+    The stored values were divided by `divisor`, and the key shows them as they are stored.
+    """
+
+    missing_colour = (150, 30, 60)
 
     def __init__(self, low: float, high: float, divisor: int) -> None:
-        self.low, self.high, self.divisor = low, high, divisor
+        self.low, self.high = low, high
+        self.divisor = divisor
 
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
         return as_bytes((points.reshape(-1, 1) - self.low) / (self.high - self.low)).repeat(3, 1)
@@ -47,6 +60,8 @@ class Grey(Colouring):
 
 
 class Rgb(Colouring):
+    """Three channels as red, green and blue, each from dark at `low` to full at `high`."""
+
     def __init__(self, low: float = 0, high: float = 1) -> None:
         self.low, self.high = low, high
 
@@ -54,39 +69,40 @@ class Rgb(Colouring):
         return as_bytes((points - self.low) / (self.high - self.low))
 
 
-class Components(Colouring):
-    """Any vectors, by their three principal components."""
+class PrincipalComponents(Colouring):
+    """The first three principal components of any vectors, as red, green and blue."""
 
-    what = "principal components"
+    name = "principal components"
 
     def __init__(self, sample: NDArray[Any]) -> None:
         rows = sample.reshape(len(sample), -1).astype(np.float64)
         self.mean = rows.mean(axis=0)
         axes = np.linalg.svd(rows - self.mean, full_matrices=False)[2]
         self.axes = axes[np.arange(3) % len(axes)].T
-        self.reach = max(np.quantile(np.abs((rows - self.mean) @ self.axes), 0.99), 1e-300)
+        self.half_range = max(np.quantile(np.abs((rows - self.mean) @ self.axes), 0.99), 1e-300)
 
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
         centred = points.reshape(len(points), -1) - self.mean
-        return as_bytes(0.5 + 0.5 * centred @ self.axes / self.reach)
+        return as_bytes(0.5 + 0.5 * centred @ self.axes / self.half_range)
 
 
-class Winner(Colouring):
-    """A classifier's scores, by the class that each pixel would take on its own."""
+class BestClass(Colouring):
+    """A distinct colour for the class that a pixel's own scores favour."""
 
-    what = "best class of each pixel"
+    name = "best class of each pixel"
 
     def __init__(self, kind: str) -> None:
         self.kind = kind
 
-    def known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
-        # An infinite score only rules a class in or out.
+    def is_known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        # An infinite score only rules a class in or out, so the pixel is not missing.
         return ~np.isnan(points).reshape(len(points), -1).any(axis=1)
 
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
         scores = points.reshape(len(points), -1)
         if self.kind == "distances":
-            return distinct(scores.argmin(axis=1))
+            return distinct_colours(scores.argmin(axis=1))
         if scores.shape[1] == 1:
-            return distinct((scores[:, 0] > 0.5 * (self.kind == "probabilities")).astype(int))
-        return distinct(scores.argmax(axis=1))
+            threshold = 0.5 if self.kind == "probabilities" else 0
+            return distinct_colours((scores[:, 0] > threshold).astype(int))
+        return distinct_colours(scores.argmax(axis=1))

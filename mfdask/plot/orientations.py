@@ -1,4 +1,7 @@
-"""Orientations in inverse-pole-figure colours: the crystal direction along one axis of the map."""
+"""Inverse pole figure (IPF) colours for orientations.
+
+A point's colour shows which direction of the crystal lies along one axis of the map.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,13 +17,14 @@ from mfdask.io.ebsd import frames
 from mfdask.io.ebsd.phases import Phase
 from mfdask.plot import charts
 from mfdask.plot.colouring import Colouring
-from mfdask.plot.pole_keys import PoleKey
-from mfdask.plot.sheet import Panel, printable
+from mfdask.plot.ipf_keys import IpfKey
+from mfdask.plot.layout import Panel, printable
 
-_ADVICE = "pip install 'mfdask[ebsd]'"
+_INSTALL_ORIX = "pip install 'mfdask[ebsd]'"
 
 
 def declared_phases(attrs: Mapping[str, Any]) -> list[Phase]:
+    """Return the phases of a field that has these attributes."""
     described = {**attrs, "manifold": "orientation"}
     return frames.phases_of(xr.DataArray(np.empty((1, 1, 4)), attrs=described))
 
@@ -30,43 +34,52 @@ def phase_names(attrs: Mapping[str, Any]) -> list[str]:
 
 
 def phase_numbers(points: NDArray[Any]) -> NDArray[np.intp]:
-    """From 1, and 0 where there is no orientation."""
+    """Return each point's phase, counted from 1, or 0 where the point is unindexed."""
     phase = points[..., 4] if points.shape[-1] == 5 else 1
     with np.errstate(all="ignore"):
-        sound = np.abs(np.square(points[..., :4]).sum(axis=-1) - 1) < 0.1
-    return np.where(sound & (phase >= 1) & (phase < 2**15), phase, 0).astype(np.intp)
+        is_unit = np.abs(np.square(points[..., :4]).sum(axis=-1) - 1) < 0.1
+    return np.where(is_unit & (phase >= 1) & (phase < 2**15), phase, 0).astype(np.intp)
 
 
 class InversePoleFigure(Colouring):
+    """The IPF colours for the map's axis `direction`, with a key for each phase."""
+
     def __init__(self, attrs: Mapping[str, Any], direction: str) -> None:
-        self.what, self.names = f"IPF {direction.upper()}", phase_names(attrs)
-        self.phases, self.turns = frames.in_frames(declared_phases(attrs), lambda _: X_ALONG_A)
-        # The axis of the map, in the frame to which the file's Euler angles refer.
+        self.name = f"IPF {direction.upper()}"
+        self.phase_names = phase_names(attrs)
+        self.phases, self.frame_rotations = frames.in_frames(
+            declared_phases(attrs), lambda _: X_ALONG_A
+        )
+        # The axis of the map is needed in the frame to which the file's Euler angles refer.
         to_map = Rotation.from_quat(attrs.get("euler_to_map", [1, 0, 0, 0]), scalar_first=True)
         self.axis = to_map.inv().apply(np.eye(3)["xyz".index(direction)])
-        self.used: dict[int, PoleKey] = {}
+        self.keys_by_phase: dict[int, IpfKey] = {}
 
-    def known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+    def is_known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
         numbers = phase_numbers(points)
         return (numbers > 0) & (numbers <= len(self.phases))
 
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
-        quaternions, numbers = frames.turned(points, self.turns)
+        quaternions, numbers = frames.turned(points, self.frame_rotations)
         directions = Rotation.from_quat(quaternions, scalar_first=True).inv().apply(self.axis)
         result = np.empty((len(points), 3), np.uint8)
         for number in np.unique(numbers).tolist():
-            if number not in self.used:
-                self.used[number] = PoleKey(str(self.phases[number - 1].laue))
-            result[numbers == number] = self.used[number].colours(directions[numbers == number])
+            if number not in self.keys_by_phase:
+                self.keys_by_phase[number] = IpfKey(str(self.phases[number - 1].laue))
+            result[numbers == number] = self.keys_by_phase[number].colours(
+                directions[numbers == number]
+            )
         return result
 
     def keys(self) -> list[Panel]:
-        """One for each phase that has been coloured."""
+        """Return a key for each phase that has been coloured so far."""
         panels = [
-            key.panel(f"{printable(self.names[n - 1], 28)} ({key.laue.split(':')[0]})")
-            for n, key in sorted(self.used.items())
+            key.panel(f"{printable(self.phase_names[n - 1], 28)} ({key.laue.split(':')[0]})")
+            for n, key in sorted(self.keys_by_phase.items())
         ]
-        if any(key.key is None for key in self.used.values()):
-            warn(f"the colours are simplified; the standard keys need orix: {_ADVICE}")
-            panels.append(charts.note(f"Simplified colours. For the standard key:\n{_ADVICE}"))
+        if any(key.orix_key is None for key in self.keys_by_phase.values()):
+            warn(f"orix is not installed, so the colours are simplified; run {_INSTALL_ORIX}")
+            panels.append(
+                charts.note(f"Simplified colours. For the standard key:\n{_INSTALL_ORIX}")
+            )
         return panels

@@ -1,4 +1,4 @@
-"""What is to be drawn: a field, a result or both, on the planes that are shown."""
+"""The scene: the field or result that is drawn, and its values on the slices that are shown."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,63 +13,74 @@ from mfdask.features import Features
 from mfdask.io.label_values import label_values
 from mfdask.plot.choose_colouring import colouring_for
 from mfdask.plot.colouring import Colouring
-from mfdask.plot.cuts import Cut
+from mfdask.plot.slices import GridSlice
 
 
 @dataclass(frozen=True)
-class Plane:
-    points: NDArray[Any]  # rows, columns, and the axes of a pixel
-    inside: NDArray[np.bool_]
+class InputSlice:
+    """The field on one slice."""
+
+    points: NDArray[Any]  # (rows, columns, *point)
+    inside: NDArray[np.bool_]  # which pixels are in the domain
 
 
 @dataclass(frozen=True)
 class Scene:
-    """Each plane is read once, when a view first needs it."""
+    """A field, a result, or a result together with its input.
 
-    kind: str  # the manifold
-    attrs: Mapping[str, Any]  # of the field, as mfdask.io describes them
-    cuts: list[Cut]
+    The lists below have an entry for each slice. They are read once, when a view first needs them.
+    """
+
+    kind: str  # the name of the manifold
+    attrs: Mapping[str, Any]  # the field's attributes, which mfdask.io describes
+    slices: list[GridSlice]
     field: xr.DataArray | None
     result: xr.Dataset | None
-    direction: str = "z"
+    direction: str = "z"  # the specimen direction for inverse pole figure colours
 
     @property
-    def of_grains(self) -> bool:
+    def has_grains(self) -> bool:
         return self.result is not None and self.result.attrs["mfdask"] == "grains"
 
     @cached_property
-    def before(self) -> list[Plane]:
+    def input_slices(self) -> list[InputSlice]:
+        """The field's points, scaled as the filter scales them."""
         assert self.field is not None
-        planes = []
-        for n, cut in enumerate(self.cuts):
-            stored, mask = cut.read(self.field), None
-            if self.result is not None and not self.of_grains:
+        input_slices = []
+        for n, grid_slice in enumerate(self.slices):
+            stored = grid_slice.read(self.field)
+            mask = None
+            if self.result is not None and not self.has_grains:
                 mask = self.regions[n] >= 0
             elif "mask" in self.field.coords:
-                mask = cut.read(self.field["mask"])
-            features = Features(2, stored.shape[2:], stored.dtype, self.kind == "spd")
-            planes.append(Plane(*features(stored, mask)))
-        return planes
+                mask = grid_slice.read(self.field["mask"])
+            features = Features(
+                2, stored.shape[2:], stored.dtype, zero_is_outside=self.kind == "spd"
+            )
+            points, inside = features(stored, mask)
+            input_slices.append(InputSlice(points, inside))
+        return input_slices
 
     @cached_property
     def regions(self) -> list[NDArray[Any]]:
-        """Each pixel's grain, or the position of its label along ``label``; -1 for none."""
+        """Each pixel's grain, or the position of its label along ``label``. It is -1 for none."""
         assert self.result is not None
-        if self.of_grains:
-            return [cut.read(self.result["grain_id"]) for cut in self.cuts]
+        if self.has_grains:
+            return [each.read(self.result["grain_id"]) for each in self.slices]
         numbers = self.result["label"].values
+        # The spare last entry is the one that the label -1 takes.
         position = np.full(int(numbers.max()) + 2, -1, np.int32)
         position[numbers] = np.arange(len(numbers))
-        return [position[cut.read(self.result["labels"])] for cut in self.cuts]
+        return [position[each.read(self.result["labels"])] for each in self.slices]
 
     @cached_property
-    def cleaned(self) -> list[NDArray[Any]]:
+    def cleaned_orientations(self) -> list[NDArray[Any]]:
         assert self.result is not None
-        return [cut.read(self.result["orientation"]) for cut in self.cuts]
+        return [each.read(self.result["orientation"]) for each in self.slices]
 
     @cached_property
-    def values(self) -> NDArray[Any] | None:
-        """Each label's prior as a value of the field, if it is one."""
+    def label_values(self) -> NDArray[Any] | None:
+        """Each label's prior as a value of the field, or None if priors are not such values."""
         assert self.result is not None
         if self.kind not in ("euclidean", "cielab", "spd", "orientation"):
             return None
@@ -77,16 +88,19 @@ class Scene:
 
     @cached_property
     def colouring(self) -> Colouring:
+        """The colouring of the field. If the field is not at hand, the priors decide its range."""
         sample: NDArray[Any]
+        dtype: np.dtype[Any]
         if self.kind == "orientation":
-            sample, dtype = np.empty((0, 5)), np.dtype("f4")
+            sample = np.empty((0, 5))
+            dtype = np.dtype("f4")
         elif self.field is not None:
-            parts = [plane.points[plane.inside] for plane in self.before]
-            sample, dtype = np.concatenate(parts), self.field.dtype
+            sample = np.concatenate([each.points[each.inside] for each in self.input_slices])
             if not len(sample):
-                sample = self.before[0].points[0]
+                sample = self.input_slices[0].points[0]
+            dtype = self.field.dtype
         else:
             assert self.result is not None
-            sample = np.zeros(1) if self.values is None else self.values
+            sample = np.zeros(1) if self.label_values is None else self.label_values
             dtype = np.dtype(self.result.attrs["input_dtype"])
-        return colouring_for(self.kind, self.attrs, sample, dtype, self.direction)
+        return colouring_for(self.kind, self.attrs, sample, dtype=dtype, direction=self.direction)

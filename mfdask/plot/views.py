@@ -1,4 +1,4 @@
-"""The pictures that can be made of a scene, each as rows of panels."""
+"""The views of a scene, which ``--view`` chooses between. Each is a figure of rows of panels."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,202 +8,139 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, unknown_choice
 from mfdask.plot import charts, tensors
-from mfdask.plot.colouring import Grey, Rgb
-from mfdask.plot.maps import GRAIN_BOUNDARY, PHASE_BOUNDARY, inches_per_unit, map_panel
+from mfdask.plot.colouring import BLACK, WHITE, Grey, Rgb
+from mfdask.plot.layout import Panel, Rows, width_of, wrapped
+from mfdask.plot.maps import GRAIN_BOUNDARY, PHASE_BOUNDARY, Outline, inches_per_unit, map_panel
 from mfdask.plot.orientations import phase_names, phase_numbers
-from mfdask.plot.palette import distinct
+from mfdask.plot.palette import distinct_colours
 from mfdask.plot.scene import Scene
-from mfdask.plot.sheet import Panel, Rows, width_of, wrapped
 from mfdask.results import KINDS, Map
 
-_WIDEST = 9.7
+_MAX_WIDTH = 9.7  # inches
+_MAX_SWATCHES = 64
+_MAX_ELLIPSOIDS = 27
 
 
-def offered(scene: Scene) -> list[str]:
-    """The views that this scene has, the usual one first."""
-    result, field = scene.result is not None, scene.field is not None
-    has = {
-        "compare": result and field,
-        "result": result,
-        "input": field,
-        "labels": result,
+def available(scene: Scene) -> list[str]:
+    """Return the names of the views that this scene has, with the default first."""
+    has_result, has_field = scene.result is not None, scene.field is not None
+    grain_count = 0 if scene.result is None else scene.result.sizes.get("grain", 0)
+    is_available = {
+        "compare": has_result and has_field,
+        "result": has_result,
+        "input": has_field,
+        "labels": has_result,
         "phases": scene.kind == "orientation",
-        "priors": result and not scene.of_grains,
-        "sizes": scene.of_grains and bool(scene.result is not None and scene.result.sizes["grain"]),
-        "entropy": result,
+        "priors": has_result and not scene.has_grains,
+        "sizes": scene.has_grains and grain_count > 0,
+        "entropy": has_result,
     }
-    return [name for name, possible in has.items() if possible] + list(_map_records(scene))
+    return [name for name in _VIEWS if is_available[name]] + list(_map_records(scene))
 
 
 def draw(scene: Scene, view: str | None) -> Rows:
-    possible = offered(scene)
-    view = possible[0] if view is None else view.strip().lower()
+    """Return the panels of a view. With None, that is the scene's default view."""
+    names = available(scene)
+    view = names[0] if view is None else view.strip().lower()
     if record := _map_records(scene).get(view):
         return _map_view(scene, record)
-    if view not in VIEWS:
-        raise unknown_choice("view", view, {**VIEWS, **_map_records(scene)})
+    if view not in _VIEWS:
+        raise unknown_choice("view", view, [*_VIEWS, *_map_records(scene)])
     if view in ("compare", "input") and scene.field is None:
         raise InputError(f"the view {view} needs the result's input; name it with --input")
-    if view not in possible:
-        raise InputError(f"there is no view {view} of this; choose from {', '.join(possible)}")
-    return VIEWS[view](scene)
+    if view not in names:
+        raise InputError(
+            f"the view {view} does not apply to this file; choose from {', '.join(names)}"
+        )
+    return _VIEWS[view](scene)
 
 
-def _maps(scene: Scene, title: str, images: Sequence[Any], outlines: Any = None) -> list[Panel]:
-    scale = inches_per_unit(scene.cuts)
-    return [
-        map_panel(title, cut, scale, image, outlines[n] if outlines else ())
-        for n, (cut, image) in enumerate(zip(scene.cuts, images, strict=True))
-    ]
+def _compare_view(scene: Scene) -> Rows:
+    maps = [_input_maps(scene), _result_maps(scene)]
+    return _arrange(maps, lambda width: _result_keys(scene, width, with_input=True))
 
 
-def _sheet(groups: Sequence[list[Panel]], keys: Callable[[float], list[Panel]]) -> Rows:
-    """Single maps side by side, the slices of a volume in a row each, and then the keys."""
-    if all(len(group) == 1 for group in groups):
-        groups = [[panel for group in groups for panel in group]]
-    rows = [row for group in groups for row in wrapped(group, _WIDEST)]
-    width = max(4.6, *map(width_of, rows))
-    panels = keys(width)
-    if len(rows) == 1 and panels and width_of(panels) < 2.4:
-        return [rows[0] + panels]
-    return rows + wrapped(panels, width)
+def _result_view(scene: Scene) -> Rows:
+    maps = [_result_maps(scene)]
+    return _arrange(maps, lambda width: _result_keys(scene, width, with_input=False))
 
 
-def _coloured(scene: Scene, points: NDArray[Any], inside: NDArray[Any]) -> NDArray[np.uint8]:
-    image = np.full((*inside.shape, 3), scene.colouring.outside, np.uint8)
-    if inside.any():
-        image[inside] = scene.colouring(points[inside])
-    return image
+def _input_view(scene: Scene) -> Rows:
+    return _arrange([_input_maps(scene)], lambda _: scene.colouring.keys())
 
 
-def _titled(title: str, scene: Scene) -> str:
-    return f"{title}: {scene.colouring.what}" if scene.colouring.what else title
+def _labels_view(scene: Scene) -> Rows:
+    """Draw each label or grain in a distinct colour, which says nothing about its prior."""
+    colours = _distinct_region_colours(scene)
+    images = _region_images(scene, colours)
+    maps = _map_panels(scene, _count_text(scene), images, outlines=_grain_outlines(scene))
+    if scene.has_grains:
+        return _arrange([maps], lambda _: [])
+    return _arrange([maps], lambda width: _label_keys(scene, width, colours))
 
 
-def _before(scene: Scene) -> list[Panel]:
-    images = [_coloured(scene, plane.points, plane.inside) for plane in scene.before]
-    return _maps(scene, _titled("Input", scene), images)
+def _phases_view(scene: Scene) -> Rows:
+    names = ["not indexed", *phase_names(scene.attrs)]
+    # The last row is for the number -1, which stands for a pixel that is not drawn.
+    colours = np.vstack([BLACK, distinct_colours(np.arange(len(names) - 1)), WHITE]).astype("u1")
+    maps = []
+    present: set[int] = set()
 
+    def add_maps(title: str, phases: list[NDArray[Any]], outlines: Any) -> None:
+        images = [colours[numbers] for numbers in phases]
+        maps.append(_map_panels(scene, title, images, outlines=outlines))
+        present.update(int(n) for numbers in phases for n in np.unique(numbers) if n >= 0)
 
-def _like_the_field(scene: Scene) -> bool:
-    """Whether a label is shown in the colour that its prior would have as a pixel."""
-    if scene.kind in ("orientation", "euclidean", "cielab"):
-        return scene.kind == "orientation" or isinstance(scene.colouring, Rgb | Grey)
-    return False
-
-
-def label_table(scene: Scene, plain: bool = False) -> NDArray[np.uint8]:
-    """The colour of each label or grain in the view `result`, or with `plain` in `labels`."""
-    assert scene.result is not None
-    if scene.of_grains:
-        return distinct(np.arange(scene.result.sizes["grain"]))
-    if plain or scene.values is None or not _like_the_field(scene):
-        return distinct(np.arange(scene.result.sizes["label"]))
-    return scene.colouring(scene.values)
-
-
-def _count(scene: Scene) -> str:
-    assert scene.result is not None
-    if scene.of_grains:
-        count, noun = scene.result.sizes["grain"], "grain"
-    else:
-        count, noun = int((scene.result["label_pixels"].values > 0).sum()), "label"
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _phases_after(scene: Scene) -> list[NDArray[Any]]:
-    if scene.of_grains:
-        return [phase_numbers(points) for points in scene.cleaned]
-    assert scene.values is not None
-    return [np.append(phase_numbers(scene.values), 0)[regions] for regions in scene.regions]
-
-
-def _boundaries(scene: Scene, between_phases: bool) -> Any:
-    if scene.kind != "orientation":
-        return None
-    lines = [[(regions, GRAIN_BOUNDARY)] for regions in scene.regions]
-    if between_phases and len(phase_names(scene.attrs)) > 1:
-        for line, phases in zip(lines, _phases_after(scene), strict=True):
-            line.append((np.where(phases > 0, phases, -1), PHASE_BOUNDARY))
-    return lines
-
-
-def _after(scene: Scene, plain: bool = False) -> list[Panel]:
-    title = _count(scene)
-    if scene.of_grains and not plain:
-        pairs = zip(scene.cleaned, scene.regions, strict=True)
-        images = [_coloured(scene, points, regions >= 0) for points, regions in pairs]
-    else:
-        outside = (0, 0, 0) if scene.kind == "spd" else (255, 255, 255)
-        table = np.vstack([label_table(scene, plain), outside]).astype(np.uint8)
-        images = [table[regions] for regions in scene.regions]
-    if not plain and scene.kind == "orientation":
-        title = _titled(title, scene)
-    elif not plain and scene.field is not None and scene.kind in ("spd", "texture"):
-        if scene.kind == "texture":
-            greys = [_coloured(scene, p.points, p.inside).mean(axis=-1) for p in scene.before]
-            shades = [0.55 + 0.45 * grey / 255 for grey in greys]
-        else:
-            shades, title = [tensors.shade(p.points) for p in scene.before], f"{title} over FA"
-        images = [(i * s[..., None]).astype(np.uint8) for i, s in zip(images, shades, strict=True)]
-    return _maps(scene, title, images, _boundaries(scene, not plain))
-
-
-def _label_keys(scene: Scene, width: float, plain: bool = False, shares: bool = False) -> Any:
-    """The labels that have pixels; of very many, the largest."""
-    assert scene.result is not None
-    counts, numbers = scene.result["label_pixels"].values, scene.result["label"].values
-    used = int(np.count_nonzero(counts))
-    ellipsoids = not plain and scene.kind == "spd"
-    ellipsoids = ellipsoids and isinstance(scene.colouring, tensors.Directions)
-    most = min(used, 27 if ellipsoids else charts.MOST_ENTRIES)
-    shown = np.sort(np.argsort(-counts, kind="stable")[:most])
-    names = [f"{numbers[n]}" + f": {counts[n] / counts.sum():.1%}" * shares for n in shown]
-    colours = label_table(scene, plain)[shown]
-    rest = [charts.note(f"The {most} largest of {used:,} labels.")] * int(most < used)
-    if ellipsoids and scene.values is not None and isinstance(scene.colouring, tensors.Directions):
-        return scene.colouring.ellipsoids(scene.values[shown], names, colours) + rest
-    return [charts.legend("Labels" + ", and their shares" * shares, names, colours, width), *rest]
-
-
-def _result_keys(scene: Scene, width: float, with_input: bool) -> list[Panel]:
-    own = _like_the_field(scene)
-    keys = scene.colouring.keys() if own or with_input else []
-    if scene.kind != "orientation":
-        return keys + _label_keys(scene, width)
-    several = len(phase_names(scene.attrs)) > 1
-    return keys + [charts.note("White lines part two phases.")] * several
-
-
-def _phases(scene: Scene) -> Rows:
-    names, groups, present = ["not indexed", *phase_names(scene.attrs)], [], set()
-    table = np.vstack([(0, 0, 0), distinct(np.arange(len(names) - 1)), (255,) * 3]).astype("u1")
-    stages: list[Any] = []
     if scene.field is not None:
-        numbers = [np.where(p.inside, phase_numbers(p.points), -1) for p in scene.before]
-        stages.append(("Input: phases", [np.where(n < len(names), n, 0) for n in numbers], None))
+        phases = [np.where(s.inside, phase_numbers(s.points), -1) for s in scene.input_slices]
+        add_maps("Input: phases", [np.where(n < len(names), n, 0) for n in phases], None)
     if scene.result is not None:
-        numbers = [np.where(n > 0, n, -1) for n in _phases_after(scene)]
-        stages.append((f"{_count(scene)}: phases", numbers, _boundaries(scene, False)))
-    for title, numbers, lines in stages:
-        groups.append(_maps(scene, title, [table[n] for n in numbers], lines))
-        present |= {int(n) for plane in numbers for n in np.unique(plane) if n >= 0}
+        add_maps(f"{_count_text(scene)}: phases", _result_phases(scene), _grain_outlines(scene))
     shown = sorted(present) or [0]
-    return _sheet(groups, lambda w: [charts.legend("", [names[n] for n in shown], table[shown], w)])
+    shown_names = [names[n] for n in shown]
+    return _arrange(maps, lambda width: [charts.legend(shown_names, colours[shown], width)])
 
 
-def _sizes(scene: Scene) -> Rows:
-    assert scene.result is not None
-    diameters, phase = scene.result["grain_diameter"], scene.result["grain_phase"].values
-    unit, pixels = diameters.attrs.get("units") or "pixels", scene.result["grain_pixels"].values
+def _priors_view(scene: Scene) -> Rows:
+    return wrapped(_prior_keys(scene, _MAX_WIDTH, with_shares=True), _MAX_WIDTH)
+
+
+def _sizes_view(scene: Scene) -> Rows:
+    result = scene.result
+    assert result is not None
+    diameters = result["grain_diameter"]
+    phase = result["grain_phase"].values
+    pixels = result["grain_pixels"].values
     phases = [
-        (name, phase == n + 1, distinct(np.array([n]))[0])
+        charts.PhaseGrains(name, phase == n + 1, distinct_colours(np.array([n]))[0])
         for n, name in enumerate(phase_names(scene.attrs))
         if (phase == n + 1).any()
     ]
-    measure = "volume" if sum(n > 1 for n in scene.result["grain_id"].shape) == 3 else "area"
-    ways = {"count": np.ones(len(pixels)), measure: pixels.astype(float)}
-    return [[charts.grain_sizes(diameters.values, unit, ways[way], way, phases) for way in ways]]
+    size_name = "volume" if sum(n > 1 for n in result["grain_id"].shape) == 3 else "area"
+    weightings = {"count": np.ones(len(pixels)), size_name: pixels.astype(float)}
+    unit = diameters.attrs.get("units") or "pixels"
+    histograms = [
+        charts.grain_sizes(diameters.values, unit, weights=weights, measure=measure, phases=phases)
+        for measure, weights in weightings.items()
+    ]
+    return [histograms]
+
+
+def _entropy_view(scene: Scene) -> Rows:
+    assert scene.result is not None
+    return [[charts.entropy(scene.result["entropy"].values, scene.result.attrs.get("tolerance"))]]
+
+
+_VIEWS: dict[str, Callable[[Scene], Rows]] = {
+    "compare": _compare_view,
+    "result": _result_view,
+    "input": _input_view,
+    "labels": _labels_view,
+    "phases": _phases_view,
+    "priors": _priors_view,
+    "sizes": _sizes_view,
+    "entropy": _entropy_view,
+}
 
 
 def _map_records(scene: Scene) -> dict[str, Map]:
@@ -217,35 +154,201 @@ def _map_records(scene: Scene) -> dict[str, Map]:
 def _map_view(scene: Scene, record: Map) -> Rows:
     """Draw a map of flags with a legend, and any other map in shades of grey."""
     assert scene.result is not None
-    planes = [cut.read(scene.result[record.name]).astype(np.float64) for cut in scene.cuts]
+    arrays = [each.read(scene.result[record.name]).astype(np.float64) for each in scene.slices]
     if record.flags:
-        colours = distinct(np.arange(len(record.flags)))
-        images = [colours[np.searchsorted(list(record.flags), plane)] for plane in planes]
-        panels = _maps(scene, record.name, images)
+        colours = distinct_colours(np.arange(len(record.flags)))
+        images = [colours[np.searchsorted(list(record.flags), array)] for array in arrays]
+        panels = _map_panels(scene, record.name, images)
         names = list(record.flags.values())
-        return _sheet([panels], lambda width: [charts.legend("", names, colours, width)])
-    values = np.concatenate([plane[np.isfinite(plane)] for plane in planes])
+        return _arrange([panels], lambda width: [charts.legend(names, colours, width)])
+    values = np.concatenate([array[np.isfinite(array)] for array in arrays])
     low, high = values.min(initial=0), values.max(initial=0)
-    grey = Grey(low, high if high > low else low + 1, 1)
-    images = [grey(plane.ravel()).reshape(*plane.shape, 3) for plane in planes]
+    grey = Grey(low, high if high > low else low + 1, divisor=1)
+    images = [grey(array.ravel()).reshape(*array.shape, 3) for array in arrays]
     title = f"{record.name} ({record.units})" if record.units else record.name
-    return _sheet([_maps(scene, title, images)], lambda _: grey.keys())
+    return _arrange([_map_panels(scene, title, images)], lambda _: grey.keys())
 
 
-def _entropy(scene: Scene) -> Rows:
+def _arrange(groups: Sequence[list[Panel]], keys_for: Callable[[float], list[Panel]]) -> Rows:
+    """Arrange groups of maps, and then their keys. A group has one map for each slice.
+
+    Single maps stand side by side, and the slices of a volume get a row for each group. `keys_for`
+    takes the width that there is for the keys.
+    """
+    if all(len(group) == 1 for group in groups):
+        groups = [[panel for group in groups for panel in group]]
+    rows = [row for group in groups for row in wrapped(group, _MAX_WIDTH)]
+    width = max(4.6, *map(width_of, rows))
+    keys = keys_for(width)
+    if len(rows) == 1 and keys and width_of(keys) < 2.4:
+        return [rows[0] + keys]
+    return rows + wrapped(keys, width)
+
+
+def _map_panels(
+    scene: Scene,
+    title: str,
+    images: Sequence[NDArray[np.uint8]],
+    *,
+    outlines: Sequence[Sequence[Outline]] | None = None,
+) -> list[Panel]:
+    """Return a panel for each slice. `images` and `outlines` have an entry for each."""
+    scale = inches_per_unit(scene.slices)
+    return [
+        map_panel(title, grid_slice, image, scale=scale, outlines=outlines[n] if outlines else ())
+        for n, (grid_slice, image) in enumerate(zip(scene.slices, images, strict=True))
+    ]
+
+
+def _input_maps(scene: Scene) -> list[Panel]:
+    return _map_panels(scene, _with_colouring_name("Input", scene), _input_images(scene))
+
+
+def _result_maps(scene: Scene) -> list[Panel]:
+    """Return the maps of the result, in colours that compare with those of the input."""
+    title = _count_text(scene)
+    if scene.has_grains:
+        pairs = zip(scene.cleaned_orientations, scene.regions, strict=True)
+        images = [_coloured(scene, points, regions >= 0) for points, regions in pairs]
+    else:
+        images = _region_images(scene, _label_colours(scene))
+    if scene.kind == "orientation":
+        title = _with_colouring_name(title, scene)
+    elif scene.kind == "texture" and scene.field is not None:
+        greys = [image.mean(axis=-1) for image in _input_images(scene)]
+        images = _darkened(images, [0.55 + 0.45 * grey / 255 for grey in greys])
+    elif scene.kind == "spd" and scene.field is not None:
+        title = f"{title} over FA"
+        images = _darkened(images, [tensors.brightness(each.points) for each in scene.input_slices])
+    outlines = _grain_outlines(scene)
+    if outlines and _has_several_phases(scene):
+        for of_slice, phases in zip(outlines, _result_phases(scene), strict=True):
+            of_slice.append((phases, PHASE_BOUNDARY))
+    return _map_panels(scene, title, images, outlines=outlines)
+
+
+def _coloured(scene: Scene, points: NDArray[Any], inside: NDArray[Any]) -> NDArray[np.uint8]:
+    """Return the image of one slice's points, in the field's colouring."""
+    image = np.full((*inside.shape, 3), scene.colouring.masked_colour, np.uint8)
+    if inside.any():
+        image[inside] = scene.colouring(points[inside])
+    return image
+
+
+def _input_images(scene: Scene) -> list[NDArray[np.uint8]]:
+    return [_coloured(scene, each.points, each.inside) for each in scene.input_slices]
+
+
+def _region_images(scene: Scene, colours: NDArray[np.uint8]) -> list[NDArray[np.uint8]]:
+    """Return the images in which each label or grain has its row of `colours`."""
+    # The last row is for the number -1, which stands for a pixel without a label.
+    colours = np.vstack([colours, BLACK if scene.kind == "spd" else WHITE]).astype(np.uint8)
+    return [colours[regions] for regions in scene.regions]
+
+
+def _darkened(
+    images: list[NDArray[np.uint8]], brightnesses: list[NDArray[Any]]
+) -> list[NDArray[np.uint8]]:
+    pairs = zip(images, brightnesses, strict=True)
+    return [(image * brightness[..., None]).astype(np.uint8) for image, brightness in pairs]
+
+
+def _labels_look_like_pixels(scene: Scene) -> bool:
+    """Return whether a label is shown in the colour that its prior would have as a pixel."""
+    if scene.kind in ("euclidean", "cielab"):
+        return isinstance(scene.colouring, Rgb | Grey)
+    return scene.kind == "orientation"
+
+
+def _distinct_region_colours(scene: Scene) -> NDArray[np.uint8]:
     assert scene.result is not None
-    return [[charts.entropy(scene.result["entropy"].values, scene.result.attrs.get("tolerance"))]]
+    return distinct_colours(np.arange(scene.result.sizes["grain" if scene.has_grains else "label"]))
 
 
-VIEWS: dict[str, Callable[[Scene], Rows]] = {
-    "compare": lambda s: _sheet([_before(s), _after(s)], lambda w: _result_keys(s, w, True)),
-    "result": lambda s: _sheet([_after(s)], lambda w: _result_keys(s, w, False)),
-    "input": lambda s: _sheet([_before(s)], lambda _: s.colouring.keys()),
-    "labels": lambda s: _sheet(
-        [_after(s, True)], lambda w: [] if s.of_grains else _label_keys(s, w, True)
-    ),
-    "phases": _phases,
-    "priors": lambda s: wrapped(_label_keys(s, _WIDEST, shares=True), _WIDEST),
-    "sizes": _sizes,
-    "entropy": _entropy,
-}
+def _label_colours(scene: Scene) -> NDArray[np.uint8]:
+    """Return the colour of each label in the view `result`."""
+    if scene.label_values is None or not _labels_look_like_pixels(scene):
+        return _distinct_region_colours(scene)
+    return scene.colouring(scene.label_values)
+
+
+def _with_colouring_name(title: str, scene: Scene) -> str:
+    return f"{title}: {scene.colouring.name}" if scene.colouring.name else title
+
+
+def _count_text(scene: Scene) -> str:
+    """Return a text such as "12 grains". Labels without pixels are not counted."""
+    assert scene.result is not None
+    if scene.has_grains:
+        count = scene.result.sizes["grain"]
+    else:
+        count = int((scene.result["label_pixels"].values > 0).sum())
+    noun = "grain" if scene.has_grains else "label"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _has_several_phases(scene: Scene) -> bool:
+    return len(phase_names(scene.attrs)) > 1
+
+
+def _result_phases(scene: Scene) -> list[NDArray[Any]]:
+    """Return each pixel's phase in the result, from 1, or -1 where it has none."""
+    if scene.has_grains:
+        phases = [phase_numbers(points) for points in scene.cleaned_orientations]
+    else:
+        assert scene.label_values is not None
+        phase_of_label = np.append(phase_numbers(scene.label_values), 0)
+        phases = [phase_of_label[regions] for regions in scene.regions]
+    return [np.where(numbers > 0, numbers, -1) for numbers in phases]
+
+
+def _grain_outlines(scene: Scene) -> list[list[Outline]] | None:
+    """Return the outlines of the grains or labels on each slice. Only orientations get any."""
+    if scene.kind != "orientation":
+        return None
+    return [[(regions, GRAIN_BOUNDARY)] for regions in scene.regions]
+
+
+def _result_keys(scene: Scene, width: float, *, with_input: bool) -> list[Panel]:
+    keys = scene.colouring.keys() if with_input or _labels_look_like_pixels(scene) else []
+    if scene.kind != "orientation":
+        keys += _prior_keys(scene, width, with_shares=False)
+    elif _has_several_phases(scene):
+        keys.append(charts.note("White lines are phase boundaries."))
+    return keys
+
+
+def _prior_keys(scene: Scene, width: float, *, with_shares: bool) -> list[Panel]:
+    """Return the key of the labels in the view `result`: ellipsoids for tensors, else swatches."""
+    colours = _label_colours(scene)
+    if scene.kind != "spd" or not isinstance(scene.colouring, tensors.MainDirection):
+        return _label_keys(scene, width, colours, with_shares=with_shares)
+    assert scene.label_values is not None
+    shown, names, notes = _largest_labels(scene, _MAX_ELLIPSOIDS, with_shares=with_shares)
+    return scene.colouring.ellipsoids(scene.label_values[shown], names, colours[shown]) + notes
+
+
+def _label_keys(
+    scene: Scene, width: float, colours: NDArray[np.uint8], *, with_shares: bool = False
+) -> list[Panel]:
+    """Return a legend with a swatch for each of the largest labels."""
+    shown, names, notes = _largest_labels(scene, _MAX_SWATCHES, with_shares=with_shares)
+    title = "Labels, and their shares" if with_shares else "Labels"
+    return [charts.legend(names, colours[shown], width, title=title), *notes]
+
+
+def _largest_labels(
+    scene: Scene, limit: int, *, with_shares: bool
+) -> tuple[NDArray[np.intp], list[str], list[Panel]]:
+    """Return the positions and names of the largest labels, and a note if others have pixels."""
+    assert scene.result is not None
+    pixels = scene.result["label_pixels"].values
+    numbers = scene.result["label"].values
+    used = int(np.count_nonzero(pixels))
+    shown = np.sort(np.argsort(-pixels, kind="stable")[: min(used, limit)])
+    if with_shares:
+        names = [f"{numbers[n]}: {pixels[n] / pixels.sum():.1%}" for n in shown]
+    else:
+        names = [f"{numbers[n]}" for n in shown]
+    notes = [charts.note(f"The {limit} largest of {used:,} labels.")] if used > limit else []
+    return shown, names, notes

@@ -1,3 +1,5 @@
+"""The commands `label`, `convert` and `info`, as a user runs them."""
+
 import json
 import os
 import subprocess
@@ -25,6 +27,7 @@ def invoke(*words, status=0):
 
 
 def facts(*words):
+    """Run a command with --json, and return the summary that it prints."""
     return json.loads(invoke(*words, "--json").stdout)
 
 
@@ -51,7 +54,8 @@ def test_labelling_a_photograph_imports_only_what_it_needs(photo):
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1]
     libraries = "distributed h5py matplotlib nibabel orix rich s3fs tifffile tomllib"
     parts = "scipy.ndimage scipy.spatial PIL.JpegImagePlugin PIL.TiffImagePlugin"
-    own = "api plot grain_finding features.texture jobs.grains jobs.pictures io.ebsd io.tables"
+    own = "api plot grain_finding features.texture io.ebsd io.tables"
+    own += " microstructure.job commands.pictures"
     formats = "arrays.dataset arrays.zarr_store tensors.order images.tiff export.staging"
     needless = {*libraries.split(), *parts.split()}
     needless |= {f"mfdask.{name}" for name in own.split()}
@@ -68,7 +72,7 @@ def test_a_command_leaves_no_garbage_to_collect_at_exit(photo):
     assert int(subprocess.check_output([sys.executable, "-c", code]).split()[-1]) < 1000
 
 
-def test_label_reports_in_plain_lines_and_sums_up(photo):
+def test_label_reports_in_plain_lines_and_prints_a_summary(photo):
     result = invoke("label", "photo.png", "r.zarr", "--priors", 4, "--weights", "uniform:5")
     stored = xr.open_zarr("r.zarr")
     assert_identical(stored, mfdask.label(photo, 4, weights="uniform:5"))
@@ -149,7 +153,7 @@ def test_info_on_a_field(photo):
 
 
 @pytest.mark.parametrize("name", ["photo.png", "pages.tif", "array.npy", "volume.nii"])
-def test_a_variable_that_chooses_nothing_gets_a_warning(photo, name):
+def test_a_variable_for_a_file_with_only_one_gets_a_warning(photo, name):
     volume = np.zeros((5, 6, 7), np.uint8)
     tifffile.imwrite("pages.tif", volume)
     np.save("array.npy", volume)
@@ -160,12 +164,12 @@ def test_a_variable_that_chooses_nothing_gets_a_warning(photo, name):
 
 def test_a_square_map_of_probabilities_is_not_taken_for_classes_in_silence(photo):
     np.save("map.npy", np.full((30, 30), 0.5))
-    words = "info", "map.npy", "--manifold", "probabilities"
+    words = ["info", "map.npy", "--manifold", "probabilities"]
     assert "for one map of probabilities give --ndim" in invoke(*words).stderr
     assert not invoke(*words, "--ndim", 2).stderr
 
 
-def test_a_stored_field_is_no_result(photo):
+def test_a_stored_field_is_not_taken_for_a_result(photo):
     invoke("convert", "photo.png", "field.zarr")
     with pytest.raises(mfdask.InputError, match="no result"):
         xr.open_zarr("field.zarr").mf.field()
@@ -181,7 +185,7 @@ def test_info_gives_a_results_settings_also_those_that_are_zero(photo):
     assert facts("info", "grains.zarr")["settings"] == expected
 
 
-def test_the_summary_spells_out_a_large_volume(photo):
+def test_the_summary_prints_a_large_volume_without_an_exponent(photo):
     np.save("flat.npy", np.zeros((111, 111)))
     summary = invoke("label", "flat.npy", "r.zarr", "--priors", 1, "--table").stdout
     assert "pixels 12321, volume 12321\n" in summary
@@ -203,7 +207,7 @@ def test_a_converted_field_labels_like_its_file(photo):
     assert result.masked == 7 * 50
 
 
-def test_the_parts_of_a_result(photo, tmp_path):
+def test_convert_writes_each_part_of_a_result(photo, tmp_path):
     invoke("label", "photo.png", "r.zarr", "--priors", 4, "--table")
     result = xr.open_zarr("r.zarr")
     invoke("convert", "r.zarr", "labels.png")
@@ -234,12 +238,13 @@ def test_a_tables_colours_are_in_the_images_own_range(photo, manifold):
 def test_image_value_is_a_rows_number_in_the_label_image(photo, kind):
     if kind == "grains":
         field = generated.orientations((40, 50), 5, 5, 0.3).field
-        own = mfdask.grains(field, symmetry="m-3m", output="r.zarr").grain_id.values
+        ids = mfdask.grains(field, symmetry="m-3m", output="r.zarr").grain_id.values
     else:
         marks = np.zeros((40, 50), np.uint8)
         marks[5, 5], marks[20, 25], marks[35, 45] = 9, 4, 200
-        priors, mask = marks if kind == "drawn" else 4, np.indices(marks.shape)[0] > 1
-        own = mfdask.label(photo, priors, mask=mask, table=True, output="r.zarr").labels.values
+        priors = marks if kind == "drawn" else 4
+        mask = np.indices(marks.shape)[0] > 1
+        ids = mfdask.label(photo, priors, mask=mask, table=True, output="r.zarr").labels.values
     invoke("convert", "r.zarr", "table.csv")
     invoke("convert", "r.zarr", "labels.png")
     table, image = pd.read_csv("table.csv"), np.asarray(Image.open("labels.png"))
@@ -247,11 +252,11 @@ def test_image_value_is_a_rows_number_in_the_label_image(photo, kind):
     for number, pixels, value in zip(
         table.iloc[:, 0], table.pixels, table.image_value, strict=True
     ):
-        np.testing.assert_array_equal(image == value, own == number)
+        np.testing.assert_array_equal(image == value, ids == number)
         assert np.count_nonzero(image == value) == pixels > 0
 
 
-def test_labels_straight_to_nifti_with_the_users_numbers(tmp_path):
+def test_labels_are_written_directly_to_nifti_with_the_users_numbers(tmp_path):
     volume = np.repeat([0.0, 1.0], 6)[:, None, None] * np.ones((12, 9, 7), "f4")
     marks = np.zeros(volume.shape, np.uint8)
     marks[1, 1, 1], marks[10, 1, 1] = 9, 4

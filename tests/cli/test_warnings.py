@@ -19,7 +19,7 @@ def slices(tmp_path, monkeypatch):
         save(tmp_path / "slices", f"s{z}.ctf", ctf_text(np.full((4, 5, 3), 20.0)))
 
 
-def count(text, command):
+def times_printed(text, command):
     return invoke(*command.split()).output.lower().count(text)
 
 
@@ -36,36 +36,36 @@ def count(text, command):
         "label slices out.zarr --sample slices",
     ],
 )
-def test_of_a_stack(command):
-    assert count("taken to be 0.5 apart", command) == 1
+def test_the_warning_about_a_stack_is_printed_once(command):
+    assert times_printed("taken to be 0.5 apart", command) == 1
 
 
 @pytest.mark.parametrize("command", ["report r.zarr", "plot r.zarr r.png", "convert r.zarr r.ctf"])
-def test_of_the_input_of_a_result(command):
+def test_the_warning_about_a_results_input_is_printed_once(command):
     invoke("grains", "slices", "r.zarr")
-    assert count("taken to be 0.5 apart", command) == 1
+    assert times_printed("taken to be 0.5 apart", command) == 1
 
 
 def test_a_note_is_not_repeated_when_a_file_is_read_again():
-    assert count("the slices run from", "label slices out.zarr --sample slices") == 1
+    assert times_printed("the slices run from", "label slices out.zarr --sample slices") == 1
 
 
 def test_stores_and_json_keep_the_note():
     invoke("convert", "slices", "field.zarr")
-    assert count("taken to be 0.5 apart", "info field.zarr") == 1
-    assert count("taken to be 0.5 apart", "grains field.zarr out.zarr") == 1
+    assert times_printed("taken to be 0.5 apart", "info field.zarr") == 1
+    assert times_printed("taken to be 0.5 apart", "grains field.zarr out.zarr") == 1
     assert "0.5 apart" in json.loads(invoke("info", "slices", "--json").stdout)["notes"][-1]
 
 
-def test_of_several_scans(tmp_path):
+def test_the_other_scans_of_a_file_are_named_once(tmp_path):
     hdf5(tmp_path / "map.h5", edax("first"), edax("second"))
-    assert count("second", "info map.h5") == 1
-    assert count("second", "info map.h5 --variable first") == 1
+    assert times_printed("second", "info map.h5") == 1
+    assert times_printed("second", "info map.h5 --variable first") == 1
 
 
-def test_of_an_uncertain_tensor_order():
+def test_the_warning_about_a_tensor_order_is_printed_once():
     components = np.broadcast_to(np.float32([2, 0, 2, 0, 0, 2]), (4, 4, 4, 1, 6))
     image = nibabel.Nifti1Image(components[..., [0, 1, 3, 2, 4, 5]], np.eye(4))
     image.header.set_intent("symmetric matrix", (3,))
     nibabel.save(image, "tensors.nii")
-    assert count("positive definite", "info tensors.nii") == 1
+    assert times_printed("positive definite", "info tensors.nii") == 1

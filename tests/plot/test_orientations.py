@@ -1,4 +1,4 @@
-"""Inverse-pole-figure colours, phases and grains."""
+"""Pictures of orientations: inverse pole figure colours, phases and grains."""
 
 import sys
 from pathlib import Path
@@ -11,12 +11,12 @@ import mfdask
 from mfdask.crystal.quaternions import multiply
 from mfdask.crystal.symmetry import rotations
 from mfdask.plot.orientations import InversePoleFigure
-from mfdask.plot.palette import distinct
+from mfdask.plot.palette import distinct_colours
 from pipelines.stand_ins import IRON, MAGNESIUM, write_ctf
 
 EULER = np.array([[10, 20, 30], [200, 75, 5], [40, 50, 100], [310, 130, 48.0]])
 QUATERNIONS = Rotation.from_euler("ZXZ", EULER, degrees=True).as_quat(scalar_first=True)
-CLASSES = "-1 2/m:x 2/m:y 2/m:z mmm 4/m 4/mmm -3 -3m:x -3m:y 6/m 6/mmm m-3 m-3m"
+LAUE_CLASSES = "-1 2/m:x 2/m:y 2/m:z mmm 4/m 4/mmm -3 -3m:x -3m:y 6/m 6/mmm m-3 m-3m"
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def orix():
     return pytest.importorskip("orix")
 
 
-def by_orix(euler, group, axis):
+def orix_colours(euler, group, axis):
     from orix.plot import IPFColorKeyTSL
     from orix.quaternion import Orientation, symmetry
     from orix.vector import Vector3d
@@ -46,8 +46,8 @@ def random_orientations(count):
 def test_a_ctf_has_the_colours_of_orix(orix, drawn, quadrants, direction, axis):
     write_ctf(Path("map.ctf"), quadrants(np.c_[QUATERNIONS, [1, 1, 2, 2]]), [IRON, MAGNESIUM])
     # Oxford's x lies along a*, which is 30° from the a of orix.
-    hexagonal = by_orix(EULER[2:] - [0, 0, 30], "D6h", axis)
-    expected = np.vstack([by_orix(EULER[:2], "Oh", axis), hexagonal])
+    hexagonal = orix_colours(EULER[2:] - [0, 0, 30], "D6h", axis)
+    expected = np.vstack([orix_colours(EULER[:2], "Oh", axis), hexagonal])
     a, b, c, d = map(drawn("map.ctf", "--direction", direction).centre, expected)
     assert np.sign(np.round([b - a, c - a, d - a], -2)).tolist() == [[0, 1], [1, 0], [1, 1]]
 
@@ -55,19 +55,21 @@ def test_a_ctf_has_the_colours_of_orix(orix, drawn, quadrants, direction, axis):
 def test_directions_are_those_of_the_map(orix):
     # In EDAX's usual setting the map's x is the -y of the Euler angles.
     ours = colouring("m-3m", "x", euler_to_map=[0, 0.5**0.5, -(0.5**0.5), 0])(QUATERNIONS)
-    assert np.abs(ours - by_orix(EULER, "Oh", [0, -1, 0])).max() < 1
+    assert np.abs(ours - orix_colours(EULER, "Oh", [0, -1, 0])).max() < 1
 
 
 def test_the_colours_of_a_large_map_are_nearly_exact(orix):
-    turns = random_orientations(40_000)
-    ours = colouring("m-3m")(turns.as_quat(scalar_first=True))[::20]
-    errors = np.abs(ours - by_orix(turns[::20].as_euler("ZXZ", degrees=True), "Oh", [0, 0, 1]))
+    orientations = random_orientations(40_000)
+    ours = colouring("m-3m")(orientations.as_quat(scalar_first=True))[::20]
+    errors = np.abs(
+        ours - orix_colours(orientations[::20].as_euler("ZXZ", degrees=True), "Oh", [0, 0, 1])
+    )
     assert errors.max() < 8
     assert errors.mean() < 0.6
 
 
 @pytest.mark.parametrize("with_orix", [True, False])
-@pytest.mark.parametrize("laue", CLASSES.split())
+@pytest.mark.parametrize("laue", LAUE_CLASSES.split())
 def test_symmetric_copies_share_a_colour(laue, with_orix, monkeypatch):
     if with_orix:
         pytest.importorskip("orix")
@@ -102,20 +104,20 @@ def test_names_stay_text_and_the_scale_bar_has_the_unit(two_phases, cli):
 def test_a_phase_map_loses_its_hole_and_gains_boundaries(two_phases, drawn):
     mfdask.label("map.ctf", "cover:10", output="map.zarr")
     picture = drawn("map.zarr", "--view", "phases")
-    first, second = map(picture.centre, distinct(np.arange(2)))
+    first, second = map(picture.centre, distinct_colours(np.arange(2)))
     assert first[0] + 300 < second[0]
     middle = picture.pixels.shape[1] // 2
     assert (picture.where((0, 0, 0))[:, 1] < middle).sum() > 5000
     assert (picture.where((0, 0, 0))[:, 1] > middle).sum() < 100
-    # Two grains of one phase are parted by a dark line, on the right only.
+    # Two grains of one phase have a dark line between them, but only in the map of the result.
     brightest = picture.pixels[int(first[0]) + 100].max(axis=-1)
     assert brightest[middle:].min() < 90 < brightest[:middle].min()
 
 
-def test_the_views_of_grains(two_phases, cli, drawn):
+def test_grains_are_drawn_in_distinct_colours_and_as_a_histogram(two_phases, cli, drawn):
     cli("grains", "map.ctf", "map.zarr")
     picture = drawn("map.zarr", "--view", "labels")
-    assert all(picture.area(colour) > 150_000 for colour in distinct(np.arange(4)))
+    assert all(picture.area(colour) > 150_000 for colour in distinct_colours(np.arange(4)))
     cli("plot", "map.zarr", "sizes.svg", "--view", "sizes")
     text = Path("sizes.svg").read_text("utf-8")
     assert "Sizes of 4 grains" in text

@@ -1,4 +1,4 @@
-"""Images, tensors and other fields, and what the command refuses."""
+"""Pictures of images, tensors and other fields, and what `mfdask plot` refuses."""
 
 import subprocess
 import sys
@@ -14,16 +14,16 @@ import xarray as xr
 from PIL import Image
 
 import mfdask
-from mfdask.plot import charts, sheet
-from mfdask.plot.cuts import LONGEST, Cut, PlotAxis, cuts_of
-from mfdask.plot.palette import distinct, label_colours
+from mfdask.plot import charts, layout
+from mfdask.plot.palette import distinct_colours, label_colours
+from mfdask.plot.slices import MAX_SIDE, GridSlice, PlotAxis, slices_of
 
 COLOURS = np.array([[200, 30, 40], [20, 160, 60], [30, 60, 210], [230, 200, 20]], np.uint8)
 
 
 @pytest.fixture
 def photo(cli, quadrants):
-    """photo.png, and photo.zarr with priors that are a little darker than its colours."""
+    """Write photo.png, and label it as photo.zarr with priors a little darker than its colours."""
     Image.fromarray(quadrants(COLOURS)).save("photo.png")
     return mfdask.label("photo.png", COLOURS - 15, output="photo.zarr")
 
@@ -52,7 +52,7 @@ def test_the_palette_has_the_colours_of_priors(photo):
     assert (label_colours(photo) == COLOURS - 15).all()
     in_lab = mfdask.label("photo.png", 4, manifold="cielab", weights="uniform:1")
     assert sorted(label_colours(in_lab).tolist()) == sorted(COLOURS.tolist())
-    assert len(np.unique(distinct(np.arange(2000)), axis=0)) == 2000
+    assert len(np.unique(distinct_colours(np.arange(2000)), axis=0)) == 2000
 
 
 def test_drawn_classes_keep_their_numbers_and_colours(photo, cli, drawn, quadrants):
@@ -108,33 +108,35 @@ class Taxicab(mfdask.Manifold):
 
 
 @pytest.mark.parametrize("shape", [(40,), (1, 40), (6, 1, 40), (4, 5, 40)])
-def test_a_users_manifold_on_any_grid(drawn, shape):
+def test_a_users_manifold_is_drawn_on_any_grid(drawn, shape):
     priors = np.eye(2, 7)
     np.save("field.npy", np.broadcast_to(priors.repeat(20, axis=0), (*shape, 7)))
     mfdask.label("field.npy", priors, manifold=Taxicab(), output="own.zarr")
     picture = drawn("own.zarr")
-    first, second = (np.median(picture.where(colour), axis=0) for colour in distinct(np.arange(2)))
+    first, second = (
+        np.median(picture.where(colour), axis=0) for colour in distinct_colours(np.arange(2))
+    )
     assert first[1] + 100 < second[1]
 
 
 def test_scores_show_their_best_class(drawn, quadrants):
     np.save("scores.npy", quadrants(np.eye(4)))
     a, _, _, d = map(
-        drawn("scores.npy", "--manifold", "probabilities").centre, distinct(np.arange(4))
+        drawn("scores.npy", "--manifold", "probabilities").centre, distinct_colours(np.arange(4))
     )
     assert (a < d).all()
 
 
-def test_a_fourth_class_is_no_opacity_beside_its_result(drawn, quadrants):
+def test_a_fourth_class_is_not_drawn_as_opacity(drawn, quadrants):
     Image.fromarray(quadrants(255 * np.eye(4, dtype=np.uint8))).save("scores.png")
     mfdask.label("scores.png", manifold="probabilities", output="r.zarr")
     picture = drawn("r.zarr", "--view", "input")
-    a, _, _, d = map(picture.centre, distinct(np.arange(4)))
+    a, _, _, d = map(picture.centre, distinct_colours(np.arange(4)))
     assert (a < d).all()
 
 
 @pytest.mark.parametrize("value", [np.nan, 0.0, 1e30])
-def test_a_field_without_contrast(drawn, value):
+def test_a_field_without_contrast_is_drawn_in_one_colour(drawn, value):
     np.save("flat.npy", np.full((9, 9), value))
     assert drawn("flat.npy").area((150, 30, 60) if np.isnan(value) else (128, 128, 128)) > 500_000
 
@@ -145,12 +147,12 @@ def test_an_image_of_small_numbers_is_not_black(drawn, quadrants):
     assert (picture.centre((85, 85, 85)) < picture.centre((170, 170, 170))).tolist() == [1, 0]
 
 
-def test_long_ticks_leave_the_entropys_label_on_the_sheet(tmp_path):
-    sheet.save([[charts.entropy(np.array([2e-4, 4e-5, 2e-5]), None)]], tmp_path / "a.png", ".png")
+def test_long_ticks_leave_the_entropys_label_inside_the_picture(tmp_path):
+    layout.save([[charts.entropy(np.array([2e-4, 4e-5, 2e-5]), None)]], tmp_path / "a.png", ".png")
     assert (np.asarray(Image.open(tmp_path / "a.png"))[:, :10] == 255).all()
 
 
-def test_tensors_are_placed_and_coloured_by_the_head(cli, drawn):
+def test_tensors_are_placed_and_coloured_by_anatomical_directions(cli, drawn):
     # The grid's x runs to the back and its y to the right. Fibres along x fill the front half.
     affine = np.array([[0, 2, 0, 0], [-2, 0, 0, 0], [0, 0, 2, 0], [0, 0, 0, 1.0]])
     values = np.zeros((8, 8, 8, 6), "f4")
@@ -177,33 +179,35 @@ def test_only_the_chunks_on_a_slice_are_read():
 
     values = da.map_blocks(block, chunks=((10,) * 5,) * 3, dtype=int, meta=np.empty((0, 0, 0), int))
     volume = xr.DataArray(values, dims=list("zyx"))
-    (cut,) = cuts_of(volume, list("zyx"), {}, "y=34")
-    assert (cut.read(volume) == np.arange(50) // 10).all()
+    (grid_slice,) = slices_of(volume, list("zyx"), {}, wanted="y=34")
+    assert (grid_slice.read(volume) == np.arange(50) // 10).all()
     assert read == {(z, 3, x) for z in range(5) for x in range(5)}
 
 
-def test_a_large_plane_is_reduced_in_bounded_memory():
+def test_a_large_slice_is_reduced_in_bounded_memory():
     ones = da.ones((12_000, 12_000), chunks=500)
-    plane = xr.DataArray(ones.map_blocks(np.array), dims=["y", "x"])
+    image = xr.DataArray(ones.map_blocks(np.array), dims=["y", "x"])
     tracemalloc.start()
     try:
         with dask.config.set(scheduler="threads", num_workers=2):
-            reduced = cuts_of(plane, ["y", "x"], {}, None)[0].read(plane)
+            reduced = slices_of(image, ["y", "x"], {}, wanted=None)[0].read(image)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert LONGEST / 2 < len(reduced) <= LONGEST
-    assert peak < plane.nbytes / 10
+    assert MAX_SIDE / 2 < len(reduced) <= MAX_SIDE
+    assert peak < image.nbytes / 10
 
 
 @pytest.mark.parametrize("shifted", ["odd", "even"])
 def test_a_hexagonal_cell_touches_its_six_neighbours(shifted):
-    rows, columns, _ = Cut(PlotAxis("y", 5), PlotAxis("x", 5), {}, hexagonal=shifted).enlarged(5, 5)
-    own = (rows == 2) & (columns == 2)
-    rim = np.logical_or.reduce([np.roll(own, step, axis) for step in (1, -1) for axis in (0, 1)])
+    rows, columns, _ = GridSlice(
+        PlotAxis("y", 5), PlotAxis("x", 5), {}, hexagonal=shifted
+    ).enlarged(5, 5)
+    cell = (rows == 2) & (columns == 2)
+    rim = np.logical_or.reduce([np.roll(cell, step, axis) for step in (1, -1) for axis in (0, 1)])
     other = 1 if shifted == "odd" else 3
     expected = {(2, 1), (2, 3), (1, 2), (3, 2), (1, other), (3, other)}
-    assert set(zip(rows[rim & ~own], columns[rim & ~own], strict=True)) == expected
+    assert set(zip(rows[rim & ~cell], columns[rim & ~cell], strict=True)) == expected
 
 
 def test_drawing_an_image_needs_neither_pyplot_nor_orix(photo):

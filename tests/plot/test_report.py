@@ -1,3 +1,5 @@
+"""The HTML page that `mfdask report` writes."""
+
 import base64
 from html.parser import HTMLParser
 from pathlib import Path
@@ -11,6 +13,8 @@ MARKUP = "<script>alert(1)</script>"
 
 
 class Page(HTMLParser):
+    """The tags and the texts of an HTML file, in their order."""
+
     def __init__(self, path):
         super().__init__()
         self.tags, self.texts = [], []
