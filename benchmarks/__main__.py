@@ -1,12 +1,19 @@
-"""Every benchmark, one after the other. Each also runs alone: python -m benchmarks.NAME --help."""
+"""Run every benchmark in turn. To run only one, see python -m benchmarks.NAME --help."""
 
 from importlib import import_module
 
 from benchmarks.measure import hardware
 
 NAMES = (
-    *("peers", "limit", "assembly", "quality", "brain", "scale"),
-    *("grains_accuracy", "grains_speed", "grains_large"),
+    "peers",
+    "limit",
+    "assembly",
+    "quality",
+    "brain",
+    "scale",
+    "grains_accuracy",
+    "grains_speed",
+    "grains_large",
 )
 
 if __name__ == "__main__":

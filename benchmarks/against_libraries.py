@@ -1,4 +1,4 @@
-"""mfdask beside other libraries, each at what it is made for."""
+"""Comparisons with other libraries, each on the task that it is made for."""
 
 import os
 import sys
@@ -20,7 +20,9 @@ from pipelines.polycrystal import KINDS, polycrystal
 def potts_models(folder: Path, small: bool) -> Iterator[Comparison]:
     sample, names = cases.noisy_colours(small), list(quality.METHODS)[2:]
     with one_core():
-        plain, polished, expansion, crf = quality.contest(sample, mfdask.Euclidean(), names, 192)
+        plain, polished, expansion, crf = quality.best_of_each(
+            sample, mfdask.Euclidean(), names, 192
+        )
     work = f"noisy colours, {len(sample.field)}², K = 20"
     for title, ours, theirs, library in (
         (f"{work}, polished", polished, expansion, "PyMaxflow"),
@@ -60,7 +62,7 @@ def reading(folder: Path, small: bool) -> Iterator[Comparison]:
 
 def grain_table(folder: Path, small: bool) -> Iterator[Comparison]:
     if not (python := os.environ.get("MFDASK_MTEX_PYTHON")):
-        print("MFDASK_MTEX_PYTHON is not set, so MTEX is left out.", file=sys.stderr)
+        print("MFDASK_MTEX_PYTHON is not set, so MTEX for Python is left out.", file=sys.stderr)
         return
     side, path, table = 100 if small else 2000, folder / "map.ctf", folder / "grains.csv"
     field, truth = polycrystal((side, side), side * side // 400, KINDS["clean"])
@@ -74,8 +76,8 @@ def grain_table(folder: Path, small: bool) -> Iterator[Comparison]:
         return usage, len(table.read_text(encoding="utf-8").splitlines()) - 1
 
     ours, found = best(sys.executable, "-m", "mfdask", "grains", "--overwrite")
-    # It is faster if it leaves in the specks, but then its grains are not comparable.
-    for name, size in (("MTEX", 5), ("MTEX with no minimum size", 1)):
+    # The peer is faster if it keeps the smallest grains, but then its table is not comparable.
+    for name, size in (("MTEX for Python", 5), ("MTEX for Python with no minimum size", 1)):
         theirs, other = best(python, Path(__file__).with_name("grains_peer.py"), "table", 5, size)
         yield Comparison(
             f"a `.ctf` of {side}² with {true:,} grains to a table, two cores",

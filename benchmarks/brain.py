@@ -1,4 +1,4 @@
-"""The real brain under MFDASK_DATA: its classes, the agreement of three fits, nonlocal weights."""
+"""Label the real brain under MFDASK_DATA, compare three tensor fits, and time nonlocal weights."""
 
 import os
 import tempfile
@@ -21,6 +21,7 @@ SETTINGS = {"weights": "gaussian:0.5", "scale": 16}
 
 
 def agreement(a: xr.Dataset, b: xr.Dataset, *, rename: bool) -> str:
+    """Return the share of equal labels. With `rename`, the labels are first matched up."""
     both = (a.labels.values >= 0) & (b.labels.values >= 0)
     counts = np.zeros((a.sizes["prior"], b.sizes["prior"]))
     np.add.at(counts, (a.labels.values[both], b.labels.values[both]), 1)
@@ -53,11 +54,11 @@ def main(arguments: list[str] | None = None) -> None:
     )
     weights = "nonlocal:neighbors=9,window=11,patch=1,sigma=0.5"
     with tempfile.TemporaryDirectory() as folder:
-        flags = "--priors", 8, "--weights", weights, "--scale", 16
+        flags = ["--priors", 8, "--weights", weights, "--scale", 16]
         usage, summary = command("label", files["FSL"], Path(folder, "r.zarr"), *flags)
-    figures = summary["iterations"], summary["stop_reason"], f"{usage.seconds:.1f} s"
+    row = [f"`{weights}`", summary["iterations"], summary["stop_reason"], f"{usage.seconds:.1f} s"]
     header = ["weights", "iterations", "stop", "time", "peak memory"]
-    table(header, [[f"`{weights}`", *figures, f"{usage.peak_bytes / 1e6:.0f} MB"]])
+    table(header, [[*row, f"{usage.peak_bytes / 1e6:.0f} MB"]])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The jobs that are timed beside their peers, and beside their limit."""
+"""The jobs that the benchmarks `peers` and `limit` time."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ from tests import dense
 
 
 class Case(NamedTuple):
+    """A job for `mfdask.label`. `reference` runs the same job with the dense implementation."""
+
     title: str
     field: np.ndarray
     priors: np.ndarray
@@ -23,6 +25,7 @@ class Case(NamedTuple):
 
 
 def colours_of(image: np.ndarray) -> np.ndarray:
+    """Return 20 priors that are learned from the image."""
     return mfdask.label(image[:512, :512], 20, variant="nearest").priors.values
 
 
@@ -78,7 +81,7 @@ def noisy_colours(small: bool) -> generated.Sample:
 
 
 def orientations(small: bool, k: int, cutoff: float) -> Case:
-    """2,000 grains that have k orientations between them."""
+    """Return a map of 2,000 grains, which share `k` orientations."""
     side = 48 if small else 1024
     field, priors, _ = generated.orientations((side, side), 2000, k, 1, wild=0.01)
     settings = {"symmetry": "cubic", "cutoff": cutoff, "scale": 256, "weights": "gaussian:0.8"}

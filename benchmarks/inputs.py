@@ -1,4 +1,4 @@
-"""The data that several benchmarks share."""
+"""What several benchmarks share: their options, their data, and ways to run mfdask."""
 
 import argparse
 import json
@@ -25,7 +25,7 @@ def options(doc: str, parts: list[str], arguments: list[str] | None) -> argparse
 
 
 def photograph(name: str, side: int) -> np.ndarray:
-    """A test image from MFDASK_DATA, cut or tiled to this side, as uint8."""
+    """Return a test image from MFDASK_DATA, cut or tiled to this side, as uint8."""
     path = Path(os.environ.get("MFDASK_DATA", ""), "images", f"{name}.tiff")
     if path.exists():
         image = mfdask.open(path).values
@@ -40,7 +40,7 @@ def as_bytes(colours: np.ndarray) -> np.ndarray:
 
 
 def mosaic(path: Path, tile: np.ndarray, shape: tuple[int, ...]) -> Path:
-    """Write a Zarr array of this grid that repeats `tile`."""
+    """Write a Zarr array with a grid of this shape, by repeating `tile`."""
     ndim = len(shape)
     side = 512 if ndim == 2 else 64
     chunks = (side,) * ndim + tile.shape[ndim:]
@@ -57,7 +57,7 @@ def mosaic(path: Path, tile: np.ndarray, shape: tuple[int, ...]) -> Path:
 
 
 def command(*words: Any) -> tuple[Usage, dict[str, Any]]:
-    """Run mfdask as a user would. Returns what it used, and its summary."""
+    """Run mfdask as a user would, and return its time and memory, and its summary."""
     usage = peak([sys.executable, "-m", "mfdask", *words, "--overwrite", "--json"])
     return usage, json.loads(usage.stdout)
 

@@ -1,4 +1,4 @@
-"""Timing, the memory of whole process trees, and tables."""
+"""Measuring time and the memory of whole process trees, and printing tables."""
 
 import os
 import platform
@@ -15,6 +15,8 @@ import psutil
 
 
 class Usage(NamedTuple):
+    """The time and the memory that a command took, and what it printed."""
+
     seconds: float
     peak_bytes: int
     stdout: str
@@ -25,6 +27,8 @@ class Usage(NamedTuple):
 
 
 class Comparison(NamedTuple):
+    """A row of the table of peers: one piece of work, timed with mfdask and with the peer."""
+
     work: str
     beside: str
     ours: float  # seconds
@@ -34,7 +38,8 @@ class Comparison(NamedTuple):
     def row(self) -> list[str]:
         times = [f"{s:,.0f} s" if s >= 100 else f"{s:#.3g} s" for s in (self.ours, self.theirs)]
         gain = self.theirs / self.ours
-        ratio = f"{gain:.{int(gain < 30)}f}× as fast" if gain > 1 else f"{1 / gain:.2f}× as long"
+        decimals = 1 if gain < 30 else 0
+        ratio = f"{gain:.{decimals}f}× as fast" if gain > 1 else f"{1 / gain:.2f}× as long"
         return [self.work, self.beside, *times, f"**{ratio}**", self.quality]
 
 
@@ -70,7 +75,7 @@ def _high_water(process: psutil.Process) -> int:
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The shortest of some runs, and what the last one gave."""
+    """Return the shortest time of several runs in seconds, and what the last run returned."""
     best = float("inf")
     for _ in range(repeats):
         started = time.perf_counter()

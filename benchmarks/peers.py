@@ -1,8 +1,8 @@
-"""mfdask beside each peer, on the same data and in one run.
+"""Compare mfdask with each peer, on the same data and in one run.
 
     MFDASK_DATA=data MFDASK_MTEX_PYTHON=mtex/bin/python python -m benchmarks.peers
 
-It takes half an hour, most of it the dense implementation's, which also needs over 7 GB of memory.
+It takes half an hour. The dense implementation needs most of that, and over 7 GB of memory.
 """
 
 import tempfile

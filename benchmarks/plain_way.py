@@ -1,4 +1,7 @@
-"""The dense implementation under one `map_overlap` per iteration: FIELD PRIORS RESULT."""
+"""The dense implementation on Dask, with one `map_overlap` for each iteration.
+
+Run it as: python -m benchmarks.plain_way FIELD PRIORS RESULT
+"""
 
 import sys
 

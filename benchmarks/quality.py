@@ -1,4 +1,4 @@
-"""The share of right pixels on noisy fields with known classes, beside the baselines and peers.
+"""Compare the share of correct pixels with baselines and peers, on fields with known classes.
 
 Each method gets the best of a few settings, and is timed at that one, from features to labels on
 one core. The peers get their distances from mfdask's compiled ones.
@@ -22,7 +22,7 @@ from pipelines.generated import Sample
 Method = Callable[[Sample, mfdask.Manifold, Any], np.ndarray]
 
 
-class Entry(NamedTuple):
+class Score(NamedTuple):
     method: str
     setting: Any
     right: float
@@ -42,7 +42,10 @@ def fields(side: int, k: int) -> dict[str, tuple[Sample, mfdask.Manifold]]:
 
 
 def distances(sample: Sample, manifold: mfdask.Manifold) -> tuple[np.ndarray, float]:
-    """All distances, and the spread of those to the true priors: the peers' unit."""
+    """Return all distances, and the spread of those to the true priors.
+
+    The peers' settings are in units of that spread.
+    """
     points = sample.field.reshape(sample.truth.size, *sample.priors.shape[1:])
     rows = manifold.distance(points, sample.priors)
     own = rows[np.arange(len(rows)), sample.truth.ravel()]
@@ -89,9 +92,10 @@ METHODS: dict[str, tuple[Method, Sequence[Any]]] = {
 }
 
 
-def contest(
+def best_of_each(
     sample: Sample, manifold: mfdask.Manifold, names: list[str], side: int
-) -> Iterator[Entry]:
+) -> Iterator[Score]:
+    """Yield the score of each named method at its best setting."""
     # Settings are chosen on a corner, so that the slow peers run only once on the whole.
     corner = Sample(sample.field[:side, :side], sample.priors, sample.truth[:side, :side])
     for name in names:
@@ -100,21 +104,20 @@ def contest(
         seconds, labels = timed(
             partial(method, sample, manifold, best), 1 if name == "α-expansion" else 3
         )
-        yield Entry(name, best, (labels == sample.truth).mean(), seconds)
+        yield Score(name, best, (labels == sample.truth).mean(), seconds)
 
 
-def matched(labels: np.ndarray, truth: np.ndarray) -> float:
+def matched_share(labels: np.ndarray, truth: np.ndarray) -> float:
+    """Return the share of correct pixels, after matching the labels to the true ones."""
     counts = np.zeros((labels.max() + 1, truth.max() + 1))
     np.add.at(counts, (labels, truth), 1)
     return counts[linear_sum_assignment(counts, maximize=True)].sum() / truth.size
 
 
 def kmeans_and_majority(sample: Sample, manifold: mfdask.Manifold) -> list[np.ndarray]:
-    """Plain k-means on the manifold, then majority filters of several sizes."""
-    points, k = (
-        sample.field.reshape(sample.truth.size, *sample.priors.shape[1:]),
-        len(sample.priors),
-    )
+    """Return the labels of plain k-means on the manifold, after majority filters of five sizes."""
+    points = sample.field.reshape(sample.truth.size, *sample.priors.shape[1:])
+    k = len(sample.priors)
     some = points[np.random.default_rng(0).permutation(len(points))[:5000]]
     if isinstance(manifold, mfdask.Euclidean):
         centres = kmeans2(some.astype(float), k, 30, minit="++", seed=0)[0]
@@ -131,11 +134,20 @@ def kmeans_and_majority(sample: Sample, manifold: mfdask.Manifold) -> list[np.nd
 def learning(sample: Sample, manifold: mfdask.Manifold) -> list[str]:
     def share(priors: Any, **more: Any) -> float:
         result = mfdask.label(sample.field, priors, manifold=manifold, weights="uniform:5", **more)
-        return matched(result.labels.values, sample.truth)
+        return matched_share(result.labels.values, sample.truth)
 
-    majority = max(matched(each, sample.truth) for each in kmeans_and_majority(sample, manifold))
-    given, k = (share(sample.priors, variant="nearest"), share(sample.priors)), len(sample.priors)
-    return [f"{value:.1%}" for value in (*given, share(k), share(k, refine=True), majority)]
+    majority = max(
+        matched_share(each, sample.truth) for each in kmeans_and_majority(sample, manifold)
+    )
+    k = len(sample.priors)
+    shares = [
+        share(sample.priors, variant="nearest"),
+        share(sample.priors),
+        share(k),
+        share(k, refine=True),
+        majority,
+    ]
+    return [f"{value:.1%}" for value in shares]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -146,8 +158,8 @@ def main(arguments: list[str] | None = None) -> None:
         if "baselines" in asked.only:
             rows = (
                 [f"{name}, {side}²", *entry[:2], f"{entry.right:.2%}", f"{entry.seconds:.2f} s"]
-                for name, field in fields(side, 20).items()
-                for entry in contest(*field, list(METHODS)[:-1], corner)
+                for name, (sample, manifold) in fields(side, 20).items()
+                for entry in best_of_each(sample, manifold, list(METHODS)[:-1], side=corner)
             )
             table(header, rows)
     if "learning" in asked.only:

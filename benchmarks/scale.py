@@ -1,4 +1,4 @@
-"""Memory and time of whole commands, from Zarr to Zarr, as fields grow and in the worst cases.
+"""Measure the memory and time of whole commands on large fields, and in the worst cases.
 
 At full size this needs 8 GB of disk under TMPDIR.
 """
@@ -20,6 +20,8 @@ HEADER = ["field", "options", "iterations", "time", "peak memory", "planner's es
 
 
 class Bench:
+    """A folder in which a field is written, and then labelled from Zarr to Zarr."""
+
     def __init__(self, folder: Path, small: bool) -> None:
         self.field, self.priors, self.result = (folder / n for n in ("f.zarr", "p.npy", "r.zarr"))
         self.small = small
@@ -35,8 +37,14 @@ class Bench:
         words = ["label", self.field, self.result, "--priors", self.priors, *flags.split()]
         estimate = command(*words, "--dry-run")[1]["memory"]
         usage, summary = command(*words)
-        figures = f"{usage.seconds:.1f} s", usage.memory, f"{estimate / 1e6:,.0f} MB"
-        return [title, f"`{flags}`", summary["iterations"], *figures]
+        return [
+            title,
+            f"`{flags}`",
+            summary["iterations"],
+            f"{usage.seconds:.1f} s",
+            usage.memory,
+            f"{estimate / 1e6:,.0f} MB",
+        ]
 
     def image(self, side: int) -> str:
         field, priors, _ = generated.colours((64 if self.small else 2048,) * 2, 1000, 20, 0.1)
@@ -44,9 +52,10 @@ class Bench:
 
 
 def large(bench: Bench) -> Iterator[list[Any]]:
-    flags, title = "--weights uniform:5 --memory 2GB", bench.image(10362)
+    flags = "--weights uniform:5 --memory 2GB"
+    title = bench.image(10362)
     yield bench.run(title, flags)
-    # With the chunks that the planner takes for the larger image.
+    # These are the chunks that the planner takes for the larger image.
     yield bench.run(title, flags + " --chunks 1024")
     yield bench.run(bench.image(32768), flags)
     field, priors, _ = generated.tensors((16 if bench.small else 128,) * 3, 60, 8, 0.3)
@@ -57,12 +66,10 @@ def large(bench: Bench) -> Iterator[list[Any]]:
 
 def worst(bench: Bench) -> Iterator[list[Any]]:
     rng = np.random.default_rng(0)
-    noise, cube = (
-        rng.random((1024, 1024, 3), np.float32),
-        np.indices((8, 8, 8)).reshape(3, -1).T / 7,
-    )
+    noise = rng.random((1024, 1024, 3), np.float32)
+    cube = np.indices((8, 8, 8)).reshape(3, -1).T / 7
     title = "pure noise, " + bench.write(noise, cube, 768)
-    # So small a scale keeps every label alive in every pixel.
+    # So small a scale keeps every label above the floor ε in every pixel.
     yield bench.run(title, "--scale 0.001 --max-iterations 12 --iterations-per-pass 4 --memory 1GB")
     title = "pure noise, " + bench.write(noise, cube[::9], 1024)
     yield bench.run(title, "--weights uniform:31 --max-iterations 16 --memory 1GB")
@@ -78,7 +85,8 @@ def graphs(bench: Bench) -> Iterator[list[Any]]:
 
 
 def workers(bench: Bench) -> Iterator[list[Any]]:
-    flags, title = "--weights uniform:5 --chunks 800", bench.image(10362)
+    flags = "--weights uniform:5 --chunks 800"
+    title = bench.image(10362)
     for scheduler in ("threads", "processes"):
         for count in (1, 2):
             yield bench.run(title, f"{flags} --scheduler {scheduler} --workers {count}")

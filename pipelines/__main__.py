@@ -5,8 +5,15 @@ from importlib import import_module
 from pipelines.common import Run, start
 
 NAMES = (
-    *("table", "neighbourhoods", "baselines", "inpainting", "textures"),
-    *("diffusion", "magnesium", "phases", "parameters"),
+    "table",
+    "neighbourhoods",
+    "baselines",
+    "inpainting",
+    "textures",
+    "diffusion",
+    "magnesium",
+    "phases",
+    "parameters",
 )
 
 

@@ -1,4 +1,4 @@
-"""The mandrill by the filter, beside the nearest prior and "simple labeling"."""
+"""Label the mandrill by the filter, by the nearest prior and by the paper's "simple labeling"."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What the pipelines share: their options, the paper's data, and how they show what they find."""
+"""What the pipelines share: their options, the paper's data, and their tables and figures."""
 
 import argparse
 import math
@@ -17,11 +17,13 @@ from mfdask.cli import main as command_line
 
 @dataclass(frozen=True)
 class Run:
+    """The options of a pipeline: the folder to write to, and whether to run on small data."""
+
     out: Path
     small: bool
 
     def data(self, *names: str) -> list[Path] | None:
-        """The files under MFDASK_DATA. Without them, says that generated data stand in."""
+        """Return the files under MFDASK_DATA, or say why they cannot be used and return None."""
         folder = os.environ.get("MFDASK_DATA")
         paths = [Path(folder or "", name) for name in names]
         if self.small:
@@ -36,9 +38,10 @@ class Run:
         return None
 
     def figure(self, name: str, images: Mapping[str, np.ndarray], columns: int = 0) -> None:
-        """Images in a grid: RGB or grey from 0 to 1, or labels, which are integers."""
+        """Save images in a grid. Each is RGB or grey from 0 to 1, or labels as integers."""
         columns = columns or len(images)
-        rows, shape = math.ceil(len(images) / columns), next(iter(images.values())).shape
+        rows = math.ceil(len(images) / columns)
+        shape = next(iter(images.values())).shape
         size = (2.4 * columns, (2.4 * shape[0] / shape[1] + 0.3) * rows)
         figure = Figure(figsize=size, layout="constrained")
         for n, (title, image) in enumerate(images.items(), 1):
@@ -53,6 +56,7 @@ class Run:
 
 
 def show(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table with aligned columns."""
     lines = [[str(cell) for cell in row] for row in (heading, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
@@ -61,18 +65,19 @@ def show(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
 
 
 def command(*words: object) -> None:
-    """As ``mfdask WORDS --overwrite`` in a shell, without starting Python again."""
+    """Run ``mfdask WORDS --overwrite`` as a shell would, but without starting Python again."""
     command_line([*map(str, words), "--overwrite"], standalone_mode=False)
 
 
 def shrink(picture: Path) -> None:
-    """With a palette, a picture for the docs takes a third of the space."""
+    """Give a picture a palette, so that it takes a third of the space in the docs."""
     with Image.open(picture) as image:
         colours = image.convert("RGB")
     colours.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(picture, optimize=True)
 
 
 def start(main: Callable[[Run], None], description: str | None) -> None:
+    """Read the options from the command line, and run a pipeline."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder to write to")
     parser.add_argument("--small", action="store_true", help="run quickly, on generated data")

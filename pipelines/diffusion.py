@@ -1,4 +1,4 @@
-"""A slice of diffusion tensors with two priors, by three kinds of weights."""
+"""Label a slice of diffusion tensors with two priors, and compare three kinds of weights."""
 
 import numpy as np
 from scipy.io import loadmat
@@ -26,7 +26,8 @@ def main(run: Run) -> None:
     show(["nearest prior", "mean FA", "mean diffusivity"], table)
 
     size = np.trace(tensors, axis1=2, axis2=3)
-    inside, rows = nearest.labels.values >= 0, []
+    inside = nearest.labels.values >= 0
+    rows = []
     pictures = {"mean diffusivity": size / np.quantile(size[inside], 0.99)}
     pictures["nearest prior"] = nearest.labels.values
     for name, weights in WEIGHTS.items():

@@ -1,4 +1,7 @@
-"""Seeded, noisy fields with known classes, for the pipelines, the benchmarks and the tests."""
+"""Noisy fields with known classes, for the pipelines, the benchmarks and the tests.
+
+Each field is made of the Voronoi cells of random sites. The same seed gives the same field.
+"""
 
 from typing import NamedTuple
 
@@ -8,13 +11,15 @@ from scipy.spatial.transform import Rotation
 
 
 class Sample(NamedTuple):
+    """A generated field, the true value of each class, and each pixel's true class."""
+
     field: np.ndarray
     priors: np.ndarray
     truth: np.ndarray
 
 
 def cells(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> np.ndarray:
-    """The number of the nearest of `count` random sites, for each pixel."""
+    """Return for each pixel the number of the nearest of `count` random sites."""
     sites = KDTree(rng.random((count, len(shape))) * shape)
     return sites.query(np.stack(np.indices(shape, np.float32), axis=-1))[1]
 
@@ -24,7 +29,7 @@ def _classes(shape: tuple[int, ...], count: int, k: int, rng: np.random.Generato
 
 
 def colours(shape: tuple[int, ...], count: int, k: int, noise: float, seed: int = 0) -> Sample:
-    """`count` cells in k random colours, with Gaussian noise."""
+    """Return `count` cells in `k` random colours, with Gaussian noise."""
     rng = np.random.default_rng(seed)
     priors, truth = rng.random((k, 3)), _classes(shape, count, k, rng)
     return Sample((priors[truth] + rng.normal(0, noise, (*shape, 3))).astype("f4"), priors, truth)
@@ -39,7 +44,7 @@ def _exp_of_noise(shape: tuple[int, ...], order: int, sigma: float, rng: np.rand
 def tensors(
     shape: tuple[int, ...], count: int, k: int, noise: float, seed: int = 0, order: int = 3
 ) -> Sample:
-    """`count` cells in k random tensors, with Gaussian noise in each one's tangent space."""
+    """Return `count` cells in `k` random tensors, with Gaussian noise in the tangent space."""
     rng = np.random.default_rng(seed)
     priors, truth = _exp_of_noise((k,), order, 0.5, rng), _classes(shape, count, k, rng)
     root = np.linalg.cholesky(priors)[truth]
@@ -57,19 +62,21 @@ def orientations(
     wild: float = 0.0,
     unindexed: float = 0.0,
 ) -> Sample:
-    """A cubic polycrystal of `count` cells in k orientations, as quaternions (w, x, y, z).
+    """Return a cubic polycrystal of `count` cells in `k` orientations, as quaternions (w, x, y, z).
 
     `noise` is the standard deviation, in degrees, of a rotation about each axis. The share `wild`
-    of the points is random, and `unindexed` is NaN. Each point takes a random symmetric copy.
+    of the points is misindexed as a random orientation, and the share `unindexed` is NaN. Each
+    point is given as a random one of its symmetric copies.
     """
     rng = np.random.default_rng(seed)
     priors = Rotation.from_quat(rng.normal(size=(k, 4)))
-    truth, size = _classes(shape, count, k, rng), int(np.prod(shape))
-    wobble = Rotation.from_rotvec(rng.normal(0, noise, (size, 3)), degrees=True)
+    truth = _classes(shape, count, k, rng)
+    size = int(np.prod(shape))
+    errors = Rotation.from_rotvec(rng.normal(0, noise, (size, 3)), degrees=True)
     copies = Rotation.create_group("O")[rng.integers(24, size=size)]
-    field = (priors[truth.ravel()] * wobble * copies).as_quat(scalar_first=True)
-    fate = rng.random(size)
-    strays = rng.normal(size=(np.count_nonzero(fate < wild), 4))
-    field[fate < wild] = strays / np.linalg.norm(strays, axis=1, keepdims=True)
-    field[fate > 1 - unindexed] = np.nan
+    field = (priors[truth.ravel()] * errors * copies).as_quat(scalar_first=True)
+    chance = rng.random(size)
+    misindexed = rng.normal(size=(np.count_nonzero(chance < wild), 4))
+    field[chance < wild] = misindexed / np.linalg.norm(misindexed, axis=1, keepdims=True)
+    field[chance > 1 - unindexed] = np.nan
     return Sample(field.reshape(*shape, 4).astype("f4"), priors.as_quat(scalar_first=True), truth)

@@ -1,4 +1,4 @@
-"""The peppers with 95% of their pixels missing, in the 512 colours of a cube."""
+"""Label the peppers with the 512 colours of a cube, when 95% of the pixels are missing."""
 
 import numpy as np
 

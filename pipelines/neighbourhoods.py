@@ -1,10 +1,11 @@
-"""The mandrill in 20 colours, with local and nonlocal weights and their mixtures."""
+"""Label the mandrill with 20 colours, using local and nonlocal weights and their mixtures."""
 
 import mfdask
 from pipelines.common import Run, show, start
 from pipelines.stand_ins import photograph
 
-# The side of a box, about as many nonlocal neighbours, and the paper's iterations for the box.
+# Each entry has the side of a uniform box, the number of nonlocal neighbours that it is compared
+# with, and the number of iterations that the paper gives for the box.
 SIZES = [(3, 7, "27"), (5, 19, "between"), (7, 37, "39")]
 
 

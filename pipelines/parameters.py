@@ -1,4 +1,4 @@
-"""What each parameter does, on generated cells with thin lines: the pictures of docs/method.md."""
+"""Make the pictures of docs/method.md, which show what each parameter does to thin lines."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from pipelines import generated
 from pipelines.common import Run, show, shrink, start
 
 NONLOCAL = "nonlocal:neighbors=9,window=11,patch=1,patch_sigma=1,sigma=0.5"
-# For each picture: the noise, the share of wild pixels, and the options of each panel.
+# Each picture has a level of noise, a share of random pixels, and the options of its panels.
 PICTURES = {
     "weights": (
         (0.15, 0),
@@ -29,7 +29,8 @@ PICTURES = {
 
 
 def main(run: Run) -> None:
-    side, rows = 48 if run.small else 200, []
+    side = 48 if run.small else 200
+    rows = []
     _, priors, truth = generated.colours((side, side), 40, 12, 0, seed=2)
     for n, width in enumerate((1, 2, 4), 1):
         truth[n * side // 4 :][:width, side // 8 : -side // 8] = len(priors)
@@ -38,7 +39,7 @@ def main(run: Run) -> None:
         rng = np.random.default_rng(0)
         image = priors[truth] + rng.normal(0, noise, (side, side, 3))
         image = np.where(rng.random((side, side, 1)) < wild, rng.random(image.shape), image)
-        pictures = {f"noise {noise}" + f", {wild:.0%} wild" * (wild > 0): image}
+        pictures = {f"noise {noise}, {wild:.0%} wild" if wild else f"noise {noise}": image}
         for options in panels[-1:] if run.small else panels:
             result = mfdask.label(image, priors, **options)
             option, value = list(options.items())[-1]

@@ -1,4 +1,4 @@
-"""EBSD maps of several phases, in which the filter mends wrong phases and missing points."""
+"""Label EBSD maps of several phases, so that wrong phases and unindexed points are mended."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from pipelines.common import Run, command, show, start
 
 
 def mend(run: Run, path: Path, name: str) -> tuple[np.ndarray, np.ndarray, list[object]]:
-    """The phases before and after, and the row of the table."""
+    """Label a map, and return its phases before and after, and its row of the table."""
     field, output = mfdask.open(path), run.out / f"phases-{name}.zarr"
     result = field.mf.label(
         "cover:34.4", weights="gaussian:0.8", phase_distance=1, output=output, overwrite=True

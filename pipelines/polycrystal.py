@@ -1,7 +1,7 @@
-"""Seeded EBSD maps of cubic polycrystals with known grains, for the benchmarks and the tests.
+"""Generated EBSD maps of cubic polycrystals with known grains, for the benchmarks and the tests.
 
-Each grain is the cell of a random site. Beside a boundary, where patterns overlap, a further
-share of the points is bad: half of those are wild, and half unindexed.
+Each grain is the Voronoi cell of a random site. Beside a grain boundary, where patterns overlap, a
+further share of the points is bad: half of those are misindexed, and half are unindexed.
 """
 
 from typing import NamedTuple
@@ -16,18 +16,20 @@ from mfdask.crystal.symmetry import rotations
 
 
 class Kind(NamedTuple):
+    """How good a map is."""
+
     noise: float = 0.0  # the standard deviation of a rotation about each axis, in degrees
-    wild: float = 0.0
-    unindexed: float = 0.0
+    wild: float = 0.0  # the share of points that are misindexed as a random orientation
+    unindexed: float = 0.0  # the share of unindexed points
     beside: float = 0.0  # the further share of bad points beside a boundary
-    bend: float = 0.0  # degrees across the radius of a grain of the mean size
+    bend: float = 0.0  # the lattice rotation across the radius of an average grain, in degrees
 
 
 KINDS = {
-    "clean": Kind(1, 0.01, 0.02, 0.3),
-    "noisy": Kind(1, 0.05, 0.10, 0.5),
-    "bent": Kind(1, 0.05, 0.10, 0.5, bend=6),
-    "awful": Kind(2, 0.20, 0.30, 0.5),
+    "clean": Kind(noise=1, wild=0.01, unindexed=0.02, beside=0.3),
+    "noisy": Kind(noise=1, wild=0.05, unindexed=0.10, beside=0.5),
+    "bent": Kind(noise=1, wild=0.05, unindexed=0.10, beside=0.5, bend=6),
+    "awful": Kind(noise=2, wild=0.20, unindexed=0.30, beside=0.5),
 }
 
 
@@ -37,7 +39,7 @@ class Polycrystal(NamedTuple):
 
 
 def as_field(points, symmetry=("m-3m",), hexagonal=None, step=1.0) -> xr.DataArray:
-    """(w, x, y, z, phase) on a grid, as a reader would give them."""
+    """Return a grid of (w, x, y, z, phase) with the coordinates and attributes of an EBSD file."""
     dims = ["z", "y", "x"][-(points.ndim - 1) :]
     steps = [step * (0.75**0.5 if hexagonal and dim == "y" else 1) for dim in dims]
     coords = {
@@ -57,6 +59,7 @@ def random_orientations(count: int, rng: np.random.Generator) -> np.ndarray:
 def polycrystal(
     shape: tuple[int, ...], count: int, kind: Kind, seed: int = 0, hexagonal: bool = False
 ) -> Polycrystal:
+    """Return a map of `count` grains, and each point's true grain."""
     rng = np.random.default_rng(seed)
     places = np.stack(np.indices(shape, np.float32), axis=-1)
     if hexagonal:
@@ -73,8 +76,8 @@ def polycrystal(
         radius = (volume / np.pi) ** 0.5 if len(shape) == 2 else (0.75 * volume / np.pi) ** (1 / 3)
         along, about = (rng.normal(size=(count, n)) for n in (len(shape), 3))
         along, about = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (along, about))
-        way = ((places - sites[truth]) * along[truth]).sum(axis=-1, keepdims=True)
-        turns += kind.bend * way / radius * about[truth]
+        offset = ((places - sites[truth]) * along[truth]).sum(axis=-1, keepdims=True)
+        turns += kind.bend * offset / radius * about[truth]
     points = measured(means[truth], turns, beside_boundaries(truth), kind, rng)
     return Polycrystal(as_field(points, hexagonal="odd" if hexagonal else None), truth)
 
@@ -90,22 +93,29 @@ def beside_boundaries(truth: np.ndarray) -> np.ndarray:
 
 
 def measured(true: np.ndarray, turns: np.ndarray, beside: np.ndarray, kind: Kind, rng):
-    """True orientations as a microscope gives them: turned, as any symmetric copy, or spoilt."""
-    wobble = Rotation.from_rotvec(turns.reshape(-1, 3), degrees=True).as_quat(scalar_first=True)
+    """Return true orientations as a microscope would measure them.
+
+    Each is rotated by its vector in `turns`, which is in degrees, and given as a random symmetric
+    copy. Some are misindexed or unindexed, and more of those that `beside` marks.
+    """
+    errors = Rotation.from_rotvec(turns.reshape(-1, 3), degrees=True).as_quat(scalar_first=True)
     copies = rotations("m-3m")[rng.integers(24, size=beside.size)]
     points = np.ones((beside.size, 5), np.float32)
-    points[:, :4] = multiply(multiply(true.reshape(-1, 4), wobble), copies)
-    fate, further = rng.random((2, beside.size), np.float32)
-    wild = (fate < kind.wild) | (beside.ravel() & (further < kind.beside / 2))
+    points[:, :4] = multiply(multiply(true.reshape(-1, 4), errors), copies)
+    chance, boundary_chance = rng.random((2, beside.size), np.float32)
+    wild = (chance < kind.wild) | (beside.ravel() & (boundary_chance < kind.beside / 2))
     points[wild, :4] = random_orientations(np.count_nonzero(wild), rng)
-    points[(fate > 1 - kind.unindexed) | (beside.ravel() & (further > 1 - kind.beside / 2))] = (
-        np.nan
-    )
+    unindexed = chance > 1 - kind.unindexed
+    unindexed |= beside.ravel() & (boundary_chance > 1 - kind.beside / 2)
+    points[unindexed] = np.nan
     return points.reshape(*beside.shape, 5)
 
 
 def misplaced(found: np.ndarray, truth: np.ndarray) -> float:
-    """The share of pixels outside the best one-to-one match of grains. Below 0 is no grain."""
+    """Return the share of points outside the best one-to-one match of found and true grains.
+
+    A negative number in `found` stands for no grain, and such a point counts as misplaced.
+    """
     from scipy.optimize import linear_sum_assignment
 
     real = found >= 0

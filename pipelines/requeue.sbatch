@@ -25,22 +25,22 @@ if (($# == 0)); then
     exit 2
 fi
 
-# Only the warning leads to a requeue: SIGTERM is how scancel ends a job.
+# Only USR1, the warning of the walltime, leads to a requeue. SIGTERM is how scancel ends a job.
 warned='' child=''
 pass_on() { [[ -z $child ]] || kill -TERM "$child" 2>/dev/null; }
 trap 'warned=yes; pass_on' USR1
 trap pass_on TERM
 
-# In the background, since a shell runs no trap while it waits for a command in the foreground.
+# mfdask runs in the background, because a shell runs no trap during a command in the foreground.
 mfdask run "$@" --resume &
 child=$!
 [[ -z $warned ]] || pass_on
-# A trap ends a wait early.
+# A trap ends a wait early, so the script waits again until mfdask has ended.
 while kill -0 "$child" 2>/dev/null; do wait "$child"; done
 wait "$child"
 status=$?
 
-# 75: mfdask has stopped on the signal. 143: the signal came before it could listen.
+# The status is 75 if mfdask stopped on the signal, and 143 if that came before it could listen.
 if [[ -n $warned ]] && ((status == 75 || status == 143)); then
     if ((${SLURM_RESTART_COUNT:-0} < most)); then
         say "The walltime is near; requeueing job $SLURM_JOB_ID."

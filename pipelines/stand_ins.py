@@ -10,14 +10,14 @@ import mfdask
 from pipelines import generated
 from pipelines.common import Run
 
-# Name, cell, and Oxford's code of the Laue class.
+# Each phase has a name, a unit cell, and Oxford's code for its Laue class.
 IRON = ("Iron", "2.87;2.87;2.87\t90;90;90", 11)
 MAGNESIUM = ("Magnesium", "3.21;3.21;5.21\t90;90;120", 9)
 FORSTERITE = ("Forsterite", "4.76;10.2;5.98\t90;90;90", 3)
 
 
 def photograph(run: Run, name: str) -> np.ndarray:
-    """A photograph from MFDASK_DATA, or else coloured cells with noise and thin lines."""
+    """Return a photograph from MFDASK_DATA, or else coloured cells with noise and thin lines."""
     if paths := run.data(name):
         return mfdask.open(paths[0]).values.astype("f4") / 255
     side = 48 if run.small else 256
@@ -27,7 +27,7 @@ def photograph(run: Run, name: str) -> np.ndarray:
 
 
 def textures(side: int, count: int, seed: int) -> list[np.ndarray]:
-    """Noise of one brightness and contrast, smoothed by other amounts along each axis."""
+    """Return images of noise that differ only in how much they are smoothed along each axis."""
     widths = [(0.4, 0.4), (0.4, 3), (3, 0.4), (1.2, 1.2), (3, 3), (0.8, 0.4)][:count]
     noise = np.random.default_rng(seed).normal(size=(count, side, side))
     smooth = [gaussian_filter(*pair) for pair in zip(noise, widths, strict=True)]
@@ -35,7 +35,7 @@ def textures(side: int, count: int, seed: int) -> list[np.ndarray]:
 
 
 def fibres(side: int) -> np.ndarray:
-    """A disc of nearly round tensors with thin, winding tracts, and zeros outside."""
+    """Return a disc of nearly round tensors with thin, winding tracts, and zeros outside."""
     y, x = np.indices((side, side)) / (side - 1) * 2 - 1
     tract = np.abs(np.sin(5 * y + np.sin(4 * x))) < 0.3
     root = np.sqrt(np.where(tract[..., None], [1.6, 0.4, 0.4], 0.8) * 1e-3)
@@ -45,34 +45,47 @@ def fibres(side: int) -> np.ndarray:
 
 
 def write_ctf(path: Path, points: np.ndarray, phases: list[tuple[str, str, int]]) -> None:
-    """A map of (w, x, y, z, phase) as Oxford's text file, with a step of 0.5 µm."""
+    """Write a map of (w, x, y, z, phase) as Oxford's text file, with a step of 0.5 µm."""
     rows, columns = points.shape[:2]
     y, x = np.indices((rows, columns)).reshape(2, -1) * 0.5
     points = points.reshape(-1, 5)
-    known, table = np.isfinite(points).all(axis=1), np.zeros((len(points), 8))
+    known = np.isfinite(points).all(axis=1)
+    table = np.zeros((len(points), 8))
     rotations = Rotation.from_quat(points[known, :4], scalar_first=True)
     table[known, 5:] = rotations.as_euler("ZXZ", degrees=True) % 360
-    table[known, 0], table[:, 1], table[:, 2], table[~known, 4] = points[known, 4], x, y, 3
+    table[known, 0] = points[known, 4]
+    table[:, 1], table[:, 2] = x, y
+    table[~known, 4] = 3  # Oxford's error code for a pattern without a solution
     header = [
-        *("Channel Text File", "Prj\tgenerated", "JobMode\tGrid"),
-        *(f"XCells\t{columns}", f"YCells\t{rows}", "XStep\t0.5", "YStep\t0.5"),
+        "Channel Text File",
+        "Prj\tgenerated",
+        "JobMode\tGrid",
+        f"XCells\t{columns}",
+        f"YCells\t{rows}",
+        "XStep\t0.5",
+        "YStep\t0.5",
         f"Phases\t{len(phases)}",
         *(f"{cell}\t{name}\t{laue}\t0" for name, cell, laue in phases),
         "Phase\tX\tY\tBands\tError\tEuler1\tEuler2\tEuler3",
     ]
-    np.savetxt(path, table, "%.7g", "\t", header="\n".join(header), comments="")
+    np.savetxt(path, table, fmt="%.7g", delimiter="\t", header="\n".join(header), comments="")
 
 
 def rock(side: int, phases: int, wrong: float, missing: float) -> tuple[np.ndarray, np.ndarray]:
-    """Grains with 1° of noise, and their true phases. Wrong points are of any phase."""
+    """Return a map of grains with 1° of noise, and each point's true phase.
+
+    The share `wrong` of the points has a random orientation and phase, and `missing` is unindexed.
+    """
     rng = np.random.default_rng(0)
-    grains = generated.cells((side, side), count := max(6, side // 4), rng)
-    truth, fate = grains % phases + 1, rng.random((side, side))
-    wobble = Rotation.from_rotvec(rng.normal(0, 1, (side * side, 3)), degrees=True)
-    turns = Rotation.from_quat(rng.normal(size=(count, 4)))[grains.ravel()] * wobble
-    points = np.dstack([turns.as_quat(scalar_first=True).reshape(side, side, 4), truth])
-    strays = rng.normal(size=(np.count_nonzero(fate < wrong), 4))
-    points[fate < wrong, :4] = strays / np.linalg.norm(strays, axis=1, keepdims=True)
-    points[fate < wrong, 4] = rng.integers(1, phases + 1, len(strays))
-    points[fate > 1 - missing] = np.nan
+    count = max(6, side // 4)
+    grains = generated.cells((side, side), count, rng)
+    truth = grains % phases + 1
+    chance = rng.random((side, side))
+    errors = Rotation.from_rotvec(rng.normal(0, 1, (side * side, 3)), degrees=True)
+    orientations = Rotation.from_quat(rng.normal(size=(count, 4)))[grains.ravel()] * errors
+    points = np.dstack([orientations.as_quat(scalar_first=True).reshape(side, side, 4), truth])
+    misindexed = rng.normal(size=(np.count_nonzero(chance < wrong), 4))
+    points[chance < wrong, :4] = misindexed / np.linalg.norm(misindexed, axis=1, keepdims=True)
+    points[chance < wrong, 4] = rng.integers(1, phases + 1, len(misindexed))
+    points[chance > 1 - missing] = np.nan
     return points, truth

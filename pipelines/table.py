@@ -1,4 +1,4 @@
-"""The paper's table: how ε moves the borders in a signal of ten pixels."""
+"""Reproduce the paper's table of how ε moves the borders in a signal of ten pixels."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""Mosaics of textures, labelled by region covariances with one sample of each texture."""
+"""Label mosaics of textures by region covariances, with one example of each texture."""
 
 import numpy as np
 import xarray as xr
