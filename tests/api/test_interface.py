@@ -22,6 +22,12 @@ from mfdask.microstructure.options import GrainOptions
 ROOT = Path(__file__).parents[2]
 SHARED = (FieldOptions, ReadOptions, RunOptions)
 FUNCTIONS = [mfdask.open, mfdask.label, mfdask.grains]
+ACCESSOR_METHODS = [
+    method
+    for accessor in (FieldAccessor, ResultAccessor)
+    for name, method in vars(accessor).items()
+    if not name.startswith("_")
+]
 
 
 def defaults_of(*groups):
@@ -42,18 +48,19 @@ def test_a_signature_has_the_declared_options_and_their_defaults(function, own, 
     assert defaults_of(*own).items() <= written.items() <= defaults_of(*own, *shared).items()
 
 
-@pytest.mark.parametrize("function", FUNCTIONS)
-def test_each_parameter_has_an_entry_of_its_own(function):
-    section = re.split(r"^\w[\w ]*\n-+\n", inspect.getdoc(function), flags=re.M)[1]
-    entries = re.findall(r"^\*?(\S+)(?: : .*)?\n    \S", section, re.M)
-    assert entries == list(inspect.signature(function).parameters)
+@pytest.mark.parametrize("public", FUNCTIONS + ACCESSOR_METHODS, ids=lambda each: each.__qualname__)
+def test_each_parameter_has_an_entry_of_its_own(public):
+    _, *parts = re.split(r"^(\w[\w ]*)\n-+\n", inspect.getdoc(public), flags=re.M)
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    entries = re.findall(r"^\**(\S+)(?: : .*)?\n    \S", sections.get("Parameters", ""), re.M)
+    assert entries == [name for name in inspect.signature(public).parameters if name != "self"]
 
 
 def test_the_docstring_of_label_names_every_manifold():
     assert [name for name in MANIFOLDS if f'"{name}"' not in mfdask.label.__doc__] == []
 
 
-@pytest.mark.parametrize("public", FUNCTIONS, ids=lambda each: each.__qualname__)
+@pytest.mark.parametrize("public", FUNCTIONS + ACCESSOR_METHODS, ids=lambda each: each.__qualname__)
 def test_the_example_runs(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, None)
