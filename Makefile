@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks clean
+.PHONY: demo test lint docs tutorial-pictures benchmarks clean
 
 demo: $(VENV)/with-all
 	$(BIN)/python -m pipelines.demo
@@ -16,6 +16,12 @@ lint: $(VENV)/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/with-dev
+	$(BIN)/mkdocs build
+
+tutorial-pictures: $(VENV)/with-dev
+	$(BIN)/python -m tests.test_tutorials
 
 benchmarks: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks
