@@ -38,7 +38,7 @@ _STEPS = {
         (Block, "restore"),
         (Block, "averaging"),
         (tasks, "write_records"),
-        (sources._Reader, "__call__"),
+        (sources._RecordReader, "__call__"),
     ],
     "sweeps": [(Block, "sweep")],
 }

@@ -26,7 +26,7 @@ def is_prior_spec(text: str, folder: str | os.PathLike[str] = "") -> bool:
     return kind in ("cube", "cover") and not os.path.lexists(Path(folder, text))
 
 
-def arguments(text: str, names: Sequence[str]) -> dict[str, str]:
+def parse_settings(text: str, names: Sequence[str]) -> dict[str, str]:
     """Parse ``name=value`` pairs that are separated by commas, and refuse names not in `names`.
 
     The first item may be a value without a name. It then belongs to the first of `names`.

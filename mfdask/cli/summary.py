@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from mfdask.commands.info import of_result
+from mfdask.commands.info import result_summary
 from mfdask.errors import WarnedNote, format_shape
 from mfdask.io.results import to_json
 from mfdask.jobs.session import DryRun
@@ -30,7 +30,7 @@ def run_and_summarise(job: Callable[[], Any], output: Any) -> dict[str, Any]:
     outcome = job()
     if isinstance(outcome, DryRun):
         return asdict(outcome)
-    return {"output": str(output), **of_result(outcome), "seconds": time.monotonic() - started}
+    return {"output": str(output), **result_summary(outcome), "seconds": time.monotonic() - started}
 
 
 def show(facts: Mapping[str, Any], as_json: bool) -> None:

@@ -15,7 +15,7 @@ from mfdask.engine.stores import OutputArray
 from mfdask.errors import InputError, about
 from mfdask.io import outputs
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import finish, is_result, open_result, stamp, to_json
+from mfdask.io.results import finish_store, identifying_attrs, is_result, open_result, to_json
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.delivery import check_format
 from mfdask.jobs.exporting import export, field_of
@@ -124,7 +124,7 @@ def _store_field(work: Session, source: Input) -> None:
     for _ in Runner(plan, work.executor).run(stage):
         pass
     coords = {name: coord.variable for name, coord in array.coords.items() if name not in variables}
-    finish(work.workspace.result, xr.Dataset(coords=coords), stamp("field"))
+    finish_store(work.workspace.result, xr.Dataset(coords=coords), identifying_attrs("field"))
     work.workspace.publish()
 
 

@@ -29,7 +29,7 @@ def describe(path: str, **keywords: Any) -> dict[str, Any]:
         return {
             "path": path,
             "kind": "result",
-            **of_result(result),
+            **result_summary(result),
             **_settings_and_versions(result),
         }
     refuse_unfinished(path, remote=True)
@@ -48,7 +48,7 @@ def _settings_and_versions(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def of_result(result: xr.Dataset) -> dict[str, Any]:
+def result_summary(result: xr.Dataset) -> dict[str, Any]:
     """Return the summary of a result, which both `info` and a finished job print."""
     # If no scheduler were given, xarray would import distributed to look for a client.
     small = [name for name in result if result[name].dims in (("label",), ("iteration",))]

@@ -11,11 +11,11 @@ import xarray as xr
 
 from mfdask.commands.options import PictureOptions
 from mfdask.errors import InputError, about, format_shape, warn
-from mfdask.features import SCORES
+from mfdask.features import SCORE_MANIFOLDS
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
 from mfdask.jobs.arrays import as_array, as_dask
-from mfdask.jobs.inputs import load_input, reading_for
+from mfdask.jobs.inputs import load_input, read_options_for
 from mfdask.jobs.options import FieldOptions
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
@@ -156,7 +156,7 @@ def _open_input(
     names = {field.name for field in fields(ReadOptions)}
     values = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in names}
     values |= {key: value for key, value in asdict(options.reading).items() if value is not None}
-    reading = reading_for(result.attrs["manifold"], ReadOptions(**values))
+    reading = read_options_for(result.attrs["manifold"], ReadOptions(**values))
     try:
         array = as_array(path, reading)
         return _on_result_grid(array, result, grid, tensor_order=reading.tensor_order)
@@ -176,7 +176,7 @@ def _on_result_grid(
     if set(grid.dims) <= set(array.dims):
         array = array.transpose(*grid.dims, ...)
     # Only tensors and scores are rearranged on reading. Anything else is drawn as it is stored.
-    manifold = kind if kind in ("spd", *SCORES) else "euclidean"
+    manifold = kind if kind in ("spd", *SCORE_MANIFOLDS) else "euclidean"
     reading = ReadOptions(tensor_order=tensor_order)
     source = load_input(array, FieldOptions(manifold, grid.ndim), reading)
     advice = "name the field that the result was made from with --input"

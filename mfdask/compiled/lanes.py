@@ -265,7 +265,7 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def window(typing: Any, a: Any, b: Any, start: Any) -> Any:
+def lanes_from(typing: Any, a: Any, b: Any, start: Any) -> Any:
     """Join the vectors `a` and `b`, and return 16 lanes from `start` on, which is a constant."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

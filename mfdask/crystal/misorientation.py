@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
-from mfdask.compiled.lanes import LANES, absolute, lowest_bit, maximum, to_bits, window
+from mfdask.compiled.lanes import LANES, absolute, lanes_from, lowest_bit, maximum, to_bits
 from mfdask.crystal.quaternions import (
     dot,
-    get,
+    get_quaternion,
     in_hemisphere_of,
     inverse,
     load_quaternions,
     product,
-    put,
+    put_quaternion,
 )
 from mfdask.crystal.symmetry import rotations
 
@@ -50,7 +50,7 @@ def symmetries(classes: Sequence[str]) -> Symmetries:
     return Symmetries(padded, np.array([len(group) for group in groups], np.intp))
 
 
-def chord_of(angle: float) -> np.float32:
+def degrees_to_chord(angle: float) -> np.float32:
     """Return the squared chord of a misorientation angle in degrees.
 
     It is rounded up to float32, so that a chord below the exact value is also below the result.
@@ -61,14 +61,14 @@ def chord_of(angle: float) -> np.float32:
 
 
 @helper
-def chord(p: Any, q: Any) -> Any:
+def squared_chord(p: Any, q: Any) -> Any:
     """Return the squared chord between two quaternions, or lanes of them, without symmetry."""
     difference = p[0] - q[0], p[1] - q[1], p[2] - q[2], p[3] - q[3]
     return dot(difference, difference)
 
 
 @helper
-def degrees(chord_squared: Any) -> Any:
+def chord_to_degrees(chord_squared: Any) -> Any:
     """Return the misorientation angle of a squared chord, in degrees."""
     return math.degrees(4 * math.asin(math.sqrt(chord_squared) / 2))
 
@@ -76,14 +76,14 @@ def degrees(chord_squared: Any) -> Any:
 @helper
 def _maximum_of_lanes(x: Any) -> Any:
     """Return a vector that holds the largest value of `x` in every lane."""
-    x = maximum(x, window(x, x, 8))
-    x = maximum(x, window(x, x, 4))
-    x = maximum(x, window(x, x, 2))
-    return maximum(x, window(x, x, 1))
+    x = maximum(x, lanes_from(x, x, 8))
+    x = maximum(x, lanes_from(x, x, 4))
+    x = maximum(x, lanes_from(x, x, 2))
+    return maximum(x, lanes_from(x, x, 1))
 
 
 @helper
-def nearest(q: Any, target: Any, symmetry: Symmetries, phase: float) -> Any:
+def nearest_equivalent(q: Any, target: Any, symmetry: Symmetries, phase: float) -> Any:
     """Return the equivalent of the orientation `q` that is nearest to `target`."""
     if abs(dot(q, target)) > SURELY_NEAREST:
         return in_hemisphere_of(q, target)
@@ -95,20 +95,28 @@ def nearest(q: Any, target: Any, symmetry: Symmetries, phase: float) -> Any:
     best_bits = to_bits(first_half == best) | to_bits(second_half == best) << LANES
     # No lane equals a NaN, so the last bit is always set to keep the index within the table.
     index = lowest_bit(best_bits | 1 << (2 * LANES - 1))
-    return in_hemisphere_of(product(q, get(group.T, index)), target)
+    return in_hemisphere_of(product(q, get_quaternion(group.T, index)), target)
 
 
 @helper
-def apart(p: Any, q: Any, symmetry: Symmetries, phase: float) -> Any:
+def misorientation_chord(p: Any, q: Any, symmetry: Symmetries, phase: float) -> Any:
     """Return the squared chord of the misorientation between two orientations of one phase."""
-    return chord(nearest(p, q, symmetry, phase), q)
+    return squared_chord(nearest_equivalent(p, q, symmetry, phase), q)
 
 
 @kernel
 def _align(points: Any, targets: Any, phases: Any, symmetry: Symmetries, angles: Any) -> None:
     for i in range(len(points)):
-        put(points, i, nearest(get(points, i), get(targets, i), symmetry, phases[i]))
-        angles[i] = degrees(chord(get(points, i), get(targets, i)))
+        put_quaternion(
+            points,
+            i,
+            nearest_equivalent(
+                get_quaternion(points, i), get_quaternion(targets, i), symmetry, phases[i]
+            ),
+        )
+        angles[i] = chord_to_degrees(
+            squared_chord(get_quaternion(points, i), get_quaternion(targets, i))
+        )
 
 
 def align(

@@ -28,13 +28,13 @@ def load_quaternions(planes: Any, start: int) -> Any:
 
 
 @helper
-def get(table: Any, row: int) -> Any:
+def get_quaternion(table: Any, row: int) -> Any:
     """Return the quaternion in the first four columns of a row."""
     return table[row, 0], table[row, 1], table[row, 2], table[row, 3]
 
 
 @helper
-def put(table: Any, row: int, q: Any) -> None:
+def put_quaternion(table: Any, row: int, q: Any) -> None:
     """Store a quaternion in the first four columns of a row."""
     table[row, 0], table[row, 1], table[row, 2], table[row, 3] = q
 
@@ -45,7 +45,7 @@ def dot(p: Any, q: Any) -> Any:
 
 
 @helper
-def plus(p: Any, q: Any) -> Any:
+def add_quaternions(p: Any, q: Any) -> Any:
     return p[0] + q[0], p[1] + q[1], p[2] + q[2], p[3] + q[3]
 
 
@@ -55,7 +55,7 @@ def scaled(q: Any, by: Any) -> Any:
 
 
 @helper
-def unit(q: Any) -> Any:
+def unit_quaternion(q: Any) -> Any:
     """Return `q` scaled to length 1."""
     return scaled(q, np.float32(1) / np.sqrt(dot(q, q)))
 

@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.storage.input_files import changed
+from mfdask.storage.input_files import changed_input_error
 
 _UNREAD = -1
 
@@ -45,7 +45,9 @@ class InputChecksums:
             table = self._tables[array.name]
             for index, value in zip(map(tuple, indices), sums, strict=True):
                 if table[index] not in (_UNREAD, value):
-                    raise changed(self.subject, f"changed (in {_describe_chunk(array, index)})")
+                    raise changed_input_error(
+                        self.subject, f"changed (in {_describe_chunk(array, index)})"
+                    )
                 table[index] = value
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
-from mfdask.engine.sources import Source
+from mfdask.engine.sources import TaskSource
 from mfdask.grid.boxes import Box, Shape, widen
 
 
@@ -61,7 +61,7 @@ class _TaskOnBlocks:
 
 def window_graph(
     task: Task,
-    sources: Mapping[str, Source],
+    sources: Mapping[str, TaskSource],
     chunks: Chunks,
     *,
     halo: Shape,

@@ -16,7 +16,7 @@ from mfdask.engine.journal import Journal
 from mfdask.engine.overlap import Task, report_in, window_graph
 from mfdask.engine.plan import MemoryCost, Plan
 from mfdask.engine.progress import ChunkCounter
-from mfdask.engine.sources import PixelArray, Source
+from mfdask.engine.sources import PixelArray, TaskSource
 from mfdask.grid.boxes import Box, Shape
 
 Reports = Iterator[tuple[Index, Any]]
@@ -28,7 +28,7 @@ class Stage:
 
     title: str  # for the progress messages
     task: Task
-    sources: Mapping[str, Source]
+    sources: Mapping[str, TaskSource]
     cost: MemoryCost
     iterations: int = 0  # how many the task does, which decides its halo
 
@@ -106,7 +106,7 @@ class Runner:
         return reports
 
     def _compute_checked(
-        self, graph: dict[Any, Any], keys: list[Any], sources: Iterable[Source]
+        self, graph: dict[Any, Any], keys: list[Any], sources: Iterable[TaskSource]
     ) -> Sequence[Any]:
         """Compute `keys`, and compare the input that went into them with its earlier readings."""
         name = f"checksum-{uuid.uuid4().hex}"

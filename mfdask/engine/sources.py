@@ -20,7 +20,7 @@ from mfdask.engine.input_checksums import InputChecksums
 from mfdask.grid.boxes import Box, Shape, covering, extent, relative
 from mfdask.grid.tiles import tile_shape
 from mfdask.storage import Location
-from mfdask.storage.buffers import Buffer, joined
+from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.storage.checksummed import damaged
 
 # For each axis, the slices of pixels that a window is cut into: the halo before it, each of its
@@ -30,7 +30,7 @@ WindowSpans = Sequence[Sequence[slice]]
 _BYTES_PER_RECORD = 100
 
 
-class Source(Protocol):
+class TaskSource(Protocol):
     """An input of a stage, which can be read one window at a time."""
 
     @property
@@ -77,20 +77,20 @@ class PixelArray:
         return part.rechunk((*sizes, *part.shape[self.ndim :]), method="tasks")
 
 
-def boxes(spans: WindowSpans) -> Iterator[tuple[Index, Box]]:
+def window_blocks(spans: WindowSpans) -> Iterator[tuple[Index, Box]]:
     """Yield the position and the pixels of each block of a Dask array that is cut into `spans`."""
     for position in product(*(range(len(axis)) for axis in spans)):
         yield position, tuple(axis[n] for axis, n in zip(spans, position, strict=True))
 
 
 def write_records(location: Location, records: Sequence[Sequence[Buffer]]) -> dict[str, int]:
-    """Write the records of a chunk to one file, and return the report that `Records.note` takes.
+    """Write the records of a chunk to one file, and return the report for `TileRecords.note`.
 
     Each record is given as a sequence of parts. The file holds the length of each record as a
     64-bit integer, and then the records.
     """
     lengths = np.array([sum(map(len, parts)) for parts in records], "<u8")
-    content = joined([lengths.tobytes(), *chain.from_iterable(records)]).data
+    content = join_buffers([lengths.tobytes(), *chain.from_iterable(records)]).data
     location.write(content)
     return {"checksum": zlib.crc32(content), "bytes": len(content)}
 
@@ -100,7 +100,7 @@ def chunk_name(index: Sequence[int]) -> str:
     return ".".join(map(str, index))
 
 
-class Records:
+class TileRecords:
     """A source with one record for each tile, stored in one file for each chunk.
 
     A file lies in the folder of the stage that wrote it. A later stage need not write every chunk
@@ -125,9 +125,9 @@ class Records:
         chunk_pixels = math.prod(map(min, self.chunks.side, self.chunks.shape))
         return int(self.size.max()) / chunk_pixels + _BYTES_PER_RECORD / math.prod(self.unit)
 
-    def successor(self, stage: str) -> "Records":
+    def successor(self, stage: str) -> "TileRecords":
         """Return a copy for the next stage. `note` replaces its files with those of `stage`."""
-        other = Records(self.root, self.chunks)
+        other = TileRecords(self.root, self.chunks)
         other.stages = [*self.stages, stage]
         other.stage[:] = self.stage
         other.checksum[:] = self.checksum
@@ -147,7 +147,7 @@ class Records:
         """Return the content of a chunk's file, after checking its checksum."""
         return _read_checked(self.file(index), int(self.checksum[index]))
 
-    def discard(self, *others: "Records") -> None:
+    def discard(self, *others: "TileRecords") -> None:
         """Delete the files, except those that one of `others` uses too."""
         for number in np.unique(self.stage[self.stage >= 0]):
             name = self.stages[number]
@@ -165,12 +165,12 @@ class Records:
         name = f"records-{uuid.uuid4().hex}"
         tile = self.unit
         graph = {}
-        for position, box in boxes(spans):
+        for position, box in window_blocks(spans):
             index = self.chunks.holding(box)
             whole = covering(self.chunks.box(index), tile)
             part = relative(covering(box, tile), whole)
             checksum = int(self.checksum[index])
-            reader = _Reader(self.file(index), checksum, tiles=extent(whole), part=part)
+            reader = _RecordReader(self.file(index), checksum, tiles=extent(whole), part=part)
             graph[name, *position] = (reader,)
         sizes = [
             extent(covering(tuple(axis), (side,) * len(axis)))
@@ -180,7 +180,7 @@ class Records:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _RecordReader:
     """A Dask task that reads some of the records in a chunk's file."""
 
     file: Location
@@ -227,7 +227,7 @@ def from_memory(array: NDArray[Any], ndim: int, side: Shape) -> da.Array:
     pixel_shape = array.shape[ndim:]
     graph = {
         (name, *position, *(0,) * len(pixel_shape)): np.asarray(array)[box]
-        for position, box in boxes(spans)
+        for position, box in window_blocks(spans)
     }
     sizes = (*(extent(tuple(axis)) for axis in spans), *((n,) for n in pixel_shape))
     return da.Array(graph, name, sizes, meta=np.empty((0,) * array.ndim, array.dtype))

@@ -20,7 +20,7 @@ from mfdask.engine.plan import make_plan
 from mfdask.engine.runner import Runner, Stage
 from mfdask.features import Features
 from mfdask.grid.boxes import extent, mirror, relative
-from mfdask.manifolds.base import BATCH, RUN, Manifold, usable
+from mfdask.manifolds.base import DISTANCES_PER_BATCH, POINTS_PER_CHECK, Manifold, usable
 
 # The first reading keeps this many times the wanted number of pixels, because it is not yet known
 # how many of them are masked or missing.
@@ -122,7 +122,10 @@ def _test_in_batches(
     test: Callable[[NDArray[Any]], Any], points: NDArray[Any]
 ) -> NDArray[np.bool_]:
     """Apply `test` to a few points at a time, so that its temporary arrays stay small."""
-    results = [test(points[start : start + RUN]) for start in range(0, len(points), RUN)]
+    results = [
+        test(points[start : start + POINTS_PER_CHECK])
+        for start in range(0, len(points), POINTS_PER_CHECK)
+    ]
     return np.concatenate([np.zeros(0, np.bool_), *results])
 
 
@@ -167,7 +170,9 @@ class Surveyor:
         cost = field.cost(
             tuple(np.abs(offsets).max(axis=0).tolist()),
             working=48 + 3 * features.point_bytes,
-            fixed=3 * sample_bytes + 24 * BATCH + 8 * RUN * features.point_bytes,
+            fixed=3 * sample_bytes
+            + 24 * DISTANCES_PER_BATCH
+            + 8 * POINTS_PER_CHECK * features.point_bytes,
         )
         runner = Runner(make_plan(field.shape, [cost], self.executor.resources), self.executor)
         task = SurveyChunk(

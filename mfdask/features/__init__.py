@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 # On these manifolds a pixel holds one score for each class, so they take no priors.
-SCORES = ("distances", "probabilities", "logits")
+SCORE_MANIFOLDS = ("distances", "probabilities", "logits")
 
 
 class Transform(Protocol):

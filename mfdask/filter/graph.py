@@ -22,7 +22,7 @@ from mfdask.filter.sweep import average
 from mfdask.grid.boxes import Box, Shape, extent, relative
 from mfdask.grid.tiles import Tiling
 from mfdask.manifolds import Manifold
-from mfdask.storage.buffers import Buffer, joined
+from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.weights import Nonlocal
 from mfdask.weights.patch_graph import patch_graph
 
@@ -74,7 +74,7 @@ def build(
 
 def graph_average(weights: Nonlocal, records: Sequence[bytes], nearby: NearbyTiles) -> GraphAverage:
     """Prepare the average over a block's graph, from the record of each of its tiles."""
-    content = joined(records)
+    content = join_buffers(records)
     # Rows of an odd length do not all compete for the same few sets of the cache.
     shape = (*nearby.padded.shape[:2], nearby.x.side + 2 * nearby.x.radius + 1)
     interleaved = aligned_empty((2, *shape, LANES), nearby.padded.dtype)

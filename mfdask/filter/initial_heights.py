@@ -16,7 +16,13 @@ from mfdask.filter.start import distances_to_heights
 from mfdask.filter.sweep import TileStates
 from mfdask.grid.boxes import relative
 from mfdask.grid.tiles import Tiling, pack_bits
-from mfdask.manifolds.base import BATCH, RUN, DistanceFunction, stand_ins, usable
+from mfdask.manifolds.base import (
+    DISTANCES_PER_BATCH,
+    POINTS_PER_CHECK,
+    DistanceFunction,
+    replace_missing,
+    usable,
+)
 from mfdask.manifolds.euclidean import FLOAT32_MAX
 
 
@@ -30,7 +36,7 @@ def initialise_state(
     size = tiling.tile_size
     tiles.inside[:] = pack_bits(tiling.split(evidence.inside))
     work = aligned_empty((3, size), model.dtype)
-    tiles_per_batch = max(BATCH // (size * model.n_labels), 1)
+    tiles_per_batch = max(DISTANCES_PER_BATCH // (size * model.n_labels), 1)
     cutoff = math.inf if model.cutoff is None else model.cutoff ** (2 if model.squared else 1)
     # A scale too extreme for float32 is applied beforehand in float64, and not by the kernel.
     factor = 1.0 if 1e-15 < model.scale < 1e25 else model.scale
@@ -40,7 +46,7 @@ def initialise_state(
     measure = model.manifold._distance_function(model.priors, skip_beyond)
     for numbers, group in _tile_groups(evidence, tiling, np.asarray(tiles.inside.any(axis=1))):
         known = group.inside & usable(model.manifold, group.points)
-        points = stand_ins(group.points, known)
+        points = replace_missing(group.points, known)
         known_bits = pack_bits(known.reshape(-1, size))
         for first in range(0, len(numbers), tiles_per_batch):
             chosen = slice(first, first + tiles_per_batch)
@@ -72,7 +78,7 @@ def _tile_groups(
 
     The pixels come tile after tile.
     """
-    group_size = RUN // tiling.tile_size
+    group_size = POINTS_PER_CHECK // tiling.tile_size
     arrays = evidence.points, evidence.inside, evidence.marks
     for slab in tiling.slabs(4 * group_size):
         part = relative(slab.box, tiling.box)

@@ -38,7 +38,7 @@ from mfdask.filter.sweep import TileStates, update
 
 SWEEPS = 24
 # The data term is this many times the distance, in units of the standard deviation of the noise.
-EVIDENCE = 1.0
+DATA_WEIGHT = 1.0
 # The weight of the neighbours' probabilities beside the data term.
 STRENGTH = 7.0
 # A label with 1% or less of the best probability is dropped, which keeps the state sparse.

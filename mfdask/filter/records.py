@@ -38,7 +38,7 @@ from mfdask.filter.planes import (
 )
 from mfdask.filter.sweep import TileStates, new_tiles
 from mfdask.grid.tiles import Tiling, unpack_bits
-from mfdask.storage.buffers import joined
+from mfdask.storage.buffers import join_buffers
 
 
 def _layout(tiles: TileStates, pool: PlanePool) -> tuple[int, np.dtype[Any]]:
@@ -77,7 +77,7 @@ def pack(tiles: TileStates, pool: PlanePool, which: NDArray[np.intp]) -> list[by
 def unpack(records: Sequence[bytes], tiles: TileStates, pool: PlanePool) -> None:
     """Give each tile the domain and the planes that its record holds."""
     header_words, word = _layout(tiles, pool)
-    words = joined(records).view(word)
+    words = join_buffers(records).view(word)
     bounds = np.cumsum([0, *map(len, records)]) // word.itemsize
     tiles.inside[:] = words.view(np.uint16)[_inside_positions(tiles, bounds, word.itemsize)]
     _unpack(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.filter.model import Model
-from mfdask.manifolds.base import BATCH, distance_rows
+from mfdask.manifolds.base import DISTANCES_PER_BATCH, distance_rows
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ def with_usable_scale(model: Model, sample: NDArray[Any]) -> Model:
     points of the field. A few extreme values, such as a fill value with a prior of its own, do not
     change a scale that suits the other pixels.
     """
-    points = sample[: max(BATCH // model.n_labels, 16)]
+    points = sample[: max(DISTANCES_PER_BATCH // model.n_labels, 16)]
     if model.n_labels < 2 or not len(points):
         return model
     rows = np.sort(distance_rows(model.manifold, points, model.priors), axis=0).astype(np.float64)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper
-from mfdask.compiled.lanes import LANES, fma, load, prefetch, store, window
+from mfdask.compiled.lanes import LANES, fma, lanes_from, load, prefetch, store
 from mfdask.filter.nearby_tiles import NearbyTiles
 
 
@@ -33,13 +33,13 @@ def locate_rows(nearby: NearbyTiles, at: Any, row_sources: NDArray[np.uint32]) -
 @helper
 def _before(left: Any, here: Any) -> Any:
     """Return the pixels 1, 2 and 3 to the left of the vector `here`, which follows `left`."""
-    return window(left, here, 15), window(left, here, 14), window(left, here, 13)
+    return lanes_from(left, here, 15), lanes_from(left, here, 14), lanes_from(left, here, 13)
 
 
 @helper
 def _after(here: Any, right: Any) -> Any:
     """Return the pixels 1, 2 and 3 to the right of the vector `here`, which `right` follows."""
-    return window(here, right, 1), window(here, right, 2), window(here, right, 3)
+    return lanes_from(here, right, 1), lanes_from(here, right, 2), lanes_from(here, right, 3)
 
 
 @helper

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
-from mfdask.crystal.misorientation import apart, chord_of, nearest
-from mfdask.crystal.quaternions import get, put
+from mfdask.crystal.misorientation import degrees_to_chord, misorientation_chord, nearest_equivalent
+from mfdask.crystal.quaternions import get_quaternion, put_quaternion
 from mfdask.grain_finding.filtering import CandidateFilter
 from mfdask.grain_finding.gaps import RegionMap, find_candidates, local_mean, region_map
 from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations, align_to_references
@@ -129,8 +129,8 @@ def _count_sides(
         orientations=orientations,
         regions=regions,
         faces=faces,
-        threshold=chord_of(parameters.threshold),
-        surely_above=chord_of(parameters.threshold + 2 * parameters.keep_angle),
+        threshold=degrees_to_chord(parameters.threshold),
+        surely_above=degrees_to_chord(parameters.threshold + 2 * parameters.keep_angle),
         region_count=region_count,
         keys=keys,
     )
@@ -153,8 +153,11 @@ def _sum_regions(
         row[_PIXELS] += 1
         row[_FIRST] = i
         if kept[i]:
-            own, reference = get(orientations.q, i), get(references, labels[i])
-            copy = nearest(own, reference, orientations.symmetry, orientations.phase[i])
+            own, reference = (
+                get_quaternion(orientations.q, i),
+                get_quaternion(references, labels[i]),
+            )
+            copy = nearest_equivalent(own, reference, orientations.symmetry, orientations.phase[i])
             for k in range(4):
                 row[_QUATERNION + k] += np.int64(np.rint(copy[k] / _QUATERNION_UNIT))
 
@@ -176,7 +179,7 @@ def _replace(
     """Give each of `pixels` the local mean orientation of the region that it has joined."""
     for i in pixels:
         source = _nearest_linked(orientations, regions, i, labels[i])
-        put(cleaned, i, local_mean(orientations, regions, source))
+        put_quaternion(cleaned, i, local_mean(orientations, regions, source))
 
 
 @kernel
@@ -209,10 +212,16 @@ def _list_sides(
             same_phase = phase == orientations.phase[b]
             low = False
             # Most grain boundaries are so far above the threshold that averaging cannot matter.
-            if same_phase and apart(get(q, a), get(q, b), symmetry, phase) < surely_above:
+            if (
+                same_phase
+                and misorientation_chord(
+                    get_quaternion(q, a), get_quaternion(q, b), symmetry, phase
+                )
+                < surely_above
+            ):
                 here = local_mean(orientations, regions, a)
                 there = local_mean(orientations, regions, b)
-                low = apart(here, there, symmetry, phase) < threshold
+                low = misorientation_chord(here, there, symmetry, phase) < threshold
             pair = min(labels[i], labels[j]) * region_count + max(labels[i], labels[j])
             keys[found] = (pair * _DIRECTIONS + n) * 2 + low
             found += 1

@@ -19,8 +19,16 @@ from mfdask.compiled.lanes import (
     to_bits,
     where,
 )
-from mfdask.crystal.misorientation import chord, chord_of
-from mfdask.crystal.quaternions import dot, get, inverse, load_quaternions, plus, product, scaled
+from mfdask.crystal.misorientation import degrees_to_chord, squared_chord
+from mfdask.crystal.quaternions import (
+    add_quaternions,
+    dot,
+    get_quaternion,
+    inverse,
+    load_quaternions,
+    product,
+    scaled,
+)
 from mfdask.grain_finding import lane_quaternions
 from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations, align_to_references
 
@@ -50,7 +58,9 @@ def denoise(
     means = np.zeros_like(orientations.q)
     agreeing = np.where(orientations.phase == OUTSIDE, np.float32(np.nan), np.float32(0))
     wider = math.radians(min(angle + 0.1, 90))
-    rule = _AveragingRule(offsets, chord_of(angle), cos=math.cos(wider), sin=math.sin(wider))
+    rule = _AveragingRule(
+        offsets, degrees_to_chord(angle), cos=math.cos(wider), sin=math.sin(wider)
+    )
     pending = np.empty(offsets.shape[1], np.int64)
     _average(orientations, rule, pending=pending, means=means.T, agreeing=agreeing)
     return orientations._replace(q=means), agreeing
@@ -83,7 +93,7 @@ def _average(
             phase, members = lane_quaternions.first_phase(orientations.phase, i, waiting)
             waiting ^= members
             for s in range(symmetry.sizes[phase]):
-                rotation = get(symmetry.groups[phase].T, s)
+                rotation = get_quaternion(symmetry.groups[phase].T, s)
                 possible = members & to_bits(absolute(dot(own, inverse(rotation))) > least_w)
                 if not possible:
                     continue
@@ -93,7 +103,7 @@ def _average(
                         continue
                     other = load_quaternions(components, i + offsets[n])
                     other = lane_quaternions.facing(other, copy)
-                    taken = possible & pending[n] & to_bits(chord(other, copy) < rule.limit)
+                    taken = possible & pending[n] & to_bits(squared_chord(other, copy) < rule.limit)
                     pending[n] ^= taken
                     # Rotation 0 is the identity, so there is nothing to undo.
                     if s:
@@ -101,7 +111,7 @@ def _average(
                             continue
                         other = product(other, inverse(rotation))
                     weight = where(from_bits(taken), full(components, 1.0), 0.0)
-                    total, count = plus(total, scaled(other, weight)), count + weight
+                    total, count = add_quaternions(total, scaled(other, weight)), count + weight
         mean = lane_quaternions.select(phases > 0, lane_quaternions.unit(total), own)
         lane_quaternions.store_quaternions(means, i, mean)
         store(agreeing, i, where(phases > 0, count, load(agreeing, i)))

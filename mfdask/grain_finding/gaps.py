@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
-from mfdask.crystal.misorientation import apart, chord_of, nearest
-from mfdask.crystal.quaternions import get, plus, unit
+from mfdask.crystal.misorientation import degrees_to_chord, misorientation_chord, nearest_equivalent
+from mfdask.crystal.quaternions import add_quaternions, get_quaternion, unit_quaternion
 from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
@@ -77,7 +77,7 @@ def find_candidates(
         pixels=pixels,
         orientations=orientations,
         regions=regions,
-        keep_limit=chord_of(parameters.keep_angle),
+        keep_limit=degrees_to_chord(parameters.keep_angle),
         candidates=candidates,
         labels=labels,
         kept=kept,
@@ -89,15 +89,17 @@ def find_candidates(
 @helper
 def local_mean(orientations: BlockOrientations, regions: RegionMap, i: Any) -> Any:
     """Return the mean orientation of the pixel i and of its neighbours in the same region."""
-    own = get(orientations.q, i)
+    own = get_quaternion(orientations.q, i)
     offsets = regions.near_offsets[orientations.parity[i]]
     total = own
     for n in range(1, len(offsets)):
         j = np.uintp(i + offsets[n])
         if regions.region[j] == regions.region[i]:
-            other = get(orientations.q, j)
-            total = plus(total, nearest(other, own, orientations.symmetry, orientations.phase[i]))
-    return unit(total)
+            other = get_quaternion(orientations.q, j)
+            total = add_quaternions(
+                total, nearest_equivalent(other, own, orientations.symmetry, orientations.phase[i])
+            )
+    return unit_quaternion(total)
 
 
 @kernel
@@ -147,10 +149,15 @@ def _find_candidates(
             furthest = min(furthest, regions.search_distances[n] + _EXTRA_DISTANCE)
             # A pixel can join a region by its orientation only if it is very close to that region.
             if phases[i] == phases[j] and n < regions.near_offsets.shape[1]:
-                own, phase = get(q, i), phases[i]
+                own, phase = get_quaternion(q, i), phases[i]
                 # The mean is costly, so a single pixel is first tested at about twice the angle.
-                if apart(own, get(q, j), symmetry, phase) < 4 * keep_limit:
-                    to_mean = apart(own, local_mean(orientations, regions, j), symmetry, phase)
+                if (
+                    misorientation_chord(own, get_quaternion(q, j), symmetry, phase)
+                    < 4 * keep_limit
+                ):
+                    to_mean = misorientation_chord(
+                        own, local_mean(orientations, regions, j), symmetry, phase
+                    )
                     if to_mean < best:
                         best = to_mean
                         labels[i] = region

@@ -21,7 +21,7 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.crystal.misorientation import SURELY_NEAREST, Symmetries
-from mfdask.crystal.quaternions import dot, get, inverse, product, scaled
+from mfdask.crystal.quaternions import dot, get_quaternion, inverse, product, scaled
 
 
 @helper
@@ -68,8 +68,8 @@ def nearest(q: Any, target: Any, symmetry: Symmetries, phases: Any, start: int, 
         group = symmetry.groups[phase].T
         best, rotation = full(phases, -1.0), q
         for s in range(symmetry.sizes[phase]):
-            cosine = absolute(dot(wanted, get(group, s)))
-            rotation = select(cosine > best, get(group, s), rotation)
+            cosine = absolute(dot(wanted, get_quaternion(group, s)))
+            rotation = select(cosine > best, get_quaternion(group, s), rotation)
             best = maximum(cosine, best)
         copy = select(from_bits(members), product(q, rotation), copy)
     return select(from_bits(lanes), facing(copy, target), q)

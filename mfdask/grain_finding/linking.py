@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import LANES, load, lowest_bit, to_bits
-from mfdask.crystal.misorientation import apart, chord_of
-from mfdask.crystal.quaternions import get
+from mfdask.crystal.misorientation import degrees_to_chord, misorientation_chord
+from mfdask.crystal.quaternions import get_quaternion
 from mfdask.grain_finding.denoising import denoise
 from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations
 from mfdask.grain_finding.padded_block import PaddedBlock
@@ -122,7 +122,7 @@ def _link_rule(block: PaddedBlock, parameters: GrainParameters) -> _LinkRule:
         crossed=np.ascontiguousarray(block.offsets(near)[:, crossed]),
         side_links=int((links.distances < 1.01).sum()),
         touching_links=int((links.distances < 1.5).sum()),
-        limit=chord_of(parameters.link_angle),
+        limit=degrees_to_chord(parameters.link_angle),
         gap_below=min(parameters.min_region_size, 3) if parameters.max_gap else -1,
         thin_below=len(near.vectors) // 4 + 1,
     )
@@ -162,7 +162,12 @@ def _link(
                 pixel = start + lowest_bit(allowed)
                 allowed &= allowed - 1
                 i, j = np.uintp(pixel), np.uintp(pixel + offset)
-                if apart(get(q, j), get(q, i), means.symmetry, phase[i]) < rule.limit:
+                if (
+                    misorientation_chord(
+                        get_quaternion(q, j), get_quaternion(q, i), means.symmetry, phase[i]
+                    )
+                    < rule.limit
+                ):
                     unite(roots, i, j)
                     is_anchor[j] &= strips[j] != strips[i]
     flatten(roots)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
-from mfdask.crystal.misorientation import Symmetries, apart, degrees
-from mfdask.crystal.quaternions import get
+from mfdask.crystal.misorientation import Symmetries, chord_to_degrees, misorientation_chord
+from mfdask.crystal.quaternions import get_quaternion
 from mfdask.grain_finding.cleaning import CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup
 from mfdask.grid.boxes import Box, in_3d
@@ -108,8 +108,12 @@ def _sum_pixels(
                     continue
                 row, origin = sums[label], origins[label]
                 if status[k, j, i] == KEPT:
-                    own = get(orientation[k, j], i)
-                    angle = degrees(apart(own, get(means, label), symmetry, phases[label]))
+                    own = get_quaternion(orientation[k, j], i)
+                    angle = chord_to_degrees(
+                        misorientation_chord(
+                            own, get_quaternion(means, label), symmetry, phases[label]
+                        )
+                    )
                     row[_KEPT] += 1
                     row[_ANGLE] += np.int64(angle / _ANGLE_UNIT + 0.5)
                 row[_EDGE] += (

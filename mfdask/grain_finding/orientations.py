@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import kernel
 from mfdask.compiled.lanes import LANES, absolute, load, minimum, store, where
 from mfdask.crystal.misorientation import Symmetries
-from mfdask.crystal.quaternions import dot, get, load_quaternions, put
+from mfdask.crystal.quaternions import dot, get_quaternion, load_quaternions, put_quaternion
 from mfdask.grain_finding import lane_quaternions
 from mfdask.grain_finding.padded_block import PaddedBlock
 
@@ -82,7 +82,7 @@ def _align(orientations: BlockOrientations, references: Any, rows: Any, targets:
         for lane in range(LANES):
             row = rows[np.uintp(i + lane)]
             if row >= 0:
-                put(targets.T, lane, get(references, np.uintp(row)))
+                put_quaternion(targets.T, lane, get_quaternion(references, np.uintp(row)))
                 lanes |= 1 << lane
         q, target = load_quaternions(components, i), load_quaternions(targets, 0)
         q = lane_quaternions.nearest(q, target, orientations.symmetry, orientations.phase, i, lanes)

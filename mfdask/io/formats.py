@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mfdask.errors import InputError, about
 from mfdask.io.options import ReadOptions
 from mfdask.storage import Location
-from mfdask.storage.input_files import note_input
+from mfdask.storage.input_files import register_input
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,7 +61,7 @@ def _read_path(location: Location, options: ReadOptions, indices: bool) -> "xr.D
     if path.is_file() and path.stat().st_size == 0:
         raise InputError("the file is empty")
     if not path.is_dir():
-        note_input(location)
+        register_input(location)
     for name in _READERS:
         reader = import_module(f"mfdask.io.{name}")
         if reader.recognises(path):

@@ -33,7 +33,7 @@ def to_json(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def stamp(kind: str) -> dict[str, Any]:
+def identifying_attrs(kind: str) -> dict[str, Any]:
     """Return the attributes that identify a store as mfdask's, and give its kind and version."""
     return {"mfdask": kind, "format_version": FORMAT_VERSION, "mfdask_version": __version__}
 
@@ -109,12 +109,12 @@ def _storable(dataset: xr.Dataset, text_dtype: DTypeLike = object) -> xr.Dataset
     return dataset
 
 
-def assemble(
+def assemble_result(
     store: Location, rest: xr.Dataset, attrs: Mapping[str, Any], *, chunks: Any
 ) -> xr.Dataset:
     """Return a result that joins the large arrays in `store` with the small ones in `rest`.
 
-    Nothing is written. The Dataset equals the one that `finish` and `open_result` would give,
+    Nothing is written. The Dataset equals the one that `finish_store` and `open_result` would give,
     except that times may have another unit.
     """
     large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
@@ -124,7 +124,7 @@ def assemble(
     return result[names]
 
 
-def finish(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
+def finish_store(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) -> None:
     """Complete a store whose large arrays are written, by adding the small ones in `rest`.
 
     The attributes are written last, because they mark the store as finished.

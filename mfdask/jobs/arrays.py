@@ -62,9 +62,9 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     if not array.ndim or not array.size > 0:
         raise InputError(f"{subject} is empty (its shape is {format_shape(array.shape)})")
     if array.attrs.get("manifold") == "orientation":
-        from mfdask.io.ebsd.qualities import with_degrees
+        from mfdask.io.ebsd.qualities import with_qualities_in_degrees
 
-        return with_degrees(array)
+        return with_qualities_in_degrees(array)
     return array
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, format_shape, warn, whole_number
-from mfdask.io.arrays.axes import CHANNELS
+from mfdask.io.arrays.axes import CHANNEL_DIMS
 from mfdask.manifolds import Manifold
 
 log = logging.getLogger(__name__)
 
-_CHANNEL_NAMES = (*CHANNELS, "color", "colour", "component")
+_CHANNEL_NAMES = (*CHANNEL_DIMS, "color", "colour", "component")
 
 
 def arrange_axes(

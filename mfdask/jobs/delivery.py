@@ -7,7 +7,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, about
 from mfdask.io import outputs
-from mfdask.io.results import assemble, finish, open_result, stamp
+from mfdask.io.results import assemble_result, finish_store, identifying_attrs, open_result
 from mfdask.jobs.exporting import export
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.session import Session
@@ -55,12 +55,12 @@ def deliver(
     If the output is not a Zarr store, the returned Dataset lacks all that lies along `dims`.
     """
     workspace = session.workspace
-    attrs = {**stamp(kind.name), **columns.attrs}
+    attrs = {**identifying_attrs(kind.name), **columns.attrs}
     columns = columns.drop_attrs(deep=False)
     workspace.check_lock()
     if workspace.output is None:
         workspace.input_files.check_unchanged()
-        result = assemble(workspace.result, columns, attrs, chunks=None)
+        result = assemble_result(workspace.result, columns, attrs, chunks=None)
         if result.nbytes > session.executor.resources.memory_for_arrays:
             raise InputError(
                 f"the result takes {format_bytes(result.nbytes)}, more than the memory allows; "
@@ -68,10 +68,10 @@ def deliver(
             )
         return result.load(scheduler=_THREADS).drop_encoding()
     if workspace.output_is_store:
-        finish(workspace.result, columns, attrs)
+        finish_store(workspace.result, columns, attrs)
         workspace.publish()
         return open_result(workspace.output.url)
-    result = assemble(workspace.result, columns, attrs, chunks={})
+    result = assemble_result(workspace.result, columns, attrs, chunks={})
     summary = result.drop_dims(dims, errors="ignore").load(scheduler=_THREADS)
     with dask.config.set(scheduler=_THREADS), workspace.exporting() as path:
         export(result, path)

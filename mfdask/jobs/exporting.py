@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, unknown_choice
-from mfdask.features import SCORES, divisor_of
+from mfdask.features import SCORE_MANIFOLDS, divisor_of
 from mfdask.io import export as formats
 from mfdask.io import outputs
 from mfdask.io.label_values import label_values
@@ -114,7 +114,7 @@ def field_of(result: xr.Dataset) -> xr.DataArray:
     kind = result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":
         return result["orientation"].assign_attrs(attrs)
-    if kind in ("texture", *SCORES):
+    if kind in ("texture", *SCORE_MANIFOLDS):
         raise InputError(
             f"with the manifold {kind}, the priors are not values of the input, so there is no "
             "such field; use the labels instead"

@@ -16,7 +16,7 @@ from mfdask.engine.field import Field
 from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, WarnedNote, about, format_shape, unknown_choice, warn
-from mfdask.features import SCORES, Features, Transform
+from mfdask.features import SCORE_MANIFOLDS, Features, Transform
 from mfdask.features.colour import Lab
 from mfdask.features.scores import Logits, Probabilities
 from mfdask.grid.geometry import Grid
@@ -129,9 +129,9 @@ class Input:
         return ((values != 0) & is_number).any(axis=-1)
 
 
-def reading_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
+def read_options_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
     """Return the options for reading. In a file of class scores, no channel is transparency."""
-    return replace(options, opaque=str(manifold).strip().lower() in SCORES)
+    return replace(options, opaque=str(manifold).strip().lower() in SCORE_MANIFOLDS)
 
 
 def load_input(
@@ -143,7 +143,7 @@ def load_input(
 ) -> Input:
     """Open a field, and decide which axes are the grid's and which manifold it lies on."""
     manifold, ndim, mask = field_options.manifold, field_options.ndim, field_options.mask
-    array = as_array(given, reading_for(manifold, options))
+    array = as_array(given, read_options_for(manifold, options))
     path = array.encoding.get("mfdask_source")
     with about(path or "the field"):
         kind_in_file = array.attrs.get("manifold")
@@ -232,9 +232,9 @@ def _choose_manifold(
             f"{' and '.join(asked)} can be given only for orientations, but the manifold is {kind}"
         )
     if isinstance(options.symmetry, str) and settings.get("symmetry"):
-        from mfdask.io.ebsd.frames import overridden
+        from mfdask.io.ebsd.frames import override_laue_classes
 
-        asked["symmetry"] = ",".join(overridden(attrs, options.symmetry))
+        asked["symmetry"] = ",".join(override_laue_classes(attrs, options.symmetry))
     settings |= asked
     if kind == "orientation" and "symmetry" not in settings:
         warn("no crystal symmetry is known, so none is used; give it with --symmetry")

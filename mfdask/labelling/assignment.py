@@ -15,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.sources import Records, split_records
+from mfdask.engine.sources import TileRecords, split_records
 from mfdask.errors import InputError
 from mfdask.filter.model import Model
 from mfdask.filter.records import probabilities
@@ -27,7 +27,7 @@ from mfdask.storage import Location, zarr_stores
 _PIECE_BYTES = 2**22
 
 
-def store(result: Location, state: Records, model: Model) -> None:
+def store(result: Location, state: TileRecords, model: Model) -> None:
     """Add the state to a result as the variable `state`: the files of all chunks, end to end."""
     chunks = state.chunks
     bounds = np.cumsum([0, *state.size.ravel()])

@@ -12,9 +12,9 @@ from mfdask.engine.plan import MemoryCost
 from mfdask.filter.model import FilterSettings
 from mfdask.grid.boxes import Shape
 from mfdask.grid.tiles import tile_shape
-from mfdask.manifolds.base import BATCH
+from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.weights import Nonlocal, Weights
-from mfdask.weights.patch_graph import SHELL
+from mfdask.weights.patch_graph import MAPS_PER_SHELL
 
 # A tile's stored record is at most this many times as large as its planes are in memory.
 _RECORD_OVERHEAD = 1.1
@@ -77,7 +77,7 @@ class FilterCosts:
     def graph(self, weights: Nonlocal) -> MemoryCost:
         """Return the cost of finding each pixel's nonlocal neighbours."""
         ndim = len(self.field.shape)
-        distance_maps = SHELL + (12 if ndim < 3 else 100)
+        distance_maps = MAPS_PER_SHELL + (12 if ndim < 3 else 100)
         tables = 8 * self.field.features.point_bytes + 200
         # The last factor is for the padding that the patches and the search window need.
         search = (8 * weights.neighbors + 4 * distance_maps + tables) * 1.25**ndim
@@ -126,7 +126,9 @@ class FilterCosts:
             math.prod(side + 2 * r + 16 for side, r in zip(tile, each.radius, strict=True))
             for each in weights
         )
-        batch = 32 * BATCH + BATCH // 2 * self.field.features.point_bytes
+        batch = (
+            32 * DISTANCES_PER_BATCH + DISTANCES_PER_BATCH // 2 * self.field.features.point_bytes
+        )
         return (
             12 * self.heights_bytes * math.prod(tile)
             + 52 * self.settings.dtype.itemsize * padded_pixels

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mfdask.engine.field import Field, core_evidence
 from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.runner import Runner, Stage
-from mfdask.engine.sources import Records, Source
+from mfdask.engine.sources import TaskSource, TileRecords
 from mfdask.engine.stores import OutputArray
 from mfdask.features import Features
 from mfdask.filter.model import Model
@@ -127,7 +127,7 @@ class FinalState:
     runner: Runner
     field: Field
     model: Model
-    state: Records
+    state: TileRecords
 
     @property
     def _costs(self) -> FilterCosts:
@@ -137,7 +137,7 @@ class FinalState:
         self, arrays: Mapping[str, OutputArray], numbers: NDArray[np.int16]
     ) -> NDArray[np.int64]:
         """Write the maps, and return how many pixels each class has."""
-        sources: dict[str, Source] = {"state": self.state}
+        sources: dict[str, TaskSource] = {"state": self.state}
         if self.field.marks is not None:
             sources["marks"] = self.field.sources["marks"]
         task = WriteLabels(self.model, numbers, arrays)
@@ -164,7 +164,7 @@ class FinalState:
         A region without any row is left out.
         """
         task = SumRegions(self.model, self.field.features, measure, by_class=by_class)
-        sources: dict[str, Source] = {"state": self.state, **self.field.sources}
+        sources: dict[str, TaskSource] = {"state": self.state, **self.field.sources}
         stage = Stage("Averaging regions", task, sources=sources, cost=self._costs.statistics())
         sums: ExactSums = {}
         for _, part in self.runner.run(stage):

@@ -17,7 +17,7 @@ from mfdask.filter.scaling import with_usable_scale
 from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.identity import Identity
-from mfdask.jobs.inputs import Input, load_input, reading_for
+from mfdask.jobs.inputs import Input, load_input, read_options_for
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.labelling import assignment, prior_sources, refine
@@ -56,7 +56,7 @@ class LabelJob(Job[LabelOptions]):
 
     def open_input(self) -> Input:
         request, options = self.request, self.options
-        reading = reading_for(request.field_options.manifold, request.read_options)
+        reading = read_options_for(request.field_options.manifold, request.read_options)
         array = as_array(request.field, reading)
         self.prior_request = prior_sources.parse_request(options.priors, options.samples, array)
         source = load_input(

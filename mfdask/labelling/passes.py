@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mfdask.engine.field import Field
 from mfdask.engine.runner import Runner, Stage
-from mfdask.engine.sources import Records, Source
+from mfdask.engine.sources import TaskSource, TileRecords
 from mfdask.filter.iteration import ENTROPY_UNIT
 from mfdask.filter.model import Model
 from mfdask.filter.polish import SWEEPS
@@ -45,7 +45,7 @@ class StopRule:
 class FilterOutcome:
     """The state that a run of the filter has reached, and the history of the run."""
 
-    state: Records
+    state: TileRecords
     entropy: list[float] = field(default_factory=list)  # the mean after each iteration
     objective: list[float] = field(default_factory=list)
     stop_reason: str = ""  # empty until the filter stops
@@ -57,7 +57,7 @@ class FilterOutcome:
 class _PassOutcome:
     """The state after one pass, and what the chunks reported."""
 
-    state: Records
+    state: TileRecords
     changed: NDArray[np.bool_]  # for each chunk, whether it was still changing at the end
     latest: dict[str, NDArray[Any]]  # each chunk's latest value of each reported quantity
     sums: dict[str, list[Any]]  # each quantity's sum over all chunks, after each iteration
@@ -73,7 +73,7 @@ class FilterPasses:
     folder: Location  # where the states and graphs are stored
     domain_pixels: int
 
-    def build_graphs(self, model: Model) -> dict[str, Records]:
+    def build_graphs(self, model: Model) -> dict[str, TileRecords]:
         """Build the graphs of the nonlocal weights. If α is ρ, they share one graph."""
         named_weights = {"weights": model.weights}
         if model.init_weights is not model.weights:
@@ -94,7 +94,7 @@ class FilterPasses:
     def filter(
         self,
         model: Model,
-        graphs: Mapping[str, Records],
+        graphs: Mapping[str, TileRecords],
         stop: StopRule,
         *,
         run: int,
@@ -155,7 +155,7 @@ class FilterPasses:
                 self._log_progress(outcome, stop, iterations=needed, seconds=seconds)
         return outcome
 
-    def polish(self, model: Model, state: Records) -> Records:
+    def polish(self, model: Model, state: TileRecords) -> TileRecords:
         """Return the polished state. The files of `state` are kept."""
         cost = self._costs(model).polish()
         length = self.runner.plan.iterations_of(cost)
@@ -184,8 +184,8 @@ class FilterPasses:
         """Whether the field is one chunk. That knows the whole entropy, and can stop by itself."""
         return len(self.runner.plan.chunks) == 1
 
-    def _no_records(self) -> Records:
-        return Records(self.folder, self.runner.plan.chunks)
+    def _no_records(self) -> TileRecords:
+        return TileRecords(self.folder, self.runner.plan.chunks)
 
     def _costs(self, model: Model) -> FilterCosts:
         return FilterCosts(self.field, model, model.n_labels)
@@ -193,7 +193,7 @@ class FilterPasses:
     def _advance(
         self,
         model: Model,
-        graphs: Mapping[str, Records],
+        graphs: Mapping[str, TileRecords],
         stop: StopRule,
         *,
         run: int,
@@ -205,7 +205,7 @@ class FilterPasses:
         done = len(entropy)
         name = f"filter-{run}-{done}-{length}"
         title = f"Iterations {done + 1}-{done + length}"
-        sources: dict[str, Source] = {"state": previous.state} if previous else {}
+        sources: dict[str, TaskSource] = {"state": previous.state} if previous else {}
         if not previous or model.anchored:
             sources |= {**self.field.sources, **graphs}
         elif "weights" in graphs:
@@ -229,7 +229,7 @@ class FilterPasses:
         return self._run_pass(stage, name, state=state, previous=previous)
 
     def _run_pass(
-        self, stage: Stage, name: str, *, state: Records, previous: _PassOutcome | None
+        self, stage: Stage, name: str, *, state: TileRecords, previous: _PassOutcome | None
     ) -> _PassOutcome:
         """Run a stage on the chunks that can still change. The others keep their latest values."""
         counts = state.chunks.counts

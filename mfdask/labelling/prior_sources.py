@@ -29,8 +29,8 @@ from mfdask.errors import (
 )
 from mfdask.features.colour import Lab
 from mfdask.filter.model import FilterSettings
-from mfdask.io.numbers import is_table, read_rows
 from mfdask.io.options import ReadOptions
+from mfdask.io.prior_table import is_table, read_prior_table
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.identity import digest_of, in_slabs
@@ -43,7 +43,7 @@ from mfdask.priors import check_count, cover, drawn, kmeans
 from mfdask.priors.cube import cube
 from mfdask.specs import is_prior_spec, split_kind
 from mfdask.storage import Location
-from mfdask.storage.input_files import note_input
+from mfdask.storage.input_files import register_input
 
 # So many pixels are sampled if no priors are learned from them. They only serve checks and plans.
 _SAMPLE_SIZE = 4096
@@ -178,8 +178,8 @@ def parse_request(priors: Any, examples: Sequence[Any] | None, field: xr.DataArr
                     raise unknown_choice("kind", kind, ["cube", "cover"])
                 raise InputError("no such file; give a file, a number, cube:N or cover:RADIUS")
             if is_table(file.name):
-                note_input(file)
-                return _request_for_array(text, read_rows(file.path))
+                register_input(file)
+                return _request_for_array(text, read_prior_table(file.path))
     array = as_array(priors, ReadOptions(), indices=True)
     is_image_file = "point_dims" in array.attrs and is_path(priors)
     if is_image_file or _looks_like_scribbles(array, field):

@@ -9,12 +9,12 @@ import numpy as np
 from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, about
 from mfdask.filter.model import FilterSettings, Model
-from mfdask.filter.polish import EVIDENCE
+from mfdask.filter.polish import DATA_WEIGHT
 from mfdask.grid.geometry import Grid
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import StopRule
 from mfdask.manifolds import Manifold
-from mfdask.manifolds.base import BATCH, distance_rows
+from mfdask.manifolds.base import DISTANCES_PER_BATCH, distance_rows
 from mfdask.weights import parse_weights
 
 # The iterations in the first pass, where the data do not suggest another number.
@@ -73,7 +73,7 @@ def first_pass_length(model: Model, survey: Survey) -> int:
     The pass should last until most labels are at the floor ε, because only then is the state small
     to store. It should not run past the iteration at which the filter stops.
     """
-    points = survey.points[: max(BATCH // model.n_labels, 16)]
+    points = survey.points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)]
     if not model.epsilon or model.n_labels < 2 or not len(points):
         return USUAL_FIRST_PASS
     distances = distance_rows(model.manifold, points, model.priors)
@@ -103,7 +103,7 @@ def for_polishing(model: Settings, grid: Grid, noise: float = 1.0) -> Settings:
         model,
         weights=weights,
         init_weights=weights,
-        scale=EVIDENCE / noise,
+        scale=DATA_WEIGHT / noise,
         anchored=False,
         additive=False,
         squared=False,

@@ -12,9 +12,9 @@ from mfdask.compiled.lanes import LANES
 from mfdask.errors import InputError, format_shape
 
 # Distances are computed in batches of about this many, which stay in the processor's cache.
-BATCH = 1 << 18
+DISTANCES_PER_BATCH = 1 << 18
 # At most this many points are checked at a time, which limits a manifold's temporary arrays.
-RUN = 1 << 14
+POINTS_PER_CHECK = 1 << 14
 # A function that takes n points, where n is a multiple of 16. It returns the rising numbers of the
 # priors that may be within the cutoff, and (K, n) distances. Only the rows of those priors are set.
 DistanceFunction = Callable[[NDArray[Any]], tuple[NDArray[np.intp], NDArray[Any]]]
@@ -92,7 +92,7 @@ class Manifold(ABC):
         ndarray of bool, of shape (n,)
             True for each valid point.
         """
-        return ~anywhere(np.isinf(points))
+        return ~any_component(np.isinf(points))
 
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
         """Return the centre of some points. It is used to learn priors.
@@ -263,7 +263,7 @@ def _no_log_and_exp(manifold: Manifold) -> InputError:
     )
 
 
-def anywhere(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def any_component(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return, for each of n points, whether any of its components is flagged."""
     # Reducing over a short axis is slow, and usually nothing is flagged.
     found = np.zeros(len(flags), np.bool_)
@@ -274,7 +274,7 @@ def anywhere(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
     """Return which points are not missing: they have no NaN, and the manifold finds them valid."""
-    result = ~anywhere(np.isnan(points))
+    result = ~any_component(np.isnan(points))
     if len(result) and result.all():
         result &= np.asarray(manifold.valid(points), np.bool_)
     elif result.any():
@@ -282,7 +282,7 @@ def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
     return result
 
 
-def stand_ins(points: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
+def replace_missing(points: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
     """Return `points` with the first `known` one in place of each one that is not known.
 
     This lets a whole array be passed to a manifold, which must see only valid points.
@@ -335,5 +335,5 @@ def pair_function(
 
 def batches(count: int, n_priors: int) -> Iterator[slice]:
     """Split `count` points into slices whose distances to all priors stay in the cache."""
-    size = max(BATCH // max(n_priors, 16), LANES)
+    size = max(DISTANCES_PER_BATCH // max(n_priors, 16), LANES)
     return (slice(start, start + size) for start in range(0, count, size))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.manifolds.base import Manifold, anywhere
+from mfdask.manifolds.base import Manifold, any_component
 
 # An infinite distance counts as this much when two pixels are compared.
 _FAR = 100.0
@@ -26,7 +26,7 @@ class Distances(Manifold):
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
         # An infinite distance (a probability of 0) is valid if the pixel has a finite one too.
-        return ~anywhere(np.isneginf(points)) & (points.min(axis=1) < np.inf)
+        return ~any_component(np.isneginf(points)) & (points.min(axis=1) < np.inf)
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
         """Compare two pixels by the largest difference between their distances to one label.

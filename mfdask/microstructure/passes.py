@@ -14,7 +14,7 @@ from mfdask.engine.chunks import Index
 from mfdask.engine.field import Field
 from mfdask.engine.plan import MemoryCost
 from mfdask.engine.runner import Runner, Stage
-from mfdask.engine.sources import Records, Source
+from mfdask.engine.sources import TaskSource, TileRecords
 from mfdask.engine.stores import OutputArray
 from mfdask.grain_finding.cleaning import RegionSums
 from mfdask.grain_finding.grain_lookup import grain_lookup
@@ -66,7 +66,7 @@ def pass_costs(field: Field, parameters: GrainParameters) -> PassCosts:
 class FoundGrains:
     """What is known after the first two passes."""
 
-    state: Records  # the cleaned chunks
+    state: TileRecords  # the cleaned chunks
     chunk_regions: dict[Index, NDArray[np.int32]]  # the regions that occur in each chunk
     region_phases: NDArray[np.int16]
     entropy: list[int]  # for each iteration, the sum over the map in `ENTROPY_UNIT`
@@ -122,7 +122,7 @@ class GrainPasses:
             make=lambda index: grain_lookup(found.chunk_regions[index], grains),
             held=_TABLE_BYTES,
         )
-        sources: dict[str, Source] = {"state": found.state, "tables": lookups}
+        sources: dict[str, TaskSource] = {"state": found.state, "tables": lookups}
         task = WriteChunk(self.parameters, targets)
         stage = Stage("Measuring grains", task, sources, cost=self.costs.writing)
         # The last row is for the regions that have the grain −1. It is thrown away.
@@ -133,7 +133,7 @@ class GrainPasses:
             status_counts += chunk_counts
         return sums[:-1], status_counts
 
-    def _link(self) -> tuple[Records, LinkedRegions]:
+    def _link(self) -> tuple[TileRecords, LinkedRegions]:
         # Linking may run again with another size, and must not resume from the first attempt.
         name = f"link-{self.parameters.min_region_size}"
         task = LinkChunk(self.parameters, self.field.features, self.root / name)
@@ -142,10 +142,12 @@ class GrainPasses:
         parts = [ChunkRegions._make(arrays) for arrays in tables]
         return state, join_parts(parts, self.parameters.min_region_size)
 
-    def _fill(self, linked: Records, regions: LinkedRegions) -> tuple[Records, list[RegionSums]]:
+    def _fill(
+        self, linked: TileRecords, regions: LinkedRegions
+    ) -> tuple[TileRecords, list[RegionSums]]:
         of_parts = dict(zip(self.indices, regions.of_parts, strict=True))
         nearby = partial(self._nearby_regions, of_parts=of_parts, references=regions.reference)
-        sources: dict[str, Source] = {"state": linked, **self.field.sources}
+        sources: dict[str, TaskSource] = {"state": linked, **self.field.sources}
         sources["tables"] = PerChunkSource(linked.chunks, make=nearby, held=_TABLE_BYTES)
         task = FillChunk(self.parameters, self.field.features, self.root / "fill")
         stage = Stage("Filling gaps", task, sources, cost=self.costs.filling)
@@ -167,9 +169,9 @@ class GrainPasses:
             chunks.append((self.runner.plan.chunks.box(neighbour), rows.astype(np.int32)))
         return NearbyRegions(chunks, regions=known[1:], references=references[known[1:]])
 
-    def _run(self, stage: Stage, name: str) -> tuple[Records, list[list[NDArray[Any]]]]:
+    def _run(self, stage: Stage, name: str) -> tuple[TileRecords, list[list[NDArray[Any]]]]:
         """Run a pass with checkpoints. Return what it has stored, and each chunk's tables."""
-        state = Records(self.root, self.runner.plan.chunks).successor(name)
+        state = TileRecords(self.root, self.runner.plan.chunks).successor(name)
         tables = {}
         for index, report in self.runner.run(stage, name):
             state.note(index, report)

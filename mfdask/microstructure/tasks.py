@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.field import evidence_in
 from mfdask.engine.overlap import ChunkWithHalo
-from mfdask.engine.sources import WindowSpans, boxes, chunk_name, write_records
+from mfdask.engine.sources import WindowSpans, chunk_name, window_blocks, write_records
 from mfdask.engine.stores import OutputArray
 from mfdask.features import Features
 from mfdask.grain_finding.cleaning import CleanedChunk, clean_chunk
@@ -48,7 +48,7 @@ class PerChunkSource:
         name = f"tables-{uuid.uuid4().hex}"
         ndim = len(spans)
         graph = {}
-        for position, box in boxes(spans):
+        for position, box in window_blocks(spans):
             index = self.chunks.holding(box)
             element = np.empty((1,) * ndim, object)
             # No task runs on the halo around the window, so it needs no object.

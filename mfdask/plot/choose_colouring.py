@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.features import SCORES, divisor_of
+from mfdask.features import SCORE_MANIFOLDS, divisor_of
 from mfdask.plot.colouring import BestClass, Colouring, Grey, PrincipalComponents, Rgb
 
 
@@ -33,7 +33,7 @@ def colouring_for(
         from mfdask.plot.tensors import MainDirection
 
         return MainDirection(attrs, shape[0])
-    if kind in SCORES:
+    if kind in SCORE_MANIFOLDS:
         return BestClass(kind)
     sample = sample[:: math.ceil(sample.size / 2**20)]
     sample = sample[Rgb().is_known(sample)]

@@ -47,7 +47,7 @@ class InversePoleFigure(Colouring):
     def __init__(self, attrs: Mapping[str, Any], direction: str) -> None:
         self.name = f"IPF {direction.upper()}"
         self.phase_names = phase_names(attrs)
-        self.phases, self.frame_rotations = frames.in_frames(
+        self.phases, self.frame_rotations = frames.convert_phases(
             declared_phases(attrs), lambda _: X_ALONG_A
         )
         # The axis of the map is needed in the frame to which the file's Euler angles refer.
@@ -60,7 +60,7 @@ class InversePoleFigure(Colouring):
         return (numbers > 0) & (numbers <= len(self.phases))
 
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
-        quaternions, numbers = frames.turned(points, self.frame_rotations)
+        quaternions, numbers = frames.convert_orientations(points, self.frame_rotations)
         directions = Rotation.from_quat(quaternions, scalar_first=True).inv().apply(self.axis)
         result = np.empty((len(points), 3), np.uint8)
         for number in np.unique(numbers).tolist():

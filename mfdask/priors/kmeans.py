@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.manifolds.base import Manifold, anywhere, batches, distance_rows, stand_ins
+from mfdask.manifolds.base import Manifold, any_component, batches, distance_rows, replace_missing
 from mfdask.manifolds.euclidean import FLOAT32_MAX
 from mfdask.weights import Separable, Weights
 
@@ -119,8 +119,8 @@ def _prepare(manifold: Manifold, sample: NDArray[Any], pooled: NDArray[np.bool_]
         dtype = np.float64
         sample = sample.astype(dtype)
     flat = np.swapaxes(sample, 0, 1).reshape(-1, *sample.shape[2:])
-    known = ~anywhere(np.isnan(flat))
-    flat = stand_ins(flat, known)
+    known = ~any_component(np.isnan(flat))
+    flat = replace_missing(flat, known)
     present = known.reshape(patch_size, count)
     # distances[a, b, n] is the distance between the pixels a and b of patch n.
     distances = np.full((patch_size, patch_size, count), np.inf)
@@ -255,7 +255,7 @@ def kmeans(
     """
     # Even float64 cannot hold the square of some of its values, such as a fill value of -1.8e308.
     sample = np.where(np.abs(sample) > FLOAT32_MAX, np.nan, sample)
-    sample = sample[~anywhere(np.isnan(sample[:, 0]))]
+    sample = sample[~any_component(np.isnan(sample[:, 0]))]
     if not len(sample):
         raise InputError(
             f"the field's values are beyond {FLOAT32_MAX:.2g}, which is too large to learn priors "

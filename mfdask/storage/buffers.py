@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Buffer = bytes | memoryview
 
 
-def joined(records: Sequence[Buffer]) -> NDArray[np.uint8]:
+def join_buffers(records: Sequence[Buffer]) -> NDArray[np.uint8]:
     """Join byte strings into one array of bytes.
 
     This is faster than ``b"".join`` for large results, because NumPy allocates huge memory pages.

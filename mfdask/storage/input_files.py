@@ -26,13 +26,15 @@ class InputFiles:
         """Raise an error if a file was rewritten, moved or deleted since it was opened."""
         for location, version in self._versions.items():
             if version is not None and _version(location) != version:
-                raise changed(location, "changed" if location.exists() else "moved or deleted")
+                raise changed_input_error(
+                    location, "changed" if location.exists() else "moved or deleted"
+                )
 
 
 _current: ContextVar[InputFiles | None] = ContextVar("input_files", default=None)
 
 
-def note_input(place: Location | Path) -> None:
+def register_input(place: Location | Path) -> None:
     """Tell the running job, if there is one, that a reader is about to read this file."""
     if (files := _current.get()) is not None:
         files.add(place if isinstance(place, Location) else Location.of(place))
@@ -40,7 +42,7 @@ def note_input(place: Location | Path) -> None:
 
 @contextmanager
 def collecting_inputs() -> Iterator[InputFiles]:
-    """Collect the files that readers in this thread pass to `note_input`."""
+    """Collect the files that readers in this thread pass to `register_input`."""
     token = _current.set(files := InputFiles())
     try:
         yield files
@@ -48,7 +50,7 @@ def collecting_inputs() -> Iterator[InputFiles]:
         _current.reset(token)
 
 
-def changed(subject: object, how: str) -> InputError:
+def changed_input_error(subject: object, how: str) -> InputError:
     """Return the error for an input that changed during a job. `how` is a word such as "moved"."""
     return InputError(
         f"{subject} was {how} while the job ran, so there is no result; restore the input and "

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, real_number, warn
 from mfdask.grid.geometry import Grid
-from mfdask.specs import arguments, per_axis
+from mfdask.specs import parse_settings, per_axis
 from mfdask.weights.hexagonal import Hexagonal, hexagonal, same_on_both_axes
 from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
 
@@ -19,7 +19,7 @@ def gaussian(settings: str, grid: Grid) -> Separable | Hexagonal:
     Unless a size is given, they are cut at the radius floor(3σ).
     """
     ndim = len(grid.shape)
-    given = arguments(settings, ["sigma", "size"])
+    given = parse_settings(settings, ["sigma", "size"])
     if "sigma" not in given:
         raise InputError("sigma is missing; give it after a colon, as in gaussian:0.8")
     sigmas = per_axis(

@@ -20,11 +20,11 @@ from numpy.typing import NDArray
 from mfdask.compiled.elementary import exp
 from mfdask.compiled.jit import kernel
 from mfdask.compiled.lanes import LANES, aligned_empty, any_lane, full, load, prefetch, store, where
-from mfdask.manifolds.base import Manifold, stand_ins, usable
+from mfdask.manifolds.base import Manifold, replace_missing, usable
 from mfdask.weights.patches import Nonlocal
 
 # The picks are updated once for about this many maps of patch distances, which are held together.
-SHELL = 16
+MAPS_PER_SHELL = 16
 
 
 def patch_graph(
@@ -120,7 +120,7 @@ def _find_picks(
     places[:] = 0
     # Each pixel of the domain picks itself first, at the distance 0.
     best[:, 0] = np.where(np.pad(domain, (0, size - count)), 0, np.inf).reshape(-1, LANES)
-    pairs = manifold.pairs(stand_ins(points, known)) if known.any() else None
+    pairs = manifold.pairs(replace_missing(points, known)) if known.any() else None
     scratch = np.zeros((2, size + 2 * margin), np.float32)
     shells = list(_shells(offsets))
     maps = np.empty((max(map(len, shells), default=0) // 2, size + 2 * margin), np.float32)
@@ -155,7 +155,7 @@ def _shells(offsets: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
     """
     first = 1
     for end in [*np.flatnonzero(np.diff(np.square(offsets).sum(axis=1))) + 1, len(offsets)]:
-        if end - first >= 2 * SHELL or first < end == len(offsets):
+        if end - first >= 2 * MAPS_PER_SHELL or first < end == len(offsets):
             yield np.arange(first, end)
             first = end
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, real_number, whole_number
 from mfdask.grid.geometry import Grid
-from mfdask.specs import arguments, per_axis
+from mfdask.specs import parse_settings, per_axis
 from mfdask.weights.gaussian import gaussian_profile
 from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
 
@@ -58,7 +58,7 @@ def nonlocal_weights(settings: str, grid: Grid) -> Nonlocal:
             "nonlocal weights need a square grid, but this one is hexagonal; "
             "use uniform or gaussian weights"
         )
-    given = _DEFAULTS | arguments(settings.replace("neighbours", "neighbors"), list(_DEFAULTS))
+    given = _DEFAULTS | parse_settings(settings.replace("neighbours", "neighbors"), list(_DEFAULTS))
     ndim = len(grid.shape)
     window = per_axis("window", given["window"], ndim, read=odd_size)
     patch = per_axis("patch", given["patch"], ndim, read=partial(whole_number, least=0))

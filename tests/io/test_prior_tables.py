@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from mfdask import InputError
-from mfdask.io.numbers import read_rows
+from mfdask.io.prior_table import read_prior_table
 from mfdask.io.tables import write_csv
 
 EXPECTED = [[0.5, 0.25, 1], [0, -0.125, 2]]
@@ -46,7 +46,7 @@ EXPECTED = [[0.5, 0.25, 1], [0, -0.125, 2]]
 )
 def test_every_form_of_one_table_gives_the_same_numbers(text, encoding, tmp_path):
     (path := tmp_path / "priors.csv").write_bytes(text.encode(encoding))
-    np.testing.assert_array_equal(read_rows(path), EXPECTED)
+    np.testing.assert_array_equal(read_prior_table(path), EXPECTED)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_every_form_of_one_table_gives_the_same_numbers(text, encoding, tmp_path
 def test_refusals_name_the_place(text, cause, tmp_path):
     (path := tmp_path / "priors.csv").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=cause):
-        read_rows(path)
+        read_prior_table(path)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_refusals_name_the_place(text, cause, tmp_path):
 def test_what_is_not_used_gets_a_warning(text, warning, tmp_path):
     (path := tmp_path / "priors.csv").write_text(text, encoding="utf-8")
     with pytest.warns(UserWarning, match=warning):
-        np.testing.assert_array_equal(read_rows(path), EXPECTED)
+        np.testing.assert_array_equal(read_prior_table(path), EXPECTED)
 
 
 PHI1, PHI, PHI2 = np.radians([35, 45, 10])
@@ -132,20 +132,20 @@ QUATERNION = Rotation.from_euler("ZXZ", [PHI1, PHI, PHI2]).as_quat(scalar_first=
 )
 def test_named_angles_become_a_quaternion(text, tmp_path):
     (path := tmp_path / "priors.csv").write_text(text, encoding="utf-8")
-    np.testing.assert_allclose(read_rows(path), [QUATERNION], atol=1e-12)
+    np.testing.assert_allclose(read_prior_table(path), [QUATERNION], atol=1e-12)
 
 
 def test_an_unknown_column_is_not_taken_for_the_phase(tmp_path):
     path = tmp_path / "priors.csv"
     path.write_text("weight,Phase No.,phi2,Phi,phi1\n7,2,10,45,35", encoding="utf-8")
     with pytest.warns(UserWarning, match="left out: weight"):
-        np.testing.assert_allclose(read_rows(path), [[*QUATERNION, 2]], atol=1e-12)
+        np.testing.assert_allclose(read_prior_table(path), [[*QUATERNION, 2]], atol=1e-12)
 
 
 @pytest.mark.parametrize("header", ["xx,yx,yy,zx,zy,zz", "D_xx,D_xy,D_yy,D_xz,D_yz,D_zz"])
 def test_the_lower_triangle_of_a_tensor_is_reordered(header, tmp_path):
     (path := tmp_path / "priors.csv").write_text(f"{header}\n1,2,4,3,5,6", encoding="utf-8")
-    assert read_rows(path).tolist() == [[1, 2, 3, 4, 5, 6]]
+    assert read_prior_table(path).tolist() == [[1, 2, 3, 4, 5, 6]]
 
 
 def test_text_in_a_csv_file_stays_text(tmp_path):

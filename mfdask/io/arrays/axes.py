@@ -9,7 +9,7 @@ import xarray as xr
 from mfdask.errors import InputError, format_shape
 
 # A dimension with one of these names holds the components of a pixel.
-CHANNELS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
+CHANNEL_DIMS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
 
 
 def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Array:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, unknown_choice
-from mfdask.io.arrays.axes import CHANNELS
+from mfdask.io.arrays.axes import CHANNEL_DIMS
 from mfdask.io.arrays.lazy import (
     BoxReader,
     check_shape_and_dtype,
@@ -116,7 +116,7 @@ def _point_dims(array: xr.DataArray, stated: Any) -> list[Any] | None:
     `stated` is the attribute ``point_dims``. Without it, the names of the dimensions decide.
     """
     if stated is None:
-        channel_dims = [dim for dim in array.dims if str(dim).lower() in CHANNELS]
+        channel_dims = [dim for dim in array.dims if str(dim).lower() in CHANNEL_DIMS]
         return channel_dims[:1] or None
     if not isinstance(stated, list):
         # netCDF stores a list of one name as that name.

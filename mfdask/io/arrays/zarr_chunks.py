@@ -7,7 +7,7 @@ import numpy as np
 
 from mfdask.io.arrays.lazy import Box, BoxReader
 from mfdask.storage import Location
-from mfdask.storage.input_files import changed, note_input
+from mfdask.storage.input_files import changed_input_error, register_input
 from mfdask.storage.zarr_stores import METADATA, check_complete
 
 
@@ -17,7 +17,7 @@ def guarded_reader(read: BoxReader, array: Location, zarr_format: int) -> BoxRea
     An array that has already lost a chunk is refused.
     """
     check_complete(array)
-    note_input(array)
+    register_input(array)
     return partial(_read_and_check, read, array / (METADATA if zarr_format == 3 else ".zarray"))
 
 
@@ -28,5 +28,5 @@ def _read_and_check(read: BoxReader, metadata: Location, box: Box) -> Any:
     first, last = values[(0,) * values.ndim], values[(-1,) * values.ndim]
     should_check = metadata.is_local or not (first < last or first > last)
     if should_check and not metadata.exists():
-        raise changed("the store", "moved or deleted")
+        raise changed_input_error("the store", "moved or deleted")
     return values

@@ -22,7 +22,7 @@ from mfdask.io.ebsd.scan import (
     raster_coordinates,
 )
 from mfdask.io.options import ReadOptions
-from mfdask.storage.input_files import note_input
+from mfdask.storage.input_files import register_input
 
 # The name and the type of the column for each code under [Fields]. One without a name is skipped.
 _COLUMN_OF_CODE = {
@@ -95,7 +95,7 @@ def _file_of_pair(path: Path, suffix: str) -> Path:
     found = wanted if wanted.is_file() else next(alike, None)
     if found is None:
         raise InputError(f"the other file of the pair, {wanted.name}, must be in the same folder")
-    note_input(found)
+    register_input(found)
     return found
 
 

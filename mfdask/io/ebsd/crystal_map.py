@@ -143,12 +143,14 @@ def to_crystal_map(field: xr.DataArray) -> Any:
         raise InputError("a CrystalMap needs orix: pip install orix") from error
     from orix.quaternion import Rotation
 
-    declared, frame_rotations = frames.in_frames(frames.phases_of(field), lambda _: X_ALONG_A)
+    declared, frame_rotations = frames.convert_phases(frames.phases_of(field), lambda _: X_ALONG_A)
     if field.ndim != 3:
         raise InputError("a CrystalMap has two dimensions; choose a slice, as in field.isel(z=0)")
     field = field.compute()
     raster = RasterView(field)
-    quaternions, numbers = frames.turned(field.values.reshape(-1, field.shape[-1]), frame_rotations)
+    quaternions, numbers = frames.convert_orientations(
+        field.values.reshape(-1, field.shape[-1]), frame_rotations
+    )
     positions = raster.positions(np.arange(len(numbers)))
     if "mask" in raster.column_names:
         in_domain = raster.column("mask").ravel() != 0

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mfdask.errors import InputError
 from mfdask.io.options import ReadOptions
 from mfdask.io.text import open_text
-from mfdask.storage.input_files import note_input
+from mfdask.storage.input_files import register_input
 
 if TYPE_CHECKING:
     from mfdask.io.ebsd.scan import Scan
@@ -73,7 +73,7 @@ def read_scan(path: Path, options: ReadOptions) -> "Scan":
     if reader is None:
         raise InputError("this is not an EBSD file; export the map as .ctf or .ang")
     if reader != "stack":
-        note_input(path)
+        register_input(path)
     if options.columns is not None and reader != "table":
         raise InputError(
             "--columns is only for plain tables, and this format defines its own columns; "

@@ -61,7 +61,7 @@ def _phases_in_attrs(attrs: Mapping[Any, Any], symmetry: str | Sequence[str]) ->
     return found
 
 
-def overridden(attrs: Mapping[Any, Any], option: str) -> list[str]:
+def override_laue_classes(attrs: Mapping[Any, Any], option: str) -> list[str]:
     """Return each phase's Laue class under ``--symmetry``, for a field that has its own classes.
 
     A single class applies to all phases. Where the option names no two-fold axis, a phase keeps
@@ -80,7 +80,7 @@ def overridden(attrs: Mapping[Any, Any], option: str) -> list[str]:
     return result
 
 
-def in_frames(
+def convert_phases(
     declared: list[Phase], frame_of: Callable[[str | None], str]
 ) -> tuple[list[Phase], NDArray[np.float64]]:
     """Convert each phase to the crystal frame that `frame_of` returns for its Laue class.
@@ -136,12 +136,12 @@ def cell_for_frames(phase: Phase) -> UnitCell:
     return HEXAGONAL_CELL if laue.startswith(("-3", "6")) else _ORTHOGONAL_CELL
 
 
-def turned(
+def convert_orientations(
     values: NDArray[Any], frame_rotations: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
     """Convert (n, 4) or (n, 5) values of a field to other crystal frames.
 
-    `frame_rotations` has a quaternion for each phase, from `in_frames`. Returns the (n, 4)
+    `frame_rotations` has a quaternion for each phase, from `convert_phases`. Returns the (n, 4)
     quaternions and the phase numbers. An unindexed point gets the identity and phase 0.
     """
     phase = values[:, 4] if values.shape[1] == 5 else np.ones(len(values))

@@ -40,7 +40,7 @@ def batches_in_degrees(
         yield batch
 
 
-def with_degrees(field: "xr.DataArray") -> "xr.DataArray":
+def with_qualities_in_degrees(field: "xr.DataArray") -> "xr.DataArray":
     """Return a field with its angular qualities in degrees.
 
     This is for fields that do not come straight from a reader: stored ones, and the user's own.

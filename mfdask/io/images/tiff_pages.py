@@ -21,7 +21,7 @@ from mfdask.io.arrays.lazy import Box, boxes, count_boxes, lazy_array, plan_chun
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.images.tiff_log import logged_damage
 from mfdask.io.scratch import scratch_folder
-from mfdask.storage.input_files import note_input
+from mfdask.storage.input_files import register_input
 
 _PAGE_NDIM = 5
 # Wider compressed segments are unpacked into a scratch file. Chunks of their width would be so
@@ -170,7 +170,7 @@ def _locate_page(frame: Any, segments: int, number: int) -> _Page:
         raise InputError(f"page {number + 1} is damaged: it lists too few tiles or strips")
     if (offsets + lengths).max() > file.size:
         raise InputError(f"the file is cut short in page {number + 1}")
-    note_input(Path(file.path))
+    register_input(Path(file.path))
     return _Page(Path(file.path), offsets, lengths, jpeg_tables=frame.jpegtables)
 
 

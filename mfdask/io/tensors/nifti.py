@@ -18,7 +18,7 @@ from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.order import NO_TENSORS
 from mfdask.io.tensors.volume import Volume, nifti_tensor_to_world
-from mfdask.storage.input_files import note_input
+from mfdask.storage.input_files import register_input
 
 # A file that gets an unchanged copy of these header fields has exactly the same geometry.
 GEOMETRY_FIELDS = (
@@ -103,7 +103,7 @@ def _file_of_pair(path: Path, extension: str) -> Path:
         return path
     for ending in (extension, f"{extension}.gz", extension.upper(), f"{extension}.gz".upper()):
         if (other := path.with_name(match[1] + ending)).is_file():
-            note_input(other)
+            register_input(other)
             return other
     raise InputError(
         f"the other file of the pair, {match[1]}{extension}, is missing; put both into one folder"

@@ -13,7 +13,7 @@ from mfdask.io.arrays.lazy import decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.nrrd_header import NrrdHeader
-from mfdask.storage.input_files import note_input
+from mfdask.storage.input_files import register_input
 
 _ENCODINGS = {
     "raw": "raw",
@@ -106,7 +106,7 @@ def _data_files(path: Path, header: NrrdHeader) -> list[Path]:
                     f"its data file {name!r} is missing; put it beside the header, or correct the "
                     "'data file' line"
                 )
-        note_input(file)
+        register_input(file)
         files.append(file)
     if not files:
         raise header.field_error("data file", "at least one file")

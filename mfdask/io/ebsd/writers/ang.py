@@ -31,7 +31,7 @@ _UNINDEXED_FIT = 180
 
 
 def write(field: xr.DataArray, path: Path) -> None:
-    declared, frame_rotations = frames.in_frames(frames.phases_of(field), edax.frame_of)
+    declared, frame_rotations = frames.convert_phases(frames.phases_of(field), edax.frame_of)
     raster = RasterView(field)
     width = raster.shape[1]
     short_rows = _has_short_rows(raster)
@@ -43,7 +43,7 @@ def write(field: xr.DataArray, path: Path) -> None:
             if raster.is_dimensionless("mad"):
                 # This mad is EMsoft's dot product, which an .ang file keeps as its CI.
                 columns.setdefault("ci", columns.pop("mad"))
-            quaternions, numbers = frames.turned(values, frame_rotations)
+            quaternions, numbers = frames.convert_orientations(values, frame_rotations)
             indexed = numbers > 0
             phi1, Phi, phi2 = np.where(indexed, to_euler(quaternions), edax.UNINDEXED_ANGLE)
             # A negative CI would mark a point that the clean-up has filled as unindexed again.

@@ -27,14 +27,16 @@ _SETTINGS_LINE = (
 
 
 def write(field: xr.DataArray, path: Path) -> None:
-    declared, frame_rotations = frames.in_frames(frames.phases_of(field), lambda _: X_ALONG_A_STAR)
+    declared, frame_rotations = frames.convert_phases(
+        frames.phases_of(field), lambda _: X_ALONG_A_STAR
+    )
     raster = RasterView(field)
     axes = list(raster.axes)[::-1]
     header = printer.format_header(_header_lines(raster, declared, axes))
     with path.open("wb") as file:
         file.write(header)
         for _, values, columns in raster.batches(("bands", "error", "mad", "bc", "bs")):
-            quaternions, numbers = frames.turned(values, frame_rotations)
+            quaternions, numbers = frames.convert_orientations(values, frame_rotations)
             phi1, Phi, phi2 = np.degrees(to_euler(quaternions))
             masked = columns.get("mask", 1) == 0
             default_error = np.where(masked, _ERROR_NOT_ANALYSED, _ERROR_NO_SOLUTION)

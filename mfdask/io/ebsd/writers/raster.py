@@ -15,7 +15,7 @@ from mfdask.grid.units import micrometres
 from mfdask.io.ebsd.axis import ScanAxis
 from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.lazy import CHUNK_SIDE
-from mfdask.io.ebsd.qualities import DIMENSIONLESS, with_degrees
+from mfdask.io.ebsd.qualities import DIMENSIONLESS, with_qualities_in_degrees
 from mfdask.io.ebsd.scan import BATCH_SIZE
 from mfdask.io.scratch import scratch_folder
 
@@ -24,7 +24,7 @@ class RasterView:
     """An orientation field as a list of points in raster order, which is what a writer needs."""
 
     def __init__(self, field: xr.DataArray) -> None:
-        self.field = with_degrees(field)
+        self.field = with_qualities_in_degrees(field)
         self.dims = field.dims[:-1]
         self.shape = field.shape[:-1]
         self.hexagonal: str | None = field.attrs.get("hexagonal")

@@ -32,7 +32,7 @@ def is_table(name: str) -> bool:
     return Path(name).suffix.lower() in (".csv", ".tsv", ".txt", ".dat", ".tab")
 
 
-def read_rows(path: Path) -> NDArray[Any]:
+def read_prior_table(path: Path) -> NDArray[Any]:
     """Return the numbers in a table of priors, with the shape (priors, components).
 
     The table may have any usual separator, and a header or none. Columns that are named as Euler
