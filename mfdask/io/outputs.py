@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 from mfdask.errors import InputError
 from mfdask.grid.geometry import Grid
 from mfdask.io import export
-from mfdask.io.ebsd import writers
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # A format is listed under the part that it gets unless the user asks for another.
-ENDINGS = {"table": (".csv",), "field": writers.SUFFIXES, "labels": tuple(export.EXTENSIONS)}
+ENDINGS = {"table": (".csv",), "field": export.EBSD_EXTENSIONS, "labels": tuple(export.EXTENSIONS)}
 
 
 def usual_part(path: Path) -> str:
@@ -37,6 +36,8 @@ def check_grid(path: Path, grid: Grid, dims: Sequence[str]) -> None:
     if part == "labels":
         export.check_can_hold(path, grid.shape, dims, hexagonal=bool(grid.hexagonal), point_dims=())
     elif part == "field":
+        from mfdask.io.ebsd import writers
+
         writers.check_grid(path.suffix.lower(), len(grid.shape), grid.hexagonal)
 
 
@@ -53,6 +54,8 @@ def write_field(field: "xr.DataArray", path: Path) -> None:
     if part == "labels":
         export.write_field(field, path)
     elif field.attrs.get("manifold") == "orientation":
+        from mfdask.io.ebsd import writers
+
         writers.write(field, path)
     else:
         raise InputError(f"{path.suffix} holds orientations, and this field has none")

@@ -12,6 +12,7 @@ from mfdask.errors import InputError, format_shape
 from mfdask.features import divisor_of
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
+from mfdask.jobs.unfinished import refuse_unfinished
 
 
 def is_path(given: Any) -> bool:
@@ -37,6 +38,7 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     `indices` is for masks and scribbles: an image with a palette gives its indices, not colours.
     """
     if is_path(given):
+        refuse_unfinished(os.fspath(given))
         array = read_field(given, options, indices=indices)
     elif isinstance(given, xr.Dataset):
         names = ", ".join(map(str, given))

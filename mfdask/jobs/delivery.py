@@ -73,6 +73,8 @@ def deliver(
         return open_result(workspace.output.url)
     result = assemble_result(workspace.result, columns, attrs, chunks={})
     summary = result.drop_dims(dims, errors="ignore").load(scheduler=_THREADS)
+    # This attribute lists the arrays of a store, and no store is kept.
+    summary.attrs = {key: value for key, value in result.attrs.items() if key != "contents"}
     with dask.config.set(scheduler=_THREADS), workspace.exporting() as path:
         export(result, path)
     return summary

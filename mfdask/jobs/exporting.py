@@ -134,4 +134,5 @@ def field_of(result: xr.Dataset) -> xr.DataArray:
     coords |= {dim: result[dim].variable for dim in attrs["point_dims"] if dim in result.coords}
     if kind == "orientation":
         attrs |= {"manifold": kind, "manifold_settings": result.attrs["manifold_settings"]}
-    return xr.DataArray(values, coords, (*labels.dims, *attrs["point_dims"]), attrs=attrs)
+    dims = (*labels.dims, *attrs["point_dims"])
+    return xr.DataArray(values, coords, dims, name="field", attrs=attrs)

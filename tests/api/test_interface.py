@@ -14,6 +14,7 @@ from click.testing import CliRunner
 import mfdask
 from mfdask._accessors import FieldAccessor, ResultAccessor
 from mfdask.cli import main
+from mfdask.io.ebsd.crystal_map import from_crystal_map, to_crystal_map
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.options import MANIFOLDS, FieldOptions, RunOptions
 from mfdask.labelling.options import LabelOptions
@@ -28,6 +29,10 @@ ACCESSOR_METHODS = [
     for name, method in vars(accessor).items()
     if not name.startswith("_")
 ]
+MANIFOLD_CLASSES = [
+    getattr(mfdask, name) for name in ("Manifold", "Euclidean", "SPD", "Orientation", "Product")
+]
+PUBLIC = [*FUNCTIONS, *ACCESSOR_METHODS, *MANIFOLD_CLASSES, from_crystal_map, to_crystal_map]
 
 
 def defaults_of(*groups):
@@ -48,7 +53,7 @@ def test_a_signature_has_the_declared_options_and_their_defaults(function, own, 
     assert defaults_of(*own).items() <= written.items() <= defaults_of(*own, *shared).items()
 
 
-@pytest.mark.parametrize("public", FUNCTIONS + ACCESSOR_METHODS, ids=lambda each: each.__qualname__)
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda each: each.__qualname__)
 def test_each_parameter_has_an_entry_of_its_own(public):
     _, *parts = re.split(r"^(\w[\w ]*)\n-+\n", inspect.getdoc(public), flags=re.M)
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
@@ -60,7 +65,7 @@ def test_the_docstring_of_label_names_every_manifold():
     assert [name for name in MANIFOLDS if f'"{name}"' not in mfdask.label.__doc__] == []
 
 
-@pytest.mark.parametrize("public", FUNCTIONS + ACCESSOR_METHODS, ids=lambda each: each.__qualname__)
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda each: each.__qualname__)
 def test_the_example_runs(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, None)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import mfdask
 from mfdask import InputError
 from mfdask.labelling import tasks
 from pipelines.generated import colours
@@ -65,6 +66,8 @@ def test_an_unfinished_job_never_looks_finished(stopped):
     for path in ("out.zarr", "out.zarr.partial"):
         assert "unfinished" in invoke("info", path).stderr
     assert invoke("convert", "out.zarr.partial/result", "labels.npy").exit_code == 2
+    with pytest.raises(InputError, match="the job is unfinished"):
+        mfdask.open("out.zarr.partial/result/labels")
     with pytest.raises(InputError, match="holds an unfinished job; give --resume"):
         stopped.run()
 

@@ -28,6 +28,8 @@ EXTENSIONS = {
     ".ome.zarr": "ome",
     ".npy": "npy",
 }
+# `mfdask.io.ebsd.writers` writes these. It is imported only when one of them is asked for.
+EBSD_EXTENSIONS = (".ctf", ".ang")
 _USUAL_POINT_DIMS = ("channel", "row", "column")
 _MATRIX_SHAPES = {"nifti": [[3, 3]], "nrrd": [[2, 2], [3, 3]]}
 

@@ -215,3 +215,15 @@ def test_crystal_map_without_orix(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "orix.crystal_map", None)
     with pytest.raises(InputError, match="pip install orix"):
         to_crystal_map(ctf(tmp_path, [files.CUBIC]))
+
+
+@pytest.mark.parametrize("name", ["map.ctf", "map.ang"])
+def test_a_refused_field_leaves_the_existing_file_alone(tmp_path, name):
+    points = np.tile(np.float32([1, 0, 0, 0, 2]), (4, 5, 1))
+    attrs = {"manifold": "orientation", "manifold_settings": {"symmetry": ["m-3m"]}}
+    (tmp_path / name).write_bytes(b"an earlier map")
+    with pytest.raises(InputError, match="phase 2"):
+        write(xr.DataArray(points, dims=("y", "x", "q"), attrs=attrs), tmp_path / name)
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {
+        name: b"an earlier map"
+    }

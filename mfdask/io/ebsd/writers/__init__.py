@@ -1,14 +1,15 @@
 """Writing orientation fields as .ctf and .ang files."""
 
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mfdask.errors import InputError, unknown_choice
+from mfdask.io.export import EBSD_EXTENSIONS
+from mfdask.storage import disk
 
 if TYPE_CHECKING:
     import xarray as xr
-
-SUFFIXES = (".ctf", ".ang")
 
 
 def check_grid(suffix: str, ndim: int, hexagonal: str | None) -> None:
@@ -29,7 +30,7 @@ def write(field: "xr.DataArray", path: Path | str, suffix: str | None = None) ->
         class of each phase. A hexagonal grid can be written only as .ang, and a 3-D map only as
         .ctf.
     path
-        The file to write. A file that exists is replaced.
+        The file to write. A file that exists is replaced once the new one is complete.
     suffix
         The format, ``".ctf"`` or ``".ang"``. By default it is the extension of `path`.
 
@@ -42,8 +43,11 @@ def write(field: "xr.DataArray", path: Path | str, suffix: str | None = None) ->
 
     path = Path(path)
     suffix = (suffix or path.suffix).lower()
-    if suffix not in SUFFIXES:
-        raise unknown_choice("EBSD format", suffix, SUFFIXES)
+    if suffix not in EBSD_EXTENSIONS:
+        raise unknown_choice("EBSD format", suffix, EBSD_EXTENSIONS)
     check_grid(suffix, field.ndim - 1, field.attrs.get("hexagonal"))
     writer = ctf if suffix == ".ctf" else ang
-    writer.write(field, path)
+    with tempfile.TemporaryDirectory(prefix=".mfdask-", dir=path.parent) as folder:
+        draft = Path(folder, "map")
+        writer.write(field, draft)
+        disk.rename(draft, path)
