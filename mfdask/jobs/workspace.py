@@ -286,8 +286,8 @@ def _check_location(root: Location, target: Location) -> None:
             raise InputError(f"{target}: give a bucket, and a name in it")
         with about(target):
             target.check_bucket()
-    present = {name for name in root.names() if not is_clutter(name)}
     is_file = root.is_local and root.exists() and not root.path.is_dir()
+    present = set() if is_file else {name for name in root.names() if not is_clutter(name)}
     if is_file or present - _OUR_NAMES or (present and not present & {LOCK, JOB_RECORD}):
         raise InputError(
             f"{root} is in the way: the job needs that name for its checkpoint, but it was not "

@@ -24,6 +24,7 @@ from tests.operations.helpers import (
     until,
     with_fault,
 )
+from tests.systems import WINE
 
 
 @contextmanager
@@ -156,8 +157,11 @@ def test_processes_listen_on_loopback_and_end_with_a_killed_driver(job, expected
         assert process.stdout.readline() == "paused\n"
         driver = psutil.Process(process.pid)
         children = driver.children(recursive=True)
-        assert sum(bool(listening([child])) for child in children) == 2
-        assert {address.ip for address in listening([driver, *children])} == {"127.0.0.1"}
+        assert len(children) >= 2
+        # Wine does not say which process owns a socket.
+        if not WINE:
+            assert sum(bool(listening([child])) for child in children) == 2
+            assert {address.ip for address in listening([driver, *children])} == {"127.0.0.1"}
         driver.kill()
         until(lambda: not any(map(is_alive, children)))
     np.testing.assert_array_equal(job.run(resume=True)["labels"], expected)

@@ -36,13 +36,13 @@ def given(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("command", ["label", "grains", "convert"])
-def test_a_file_can_say_all_that_the_command_line_can(given, command):
+def test_a_file_can_say_all_that_the_command_line_can(given, command, tmp_path):
     lines, words = [f'command = "{command}"'], [command]
     for parameter in main.commands[command].params:
         flag, kind = parameter.opts[0], parameter.type
         value = {click.INT: 7, click.FLOAT: 0.25, click.BOOL: True}.get(kind)
         value = True if getattr(parameter, "is_flag", False) else value
-        value = value or TEXTS.get(parameter.name, f"/{parameter.name}")
+        value = value or TEXTS.get(parameter.name, str(tmp_path / parameter.name))
         lines.append(f"{flag.lstrip('-')} = {json.dumps(value)}")
         words += [flag] if value is True else [flag, value][not flag.startswith("-") :]
     assert given("\n".join(lines)) == given("", *words)

@@ -20,7 +20,10 @@ from mfdask.jobs import lock
 from mfdask.storage import Location, disk
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import PATIENCE, contents, invoke, started, with_fault
-from tests.systems import make_link
+from tests.systems import WINDOWS, make_link
+
+# Windows allows no asterisk in a name.
+PATTERN_AS_NAME = "[o]ut.zarr" if WINDOWS else "[o]ut*.zarr"
 
 
 def refused(job, message, **options):
@@ -58,7 +61,7 @@ def test_a_refusal_leaves_nothing_and_loses_nothing(job, half_overwritten, optio
     refused(job, message, overwrite=True, **options)
 
 
-@pytest.mark.parametrize("name", ["out.zarr", "out.ome.zarr", "out.png", "[o]ut*.zarr"])
+@pytest.mark.parametrize("name", ["out.zarr", "out.ome.zarr", "out.png", PATTERN_AS_NAME])
 def test_overwrite_replaces_our_own(job, name):
     job.run(output=name, variant="nearest")
     old = contents(job.folder / name)
