@@ -193,7 +193,7 @@ def _exit_after_signal(resumable: bool) -> NoReturn:
         message = f"Stopped. To go on: {resume_command()}" if resumable else "Stopped."
         if sys.platform == "win32":
             # Only this stream knows how to write any character to a console.
-            print(f"\n{message}", file=sys.stderr, flush=True)
+            print(f"\n{message}" if reset else message, file=sys.stderr, flush=True)
         else:
             os.write(2, os.fsencode(f"{reset}{message}\n"))
     # A normal exit would wait for the chunks that threads are still working on.

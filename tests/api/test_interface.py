@@ -90,7 +90,8 @@ def test_a_type_checker_finds_misspelt_names_and_choices(tmp_path):
     (tmp_path / "mypy.ini").write_text(settings, encoding="utf-8")
     command = [sys.executable, "-m", "mypy", "--no-site-packages", tmp_path / "program.py"]
     command += ["--config-file", tmp_path / "mypy.ini", "--cache-dir", tmp_path / "cache"]
-    output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    outcome = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    output = outcome.stdout + outcome.stderr
     assert re.findall(r"program\.py:(\d+): error", output) == ["3", "4", "5", "6"], output
 
 

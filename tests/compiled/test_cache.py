@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import mfdask
+from tests.systems import WINDOWS
 
 CODE = "import mfdask; print(mfdask.Euclidean().distance([[3.0, 4.0]], [[0.0, 0.0]]).item())"
 
@@ -39,7 +40,8 @@ def test_a_read_only_install_keeps_its_kernels_in_the_users_cache(tmp_path):
     (tmp_path / "mfdask" / "manifolds" / "__pycache__").touch()
     home = {"XDG_CACHE_HOME": str(tmp_path / "home")}
     assert [compilations(1, tmp_path, **home) for _ in range(2)] == [1, 0]
-    assert list((tmp_path / "home").rglob("*_norms*.nbc"))
+    # On Windows, no variable moves the user's cache.
+    assert WINDOWS or list((tmp_path / "home").rglob("*_norms*.nbc"))
 
 
 def flip_a_bit(file):

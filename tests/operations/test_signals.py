@@ -61,7 +61,8 @@ def test_the_handlers_are_put_back(job):
 def test_the_command_to_resume_is_started_as_the_first_was(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["mfdask/__main__.py", "label", "--", "-a b.png", "o.zarr"])
     words = [sys.executable, "-m", "mfdask", "label", "--resume", "--", "-a b.png", "o.zarr"]
-    assert shlex.split(shell.resume_command()) == words
+    printed = shlex.split(shell.resume_command(), posix=not WINDOWS)
+    assert [word.strip('"') for word in printed] == words
 
 
 def test_the_log_suits_a_batch_job(job, monkeypatch):
