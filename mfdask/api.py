@@ -206,8 +206,9 @@ def label(
         The most memory that the whole job may use, such as ``"2GB"``. By default it is what is
         free.
     scheduler
-        Where the work runs: ``"threads"``, ``"processes"``, a Dask client, or the address of a
-        scheduler. By default it is the current Dask client, or else threads.
+        Where the work runs: ``"threads"``, ``"processes"``, a Dask client or cluster, a runner of
+        dask-jobqueue, or the address or file of a scheduler. By default it is the current Dask
+        client, or else threads.
     cluster
         A profile that says how to get workers from a batch system, as a TOML file or a dictionary.
 
@@ -302,8 +303,9 @@ def grains(
         The most memory that the work on the chunks may use, such as ``"2GB"``. By default it is
         what is free. The tables of the grains need memory beyond this.
     scheduler
-        Where the work runs: ``"threads"``, ``"processes"``, a Dask client, or the address of a
-        scheduler. By default it is the current Dask client, or else threads.
+        Where the work runs: ``"threads"``, ``"processes"``, a Dask client or cluster, a runner of
+        dask-jobqueue, or the address or file of a scheduler. By default it is the current Dask
+        client, or else threads.
     cluster
         A profile that says how to get workers from a batch system, as a TOML file or a dictionary.
 

@@ -63,3 +63,11 @@ def per_axis(name: str, given: Any, ndim: int, read: Callable[[str, Any], T]) ->
             "one for each axis"
         )
     return values * (ndim // len(values))
+
+
+def is_scheduler_file(scheduler: Any) -> bool:
+    """Return whether the option `scheduler` names a file, and not a kind or an address."""
+    if not isinstance(scheduler, str):
+        return isinstance(scheduler, os.PathLike)
+    has_folder = "://" not in scheduler and ("/" in scheduler or "\\" in scheduler)
+    return has_folder or scheduler.lower().endswith(".json")

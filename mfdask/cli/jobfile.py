@@ -9,7 +9,7 @@ from mfdask.cli.console import console
 from mfdask.cli.flags import Flag
 from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io.settings import folder_of, read_toml, resolve_profile
-from mfdask.specs import is_prior_spec
+from mfdask.specs import is_prior_spec, is_scheduler_file
 from mfdask.storage.paths import resolve
 
 _COMMANDS = ("label", "grains", "convert")
@@ -109,6 +109,7 @@ def _convert_value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
         return resolve_profile(value, folder)
     declaration = parameter.declaration
     names_file = name == "priors" and isinstance(value, str) and not is_prior_spec(value, folder)
+    names_file |= name == "scheduler" and is_scheduler_file(value)
     if declaration.repeatable:
         items = value if isinstance(value, list) else [value]
         if declaration.is_path:

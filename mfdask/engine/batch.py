@@ -1,6 +1,8 @@
 """Workers that run as jobs of a batch system. They are submitted, replaced and cancelled here."""
 
 import logging
+import os
+import re
 import shlex
 import subprocess
 import tempfile
@@ -10,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from mfdask.engine.profiles import BatchProfile
+from mfdask.engine.profiles import SAFE_IN_SHELL, BatchProfile
 from mfdask.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -132,9 +134,11 @@ class BatchJobs:
 def _slurm_queue() -> list[str] | None:
     """Return the ids of the user's SLURM jobs, or None if SLURM does not answer."""
     command = ["squeue", "--me", "--all", "--noheader", "--format=%i"]
+    # Variables such as SQUEUE_STATES=running would hide jobs that are only waiting.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
     try:
         return subprocess.check_output(
-            command, text=True, timeout=5, stderr=subprocess.DEVNULL
+            command, env=environment, text=True, timeout=5, stderr=subprocess.DEVNULL
         ).split()
     except (OSError, subprocess.SubprocessError):
         return None
@@ -154,6 +158,11 @@ def _job_class(base: Any) -> Any:
             for file in filter(None, set(files.values())):
                 command: str = self._command_template
                 self._command_template: str = command.replace(file, shlex.quote(file))
+            if self.log_directory and not SAFE_IN_SHELL.fullmatch(self.log_directory):
+                # It does the same with the log folder, in directives such as "#SBATCH -o PATH".
+                directive = rf"^(#\S+ -[eo] )({re.escape(self.log_directory)}/.*)$"
+                header: str = self.job_header
+                self.job_header: str = re.sub(directive, r'\1"\2"', header, flags=re.M)
 
         async def start(self) -> None:
             # An error raised here would be lost in the cluster's event loop.

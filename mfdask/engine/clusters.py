@@ -1,9 +1,12 @@
 """Distributed schedulers: processes on this machine, a running scheduler, or a batch system."""
 
+import ctypes
 import logging
 import signal
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -14,10 +17,12 @@ import dask
 from distributed import Client, LocalCluster
 
 from mfdask.engine import machine
+from mfdask.engine.allocator import reusing_freed_memory
 from mfdask.engine.batch import BatchJobs
 from mfdask.engine.profiles import LOOPBACK_PORT, from_profile
 from mfdask.engine.resources import Cluster, Resources
-from mfdask.errors import InputError, about, unknown_choice
+from mfdask.engine.scheduler_address import address_of
+from mfdask.errors import InputError, about
 from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -62,8 +67,14 @@ def _children_ignore_ctrl_c() -> Iterator[None]:
 
     Ctrl-C goes to a whole group of processes, but only the driver should stop its workers.
     """
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
+    if sys.platform == "win32":
+        # Children inherit this switch, which makes a process ignore Ctrl-C.
+        ignore_ctrl_c = partial(ctypes.windll.kernel32.SetConsoleCtrlHandler, None)
+        ignore_ctrl_c(True)
+        try:
+            yield
+        finally:
+            ignore_ctrl_c(False)
         return
     # If the resource tracker started later, it would unblock the signal.
     resource_tracker.ensure_running()
@@ -109,20 +120,18 @@ def _local_processes(stack: ExitStack, workers: int | None, memory: int) -> Clus
 def _existing_scheduler(
     stack: ExitStack, scheduler: Any, *, workers: int | None, memory: int | None
 ) -> Cluster:
-    """Connect to a running scheduler, given as an address, a Dask cluster or a Dask client."""
-    client = scheduler
-    if not hasattr(scheduler, "scheduler_info"):
-        if not isinstance(scheduler, str) or ":" not in scheduler:
-            raise unknown_choice(
-                "scheduler", scheduler, ["threads", "processes", "tcp://HOST:PORT"]
-            )
-        try:
-            client = _open_client(stack, scheduler)
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from error
-    elif not hasattr(scheduler, "gather"):
-        # This is a cluster object. Only a client has `gather`.
+    """Connect to a running scheduler. `scheduler` is any of the ways to name one."""
+    if hasattr(scheduler, "gather"):
+        # Of Dask's objects, only a client has this method.
+        client = scheduler
+    elif hasattr(scheduler, "scheduler_info"):
         client = _open_client(stack, scheduler)
+    else:
+        address = address_of(scheduler)
+        try:
+            client = _open_client(stack, address)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"cannot reach the scheduler at {address}: {error}") from error
     if not client.nthreads():
         log.info("Waiting for a worker to join the scheduler.")
     while not (found := list(client.scheduler_info(n_workers=-1)["workers"].values())):
@@ -136,7 +145,12 @@ def _existing_scheduler(
         per_thread = min((w["memory_limit"] or equal_share) / w["nthreads"] for w in found)
         memory = int(per_thread * threads * growth * _USABLE_SHARE)
     resources = Resources(round(threads * growth), memory, round(reserved), workers_may_idle=False)
-    return Cluster(lambda: client, resources)
+
+    def start() -> Any:
+        stack.enter_context(reusing_freed_memory(client))
+        return client
+
+    return Cluster(start, resources)
 
 
 def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
@@ -151,6 +165,8 @@ def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
     jobs = BatchJobs(profile)
 
     def start() -> Any:
-        return _open_client(stack, stack.enter_context(jobs.running()))
+        client = _open_client(stack, stack.enter_context(jobs.running()))
+        stack.enter_context(reusing_freed_memory(client))
+        return client
 
     return Cluster(start, resources, jobs.check)

@@ -12,6 +12,7 @@ import dask.threaded
 
 from mfdask.engine import machine
 from mfdask.engine.resources import Cluster, Resources
+from mfdask.engine.scheduler_address import address_of
 from mfdask.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -142,7 +143,13 @@ def executor(
     scheduler: Any, cluster: Any, *, workers: int | None, memory: int | None
 ) -> Iterator[Executor]:
     """Yield the executor for `scheduler` or for the batch profile `cluster`, and then stop it."""
-    if scheduler is None and cluster is None:
+    if cluster is None and (host := _hosting_worker(scheduler)):
+        # The job has one of that worker's threads. If it waited there for tasks on the same
+        # cluster, other such jobs could hold all the remaining threads, and none would ever end.
+        scheduler = "threads"
+        workers = workers or 1
+        memory = memory or _memory_of_one_thread(host)
+    elif scheduler is None and cluster is None:
         scheduler = _current_client() or "threads"
     if scheduler == "threads":
         resources = Resources(
@@ -164,6 +171,25 @@ def executor(
                 yield distributed
             finally:
                 distributed.abandon()
+
+
+def _hosting_worker(scheduler: Any) -> Any:
+    """Return the Dask worker in whose task this runs, unless `scheduler` names another cluster."""
+    if "distributed" not in sys.modules or scheduler == "processes":
+        return None
+    try:
+        worker = sys.modules["distributed"].get_worker()
+    except ValueError:
+        return None
+    is_own = scheduler in (None, "threads") or address_of(scheduler) == worker.scheduler.address
+    return worker if is_own else None
+
+
+def _memory_of_one_thread(worker: Any) -> int:
+    """Return a budget that holds the libraries, and one thread's share of the rest."""
+    limit = worker.memory_manager.memory_limit or machine.memory()
+    share = max(limit - machine.PROCESS_BYTES, 0) // worker.state.nthreads
+    return int(min(machine.PROCESS_BYTES + share, limit))
 
 
 def _current_client() -> Any:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -50,8 +51,9 @@ def _cgroup_limits(membership: Path = Path("/proc/self/cgroup")) -> Iterator[int
             if controllers and "memory" not in controllers.split(","):
                 continue
             root = _CGROUP / "memory" if controllers else _CGROUP
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            # Above memory.high, Linux does not end a process, but slows it almost to a halt.
+            names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
             # A batch system sets the limit on an ancestor of the process's own group.
-            for folder in (Path(group), *Path(group).parents):
+            for folder, name in product((Path(group), *Path(group).parents), names):
                 with suppress(OSError, ValueError):
                     yield int((root / folder.relative_to("/") / name).read_text())

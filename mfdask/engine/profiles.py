@@ -41,7 +41,6 @@ _UNQUOTED_KEYS = (
     "job_name",
     "name",
     "interface",
-    "log_directory",
     "protocol",
     "death_timeout",
     "worker_command",
@@ -55,7 +54,7 @@ _LIST_KEYS = (
     "job_script_prologue",
 )
 _PATH_KEYS = ("python", "local_directory", "log_directory", "shared_temp_directory")
-_SAFE_IN_SHELL = re.compile(r"[\w@%+=:,./~-]*")
+SAFE_IN_SHELL = re.compile(r"[\w@%+=:,./~-]*")
 # A path such as $TMPDIR/dask must stay unquoted, so that the shell on the node expands it.
 _EXPANDED_BY_SHELL = re.compile(r"(\$\w+|\$\{\w+\}|~)[\w./-]*")
 
@@ -109,10 +108,18 @@ def from_profile(profile: Mapping[str, Any]) -> BatchProfile:
     for key in {"python", "local_directory"} & set(settings):
         if not _EXPANDED_BY_SHELL.fullmatch(settings[key]):
             settings[key] = shlex.quote(settings[key])
+    # dask-jobqueue reads the site's own values of these two only if it is given none.
+    site_arguments = dask.config.get(f"jobqueue.{system}.worker-extra-args", None) or []
+    site_options = dask.config.get(f"jobqueue.{system}.scheduler-options", None) or {}
     settings |= {
-        "worker_extra_args": _worker_arguments(settings.get("worker_extra_args", []), seconds),
-        "scheduler_options": {"dashboard_address": LOOPBACK_PORT}
-        | settings.get("scheduler_options", {}),
+        "worker_extra_args": _worker_arguments(
+            site_arguments, settings.get("worker_extra_args", []), walltime=seconds
+        ),
+        "scheduler_options": {
+            "dashboard_address": LOOPBACK_PORT,
+            **site_options,
+            **settings.get("scheduler_options", {}),
+        },
         "security": settings.get("security", True) or None,
         "processes": 1,
     }
@@ -124,17 +131,21 @@ def from_profile(profile: Mapping[str, Any]) -> BatchProfile:
     return BatchProfile(system, cluster_class, settings=defaults | settings, jobs=jobs)
 
 
-def _worker_arguments(given: list[Any], walltime: int) -> list[str]:
-    """Return the quoted flags of each worker. `walltime` is in seconds."""
+def _worker_arguments(of_site: list[Any], given: list[Any], *, walltime: int) -> list[str]:
+    """Return the flags of each worker, as text for a shell. `walltime` is in seconds.
+
+    The site's flags are such text already. They come first, so that those of the profile win.
+    """
+    site_text = [str(text) for text in of_site]
     words = [str(word) for word in given]
-    flags = {word.partition("=")[0] for word in words}
+    flags = {word.partition("=")[0] for word in [*" ".join(site_text).split(), *words]}
     if "--lifetime" not in flags:
         # A worker that retires before its walltime can hand its data to the others.
         words += ["--lifetime", f"{math.ceil(0.9 * walltime)}s"]
         words += ["--lifetime-stagger", f"{math.ceil(0.03 * walltime)}s"]
     if "--dashboard-address" not in flags:
         words += ["--no-dashboard", "--dashboard-address", LOOPBACK_PORT]
-    return [shlex.quote(word) for word in words]
+    return site_text + [shlex.quote(word) for word in words]
 
 
 def _check_settings(cluster_class: Any, settings: Mapping[str, Any]) -> None:
@@ -151,11 +162,15 @@ def _check_settings(cluster_class: Any, settings: Mapping[str, Any]) -> None:
         for text in value if isinstance(value, list) else [value]:
             if isinstance(text, str) and any(character < " " for character in text):
                 raise InputError(f"{key} must not hold a line break or another control character")
-        if key in _UNQUOTED_KEYS and not _SAFE_IN_SHELL.fullmatch(str(value)):
+        if key in _UNQUOTED_KEYS and not SAFE_IN_SHELL.fullmatch(str(value)):
             raise InputError(
                 f"{key} goes into a job script without quotes, so it cannot be {value!r}; use "
                 "only letters, digits and the characters _@%+=:,./~-"
             )
+    if set(Path(settings.get("log_directory", "")).as_posix()) & set('"\\$`'):
+        raise InputError(
+            'log_directory goes into a job script in quotes, so it cannot hold ", \\, $ or `'
+        )
     for key in ("cores", "memory"):
         if key not in settings:
             raise InputError(f"{key} is missing; give the {key} that each batch job should ask for")

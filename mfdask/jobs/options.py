@@ -106,7 +106,8 @@ class RunOptions(Options):
     scheduler: Any = option(
         None,
         metavar="WHERE",
-        help="Where the work runs: threads, processes, or the address of a Dask scheduler.",
+        help="Where the work runs: threads, processes, the address of a Dask scheduler, or its "
+        "scheduler file.",
         default_text="threads",
         excludes="cluster",
         section=_COMPUTING_SECTION,

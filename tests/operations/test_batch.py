@@ -100,3 +100,9 @@ def test_a_refused_job_and_a_dry_run_submit_nothing(job, slurm):
     plan = invoke(*job.words("--cluster", "profile.toml", "--dry-run", "--json")).stdout
     assert '"workers": 6' in plan
     assert not slurm.lines("submitted")
+
+
+def test_the_variables_of_squeue_hide_no_waiting_job(slurm, monkeypatch):
+    slurm.install("squeue", 'echo 1; [ "$SQUEUE_STATES" = running ] || echo 2')
+    monkeypatch.setenv("SQUEUE_STATES", "running")
+    assert batch._slurm_queue() == ["1", "2"]

@@ -5,18 +5,22 @@ import os
 import subprocess
 import threading
 from contextlib import contextmanager
+from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 
+import mfdask
 from mfdask import InputError
 from mfdask.storage import Location
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import (
+    PATIENCE,
     invoke,
     is_alive,
     listening,
@@ -165,3 +169,66 @@ def test_processes_listen_on_loopback_and_end_with_a_killed_driver(job, expected
         driver.kill()
         until(lambda: not any(map(is_alive, children)))
     np.testing.assert_array_equal(job.run(resume=True)["labels"], expected)
+
+
+def test_a_scheduler_file_beside_a_job_file(job, cluster, expected):
+    Path("jobs").mkdir()
+    with Client(cluster, set_as_default=False) as client:
+        client.write_scheduler_file("jobs/dask.json")
+    Path("jobs/job.toml").write_text(
+        'input = "../field.npy"\noutput = "../out.zarr"\npriors = "../priors.npy"\n'
+        'scheduler = "dask.json"\n'
+    )
+    assert invoke("run", "jobs/job.toml").exit_code == 0
+    assert executed(cluster)[0] > 0
+    np.testing.assert_array_equal(job.labels(), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(None, "start the scheduler first"), ("", "holds no address"), ("[1]", "holds no address")],
+)
+def test_a_bad_scheduler_file_is_refused_at_once(job, content, message):
+    file = job.folder.parent / "dask.json"
+    if content is not None:
+        file.write_text(content)
+    with pytest.raises(InputError, match=f"dask.json: .*{message}"):
+        job.run(scheduler=file)
+    assert job.left() == []
+
+
+def test_a_runner_of_dask_jobqueue(job, cluster, expected):
+    from dask_jobqueue.runner import BaseRunner, Role
+
+    class Runner(BaseRunner):
+        async def get_role(self):
+            return Role.client
+
+        async def get_scheduler_address(self):
+            return cluster.scheduler_address
+
+        async def before_client_start(self):
+            # Otherwise the runner would end the fixture's scheduler when it closes.
+            await self.scheduler_comm.close_rpc()
+            self.scheduler_comm = None
+
+    with Runner() as runner:
+        result = job.run(scheduler=runner)
+        assert executed(cluster)[0] > 6
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+@pytest.mark.parametrize("by_address", [False, True])
+def test_a_job_inside_a_task_does_not_wait_for_its_own_cluster(job, cluster, expected, by_address):
+    priors = np.load("priors.npy")
+    scheduler = cluster.scheduler_address if by_address else None
+    fields = xr.DataArray([np.load("field.npy")] * 2, dims=("time", "y", "x", "c")).chunk(time=1)
+
+    def label_one(block):
+        labels = mfdask.label(block.isel(time=0), priors, scheduler=scheduler)["labels"]
+        return labels.expand_dims("time")
+
+    template = fields.isel(c=0).astype(np.int16)
+    with Client(cluster) as client:
+        future = client.compute(xr.map_blocks(label_one, fields, template=template).data)
+        np.testing.assert_array_equal(future.result(timeout=PATIENCE), [expected] * 2)

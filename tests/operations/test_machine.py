@@ -25,6 +25,7 @@ def test_the_cores_of_a_batch_job(monkeypatch, name):
     ("line", "file"),
     [
         ("0::/job/step", "job/memory.max"),
+        ("0::/job/step", "job/memory.high"),
         ("4:memory:/job/step", "memory/job/memory.limit_in_bytes"),
     ],
 )

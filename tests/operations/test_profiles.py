@@ -2,9 +2,11 @@
 
 import shlex
 
+import dask
 import pytest
 
 from mfdask import InputError
+from mfdask.engine.batch import _job_class
 from mfdask.engine.profiles import from_profile
 from mfdask.io.settings import read_profile
 from tests.operations.helpers import ROOT
@@ -17,7 +19,9 @@ OF_THE_CLUSTER = {"scheduler_options", "security", "shared_temp_directory", "sil
 def script(profile):
     batch = from_profile(profile)
     settings = {key: value for key, value in batch.settings.items() if key not in OF_THE_CLUSTER}
-    return batch.cluster_class.job_cls("tls://127.0.0.1:1", "worker", **settings).job_script()
+    return _job_class(batch.cluster_class.job_cls)(
+        "tls://127.0.0.1:1", "worker", **settings
+    ).job_script()
 
 
 def command(profile):
@@ -84,6 +88,7 @@ def test_text_stays_text():
         ({"death_timeout": "1 && b"}, "death_timeout goes into a job script"),
         ({"job_extra_directives": ["-x\nb"]}, "line break"),
         ({"job_script_prologue": "module load python"}, "must be a list"),
+        ({"log_directory": 'a" --mail-user="b'}, "log_directory goes into a job script"),
         ({"python": 3}, "must be a path"),
         ({"security": "false"}, "must be true or false"),
         ({"scheduler_options": "host"}, "must be a table"),
@@ -98,3 +103,29 @@ def test_a_bad_profile(change, message):
 def test_a_missing_key(key):
     with pytest.raises(InputError, match=f"{key} is missing"):
         from_profile({name: value for name, value in LEAST.items() if name != key})
+
+
+@needs_batch_system
+@pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf"])
+def test_a_log_directory_with_a_space_is_one_word(tmp_path, system):
+    folder = tmp_path / "Sample #3" / "logs"
+    lines = script(LEAST | {"system": system, "log_directory": str(folder)}).splitlines()
+    directives = [shlex.split(line) for line in lines if "Sample" in line]
+    assert [words[1] for words in directives] == ["-e", "-o"]
+    assert all(len(words) == 3 and words[2].startswith(f"{folder}/") for words in directives)
+    assert folder.is_dir()
+
+
+def test_the_settings_of_the_site_are_kept():
+    from_profile(LEAST)  # This imports dask-jobqueue, which must add its defaults first.
+    site = {
+        "jobqueue.slurm.scheduler-options": {"interface": "ib0", "port": 1},
+        "jobqueue.slurm.worker-extra-args": ['--resources "GPU=1 SSD=2"', "--lifetime 1h"],
+    }
+    profile = LEAST | {"scheduler_options": {"port": 2}, "worker_extra_args": ["--worker-port=3"]}
+    with dask.config.set(site):
+        options = from_profile(profile).settings["scheduler_options"]
+        words = command(profile)
+    assert (options["interface"], options["port"]) == ("ib0", 2)
+    assert words.index("GPU=1 SSD=2") < words.index("--worker-port=3")
+    assert words.count("--lifetime") == 1
