@@ -1,10 +1,12 @@
 """The benchmarks keep running. Their figures are not judged here."""
 
+import sys
 from importlib import import_module
 
 import pytest
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks pin cores and read /proc")
 @pytest.mark.parametrize(
     ("name", "parts", "rows"),
     [

@@ -34,7 +34,9 @@ def spy(monkeypatch, owner, name, describe):
 
 def written_files(monkeypatch):
     """Return a list that gets the path and the size of every file that a job writes."""
-    return spy(monkeypatch, Location, "write", lambda file, content: (file.url, len(content)))
+    return spy(
+        monkeypatch, Location, "write", lambda file, content: (file.path.as_posix(), len(content))
+    )
 
 
 def is_pass(keys):

@@ -1,7 +1,6 @@
 """Chunks, interruptions and schedulers change nothing."""
 
 import json
-import signal
 
 import numpy as np
 import pytest
@@ -17,7 +16,7 @@ from mfdask.cli import main
 from mfdask.io.ebsd import writers
 from pipelines.polycrystal import KINDS, Kind, polycrystal
 from tests.operations.faults import Crash, stopping_after
-from tests.operations.helpers import finished, with_fault
+from tests.operations.helpers import KILLED, finished, with_fault
 
 
 @settings(max_examples=8)
@@ -87,7 +86,7 @@ def test_resume_after_sigkill(path, expected, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = ["grains", str(path), "out.zarr", "--chunks", "32"]
     # Linking ends at about the 100th change to a file, and filling at about the 150th.
-    assert finished(with_fault("SIGKILL", 125, words))[0] == -signal.SIGKILL
+    assert finished(with_fault("SIGKILL", 125, words))[0] == KILLED
     assert any(tmp_path.glob("out.zarr.partial/journal/link-*/*.json"))
     result = mfdask.grains(path, output="out.zarr", resume=True)
     xr.testing.assert_identical(result.load(), expected)
