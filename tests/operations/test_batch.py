@@ -1,5 +1,10 @@
 """The real SLURMCluster, with its real job scripts, against stand-ins for SLURM's commands."""
 
+import os
+import sys
+import sysconfig
+from pathlib import Path
+
 import dask
 import numpy as np
 import psutil
@@ -8,7 +13,7 @@ import pytest
 from mfdask import InputError
 from mfdask.engine import batch
 from tests.operations.faults import stopping_after
-from tests.operations.helpers import finished, invoke, listening, until, with_fault
+from tests.operations.helpers import ROOT, finished, invoke, listening, until, with_fault
 from tests.operations.slurm import COMMANDS, LOOPBACK
 from tests.systems import needs_batch_system
 
@@ -106,3 +111,23 @@ def test_the_variables_of_squeue_hide_no_waiting_job(slurm, monkeypatch):
     slurm.install("squeue", 'echo 1; [ "$SQUEUE_STATES" = running ] || echo 2')
     monkeypatch.setenv("SQUEUE_STATES", "running")
     assert batch._slurm_queue() == ["1", "2"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named lo on Linux")
+@pytest.mark.parametrize("workers_start", [True, False])
+def test_the_script_for_one_allocation(job, slurm, expected, monkeypatch, workers_start):
+    slurm.install("srun", 'shift; exec "$@"' if workers_start else "exit 1")
+    allocation = {"JOB_ID": "7", "JOB_NUM_NODES": "1", "NTASKS": "1", "MEM_PER_NODE": "3000"}
+    for name, value in allocation.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.setenv("MFDASK_INTERFACE", "lo")
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
+    status, errors = finished(["bash", ROOT / "config" / "allocation.sbatch", *job.words()])
+    if workers_start:
+        assert status == 0, errors
+        np.testing.assert_array_equal(job.labels(), expected)
+        assert "Register worker" in (log := Path("dask-7.log").read_text())
+        assert "tls://127.0.0.1:" in log
+    else:
+        assert status != 0
+    assert not list(job.folder.glob(".mfdask-cluster-*"))

@@ -28,7 +28,7 @@ _EXPORT_AGAIN = "export the map again, or as .ang or .ctf"
 FinishBatch = Callable[[PointBatch, int, int], PointBatch]
 
 
-class Column(NamedTuple):
+class StoredColumn(NamedTuple):
     """Where a column with one number for each point is stored."""
 
     dataset: Any
@@ -133,29 +133,29 @@ def read_number(group: Any, *paths: str) -> float | None:
     return parse_number(read_text(group, *paths))
 
 
-def as_column(dataset: Any, shape: tuple[int, ...]) -> Column:
+def as_column(dataset: Any, shape: tuple[int, ...]) -> StoredColumn:
     """Return a dataset as a column for points of this shape. A last axis of length 1 is allowed."""
     if dataset.shape not in (shape, (*shape, 1)):
         raise InputError(
             f"{dataset.name} has shape {format_shape(dataset.shape)}, but there are "
             f"{format_shape(shape)} points; {_EXPORT_AGAIN}"
         )
-    return Column(dataset, None if dataset.shape == shape else 0)
+    return StoredColumn(dataset, None if dataset.shape == shape else 0)
 
 
-def angle_columns(dataset: Any, ndim: int) -> dict[str, Column]:
+def angle_columns(dataset: Any, ndim: int) -> dict[str, StoredColumn]:
     """Return the three Euler angles in the last axis of a dataset, which must have `ndim` axes."""
     if dataset.ndim != ndim or dataset.shape[-1] != 3:
         raise InputError(
             f"{dataset.name} has shape {format_shape(dataset.shape)}, which is not three angles "
             f"for each point; {_EXPORT_AGAIN}"
         )
-    return {name: Column(dataset, i) for i, name in enumerate(ANGLES)}
+    return {name: StoredColumn(dataset, i) for i, name in enumerate(ANGLES)}
 
 
 def quality_columns(
     group: Any, path: str | None, *, shape: tuple[int, ...], skip: Iterable[str]
-) -> dict[str, Column]:
+) -> dict[str, StoredColumn]:
     """Return all datasets under `path` with one number for each point, except those in `skip`."""
     skipped = {title.lower() for title in skip}
     datasets = {
@@ -169,7 +169,7 @@ def quality_columns(
     return {name: as_column(dataset, shape) for name, dataset in pairs if name}
 
 
-def column_units(columns: dict[str, Column]) -> dict[str, str]:
+def column_units(columns: dict[str, StoredColumn]) -> dict[str, str]:
     """Return the units that the datasets of these columns state in an attribute."""
     units = {}
     for name, (dataset, _) in columns.items():
@@ -181,7 +181,7 @@ def column_units(columns: dict[str, Column]) -> dict[str, str]:
 
 
 def read_batches(
-    columns: dict[str, Column], shape: tuple[int, ...], finish: FinishBatch
+    columns: dict[str, StoredColumn], shape: tuple[int, ...], finish: FinishBatch
 ) -> Iterator[PointBatch]:
     """Check the columns, and return an iterator that reads their points in order."""
     for dataset, _ in columns.values():

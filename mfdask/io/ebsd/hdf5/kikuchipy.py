@@ -31,7 +31,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         dataset = access.required_dataset(group, f"data/{name}")
         # If a point has several matching rotations, the first is the best.
         if dataset.ndim == 2 and dataset.shape[:1] == shape and dataset.size:
-            columns[name] = access.Column(dataset, component=0)
+            columns[name] = access.StoredColumn(dataset, component=0)
         else:
             columns[name] = access.as_column(dataset, shape)
     for name in ("x", "y", "z", "is_in_data"):
