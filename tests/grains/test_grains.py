@@ -47,7 +47,7 @@ def test_known_grains_are_found(kind, limit):
 
 
 @pytest.mark.parametrize(("shape", "hexagonal"), [((32, 32, 32), False), ((120, 100), True)])
-def test_volumes_and_hexagonal_grgrain_ids(shape, hexagonal):
+def test_volumes_and_hexagonal_grids(shape, hexagonal):
     field, truth = polycrystal(shape, 20, KINDS["noisy"], hexagonal=hexagonal)
     assert misplaced(found := grain_ids(field), truth) < 0.02
     assert found.max() + 1 == 20
