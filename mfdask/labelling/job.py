@@ -20,12 +20,12 @@ from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input, read_options_for
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
-from mfdask.labelling import assignment, prior_sources, refine
+from mfdask.labelling import assignment, prior_requests, prior_search, refine
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import FilterOutcome, FilterPasses
-from mfdask.labelling.prior_sources import Priors
+from mfdask.labelling.prior_requests import Priors
 from mfdask.labelling.result import columns_of
 from mfdask.labelling.settings import (
     USUAL_FIRST_PASS,
@@ -58,11 +58,11 @@ class LabelJob(Job[LabelOptions]):
         request, options = self.request, self.options
         reading = read_options_for(request.field_options.manifold, request.read_options)
         array = as_array(request.field, reading)
-        self.prior_request = prior_sources.parse_request(options.priors, options.samples, array)
+        self.prior_request = prior_requests.parse_request(options.priors, options.samples, array)
         source = load_input(
             array, request.field_options, reading, prior_shape=self.prior_request.point_shape
         )
-        source = prior_sources.bind(self.prior_request, source)
+        source = prior_requests.bind(self.prior_request, source)
         manifold = source.field.manifold
         if options.refine and type(manifold).log is Manifold.log:
             raise InputError(
@@ -79,8 +79,12 @@ class LabelJob(Job[LabelOptions]):
         self.prior_count = count
         check_epsilon(self.settings.epsilon, count or 1)
 
+    @property
+    def _filter_costs(self) -> FilterCosts:
+        return FilterCosts(self.source.field, self.settings, self.prior_count or 1)
+
     def workload(self) -> Workload:
-        filter_costs = FilterCosts(self.source.field, self.settings, self.prior_count or 1)
+        filter_costs = self._filter_costs
         costs = [
             replace(filter_costs.advance(first=True), dense=self.first_pass),
             filter_costs.advance(first=False),
@@ -95,7 +99,7 @@ class LabelJob(Job[LabelOptions]):
         return Workload(costs)
 
     def survey(self) -> Survey:
-        survey = prior_sources.survey_for(self.prior_request, self.surveyor)
+        survey = prior_search.survey_for(self.prior_request, self.surveyor)
         if not survey.known:
             cause = "missing (NaN or not valid)" if survey.inside else "masked"
             raise InputError(
@@ -126,8 +130,7 @@ class LabelJob(Job[LabelOptions]):
             self._count_priors(len(self._find_priors(self.survey()).values))
 
     def scratch_per_pixel(self) -> tuple[float, float]:
-        costs = FilterCosts(self.source.field, self.settings, self.prior_count or 1)
-        return costs.scratch(states=3 if self.options.polish else 2)
+        return self._filter_costs.scratch(states=3 if self.options.polish else 2)
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, workspace = self.source, self.session.workspace
@@ -164,7 +167,7 @@ class LabelJob(Job[LabelOptions]):
         return Findings(columns, attrs)
 
     def _find_priors(self, survey: Survey) -> Priors:
-        return prior_sources.find(
+        return prior_search.find(
             self.prior_request,
             self.source,
             surveyor=self.surveyor,

@@ -1,7 +1,7 @@
-"""The ways in which a user can give priors, and how each of them becomes an array.
+"""The ways in which a user can give priors.
 
-There are four steps. `parse_request` finds out what was given, and `bind` checks it against the
-field. `survey_for` reads the field and draws a sample of its pixels, and `find` returns the priors.
+`parse_request` finds out what was given, and `bind` checks it against the field. Priors that depend
+on the field's pixels are found later, by `prior_search`.
 """
 
 import hashlib
@@ -17,38 +17,29 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import (
     InputError,
     about,
-    format_shape,
     real_number,
     unknown_choice,
     warn,
     whole_number,
 )
 from mfdask.features.colour import Lab
-from mfdask.filter.model import FilterSettings
 from mfdask.io.options import ReadOptions
 from mfdask.io.prior_table import is_table, read_prior_table
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.identity import digest_of, in_slabs
-from mfdask.jobs.inputs import Input, load_input
-from mfdask.jobs.options import FieldOptions
+from mfdask.jobs.inputs import Input
 from mfdask.labelling.scribbles import read_marks
-from mfdask.manifolds import SPD, Distances, Euclidean
+from mfdask.manifolds import Distances, Euclidean
 from mfdask.manifolds.base import usable
-from mfdask.priors import check_count, cover, drawn, kmeans
+from mfdask.priors import check_count
 from mfdask.priors.cube import cube
 from mfdask.specs import is_prior_spec, split_kind
 from mfdask.storage import Location
 from mfdask.storage.input_files import register_input
-
-# So many pixels are sampled if no priors are learned from them. They only serve checks and plans.
-_SAMPLE_SIZE = 4096
-# The mean of an example image is taken over so many of its pixels.
-_EXAMPLE_SAMPLE_SIZE = 2048
 
 
 @dataclass(frozen=True)
@@ -278,137 +269,17 @@ def _given_priors(request: PriorRequest, source: Input) -> Priors:
             f"this result's manifold is {earlier.attrs['manifold']}, but the field's is "
             f"{source.kind}; give other priors, or another --manifold"
         )
-    values = _in_frame_of(source, values, earlier.attrs.get("input_attrs", {}))
+    values = in_frame_of(source, values, earlier.attrs.get("input_attrs", {}))
     if "prior_label" not in earlier.variables:
         return Priors(values)
     labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
     return Priors(values, classes.astype(np.int16), labels.astype(np.int16))
 
 
-def survey_for(request: PriorRequest, surveyor: Surveyor) -> Survey:
-    """Survey the field, and draw the sample of pixels that the request needs."""
-    if request.kind == "count" and not request.ready:
-        offsets = kmeans.patch_offsets(surveyor.field.shape)
-        return surveyor.sample(kmeans.sample_size(request.value), offsets)
-    if request.kind == "scribbles":
-        return surveyor.sample(drawn.SAMPLE_SIZE, groups=len(request.class_numbers))
-    return surveyor.sample(cover.SAMPLE_SIZE if request.kind == "cover" else _SAMPLE_SIZE)
-
-
-def find(
-    request: PriorRequest,
-    source: Input,
-    *,
-    surveyor: Surveyor,
-    survey: Survey,
-    settings: FilterSettings,
-    mean: str,
-) -> Priors:
-    """Return the priors of a surveyed field. `mean` is the kind of mean for example images."""
-    manifold = source.field.manifold
-    _warn_of_low_contrast(survey.points, source, settings.scale)
-    with about(f"priors {request.text}"):
-        if request.ready:
-            _warn_of_other_unit(request.ready.values, survey.points, source)
-            return request.ready
-        if request.kind == "cover":
-            values = cover.cover(surveyor, survey, request.value * manifold.unit)
-            if len(values) == 1:
-                warn(f"one prior covers all of {source.name}; give a smaller radius for more")
-            return Priors(values)
-        if request.kind == "examples":
-            means = [
-                _mean_of_example(example, source, surveyor=surveyor, mean=mean)
-                for example in request.value
-            ]
-            return Priors(np.array(means))
-        if request.kind == "scribbles":
-            if len(empty := request.class_numbers[survey.eligible == 0]):
-                raise InputError(
-                    f"class {empty[0]} marks only masked or missing pixels; mark some valid ones"
-                )
-            groups = range(len(request.class_numbers))
-            by_class = [
-                drawn.cluster_means(manifold, survey.points[survey.groups == n]) for n in groups
-            ]
-            classes = np.repeat(groups, list(map(len, by_class))).astype(np.int16)
-            return Priors(np.concatenate(by_class), classes, request.class_numbers)
-        offsets = kmeans.patch_offsets(source.field.shape)
-        values = kmeans.kmeans(
-            manifold,
-            survey.patches,
-            pooled=kmeans.pooled_offsets(offsets, settings.init_weights),
-            count=request.value,
-            seed=surveyor.seed,
-        )
-    if len(values) < request.value:
-        warn(
-            f"only {len(values)} distinct priors were found in {source.name}, and not the "
-            f"{request.value} that were asked for"
-        )
-    return Priors(values)
-
-
-def _mean_of_example(given: Any, source: Input, *, surveyor: Surveyor, mean: str) -> NDArray[Any]:
-    """Return the mean of an example image, which is read as the field is."""
-    manifold, features = source.field.manifold, source.field.features
-    array = as_array(given, ReadOptions())
-    options = FieldOptions(
-        # Only the name of a manifold brings its transform along, as for cielab and texture.
-        manifold=source.kind if features.transform else manifold,
-        ndim=None if "point_dims" in array.attrs else array.ndim - len(features.stored_shape),
-    )
-    example = load_input(array, options, ReadOptions())
-    shape = example.field.features.point_shape
-    if shape != features.point_shape:
-        raise InputError(
-            f"{example.name} has pixels of shape {format_shape(shape)}, but the field's have "
-            f"shape {format_shape(features.point_shape)}; give a sample of the same kind"
-        )
-    points = replace(surveyor, field=example.field).sample(_EXAMPLE_SAMPLE_SIZE).points
-    if not len(points):
-        raise InputError(f"{example.name} has no valid pixel; all are masked or missing")
-    centre = points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
-    return _in_frame_of(source, centre, example.array.attrs)
-
-
-def _in_frame_of(source: Input, values: NDArray[Any], attrs: Mapping[Any, Any]) -> NDArray[Any]:
+def in_frame_of(source: Input, values: NDArray[Any], attrs: Mapping[Any, Any]) -> NDArray[Any]:
     """Rotate tensors from a file with `attrs` into the field's frame. Other values are kept."""
     theirs, ours = attrs.get("tensor_to_world"), source.array.attrs.get("tensor_to_world")
     if source.kind != "spd" or not ours or not theirs or np.allclose(ours, theirs):
         return values
     rotation = np.linalg.solve(ours, theirs)
     return rotation @ values @ rotation.T
-
-
-def _warn_of_low_contrast(sample: NDArray[Any], source: Input, scale: float) -> None:
-    """Warn if a 16-bit image fills so little of its range that the filter will smooth it away."""
-    divisor = source.field.features.divisor
-    if divisor > 255 and source.kind == "euclidean" and 0 < (span := np.ptp(sample)) * scale < 0.1:
-        warn(
-            f"the integers of {source.name} are divided by {divisor}, which leaves them a range of "
-            f"only {span:.2g}, so small structures will be lost; give about --scale {1 / span:.0f}"
-        )
-
-
-def _warn_of_other_unit(priors: NDArray[Any], sample: NDArray[Any], source: Input) -> None:
-    """Warn if given priors are far from the range of a sample of the field's pixels."""
-    manifold = source.field.manifold
-    if isinstance(manifold, Euclidean):
-        low, high = float(sample.min()), float(sample.max())
-        margin = 3 * max(high - low, abs(high), abs(low))
-        too_small = 0 < 20 * np.abs(priors).max() < high - low
-        if margin and (priors.min() < low - margin or priors.max() > high + margin or too_small):
-            warn(
-                f"the priors ({priors.min():.3g} to {priors.max():.3g}) are far from the range of "
-                f"the data ({low:.3g} to {high:.3g}); are they in another unit?"
-            )
-    elif isinstance(manifold, SPD):
-        prior_size, data_size = (
-            np.median(np.trace(each, axis1=1, axis2=2, dtype=float)) for each in (priors, sample)
-        )
-        if not 0.02 < prior_size / data_size < 50:
-            warn(
-                f"the priors are {prior_size / data_size:.2g} times as large as the field's "
-                "tensors; are they in another unit?"
-            )
