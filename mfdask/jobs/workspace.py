@@ -25,6 +25,7 @@ from mfdask.storage import Location, is_clutter
 from mfdask.storage.checksummed import read_json, write_json
 from mfdask.storage.input_files import InputFiles, collecting_inputs
 from mfdask.storage.paths import LONGEST_NAME
+from mfdask.storage.zarr_stores import METADATA
 
 log = logging.getLogger(__name__)
 
@@ -175,7 +176,7 @@ class Workspace:
         folder.path.mkdir()
         try:
             yield folder.path / name
-            if (folder / name / "zarr.json").exists():
+            if (folder / name / METADATA).exists():
                 publishing.mark_as_ours(folder.path / name)
             written = [each for each in folder.names() if is_clutter(name) or not is_clutter(each)]
             # The output itself is moved last, so that it never exists without its side files.
