@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from mfdask.engine.calls import ExecutorWorkers
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.executors import Executor, Threads, executor
 from mfdask.engine.journal import Journal
@@ -23,6 +24,7 @@ from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
 from mfdask.storage import Location, zarr_stores
 from mfdask.units import format_bytes
+from mfdask.workers import using_workers
 
 log = logging.getLogger(__name__)
 
@@ -170,6 +172,7 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
     if is_path(profile):
         with about(profile):
             profile = read_profile(profile)
+    is_local = profile is None and options.scheduler in (None, "threads", "processes")
     paths = list(filter(None, map(path_of, inputs)))
     with (
         workspace(
@@ -178,5 +181,6 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
         executor(
             options.scheduler, profile, workers=options.workers, memory=options.memory
         ) as workers,
+        using_workers(ExecutorWorkers(workers, is_local=is_local)),
     ):
         yield Session(options, claimed, workers)

@@ -1,0 +1,178 @@
+"""Parts of a Dask array that a worker can compute by itself, without a scheduler."""
+
+import bisect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, product
+from typing import Any
+
+import dask.array as da
+import dask.core
+import numpy as np
+from dask._task_spec import DataNode, Task, TaskRef, convert_legacy_graph
+from dask.blockwise import Blockwise
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from numpy.typing import NDArray
+
+Box = tuple[slice, ...]
+Index = tuple[int, ...]
+Graph = dict[Any, Any]
+
+
+def as_tasks(graph: Mapping[Any, Any]) -> Graph:
+    """Return a graph whose values are all callable, and know their `dependencies`."""
+    return dict(convert_legacy_graph(dict(graph)))
+
+
+def needed_for(graph: Graph, keys: Iterable[Any]) -> Graph:
+    """Return the tasks that `keys` depend on. The time does not depend on the rest of the graph."""
+    needed: Graph = {}
+    waiting = list(keys)
+    while waiting:
+        if (key := waiting.pop()) not in needed:
+            needed[key] = graph[key]
+            waiting.extend(graph[key].dependencies)
+    return needed
+
+
+@dataclass(frozen=True)
+class ArrayPart:
+    """Some blocks of a Dask array, with all that is needed to compute them. It can be pickled."""
+
+    name: str
+    dtype: np.dtype[Any]
+    first: Index  # the position of the first of these blocks in the whole array
+    edges: tuple[list[int], ...]  # along each axis, where the blocks start and the last one ends
+    graph: Any  # a graph of these blocks, or the few compact layers of the whole array's graph
+
+    def positions(self, box: Box) -> Box:
+        """Return the positions of the blocks that `box` touches. It may leave out the last axes."""
+        inner = _blocks_touching(self.edges, box)
+        return tuple(slice(s.start + n, s.stop + n) for s, n in zip(inner, self.first, strict=True))
+
+    def box(self, index: Index) -> Box:
+        """Return the elements that a block covers, counted in the whole array."""
+        axes = zip(self.edges, index, self.first, strict=True)
+        return tuple(slice(edges[n - first], edges[n - first + 1]) for edges, n, first in axes)
+
+    def indices(self, box: Box = ()) -> Iterator[Index]:
+        """Return the positions of the blocks that `box` touches, or of all, in C order."""
+        return product(*(range(s.start, s.stop) for s in self.positions(box)))
+
+    def compute(self, index: Index) -> NDArray[Any]:
+        """Compute one block in this thread."""
+        key = (self.name, *index)
+        return np.asarray(dask.core.get(needed_for(self._tasks, [key]), [key])[0])
+
+    @cached_property
+    def _tasks(self) -> Graph:
+        if not isinstance(self.graph, HighLevelGraph):
+            return dict(self.graph)
+        return as_tasks(self.graph.cull({(self.name, *index) for index in self.indices()}))
+
+
+class ArrayParts:
+    """Cuts parts out of one Dask array, each at a cost that does not grow with the array."""
+
+    def __init__(self, array: da.Array) -> None:
+        self.array = array
+        self.edges = tuple([0, *accumulate(sizes)] for sizes in array.chunks)
+
+    def part(self, box: Box) -> ArrayPart:
+        """Return the blocks that `box` touches. Axes that it leaves out are taken whole."""
+        positions = _blocks_touching(self.edges, box)
+        graph = self._compact_graph
+        if graph is None:
+            indices = product(*(range(s.start, s.stop) for s in positions))
+            graph = needed_for(self._all_tasks, [(self.array.name, *index) for index in indices])
+        return ArrayPart(
+            self.array.name,
+            self.array.dtype,
+            first=tuple(s.start for s in positions),
+            edges=tuple(
+                e[s.start : s.stop + 1] for e, s in zip(self.edges, positions, strict=True)
+            ),
+            graph=graph,
+        )
+
+    @property
+    def holds_values(self) -> bool:
+        """Whether a part carries its values with it, and does not read them from storage."""
+        return self._compact_graph is None and self._has_values
+
+    @cached_property
+    def _has_values(self) -> bool:
+        return any(
+            isinstance(getattr(task, "value", None), np.ndarray | _OnCluster)
+            for task in self._all_tasks.values()
+        )
+
+    @cached_property
+    def _compact_graph(self) -> Any:
+        """The graph, if its layers are rules and not lists of tasks. Otherwise None.
+
+        That is so for an array that is read from a file and then changed block by block.
+        """
+        graph = self.array.dask
+        layers = {}
+        for name, layer in graph.layers.items():
+            if isinstance(layer, Blockwise) and not layer.is_materialized():
+                layers[name] = layer
+            elif len(layer) == 1 and not graph.dependencies[name]:
+                if any(isinstance(value, TaskRef) for value in layer.values()):
+                    return None
+                layers[name] = MaterializedLayer(as_tasks(layer))
+            else:
+                return None
+        return HighLevelGraph(layers, graph.dependencies)
+
+    @cached_property
+    def _all_tasks(self) -> Graph:
+        graph = dict(self.array.dask)
+        # The blocks of a persisted array are futures.
+        for key, value in list(graph.items()):
+            if isinstance(value, TaskRef) and value.key == key:
+                graph["future", key] = DataNode(("future", key), _OnCluster(value))
+                graph[key] = Task(key, _fetch, TaskRef(("future", key)))
+        return as_tasks(graph)
+
+
+def _blocks_touching(edges: tuple[list[int], ...], box: Box) -> Box:
+    whole = [slice(0, len(axis) - 1) for axis in edges[len(box) :]]
+    touched = [
+        slice(bisect.bisect_right(axis, span.start) - 1, bisect.bisect_left(axis, span.stop))
+        for axis, span in zip(edges, box, strict=False)
+    ]
+    return (*touched, *whole)
+
+
+@dataclass(frozen=True)
+class _OnCluster:
+    """A block that lies on a worker. Where it is pickled, `replacing_futures` decides its form."""
+
+    future: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        replace = _replace_future.get()
+        return (replace and replace(self.future)) or (np.asarray, (self.future.result(),))
+
+
+def _fetch(block: Any) -> Any:
+    return block.future.result() if isinstance(block, _OnCluster) else block
+
+
+Reducer = Callable[[Any], tuple[Any, ...] | None]
+_replace_future: ContextVar[Reducer | None] = ContextVar("replace_future", default=None)
+
+
+@contextmanager
+def replacing_futures(reduce: Reducer) -> Iterator[None]:
+    """Pickle the future of a block as `reduce` says, or as its values if that returns None."""
+    token = _replace_future.set(reduce)
+    try:
+        yield
+    finally:
+        _replace_future.reset(token)
