@@ -82,17 +82,18 @@ def label(
     priors: Any = None,
     *,
     manifold: ManifoldName | Manifold | None = None,
-    weights: str = "uniform:3",
+    auto: bool = False,
+    weights: str | None = None,
     init_weights: str | None = None,
     epsilon: float = 1e-10,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
     cutoff: float | None = None,
-    scale: float = 1.0,
+    scale: float | None = None,
     variant: Variant = "paper",
     mask: Any = None,
     seed: int = 0,
-    polish: bool = False,
+    polish: bool | None = None,
     refine: bool = False,
     samples: Sequence[Any] | None = None,
     sample_mean: SampleMean = "riemannian",
@@ -124,7 +125,8 @@ def label(
     field
         An xarray, Dask or NumPy array, or a path. Its first one to three axes are the grid, and
         the others form one pixel. NaN marks a missing pixel, which is labelled from its
-        neighbours. Integers of 8 and 16 bits are scaled to [0, 1].
+        neighbours. Integers of 8 and 16 bits are scaled to [0, 1]. Complex numbers are only for
+        Hermitian matrices on the manifold ``"spd"``.
     priors
         How many priors to learn from the data, such as 20. It can also be an array or a .npy or
         .csv file with one prior per row, an earlier result, ``"cube:8"`` for 8 values per colour
@@ -135,10 +137,15 @@ def label(
         What a pixel is, which decides how distances are measured: ``"euclidean"``, ``"cielab"``,
         ``"spd"``, ``"texture"``, ``"orientation"``, ``"distances"``, ``"probabilities"``,
         ``"logits"``, or a `Manifold`. By default it is what the field says, or else Euclidean.
+    auto
+        Whether to choose `weights`, `scale`, `cutoff` and `polish` from the data, and to fit the
+        shapes of the classes where that helps. Those that you give are kept. The result's
+        attributes record the choice, and giving that result as `priors` carries it to another field.
     weights
         The neighbourhood over which labels are averaged, which the paper calls ρ. A wider one
         gives larger regions. Examples are ``"uniform:5"``, ``"gaussian:0.8"``, ``"gaussian:2mm"``,
-        ``"gaussian:0.5x1x1,size=3"`` and ``"nonlocal:neighbors=7,window=11"``.
+        ``"gaussian:0.5x1x1,size=3"`` and ``"nonlocal:neighbors=7,window=11"``. Without `auto`,
+        the default is ``"uniform:3"``.
     init_weights
         The neighbourhood over which the distances are averaged before the first iteration, which
         the paper calls α. By default it is the same as `weights`.
@@ -155,7 +162,7 @@ def label(
         cost no time. For orientations it is a misorientation in degrees, and 15 is usual.
     scale
         A factor for all distances. A larger one, up to a few hundred, follows the data more and
-        smooths less.
+        smooths less. Without `auto`, the default is 1.
     variant
         Which form of the filter to run: ``"paper"``, ``"apss"``, ``"additive"`` or
         ``"apss+additive"``. Two baselines do not iterate: ``"nearest"`` takes each pixel's nearest
@@ -166,6 +173,7 @@ def label(
         The random seed for the sample of pixels from which priors are learned.
     polish
         Whether to remove the thin strips of wrong labels that strong noise leaves along borders.
+        Without `auto`, the default is not to.
     refine
         Whether to move each prior to the mean of its region and filter again, until the priors
         settle.

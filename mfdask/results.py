@@ -97,6 +97,25 @@ LABELS = ResultKind(
         Column("label_pixels", ("label",), "The number of pixels with each label."),
         Column("prior_label", ("prior",), "Each prior's class. Only drawn classes have this."),
         Column(
+            "shape_origin",
+            ("shape_value",),
+            "If classes have shapes, the flattened base point of their tangent space. For "
+            "matrices it is the W that turns that point X into W X W' = 1.",
+            only_with="auto",
+        ),
+        Column(
+            "shape_basis",
+            ("shape_coordinate", "shape_tangent"),
+            "If classes have shapes, the matrix that turns a tangent vector into their coordinates.",
+            only_with="auto",
+        ),
+        Column(
+            "shape_whitening",
+            ("prior", "shape_row", "shape_coordinate"),
+            "If each class has its own shape, the matrix that makes its spread round.",
+            only_with="auto",
+        ),
+        Column(
             "label_volume",
             ("label",),
             "Each label's area or volume, in the unit of the coordinates or else in pixels.",

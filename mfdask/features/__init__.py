@@ -54,6 +54,11 @@ class Features:
     @property
     def dtype(self) -> np.dtype[Any]:
         """The floating-point type of the points."""
+        return np.finfo(self._value_dtype).dtype
+
+    @property
+    def _value_dtype(self) -> np.dtype[Any]:
+        """The type of the values before the transform. Unlike that of points, it can be complex."""
         return np.result_type(self.stored_dtype, np.float32)
 
     @property
@@ -76,7 +81,7 @@ class Features:
         They hold the values as stored and as floats, their flags, and the work arrays of a
         transform.
         """
-        per_component = self.stored_dtype.itemsize + self.dtype.itemsize + 1
+        per_component = self.stored_dtype.itemsize + self._value_dtype.itemsize + 1
         stored = per_component * math.prod(self.stored_shape)
         return stored + 8 + (6 * self.point_bytes if self.transform else 0)
 
@@ -92,7 +97,7 @@ class Features:
             components = stored.reshape(*grid, -1)
             unsure = inside & (components[..., 0] == 0)
             inside[unsure] = components[unsure].any(axis=-1)
-        points = stored.astype(self.dtype, copy=self.divisor != 1)
+        points = stored.astype(self._value_dtype, copy=self.divisor != 1)
         if self.divisor != 1:
             points /= self.divisor
         if self.transform:

@@ -43,7 +43,7 @@ def initialise_state(
     # Priors beyond the cutoff can be skipped only if the distances go to the kernel unchanged.
     as_measured = model.classes is None and not model.squared and model.dtype == np.float32
     skip_beyond = cutoff if as_measured and factor == 1 else math.inf
-    measure = model.manifold._distance_function(model.priors, skip_beyond)
+    measure = model.distance_function(skip_beyond)
     for numbers, group in _tile_groups(evidence, tiling, np.asarray(tiles.inside.any(axis=1))):
         known = group.inside & usable(model.manifold, group.points)
         points = replace_missing(group.points, known)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.manifolds import Manifold
+from mfdask.manifolds.base import DistanceFunction, distance_rows
+from mfdask.manifolds.class_shapes import ClassShapes
 from mfdask.weights import Nonlocal, Weights
 
 
@@ -41,11 +43,14 @@ class FilterSettings:
         return [weights for weights in distinct.values() if isinstance(weights, Nonlocal)]
 
     def with_priors(
-        self, priors: NDArray[Any], classes: NDArray[np.int16] | None = None
+        self,
+        priors: NDArray[Any],
+        classes: NDArray[np.int16] | None = None,
+        shapes: ClassShapes | None = None,
     ) -> "Model":
         """Return the complete model, with these priors."""
         settings = {field.name: getattr(self, field.name) for field in fields(FilterSettings)}
-        return Model(priors=priors, classes=classes, **settings)
+        return Model(priors=priors, classes=classes, shapes=shapes, **settings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +59,22 @@ class Model(FilterSettings):
 
     priors: NDArray[Any]
     classes: NDArray[np.int16] | None = None  # with scribbles, the class that each prior belongs to
+    shapes: ClassShapes | None = None  # if fitted, they take the place of the manifold's distance
 
     @property
     def n_labels(self) -> int:
         return len(self.priors)
+
+    def distances(self, points: NDArray[Any]) -> NDArray[Any]:
+        """Return D for some valid points, with shape (K, n), before the cutoff and the scale."""
+        if self.shapes is None:
+            return distance_rows(self.manifold, points, self.priors)
+        return self.shapes.distance_function(self.manifold, self.priors)(points)
+
+    def distance_function(self, cutoff: float) -> DistanceFunction:
+        """Return the function that gives the filter D. It may skip priors beyond `cutoff`."""
+        if self.shapes is None:
+            return self.manifold._distance_function(self.priors, cutoff)
+        all_priors = np.arange(self.n_labels)
+        distances = self.shapes.distance_function(self.manifold, self.priors)
+        return lambda points: (all_priors, distances(points))

@@ -33,7 +33,7 @@ def path_of(given: Any) -> Any:
 
 
 def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.DataArray:
-    """Return a path, a CrystalMap or any kind of array as a DataArray of real numbers.
+    """Return a path, a CrystalMap or any kind of array as a DataArray of numbers.
 
     `indices` is for masks and scribbles: an image with a palette gives its indices, not colours.
     """
@@ -59,7 +59,8 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
         except ValueError as error:
             raise InputError(f"this is not an array: {error}") from error
     subject = given if is_path(given) else "the array"
-    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+    # Complex numbers are only for Hermitian matrices, which `load_input` checks.
+    if array.dtype.itemsize > {**dict.fromkeys("biuf", 8), "c": 16}.get(array.dtype.kind, -1):
         raise InputError(f"{subject} holds {array.dtype}, and not real numbers")
     if not array.ndim or not array.size > 0:
         raise InputError(f"{subject} is empty (its shape is {format_shape(array.shape)})")

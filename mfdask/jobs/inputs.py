@@ -18,6 +18,7 @@ from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, WarnedNote, about, format_shape, unknown_choice, warn
 from mfdask.features import SCORE_MANIFOLDS, Features, Transform
 from mfdask.features.colour import Lab
+from mfdask.features.hermitian import RealForm
 from mfdask.features.scores import Logits, Probabilities
 from mfdask.grid.geometry import Grid
 from mfdask.grid.spacing import spacing
@@ -28,6 +29,7 @@ from mfdask.jobs.axes import arrange_axes, with_current_shifted_rows
 from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
 from mfdask.jobs.options import MANIFOLDS, FieldOptions
 from mfdask.manifolds import Distances, Euclidean, Manifold
+from mfdask.manifolds.spd import Hermitian
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +110,8 @@ class Input:
         names the image in messages.
         """
         array = as_array(given, ReadOptions(), indices=True)
+        if array.dtype.kind == "c":
+            raise InputError(f"{what} holds {array.dtype}, and not real numbers")
         shape = self.field.shape
         if set(self.dims) <= set(array.dims):
             array = array.transpose(*self.dims, ...)
@@ -150,7 +154,13 @@ def load_input(
         kind, space = _choose_manifold(
             manifold, array.attrs, options, phase_distance=field_options.phase_distance
         )
-        if kind == "spd" and _holds_six_components(array, ndim, options):
+        is_complex = array.dtype.kind == "c"
+        if is_complex and type(space) is not manifolds.SPD:
+            raise InputError(
+                f"it holds {array.dtype}, and not real numbers; for Hermitian matrices in the last "
+                "two axes, give --manifold spd"
+            )
+        if kind == "spd" and not is_complex and _holds_six_components(array, ndim, options):
             from mfdask.io.tensors import from_components
 
             array = array.copy(data=as_dask(array, array.ndim - 1))
@@ -166,8 +176,11 @@ def load_input(
         array = with_current_shifted_rows(array)
         pixel_shape = array.shape[grid_ndim:]
         transform = None
+        if is_complex:
+            space.check(pixel_shape)
+            transform, space = RealForm(pixel_shape[0]), Hermitian()
         # A Manifold object from the user gets the values as they are.
-        if space is not manifold:
+        elif space is not manifold:
             transform, space = _choose_transform(
                 kind, space, grid_ndim=grid_ndim, pixel_shape=pixel_shape
             )

@@ -21,6 +21,8 @@ from mfdask.jobs.inputs import Input, load_input, read_options_for
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.labelling import assignment, prior_requests, prior_search, refine
+from mfdask.labelling.auto.choice import Choice
+from mfdask.labelling.auto.chooser import Chooser, with_auto_features, with_least_smoothing
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
 from mfdask.labelling.options import LabelOptions
@@ -33,9 +35,13 @@ from mfdask.labelling.settings import (
     filter_settings,
     first_pass_length,
     for_polishing,
+    is_iterated,
+    noise_of,
     stop_rule,
 )
 from mfdask.manifolds import Manifold
+from mfdask.manifolds.base import batches
+from mfdask.manifolds.class_shapes import ClassShapes
 from mfdask.results import LABELS
 from mfdask.specs import is_prior_spec
 
@@ -62,6 +68,11 @@ class LabelJob(Job[LabelOptions]):
         source = load_input(
             array, request.field_options, reading, prior_shape=self.prior_request.point_shape
         )
+        if self.prior_request.earlier_choice:
+            # The priors of such a result have a meaning only with the rest of its model.
+            self.options = options = replace(request.options, auto=True).checked()
+        if options.auto:
+            source = with_auto_features(source, self.prior_request)
         source = prior_requests.bind(self.prior_request, source)
         manifold = source.field.manifold
         if options.refine and type(manifold).log is Manifold.log:
@@ -69,8 +80,12 @@ class LabelJob(Job[LabelOptions]):
                 f"refine needs the methods log and exp, which the manifold {source.kind} lacks; "
                 "add them, or leave out refine"
             )
-        self.settings = filter_settings(options, manifold, source.grid)
+        # These are the options with which the filter runs. With `auto`, `prepare` replaces them.
+        self.used = with_least_smoothing(options)
+        self.choice: Choice | None = None
+        self.settings = filter_settings(self.used, manifold, source.grid)
         self.surveyor = Surveyor(source.field, self.session.executor, options.seed)
+        self.chooser = Chooser(self.prior_request, source, options, self.surveyor)
         self.first_pass = USUAL_FIRST_PASS
         self._count_priors(self.prior_request.count)
         return source
@@ -91,7 +106,7 @@ class LabelJob(Job[LabelOptions]):
             filter_costs.labels(),
             *map(filter_costs.graph, self.settings.nonlocal_weights),
         ]
-        if self.options.polish:
+        if self.used.polish:
             polishing = for_polishing(self.settings, self.source.grid)
             costs.append(replace(filter_costs, settings=polishing).polish())
         if self.options.refine or self.options.table:
@@ -99,7 +114,10 @@ class LabelJob(Job[LabelOptions]):
         return Workload(costs)
 
     def survey(self) -> Survey:
-        survey = prior_search.survey_for(self.prior_request, self.surveyor)
+        if self.options.auto:
+            survey = self.chooser.survey()
+        else:
+            survey = prior_search.survey_for(self.prior_request, self.surveyor)
         if not survey.known:
             cause = "missing (NaN or not valid)" if survey.inside else "masked"
             raise InputError(
@@ -117,20 +135,39 @@ class LabelJob(Job[LabelOptions]):
         )
 
     def prepare(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> dict[str, Any]:
-        priors = _saved_priors(checkpoint["priors"]) if checkpoint else self._find_priors(survey)
-        self._count_priors(len(priors.values))
-        model = self.settings.with_priors(priors.values, priors.classes)
+        options = self.options
+        self.priors = priors = self._decide(survey, checkpoint)
+        model = self.settings.with_priors(priors.values, priors.classes, priors.shapes)
         self.model = with_usable_scale(model, survey.points)
-        self.priors = priors
+        if not checkpoint and "scale" not in options.left_to_auto and is_iterated(options):
+            prior_search.warn_of_scale(self.model, survey.points, self.source)
         self.first_pass = first_pass_length(self.model, survey)
-        return {"priors": to_json(asdict(priors))}
+        decisions = {"priors": to_json(asdict(priors))}
+        return decisions | ({"auto_choice": asdict(self.choice)} if self.choice else {})
 
     def prepare_dry_run(self) -> None:
-        if not self.prior_count:
-            self._count_priors(len(self._find_priors(self.survey()).values))
+        if self.options.auto or not self.prior_count:
+            self._decide(self.survey(), None)
+
+    def _decide(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> Priors:
+        """Return the priors, and with `auto` take on the settings that are chosen with them."""
+        if checkpoint:
+            priors = _saved_priors(checkpoint["priors"])
+            self.choice = Choice(**checkpoint["auto_choice"]) if self.options.auto else None
+        elif self.options.auto:
+            find = partial(self._find_priors, survey)
+            priors, self.choice = self.chooser.choose(survey, self.settings, find)
+        else:
+            priors = self._find_priors(survey)
+        if self.choice:
+            log.info(self.choice.describe(self.options))
+            self.used = self.choice.applied_to(self.options)
+            self.settings = filter_settings(self.used, self.source.field.manifold, self.source.grid)
+        self._count_priors(len(priors.values))
+        return priors
 
     def scratch_per_pixel(self) -> tuple[float, float]:
-        return self._filter_costs.scratch(states=3 if self.options.polish else 2)
+        return self._filter_costs.scratch(states=3 if self.used.polish else 2)
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, workspace = self.source, self.session.workspace
@@ -139,8 +176,9 @@ class LabelJob(Job[LabelOptions]):
         )
         model, outcome = self._filter(passes)
         final = FinalState(runner, source.field, model=model, state=outcome.state)
-        if self.options.polish:
-            polishing = for_polishing(model, source.grid, self._noise(final))
+        if self.used.polish:
+            noise = (self.choice and self.choice.noise) or self._noise(final)
+            polishing = for_polishing(model, source.grid, noise)
             final = replace(final, state=passes.polish(polishing, outcome.state))
         numbers = self.priors.numbers
         if numbers is None:
@@ -164,6 +202,12 @@ class LabelJob(Job[LabelOptions]):
             "stop_reason": outcome.stop_reason,
             "priors_from": self.prior_request.text,
         }
+        if self.choice:
+            attrs |= {
+                name: getattr(self.used, name)
+                for name in ("init_weights", *self.options.left_to_auto)
+            }
+            attrs["auto_choice"] = asdict(self.choice)
         return Findings(columns, attrs)
 
     def _find_priors(self, survey: Survey) -> Priors:
@@ -194,6 +238,7 @@ class LabelJob(Job[LabelOptions]):
             outcome.state.discard()
             classes = None if model.classes is None else np.array(step["classes"], np.int16)
             model = replace(model, priors=np.array(step["priors"]), classes=classes)
+            model = replace(model, shapes=_saved_shapes(step.get("shapes")))
             log.info(f"Refined the priors; {model.n_labels} remain.")
         return model, outcome
 
@@ -202,7 +247,8 @@ class LabelJob(Job[LabelOptions]):
         final = FinalState(passes.runner, self.source.field, model=model, state=outcome.state)
         sample = self._sample_of_all_pixels()
         moved, settled = refine.refined(final, sample.points, final.priors_at(sample.indices))
-        return to_json({"priors": moved.priors, "classes": moved.classes, "settled": settled})
+        step = {"priors": moved.priors, "classes": moved.classes, "settled": settled}
+        return to_json(step | {"shapes": moved.shapes and asdict(moved.shapes)})
 
     def _sample_of_all_pixels(self) -> Survey:
         """Draw a sample from the whole domain, and not only from the marked pixels."""
@@ -213,13 +259,12 @@ class LabelJob(Job[LabelOptions]):
         """Return a robust standard deviation of the distance from pixels to their prior."""
         model = final.model
         sample = self._sample_of_all_pixels()
-        distances = refine.distances_to_assigned(
-            model.manifold, sample.points, model.priors, assigned=final.priors_at(sample.indices)
-        )
-        low, high = np.quantile(distances[np.isfinite(distances)], [0.25, 0.75])
-        # The interquartile range of a Gaussian is 1.349 standard deviations. The other two terms
-        # keep the answer above 0 for a field without noise.
-        return float(max((high - low) / 1.349, 0.05 * high, min(1e-20, 1e-6 / model.scale)))
+        assigned = final.priors_at(sample.indices)
+        distances = np.empty(len(assigned))
+        for batch in batches(len(assigned), model.n_labels):
+            rows = model.distances(sample.points[batch])
+            distances[batch] = rows[assigned[batch], np.arange(rows.shape[1])]
+        return noise_of(distances, model.scale)
 
 
 def _saved_priors(saved: Mapping[str, Any]) -> Priors:
@@ -227,4 +272,11 @@ def _saved_priors(saved: Mapping[str, Any]) -> Priors:
         None if saved[key] is None else np.array(saved[key], np.int16)
         for key in ("classes", "numbers")
     )
-    return Priors(np.array(saved["values"], np.float64), classes, numbers)
+    shapes = _saved_shapes(saved.get("shapes"))
+    return Priors(np.array(saved["values"], np.float64), classes, numbers, shapes)
+
+
+def _saved_shapes(saved: Mapping[str, Any] | None) -> ClassShapes | None:
+    if saved is None:
+        return None
+    return ClassShapes(**{name: np.array(rows) for name, rows in saved.items() if rows is not None})

@@ -10,6 +10,9 @@ from mfdask.options import Options, integer, number, one_of, option
 Variant = Literal["paper", "apss", "additive", "apss+additive", "nearest", "simple"]
 SampleMean = Literal["riemannian", "arithmetic"]
 
+# The options that `auto` chooses if they are not given, and their defaults without it.
+_CHOSEN_BY_AUTO = {"weights": "uniform:3", "scale": 1.0, "cutoff": None, "polish": False}
+
 _PRIORS, _FILTER, _EXTRAS = "Priors", "The filter", "More to put into the result"
 
 
@@ -70,12 +73,19 @@ class LabelOptions(Options):
         check=integer(least=0),
         section=_PRIORS,
     )
-    weights: str = option(
-        "uniform:3",
+    auto: bool = option(
+        False,
+        help="Choose the weights, the scale, the cutoff and polishing from the data, and fit the "
+        "shapes of the classes where that helps. Options that you give are kept.",
+        section=_FILTER,
+    )
+    weights: str | None = option(
+        None,
         metavar="SPEC",
         help="The neighbourhood over which labels are averaged. A wider one gives larger regions. "
         "Examples are uniform:5, gaussian:0.8, gaussian:2mm, gaussian:0.5,size=3 and "
         "nonlocal:neighbors=7,window=11,patch=3,patch_sigma=1,sigma=0.2.",
+        default_text="uniform:3, unless --auto",
         section=_FILTER,
     )
     init_weights: str | None = option(
@@ -85,11 +95,12 @@ class LabelOptions(Options):
         default_text="the same as --weights",
         section=_FILTER,
     )
-    scale: float = option(
-        1.0,
+    scale: float | None = option(
+        None,
         metavar="X",
         flag_type=float,
         help="A factor for all distances. A larger one follows the data more and smooths less.",
+        default_text="1, unless --auto",
         check=number(),
         section=_FILTER,
     )
@@ -102,8 +113,8 @@ class LabelOptions(Options):
         check=number(),
         section=_FILTER,
     )
-    polish: bool = option(
-        False,
+    polish: bool | None = option(
+        None,
         help="Remove the thin strips of wrong labels that strong noise leaves along borders.",
         section=_FILTER,
     )
@@ -160,6 +171,30 @@ class LabelOptions(Options):
     )
 
     def checked(self) -> Self:
-        """Check each option, and fill in `init_weights`."""
-        init_weights = self.weights if self.init_weights is None else self.init_weights
-        return replace(super().checked(), init_weights=init_weights)
+        """Check each option, and fill in the defaults of those that are not left to `auto`."""
+        options = replace(
+            super().checked(), polish=None if self.polish is None else bool(self.polish)
+        )
+        if not options.auto:
+            defaults: dict[str, Any] = {name: _CHOSEN_BY_AUTO[name] for name in options._not_given}
+            options = replace(options, **defaults)
+        init_weights = options.weights if self.init_weights is None else self.init_weights
+        return replace(options, init_weights=init_weights)
+
+    @property
+    def _not_given(self) -> list[str]:
+        return [name for name in _CHOSEN_BY_AUTO if getattr(self, name) is None]
+
+    @property
+    def left_to_auto(self) -> list[str]:
+        """The names of the options that `auto` chooses."""
+        return self._not_given if self.auto else []
+
+    def for_identity(self) -> dict[str, Any]:
+        """Name the options that are left to `auto`. The result records the values that they get."""
+        values = super().for_identity()
+        if not self.auto:
+            return values
+        chosen = self.left_to_auto + (["init_weights"] if self.init_weights is None else [])
+        given = {name: value for name, value in values.items() if name not in chosen}
+        return {**given, "left_to_auto": chosen}

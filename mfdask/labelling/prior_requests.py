@@ -9,7 +9,7 @@ import numbers
 import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -35,6 +35,8 @@ from mfdask.jobs.inputs import Input
 from mfdask.labelling.scribbles import read_marks
 from mfdask.manifolds import Distances, Euclidean
 from mfdask.manifolds.base import usable
+from mfdask.manifolds.class_shapes import ClassShapes
+from mfdask.manifolds.spd import Hermitian
 from mfdask.priors import check_count
 from mfdask.priors.cube import cube
 from mfdask.specs import is_prior_spec, split_kind
@@ -49,6 +51,7 @@ class Priors:
     values: NDArray[Any]  # (priors, *point)
     classes: NDArray[np.int16] | None = None  # each prior's class, counted from 0
     numbers: NDArray[np.int16] | None = None  # the user's number for each class
+    shapes: ClassShapes | None = None  # only `auto` fits them
 
 
 @dataclass
@@ -64,10 +67,16 @@ class PriorRequest:
     text: str  # for messages, and for the result's attribute `priors_from`
     value: Any = None
     earlier_result: xr.Dataset | None = None  # the result that given priors come from
-    # `bind` sets the next two: the priors if they do not depend on the field's pixels, and the
-    # user's number for each class of scribbles.
+    # `bind` sets the next three: the priors if they do not depend on the field's pixels, and for
+    # each class of scribbles the user's number and how many pixels are marked.
     ready: Priors | None = None
     class_numbers: NDArray[np.int16] = field(default_factory=lambda: np.zeros(1, np.int16))
+    class_pixels: NDArray[np.int64] = field(default_factory=lambda: np.ones(1, np.int64))
+
+    @property
+    def earlier_choice(self) -> dict[str, Any] | None:
+        """What `auto` chose for the result that the priors come from, if it did."""
+        return None if self.earlier_result is None else self.earlier_result.attrs.get("auto_choice")
 
     @property
     def point_shape(self) -> tuple[int, ...] | None:
@@ -87,7 +96,7 @@ class PriorRequest:
     def identity(self) -> dict[str, Any]:
         """The entries that stand for the options `priors` and `samples` in the job's identity."""
         if self.kind == "given":
-            content = np.ascontiguousarray(self.value, np.float64).tobytes()
+            content = np.ascontiguousarray(_in_double(self.value)).tobytes()
             return {"set_of_priors_digest": hashlib.sha256(content).hexdigest()[:16]}
         if self.kind == "examples":
             digest = hashlib.sha256()
@@ -112,6 +121,9 @@ class PriorRequest:
             classes = self.ready.classes if self.ready else None
             origin = [earlier is None, attrs.get("tensor_to_world"), classes]
             facts["origin_of_priors_digest"] = digest_of(origin)
+        if self.earlier_choice and self.ready:
+            shapes = self.ready.shapes and asdict(self.ready.shapes)
+            facts["model_of_priors_digest"] = digest_of([self.earlier_choice, shapes])
         if self.kind == "examples":
             facts["layout_of_samples_digest"] = digest_of(list(map(_layout, self._examples)))
         return facts
@@ -199,7 +211,11 @@ def _request_for_array(text: str, values: NDArray[Any]) -> PriorRequest:
     check_count(len(values))
     if not values.size:
         raise InputError("there is no column of numbers; give one prior per row")
-    return PriorRequest("given", text, values.astype(np.float64))
+    return PriorRequest("given", text, _in_double(values))
+
+
+def _in_double(values: NDArray[Any]) -> NDArray[Any]:
+    return values.astype(np.complex128 if np.iscomplexobj(values) else np.float64)
 
 
 def bind(request: PriorRequest, source: Input) -> Input:
@@ -234,7 +250,7 @@ def bind(request: PriorRequest, source: Input) -> Input:
             request.ready = _given_priors(request, source)
         elif request.kind == "scribbles":
             image = source.on_grid(request.value, "the image", colours=True)
-            marks, request.class_numbers = read_marks(image)
+            marks, request.class_numbers, request.class_pixels = read_marks(image)
             return replace(source, field=replace(source.field, marks=marks))
     return source
 
@@ -247,6 +263,8 @@ def _as_points(values: NDArray[Any], source: Input) -> NDArray[Any]:
 def _given_priors(request: PriorRequest, source: Input) -> Priors:
     """Check priors from an array, a table or a result, and bring them into the field's form."""
     manifold, features = source.field.manifold, source.field.features
+    if np.iscomplexobj(request.value) and not isinstance(manifold, Hermitian):
+        raise InputError("they are complex, but the field is real; give real priors")
     values = np.asarray(manifold.conform(request.value, features.point_shape), np.float64)
     if len(invalid := np.flatnonzero(~usable(manifold, values))):
         raise InputError(
@@ -270,16 +288,36 @@ def _given_priors(request: PriorRequest, source: Input) -> Priors:
             f"{source.kind}; give other priors, or another --manifold"
         )
     values = in_frame_of(source, values, earlier.attrs.get("input_attrs", {}))
+    shapes = _earlier_shapes(earlier, source)
     if "prior_label" not in earlier.variables:
-        return Priors(values)
+        return Priors(values, shapes=shapes)
     labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
-    return Priors(values, classes.astype(np.int16), labels.astype(np.int16))
+    return Priors(values, classes.astype(np.int16), labels.astype(np.int16), shapes)
+
+
+def _earlier_shapes(earlier: xr.Dataset, source: Input) -> ClassShapes | None:
+    """Return the shapes of an earlier result's classes, if it has any, for points of this field."""
+    if earlier.attrs.get("auto_choice", {}).get("class_model", "plain") == "plain":
+        return None
+    if "shape_basis" not in earlier:
+        raise InputError("the shapes of this result's classes are missing; give the whole result")
+    origin = earlier["shape_origin"].values.reshape(source.field.features.point_shape)
+    rotation = _rotation_into_frame(source, earlier.attrs.get("input_attrs", {}))
+    return ClassShapes(
+        origin if rotation is None else origin @ np.linalg.inv(rotation),
+        earlier["shape_basis"].values,
+        earlier["shape_whitening"].values if "shape_whitening" in earlier else None,
+    )
 
 
 def in_frame_of(source: Input, values: NDArray[Any], attrs: Mapping[Any, Any]) -> NDArray[Any]:
     """Rotate tensors from a file with `attrs` into the field's frame. Other values are kept."""
+    rotation = _rotation_into_frame(source, attrs)
+    return values if rotation is None else rotation @ values @ rotation.T
+
+
+def _rotation_into_frame(source: Input, attrs: Mapping[Any, Any]) -> NDArray[Any] | None:
     theirs, ours = attrs.get("tensor_to_world"), source.array.attrs.get("tensor_to_world")
     if source.kind != "spd" or not ours or not theirs or np.allclose(ours, theirs):
-        return values
-    rotation = np.linalg.solve(ours, theirs)
-    return rotation @ values @ rotation.T
+        return None
+    return np.linalg.solve(ours, theirs)

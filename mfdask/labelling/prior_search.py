@@ -3,6 +3,7 @@
 `survey_for` reads the field and draws a sample of its pixels, and `find` returns the priors.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,9 @@ from mfdask.errors import (
     format_shape,
     warn,
 )
-from mfdask.filter.model import FilterSettings
+from mfdask.features.filter_bank import FilterBank
+from mfdask.filter.model import FilterSettings, Model
+from mfdask.filter.scaling import warn_if_scale_is_far_off
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.inputs import Input, load_input
@@ -52,7 +55,6 @@ def find(
 ) -> Priors:
     """Return the priors of a surveyed field. `mean` is the kind of mean for example images."""
     manifold = source.field.manifold
-    _warn_of_low_contrast(survey.points, source, settings.scale)
     with about(f"priors {request.text}"):
         if request.ready:
             _warn_of_other_unit(request.ready.values, survey.points, source)
@@ -69,10 +71,7 @@ def find(
             ]
             return Priors(np.array(means))
         if request.kind == "scribbles":
-            if len(empty := request.class_numbers[survey.eligible == 0]):
-                raise InputError(
-                    f"class {empty[0]} marks only masked or missing pixels; mark some valid ones"
-                )
+            check_marked(request, survey)
             groups = range(len(request.class_numbers))
             by_class = [
                 drawn.cluster_means(manifold, survey.points[survey.groups == n]) for n in groups
@@ -87,16 +86,39 @@ def find(
             count=request.value,
             seed=surveyor.seed,
         )
+    warn_if_too_few(values, request, source)
+    return Priors(values)
+
+
+def check_marked(request: PriorRequest, survey: Survey) -> None:
+    """Refuse scribbles with a class of which the survey has found no valid pixel."""
+    if len(empty := request.class_numbers[survey.eligible == 0]):
+        raise InputError(
+            f"class {empty[0]} marks only masked or missing pixels; mark some valid ones"
+        )
+
+
+def warn_if_too_few(values: NDArray[Any], request: PriorRequest, source: Input) -> None:
+    """Warn if fewer priors were learned than were asked for."""
     if len(values) < request.value:
         warn(
             f"only {len(values)} distinct priors were found in {source.name}, and not the "
             f"{request.value} that were asked for"
         )
-    return Priors(values)
 
 
 def _mean_of_example(given: Any, source: Input, *, surveyor: Surveyor, mean: str) -> NDArray[Any]:
-    """Return the mean of an example image, which is read as the field is."""
+    """Return the mean of an example image, in the frame of the field."""
+    sample, attrs = sample_of_example(given, source, surveyor)
+    points, manifold = sample.points, source.field.manifold
+    centre = points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
+    return in_frame_of(source, centre, attrs)
+
+
+def sample_of_example(
+    given: Any, source: Input, surveyor: Surveyor
+) -> tuple[Survey, dict[Any, Any]]:
+    """Return a sample of an example image, which is read as the field is, and its attributes."""
     manifold, features = source.field.manifold, source.field.features
     array = as_array(given, ReadOptions())
     options = FieldOptions(
@@ -105,27 +127,39 @@ def _mean_of_example(given: Any, source: Input, *, surveyor: Surveyor, mean: str
         ndim=None if "point_dims" in array.attrs else array.ndim - len(features.stored_shape),
     )
     example = load_input(array, options, ReadOptions())
+    if isinstance(features.transform, FilterBank):
+        example = with_filter_bank(example)
     shape = example.field.features.point_shape
     if shape != features.point_shape:
         raise InputError(
             f"{example.name} has pixels of shape {format_shape(shape)}, but the field's have "
             f"shape {format_shape(features.point_shape)}; give a sample of the same kind"
         )
-    points = replace(surveyor, field=example.field).sample(_EXAMPLE_SAMPLE_SIZE).points
-    if not len(points):
+    sample = replace(surveyor, field=example.field).sample(_EXAMPLE_SAMPLE_SIZE)
+    if not len(sample.points):
         raise InputError(f"{example.name} has no valid pixel; all are masked or missing")
-    centre = points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
-    return in_frame_of(source, centre, example.array.attrs)
+    return sample, example.array.attrs
 
 
-def _warn_of_low_contrast(sample: NDArray[Any], source: Input, scale: float) -> None:
-    """Warn if a 16-bit image fills so little of its range that the filter will smooth it away."""
-    divisor = source.field.features.divisor
+def with_filter_bank(source: Input) -> Input:
+    """Return a texture with the features of `auto` in place of the region covariances."""
+    field = source.field
+    bank = FilterBank(field.shape, math.prod(field.features.stored_shape))
+    features = replace(field.features, transform=bank)
+    return replace(source, field=replace(field, features=features, manifold=Euclidean()))
+
+
+def warn_of_scale(model: Model, sample: NDArray[Any], source: Input) -> None:
+    """Warn if the scale is far off, as when a 16-bit image fills little of its range."""
+    divisor, scale = source.field.features.divisor, model.scale
     if divisor > 255 and source.kind == "euclidean" and 0 < (span := np.ptp(sample)) * scale < 0.1:
         warn(
             f"the integers of {source.name} are divided by {divisor}, which leaves them a range of "
-            f"only {span:.2g}, so small structures will be lost; give about --scale {1 / span:.0f}"
+            f"only {span:.2g}, so small structures will be lost; give --auto, or about "
+            f"--scale {1 / span:.0f}"
         )
+    else:
+        warn_if_scale_is_far_off(model, sample)
 
 
 def _warn_of_other_unit(priors: NDArray[Any], sample: NDArray[Any], source: Input) -> None:

@@ -83,7 +83,8 @@ def refined(
         rounding = min(rounding, 1e-3 * np.abs(priors).max())
     settled = len(kept) == len(priors) and steps.max() <= max(_SETTLED_WITHIN * spread, rounding)
     kept_classes = None if model.classes is None else model.classes[kept]
-    return replace(model, priors=moved[kept], classes=kept_classes), bool(settled)
+    shapes = model.shapes and model.shapes.of_priors(kept)
+    return replace(model, priors=moved[kept], classes=kept_classes, shapes=shapes), bool(settled)
 
 
 def distances_to_assigned(

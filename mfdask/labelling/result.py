@@ -16,7 +16,7 @@ from mfdask.labelling.final_state import FinalState
 from mfdask.labelling.passes import FilterOutcome
 from mfdask.manifolds import SPD, Manifold
 from mfdask.manifolds.base import distance_rows
-from mfdask.manifolds.spd import anisotropy
+from mfdask.manifolds.spd import Hermitian, anisotropy, complex_form
 from mfdask.results import LABELS
 
 
@@ -43,6 +43,12 @@ def columns_of(
     size, unit = _pixel_size(source)
     if "table" in options:
         values |= {"label_volume": pixels * size, **_label_means(final)}
+    if model.shapes is not None:
+        values |= {"shape_origin": model.shapes.origin.ravel(), "shape_basis": model.shapes.basis}
+        if model.shapes.whitening is not None:
+            values["shape_whitening"] = model.shapes.whitening
+    if isinstance(model.manifold, Hermitian):
+        values |= {n: complex_form(values[n]) for n in ("priors", "label_mean") if n in values}
     dims = _point_dims(source, model, options)
     coords = {
         dim: source.array[dim].variable
@@ -57,7 +63,7 @@ def _point_dims(source: Input, model: Model, options: Collection[str]) -> list[s
     """Return the dimensions of one prior. A name that the result itself uses gets an underscore."""
     if model.priors.ndim == 1:
         return []
-    if source.field.features.transform:
+    if source.field.features.transform and not isinstance(model.manifold, Hermitian):
         return ["feature"]
     return [f"{dim}_" if LABELS.reserves(dim, options) else dim for dim in source.point_dims]
 

@@ -13,8 +13,8 @@ from mfdask.priors import MAX_PRIORS
 _MAX_CLASSES = 255
 
 
-def read_marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16]]:
-    """Return each pixel's class (from 0, or -1 if unmarked), and the user's number for each class.
+def read_marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16], NDArray[np.int64]]:
+    """Return each pixel's class (from 0, or -1), and each class's number and count of pixels.
 
     The last axis of the image holds a colour, or a single number that is 0 where nothing is marked.
     Colours are numbered from 1 in the order of their hexadecimal codes.
@@ -48,7 +48,7 @@ def read_marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16]]:
         _classes_of_codes, class_codes=class_codes, meta=np.empty(empty_shape, np.int16)
     )
     numbers = np.arange(len(class_codes)) + 1 if is_colour else class_codes
-    return marks, numbers.astype(np.int16)
+    return marks, numbers.astype(np.int16), np.array([counts[code] for code in class_codes])
 
 
 def _count_codes(block: NDArray[Any]) -> NDArray[np.object_]:

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, about
@@ -14,7 +15,7 @@ from mfdask.grid.geometry import Grid
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import StopRule
 from mfdask.manifolds import Manifold
-from mfdask.manifolds.base import DISTANCES_PER_BATCH, distance_rows
+from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.weights import parse_weights
 
 # The iterations in the first pass, where the data do not suggest another number.
@@ -22,6 +23,11 @@ USUAL_FIRST_PASS = 8
 _BASELINES = ("nearest", "simple")
 
 Settings = TypeVar("Settings", bound=FilterSettings)
+
+
+def is_iterated(options: LabelOptions) -> bool:
+    """Return whether the variant is a form of the filter, and not a baseline."""
+    return options.variant not in _BASELINES
 
 
 def stop_rule(options: LabelOptions) -> StopRule:
@@ -33,6 +39,8 @@ def stop_rule(options: LabelOptions) -> StopRule:
 
 def filter_settings(options: LabelOptions, manifold: Manifold, grid: Grid) -> FilterSettings:
     """Return the settings of the filter for a field on this manifold and grid."""
+    assert options.weights is not None
+    assert options.scale is not None
     with about(f"weights {options.weights}"):
         rho = alpha = parse_weights(options.weights, grid)
     if options.init_weights not in (None, options.weights):
@@ -76,7 +84,7 @@ def first_pass_length(model: Model, survey: Survey) -> int:
     points = survey.points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)]
     if not model.epsilon or model.n_labels < 2 or not len(points):
         return USUAL_FIRST_PASS
-    distances = distance_rows(model.manifold, points, model.priors)
+    distances = model.distances(points)
     rows = np.sort(np.minimum(distances, min(model.cutoff or 1e39, 1e39), dtype=float), axis=0)
     # These are the heights by which each pixel's best label starts above each of the others.
     gaps = (rows[1:] - rows[0]) * (model.scale * survey.known / survey.inside)
@@ -89,6 +97,15 @@ def first_pass_length(model: Model, survey: Survey) -> int:
     # The filter cannot stop while a tenth of the pixels are undecided between two labels.
     until_decided = doublings(float(np.quantile(gaps[0], 0.1)), 7)
     return min(max(until_sparse, min(until_decided, until_sparse + 4), 3), 32)
+
+
+def noise_of(distances: NDArray[Any], scale: float) -> float:
+    """Return a robust standard deviation of the distances from pixels to their prior."""
+    finite = distances[np.isfinite(distances)]
+    low, high = np.quantile(finite, [0.25, 0.75]) if len(finite) else (0.0, 0.0)
+    # The interquartile range of a Gaussian is 1.349 standard deviations. The other two terms keep
+    # the answer above 0 for a field without noise.
+    return float(max((high - low) / 1.349, 0.05 * high, min(1e-20, 1e-6 / scale)))
 
 
 def for_polishing(model: Settings, grid: Grid, noise: float = 1.0) -> Settings:

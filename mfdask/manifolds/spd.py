@@ -18,7 +18,8 @@ class SPD(Manifold):
     The distance between X and Y is the affine-invariant one: the Frobenius norm of
     Log(X^-1/2 Y X^-1/2). It does not depend on the unit of the matrices. A pixel whose matrix is
     not symmetric or not positive definite is missing, and one whose matrix is all zero is masked.
-    The constructor has no parameters.
+    Complex Hermitian matrices, such as those of polarimetric radar, have the same distance. The
+    constructor has no parameters.
 
     Examples
     --------
@@ -38,12 +39,17 @@ class SPD(Manifold):
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
         points = np.asarray(points)
         priors = np.asarray(priors)
+        if np.iscomplexobj(points) or np.iscomplexobj(priors):
+            return Hermitian().distance(real_form(points), real_form(priors))
         return _implementation(points).distances(points, priors)[:, : len(points)].T
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        if np.iscomplexobj(points):
+            return Hermitian().pairs(real_form(points))
         return _implementation(points).pairs(points)
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        points = real_form(points) if np.iscomplexobj(points) else points
         bits = _implementation(points).definite(points).view(np.uint8)
         return np.unpackbits(bits, bitorder="little", count=len(points)).view(np.bool_)
 
@@ -57,7 +63,7 @@ class SPD(Manifold):
 
     def mean(self, points: NDArray[Any]) -> NDArray[Any]:
         """Return the Riemannian (Karcher) mean, by gradient descent from the log-Euclidean one."""
-        points = points.astype(np.float64)
+        points = points.astype(np.result_type(points, np.float64))
         mean = _matrix_function(np.exp, _matrix_function(_log_eigenvalues, points).mean(axis=0))
         step = 1.0
         previous = np.inf
@@ -73,13 +79,13 @@ class SPD(Manifold):
 
     def log(self, points: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
         whiten = np.linalg.inv(np.linalg.cholesky(base))
-        logarithms = _matrix_function(_log_eigenvalues, whiten @ points @ whiten.T)
+        logarithms = _matrix_function(_log_eigenvalues, whiten @ points @ whiten.conj().T)
         return logarithms.reshape(len(points), -1)
 
     def exp(self, vector: NDArray[Any], base: NDArray[Any]) -> NDArray[Any]:
         factor = np.linalg.cholesky(base)
-        point = factor @ _matrix_function(np.exp, vector.reshape(base.shape)) @ factor.T
-        return (point + point.T) / 2
+        point = factor @ _matrix_function(np.exp, vector.reshape(base.shape)) @ factor.conj().T
+        return (point + point.conj().T) / 2
 
     def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
         """Accept matrices, flattened matrices, or upper triangles such as xx xy xz yy yz zz."""
@@ -97,6 +103,38 @@ class SPD(Manifold):
                 f"shape {format_shape(point_shape)}; move the matrix to those axes, or choose "
                 "another manifold"
             )
+
+
+class Hermitian(SPD):
+    """Complex Hermitian matrices in their real form, in which the filter holds them."""
+
+    def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
+        # The real form has each eigenvalue twice.
+        return super().distance(points, priors) * math.sqrt(0.5)
+
+    def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
+        doubled = super().pairs(points)
+        return lambda shift: doubled(shift) * math.sqrt(0.5)
+
+    def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
+        """Accept real or complex matrices, flattened ones, or their upper triangles."""
+        shape = (point_shape[0] // 2,) * 2
+        real, imaginary = (SPD().conform(part, shape) for part in (priors.real, priors.imag))
+        if priors.shape[1:] == (shape[0] * (shape[0] + 1) // 2,):
+            imaginary = np.triu(imaginary) - np.tril(imaginary, -1)
+        return real_form(real + 1j * imaginary)
+
+
+def real_form(matrices: NDArray[Any]) -> NDArray[Any]:
+    """Return [[A, -B], [B, A]] for each matrix A + iB. It is symmetric if that is Hermitian."""
+    return np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
+
+
+def complex_form(matrices: NDArray[Any]) -> NDArray[Any]:
+    """Return the Hermitian matrices that have these real forms."""
+    order = matrices.shape[-1] // 2
+    lower_left = matrices[..., order:, :order]
+    return matrices[..., :order, :order] + 0.5j * (lower_left - lower_left.swapaxes(-1, -2))
 
 
 def anisotropy(tensors: NDArray[Any]) -> NDArray[Any]:
@@ -120,6 +158,6 @@ def _log_eigenvalues(eigenvalues: NDArray[Any]) -> NDArray[Any]:
 
 
 def _matrix_function(function: Callable[..., Any], matrices: NDArray[Any]) -> NDArray[Any]:
-    """Apply a function to the eigenvalues of symmetric matrices, and keep their eigenvectors."""
+    """Apply a function to the eigenvalues of Hermitian matrices, and keep their eigenvectors."""
     values, vectors = np.linalg.eigh(matrices)
-    return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    return (vectors * function(values)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

@@ -60,6 +60,13 @@ def pairs(points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
     )
 
 
+def logarithms(points: NDArray[Any], whiten: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return Log(W X W') of each matrix X as a column, with padding to whole vectors."""
+    table = _factors(points)[0]
+    _logarithms(table, whiten, _work_arrays(len(whiten))[0])
+    return table
+
+
 def _work_arrays(order: int) -> NDArray[np.float64]:
     """Return two work arrays, each of which holds 16 matrices."""
     return aligned_empty((2, order * order, LANES), np.float64)
@@ -189,3 +196,29 @@ def _pair_distances(
         for j in range(len(lower)):
             store(lower[j], 0, load(factors[j], i + shift))
         store(result, i, _distance(factors, i, order, lower, rows))
+
+
+@kernel
+def _logarithms(factors: Any, whiten: Any, rows: Any) -> None:
+    """Replace each Cholesky factor F by the logarithm of (W F)(W F)'."""
+    order = len(whiten)
+    for at in range(0, factors.shape[1], LANES):
+        for i in range(order):
+            for j in range(order):
+                value = full(rows, 0.0)
+                for m in range(j, order):
+                    value += load(factors[m * order + j], at) * whiten[i, m]
+                store(rows[j * order + i], 0, value)
+        for entry in range(order * order):
+            store(factors[entry], at, full(rows, 0.0))
+        # Once the rows of (W F)' are orthogonal, each is an eigenvector, and its squared length is
+        # the eigenvalue.
+        _orthogonalise(rows, order)
+        for m in range(order):
+            eigenvalue = _dot(rows, m, m, order)
+            weight = log(eigenvalue) / eigenvalue
+            for i in range(order):
+                left = load(rows[m * order + i], 0) * weight
+                for j in range(order):
+                    total = load(factors[i * order + j], at) + left * load(rows[m * order + j], 0)
+                    store(factors[i * order + j], at, total)

@@ -64,6 +64,7 @@ class _Patches:
     present: NDArray[np.bool_]  # (offsets, patches); False for a pixel that is left out
     scatter: NDArray[np.float64]  # each patch's mean squared distance to its own mean
     dtype: type[np.floating[Any]]  # the type in which squared distances are summed
+    margin: float  # the share by which the limits for outliers are widened
 
     def __len__(self) -> int:
         return len(self.scatter)
@@ -101,17 +102,19 @@ class _Patches:
         if around is not None:
             # Patches across a border bring in pixels of another class.
             distances = distance_rows(self.manifold, points, around[None])[0]
-            points = points[distances <= _outlier_limit(distances)]
+            points = points[distances <= _outlier_limit(distances, self.margin)]
         return np.asarray(self.manifold.mean(points), np.float64)
 
 
-def _outlier_limit(values: NDArray[Any]) -> float:
-    """Return Tukey's outer fence: the upper quartile plus three interquartile ranges."""
+def _outlier_limit(values: NDArray[Any], margin: float) -> float:
+    """Return Tukey's outer fence, the upper quartile plus three interquartile ranges, widened."""
     low, high = np.sort(values)[[len(values) // 4, 3 * len(values) // 4]]
-    return float(high + 3 * (high - low))
+    return float(high + 3 * (high - low)) * (1 + margin)
 
 
-def _prepare(manifold: Manifold, sample: NDArray[Any], pooled: NDArray[np.bool_]) -> _Patches:
+def _prepare(
+    manifold: Manifold, sample: NDArray[Any], *, pooled: NDArray[np.bool_], margin: float
+) -> _Patches:
     """Return the patches of a sample, without their missing pixels and their outliers."""
     count, patch_size = sample.shape[:2]
     dtype: type[np.floating[Any]] = np.float32
@@ -133,11 +136,15 @@ def _prepare(manifold: Manifold, sample: NDArray[Any], pooled: NDArray[np.bool_]
     isolation = np.sort(distances, axis=1)[:, 1 if patch_size > 3 else 0]
     has_neighbours = np.isfinite(isolation)
     if has_neighbours.any():
-        is_outlier = has_neighbours & (isolation > _outlier_limit(isolation[has_neighbours]))
+        is_outlier = has_neighbours & (
+            isolation > _outlier_limit(isolation[has_neighbours], margin)
+        )
         present = present & ~is_outlier
         # A neighbour across a clear border belongs to another class, and is left out too.
         from_middle = distances[0]
-        present[1:] &= from_middle[1:] <= _outlier_limit(from_middle[np.isfinite(from_middle)])
+        present[1:] &= from_middle[1:] <= _outlier_limit(
+            from_middle[np.isfinite(from_middle)], margin
+        )
     present = present[pooled]
     distances = distances[pooled][:, pooled]
     both_present = present & present[:, None] & np.isfinite(distances)
@@ -147,7 +154,9 @@ def _prepare(manifold: Manifold, sample: NDArray[Any], pooled: NDArray[np.bool_]
     kept = present[0] if present[0].any() else np.ones(count, np.bool_)
     present[0] |= kept
     points = flat.reshape(patch_size, count, *flat.shape[1:])[pooled]
-    patches = _Patches(manifold, points, present=present, scatter=scatter, dtype=dtype)
+    patches = _Patches(
+        manifold, points, present=present, scatter=scatter, dtype=dtype, margin=margin
+    )
     return patches.subset(np.flatnonzero(kept))
 
 
@@ -247,11 +256,18 @@ def _find_centres(patches: _Patches, count: int, rng: np.random.Generator) -> ND
 
 
 def kmeans(
-    manifold: Manifold, sample: NDArray[Any], *, pooled: NDArray[np.bool_], count: int, seed: int
+    manifold: Manifold,
+    sample: NDArray[Any],
+    *,
+    pooled: NDArray[np.bool_],
+    count: int,
+    seed: int,
+    margin: float = 0.0,
 ) -> NDArray[Any]:
     """Return up to `count` priors, with the commonest first.
 
     `sample` has the shape (patches, offsets, *point), and `pooled` comes from `pooled_offsets`.
+    The limits for outliers are widened by the share `margin`.
     """
     # Even float64 cannot hold the square of some of its values, such as a fill value of -1.8e308.
     sample = np.where(np.abs(sample) > FLOAT32_MAX, np.nan, sample)
@@ -267,7 +283,7 @@ def kmeans(
             "from; ask for fewer"
         )
     values = np.unique(sample[:, 0], axis=0)
-    patches = _prepare(manifold, sample, pooled)
+    patches = _prepare(manifold, sample, pooled=pooled, margin=margin)
     if len(values) <= count:
         centres = values.astype(np.float64)
     else:

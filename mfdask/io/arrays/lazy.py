@@ -53,8 +53,8 @@ def _is_failure_to_read(error: BaseException) -> bool:
 
 
 def check_shape_and_dtype(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
-    """Refuse an array that has no pixels, or whose values are not real numbers."""
-    if dtype.kind not in "biuf":
+    """Refuse an array that has no pixels, or whose values are not numbers."""
+    if dtype.kind not in "biufc":
         raise InputError(f"the array holds values of type {dtype}, but a field needs real numbers")
     if not shape or min(shape) < 1:
         raise InputError(f"the array holds no pixels: its shape is {format_shape(shape)}")

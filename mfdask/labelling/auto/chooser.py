@@ -1,0 +1,225 @@
+"""The steps of `auto` in a job: the features, the sample, the classes, and then the smoothing."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.engine.survey import Survey, Surveyor
+from mfdask.errors import InputError, about
+from mfdask.features.filter_bank import POOLING, FilterBank
+from mfdask.filter.model import FilterSettings
+from mfdask.jobs.inputs import Input
+from mfdask.labelling import prior_search
+from mfdask.labelling.auto import drawn, learned
+from mfdask.labelling.auto.choice import Choice, Classes
+from mfdask.labelling.auto.crops import Crop, neighbour_pairs, read_crops, some_points
+from mfdask.labelling.auto.smoothing import (
+    SIGMAS,
+    Smoothing,
+    choose_smoothing,
+    gaussian_for,
+    scale_for,
+)
+from mfdask.labelling.auto.trials import Setting, Trials, typical_gap
+from mfdask.labelling.options import LabelOptions
+from mfdask.labelling.prior_requests import PriorRequest, Priors, in_frame_of
+from mfdask.manifolds.base import DISTANCES_PER_BATCH
+from mfdask.priors import kmeans
+
+# The noise and the spread of a field are measured on so many points, or pairs of them.
+_POINTS = 8192
+# Texture features of pixels so far apart come from different pixels.
+_TEXTURE_LAG = round(3 * POOLING)
+
+
+def with_auto_features(source: Input, request: PriorRequest) -> Input:
+    """Return the input with the filter bank, if it is a texture whose priors can be in that form."""
+    earlier = request.earlier_choice
+    is_learned = request.kind in ("count", "scribbles", "examples")
+    if source.kind != "texture" or not (earlier["filter_bank"] if earlier else is_learned):
+        return source
+    return prior_search.with_filter_bank(source) if source.field.features.transform else source
+
+
+def with_least_smoothing(options: LabelOptions) -> LabelOptions:
+    """Return the cheapest options that `auto` can choose, for the checks before it has chosen."""
+    return replace(
+        options, weights=options.weights or f"gaussian:{SIGMAS[0]}", scale=options.scale or 1.0
+    )
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """Makes the choices for one job. `options` are as the user gave them."""
+
+    request: PriorRequest
+    source: Input
+    options: LabelOptions
+    surveyor: Surveyor
+
+    @property
+    def _is_texture(self) -> bool:
+        return isinstance(self.source.field.features.transform, FilterBank)
+
+    @cached_property
+    def _offsets(self) -> NDArray[np.intp]:
+        """The neighbours that are sampled with each pixel."""
+        shape = self.source.field.shape
+        if self.request.kind == "scribbles":
+            return drawn.ring_offsets(shape)[: 1 if self._is_texture else None]
+        return learned.texture_offsets(shape) if self._is_texture else kmeans.patch_offsets(shape)
+
+    def survey(self) -> Survey:
+        """Survey the field, and draw the sample that the choices need."""
+        request = self.request
+        if request.kind == "scribbles":
+            count = len(request.class_numbers)
+            patch_bytes = len(self._offsets) * self.source.field.features.point_bytes
+            size = drawn.sample_size(count, patch_bytes)
+            # The marks have been counted, so one reading is enough unless most are missing.
+            shares = 4 * size / request.class_pixels
+            survey = self.surveyor.draw("Surveying", shares, size, offsets=self._offsets)
+            sampled = np.bincount(survey.groups, minlength=count)
+            if (sampled >= np.minimum(survey.eligible, size)).all():
+                return survey
+            shares = 4 * size / np.maximum(survey.eligible, 1)
+            return self.surveyor.draw("Sampling", shares, size, offsets=self._offsets)
+        if request.kind == "count" and self._is_texture:
+            size = max(learned.TEXTURE_SAMPLE_SIZE, 4 * request.value)
+            return self.surveyor.sample(size, self._offsets)
+        return prior_search.survey_for(request, self.surveyor)
+
+    def choose(
+        self, survey: Survey, settings: FilterSettings, find_priors: Callable[[], Priors]
+    ) -> tuple[Priors, Choice]:
+        """Return the priors and the settings. `find_priors` finds them as it does without `auto`."""
+        request, options, source = self.request, self.options, self.source
+        if request.earlier_choice:
+            return find_priors(), self._carried(Choice(**request.earlier_choice))
+        crops: list[Crop] = []
+        with about(f"priors {request.text}"):
+            if request.kind in ("scribbles", "examples"):
+                count = request.count or len(request.class_numbers)
+                crops = read_crops(source.field, survey, count)
+                classes = self._drawn_classes(survey, crops)
+            elif request.kind == "count" and not request.ready:
+                classes = self._learned_classes(survey)
+            else:
+                classes = None
+        classes = classes or Classes(find_priors(), "plain")
+        priors = classes.priors
+        model = settings.with_priors(priors.values, shapes=priors.shapes)
+        if source.kind == "texture" or model.n_labels < 2:
+            points = survey.points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)]
+            smoothing = self._untried_smoothing(typical_gap(model.distances(points)))
+        else:
+            crops = crops or read_crops(source.field, survey, model.n_labels)
+            trials = Trials(crops, model, grid=source.grid, seed=options.seed)
+            smoothing = choose_smoothing(
+                trials, source, options, least_sigma=classes.least_sigma, may_cut=not priors.shapes
+            )
+        setting = smoothing.setting
+        cutoff = None if setting.cutoff is None else setting.cutoff / source.field.manifold.unit
+        return priors, Choice(
+            class_model=classes.model,
+            weights=options.weights or setting.weights,
+            scale=setting.scale,
+            cutoff=options.cutoff or cutoff,
+            polish=options.polish or setting.noise is not None,
+            sigma=smoothing.sigma,
+            noise=setting.noise,
+            class_reason=classes.reason,
+            reason=smoothing.reason,
+            filter_bank=self._is_texture,
+        )
+
+    @property
+    def _with_shapes(self) -> bool:
+        """Whether shapes are allowed. These options have a meaning only for the plain distance."""
+        options = self.options
+        is_plain = options.variant == "simple" or options.sample_mean != "riemannian"
+        return options.cutoff is None and not is_plain
+
+    def _learned_classes(self, survey: Survey) -> Classes:
+        classes = learned.choose_classes(
+            self.source.field.manifold,
+            survey.patches,
+            self._offsets,
+            count=self.request.value,
+            seed=self.options.seed,
+            is_texture=self._is_texture,
+            with_shapes=self._with_shapes,
+        )
+        prior_search.warn_if_too_few(classes.priors.values, self.request, self.source)
+        return classes
+
+    def _drawn_classes(self, survey: Survey, crops: list[Crop]) -> Classes | None:
+        request, field = self.request, self.source.field
+        if request.kind == "scribbles":
+            prior_search.check_marked(request, survey)
+            positions = np.column_stack(np.unravel_index(survey.indices, field.shape))
+            patches, offsets, groups = survey.patches, self._offsets, survey.groups
+        elif self._with_shapes:
+            patches, positions, groups = self._examples()
+            offsets = np.zeros((1, len(field.shape)), np.intp)
+        else:
+            return None
+        classes = drawn.choose_classes(
+            field.manifold,
+            drawn.Marked(patches, offsets, groups, drawn.separate_marks(positions, groups)),
+            points=some_points(crops, _POINTS),
+            pairs=neighbour_pairs(crops, _POINTS, _TEXTURE_LAG if self._is_texture else 1),
+            with_shapes=self._with_shapes,
+            may_split=request.kind == "scribbles",
+        )
+        if request.kind == "scribbles":
+            return replace(classes, priors=replace(classes.priors, numbers=request.class_numbers))
+        return replace(classes, priors=replace(classes.priors, classes=None))
+
+    def _examples(self) -> tuple[NDArray[Any], NDArray[np.intp], NDArray[np.intp]]:
+        """Return pixels of the example images as patches, their places, and their classes."""
+        patches, places = [], []
+        for example in self.request.value:
+            sample, attrs = prior_search.sample_of_example(example, self.source, self.surveyor)
+            patches.append(in_frame_of(self.source, sample.patches, attrs)[:1024])
+            # Ranks in raster order make each example one mark, which is cut into strips.
+            places.append(np.argsort(np.argsort(sample.indices[:1024]))[:, None])
+        groups = np.repeat(np.arange(len(patches)), list(map(len, patches)))
+        return np.concatenate(patches), np.concatenate(places), groups
+
+    def _untried_smoothing(self, gap: float) -> Smoothing:
+        """Return the smoothing for textures, whose hidden pixels the features would give away."""
+        options, source = self.options, self.source
+        sides = [n for n in source.field.shape if n > 1] or [1]
+        sigma = POOLING * (0.8 if len(sides) == 3 else 1.8)
+        sigma = round(max(min(sigma, math.prod(sides) ** (1 / len(sides)) / 40), 1.2), 1)
+        reason = "texture features need so much"
+        if source.kind != "texture":
+            sigma, reason = SIGMAS[0], "there is only one prior"
+        setting = Setting(gaussian_for(sigma, source), options.scale or scale_for(gap))
+        return Smoothing(setting, None if options.weights else sigma, reason)
+
+    def _carried(self, earlier: Choice) -> Choice:
+        """Return the choice of an earlier result, on this field's grid and with the user's options."""
+        options = self.options
+        if options.cutoff is not None and earlier.class_model != "plain":
+            raise InputError(
+                f"priors {self.request.text}: these classes have shapes, to which a cutoff of the "
+                "plain distance does not apply; leave out the cutoff"
+            )
+        weights = gaussian_for(earlier.sigma, self.source) if earlier.sigma else earlier.weights
+        return replace(
+            earlier,
+            weights=options.weights or weights,
+            sigma=None if options.weights else earlier.sigma,
+            scale=options.scale or earlier.scale,
+            cutoff=options.cutoff or earlier.cutoff,
+            polish=earlier.polish if options.polish is None else options.polish,
+            class_reason="",
+            reason=f"as in {self.request.text}",
+        )

@@ -1,0 +1,102 @@
+"""A few small parts of a field, which stand for the whole of it while settings are tried."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.engine.field import Field
+from mfdask.engine.survey import Survey
+from mfdask.grid.boxes import Box, Shape, relative, widen
+from mfdask.manifolds.base import usable
+
+# All crops together have at most so many pixels, bytes of points, and distances to priors.
+_MOST_PIXELS = 1 << 17
+_MOST_BYTES = 24 << 20
+_MOST_DISTANCES = 1 << 22
+_FEWEST_PIXELS = 1 << 10
+# A field beyond these limits gets up to so many crops, each of at least so many pixels.
+_MOST_CROPS = 8
+_PIXELS_PER_CROP = 1 << 12
+
+
+@dataclass(frozen=True)
+class Crop:
+    points: NDArray[Any]  # (*grid, *point)
+    inside: NDArray[np.bool_]  # which pixels are in the domain
+    known: NDArray[np.bool_]  # which of those are not missing
+
+
+def read_crops(field: Field, survey: Survey, prior_count: int) -> list[Crop]:
+    """Return the whole field if it is small, and otherwise crops around sampled pixels."""
+    most = min(
+        _MOST_PIXELS, _MOST_BYTES // field.features.point_bytes, _MOST_DISTANCES // prior_count
+    )
+    boxes = crop_boxes(field.shape, survey.indices, max(most, _FEWEST_PIXELS))
+    return [_read(field, box) for box in boxes]
+
+
+def crop_boxes(shape: Shape, indices: NDArray[np.int64], pixels: int) -> list[Box]:
+    """Return boxes of about so many pixels in all, around some of the flat `indices`."""
+    if math.prod(shape) <= 1.5 * pixels:
+        return [tuple(slice(0, n) for n in shape)]
+    count = min(max(pixels // _PIXELS_PER_CROP, 1), _MOST_CROPS)
+    sides = _sides(shape, pixels // count)
+    centres = np.column_stack(np.unravel_index(indices, shape))
+    boxes: list[Box] = []
+    while len(centres) and len(boxes) < count:
+        starts = np.clip(centres[0] - sides // 2, 0, shape - sides)
+        # On a hexagonal grid, a crop must start with a row of the same kind as the field does.
+        stops, starts = starts + sides, starts - starts % 2
+        boxes.append(tuple(map(slice, starts.tolist(), stops.tolist())))
+        centres = centres[(np.abs(centres - centres[0]) > 0.75 * sides).any(axis=1)]
+    return boxes
+
+
+def _sides(shape: Shape, pixels: float) -> NDArray[np.intp]:
+    """Return the sides of the box of so many pixels that is as near to a cube as the grid lets."""
+    sides = np.ones(len(shape), np.intp)
+    for done, axis in enumerate(np.argsort(shape, kind="stable").tolist()):
+        sides[axis] = min(shape[axis], round(pixels ** (1 / (len(shape) - done))))
+        pixels /= sides[axis]
+    return sides
+
+
+def _read(field: Field, box: Box) -> Crop:
+    wide = widen(box, field.features.halo, field.shape)
+    mask = None if field.mask is None else field.mask[wide]
+    values, mask = dask.compute(field.values[wide], mask, scheduler="synchronous")
+    points, inside = field.features(np.asarray(values), mask)
+    points, inside = np.ascontiguousarray(points[relative(box, wide)]), inside[relative(box, wide)]
+    valid = usable(field.manifold, points.reshape(-1, *field.features.point_shape))
+    return Crop(points, inside, inside & valid.reshape(inside.shape))
+
+
+def neighbour_pairs(crops: list[Crop], most: int, lag: int = 1) -> NDArray[Any]:
+    """Return up to about `most` pairs of valid points `lag` pixels apart, as (2, n, *point).
+
+    They are spread evenly over the crops and the axes.
+    """
+    pairs = [np.empty((2, 0, *crops[0].points.shape[crops[0].known.ndim :]), crops[0].points.dtype)]
+    for crop in crops:
+        for axis in range(crop.known.ndim):
+            known, points = np.moveaxis(crop.known, axis, 0), np.moveaxis(crop.points, axis, 0)
+            first = np.argwhere(known[:-lag] & known[lag:])
+            count = min(len(first), most // (len(crops) * crop.known.ndim))
+            row, *rest = first[np.linspace(0, len(first) - 1, count).astype(np.intp)].T
+            pairs.append(np.stack([points[(row, *rest)], points[(row + lag, *rest)]]))
+    return np.concatenate(pairs, axis=1)
+
+
+def some_points(crops: list[Crop], most: int) -> NDArray[Any]:
+    """Return up to `most` valid points that are spread evenly over the crops."""
+    parts = []
+    for crop in crops:
+        valid = np.argwhere(crop.known)
+        count = min(len(valid), most // len(crops))
+        chosen = valid[np.linspace(0, len(valid) - 1, count).astype(np.intp)]
+        parts.append(crop.points[tuple(chosen.T)])
+    return np.concatenate(parts)

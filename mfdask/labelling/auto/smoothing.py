@@ -1,0 +1,100 @@
+"""Choosing the weights, the scale, the cutoff and polishing, once the classes are known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfdask.jobs.inputs import Input
+from mfdask.labelling.auto.trials import Setting, Trials
+from mfdask.labelling.options import LabelOptions
+from mfdask.labelling.settings import noise_of
+from mfdask.specs import split_kind
+
+# The widths of the Gaussian weights that are tried, in pixels. The first smooths next to nothing,
+# but lets a missing pixel take its neighbours' label.
+SIGMAS = (0.35, 0.5, 0.65, 0.8, 1.2, 1.8, 2.8, 4.2)
+# If hidden pixels call for the width with this number or a larger one, most noise is independent.
+_INDEPENDENT_NOISE = 2
+# The scale turns the typical gap between a pixel's two nearest priors into this height. A smaller
+# one needs more iterations, and each of them rounds the corners of regions.
+_GAP_HEIGHT = 3.0
+# In trials, this stands for the user's nonlocal weights, whose graph is costly.
+_FOR_NONLOCAL = "gaussian:0.8"
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The settings that suit a field, with the cutoff in the unit of the distances."""
+
+    setting: Setting
+    sigma: float | None  # None if the user gave the weights
+    reason: str
+
+
+def gaussian_for(sigma: float, source: Input) -> str:
+    """Return the weights that have this width on the finest axis, and as long a one on the others."""
+    shape = source.field.shape
+    steps = source.grid.millimetres
+    long_axes = [dim for dim, n in zip(source.dims, shape, strict=True) if n > 1]
+    units = {unit for (_, unit), n in zip(source.steps, shape, strict=True) if n > 1}
+    if steps is None and len(units) == 1 and all(dim in source.array.coords for dim in long_axes):
+        steps = tuple(size for size, _ in source.steps)
+    if steps is None or source.grid.hexagonal or not long_axes:
+        return f"gaussian:{sigma:g}"
+    finest = min(step for step, n in zip(steps, shape, strict=True) if n > 1)
+    widths = [
+        f"{max(sigma * finest / step, SIGMAS[0]) if n > 1 else sigma:.2g}"
+        for step, n in zip(steps, shape, strict=True)
+    ]
+    return f"gaussian:{widths[0] if len(set(widths)) == 1 else 'x'.join(widths)}"
+
+
+def scale_for(gap: float) -> float:
+    """Return the scale for distances whose two least typically differ by `gap`."""
+    return _GAP_HEIGHT / gap
+
+
+def choose_smoothing(
+    trials: Trials, source: Input, options: LabelOptions, *, least_sigma: float, may_cut: bool
+) -> Smoothing:
+    """Return the least smoothing that no other beats clearly. What `options` give is kept."""
+    cutoff = None if options.cutoff is None else options.cutoff * source.field.manifold.unit
+    scale = options.scale or scale_for(trials.gap)
+    sigmas: tuple[float | None, ...] = (None,)
+    if options.weights is None:
+        sigmas = SIGMAS
+        ladder = [Setting(gaussian_for(sigma, source), scale, cutoff) for sigma in SIGMAS]
+    else:
+        is_nonlocal = split_kind(options.weights)[0] == "nonlocal"
+        ladder = [Setting(_FOR_NONLOCAL if is_nonlocal else options.weights, scale, cutoff)]
+    step = 0
+    for candidate in range(1, len(ladder)):
+        if candidate > step + 2:
+            break
+        if trials.is_better(ladder[candidate], ladder[step]):
+            step = candidate
+    # If hidden pixels call for little smoothing and held-out marks for more, the errors come in
+    # patches. Hidden pixels cannot reveal those, nor what polishing gains at the borders then.
+    by_marks = options.weights is None and step < _INDEPENDENT_NOISE and least_sigma > SIGMAS[step]
+    step = SIGMAS.index(least_sigma) if by_marks else step
+    best = ladder[step]
+    own = trials.own_distances(best)
+    rivals = [best]
+    if may_cut and cutoff is None and len(own):
+        low, high = np.quantile(own, [0.25, 0.75])
+        limit = float(max(high + 3 * (high - low), high + trials.gap / 2))
+        if limit > 0 and np.mean(own > limit) > 0.005:
+            rivals.append(replace(best, cutoff=limit))
+    if options.polish is not False:
+        polished = [replace(each, noise=noise_of(own, scale)) for each in rivals]
+        rivals = polished if options.polish or by_marks else rivals + polished
+    best = rivals[0]
+    for rival in rivals[1:]:
+        best = rival if trials.is_better(rival, best) else best
+    # Polishing mends the errors of narrower weights, and these keep more of the small regions.
+    if best.noise is not None and step > 1 and not by_marks:
+        narrower = replace(best, weights=ladder[step - 1].weights)
+        if not trials.is_better(best, narrower):
+            best, step = narrower, step - 1
+    reason = "held-out marks need these weights" if by_marks else "these predict hidden pixels best"
+    return Smoothing(best, sigmas[step], reason)

@@ -1,0 +1,162 @@
+"""Trying settings of the filter on crops, and judging them without knowing the true labels.
+
+Some pixels are hidden from the filter. Of two labellings, the better one is that whose labels are
+more often the nearer to these pixels' values. Noise cannot be predicted, so following it gains
+nothing, and smoothing real structure away loses.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.features import Evidence
+from mfdask.filter import passes
+from mfdask.filter.block import Block
+from mfdask.filter.model import Model
+from mfdask.filter.polish import SWEEPS
+from mfdask.grid.geometry import Grid
+from mfdask.labelling.auto.crops import Crop
+from mfdask.labelling.settings import for_polishing
+from mfdask.manifolds import Distances
+from mfdask.manifolds.base import batches
+from mfdask.manifolds.euclidean import FLOAT32_MAX
+from mfdask.weights import parse_weights
+
+_HIDDEN_SHARE = 1 / 8
+_MOST_ITERATIONS = 30
+_TOLERANCE = 1e-3
+# One trial beats another if it gains so many standard errors, and at least this share of pixels.
+_SIGNIFICANCE = 2.0
+_LEAST_GAIN = 1e-3
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a trial varies. The cutoff and the noise are in the unit of the distances."""
+
+    weights: str
+    scale: float
+    cutoff: float | None = None
+    noise: float | None = None  # the spread of the distances if the labels are polished
+
+
+class Trials:
+    """The distances of some crops' pixels to the priors of a model, and runs of the filter on them."""
+
+    def __init__(self, crops: list[Crop], model: Model, *, grid: Grid, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        self._grid = grid
+        distances = [_distances_in(crop, model) for crop in crops]
+        known = np.concatenate(
+            [d[crop.known][::7] for d, crop in zip(distances, crops, strict=True)]
+        )
+        # The typical gap between a pixel's two nearest priors is the unit of what the crops keep.
+        self.gap = typical_gap(known.T)
+        self._crops = [
+            _TrialCrop(rows, crop, self.gap, rng)
+            for rows, crop in zip(distances, crops, strict=True)
+        ]
+        self._outcomes: dict[Setting, tuple[NDArray[Any], NDArray[Any]]] = {}
+
+    def own_distances(self, setting: Setting) -> NDArray[np.float64]:
+        """Return the finite distances from visible pixels to the priors that a trial gave them."""
+        distances = self._outcome(setting)[1].astype(np.float64) * self.gap
+        return distances[np.isfinite(distances)]
+
+    def is_better(self, new: Setting, old: Setting) -> bool:
+        """Return whether the labels of `new` predict the hidden pixels clearly better."""
+        before, after = self._outcome(old)[0], self._outcome(new)[0]
+        if not before.shape[1]:
+            return False
+        wins = ((after < before).astype(float) - (after > before)).mean(axis=2)
+        # A hidden pixel's own label judges borders. It cannot show how much a pixel's label follows
+        # its own noise. The labels one and two steps away do, and are extrapolated to no step.
+        gains = (wins[0] + 2 * wins[1] - wins[2]) / 2
+        error = gains.std() / math.sqrt(len(gains))
+        return bool(gains.mean() > max(_SIGNIFICANCE * error, _LEAST_GAIN))
+
+    def _outcome(self, setting: Setting) -> tuple[NDArray[Any], NDArray[Any]]:
+        if setting not in self._outcomes:
+            parts = [crop.judge(self._labels(crop.evidence, setting)) for crop in self._crops]
+            hidden, own = zip(*parts, strict=True)
+            self._outcomes[setting] = np.concatenate(hidden, axis=1), np.concatenate(own)
+        return self._outcomes[setting]
+
+    def _labels(self, evidence: Evidence, setting: Setting) -> NDArray[np.int16]:
+        """Run the filter on a crop, as one block."""
+        shape = evidence.inside.shape
+        grid = replace(self._grid, shape=shape)
+        weights = parse_weights(setting.weights, grid)
+        model = Model(
+            manifold=Distances(),
+            priors=np.arange(evidence.points.shape[-1], dtype=np.float64),
+            weights=weights,
+            init_weights=weights,
+            scale=setting.scale * self.gap,
+            cutoff=None if setting.cutoff is None else setting.cutoff / self.gap,
+        )
+        box = tuple(slice(0, n) for n in shape)
+        block = Block(model, shape, box=box, core=box)
+        passes.start(block, evidence, (), iterations=_MOST_ITERATIONS)
+        enough = _TOLERANCE * np.count_nonzero(evidence.inside)
+        passes.iterate(block, (), done=0, iterations=_MOST_ITERATIONS, enough=enough)
+        if setting.noise is not None:
+            saved = np.array(block.save(), object)
+            polishing = for_polishing(model, grid, setting.noise / self.gap)
+            block = Block(polishing, shape, box=box, core=box, layers=2)
+            passes.polish(block, evidence, saved, done=0, sweeps=SWEEPS)
+        return block.labels()
+
+
+class _TrialCrop:
+    """A crop's distances in units of `gap`, with some pixels hidden."""
+
+    def __init__(
+        self, distances: NDArray[Any], crop: Crop, gap: float, rng: np.random.Generator
+    ) -> None:
+        shape = crop.known.shape
+        with np.errstate(over="ignore"):
+            distances = np.clip(distances / gap, -FLOAT32_MAX, np.inf).astype(np.float32)
+        axes = np.eye(len(shape), dtype=np.intp)[[n > 4 for n in shape]]
+        steps = np.concatenate([axes, -axes]) if len(axes) else np.zeros((1, len(shape)), np.intp)
+        positions = np.argwhere(crop.known & (rng.random(shape) < _HIDDEN_SHARE))
+        # For no, one and two steps, for each hidden pixel and each direction, this is a position.
+        around = positions[:, None] + np.arange(3)[:, None, None, None] * steps
+        on_grid = ((around >= 0) & (around < shape)).all(axis=(0, 2, 3))
+        flat = np.ravel_multi_index(tuple(np.moveaxis(around[:, on_grid], -1, 0)), shape)
+        flat = flat[:, crop.inside.ravel()[flat].all(axis=(0, 2))]
+        self._around = flat
+        rows = distances.reshape(-1, distances.shape[-1])
+        self._hidden = rows[flat[0, :, 0]]
+        rows[flat[0, :, 0]] = np.nan
+        self.evidence = Evidence(rows.reshape(distances.shape), crop.inside)
+
+    def judge(self, labels: NDArray[np.int16]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the distances from hidden pixels to the labels around, and from others to theirs."""
+        hidden = self._hidden[np.arange(len(self._hidden))[:, None], labels.ravel()[self._around]]
+        own = np.take_along_axis(self.evidence.points, labels[..., None].astype(np.intp), axis=-1)
+        return hidden, own.ravel()[::3]
+
+
+def _distances_in(crop: Crop, model: Model) -> NDArray[np.float64]:
+    """Return D with shape (*grid, K), and NaN where a pixel is missing or masked."""
+    points = crop.points.reshape(crop.known.size, *crop.points.shape[crop.known.ndim :])
+    distances = np.full((crop.known.size, model.n_labels), np.nan)
+    known = np.flatnonzero(crop.known)
+    for batch in batches(len(known), model.n_labels):
+        distances[known[batch]] = model.distances(points[known[batch]]).T
+    return distances.reshape(*crop.known.shape, -1)
+
+
+def typical_gap(rows: NDArray[Any]) -> float:
+    """Return the median gap between the two least of (K, n) distances, or 1 if there is none."""
+    if len(rows) < 2:
+        return 1.0
+    nearest, second = np.partition(rows, 1, axis=0)[:2].astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        gaps = second - nearest
+    gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
+    return float(np.median(gaps)) if len(gaps) else 1.0
