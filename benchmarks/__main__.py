@@ -9,6 +9,7 @@ NAMES = (
     "limit",
     "assembly",
     "quality",
+    "auto",
     "brain",
     "scale",
     "grains_accuracy",

@@ -140,7 +140,7 @@ def label(
     auto
         Whether to choose `weights`, `scale`, `cutoff` and `polish` from the data, and to fit the
         shapes of the classes where that helps. Those that you give are kept. The result's
-        attributes record the choice, and giving that result as `priors` carries it to another field.
+        attributes record the choice. Give that result as `priors` to carry it to another field.
     weights
         The neighbourhood over which labels are averaged, which the paper calls ρ. A wider one
         gives larger regions. Examples are ``"uniform:5"``, ``"gaussian:0.8"``, ``"gaussian:2mm"``,

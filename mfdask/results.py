@@ -106,7 +106,7 @@ LABELS = ResultKind(
         Column(
             "shape_basis",
             ("shape_coordinate", "shape_tangent"),
-            "If classes have shapes, the matrix that turns a tangent vector into their coordinates.",
+            "If classes have shapes, the matrix that turns tangent vectors into coordinates.",
             only_with="auto",
         ),
         Column(

@@ -44,6 +44,13 @@ def _component_columns(
     """Return a column for each component of the points, in the form in which users give priors."""
     values = as_user_values(points.values, manifold)
     flat = values.reshape(len(values), -1)
+    if np.iscomplexobj(values):
+        entries = [f"c{row + 1}{column + 1}" for row, column in np.ndindex(values.shape[1:])]
+        return {
+            f"{prefix}{entry}_{part}": getattr(column, part)
+            for entry, column in zip(entries, flat.T, strict=True)
+            for part in ("real", "imag")
+        }
     if manifold == "orientation":
         names = ["w", "x", "y", "z", "phase"][: flat.shape[1]]
     elif manifold == "cielab":
@@ -69,7 +76,12 @@ def write_priors(result: xr.Dataset, path: Path) -> None:
     """Write the priors as .csv or .npy, in a form that --priors can read."""
     priors = result["priors"]
     manifold = result.attrs["manifold"]
-    if "prior_label" in result:
+    if "shape_basis" in result:
+        warn(
+            "a table of priors does not hold the shapes of the classes; to keep them, give the "
+            "result itself as --priors"
+        )
+    elif "prior_label" in result:
         warn(
             "a table of priors does not say which class each prior belongs to; "
             "to keep the classes, give the result itself as --priors"

@@ -151,14 +151,16 @@ def load_input(
     path = array.encoding.get("mfdask_source")
     with about(path or "the field"):
         kind_in_file = array.attrs.get("manifold")
+        is_complex = array.dtype.kind == "c"
+        if is_complex and manifold is None and array.ndim > 2 and len(set(array.shape[-2:])) == 1:
+            manifold = "spd"
         kind, space = _choose_manifold(
             manifold, array.attrs, options, phase_distance=field_options.phase_distance
         )
-        is_complex = array.dtype.kind == "c"
         if is_complex and type(space) is not manifolds.SPD:
             raise InputError(
-                f"it holds {array.dtype}, and not real numbers; for Hermitian matrices in the last "
-                "two axes, give --manifold spd"
+                f"it holds {array.dtype}, and not real numbers; complex numbers must form "
+                "Hermitian matrices in the last two axes, on the manifold spd"
             )
         if kind == "spd" and not is_complex and _holds_six_components(array, ndim, options):
             from mfdask.io.tensors import from_components

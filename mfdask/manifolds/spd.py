@@ -117,8 +117,13 @@ class Hermitian(SPD):
         return lambda shift: doubled(shift) * math.sqrt(0.5)
 
     def conform(self, priors: NDArray[Any], point_shape: tuple[int, ...]) -> NDArray[Any]:
-        """Accept real or complex matrices, flattened ones, or their upper triangles."""
+        """Accept real or complex matrices, flattened ones, or their upper triangles.
+
+        A row of real numbers may also hold the real and the imaginary part of each entry in turn.
+        """
         shape = (point_shape[0] // 2,) * 2
+        if priors.shape[1:] == (2 * shape[0] ** 2,) and not np.iscomplexobj(priors):
+            priors = priors[:, ::2] + 1j * priors[:, 1::2]
         real, imaginary = (SPD().conform(part, shape) for part in (priors.real, priors.imag))
         if priors.shape[1:] == (shape[0] * (shape[0] + 1) // 2,):
             imaginary = np.triu(imaginary) - np.tril(imaginary, -1)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.features import SCORE_MANIFOLDS, divisor_of
-from mfdask.plot.colouring import BestClass, Colouring, Grey, PrincipalComponents, Rgb
+from mfdask.plot.colouring import BestClass, Colouring, Grey, Powers, PrincipalComponents, Rgb
 
 
 def colouring_for(
@@ -29,6 +29,8 @@ def colouring_for(
         from mfdask.plot.orientations import InversePoleFigure
 
         return InversePoleFigure(attrs, direction)
+    if np.iscomplexobj(sample):
+        return Powers(sample)
     if kind == "spd" and shape in ((2, 2), (3, 3)):
         from mfdask.plot.tensors import MainDirection
 

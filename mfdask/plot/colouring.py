@@ -69,6 +69,32 @@ class Rgb(Colouring):
         return as_bytes((points - self.low) / (self.high - self.low))
 
 
+class Powers(Colouring):
+    """The diagonal of Hermitian matrices on a logarithmic scale, as radar images are drawn.
+
+    The second entry is red, the third green and the first blue. For coherency matrices these are
+    the usual Pauli colours.
+    """
+
+    name = "powers on the diagonal"
+
+    def __init__(self, sample: NDArray[Any]) -> None:
+        sample = sample[self.is_known(sample)]
+        levels = self._levels(sample) if len(sample) else np.zeros((1, 3))
+        self.low, self.high = np.quantile(levels, [0.01, 0.99], axis=0)
+
+    def is_known(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        is_finite = np.isfinite(points).all(axis=(1, 2))
+        return is_finite & (np.diagonal(points, axis1=1, axis2=2).real > 0).all(axis=1)
+
+    def _levels(self, points: NDArray[Any]) -> NDArray[Any]:
+        entries = np.array([1, 2, 0]) % points.shape[1]
+        return np.log(points[:, entries, entries].real)
+
+    def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
+        return as_bytes((self._levels(points) - self.low) / np.maximum(self.high - self.low, 1e-9))
+
+
 class PrincipalComponents(Colouring):
     """The first three principal components of any vectors, as red, green and blue."""
 

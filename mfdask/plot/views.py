@@ -217,7 +217,7 @@ def _result_maps(scene: Scene) -> list[Panel]:
     elif scene.kind == "texture" and scene.field is not None:
         greys = [image.mean(axis=-1) for image in _input_images(scene)]
         images = _darkened(images, [0.55 + 0.45 * grey / 255 for grey in greys])
-    elif scene.kind == "spd" and scene.field is not None:
+    elif scene.kind == "spd" and scene.field is not None and scene.field.dtype.kind != "c":
         title = f"{title} over FA"
         images = _darkened(images, [tensors.brightness(each.points) for each in scene.input_slices])
     outlines = _grain_outlines(scene)

@@ -107,7 +107,7 @@ class _Patches:
 
 
 def _outlier_limit(values: NDArray[Any], margin: float) -> float:
-    """Return Tukey's outer fence, the upper quartile plus three interquartile ranges, widened."""
+    """Return Tukey's outer fence: the upper quartile plus three interquartile ranges."""
     low, high = np.sort(values)[[len(values) // 4, 3 * len(values) // 4]]
     return float(high + 3 * (high - low)) * (1 + margin)
 

@@ -116,6 +116,8 @@ def write_labels(
 
 def write_field(field: "xr.DataArray", path: str | os.PathLike[str]) -> list[Path]:
     """Write a field. Values keep their type, and tensors keep the layout that they were read in."""
+    if field.dtype.kind == "c" and format_of(path) != "npy":
+        raise InputError("this format cannot hold complex matrices; write .zarr or .npy")
     point_dims = field.attrs.get("point_dims")
     if point_dims is None:
         # A short third axis is taken as channels, just as when such an array is labelled.

@@ -1,6 +1,5 @@
 """The steps of `auto` in a job: the features, the sample, the classes, and then the smoothing."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,12 +19,11 @@ from mfdask.labelling.auto.choice import Choice, Classes
 from mfdask.labelling.auto.crops import Crop, neighbour_pairs, read_crops, some_points
 from mfdask.labelling.auto.smoothing import (
     SIGMAS,
-    Smoothing,
     choose_smoothing,
     gaussian_for,
-    scale_for,
+    texture_smoothing,
 )
-from mfdask.labelling.auto.trials import Setting, Trials, typical_gap
+from mfdask.labelling.auto.trials import Trials
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.prior_requests import PriorRequest, Priors, in_frame_of
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
@@ -38,7 +36,7 @@ _TEXTURE_LAG = round(3 * POOLING)
 
 
 def with_auto_features(source: Input, request: PriorRequest) -> Input:
-    """Return the input with the filter bank, if it is a texture whose priors can be in that form."""
+    """Return the input with the filter bank, if it is a texture and its priors allow that."""
     earlier = request.earlier_choice
     is_learned = request.kind in ("count", "scribbles", "examples")
     if source.kind != "texture" or not (earlier["filter_bank"] if earlier else is_learned):
@@ -97,7 +95,7 @@ class Chooser:
     def choose(
         self, survey: Survey, settings: FilterSettings, find_priors: Callable[[], Priors]
     ) -> tuple[Priors, Choice]:
-        """Return the priors and the settings. `find_priors` finds them as it does without `auto`."""
+        """Return the priors and the settings. `find_priors` is the search without `auto`."""
         request, options, source = self.request, self.options, self.source
         if request.earlier_choice:
             return find_priors(), self._carried(Choice(**request.earlier_choice))
@@ -114,9 +112,10 @@ class Chooser:
         classes = classes or Classes(find_priors(), "plain")
         priors = classes.priors
         model = settings.with_priors(priors.values, shapes=priors.shapes)
-        if source.kind == "texture" or model.n_labels < 2:
-            points = survey.points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)]
-            smoothing = self._untried_smoothing(typical_gap(model.distances(points)))
+        if source.kind == "texture":
+            points = some_points(crops, _POINTS) if crops else survey.points
+            rows = model.distances(points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)])
+            smoothing = texture_smoothing(rows, source, options, has_shapes=bool(priors.shapes))
         else:
             crops = crops or read_crops(source.field, survey, model.n_labels)
             trials = Trials(crops, model, grid=source.grid, seed=options.seed)
@@ -192,20 +191,8 @@ class Chooser:
         groups = np.repeat(np.arange(len(patches)), list(map(len, patches)))
         return np.concatenate(patches), np.concatenate(places), groups
 
-    def _untried_smoothing(self, gap: float) -> Smoothing:
-        """Return the smoothing for textures, whose hidden pixels the features would give away."""
-        options, source = self.options, self.source
-        sides = [n for n in source.field.shape if n > 1] or [1]
-        sigma = POOLING * (0.8 if len(sides) == 3 else 1.8)
-        sigma = round(max(min(sigma, math.prod(sides) ** (1 / len(sides)) / 40), 1.2), 1)
-        reason = "texture features need so much"
-        if source.kind != "texture":
-            sigma, reason = SIGMAS[0], "there is only one prior"
-        setting = Setting(gaussian_for(sigma, source), options.scale or scale_for(gap))
-        return Smoothing(setting, None if options.weights else sigma, reason)
-
     def _carried(self, earlier: Choice) -> Choice:
-        """Return the choice of an earlier result, on this field's grid and with the user's options."""
+        """Return the choice of an earlier result, for this field's grid and these options."""
         options = self.options
         if options.cutoff is not None and earlier.class_model != "plain":
             raise InputError(

@@ -35,16 +35,21 @@ def read_crops(field: Field, survey: Survey, prior_count: int) -> list[Crop]:
     most = min(
         _MOST_PIXELS, _MOST_BYTES // field.features.point_bytes, _MOST_DISTANCES // prior_count
     )
-    boxes = crop_boxes(field.shape, survey.indices, max(most, _FEWEST_PIXELS))
+    boxes = crop_boxes(
+        field.shape, survey.indices, pixels=max(most, _FEWEST_PIXELS), halo=field.features.halo
+    )
     return [_read(field, box) for box in boxes]
 
 
-def crop_boxes(shape: Shape, indices: NDArray[np.int64], pixels: int) -> list[Box]:
+def crop_boxes(shape: Shape, indices: NDArray[np.int64], *, pixels: int, halo: Shape) -> list[Box]:
     """Return boxes of about so many pixels in all, around some of the flat `indices`."""
     if math.prod(shape) <= 1.5 * pixels:
         return [tuple(slice(0, n) for n in shape)]
     count = min(max(pixels // _PIXELS_PER_CROP, 1), _MOST_CROPS)
     sides = _sides(shape, pixels // count)
+    # The features of a texture are computed in the halo too, which in a volume outweighs the crop.
+    with_halo = math.prod(np.minimum(sides + 2 * np.array(halo), shape).tolist())
+    count = min(count, max(4 * pixels // with_halo, 1))
     centres = np.column_stack(np.unravel_index(indices, shape))
     boxes: list[Box] = []
     while len(centres) and len(boxes) < count:

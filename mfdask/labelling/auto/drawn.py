@@ -1,4 +1,4 @@
-"""The classes of marks or of example images: which model tells them apart, judged by held-out marks."""
+"""The classes of marks or of example images. Held-out marks decide which model they get."""
 
 import math
 from dataclasses import dataclass
@@ -37,8 +37,10 @@ _USUAL_RING = 2
 # Marks lie inside regions, so they do not show what smoothing costs at borders. This share of wrong
 # pixels is charged for each pixel of the ring's radius.
 _BORDER_COST = 0.01
-# A model with more parameters must gain so many standard errors.
-_SIGNIFICANCE = 1.0
+# A model with more parameters must gain so many standard errors, and another ring than the usual
+# one so many. Both must also gain this share of the pixels.
+_MODEL_SIGNIFICANCE, _RING_SIGNIFICANCE = 0.5, 1.0
+_LEAST_GAIN = 0.005
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ def choose_classes(
     best = next(
         trial
         for trial, score in zip(trials, scores, strict=True)
-        if not _is_clear(top - score, marked.marks[judge.judged])
+        if not _is_clear(top - score, marked.marks[judge.judged], _MODEL_SIGNIFICANCE)
     )
     right = best.right @ balanced
     ring = _ring(best.right * balanced, balanced, marked.marks[judge.judged])
@@ -144,16 +146,16 @@ def _ring(right: Floats, weights: Floats, marks: NDArray[np.intp]) -> int:
     """
     scores = right - _BORDER_COST * np.outer(_RING_RADII, weights)
     for ring in np.argsort(-scores.sum(axis=1), kind="stable").tolist():
-        if _is_clear(scores[ring] - scores[_USUAL_RING], marks):
+        if _is_clear(scores[ring] - scores[_USUAL_RING], marks, _RING_SIGNIFICANCE):
             return ring
     return _USUAL_RING
 
 
-def _is_clear(gains: Floats, marks: NDArray[np.intp]) -> bool:
+def _is_clear(gains: Floats, marks: NDArray[np.intp], significance: float) -> bool:
     """Return whether pixels' gains sum to more than chance, if each mark is one observation."""
     by_mark = np.bincount(np.unique(marks, return_inverse=True)[1], gains)
     error = by_mark.std() * math.sqrt(len(by_mark))
-    return bool(by_mark.sum() > max(_SIGNIFICANCE * error, 0.002))
+    return bool(by_mark.sum() > max(significance * error, _LEAST_GAIN))
 
 
 def _clusters(manifold: Manifold, marked: Marked) -> NDArray[np.intp] | None:

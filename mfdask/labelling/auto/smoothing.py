@@ -1,11 +1,14 @@
 """Choosing the weights, the scale, the cutoff and polishing, once the classes are known."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfdask.jobs.inputs import Input
-from mfdask.labelling.auto.trials import Setting, Trials
+from mfdask.labelling.auto.trials import Setting, Trials, typical_gap
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.settings import noise_of
 from mfdask.specs import split_kind
@@ -18,6 +21,10 @@ _INDEPENDENT_NOISE = 2
 # The scale turns the typical gap between a pixel's two nearest priors into this height. A smaller
 # one needs more iterations, and each of them rounds the corners of regions.
 _GAP_HEIGHT = 3.0
+# The weights for textures have a width in this range. It grows by so many pixels for each unit of
+# the share of pixels that the fitted classes themselves expect to get wrong.
+_TEXTURE_SIGMAS = 1.2, 4.5
+_SIGMA_PER_DOUBT = 40.0
 # In trials, this stands for the user's nonlocal weights, whose graph is costly.
 _FOR_NONLOCAL = "gaussian:0.8"
 
@@ -32,7 +39,7 @@ class Smoothing:
 
 
 def gaussian_for(sigma: float, source: Input) -> str:
-    """Return the weights that have this width on the finest axis, and as long a one on the others."""
+    """Return weights of this width on the finest axis, and of the same length on the others."""
     shape = source.field.shape
     steps = source.grid.millimetres
     long_axes = [dim for dim, n in zip(source.dims, shape, strict=True) if n > 1]
@@ -54,6 +61,28 @@ def scale_for(gap: float) -> float:
     return _GAP_HEIGHT / gap
 
 
+def texture_smoothing(
+    rows: NDArray[Any], source: Input, options: LabelOptions, *, has_shapes: bool
+) -> Smoothing:
+    """Return the smoothing for a texture, from the (K, n) distances of some of its pixels.
+
+    The features of a pixel's neighbours would give a hidden pixel away, so there are no trials. The
+    weights are the wider, the more the classes overlap.
+    """
+    narrowest, widest = _TEXTURE_SIGMAS
+    sigma, reason = widest, "texture features need wide weights"
+    if has_shapes:
+        doubt = float(np.mean(1 - 1 / np.exp(rows.min(axis=0) - rows).sum(axis=0)))
+        sigma = min(narrowest + _SIGMA_PER_DOUBT * doubt, widest)
+        reason = f"the classes overlap by {doubt:.0%}"
+    sides = [n for n in source.field.shape if n > 1] or [1]
+    # In a volume, narrower weights reach as many pixels. A small field needs room for its regions.
+    sigma = sigma / 2 if len(sides) == 3 else sigma
+    sigma = round(max(min(sigma, math.prod(sides) ** (1 / len(sides)) / 40), narrowest), 1)
+    setting = Setting(gaussian_for(sigma, source), options.scale or scale_for(typical_gap(rows)))
+    return Smoothing(setting, None if options.weights else sigma, reason)
+
+
 def choose_smoothing(
     trials: Trials, source: Input, options: LabelOptions, *, least_sigma: float, may_cut: bool
 ) -> Smoothing:
@@ -69,10 +98,10 @@ def choose_smoothing(
         ladder = [Setting(_FOR_NONLOCAL if is_nonlocal else options.weights, scale, cutoff)]
     step = 0
     for candidate in range(1, len(ladder)):
-        if candidate > step + 2:
-            break
         if trials.is_better(ladder[candidate], ladder[step]):
             step = candidate
+        elif candidate > step + 1:
+            break
     # If hidden pixels call for little smoothing and held-out marks for more, the errors come in
     # patches. Hidden pixels cannot reveal those, nor what polishing gains at the borders then.
     by_marks = options.weights is None and step < _INDEPENDENT_NOISE and least_sigma > SIGMAS[step]

@@ -18,18 +18,22 @@ from mfdask.filter.block import Block
 from mfdask.filter.model import Model
 from mfdask.filter.polish import SWEEPS
 from mfdask.grid.geometry import Grid
-from mfdask.labelling.auto.crops import Crop
+from mfdask.labelling.auto.crops import Crop, some_points
 from mfdask.labelling.settings import for_polishing
 from mfdask.manifolds import Distances
-from mfdask.manifolds.base import batches
+from mfdask.manifolds.base import DISTANCES_PER_BATCH, batches
 from mfdask.manifolds.euclidean import FLOAT32_MAX
 from mfdask.weights import parse_weights
 
-_HIDDEN_SHARE = 1 / 8
+# One pixel in so many is hidden. A small field is tried several times, with other pixels hidden,
+# for as long as that stays within these numbers of pixels and of distances.
+_HIDE_ONE_IN = 8
+_PIXELS_FOR_REPEATS = 1 << 17
+_DISTANCES_FOR_REPEATS = 1 << 21
 _MOST_ITERATIONS = 30
 _TOLERANCE = 1e-3
 # One trial beats another if it gains so many standard errors, and at least this share of pixels.
-_SIGNIFICANCE = 2.0
+_SIGNIFICANCE = 1.0
 _LEAST_GAIN = 1e-3
 
 
@@ -44,21 +48,21 @@ class Setting:
 
 
 class Trials:
-    """The distances of some crops' pixels to the priors of a model, and runs of the filter on them."""
+    """The distances from some crops to the priors of a model, and runs of the filter on them."""
 
     def __init__(self, crops: list[Crop], model: Model, *, grid: Grid, seed: int) -> None:
         rng = np.random.default_rng(seed)
         self._grid = grid
-        distances = [_distances_in(crop, model) for crop in crops]
-        known = np.concatenate(
-            [d[crop.known][::7] for d, crop in zip(distances, crops, strict=True)]
-        )
+        points = some_points(crops, max(DISTANCES_PER_BATCH // max(model.n_labels, 32), 16))
         # The typical gap between a pixel's two nearest priors is the unit of what the crops keep.
-        self.gap = typical_gap(known.T)
-        self._crops = [
-            _TrialCrop(rows, crop, self.gap, rng)
-            for rows, crop in zip(distances, crops, strict=True)
-        ]
+        self.gap = typical_gap(model.distances(points))
+        most = min(_PIXELS_FOR_REPEATS, _DISTANCES_FOR_REPEATS // model.n_labels)
+        repeats = min(max(most // sum(crop.known.size for crop in crops), 1), _HIDE_ONE_IN)
+        self._crops = []
+        for crop in crops:
+            distances = _distances_in(crop, model, self.gap)
+            turns = rng.integers(_HIDE_ONE_IN, size=crop.known.shape)
+            self._crops += [_TrialCrop(distances.copy(), crop, turns == n) for n in range(repeats)]
         self._outcomes: dict[Setting, tuple[NDArray[Any], NDArray[Any]]] = {}
 
     def own_distances(self, setting: Setting) -> NDArray[np.float64]:
@@ -112,17 +116,13 @@ class Trials:
 
 
 class _TrialCrop:
-    """A crop's distances in units of `gap`, with some pixels hidden."""
+    """A crop's distances, in which some pixels are hidden."""
 
-    def __init__(
-        self, distances: NDArray[Any], crop: Crop, gap: float, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, distances: NDArray[Any], crop: Crop, hidden: NDArray[np.bool_]) -> None:
         shape = crop.known.shape
-        with np.errstate(over="ignore"):
-            distances = np.clip(distances / gap, -FLOAT32_MAX, np.inf).astype(np.float32)
         axes = np.eye(len(shape), dtype=np.intp)[[n > 4 for n in shape]]
         steps = np.concatenate([axes, -axes]) if len(axes) else np.zeros((1, len(shape)), np.intp)
-        positions = np.argwhere(crop.known & (rng.random(shape) < _HIDDEN_SHARE))
+        positions = np.argwhere(crop.known & hidden)
         # For no, one and two steps, for each hidden pixel and each direction, this is a position.
         around = positions[:, None] + np.arange(3)[:, None, None, None] * steps
         on_grid = ((around >= 0) & (around < shape)).all(axis=(0, 2, 3))
@@ -135,19 +135,21 @@ class _TrialCrop:
         self.evidence = Evidence(rows.reshape(distances.shape), crop.inside)
 
     def judge(self, labels: NDArray[np.int16]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Return the distances from hidden pixels to the labels around, and from others to theirs."""
+        """Return hidden pixels' distances to the labels around, and others' to their own."""
         hidden = self._hidden[np.arange(len(self._hidden))[:, None], labels.ravel()[self._around]]
         own = np.take_along_axis(self.evidence.points, labels[..., None].astype(np.intp), axis=-1)
         return hidden, own.ravel()[::3]
 
 
-def _distances_in(crop: Crop, model: Model) -> NDArray[np.float64]:
-    """Return D with shape (*grid, K), and NaN where a pixel is missing or masked."""
+def _distances_in(crop: Crop, model: Model, unit: float) -> NDArray[np.float32]:
+    """Return D / unit with shape (*grid, K), and NaN where a pixel is missing or masked."""
     points = crop.points.reshape(crop.known.size, *crop.points.shape[crop.known.ndim :])
-    distances = np.full((crop.known.size, model.n_labels), np.nan)
+    distances = np.full((crop.known.size, model.n_labels), np.nan, np.float32)
     known = np.flatnonzero(crop.known)
     for batch in batches(len(known), model.n_labels):
-        distances[known[batch]] = model.distances(points[known[batch]]).T
+        rows = model.distances(points[known[batch]]).astype(np.float64)
+        with np.errstate(over="ignore"):
+            distances[known[batch]] = np.maximum(rows.T / unit, -FLOAT32_MAX)
     return distances.reshape(*crop.known.shape, -1)
 
 

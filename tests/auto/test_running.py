@@ -1,0 +1,119 @@
+"""A job with `auto` has one answer, which a checkpoint keeps and a result carries on."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+from scipy.spatial.transform import Rotation
+
+import mfdask
+from benchmarks.auto_fields import random_marks, stretched_colours
+from mfdask import InputError
+from mfdask.labelling.auto import crops
+from mfdask.labelling.auto.chooser import Chooser
+from mfdask.manifolds import class_shapes
+from pipelines import generated
+from tests.auto.test_choices import stripes
+from tests.cases import assert_identical
+from tests.operations.faults import Crash, stopping_after
+from tests.operations.helpers import invoke
+
+
+def tensors_of_any_size(seed=0):
+    """Tensors whose size is noise, so that only fitted shapes tell the classes apart."""
+    field, _, truth = generated.tensors((64, 80), 8, 4, 0.1, seed=0)
+    sizes = np.exp(np.random.default_rng(seed).normal(0, 2, (64, 80, 1, 1)))
+    return (field * sizes).astype("f4"), truth + 1
+
+
+def jobs():
+    colours = stretched_colours(80)
+    tensors, truth = tensors_of_any_size()
+    return {
+        "marks": {"field": colours.field, "priors": colours.marks[0]},
+        "learned": {"field": colours.field, "priors": 6},
+        "refined": {"field": colours.field, "priors": 6, "refine": True},
+        "tensors": {"field": tensors, "priors": random_marks(truth, 3, 4, 0), "manifold": "spd"},
+        "texture": {"field": stripes((96, 112))[0], "priors": 3, "manifold": "texture"},
+    }
+
+
+JOBS = jobs()
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_chunks_workers_and_resuming_change_nothing(name, tmp_path, monkeypatch):
+    # These fields are then too large to be tried as a whole.
+    monkeypatch.setattr(crops, "_MOST_PIXELS", 2048)
+    job = JOBS[name] | {"auto": True}
+    whole = mfdask.label(**job, workers=1)
+    assert "shape_basis" in whole
+    job |= {"output": tmp_path / "out.zarr", "chunks": 48, "iterations_per_pass": 3, "workers": 2}
+    with stopping_after(1), pytest.raises(Crash):
+        mfdask.label(**job)
+    monkeypatch.delattr(Chooser, "choose")
+    resumed = mfdask.label(**job, resume=True)
+    assert_identical(resumed, whole)
+    assert resumed.auto_choice == whole.auto_choice
+    assert_identical(mfdask.label(**job, resume=True), whole)
+
+
+@pytest.mark.parametrize("other", [{"auto": False}, {"weights": "uniform:3"}, {"polish": False}])
+def test_a_result_with_other_options_is_not_taken_for_the_job(other, tmp_path):
+    field, priors, _ = generated.colours((32, 32), 6, 4, 0.2)
+    mfdask.label(field, priors, auto=True, output=tmp_path / "out.zarr")
+    with pytest.raises(InputError, match="another job"):
+        mfdask.label(
+            field, priors, **{"auto": True} | other, output=tmp_path / "out.zarr", resume=True
+        )
+
+
+@pytest.mark.parametrize("name", ["learned", "texture"])
+def test_a_result_carries_its_whole_model(name, tmp_path):
+    first = mfdask.label(**JOBS[name], auto=True, output=tmp_path / "first.zarr")
+    for auto in (False, True):
+        again = mfdask.label(**JOBS[name] | {"priors": tmp_path / "first.zarr"}, auto=auto)
+        assert_identical(again, first)
+    changed = mfdask.label(**JOBS[name] | {"priors": first}, weights="uniform:3")
+    assert (changed.attrs["weights"], changed.scale) == ("uniform:3", first.scale)
+    with pytest.raises(InputError, match="leave out the cutoff"):
+        mfdask.label(**JOBS[name] | {"priors": first}, cutoff=1)
+
+
+def test_shapes_are_carried_into_the_frame_of_other_tensors():
+    turn = Rotation.from_rotvec([0.4, 0.9, -0.3]).as_matrix()
+    job = JOBS["tensors"]
+    first = xr.DataArray(job["field"], attrs={"tensor_to_world": np.eye(3).tolist()})
+    model = mfdask.label(**job | {"field": first}, auto=True)
+    field, truth = tensors_of_any_size(seed=1)
+    second = xr.DataArray(turn.T @ field @ turn, attrs={"tensor_to_world": turn.tolist()})
+    assert (mfdask.label(second, model, manifold="spd").labels == truth).mean() > 0.99
+
+
+def test_the_command_plans_and_keeps_a_negative_flag(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("field.npy", generated.colours((64, 64), 8, 4, 0.4).field)
+    words = ["label", "field.npy", "out.zarr", "--priors", 4, "--auto"]
+    assert "Auto chose" in invoke(*words, "--dry-run").stderr
+    assert invoke(*words).exit_code == 0
+    assert xr.open_zarr("out.zarr").polish
+    assert invoke(*words, "--no-polish", "--overwrite").exit_code == 0
+    assert not xr.open_zarr("out.zarr").polish
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_distance_to_a_shape_is_the_negative_log_likelihood_of_scipy(seed):
+    rng = np.random.default_rng(seed)
+    field, priors, _ = generated.tensors((5, 7), 3, 3, 0.5, seed)
+    points, manifold = field.reshape(-1, 3, 3).astype(float), mfdask.SPD()
+    points = (points + points.swapaxes(1, 2)) / 2
+    basis, factors = rng.normal(size=(4, 9)), rng.normal(size=(3, 4, 6))
+    scatters = factors @ factors.swapaxes(1, 2)
+    whitening = np.linalg.inv(np.linalg.cholesky(scatters))
+    shapes = class_shapes.ClassShapes(class_shapes.origin_at(manifold, priors[0]), basis, whitening)
+    x, centres = (manifold.log(each, priors[0]) @ basis.T for each in (points, priors))
+    expected = [
+        -stats.multivariate_t(centre, scatter, df=8).logpdf(x)
+        for centre, scatter in zip(centres, scatters, strict=True)
+    ]
+    assert np.ptp(shapes.distance_function(manifold, priors)(points) - expected) < 1e-5
