@@ -7,6 +7,7 @@ import operator
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -14,9 +15,26 @@ class InputError(ValueError):
     """A file or a parameter cannot be used. The message names it, the cause and the remedy."""
 
 
+_held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
 def warn(message: str) -> None:
     """Tell the user of something that may make the result differ from what they expect."""
-    warnings.warn(message, UserWarning, stacklevel=2)
+    if (held := _held_warnings.get()) is None:
+        warnings.warn(message, UserWarning, stacklevel=2)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect what this thread passes to `warn`. The user would not see a worker's warnings."""
+    held: list[str] = []
+    token = _held_warnings.set(held)
+    try:
+        yield held
+    finally:
+        _held_warnings.reset(token)
 
 
 class WarnedNote(str):

@@ -18,7 +18,7 @@ from mfdask.io.options import ReadOptions
 from mfdask.io.results import finish_store, identifying_attrs, is_result, open_result, to_json
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.delivery import check_format
-from mfdask.jobs.exporting import export, field_of
+from mfdask.jobs.exporting import export, field_of, workers_for_export
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.jobs.session import Session, Workload, session
@@ -73,7 +73,11 @@ def _convert_field(work: Session, source: Input) -> None:
     if source.kind == "orientation":
         settings = source.field.manifold.settings()
         field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
-    with about(work.workspace.output), work.workspace.exporting() as path:
+    with (
+        about(work.workspace.output),
+        work.workspace.exporting() as path,
+        workers_for_export(path, source.path),
+    ):
         outputs.write_field(field, path)
 
 

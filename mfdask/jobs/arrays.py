@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from mfdask.engine.sources import from_memory
-from mfdask.errors import InputError, format_shape
+from mfdask.errors import InputError, about, format_shape
 from mfdask.features import divisor_of
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
+from mfdask.io.scratch import check_scratch_is_shared
 from mfdask.jobs.unfinished import refuse_unfinished
 
 
@@ -40,6 +41,8 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     if is_path(given):
         refuse_unfinished(os.fspath(given))
         array = read_field(given, options, indices=indices)
+        with about(given):
+            check_scratch_is_shared()
     elif isinstance(given, xr.Dataset):
         names = ", ".join(map(str, given))
         raise InputError(f"a Dataset cannot be used as a whole; choose one variable: {names}")

@@ -1,6 +1,7 @@
 """Writing one part of a result in another format than Zarr."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,27 @@ from mfdask.io.label_values import label_values
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.quality_columns import with_qualities
 from mfdask.results import KINDS, Map
+from mfdask.storage import Location
+from mfdask.storage.sharing import on_driver_unless_shared
 
 
 def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     """Write one part of a result. The extension chooses the format, and by default the part."""
+    sources = [result.encoding.get("source")]
+    if outputs.usual_part(path) == "field" and result.attrs["mfdask"] == "grains":
+        sources.append(result.attrs["input"])
+    with workers_for_export(path, *sources):
+        _export(result, path, what)
+
+
+def workers_for_export(path: Path, *sources: str | None) -> AbstractContextManager[None]:
+    """Let the workers write `path` from these files or stores, if they can see them all."""
+    locations = [Location.of(source) for source in sources if source]
+    files = [location.path for location in locations if location.is_local]
+    return on_driver_unless_shared([path.parent, *files])
+
+
+def _export(result: xr.Dataset, path: Path, what: str | None) -> None:
     from mfdask.io import tables
 
     kind = KINDS[result.attrs["mfdask"]]

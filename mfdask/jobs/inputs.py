@@ -22,6 +22,7 @@ from mfdask.features.scores import Logits, Probabilities
 from mfdask.grid.geometry import Grid
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
+from mfdask.io.arrays.blockwise import reduce_pixels, with_chunks, with_unit_axes
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.axes import arrange_axes, with_current_shifted_rows
@@ -113,20 +114,21 @@ class Input:
             array = array.transpose(*self.dims, ...)
         values = as_dask(array, min(len(shape), array.ndim))
         if [n for n in values.shape if n > 1] == [n for n in shape if n > 1]:
-            values = values.reshape((*shape, 1))
+            values = with_unit_axes(values, (*shape, 1))
         elif values.shape[:-1] != shape or values.shape[-1] > 4:
             raise InputError(
                 f"{what} is {format_shape(values.shape)}, but the field {format_shape(shape)}; "
                 "both must be on the same grid"
             )
         if "mask" in array.coords and array["mask"].size == math.prod(shape):
-            opaque = as_dask(array["mask"], len(shape)).reshape((*shape, 1))
+            opaque = with_unit_axes(as_dask(array["mask"], len(shape)), (*shape, 1))
+            opaque = with_chunks(opaque, (*values.chunks[:-1], (1,)))
             values = da.where(opaque, values, np.float32(np.nan))
         _check_same_position(self.array, array, what)
         if colours:
             return values
         is_number = values == values  # Only NaN differs from itself.
-        return ((values != 0) & is_number).any(axis=-1)
+        return reduce_pixels(np.any, (values != 0) & is_number, dtype=bool)
 
 
 def read_options_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
@@ -192,7 +194,7 @@ def load_input(
         masks.append(result.on_grid(mask, f"the mask {mask}" if is_path(mask) else "the mask"))
     if not masks:
         return result
-    domain = masks[0] if len(masks) == 1 else masks[0] & masks[1]
+    domain = masks[0] if len(masks) == 1 else masks[0] & with_chunks(masks[1], masks[0].chunks)
     return replace(result, field=replace(result.field, mask=domain))
 
 

@@ -3,21 +3,30 @@
 import filecmp
 import json
 import re
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from mfdask._version import __version__
 from mfdask.errors import InputError
 from mfdask.io.results import attributes_of
 from mfdask.storage import Location, disk, is_clutter
+from mfdask.storage.copying import copy_on_workers
+from mfdask.storage.sharing import on_driver_unless_shared
 from mfdask.storage.zarr_stores import ALL_CHUNKS_WRITTEN, METADATA, mark_complete
+from mfdask.workers import on_workers, using_workers
 
 # These are names in the workspace. The old output is kept under the first while it is replaced.
 # A file with the second exists for as long as the output may be incomplete.
 REPLACED = "replaced"
 PUBLISHING = "publishing"
+# Workers copy objects only while a certain file in this folder exists.
+COPYING = "copying"
 # The files that mfdask writes into the folder of a Zarr array.
 _IN_AN_ARRAY = re.compile(rf"{METADATA}|{ALL_CHUNKS_WRITTEN}|c(/\d+)*")
+_FILES_PER_CALL = 512
 
 
 def check_replaceable(output: Location, overwrite: bool) -> None:
@@ -71,18 +80,34 @@ def mark_as_ours(store: Path) -> None:
 def are_equal(new: Location, old: Location) -> bool:
     """Return whether two files, or two Zarr stores, have the same content."""
     if new.is_local and new.path.is_file():
-        return old.path.is_file() and filecmp.cmp(new.path, old.path, shallow=False)
+        if not old.path.is_file() or new.path.stat().st_size != old.path.stat().st_size:
+            return False
+        return _for_all(partial(_have_equal_files, new.parent, old.parent), [new.name], new)
     names, others = (
         [name for name in _files_in(store) if not name.endswith(ALL_CHUNKS_WRITTEN)]
         for store in (new, old)
     )
-    # Consolidated metadata has no fixed order, so it is compared as JSON and not as bytes.
-    return names == others and all(
-        json.loads((new / name).read()) == json.loads((old / name).read())
-        if name == METADATA
-        else (new / name).read() == (old / name).read()
-        for name in names
-    )
+    return names == others and _for_all(partial(_have_equal_files, new, old), names, new)
+
+
+def _have_equal_files(new: Location, old: Location, names: list[str]) -> bool:
+    return all(_are_equal_files(new / name, old / name, is_root=name == METADATA) for name in names)
+
+
+def _are_equal_files(new: Location, old: Location, *, is_root: bool) -> bool:
+    if is_root:
+        # Consolidated metadata has no fixed order, so it is compared as JSON and not as bytes.
+        return bool(json.loads(new.read()) == json.loads(old.read()))
+    if new.is_local:
+        return filecmp.cmp(new.path, old.path, shallow=False)
+    return new.read() == old.read()
+
+
+def _for_all(function: Callable[[list[str]], bool], names: list[str], new: Location) -> bool:
+    """Return whether a function holds for all groups of these files. The workers call it."""
+    groups = (names[i : i + _FILES_PER_CALL] for i in range(0, len(names), _FILES_PER_CALL))
+    with on_driver_unless_shared([new.parent.path] if new.is_local else []):
+        return all(list(on_workers(function, groups, memory=0)))
 
 
 def put_in_place(new: Location, output: Location, root: Location) -> None:
@@ -98,7 +123,7 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
     aside, marker = root / REPLACED, root / PUBLISHING
     aside.remove()
     if not output.is_local and output.exists():
-        _copy(output, aside)
+        _copy(output, aside, root)
     marker.write(b"")
     try:
         if output.is_local:
@@ -107,7 +132,7 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
             new.move_to(output)
         else:
             _remove(output, output.walk())
-            _copy(new, output)
+            _copy(new, output, root)
     except BaseException:
         # If this fails too, the marker stays, and the next job restores the old output.
         with suppress(Exception):
@@ -119,6 +144,9 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
 def recover(output: Location, root: Location) -> None:
     """Restore the old output if a `put_in_place` was interrupted."""
     aside, marker = root / REPLACED, root / PUBLISHING
+    if not root.is_local:
+        # The workers of a job that was killed may still be copying.
+        (root / COPYING).discard()
     if not marker.exists():
         return
     if output.is_local:
@@ -128,17 +156,25 @@ def recover(output: Location, root: Location) -> None:
         # Objects of the old output are overwritten and not deleted, because deleting may have been
         # the cause of the failure.
         _remove(output, sorted(set(output.walk()) - set(aside.walk())))
-        _copy(aside, output)
+        # The workers may be what has failed.
+        with using_workers(None):
+            _copy(aside, output, root)
     marker.discard()
 
 
 def _sync_to_disk(new: Location) -> None:
     """Wait until a result is on the disk, because its checkpoint is about to be deleted."""
-    files = [new.path / name for name in _files_in(new)] if new.path.is_dir() else [new.path]
-    for file in files:
-        disk.sync_file(file)
-    for folder in {folder for file in files for folder in file.parents} - set(new.path.parents):
-        disk.sync_folder(folder)
+    folder, names = (new, _files_in(new)) if new.path.is_dir() else (new.parent, [new.name])
+    _for_all(partial(_sync_files, folder.path), names, new)
+    files = [folder.path / name for name in names]
+    for inner in {inner for file in files for inner in file.parents} - set(new.path.parents):
+        disk.sync_folder(inner)
+
+
+def _sync_files(folder: Path, names: list[str]) -> bool:
+    for name in names:
+        disk.sync_file(folder / name)
+    return True
 
 
 def _metadata_last(names: list[str]) -> list[list[str]]:
@@ -154,8 +190,11 @@ def _metadata_last(names: list[str]) -> list[list[str]]:
     ]
 
 
-def _copy(source: Location, target: Location) -> None:
-    for names in _metadata_last(source.walk()):
+def _copy(source: Location, target: Location, root: Location) -> None:
+    """Copy a store within an object store. `root` is the workspace."""
+    chunks, *metadata = _metadata_last(source.walk())
+    copy_on_workers(chunks, source, target, permit=root / COPYING / uuid.uuid4().hex)
+    for names in metadata:
         source.copy_objects(names, target)
 
 

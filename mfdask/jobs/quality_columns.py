@@ -1,10 +1,13 @@
 """Adds quality columns to a cleaned EBSD map. A result lacks them, so its input is read again."""
 
 import logging
+from typing import Any
 
 import xarray as xr
+from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask
 from mfdask.results import KEPT
@@ -37,7 +40,12 @@ def with_qualities(result: xr.Dataset) -> xr.Dataset:
 def _has_the_kept_points(field: xr.DataArray, result: xr.Dataset) -> bool:
     """Return whether the points that cleaning left alone are still the same in `field`."""
     ndim = field.ndim - 1
-    now, before = (as_dask(each, ndim)[..., :4] for each in (field, result["orientation"]))
+    arrays = [as_dask(each, ndim) for each in (field, result["orientation"], result["status"])]
+    return all(list(on_boxes(_are_the_same, arrays, ndim=ndim)))
+
+
+def _are_the_same(_: object, now: NDArray[Any], before: NDArray[Any], status: NDArray[Any]) -> bool:
+    now, before = now[..., :4], before[..., :4]
     # Two unit quaternions are the same rotation if their dot product is 1 or -1.
     same = abs((now * before).sum(axis=-1)) > (1 - 1e-5) * (now * now).sum(axis=-1) ** 0.5
-    return bool((same | (as_dask(result["status"], ndim) != KEPT)).all().compute())
+    return bool((same | (status != KEPT)).all())

@@ -16,6 +16,7 @@ from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, refit_pl
 from mfdask.engine.runner import Runner
 from mfdask.errors import InputError, about, format_shape, whole_number
 from mfdask.grid.boxes import Shape
+from mfdask.io.scratch import emptying_scratch
 from mfdask.io.settings import read_profile
 from mfdask.jobs.arrays import is_path, path_of
 from mfdask.jobs.identity import Identity
@@ -182,5 +183,6 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
             options.scheduler, profile, workers=options.workers, memory=options.memory
         ) as workers,
         using_workers(ExecutorWorkers(workers, is_local=is_local)),
+        emptying_scratch(),
     ):
         yield Session(options, claimed, workers)

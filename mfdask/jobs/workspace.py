@@ -41,6 +41,7 @@ _OUR_NAMES = {
     "export",
     REPLACED,
     PUBLISHING,
+    publishing.COPYING,
 }
 
 

@@ -32,7 +32,7 @@ from mfdask.io.results import is_result, open_result
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.identity import digest_of, in_slabs
 from mfdask.jobs.inputs import Input
-from mfdask.labelling.scribbles import read_marks
+from mfdask.labelling.scribbles import is_mostly_unmarked, read_marks
 from mfdask.manifolds import Distances, Euclidean
 from mfdask.manifolds.base import usable
 from mfdask.priors import check_count
@@ -189,10 +189,7 @@ def _looks_like_scribbles(array: xr.DataArray, field: xr.DataArray) -> bool:
         return True
     if array.size < (9 if has_leading_axes else 24) or array.ndim < field.ndim - 2:
         return False
-    values = as_dask(array, array.ndim)
-    unmarked_share = (values == 0).mean()
-    has_fractions = (values % 1 > 0).any()
-    return bool(((unmarked_share > 0.5) & ~has_fractions).compute(scheduler="threads"))
+    return is_mostly_unmarked(as_dask(array, array.ndim))
 
 
 def _request_for_array(text: str, values: NDArray[Any]) -> PriorRequest:

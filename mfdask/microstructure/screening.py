@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 
 from mfdask.errors import InputError, about, unknown_choice
+from mfdask.io.arrays.blockwise import select, with_chunks
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.inputs import Input
 from mfdask.microstructure.options import parse_quality
@@ -29,7 +30,7 @@ def screened(source: Input, quality: str | None) -> Input:
             if name not in columns:
                 raise unknown_choice("quality column", name, columns)
         column = as_dask(columns[name].transpose(*source.dims), len(source.dims))
-        good = compare(column.rechunk(values.chunks[:-1]), limit)
+        good = compare(with_chunks(column, values.chunks[:-1]), limit)
         # A point of zeros is no orientation, so it counts as unindexed.
-        values = da.where(good[..., None], values, np.zeros((), values.dtype))
+        values = da.where(select(good, ..., None), values, np.zeros((), values.dtype))
     return replace(source, field=replace(source.field, values=values))

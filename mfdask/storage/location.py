@@ -21,7 +21,7 @@ _CLUTTER = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _KEYS_PER_DELETE = 1000
-_PARALLEL_REQUESTS = 32
+PARALLEL_REQUESTS = 32
 
 
 def is_clutter(name: str) -> bool:
@@ -205,7 +205,7 @@ class Location:
     def copy_objects(self, names: Sequence[str], target: "Location") -> None:
         """Copy the objects with these relative names, within one object store."""
         files = self.files
-        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+        with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
             sources = [(self / name)._address for name in names]
             list(pool.map(files.cp_file, sources, [(target / name)._address for name in names]))
 

@@ -110,9 +110,9 @@ def test_a_failed_overwrite_keeps_the_old_result(bucket, monkeypatch, recovers):
         attributes = {"mfdask": "labels", "mfdask_version": text, "contents": ["labels"]}
         (place / "zarr.json").write(json.dumps({"attributes": attributes}).encode())
 
-    def torn(source, target):
+    def torn(source, target, root):
         if target != output or (recovers and source.url.endswith("replaced")):
-            return copy(source, target)
+            return copy(source, target, root)
         (output / "labels/c/1").write(b"new")
         raise Crash
 

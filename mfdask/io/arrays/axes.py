@@ -7,6 +7,7 @@ import dask.array as da
 import xarray as xr
 
 from mfdask.errors import InputError, format_shape
+from mfdask.io.arrays.blockwise import select
 
 # A dimension with one of these names holds the components of a pixel.
 CHANNEL_DIMS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
@@ -20,10 +21,10 @@ def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> d
     y, x nor channels becomes z. If that is time, a sentence is added to `notes`.
     """
     kept = [role for role, size in zip(roles, values.shape, strict=True) if size > 1]
-    values = values[tuple(slice(None) if size > 1 else 0 for size in values.shape)]
+    values = select(values, *(slice(None) if size > 1 else 0 for size in values.shape))
     for role in "yxc":
         if role not in kept:
-            values = values[..., None]
+            values = select(values, ..., None)
             kept.append(role)
     channel_axes = [axis for axis, role in enumerate(kept) if role == "c"]
     plane_axes = [kept.index("y"), kept.index("x")]
@@ -53,5 +54,5 @@ def image_field(
     grid_dims = ["z", "y", "x"][1 - values.ndim :]
     point_dims = ["channel"] if values.shape[-1] > 1 else []
     attrs = {"format": format_name, "point_dims": point_dims, "notes": notes}
-    values = values if point_dims else values[..., 0]
+    values = values if point_dims else select(values, ..., 0)
     return xr.DataArray(values, coords, grid_dims + point_dims, name="field", attrs=attrs)

@@ -1,6 +1,7 @@
 """Reading one variable of an xarray Dataset, from Zarr or netCDF, as a field."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -9,6 +10,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, unknown_choice
 from mfdask.io.arrays.axes import CHANNEL_DIMS
+from mfdask.io.arrays.blockwise import reduce_pixels
 from mfdask.io.arrays.lazy import (
     BoxReader,
     check_shape_and_dtype,
@@ -91,10 +93,16 @@ def field_from_dataset(
             # A mask must lie on the grid, whose axes are not yet known. So fill values become NaN.
             field = field.copy(data=field.variable.where(inside).data)
         else:
-            field.coords["mask"] = inside.any(point_dims) if point_dims else inside
+            field.coords["mask"] = _any_component(inside, point_dims) if point_dims else inside
     if field.sizes.get("time") == 1 and dataset.attrs.get("mfdask") is None:
         field = field.isel(time=0, drop=True)
     return field.transpose(..., *point_dims) if point_dims else field
+
+
+def _any_component(inside: xr.Variable, point_dims: list[Any]) -> xr.Variable:
+    axes = [inside.dims.index(dim) for dim in point_dims]
+    grid_dims = [dim for dim in inside.dims if dim not in point_dims]
+    return xr.Variable(grid_dims, reduce_pixels(np.any, inside.data, dtype=bool, axes=axes))
 
 
 def _variable_name(dataset: xr.Dataset, wanted: str | None) -> str:
@@ -142,7 +150,8 @@ def _decode_cf(
     fills = [
         fill for key in fill_keys for fill in np.ravel(stored_attrs.get(key, [])) if fill == fill
     ]
-    present = ~da.isin(values, np.array(fills).astype(values.dtype)) if fills else None
+    differs = partial(np.isin, test_elements=np.array(fills).astype(values.dtype), invert=True)
+    present = values.map_blocks(differs, meta=np.empty((0,) * values.ndim, bool)) if fills else None
     if str(attrs.pop("_Unsigned", "")).lower() == "true" and values.dtype.kind == "i":
         values = values.astype(f"u{values.dtype.itemsize}")
     for key in fill_keys:

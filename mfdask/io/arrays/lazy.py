@@ -123,6 +123,15 @@ def boxes(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Box]:
     return itertools.product(*slices)
 
 
+def nth_box(number: int, shape: Sequence[int], sides: Sequence[int]) -> Box:
+    """Return one of the `boxes`, by its number."""
+    index = np.unravel_index(number, count_boxes(shape, sides))
+    return tuple(
+        slice(int(i) * side, min((int(i) + 1) * side, size))
+        for i, size, side in zip(index, shape, sides, strict=True)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class _ArrayInFile:
     """A function that reads boxes, with the attributes that Dask expects of an array."""

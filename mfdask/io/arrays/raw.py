@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError
 from mfdask.io.arrays.lazy import Box, lazy_array, plan_chunks
+from mfdask.storage.sharing import open_to_fill
 
 # Reading this many unwanted bytes costs about as much as one more system call.
 _MAX_GAP_BYTES = 2**14
@@ -66,16 +67,22 @@ class RawArray:
     def write(self, box: Box, values: NDArray[Any]) -> None:
         """Write the values of a box into a file that already has its full size.
 
-        Only one writer may work at a time, because bytes between the rows of the box are read and
-        written back.
+        Only the bytes of the box are written, so other processes may be writing other boxes.
         """
-        with self.path.open("r+b") as file:
-            for index, start, buffer, view in self._spans(box):
-                if view.nbytes < buffer.nbytes:
-                    _read_into(file, start, buffer)
-                view[...] = values[index]
+        sides = [side.stop - side.start for side in box]
+        # A run covers the last axis that the box cuts, and all axes after it.
+        cut = max((axis for axis, side in enumerate(sides) if side < self.shape[axis]), default=0)
+        starts = np.full((), self.offset)
+        for axis in range(cut + 1):
+            side = box[axis]
+            indices = np.arange(side.start, side.stop if axis < cut else side.start + 1)
+            stride = self.dtype.itemsize * math.prod(self.shape[axis + 1 :])
+            starts = np.add.outer(starts, indices * stride)
+        runs = np.ascontiguousarray(values, self.dtype).reshape(starts.size, -1).view(np.uint8)
+        with open_to_fill(self.path) as file:
+            for start, run in zip(starts.ravel().tolist(), runs, strict=True):
                 file.seek(start)
-                file.write(buffer.data)
+                file.write(run.data)
 
     def _spans(self, box: Box) -> Iterator[tuple[tuple[int, ...], int, NDArray[Any], NDArray[Any]]]:
         """Yield the spans of a box: the runs of bytes that are each read with one system call.

@@ -3,8 +3,9 @@
 A file is read in four steps:
 
 1. `detect` chooses the module for the file's format.
-2. That module's `read_scan` returns a `Scan`, which holds the header and yields the points.
-3. `unpacking` writes the points to a scratch folder, and `grid` finds the grid that they lie on.
+2. That module's `read_scan` returns a `Scan`, which holds the header and the files of the points.
+3. `unpacking` has the workers write the points to a scratch folder, each its own part of them, and
+   `grid` finds the grid that they lie on.
 4. `field` builds a lazy orientation field over the scratch folder.
 """
 

@@ -1,8 +1,8 @@
 """Reading EDAX's .ang text file, as OIM, ASTAR, EMsoft, EMSphInx and orix write it."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from mfdask.crystal.cells import X_ALONG_A, unit_cell
@@ -14,7 +14,8 @@ from mfdask.io.ebsd.euler_frames import edax_attrs
 from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.lines import PointLines, numbered_lines, parse_number
 from mfdask.io.ebsd.phases import Phase, clean_text
-from mfdask.io.ebsd.scan import ANGLES, PointBatch, Scan, numbering_from_points, quality_names
+from mfdask.io.ebsd.scan import ANGLES, Scan, numbering_from_points, quality_names
+from mfdask.io.ebsd.text_points import TextPoints
 from mfdask.io.options import ReadOptions
 
 _REQUIRED_COLUMNS = (*ANGLES, "x", "y")
@@ -86,18 +87,13 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     to_micrometres = micrometres(units.get("x", "")) or (1e-3 if header.from_astar else 1.0)
     angle_unit = "degrees" if radians_in(units.get("phi1", "")) == DEGREE else "radians"
     in_radians = (given_angle_unit(options) or angle_unit) == "radians"
-
-    def batches() -> Iterator[PointBatch]:
-        for batch in lines.batches(names):
-            batch.columns["x"] *= to_micrometres
-            batch.columns["y"] *= to_micrometres
-            yield edax.mark_unindexed(batch, radians=in_radians)
-
+    factors = dict.fromkeys("xy", to_micrometres)
+    finish = partial(edax.scale_and_mark, factors=factors, radians=in_radians)
     longest_row = max(header.number("ncols_odd") or 0, header.number("ncols_even") or 0)
     scan = Scan(
         format="EDAX .ang",
         phases=declared,
-        batches=batches(),
+        files=[TextPoints(lines, names, finish)],
         angle_unit=angle_unit,
         crystal_frame=X_ALONG_A,
         step={axis: (header.number(f"{axis}step") or 0) * to_micrometres for axis in "xy"},

@@ -1,6 +1,7 @@
 """Reading Oxford's pair of files: a .cpr with the settings, and a binary .crc with the points."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,11 @@ from mfdask.io.ebsd.scan import (
     ANGLES,
     BATCH_SIZE,
     PointBatch,
+    PointFile,
+    ReadingLog,
     Scan,
     checked_raster_size,
-    place_by_point_number,
+    numbers_from,
     raster_coordinates,
 )
 from mfdask.io.options import ReadOptions
@@ -63,27 +66,42 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
             raise InputError(
                 f"{crc.name} is longer than the .cpr says; check that both are from the same map"
             )
-
-    def batches() -> Iterator[PointBatch]:
-        for start in range(0, count, BATCH_SIZE):
-            stop = min(start + BATCH_SIZE, count)
-            records = np.fromfile(crc, record, count=stop - start, offset=start * record.itemsize)
-            columns = {name: records[name] for name in record.names or () if name[0] != "_"}
-            if raster_size:
-                columns |= raster_coordinates(start, stop, size=raster_size, step=step)
-            yield PointBatch(columns, place_by_point_number(start))
-
     surface = sections.get("acquisitionsurface", {})
     return Scan(
         format="Oxford .cpr and .crc",
         phases=_declared_phases(sections),
-        batches=batches(),
+        files=[_Records(crc, record, count=count, raster_size=raster_size, step=step)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A_STAR,
         step=step,
         size=size,
         attrs=channel_attrs([parse_number(surface.get(f"euler{i}")) for i in "123"]),
     )
+
+
+@dataclass
+class _Records(PointFile):
+    """The points of a .crc. Without coordinates of their own, they fill a raster of this size."""
+
+    path: Path
+    record: np.dtype[Any]
+    count: int
+    raster_size: dict[str, int] | None
+    step: dict[str, float]
+
+    @property
+    def block_count(self) -> int:
+        return -(-self.count // BATCH_SIZE)
+
+    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
+        record = self.record
+        for block in blocks:
+            start, stop = block * BATCH_SIZE, min((block + 1) * BATCH_SIZE, self.count)
+            records = np.fromfile(self.path, record, stop - start, offset=start * record.itemsize)
+            columns = {name: records[name] for name in record.names or () if name[0] != "_"}
+            if self.raster_size:
+                columns |= raster_coordinates(start, stop, size=self.raster_size, step=self.step)
+            yield PointBatch(columns, numbers_from(start))
 
 
 def _file_of_pair(path: Path, suffix: str) -> Path:

@@ -23,8 +23,10 @@ from mfdask.io.ebsd.scan import (
     ANGLES,
     BATCH_SIZE,
     PointBatch,
+    PointFile,
+    ReadingLog,
     Scan,
-    place_by_point_number,
+    numbers_from,
     quality_names,
 )
 from mfdask.io.ebsd.writers.raster import RasterView
@@ -93,7 +95,7 @@ def from_crystal_map(
     scan = Scan(
         format="orix CrystalMap",
         phases=declared or [Phase(0, name="", laue=None)],
-        batches=_batches(xmap, to_micrometres or 1.0),
+        files=[_MapPoints(xmap, to_micrometres or 1.0)],
         angle_unit="radians",
         crystal_frame=crystal_frame,
         complete=True,
@@ -151,9 +153,9 @@ def to_crystal_map(field: xr.DataArray) -> Any:
     quaternions, numbers = frames.convert_orientations(
         field.values.reshape(-1, field.shape[-1]), frame_rotations
     )
-    positions = raster.positions(np.arange(len(numbers)))
+    positions = raster.grid.positions(np.arange(len(numbers)))
     if "mask" in raster.column_names:
-        in_domain = raster.column("mask").ravel() != 0
+        in_domain = raster.column("mask").values.ravel() != 0
     else:
         in_domain = np.ones(len(numbers), bool)
     # A square grid keeps its empty cells, because orix takes the map's shape from the points.
@@ -165,28 +167,39 @@ def to_crystal_map(field: xr.DataArray) -> Any:
         x=positions["x"][kept],
         y=positions["y"][kept],
         phase_list=orix.PhaseList({phase.number - 1: _to_orix_phase(phase) for phase in declared}),
-        prop={name: raster.column(name).ravel()[kept] for name in qualities},
+        prop={name: raster.column(name).values.ravel()[kept] for name in qualities},
         scan_unit="um" if raster.in_micrometres else "px",
         is_in_data=in_domain[kept],
     )
 
 
-def _batches(xmap: Any, length_factor: float) -> Iterator[PointBatch]:
-    count = xmap.size
-    # If a point has several matching rotations, the first is the best.
-    quaternions = xmap.rotations.data.reshape(count, -1, 4)[:, 0]
-    columns = {"phase": xmap.phase_id}
-    for axis, values in {"x": xmap.x, "y": xmap.y}.items():
-        columns[axis] = np.zeros(count) if values is None else values * length_factor
-    for name, title in zip(quality_names(map(str, xmap.prop)), xmap.prop, strict=True):
-        values = np.asarray(xmap.prop[title])
-        if name and values.shape == (count,) and values.dtype.kind in "biuf":
-            columns[name] = values
-    for start in range(0, count, BATCH_SIZE):
-        part = slice(start, start + BATCH_SIZE)
-        angles = dict(zip(ANGLES, to_euler(quaternions[part] * _CONJUGATE), strict=True))
-        others = {name: values[part] for name, values in columns.items()}
-        yield PointBatch(angles | others, place_by_point_number(start))
+class _MapPoints(PointFile):
+    """The points of a CrystalMap."""
+
+    path = None
+
+    def __init__(self, xmap: Any, length_factor: float) -> None:
+        count = xmap.size
+        # If a point has several matching rotations, the first is the best.
+        self.quaternions = xmap.rotations.data.reshape(count, -1, 4)[:, 0]
+        self.columns = {"phase": xmap.phase_id}
+        for axis, values in {"x": xmap.x, "y": xmap.y}.items():
+            self.columns[axis] = np.zeros(count) if values is None else values * length_factor
+        for name, title in zip(quality_names(map(str, xmap.prop)), xmap.prop, strict=True):
+            values = np.asarray(xmap.prop[title])
+            if name and values.shape == (count,) and values.dtype.kind in "biuf":
+                self.columns[name] = values
+
+    @property
+    def block_count(self) -> int:
+        return -(-len(self.quaternions) // BATCH_SIZE)
+
+    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
+        for block in blocks:
+            part = slice(block * BATCH_SIZE, (block + 1) * BATCH_SIZE)
+            angles = dict(zip(ANGLES, to_euler(self.quaternions[part] * _CONJUGATE), strict=True))
+            others = {name: values[part] for name, values in self.columns.items()}
+            yield PointBatch(angles | others, numbers_from(part.start))
 
 
 def _from_orix_phase(number: int, phase: Any) -> Phase:

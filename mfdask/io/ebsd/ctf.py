@@ -11,6 +11,7 @@ from mfdask.io.ebsd.lines import PointLines, numbered_lines, parse_number
 from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.qualities import DIMENSIONLESS
 from mfdask.io.ebsd.scan import Scan, quality_names
+from mfdask.io.ebsd.text_points import TextPoints
 from mfdask.io.options import ReadOptions
 
 # EMsoft writes this into the header when the column MAD holds its dot product.
@@ -75,7 +76,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     scan = Scan(
         format="Oxford .ctf",
         phases=declared,
-        batches=lines.batches(_column_names(titles, line_number)),
+        files=[TextPoints(lines, _column_names(titles, line_number))],
         angle_unit="degrees",
         crystal_frame=X_ALONG_A_STAR,
         step={axis: parse_number(entries.get(f"{axis}step")) for axis in "xyz"},

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.storage.sharing import open_to_fill
+
 # Mapped pages count as resident memory, so only about this much of a file is mapped at a time.
 _MAPPED_BYTES = 1 << 24
 
@@ -20,12 +22,9 @@ class DiskArray:
     path: Path
     dtype: np.dtype[Any]
 
-    def append(self, values: NDArray[Any]) -> None:
-        with self.path.open("ab") as file, np.errstate(over="ignore"):
-            file.write(np.ascontiguousarray(values, self.dtype).data)
-
     def overwrite(self, start: int, values: NDArray[Any]) -> None:
-        with self.path.open("r+b") as file:
+        """Write consecutive entries. Other processes may be writing other entries."""
+        with open_to_fill(self.path) as file:
             file.seek(start * self.dtype.itemsize)
             file.write(np.ascontiguousarray(values, self.dtype).data)
 
@@ -40,14 +39,15 @@ class DiskArray:
     def take(self, indices: NDArray[np.int64]) -> NDArray[Any]:
         """Return the entries at `indices`, which may be in any order."""
         values = np.empty(len(indices), self.dtype)
-        for mapped, chosen, local_indices in self._mapped_parts(indices, "r"):
+        for mapped, chosen, local_indices in self._mapped_parts(indices):
             values[chosen] = mapped.take(local_indices)
         return values
 
-    def put(self, indices: NDArray[np.int64], values: NDArray[Any]) -> None:
-        """Store `values` at `indices`, which may be in any order."""
-        for mapped, chosen, local_indices in self._mapped_parts(indices, "r+"):
-            mapped[local_indices] = values[chosen]
+    def search(self, start: int, stop: int, values: list[int]) -> list[int]:
+        """Return where `values` belong among the entries from `start` to `stop`, a sorted range."""
+        offset = start * self.dtype.itemsize
+        mapped = np.memmap(self.path, self.dtype, mode="r", offset=offset, shape=(stop - start,))
+        return (start + np.searchsorted(mapped, values)).tolist()
 
     def read_box(self, shape: tuple[int, ...], key: tuple[slice, ...]) -> NDArray[Any]:
         """Return ``array.reshape(shape)[key]``. The first slice of `key` must have step 1."""
@@ -64,9 +64,7 @@ class DiskArray:
             values[first - start :][:rows] = mapped[:, *key[1:]]
         return values
 
-    def _mapped_parts(
-        self, indices: NDArray[np.int64], mode: Any
-    ) -> Iterator[tuple[Any, Any, Any]]:
+    def _mapped_parts(self, indices: NDArray[np.int64]) -> Iterator[tuple[Any, Any, Any]]:
         """Map the parts of the file that `indices` touch, one after another.
 
         Yields each mapped part, which of `indices` fall into it, and their positions within it.
@@ -83,6 +81,6 @@ class DiskArray:
             wanted = indices[chosen]
             first, last = int(wanted.min()), int(wanted.max())
             mapped = np.memmap(
-                self.path, self.dtype, mode=mode, offset=first * itemsize, shape=(last - first + 1,)
+                self.path, self.dtype, mode="r", offset=first * itemsize, shape=(last - first + 1,)
             )
             yield np.asarray(mapped), chosen, wanted - first

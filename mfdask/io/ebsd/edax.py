@@ -51,6 +51,13 @@ def numbering(
     return declared, field_numbers
 
 
+def scale_and_mark(batch: PointBatch, *, factors: dict[str, float], radians: bool) -> PointBatch:
+    """Multiply some columns by their `factors`, and then apply `mark_unindexed`."""
+    for name, factor in factors.items():
+        batch.columns[name] *= factor
+    return mark_unindexed(batch, radians=radians)
+
+
 def mark_unindexed(batch: PointBatch, *, radians: bool) -> PointBatch:
     """Mark the points with a negative confidence index or an angle of 4π as unindexed.
 

@@ -7,16 +7,19 @@ from typing import Any
 
 import xarray as xr
 
-from mfdask.errors import InputError, format_shape, real_number, unknown_choice
+from mfdask.errors import InputError, format_shape, real_number, unknown_choice, warn
 from mfdask.io.column_titles import DEGREE, RADIAN, radians_in
 from mfdask.io.ebsd import lazy, qualities
 from mfdask.io.ebsd.axis import ScanAxis
 from mfdask.io.ebsd.grid import ScanGrid, find_grid, header_step
 from mfdask.io.ebsd.phases import Phase, laue_classes, split_symmetry
 from mfdask.io.ebsd.scan import Scan
+from mfdask.io.ebsd.summary import PointSummary
 from mfdask.io.ebsd.unpacking import UnpackedPoints
 from mfdask.io.options import ReadOptions
-from mfdask.io.scratch import scratch_folder
+from mfdask.io.scratch import check_scratch_is_shared, opening_workers, scratch_folder
+from mfdask.storage.sharing import on_driver_unless_shared
+from mfdask.workers import using_workers
 
 _RADIANS_PER_UNIT = {"degrees": DEGREE, "radians": RADIAN}
 # One turn in radians, with a margin for rounding.
@@ -39,8 +42,13 @@ def build_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
     _check_options(scan, options)
     folder = scratch_folder()
     try:
-        points = UnpackedPoints(folder, qualities.batches_in_degrees(scan.batches, scan.units))
-        return _field_of_points(scan, points, options)
+        check_scratch_is_shared()
+        paths = [file.path for file in scan.files if file.path]
+        # Points in memory would take longer to send to the workers than to unpack.
+        with using_workers(opening_workers() if paths else None):
+            with on_driver_unless_shared(paths[:1]):
+                points = UnpackedPoints(folder, scan)
+            return _field_of_points(scan, points, options)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise
@@ -58,6 +66,7 @@ def _check_options(scan: Scan, options: ReadOptions) -> None:
 
 
 def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -> xr.DataArray:
+    _warn_of_short_slices(scan, points)
     phases, field_numbers = _number_phases(scan, points)
     symmetry = laue_classes(phases, scan.crystal_frame, options.symmetry)
     if options.symmetry is None:
@@ -66,25 +75,26 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
             for phase in phases
             if phase.laue is None
         ]
-    indexed_numbers = [number for number in points.largest_angles if field_numbers[number]]
+    indexed_numbers = [number for number in points.summary.largest_angles if field_numbers[number]]
     largest_angle, place = points.checked_largest_angle(indexed_numbers)
     unit = _choose_angle_unit(scan, options, largest_angle=largest_angle, place=place)
     grid = find_grid(points, scan)
     _compare_with_header(scan, grid)
     _warn_of_shear(scan, grid)
-    _warn_of_indexing(scan, points, indexed_numbers)
+    _warn_of_indexing(scan, points.summary, indexed_numbers)
     axes = _with_z_step(scan, _axes_as_lengths(scan, grid.axes), options)
+    records, quality_columns = points.join(field_numbers, _RADIANS_PER_UNIT[unit])
     dims = tuple(axes)
     coords: dict[str, Any] = {
         name: (name, axis.positions(), {"units": scan.length_unit}) for name, axis in axes.items()
     }
     if grid.point_count < math.prod(grid.shape):
         coords["mask"] = (dims, lazy.mask_array(grid))
-    for name, column in points.qualities.items():
+    for name, column in quality_columns.items():
         quality_unit = qualities.unit_in_field(name, scan.units)
         quality_attrs = {"units": quality_unit} if quality_unit else {}
         coords[name] = (dims, lazy.float_array(grid, column), quality_attrs)
-    if "mad" in points.qualities and radians_in(scan.units.get("mad", "")) == RADIAN:
+    if "mad" in quality_columns and radians_in(scan.units.get("mad", "")) == RADIAN:
         scan.notes.append(qualities.MAD_CONVERTED_NOTE)
     attrs: dict[str, Any] = {
         "point_dims": ["component"],
@@ -97,7 +107,6 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
     if grid.hexagonal:
         attrs |= {"hexagonal": grid.hexagonal, "first_row": float(axes["y"].positions()[0])}
     attrs |= scan.attrs | {"format": scan.format, "notes": scan.notes}
-    records = points.convert_to_quaternions(field_numbers, _RADIANS_PER_UNIT[unit])
     return xr.DataArray(
         lazy.float_array(grid, records, point_shape=(5,)),
         coords=coords,
@@ -107,17 +116,29 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
     )
 
 
+def _warn_of_short_slices(scan: Scan, points: UnpackedPoints) -> None:
+    most = max(log.point_count for log in points.logs)
+    slices = zip(scan.slice_names, points.logs, strict=False)
+    if short := [name for name, log in slices if log.point_count < most]:
+        warn(
+            f"{len(short)} slice(s) have fewer points than the largest one, and the first is "
+            f"{short[0]}; they may be cut off, and the cells that they lack are masked"
+        )
+
+
 def _number_phases(scan: Scan, points: UnpackedPoints) -> tuple[list[Phase], dict[int, int]]:
     """Return the field's phases, and the field's phase number for each number in the file."""
-    phases, field_numbers = scan.numbering(scan.phases, points.largest_angles)
-    for number, place in points.first_places.items():
+    phases, field_numbers = scan.numbering(scan.phases, points.summary.largest_angles)
+    for number, place in points.summary.first_places.items():
         if number not in field_numbers:
             listed = ", ".join(str(phase.number) for phase in phases)
             raise InputError(
-                f"{place}: there is no phase {number}, as the header lists only {listed}; "
-                "correct the point, or add the phase to the header"
+                f"{points.place(place)}: there is no phase {number}, as the header lists only "
+                f"{listed}; correct the point, or add the phase to the header"
             )
-    return phases, {0: 0} | {number: field_numbers[number] for number in points.largest_angles}
+    return phases, {0: 0} | {
+        number: field_numbers[number] for number in points.summary.largest_angles
+    }
 
 
 def _choose_angle_unit(
@@ -187,14 +208,14 @@ def _warn_of_shear(scan: Scan, grid: ScanGrid) -> None:
         )
 
 
-def _warn_of_indexing(scan: Scan, points: UnpackedPoints, indexed_numbers: list[int]) -> None:
+def _warn_of_indexing(scan: Scan, summary: PointSummary, indexed_numbers: list[int]) -> None:
     """Warn if no point is indexed, or if angles of 0, 0, 0 may stand for unindexed points."""
-    all_indexed = not points.unindexed_count and indexed_numbers == list(points.largest_angles)
+    all_indexed = not summary.unindexed_count and indexed_numbers == list(summary.largest_angles)
     if not indexed_numbers:
         scan.warn_and_note("no point of the map is indexed")
-    elif scan.zeros_may_be_unindexed and points.zero_angles_count and all_indexed:
+    elif scan.zeros_may_be_unindexed and summary.zero_angles_count and all_indexed:
         scan.warn_and_note(
-            f"{points.zero_angles_count:,} point(s) have the Euler angles 0, 0, 0 and count as "
+            f"{summary.zero_angles_count:,} point(s) have the Euler angles 0, 0, 0 and count as "
             "indexed; some programs mark unindexed points that way"
         )
 

@@ -1,8 +1,8 @@
 """Finding the grid that the points of a scan lie on, and the cell of each point."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError
 from mfdask.io.ebsd.axis import LOOSE_TOLERANCE, STRICT_TOLERANCE, ScanAxis, fit_axis
 from mfdask.io.ebsd.disk_array import DiskArray
-from mfdask.io.ebsd.scan import BATCH_SIZE, Scan
+from mfdask.io.ebsd.parts import UnpackedPart
+from mfdask.io.ebsd.placing import CellNumbering, index_batches, place_points
+from mfdask.io.ebsd.scan import Scan
 from mfdask.io.ebsd.unpacking import UnpackedPoints
 
 # All rounded coordinates fit the grid of their last digit, so a nearly empty grid proves nothing.
@@ -21,9 +23,6 @@ _MAX_CELLS_PER_POINT_IF_LOOSE = 4
 _MIN_GAPS_FOR_SHEAR = 16
 # The distance between the rows of a regular hexagonal grid, in steps along a row.
 _HEXAGONAL_ROW_SPACING = math.sqrt(3) / 2
-
-# The index of each point's cell along each axis.
-Indices = dict[str, NDArray[np.int64]]
 
 
 @dataclass(frozen=True)
@@ -52,8 +51,16 @@ class ScanGrid:
 
 
 def find_grid(points: UnpackedPoints, scan: Scan) -> ScanGrid:
-    """Return the grid of the points, and delete their coordinates, which are no longer needed."""
+    """Return the grid of the points."""
     axes = _fit_axes(points, scan)
+    if _is_full_raster(points, axes):
+        return ScanGrid(
+            axes=_with_steps(axes, scan),
+            hexagonal=None,
+            point_count=points.count,
+            cell_to_point=None,
+            shear={},
+        )
     parity = _hexagonal_parity(points, axes, scan)
     shear: dict[str, float] = {}
     while found := _find_shear(points, axes, hexagonal=parity is not None):
@@ -71,21 +78,42 @@ def find_grid(points: UnpackedPoints, scan: Scan) -> ScanGrid:
         count = (half_steps.count + 1) // 2
         grid_axes["x"] = ScanAxis(half_steps.origin, 2 * half_steps.step, count)
         hexagonal = "even" if parity else "odd"
-    shape = [axis.count for axis in grid_axes.values()]
-    cell_to_point = _place_points(points, axes, shape=shape, hexagonal=hexagonal is not None)
-    for column in points.coordinates.values():
-        column.path.unlink()
-    # A single row or column has no step of its own.
-    fallback_step = next((axis.step for axis in reversed(grid_axes.values()) if axis.step), 1.0)
-    for name, axis in grid_axes.items():
-        grid_axes[name] = replace(axis, step=axis.step or header_step(scan, name) or fallback_step)
+    shape = tuple(axis.count for axis in grid_axes.values())
+    numbering = CellNumbering(axes, shape, hexagonal=hexagonal is not None)
     return ScanGrid(
-        axes=grid_axes,
+        axes=_with_steps(grid_axes, scan),
         hexagonal=hexagonal,
         point_count=points.count,
-        cell_to_point=cell_to_point,
+        cell_to_point=place_points(points, numbering),
         shear=shear,
     )
+
+
+def _is_full_raster(points: UnpackedPoints, axes: dict[str, ScanAxis]) -> bool:
+    """Return whether the summary alone shows that the points fill all cells, in raster order.
+
+    That is so for most maps, whose coordinates then need not be read again.
+    """
+    coordinates = points.summary.distinct_coordinates
+    return (
+        points.summary.is_sorted
+        and points.count == math.prod(axis.count for axis in axes.values())
+        and all(
+            np.array_equal(axis.index(coordinates[name]), np.arange(axis.count))
+            if axis.step
+            else len(coordinates[name]) == 1
+            for name, axis in axes.items()
+        )
+    )
+
+
+def _with_steps(axes: dict[str, ScanAxis], scan: Scan) -> dict[str, ScanAxis]:
+    """Return the axes with a step for each. A single row or column has no step of its own."""
+    fallback_step = next((axis.step for axis in reversed(axes.values()) if axis.step), 1.0)
+    return {
+        name: replace(axis, step=axis.step or header_step(scan, name) or fallback_step)
+        for name, axis in axes.items()
+    }
 
 
 def header_step(scan: Scan, axis: str) -> float | None:
@@ -96,7 +124,7 @@ def header_step(scan: Scan, axis: str) -> float | None:
 
 def _fit_axes(points: UnpackedPoints, scan: Scan) -> dict[str, ScanAxis]:
     """Fit an axis to each coordinate: strictly, or loosely if that fills the grid much better."""
-    coordinates = points.distinct_coordinates
+    coordinates = points.summary.distinct_coordinates
     has_z = len(coordinates.get("z", ())) > 1 or scan.is_stack
     names = "zyx" if has_z else "yx"
 
@@ -127,50 +155,6 @@ def _fit_axes(points: UnpackedPoints, scan: Scan) -> dict[str, ScanAxis]:
     return axes
 
 
-def _index_batches(
-    points: UnpackedPoints, axes: dict[str, ScanAxis]
-) -> Iterator[tuple[int, Indices]]:
-    """Yield the number of each batch's first point, and the batch's indices along each axis."""
-    for start in range(0, points.count, BATCH_SIZE):
-        count = min(BATCH_SIZE, points.count - start)
-        indices = {
-            name: axis.index(points.coordinates[name].read(start, count))
-            if axis.step
-            else np.zeros(count, np.int64)
-            for name, axis in axes.items()
-        }
-        yield start, indices
-
-
-def _place_points(
-    points: UnpackedPoints, axes: dict[str, ScanAxis], *, shape: list[int], hexagonal: bool
-) -> DiskArray | None:
-    """Return `ScanGrid.cell_to_point`. On a hexagonal grid, ``axes["x"]`` counts half steps."""
-
-    def cell_batches() -> Iterator[tuple[int, NDArray[np.int64]]]:
-        for start, indices in _index_batches(points, axes):
-            cells = indices["x"] >> 1 if hexagonal else indices["x"]
-            for i, name in enumerate(list(axes)[:-1]):
-                cells += indices[name] * math.prod(shape[i + 1 :])
-            yield start, cells
-
-    if all(
-        (cells == np.arange(start, start + len(cells))).all() for start, cells in cell_batches()
-    ):
-        return None
-    cell_to_point = DiskArray(points.folder / "points", np.dtype("i8"))
-    cell_to_point.allocate(math.prod(shape))
-    for start, cells in cell_batches():
-        numbers = np.arange(start + 1, start + 1 + len(cells))
-        # A point can share its cell with one of an earlier batch, or with one of its own batch.
-        shared = cell_to_point.take(cells) != 0
-        cell_to_point.put(cells, numbers)
-        shared |= cell_to_point.take(cells) != numbers
-        if shared.any():
-            raise _shared_cell_error(points, start + int(shared.argmax()))
-    return cell_to_point
-
-
 def _hexagonal_parity(points: UnpackedPoints, axes: dict[str, ScanAxis], scan: Scan) -> int | None:
     """Return 1 if row 0 of a hexagonal grid is shifted, 0 if row 1 is, and None for other grids.
 
@@ -182,13 +166,11 @@ def _hexagonal_parity(points: UnpackedPoints, axes: dict[str, ScanAxis], scan: S
         return None
     parities: set[int] = set()
     row_parities: set[int] = set()
-    for _, indices in _index_batches(points, axes):
-        parity = (indices["x"] + indices["y"]) & 1
-        parities |= {int(parity.min()), int(parity.max())}
-        if len(parities) > 1:
-            return None
-        parity = (indices["y"] + indices.get("z", 0)) & 1
-        row_parities |= {int(parity.min()), int(parity.max())}
+    for in_part, of_rows in points.map(partial(_parities, axes)):
+        parities |= in_part
+        row_parities |= of_rows
+    if len(parities) > 1:
+        return None
     if len(row_parities) == 1:
         # No slice has two adjacent rows, so it is the slices that are shifted.
         return None
@@ -200,6 +182,20 @@ def _hexagonal_parity(points: UnpackedPoints, axes: dict[str, ScanAxis], scan: S
     is_regular = math.isclose(y.step / (2 * x.step), _HEXAGONAL_ROW_SPACING, rel_tol=0.05)
     # A few points of a square grid can have the same parity by chance.
     return parities.pop() if is_regular or scan.hexagonal or points.count > 16 else None
+
+
+def _parities(axes: dict[str, ScanAxis], part: UnpackedPart) -> tuple[set[int], set[int]]:
+    """Return the parities of x + y and of y + z. The search ends once x + y has had both."""
+    parities: set[int] = set()
+    row_parities: set[int] = set()
+    for _, indices in index_batches(part, axes):
+        parity = (indices["x"] + indices["y"]) & 1
+        parities |= {int(parity.min()), int(parity.max())}
+        if len(parities) > 1:
+            break
+        parity = (indices["y"] + indices.get("z", 0)) & 1
+        row_parities |= {int(parity.min()), int(parity.max())}
+    return parities, row_parities
 
 
 def _find_shear(
@@ -234,27 +230,45 @@ def _stride(
 
     The result is 1 if the divisor is below `min_stride`, or if there are too few gaps to trust it.
     """
-    others = [name for name in axes if name != along]
-    shape = [axes[name].count for name in others]
-    # Any one point of a line serves as the reference for the rest.
-    reference = np.full(math.prod(shape), -1)
-    stride = 0
-    for _, indices in _index_batches(points, axes):
-        lines = np.ravel_multi_index([indices[name] for name in others], shape)
-        is_new = reference[lines] < 0
-        reference[lines[is_new]] = indices[along][is_new]
-        stride = math.gcd(stride, int(np.gcd.reduce(indices[along] - reference[lines])))
-        if 0 < stride < min_stride:
-            return 1
-    gap_count = points.count - np.count_nonzero(reference >= 0)
-    return stride if gap_count >= _MIN_GAPS_FOR_SHEAR else 1
+    lines = _Lines(axes, along=along, min_stride=min_stride)
+    for stride, numbers, references in points.map(partial(_gaps, axes, along, min_stride)):
+        lines.stride = math.gcd(lines.stride, stride)
+        lines.add(numbers, references)
+    gap_count = points.count - np.count_nonzero(lines.references >= 0)
+    return lines.stride if gap_count >= _MIN_GAPS_FOR_SHEAR and not lines.is_dense else 1
 
 
-def _shared_cell_error(points: UnpackedPoints, point: int) -> InputError:
-    position = ", ".join(
-        f"{axis} = {column.read(point, 1)[0]:g}" for axis, column in points.coordinates.items()
-    )
-    return InputError(
-        f"two points fall into the cell at {position}; check whether the file repeats a point, "
-        "holds several maps, or rounds its coordinates more coarsely than the step"
-    )
+class _Lines:
+    """The lines of a grid along one axis, and the divisor of the gaps between their points."""
+
+    def __init__(self, axes: dict[str, ScanAxis], *, along: str, min_stride: int) -> None:
+        self.others = [name for name in axes if name != along]
+        self.shape = [axes[name].count for name in self.others]
+        self.min_stride = min_stride
+        self.stride = 0
+        # Any one point of a line serves as the reference for the rest.
+        self.references = np.full(math.prod(self.shape), -1)
+
+    @property
+    def is_dense(self) -> bool:
+        return 0 < self.stride < self.min_stride
+
+    def add(self, lines: NDArray[np.intp], indices: NDArray[np.int64]) -> None:
+        """Add points, given by the numbers of their lines and their indices along them."""
+        is_new = self.references[lines] < 0
+        self.references[lines[is_new]] = indices[is_new]
+        self.stride = math.gcd(self.stride, int(np.gcd.reduce(indices - self.references[lines])))
+
+
+def _gaps(
+    axes: dict[str, ScanAxis], along: str, min_stride: int, part: UnpackedPart
+) -> tuple[int, NDArray[np.intp], NDArray[np.int64]]:
+    """Return the divisor of the gaps in a part, the lines that it touches, and a point of each."""
+    lines = _Lines(axes, along=along, min_stride=min_stride)
+    for _, indices in index_batches(part, axes):
+        numbers = np.ravel_multi_index([indices[name] for name in lines.others], lines.shape)
+        lines.add(numbers, indices[along])
+        if lines.is_dense:
+            return lines.stride, np.empty(0, np.intp), np.empty(0, np.int64)
+    touched = np.flatnonzero(lines.references >= 0)
+    return lines.stride, touched, lines.references[touched]

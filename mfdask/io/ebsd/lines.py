@@ -1,22 +1,19 @@
-"""Reading EBSD text files: the header line by line, and the points in batches."""
+"""Reading EBSD text files: the header line by line, and the layout of the points."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
-import numpy as np
+from mfdask.errors import InputError
+from mfdask.io.ebsd.scan import NO_POINTS
+from mfdask.io.text import open_text
 
-from mfdask.errors import InputError, warn
-from mfdask.io.ebsd import parser
-from mfdask.io.ebsd.scan import ANGLES, BATCH_SIZE, NO_POINTS, PointBatch
-from mfdask.io.text import encoding_of, open_text
-
-_BLOCK_SIZE = 1 << 21
-_MAX_LINE_LENGTH = 1 << 16
+MAX_LINE_LENGTH = 1 << 16
 _MAX_HEADER_LINES = 100_000
 _MAX_COLUMNS = 1000
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?|[-+]?nan", re.I)
@@ -24,7 +21,6 @@ _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?|[-+]?n
 _ASCII_REPLACEMENTS = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": ""}
 # These are the first bytes of gzip, zip and HDF5 files.
 _BINARY_SIGNATURES = (b"\x1f\x8b", b"PK\x03\x04", b"\x89HDF")
-_REQUIRED_COLUMNS = (*ANGLES, "x", "y", "z", "phase")
 
 
 def parse_number(word: str | None) -> float | None:
@@ -72,12 +68,12 @@ def find_delimiter(line: str, choices: str) -> str | None:
 
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """Yield the number (from 1) and the text of each line that is not blank, to read a header."""
-    with _open_as_text(path) as file:
+    with _open_as_text(path) as file, decoding_text():
         for line_number in range(1, _MAX_HEADER_LINES):
-            line = _replace_typography(_read_text(file, one_line=True))
+            line = replace_typography(file.readline(MAX_LINE_LENGTH))
             if not line:
                 return
-            if len(line) >= _MAX_LINE_LENGTH:
+            if len(line) >= MAX_LINE_LENGTH:
                 raise InputError(
                     f"line {line_number} is too long for an EBSD text file; check that the file "
                     "is text, with one point on each line"
@@ -98,6 +94,8 @@ class PointLines:
     first_line: int
     delimiter: str | None
     column_count: int
+    line_length: float
+    """The mean number of characters in the first lines."""
 
     @classmethod
     def starting_at(cls, path: Path, first_line: int, delimiters: str = "") -> "PointLines":
@@ -122,102 +120,13 @@ class PointLines:
                 f"line {first_line} has {column_count:,} columns, which is too many; an EBSD text "
                 "file has one point on each line"
             )
-        return cls(path, first_line=first_line, delimiter=delimiter, column_count=column_count)
-
-    def batches(self, names: Sequence[str | None]) -> Iterator[PointBatch]:
-        """Yield the points, with `names` for the columns from the left.
-
-        A column is left out if its name is None, or if it lies beyond the last name.
-        """
-        names = self._name_each_column(names)
-        roles = np.array([_column_role(name) for name in names], np.uint8)
-        invalid_counts = np.zeros(self.column_count, np.int64)
-        delimiter = ord(self.delimiter) if self.delimiter else -1
-        capacity = min(BATCH_SIZE // 2, 16 * BATCH_SIZE // self.column_count)
-        line = self.first_line
-        for block, is_unterminated in self._blocks():
-            text = np.frombuffer(block, np.uint8)
-            offset = 0
-            status = parser.FULL
-            while status == parser.FULL:
-                values = np.empty((self.column_count, capacity + 8))
-                line_numbers = np.empty(capacity, np.int64)
-                status, rows, offset, line, column = parser.parse(
-                    text, offset, line, delimiter, roles, values, line_numbers, invalid_counts
-                )
-                if rows:
-                    yield _as_batch(names, values[:, :rows], line_numbers)
-            if status == parser.DONE:
-                continue
-            bad_line = block[offset:].splitlines()[0].decode()
-            if is_unterminated and len(split_line(bad_line, self.delimiter)) <= self.column_count:
-                warn(f"{self.path.name} is cut off in line {line}, which was left out")
-                continue
-            if status == parser.WRONG_COLUMN_COUNT:
-                fault = f"has {column} columns where the others have {self.column_count}"
-            else:
-                fault = f"has no number for {names[column]} in column {column + 1}"
-            excerpt = " ".join(bad_line.split())[:120]
-            raise InputError(f"line {line} {fault}: {excerpt!r}; correct or delete the line")
-        for name, count in zip(names, invalid_counts, strict=True):
-            if name and count:
-                warn(
-                    f"{self.path.name}: {count:,} value(s) of {name} are not numbers, and were "
-                    "read as NaN"
-                )
-
-    def _name_each_column(self, names: Sequence[str | None]) -> list[str | None]:
-        """Cut or pad `names` to the number of columns. Only qualities may be cut."""
-        for name in names[self.column_count :]:
-            if name in _REQUIRED_COLUMNS:
-                raise InputError(
-                    f"line {self.first_line} has {self.column_count} columns, but {name} belongs "
-                    f"in column {names.index(name) + 1}; export the map again with all its columns"
-                )
-        return [names[i] if i < len(names) else None for i in range(self.column_count)]
-
-    def _blocks(self) -> Iterator[tuple[bytes, bool]]:
-        """Yield blocks of whole lines, and whether each is a last line that had no line end."""
-        rest = b""
-        for piece in self._utf8_pieces():
-            block = rest + piece
-            end = (block.rfind(b"\n") + 1) or (block.rfind(b"\r") + 1)
-            # A crash can leave a file padded with zero bytes.
-            rest = block[end:].rstrip(b"\0")
-            if len(rest) > _MAX_LINE_LENGTH:
-                raise InputError(
-                    "the points are not on lines of their own, so the file may be damaged; "
-                    "export the map again"
-                )
-            yield _replace_typography_in_bytes(block[:end]), False
-        yield _replace_typography_in_bytes(rest) + b"\n", True
-
-    def _utf8_pieces(self) -> Iterator[bytes]:
-        """Yield the text after the header as UTF-8, in pieces that may end within a line."""
-        if encoding_of(self.path).startswith("utf-8"):
-            # Decoding would cost half as much as parsing, so the bytes are passed on as they are.
-            # Latin-1 has one character for each byte, which gives the header's length in bytes.
-            with self.path.open(encoding="latin-1", newline="") as text:
-                start = sum(map(len, islice(text, self.first_line - 1)))
-            with self.path.open("rb") as file:
-                file.seek(start)
-                yield from iter(lambda: file.read(_BLOCK_SIZE), b"")
-        else:
-            with _open_as_text(self.path) as decoded:
-                for _ in range(self.first_line - 1):
-                    _read_text(decoded, one_line=True)
-                yield from iter(lambda: _read_text(decoded, one_line=False).encode(), b"")
-
-
-def _column_role(name: str | None) -> int:
-    if name is None:
-        return parser.SKIPPED
-    return parser.REQUIRED if name in _REQUIRED_COLUMNS else parser.OPTIONAL
-
-
-def _as_batch(names: Sequence[str | None], values: Any, line_numbers: Any) -> PointBatch:
-    columns = {name: column for name, column in zip(names, values, strict=True) if name}
-    return PointBatch(columns, lambda index: f"line {line_numbers[index]}")
+        return cls(
+            path,
+            first_line=first_line,
+            delimiter=delimiter,
+            column_count=column_count,
+            line_length=sum(map(len, sample)) / len(sample) + 1,
+        )
 
 
 def _open_as_text(path: Path) -> TextIO:
@@ -230,20 +139,17 @@ def _open_as_text(path: Path) -> TextIO:
     return open_text(path)
 
 
-def _read_text(file: TextIO, *, one_line: bool) -> str:
+@contextmanager
+def decoding_text() -> Iterator[None]:
+    """Turn a failure to decode text into an InputError."""
     try:
-        return file.readline(_MAX_LINE_LENGTH) if one_line else file.read(_BLOCK_SIZE)
+        yield
     except UnicodeError as error:
         raise InputError(f"the text cannot be decoded ({error}); save it as UTF-8") from error
 
 
-def _replace_typography_in_bytes(block: bytes) -> bytes:
-    if block.isascii():
-        return block
-    return _replace_typography(block.decode("utf-8", "mfdask-legacy")).encode()
-
-
-def _replace_typography(text: str) -> str:
+def replace_typography(text: str) -> str:
+    """Return a text with plain ASCII in place of the characters that editors put in."""
     if not text.isascii():
         for character, replacement in _ASCII_REPLACEMENTS.items():
             text = text.replace(character, replacement)

@@ -1,9 +1,13 @@
-"""What the reader of every format returns: a header, and the points in batches."""
+"""What the reader of every format returns: a header, and files that yield the points."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +17,7 @@ from mfdask.errors import InputError, WarnedNote, warn
 from mfdask.io.ebsd.phases import Phase, split_symmetry
 
 ANGLES = ("phi1", "Phi", "phi2")
+AXES = ("z", "y", "x")
 # The most points that are handled at a time, which bounds the memory.
 BATCH_SIZE = 1 << 17
 NO_POINTS = "the file has a header but no points; export the map again"
@@ -68,8 +73,15 @@ class PointBatch:
 
     columns: dict[str, NDArray[Any]]
     """Always `ANGLES`, x and y, and optionally z and phase. Any other column is a quality."""
-    place: Callable[[int], str]
-    """Turns an index in this batch into a place in the file, such as "line 16", for messages."""
+    number: Callable[[int], int]
+    """Turns an index in this batch into the number of its line or point, for messages.
+
+    Both count from 0: points from the start of the file, and lines from the first block read.
+    """
+
+    @property
+    def qualities(self) -> list[str]:
+        return [name for name in self.columns if name not in (*ANGLES, *AXES, "phase")]
 
     def __len__(self) -> int:
         return len(self.columns["x"])
@@ -80,10 +92,78 @@ class PointBatch:
             return self
         old_indices = np.flatnonzero(kept)
         columns = {name: values[kept] for name, values in self.columns.items()}
-        return PointBatch(columns, lambda index: self.place(int(old_indices[index])))
+        return PointBatch(columns, lambda index: self.number(int(old_indices[index])))
 
     def set_unindexed(self, chosen: NDArray[np.bool_]) -> None:
         self.columns["phi1"] = np.where(chosen, np.nan, self.columns["phi1"])
+
+
+class PointError(InputError):
+    """A fault among the points, whose `text` lacks the place that it begins with.
+
+    `number` is that of `PointBatch.number`, or None if the fault has no place.
+    """
+
+    def __init__(self, number: int | None, text: str) -> None:
+        super().__init__(number, text)
+        self.number, self.text = number, text
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass
+class ReadingLog:
+    """What was met while consecutive blocks of one file were read."""
+
+    point_count: int = 0
+    line_count: int = 0
+    cut_off_line: int | None = None
+    """The last line, counted from 0, if it is incomplete and was left out."""
+    invalid_counts: Counter[str] = field(default_factory=Counter)
+    """For each quality, how many of its entries are not numbers."""
+    own_z: NDArray[Any] = field(default_factory=lambda: np.empty(0))
+    """Up to two of the values in a slice's own column z."""
+
+    def extend(self, later: "ReadingLog") -> None:
+        """Add the log of the blocks that follow."""
+        if later.cut_off_line is not None:
+            self.cut_off_line = self.line_count + later.cut_off_line
+        self.point_count += later.point_count
+        self.line_count += later.line_count
+        self.invalid_counts.update(later.invalid_counts)
+        if len(later.own_z):
+            self.own_z = np.unique(np.concatenate([self.own_z, later.own_z]))[:2]
+
+
+class PointFile(ABC):
+    """The points of one file, in blocks that workers can read independently. It can be pickled.
+
+    The blocks and their batches depend only on the file, and not on who reads which of them.
+    """
+
+    path: Path | None
+    """The file, or None if the points are in the driver's memory."""
+
+    @property
+    @abstractmethod
+    def block_count(self) -> int: ...
+
+    @property
+    def points_per_block(self) -> float:
+        """An estimate, by which the work is shared out."""
+        return BATCH_SIZE
+
+    @abstractmethod
+    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
+        """Yield the points of these blocks."""
+
+    def place(self, number: int) -> str:
+        """Return a place for messages. `number` counts lines or points in the whole file."""
+        return f"point {number + 1}"
+
+    def warn_of(self, log: ReadingLog) -> None:  # noqa: B027
+        """Give the warnings that follow from the log of the whole file."""
 
 
 # A numbering says what the numbers in a file's phase column mean. It is given the header's phases,
@@ -104,24 +184,24 @@ def numbering_from_points(symmetry: str | None) -> Numbering:
 
     Each number in the phase column is then a phase. `symmetry` is the text of ``--symmetry``.
     """
+    return partial(_number_phases_of_points, symmetry)
 
-    def numbering(
-        _: list[Phase], largest_angles: dict[int, float]
-    ) -> tuple[list[Phase], dict[int, int]]:
-        class_count = len(split_symmetry(symmetry)) if symmetry else 1
-        numbers = sorted(largest_angles) or [1]
-        if numbers[0] == 0 and len(numbers) > 1:
-            # Among other numbers, 0 means unindexed unless it has a class and angles of its own.
-            zero_is_phase = class_count == len(numbers) and largest_angles[0] > 0
-            if not zero_is_phase:
-                del numbers[0]
-        # The option may name phases of which this map happens to have no points.
-        if len(numbers) < class_count and numbers[0] > 0 and numbers[-1] <= class_count:
-            numbers = list(range(1, class_count + 1))
-        found = [Phase(number, name="", laue=None) for number in numbers]
-        return numbering_from_header(found, largest_angles)
 
-    return numbering
+def _number_phases_of_points(
+    symmetry: str | None, _: list[Phase], largest_angles: dict[int, float]
+) -> tuple[list[Phase], dict[int, int]]:
+    class_count = len(split_symmetry(symmetry)) if symmetry else 1
+    numbers = sorted(largest_angles) or [1]
+    if numbers[0] == 0 and len(numbers) > 1:
+        # Among other numbers, 0 means unindexed unless it has a class and angles of its own.
+        zero_is_phase = class_count == len(numbers) and largest_angles[0] > 0
+        if not zero_is_phase:
+            del numbers[0]
+    # The option may name phases of which this map happens to have no points.
+    if len(numbers) < class_count and numbers[0] > 0 and numbers[-1] <= class_count:
+        numbers = list(range(1, class_count + 1))
+    found = [Phase(number, name="", laue=None) for number in numbers]
+    return numbering_from_header(found, largest_angles)
 
 
 @dataclass
@@ -131,7 +211,8 @@ class Scan:
     format: str
     """The name of the format, as the user sees it."""
     phases: list[Phase]
-    batches: Iterable[PointBatch]
+    files: list[PointFile]
+    """The points: one file, or one for each slice of a stack."""
     angle_unit: str | None
     """Either "degrees" or "radians", or None if the values of the angles must decide."""
     crystal_frame: str
@@ -147,8 +228,8 @@ class Scan:
     """The length of a grid cell, along the axes whose coordinates are not lengths."""
     complete: bool = False
     """Whether the file is known to be whole, even if its points do not fill the header's grid."""
-    is_stack: bool = False
-    """Whether the map is a folder of slices. Then z counts the slices, and is not a length."""
+    slice_names: list[str] = field(default_factory=list)
+    """The names of the slices, if the map is a folder of them."""
     zeros_may_be_unindexed: bool = False
     """Whether some programs mark unindexed points in this format by the angles 0, 0, 0."""
     units: dict[str, str] = field(default_factory=dict)
@@ -158,6 +239,11 @@ class Scan:
     notes: list[str] = field(default_factory=list)
     file_name: str = ""
     """The name of the file or folder, for warnings. It is empty for a map in memory."""
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether the map is a folder of slices. Then z counts the slices, and is not a length."""
+        return bool(self.slice_names)
 
     def warn_and_note(self, message: str) -> None:
         """Warn the user, and keep the warning as a sentence in the field's notes."""
@@ -182,9 +268,9 @@ def quality_names(titles: Iterable[str]) -> list[str | None]:
     return names
 
 
-def place_by_point_number(start: int) -> Callable[[int], str]:
-    """Return `PointBatch.place` for a batch of a binary file that follows `start` points."""
-    return lambda index: f"point {start + index + 1}"
+def numbers_from(start: int) -> Callable[[int], int]:
+    """Return `PointBatch.number` for a batch of a binary file that follows `start` points."""
+    return lambda index: start + index
 
 
 def raster_coordinates(

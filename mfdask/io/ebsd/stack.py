@@ -1,16 +1,22 @@
 """Reading a folder of 2-D maps as the slices of one 3-D map."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from mfdask.errors import InputError, about, warn
+from mfdask.errors import InputError, about, holding_warnings, warn
 from mfdask.io.ebsd import detect
 from mfdask.io.ebsd.phases import class_of
-from mfdask.io.ebsd.scan import NO_POINTS, PointBatch, Scan
+from mfdask.io.ebsd.scan import Scan
 from mfdask.io.options import ReadOptions
+from mfdask.io.scratch import opening_workers
+from mfdask.storage import Location
+from mfdask.storage.input_files import collecting_inputs, register_input
+from mfdask.storage.sharing import on_driver_unless_shared
+from mfdask.workers import on_workers, using_workers
+
+# A header takes a few milliseconds to read.
+_HEADERS_PER_CALL = 128
 
 
 def read_scan(path: Path, options: ReadOptions) -> Scan:
@@ -23,10 +29,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
             f"the folder mixes {' and '.join(suffixes)} files; name one file, or a folder that "
             "holds only the slices of one map"
         )
-    scans = []
-    for file in files:
-        with about(file.name):
-            scans.append(detect.read_scan(file, options))
+    scans = _read_headers(files, options)
     first = scans[0]
     for file, scan in zip(files, scans, strict=True):
         if _describe_phases(scan) != _describe_phases(first):
@@ -37,8 +40,8 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     return replace(
         first,
         format=f"{len(files)} slices, {first.format}",
-        batches=_batches(files, scans),
-        is_stack=True,
+        files=[points for scan in scans for points in scan.files],
+        slice_names=[file.name for file in files],
         notes=[*first.notes, f"The slices run from {files[0].name} to {files[-1].name}."],
     )
 
@@ -47,25 +50,42 @@ def _describe_phases(scan: Scan) -> str:
     return ", ".join(f"{phase.number}: {phase.title} {class_of(phase)}" for phase in scan.phases)
 
 
-def _batches(files: list[Path], scans: list[Scan]) -> Iterator[PointBatch]:
-    counts = [0] * len(files)
-    for z, (file, scan) in enumerate(zip(files, scans, strict=True)):
-        with about(file.name):
-            for batch in scan.batches:
-                if "z" in batch.columns and len(np.unique(batch.columns["z"])) > 1:
-                    raise InputError("this is a 3-D map and not a slice; open the file on its own")
-                counts[z] += len(batch)
-                yield _in_slice(batch, z, file.name)
-            if not counts[z]:
-                raise InputError(NO_POINTS)
-    if short := [file.name for file, n in zip(files, counts, strict=True) if n < max(counts)]:
-        warn(
-            f"{len(short)} slice(s) have fewer points than the largest one, and the first is "
-            f"{short[0]}; they may be cut off, and the cells that they lack are masked"
-        )
+@dataclass
+class _Headers:
+    """What a worker found in the headers of some slices, up to the first fault."""
+
+    scans: list[Scan] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    inputs: list[Location] = field(default_factory=list)
+    fault: InputError | None = None
 
 
-def _in_slice(batch: PointBatch, z: int, file_name: str) -> PointBatch:
-    """Return the batch with the slice's number as its z, and the slice's file in its places."""
-    columns = batch.columns | {"z": np.full(len(batch), float(z))}
-    return PointBatch(columns, lambda index: f"{file_name}, {batch.place(index)}")
+def _read_headers(files: list[Path], options: ReadOptions) -> list[Scan]:
+    """Read the header of each slice on the workers."""
+    for file in files:
+        register_input(file)
+    groups = (files[i : i + _HEADERS_PER_CALL] for i in range(0, len(files), _HEADERS_PER_CALL))
+    scans = []
+    with using_workers(opening_workers()), on_driver_unless_shared(files[:1]):
+        for headers in on_workers(partial(_read_some_headers, options), groups, memory=0):
+            for message in headers.warnings:
+                warn(message)
+            if headers.fault:
+                raise headers.fault
+            for location in headers.inputs:
+                register_input(location)
+            scans += headers.scans
+    return scans
+
+
+def _read_some_headers(options: ReadOptions, files: list[Path]) -> _Headers:
+    headers = _Headers()
+    with holding_warnings() as headers.warnings, collecting_inputs() as inputs:
+        try:
+            for file in files:
+                with about(file.name):
+                    headers.scans.append(detect.read_scan(file, options))
+        except InputError as error:
+            headers.fault = error
+    headers.inputs = list(inputs)
+    return headers

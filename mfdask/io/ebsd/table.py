@@ -1,7 +1,8 @@
 """Reading a plain table of Euler angles and positions."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR
@@ -19,7 +20,8 @@ from mfdask.io.ebsd.lines import (
     split_line,
 )
 from mfdask.io.ebsd.phases import clean_text, split_symmetry
-from mfdask.io.ebsd.scan import ANGLES, PointBatch, Scan, numbering_from_points, quality_names
+from mfdask.io.ebsd.scan import ANGLES, Scan, numbering_from_points, quality_names
+from mfdask.io.ebsd.text_points import TextPoints
 from mfdask.io.options import ReadOptions
 
 _DELIMITERS = "\t;|,"
@@ -61,13 +63,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
         angle_unit, factors = _angle_unit_and_factors(path, units)
     factors |= _length_factors(path, units, names)
     in_radians = (given_angle_unit(options) or angle_unit) == "radians"
-
-    def batches() -> Iterator[PointBatch]:
-        for batch in lines.batches(names):
-            for name, factor in factors.items():
-                batch.columns[name] *= factor
-            yield edax.mark_unindexed(batch, radians=in_radians)
-
+    finish = partial(edax.scale_and_mark, factors=factors, radians=in_radians)
     classes = split_symmetry(options.symmetry)
     # The class -3m:y and the column MAD are both signs of Oxford's programs.
     from_oxford = "-3m:y" in classes or ("mad" in names and "-3m:x" not in classes)
@@ -75,7 +71,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     return Scan(
         format="table of Euler angles",
         phases=[],
-        batches=batches(),
+        files=[TextPoints(lines, names, finish)],
         angle_unit=angle_unit,
         crystal_frame=frame,
         numbering=numbering_from_points(options.symmetry),

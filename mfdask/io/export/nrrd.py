@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from mfdask.grid.units import MILLIMETRES
+from mfdask.io.arrays.blockwise import append_channels, reduce_pixels, select
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.placement import (
     matrices_to_components,
@@ -55,8 +57,8 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
     kind = field.attrs.get("nrrd", {}).get("kind", f"{matrix_size}d-symmetric-matrix")
     values = matrices_to_components(values, MATRIX_KINDS[kind.replace("masked-", "")])
     if "masked" in kind:
-        confidence = (values != 0).any(axis=3, keepdims=True).astype(values.dtype)
-        values = da.concatenate([confidence, values], axis=3).rechunk({3: -1})
+        confidence = reduce_pixels(np.any, values != 0, dtype=bool).astype(values.dtype)
+        values = append_channels(select(confidence, ..., None), values)
     extra_lines = []
     if matrix_size == 3:
         to_world = tensor_to_world(field, placement_of(field))

@@ -1,5 +1,6 @@
 """Writing labels as an OME-Zarr label image of version 0.5, with a pyramid of resolutions."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from mfdask.grid.units import long_unit
-from mfdask.io.arrays.lazy import boxes, count_boxes, plan_chunks
+from mfdask.io.arrays.blockwise import select
+from mfdask.io.arrays.computing import on_ranges
+from mfdask.io.arrays.lazy import Box, BoxReader, count_boxes, nth_box, plan_chunks
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.raster import image_axes, image_values
 from mfdask.io.export.staging import staged
@@ -15,38 +18,35 @@ from mfdask.storage import Location, zarr_stores
 
 # The pyramid ends with the first level that has no longer side than this.
 _COARSEST_SIDE = 256
+# A chunk is made from up to eight chunks of the finer level, each of a megabyte at most.
+_CALL_MEMORY = 2**25
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
-    values = legend.to_numbers(image_values(labels)[..., 0])
+    values = legend.to_numbers(select(image_values(labels), ..., 0))
     axes = image_axes(labels)
     dims = list("zyx"[-values.ndim :])
     store = Location.of(path)
     group = zarr_stores.create_group(store)
 
-    def create_level(number: int, shape: tuple[int, ...]) -> Any:
+    def write_level(number: int, shape: tuple[int, ...], read: BoxReader) -> None:
         chunks = plan_chunks(shape, values.dtype.itemsize)
-        return zarr_stores.create_array(
+        level = zarr_stores.create_array(
             store / number, shape=shape, dtype=values.dtype, chunks=chunks, dimension_names=dims
         )
+        write = partial(_write_chunks, store / number, read)
+        list(on_ranges(write, level.nchunks, size=level.nbytes, memory=_CALL_MEMORY))
 
-    level = create_level(0, values.shape)
+    shape = values.shape
     with staged(values, path) as raw:
-        for box in boxes(level.shape, level.chunks):
-            level[box] = raw.read(box)
+        write_level(0, shape, raw.read)
     # This holds the pixel sizes of each level.
     scales = [np.abs([axis.step for axis in axes])]
-    while max(level.shape) > _COARSEST_SIDE:
-        finer = level
-        factors = _downsampling_factors(finer.shape, scales[-1])
-        level = create_level(len(scales), count_boxes(finer.shape, factors))
-        for box in boxes(level.shape, level.chunks):
-            # Labels cannot be averaged, so every second one is taken. That keeps the origin.
-            picked = tuple(
-                slice(side.start * factor, side.stop * factor, factor)
-                for side, factor in zip(box, factors, strict=True)
-            )
-            level[box] = finer[picked]
+    while max(shape) > _COARSEST_SIDE:
+        factors = _downsampling_factors(shape, scales[-1])
+        finer = zarr_stores.open_array(store / (len(scales) - 1))
+        shape = count_boxes(shape, factors)
+        write_level(len(scales), shape, partial(_downsampled, finer, factors))
         scales.append(scales[-1] * factors)
     origin = {"type": "translation", "translation": [axis.start for axis in axes]}
     pyramid: dict[str, Any] = {
@@ -74,6 +74,19 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
     # The metadata is written last, so that no reader takes an unfinished store for an image.
     group.attrs["ome"] = {"version": "0.5", "multiscales": [pyramid], "image-label": classes}
     return [path]
+
+
+def _write_chunks(location: Location, read: BoxReader, numbers: range) -> None:
+    level = zarr_stores.open_array_to_write(location)
+    for number in numbers:
+        box = nth_box(number, level.shape, level.chunks)
+        level[box] = read(box)
+
+
+def _downsampled(finer: Any, factors: list[int], box: Box) -> Any:
+    # Labels cannot be averaged, so every second one is taken. That keeps the origin.
+    sides = zip(box, factors, strict=True)
+    return finer[tuple(slice(side.start * n, side.stop * n, n) for side, n in sides)]
 
 
 def _downsampling_factors(shape: tuple[int, ...], pixel_sizes: Any) -> list[int]:

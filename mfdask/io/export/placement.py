@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.grid.units import MILLIMETRES
+from mfdask.io.arrays.blockwise import select
 from mfdask.io.export.raster import ExportAxis, even_axis, ordered_grid_dims
 from mfdask.io.export.staging import lazy_values
 
@@ -47,7 +48,7 @@ def voxel_values(array: xr.DataArray) -> da.Array:
     dims = _xyz_dims(array)
     present = [dim for dim in dims if dim in array.dims]
     values = lazy_values(array.variable.transpose(*present, *array.attrs["point_dims"]))
-    values = values[tuple(slice(None) if dim in present else None for dim in dims)]
+    values = select(values, *(slice(None) if dim in present else None for dim in dims))
     return values.astype(_WIDER_TYPES.get(values.dtype.str[1:], values.dtype))
 
 

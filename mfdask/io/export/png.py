@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.lazy import boxes
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.raster import image_values, image_values_with_alpha
@@ -43,7 +44,7 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
 def _write(values: da.Array, path: Path, palette: NDArray[np.uint8] | None) -> None:
     """Write `values`, on the axes (z,) y, x, channel. A volume must have an axis of length 1."""
     if values.ndim == 4:
-        values = values.squeeze(values.shape.index(1))
+        values = select(values, *[slice(None)] * values.shape.index(1), 0)
     height, width, channels = values.shape
     itemsize = values.dtype.itemsize
     colour_type = _COLOUR_TYPES[channels] if palette is None else _PALETTE_COLOUR_TYPE

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.grid.units import MILLIMETRES, short_unit
+from mfdask.io.arrays.blockwise import append_channels, select
 from mfdask.io.export.staging import lazy_values
 
 
@@ -58,8 +59,8 @@ def image_values(array: xr.DataArray) -> da.Array:
     grid_dims = ordered_grid_dims(array, "zyx")
     point_dims = array.attrs["point_dims"]
     values = lazy_values(array.variable.transpose(*grid_dims, *point_dims))
-    values = values if point_dims else values[..., None]
-    return values[None] if len(grid_dims) == 1 else values
+    values = values if point_dims else select(values, ..., None)
+    return select(values, None) if len(grid_dims) == 1 else values
 
 
 def image_values_with_alpha(field: xr.DataArray) -> tuple[da.Array, bool]:
@@ -77,4 +78,4 @@ def image_values_with_alpha(field: xr.DataArray) -> tuple[da.Array, bool]:
     inside = image_values(xr.DataArray(mask, attrs={"point_dims": []}))
     opaque: Any = 1 if values.dtype.kind == "f" else np.iinfo(values.dtype).max
     alpha = (inside != 0).astype(values.dtype) * values.dtype.type(opaque)
-    return da.concatenate([values, alpha], axis=-1).rechunk({-1: -1}), True
+    return append_channels(values, alpha), True

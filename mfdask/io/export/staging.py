@@ -1,27 +1,24 @@
-"""Writing a Dask array in the order that a file needs, while computing each chunk only once.
+"""Writing a Dask array from the workers, in the order that a file needs.
 
 An uncompressed file takes its chunks in any order. For every other format the array is first
-*staged*: it is written to a temporary uncompressed file, which can then be read in any order.
+*staged*: it is written to a temporary uncompressed file, which can then be read in any order. So
+each chunk is computed only once.
 """
 
 import gzip
-import math
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import dask
 import dask.array as da
 import xarray as xr
-from dask.array.core import slices_from_chunks
 
+from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.arrays.lazy import plan_chunks
 from mfdask.io.arrays.raw import RawArray
-
-_MAX_BATCH_BYTES = 2**25
-_MAX_BATCH_CHUNKS = 256
+from mfdask.storage.sharing import remove_on_workers
 
 
 def lazy_values(array: xr.DataArray | xr.Variable) -> da.Array:
@@ -33,34 +30,33 @@ def lazy_values(array: xr.DataArray | xr.Variable) -> da.Array:
 
 
 def write_raw(values: da.Array, path: Path, header: bytes = b"") -> RawArray:
-    """Write `header`, and then `values` in C order and little-endian.
-
-    The chunks are brought to this process a few at a time, so workers need no access to `path`.
-    """
+    """Write `header`, and then `values` in C order and little-endian."""
     raw = RawArray(path, values.shape, values.dtype.newbyteorder("<"), offset=len(header))
     raw.create(header)
-    chunks = values.to_delayed().ravel()
-    boxes = slices_from_chunks(values.chunks)
-    chunk_bytes = math.prod(values.chunksize) * values.dtype.itemsize
-    batch_size = min(max(_MAX_BATCH_BYTES // chunk_bytes, 1), _MAX_BATCH_CHUNKS)
-    for first in range(0, len(boxes), batch_size):
-        batch = slice(first, first + batch_size)
-        computed = dask.compute(*chunks[batch])
-        for box, chunk in zip(boxes[batch], computed, strict=True):
-            raw.write(box, chunk)
-        # This batch is freed before the next one is computed.
-        del computed
+    list(on_boxes(raw.write, [values]))
     return raw
 
 
 @contextmanager
-def staged(values: da.Array, output: Path) -> Iterator[RawArray]:
-    """Write `values` to a temporary file, which is removed on exit.
+def staging_folder(output: Path) -> Iterator[Path]:
+    """Yield a folder for temporary files, which is removed on exit.
 
-    The file lies beside `output`, because the system's temporary folder may be held in memory.
+    It lies beside `output`, because the workers may not see the system's temporary folder, and
+    because that may be held in memory.
     """
-    with tempfile.TemporaryDirectory(dir=output.parent, prefix=".staging-") as folder:
-        yield write_raw(values, Path(folder) / "values")
+    # After a failure, workers may still be writing into the folder.
+    with tempfile.TemporaryDirectory(
+        dir=output.parent, prefix=".staging-", ignore_cleanup_errors=True
+    ) as name:
+        yield Path(name)
+        remove_on_workers(list(Path(name).iterdir()))
+
+
+@contextmanager
+def staged(values: da.Array, output: Path) -> Iterator[RawArray]:
+    """Write `values` to a file in a `staging_folder`, where the caller may put others too."""
+    with staging_folder(output) as folder:
+        yield write_raw(values, folder / "values")
 
 
 def write_gzip(

@@ -1,5 +1,9 @@
 """Writing tiled, compressed TIFF files, with a page for each plane."""
 
+import math
+from collections.abc import Generator
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +13,13 @@ import tifffile
 import xarray as xr
 
 from mfdask.grid.units import MILLIMETRES
-from mfdask.io.arrays.lazy import boxes
+from mfdask.io.arrays.computing import on_ranges
+from mfdask.io.arrays.lazy import count_boxes, nth_box
+from mfdask.io.arrays.raw import RawArray
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.raster import ExportAxis, image_axes, image_values, image_values_with_alpha
 from mfdask.io.export.staging import staged
+from mfdask.storage.sharing import open_to_fill
 
 _TILE_SIDE = 512
 # Plain TIFF has offsets of 32 bits, which end at 4 GiB. The uncompressed size decides, because it
@@ -72,9 +79,8 @@ def _write(values: da.Array, path: Path, *, axes: list[ExportAxis], tags: dict[s
         # would drop its width and make it one page.
         shapes = [grid_shape[1:]] * grid_shape[0]
         metadata = {}
-    with staged(values, path) as raw:
-        sides = [1] * stack_ndim + [*tile, channels]
-        tiles = (raw.read(box)[(0,) * stack_ndim] for box in boxes(raw.shape, sides))
+    sides = [1] * stack_ndim + [*tile, channels]
+    with staged(values, path) as raw, closing(_compressed_tiles(raw, sides)) as tiles:
         bigtiff = raw.nbytes >= BIGTIFF_FROM_BYTES
         with tifffile.TiffWriter(path, bigtiff=bigtiff, byteorder="<", ome=_is_ome(path)) as writer:
             for shape in shapes:
@@ -86,7 +92,28 @@ def _write(values: da.Array, path: Path, *, axes: list[ExportAxis], tags: dict[s
                     compression="zlib",
                     metadata=metadata,
                     software="mfdask",
-                    # With more threads, tifffile gathers hundreds of megabytes to compress at once.
-                    maxworkers=1,
                     **tags,
                 )
+
+
+def _compressed_tiles(raw: RawArray, sides: list[int]) -> Generator[bytes, None, None]:
+    """Yield the tiles in order. The workers compress them, into files beside the staged values."""
+    count = math.prod(count_boxes(raw.shape, sides))
+    memory = 4 * math.prod(sides) * raw.dtype.itemsize
+    for path in on_ranges(partial(_compress, raw, sides), count, size=raw.nbytes, memory=memory):
+        with path.open("rb") as file:
+            while length := file.read(8):
+                yield file.read(int.from_bytes(length))
+
+
+def _compress(raw: RawArray, sides: list[int], numbers: range) -> Path:
+    """Write some compressed tiles to a file, each after its length, and return that file."""
+    compress = tifffile.TIFF.COMPRESSORS[tifffile.COMPRESSION.ADOBE_DEFLATE]
+    path = raw.path.with_name(f"tiles{numbers.start}")
+    with open_to_fill(path, create=True) as file:
+        for number in numbers:
+            values = raw.read(nth_box(number, raw.shape, sides))
+            padding = [(0, side - size) for side, size in zip(sides, values.shape, strict=True)]
+            tile = compress(np.pad(values, padding))
+            file.write(len(tile).to_bytes(8) + tile)
+    return path

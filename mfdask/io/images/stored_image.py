@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.axes import image_field
+from mfdask.io.arrays.blockwise import select
 
 ColourModel = Literal["channels", "inverted", "rgb", "cmyk", "ycbcr", "palette"]
 
@@ -99,23 +100,23 @@ class StoredImage:
         inside = None
         dtype = values.dtype
         if self.alpha_index is not None:
-            opacity = values[..., self.alpha_index]
+            opacity = select(values, ..., self.alpha_index)
             inside = opacity != 0
             drop_alpha = partial(np.delete, obj=self.alpha_index, axis=-1)
             values = _map_pixels(drop_alpha, values, channels=values.shape[-1] - 1, dtype=dtype)
             if self.premultiplied:
-                colours = values / da.where(inside, opacity, 1)[..., None] * self.white
+                colours = values / select(da.where(inside, opacity, 1), ..., None) * self.white
                 values = colours.map_blocks(_as_samples, dtype, self.white, dtype=dtype)
         if self.palette is not None:
             look_up = partial(_look_up, palette=self.palette)
             channels = self.palette.shape[1]
             colours = _map_pixels(look_up, values, channels=channels, dtype=self.palette.dtype)
             if channels == 4:
-                inside = colours[..., 3] != 0
+                inside = select(colours, ..., 3) != 0
             if indices and _is_black_and_white(self.palette):
                 # Programs store these two colours in either order, but users mean 0 by black.
-                values = (colours[..., :1] != 0).astype(np.uint8)
-            return (values if indices else colours[..., :3]), inside
+                values = (select(colours, ..., slice(1)) != 0).astype(np.uint8)
+            return (values if indices else select(colours, ..., slice(3))), inside
         if self.colour_model == "inverted":
             values = dtype.type(self.white) - values
         elif self.colour_model == "cmyk":

@@ -1,31 +1,68 @@
 """Turning an array whose last axis holds the components of tensors into a field of matrices."""
 
+import math
+from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
+from mfdask.io.arrays.blockwise import is_blockwise, select
 from mfdask.io.arrays.lazy import check_shape_and_dtype, plan_chunks
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, choose_order, parse_order
+from mfdask.workers.array_parts import ArrayParts
 
 _SAMPLED_CHUNKS = 16
 _MAX_VOXELS_PER_CHUNK = 2048
+# The search for usable voxels ends after about this many, so that it takes the same time in any
+# volume. Of very large chunks, a few are read all the same.
+_MAX_VOXELS_READ = 2**26
+_LEAST_CHUNKS_READ = 3
 
 
-def sample_voxels(values: da.Array, scheduler: str | None = "synchronous") -> NDArray[Any]:
+def _chunks_to_read(values: da.Array) -> int:
+    return max(_MAX_VOXELS_READ // math.prod(values.chunksize[:-1]), _LEAST_CHUNKS_READ)
+
+
+def is_searched_whole(values: da.Array) -> bool:
+    """Return whether an empty sample shows that `values` has no usable voxel at all."""
+    return bool(values.npartitions <= _chunks_to_read(values))
+
+
+def _chunk_order(values: da.Array) -> list[tuple[int, ...]]:
+    """Return the chunks to visit, in a fixed random order. Tissue is likeliest in the centre."""
+    numbers = np.random.default_rng(0).permutation(values.npartitions)[: _chunks_to_read(values)]
+    order = [tuple(map(int, np.unravel_index(number, values.numblocks))) for number in numbers]
+    centre = tuple(count // 2 for count in values.numblocks)
+    return order if centre in order else [*order, centre]
+
+
+def _chunk(parts: ArrayParts, index: tuple[int, ...]) -> Any:
+    """Return one chunk as a lazy object, whose graph is made without listing the other chunks."""
+    if not is_blockwise(parts.array):
+        return parts.array.blocks[index]
+    box = tuple(slice(edges[i], edges[i + 1]) for edges, i in zip(parts.edges, index, strict=True))
+    return dask.delayed(partial(parts.part(box).compute, index))()
+
+
+def sample_voxels(values: da.Array, scheduler: Any = dask.get) -> NDArray[Any]:
     """Return finite, non-zero voxels from all over `values`, with the shape (voxels, components).
 
-    The last axis of `values` must be one chunk. Chunks are visited in a fixed random order, until
-    enough of them have held usable voxels. Each contributes in proportion to how many it holds, so
-    that a corner with some noise cannot outweigh the tissue.
+    The last axis of `values` must be one chunk. A bounded number of chunks is visited, until enough
+    of them have held usable voxels. Each contributes in proportion to how many it holds, so that a
+    corner with some noise cannot outweigh the tissue.
     """
-    chunks = values.to_delayed().ravel()
+    parts = ArrayParts(values)
     found: list[tuple[int, NDArray[Any]]] = []
-    for number in np.random.default_rng(0).permutation(len(chunks)):
-        voxels = chunks[number].compute(scheduler=scheduler).reshape(-1, values.shape[-1])
+    for index in _chunk_order(values):
+        chunk = _chunk(parts, index).compute(scheduler=scheduler)
+        if not chunk.any():
+            continue
+        voxels = chunk.reshape(-1, values.shape[-1])
         usable = np.flatnonzero(np.isfinite(voxels).all(axis=1) & voxels.any(axis=1))
         if len(usable):
             picked = np.random.default_rng(0).permutation(usable)[:_MAX_VOXELS_PER_CHUNK]
@@ -33,8 +70,8 @@ def sample_voxels(values: da.Array, scheduler: str | None = "synchronous") -> ND
         if len(found) == _SAMPLED_CHUNKS:
             break
     fraction = min(1, _MAX_VOXELS_PER_CHUNK / max((count for count, _ in found), default=1))
-    parts = [voxels[: int(np.ceil(count * fraction))] for count, voxels in found]
-    return np.concatenate([np.empty((0, values.shape[-1])), *parts])
+    shares = [voxels[: int(np.ceil(count * fraction))] for count, voxels in found]
+    return np.concatenate([np.empty((0, values.shape[-1])), *shares])
 
 
 def components_to_matrices(values: da.Array, component_index: Any) -> da.Array:
@@ -71,7 +108,10 @@ def from_components(array: xr.DataArray, order: str | None) -> xr.DataArray:
     check_shape_and_dtype(array.shape, array.dtype)
     if array.ndim == 5 and array.shape[3] == 1:
         # NIfTI's layout for symmetric matrices has a time axis of length 1 before the components.
-        array = array.isel({array.dims[3]: 0}, drop=True)
+        without_time = array.isel({array.dims[3]: 0}, drop=True)
+        if array.chunks is not None:
+            without_time.data = select(array.data, ..., 0, slice(None))
+        array = without_time
     if array.shape[-1] != 6 or not 2 <= array.ndim <= 4:
         raise InputError(
             "tensors need one to three axes for the grid and a last axis of six components, "
@@ -83,7 +123,13 @@ def from_components(array: xr.DataArray, order: str | None) -> xr.DataArray:
     values = array.data.rechunk({-1: -1})
     # The caller's array may live on a cluster, so the caller's scheduler must do the sampling.
     voxels = sample_voxels(values, scheduler=None)
-    order, note = choose_order(voxels, given=given, expected="lower", in_header=False)
+    order, note = choose_order(
+        voxels,
+        given=given,
+        expected="lower",
+        in_header=False,
+        searched_whole=is_searched_whole(values),
+    )
     attrs = array.attrs | {"tensor_order": order, "notes": [*array.attrs.get("notes", []), note]}
     attrs.pop("manifold_settings", None)
     coords = {

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
 from mfdask.grid.units import MILLIMETRES, short_unit
+from mfdask.io.arrays.blockwise import select
 from mfdask.io.tensors import nrrd_data
 from mfdask.io.tensors.components import sample_voxels
 from mfdask.io.tensors.nrrd_header import NrrdHeader, read_header
@@ -77,10 +78,10 @@ def read(path: Path, order: str | None) -> xr.DataArray:
     values = values.transpose(grid_axes + other_axes)
     if other_axes:
         dropped = [0] * (len(other_axes) - 1)
-        values = values[..., *dropped, :]
+        values = select(values, ..., *dropped, slice(None))
         kind = kinds[other_axes[-1]]
     else:
-        values = values[..., None]
+        values = select(values, ..., None)
         kind = ""
     attrs = {"format": "NRRD", "notes": [], "nrrd": nrrd_attrs}
     volume = Volume(values, affine, unit=unit, attrs=attrs)
@@ -193,7 +194,8 @@ def _matrix_field(volume: Volume, kind: str, order: str | None) -> xr.DataArray:
             f"{values.shape[-1]}; correct the header's 'kinds' or 'sizes' line"
         )
     if is_masked:
-        volume.values = da.where(values[..., :1] >= 0.5, values[..., 1:], values.dtype.type(0))
+        confidence, entries = select(values, ..., slice(1)), select(values, ..., slice(1, None))
+        volume.values = da.where(confidence >= 0.5, entries, values.dtype.type(0))
         volume.add_note("Voxels with a confidence under 0.5 are background.")
     if components == 6:
         return volume.from_six_components(given=order, expected="upper", in_header=True)

@@ -51,19 +51,28 @@ def definite_fraction(matrices: NDArray[Any]) -> float:
 
 
 def choose_order(
-    voxels: NDArray[Any], *, given: str | None, expected: str, in_header: bool
+    voxels: NDArray[Any], *, given: str | None, expected: str, in_header: bool, searched_whole: bool
 ) -> tuple[str, str]:
     """Return the order of the components of `voxels`, of shape (n, 6), and a note on the choice.
 
     `given` is the order that the user gave, if any. `expected` is the order that the header states
     if `in_header`, and otherwise the one that is usual for the layout of the file.
+    `searched_whole` says whether all voxels were read before `voxels` was left empty.
     """
     if not len(voxels):
         order = given or expected
-        return order, (
-            f"Tensor order {order} ({_DESCRIPTIONS[order]}) is not checked, because all voxels "
-            "are zero or NaN."
+        which = "all voxels" if searched_whole else "all voxels in a sample"
+        note = (
+            f"Tensor order {order} ({_DESCRIPTIONS[order]}) is not checked, because {which} are "
+            "zero or NaN."
         )
+        if searched_whole or given or in_header:
+            return order, note
+        warn(
+            f"{which} are zero or NaN, so the tensors are read as {order}, which is usual for this "
+            "layout; give --tensor-order to be sure"
+        )
+        return order, WarnedNote(note)
     fractions = {name: definite_fraction(voxels[:, index]) for name, index in ORDERS.items()}
     warning = None
     if given:

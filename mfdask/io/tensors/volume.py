@@ -8,9 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
 from mfdask.grid.spacing import coordinate
-from mfdask.io.tensors.components import components_to_matrices, sample_voxels, tensor_field
+from mfdask.io.arrays.blockwise import select
+from mfdask.io.tensors.components import (
+    components_to_matrices,
+    is_searched_whole,
+    sample_voxels,
+    tensor_field,
+)
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, choose_order, definite_fraction
 
 
@@ -51,12 +57,12 @@ class Volume:
         values = self.values
         coords = dict(self.coords)
         if colour and values.shape[-1] == 4:
-            coords["mask"] = self.grid_dims, values[..., 3] != 0
-            values = values[..., :3]
+            coords["mask"] = self.grid_dims, select(values, ..., 3) != 0
+            values = select(values, ..., slice(3))
         if colour and values.shape[-1] == 3:
             coords["channel"] = ["r", "g", "b"]
         point_dims = ["channel"] if values.shape[-1] > 1 else []
-        values = values if point_dims else values[..., 0]
+        values = values if point_dims else select(values, ..., 0)
         attrs = self.attrs | {"point_dims": point_dims}
         return xr.DataArray(values, coords, self.grid_dims + point_dims, name="field", attrs=attrs)
 
@@ -76,7 +82,13 @@ class Volume:
         if not (given or in_header) and len(voxels) and _are_probabilities(voxels):
             self.add_note("The six values of a voxel add up to 1, so they are read as channels.")
             return self.as_channels()
-        order, note = choose_order(voxels, given=given, expected=expected, in_header=in_header)
+        order, note = choose_order(
+            voxels,
+            given=given,
+            expected=expected,
+            in_header=in_header,
+            searched_whole=is_searched_whole(self.values),
+        )
         self.attrs["tensor_order"] = order
         self.add_note(note)
         return self.as_tensors(ORDERS[order])
@@ -97,6 +109,11 @@ class Volume:
                     "tensor."
                 )
                 return self.as_tensors(np.arange(9).reshape(3, 3))
+            if not len(voxels) and not is_searched_whole(self.values):
+                warn(
+                    "all voxels in a sample are zero or NaN, so the nine values of a voxel are "
+                    "read as channels; if they are tensors, crop the volume to the tissue"
+                )
         return self.as_channels()
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd import disk_array, lines, unpacking
+from mfdask.io.ebsd import disk_array, text_points
 from mfdask.io.scratch import scratch_in
 from mfdask.manifolds.orientation import Orientation
 from tests.io.ebsd import files
@@ -101,7 +101,7 @@ def test_three_dimensions(tmp_path):
     ids=lambda _: "",
 )
 def test_encodings_line_ends_and_separators_change_nothing(tmp_path, monkeypatch, content):
-    monkeypatch.setattr(lines, "_BLOCK_SIZE", 101)
+    monkeypatch.setattr(text_points, "_BLOCK_SIZE", 101)
     field = read(save(tmp_path, "map.ctf", content))
     assert_angles(field, ANGLES, PHASES)
     assert [phase["name"] for phase in field.attrs["phases"]] == ["Iron fcc", "Magnesium"]
@@ -122,7 +122,7 @@ def test_truncated_file_is_read_as_far_as_it_goes(tmp_path, cut, messages):
 @pytest.mark.parametrize("shape", [(30, 70), (2, 700), (7, 5, 20)])
 def test_parts_of_a_raster_across_mapped_parts_and_batches(tmp_path, monkeypatch, shape):
     monkeypatch.setattr(disk_array, "_MAPPED_BYTES", 4096)
-    monkeypatch.setattr(unpacking, "BATCH_SIZE", 128)
+    monkeypatch.setattr(text_points, "BATCH_SIZE", 128)
     euler = angles(*shape)
     field = read(save(tmp_path, "map.ctf", ctf_text(euler)))
     for key in (np.s_[:], np.s_[1:, 3:-1], np.s_[::-2, 1::3], np.s_[1], np.s_[:, -1]):

@@ -7,11 +7,17 @@ from hypothesis import strategies as st
 
 from mfdask.io.ebsd.axis import STRICT_TOLERANCE, fit_axis
 from mfdask.io.ebsd.lines import PointLines
+from mfdask.io.ebsd.scan import ReadingLog
+from mfdask.io.ebsd.text_points import TextPoints
 from mfdask.io.ebsd.writers import printer
 from tests.io.ebsd.files import ang_text, angles, assert_angles, read, save, square
 
 # Hypothesis inspects every loaded module, and orix imports one that warns when it is inspected.
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
+
+
+def batches(point_lines, names):
+    return TextPoints(point_lines, names).batches(range(1), ReadingLog())
 
 
 @given(
@@ -21,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*diffpy:DeprecationWarning")
 def test_parser_agrees_with_float(tmp_path, values, style):
     words = [format(value, style) for value in values]
     point_lines = PointLines.starting_at(save(tmp_path, "row.txt", " ".join(words) + "\n"), 1)
-    (points,) = point_lines.batches([str(i) for i in range(len(words))])
+    (points,) = batches(point_lines, [str(i) for i in range(len(words))])
     parsed = np.concatenate(list(points.columns.values()))
     np.testing.assert_allclose(parsed, [float(word) for word in words], rtol=1e-14)
 
@@ -35,7 +41,7 @@ def test_fast_path_and_general_parser_agree_bit_for_bit(tmp_path, words, separat
     point_lines = PointLines.starting_at(
         save(tmp_path, "rows.txt", " \r\n".join([*lines, ""])), 1, "\t;"
     )
-    (points,) = point_lines.batches(["x", *map(str, range(len(words) - 1))])
+    (points,) = batches(point_lines, ["x", *map(str, range(len(words) - 1))])
     plain, quoted = np.column_stack(list(points.columns.values()))
     assert plain.tobytes() == quoted.tobytes()
 

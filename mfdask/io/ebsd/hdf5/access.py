@@ -6,6 +6,7 @@ A function that takes several `paths` uses the first of them that exists in the 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,15 +17,26 @@ from mfdask.errors import InputError, format_shape
 from mfdask.io.ebsd.detect import natural_sort_key
 from mfdask.io.ebsd.lines import parse_number
 from mfdask.io.ebsd.phases import clean_text
-from mfdask.io.ebsd.scan import ANGLES, BATCH_SIZE, PointBatch, place_by_point_number, quality_names
+from mfdask.io.ebsd.scan import (
+    ANGLES,
+    BATCH_SIZE,
+    PointBatch,
+    PointFile,
+    ReadingLog,
+    numbers_from,
+    quality_names,
+)
 
 # Deflate cannot compress by much more than 1,000 to 1.
 _MAX_COMPRESSION_RATIO = 1100
 _MAX_HEADER_VALUES = 4096
+# No quality has a blank in its name.
+PREVIOUS_X = "previous x"
 _EXPORT_AGAIN = "export the map again, or as .ang or .ctf"
 
 # A layout's last step on a batch. It is given the batch and the range of its points in the file
-# (start and stop), and it adds coordinates, marks unindexed points or drops points.
+# (start and stop), and it adds coordinates, marks unindexed points or drops points. It is sent to
+# the workers, so it must be picklable.
 FinishBatch = Callable[[PointBatch, int, int], PointBatch]
 
 
@@ -180,10 +192,17 @@ def column_units(columns: dict[str, StoredColumn]) -> dict[str, str]:
     return {name: unit for name, unit in units.items() if unit}
 
 
-def read_batches(
-    columns: dict[str, StoredColumn], shape: tuple[int, ...], finish: FinishBatch
-) -> Iterator[PointBatch]:
-    """Check the columns, and return an iterator that reads their points in order."""
+def stored_points(
+    columns: dict[str, StoredColumn],
+    shape: tuple[int, ...],
+    finish: FinishBatch,
+    *,
+    with_previous_x: bool = False,
+) -> PointFile:
+    """Check the columns, and return their points.
+
+    With `with_previous_x`, `finish` finds the x of each point's predecessor under `PREVIOUS_X`.
+    """
     for dataset, _ in columns.values():
         if dataset.dtype.kind not in "biuf":
             raise InputError(f"{dataset.name} does not hold numbers; {_EXPORT_AGAIN}")
@@ -196,36 +215,58 @@ def read_batches(
         )
     # The file is closed by the time the points are wanted, so only the datasets' paths are kept.
     paths = {name: (dataset.name, component) for name, (dataset, component) in columns.items()}
-    return _reopen_and_read(angles.file.filename, paths, shape=shape, finish=finish)
+    return _StoredPoints(
+        Path(angles.file.filename),
+        paths,
+        shape=shape,
+        finish=finish,
+        with_previous_x=with_previous_x,
+    )
 
 
-def _reopen_and_read(
-    file_path: str,
-    paths: dict[str, tuple[str, int | None]],
-    *,
-    shape: tuple[int, ...],
-    finish: FinishBatch,
-) -> Iterator[PointBatch]:
-    start = 0
-    with open_file(file_path) as file:
-        datasets = {path: file[path] for path, _ in paths.values()}
-        for key in _batch_keys(shape):
-            blocks = {path: dataset[key] for path, dataset in datasets.items()}
-            columns = {}
-            with np.errstate(invalid="ignore"):
-                for name, (path, component) in paths.items():
-                    values = blocks[path] if component is None else blocks[path][..., component]
-                    columns[name] = np.ravel(values).astype(np.float64)
-            stop = start + len(columns["phi1"])
-            yield finish(PointBatch(columns, place_by_point_number(start)), start, stop)
-            start = stop
+@dataclass
+class _StoredPoints(PointFile):
+    """Points in datasets. A block is a run of at most `BATCH_SIZE` points along one axis."""
 
+    path: Path
+    columns: dict[str, tuple[str, int | None]]
+    """The path of each column's dataset, and its `StoredColumn.component`."""
+    shape: tuple[int, ...]
+    finish: FinishBatch
+    with_previous_x: bool
 
-def _batch_keys(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
-    """Yield the keys that cut an array, in order, into pieces of at most `BATCH_SIZE` points."""
-    row_size = math.prod(shape[1:])
-    if row_size > BATCH_SIZE:
-        yield from ((i, *rest) for i in range(shape[0]) for rest in _batch_keys(shape[1:]))
-    elif row_size:
-        rows = BATCH_SIZE // row_size
-        yield from ((slice(i, i + rows),) for i in range(0, shape[0], rows))
+    def __post_init__(self) -> None:
+        shape = self.shape
+        self._axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= BATCH_SIZE)
+        self._row_size = max(math.prod(shape[self._axis + 1 :]), 1)
+        self._rows = BATCH_SIZE // self._row_size
+        self._block_counts = (*shape[: self._axis], -(-shape[self._axis] // self._rows))
+
+    @property
+    def block_count(self) -> int:
+        return math.prod(self._block_counts) if math.prod(self.shape) else 0
+
+    @property
+    def points_per_block(self) -> float:
+        return max(math.prod(self.shape), 1) / max(self.block_count, 1)
+
+    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
+        with open_file(self.path) as file:
+            datasets = {path: file[path] for path, _ in self.columns.values()}
+            for block in blocks:
+                *outer, along = map(int, np.unravel_index(block, self._block_counts))
+                row = along * self._rows
+                key = (*outer, slice(row, row + self._rows))
+                rows_before = np.ravel_multi_index((*outer, row), self.shape[: self._axis + 1])
+                start = int(rows_before) * self._row_size
+                stored = {path: dataset[key] for path, dataset in datasets.items()}
+                columns = {}
+                with np.errstate(invalid="ignore"):
+                    for name, (path, component) in self.columns.items():
+                        values = stored[path] if component is None else stored[path][..., component]
+                        columns[name] = np.ravel(values).astype(np.float64)
+                if self.with_previous_x:
+                    before = datasets[self.columns["x"][0]][start - 1] if start else -np.inf
+                    columns[PREVIOUS_X] = np.append(before, columns["x"][:-1])
+                stop = start + len(columns["phi1"])
+                yield self.finish(PointBatch(columns, numbers_from(start)), start, stop)

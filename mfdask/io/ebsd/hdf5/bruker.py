@@ -1,5 +1,6 @@
 """Reading the HDF5 files that Bruker's ESPRIT exports."""
 
+from functools import partial
 from typing import Any
 
 from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
@@ -43,13 +44,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     raster_size = checked_raster_size(0 if has_positions else shape[0], size, step)
     if has_positions:
         columns |= {axis: access.as_column(dataset, shape) for axis, dataset in beam.items()}
-
-    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
-        if not has_positions:
-            one_pixel = {"x": 1.0, "y": 1.0}
-            batch.columns |= raster_coordinates(start, stop, size=raster_size, step=one_pixel)
-        return batch
-
+    finish = partial(_finish, has_positions=has_positions, raster_size=raster_size)
     phase_groups = access.numbered_groups(ebsd, "Header/Phases")
     declared = [_read_phase(number, entry) for number, entry in phase_groups.items()]
     if not declared:
@@ -64,7 +59,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     return Scan(
         format="Bruker HDF5",
         phases=declared,
-        batches=access.read_batches(columns, shape, finish),
+        files=[access.stored_points(columns, shape, finish)],
         angle_unit="degrees",
         crystal_frame=X_ALONG_A_STAR,
         size=size,
@@ -74,6 +69,15 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         complete=has_positions,
         notes=[note],
     )
+
+
+def _finish(
+    batch: PointBatch, start: int, stop: int, *, has_positions: bool, raster_size: dict[str, int]
+) -> PointBatch:
+    if not has_positions:
+        one_pixel = {"x": 1.0, "y": 1.0}
+        batch.columns |= raster_coordinates(start, stop, size=raster_size, step=one_pixel)
+    return batch
 
 
 def _beam_positions(group: Any, axis: str) -> Any:

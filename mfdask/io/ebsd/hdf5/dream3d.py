@@ -1,5 +1,6 @@
 """Reading the image geometries of DREAM3D, in its versions 6 and 7 (SIMPL) and NX."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,31 +57,49 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     in_radians = given_angle_unit(options) != "degrees"
     # DREAM3D copies the columns of an .h5oina file unchanged, and keeps their names.
     from_h5oina = access.find_dataset(group, "Mean Angular Deviation") is not None
-
-    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
-        for axis, values in raster_coordinates(start, stop, size=raster_size, step=step).items():
-            batch.columns[axis] = values + (origin[axis] or 0)
-        # DREAM3D's mask is a threshold on quality. The points that fail it were measured, so they
-        # are unindexed and not masked.
-        if "mask" in batch.columns:
-            batch.set_unindexed(batch.columns.pop("mask") == 0)
-        if "phase" in batch.columns:
-            batch.set_unindexed(batch.columns["phase"] == 0)
-        if from_h5oina and "error" in batch.columns:
-            batch.columns["error"] = h5oina.to_ctf_error_codes(batch.columns["error"])
-        return edax.mark_unindexed(batch, radians=in_radians)
-
+    finish = partial(
+        _finish,
+        raster_size=raster_size,
+        step=step,
+        origin=origin,
+        from_h5oina=from_h5oina,
+        in_radians=in_radians,
+    )
     declared = _declared_phases(group.parent)
     return Scan(
         format="DREAM3D",
         phases=declared,
-        batches=access.read_batches(columns, shape, finish),
+        files=[access.stored_points(columns, shape, finish)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A,
         step=step,
         units=(h5oina.DEFAULT_UNITS if from_h5oina else {}) | access.column_units(columns),
         numbering=numbering_from_header if declared else numbering_from_points(options.symmetry),
     )
+
+
+def _finish(
+    batch: PointBatch,
+    start: int,
+    stop: int,
+    *,
+    raster_size: dict[str, int],
+    step: dict[str, float],
+    origin: dict[str, float],
+    from_h5oina: bool,
+    in_radians: bool,
+) -> PointBatch:
+    for axis, values in raster_coordinates(start, stop, size=raster_size, step=step).items():
+        batch.columns[axis] = values + (origin[axis] or 0)
+    # DREAM3D's mask is a threshold on quality. The points that fail it were measured, so they
+    # are unindexed and not masked.
+    if "mask" in batch.columns:
+        batch.set_unindexed(batch.columns.pop("mask") == 0)
+    if "phase" in batch.columns:
+        batch.set_unindexed(batch.columns["phase"] == 0)
+    if from_h5oina and "error" in batch.columns:
+        batch.columns["error"] = h5oina.to_ctf_error_codes(batch.columns["error"])
+    return edax.mark_unindexed(batch, radians=in_radians)
 
 
 def _read_geometry(container: Any, name: str) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,21 +57,9 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     fills_header_grid = shape[0] == width * (size["y"] or 0)
     rows_may_be_padded = hexagonal and width > 1 and fills_header_grid
     in_radians = given_angle_unit(options) != "degrees"
-    previous_x = -np.inf
-
-    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
-        nonlocal previous_x
-        if raster_size:
-            batch.columns |= raster_coordinates(start, stop, size=raster_size, step=step)
-        x = batch.columns["x"]
-        measured = x != _PADDING_X
-        if rows_may_be_padded:
-            # Every second row may end in a padding point, which shows by an x that does not grow.
-            ends_second_row = np.arange(start + 1, stop + 1) % (2 * width) == 0
-            measured &= ~(ends_second_row & (np.diff(x, prepend=previous_x) <= 0))
-            previous_x = x[-1]
-        return edax.mark_unindexed(batch.select(measured), radians=in_radians)
-
+    finish = partial(
+        _finish, raster_size=raster_size, step=step, width=width, in_radians=in_radians
+    )
     phase_groups = access.numbered_groups(ebsd, "Header/Phase")
     declared = [_read_phase(number, entry) for number, entry in phase_groups.items()]
     alignment = clean_text(access.read_text(ebsd, "Header/Cartesian Alignment"))
@@ -82,7 +71,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     return Scan(
         format="EDAX HDF5",
         phases=declared,
-        batches=access.read_batches(columns, shape, finish),
+        files=[access.stored_points(columns, shape, finish, with_previous_x=rows_may_be_padded)],
         angle_unit="radians",
         crystal_frame=map_frame,
         step=step,
@@ -93,6 +82,27 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         numbering=edax.numbering if declared else numbering_from_points(options.symmetry),
         attrs=edax_attrs(access.read_number(ebsd, "Header/Coordinate System/ID")),
     )
+
+
+def _finish(
+    batch: PointBatch,
+    start: int,
+    stop: int,
+    *,
+    raster_size: dict[str, int] | None,
+    step: dict[str, float],
+    width: float,
+    in_radians: bool,
+) -> PointBatch:
+    if raster_size:
+        batch.columns |= raster_coordinates(start, stop, size=raster_size, step=step)
+    x = batch.columns["x"]
+    measured = x != _PADDING_X
+    if access.PREVIOUS_X in batch.columns:
+        # Every second row may end in a padding point, which shows by an x that does not grow.
+        ends_second_row = np.arange(start + 1, stop + 1) % (2 * width) == 0
+        measured &= ~(ends_second_row & (x - batch.columns.pop(access.PREVIOUS_X) <= 0))
+    return edax.mark_unindexed(batch.select(measured), radians=in_radians)
 
 
 def _with_stated_frame(phase: Phase, alignment: str, map_frame: str) -> Phase:

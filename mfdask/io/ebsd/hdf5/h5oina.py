@@ -1,6 +1,7 @@
 """Reading the .h5oina files of Oxford Instruments' AZtec."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,16 +52,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         columns |= {axis: access.as_column(dataset, shape) for axis, dataset in positions.items()}
     else:
         raster_size = checked_raster_size(shape[0], size, step)
-
-    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
-        values = batch.columns
-        if raster_size:
-            values |= raster_coordinates(start, stop, size=raster_size, step=step)
-        if "error" in values:
-            values["error"] = to_ctf_error_codes(values["error"])
-        # The cells outside an irregular area of acquisition are stored too, as NaN.
-        return batch.select(~np.isnan(values["phi1"] + values["x"] + values["y"]))
-
+    finish = partial(_finish, raster_size=raster_size, step=step)
     phase_groups = access.numbered_groups(group, "Header/Phases")
     phase_groups = phase_groups or access.numbered_groups(measured, "Header/Phases")
     if not phase_groups:
@@ -70,7 +62,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     return Scan(
         format=H5OINA_FORMAT,
         phases=[_read_phase(number, entry) for number, entry in phase_groups.items()],
-        batches=access.read_batches(columns, shape, finish),
+        files=[access.stored_points(columns, shape, finish)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A_STAR,
         step=step,
@@ -79,6 +71,23 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         complete=shape[0] == (size["x"] or 0) * (size["y"] or 0),
         attrs=aztec_attrs(surface_angles, scan_rotation),
     )
+
+
+def _finish(
+    batch: PointBatch,
+    start: int,
+    stop: int,
+    *,
+    raster_size: dict[str, int] | None,
+    step: dict[str, float],
+) -> PointBatch:
+    values = batch.columns
+    if raster_size:
+        values |= raster_coordinates(start, stop, size=raster_size, step=step)
+    if "error" in values:
+        values["error"] = to_ctf_error_codes(values["error"])
+    # The cells outside an irregular area of acquisition are stored too, as NaN.
+    return batch.select(~np.isnan(values["phi1"] + values["x"] + values["y"]))
 
 
 def to_ctf_error_codes(codes: NDArray[Any]) -> NDArray[np.float64]:

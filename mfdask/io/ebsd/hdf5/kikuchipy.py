@@ -1,5 +1,6 @@
 """Reading orix's crystal maps, in its own HDF5 files and inside those of kikuchipy."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,19 +45,13 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     # kikuchipy's steps are in µm even where the crystal map was left at orix's default unit.
     in_pixels = not to_micrometres and not group.name.endswith(_PATH_IN_KIKUCHIPY)
     length_factor = to_micrometres or 1.0
-
-    def finish(batch: PointBatch, start: int, stop: int) -> PointBatch:
-        values = batch.columns
-        for axis in "xyz" if "z" in values else "xy":
-            values[axis] = values.get(axis, np.zeros(stop - start)) * length_factor
-        return batch.select(values.pop("is_in_data") != 0) if "is_in_data" in values else batch
-
+    finish = partial(_finish, length_factor=length_factor)
     phase_groups = access.numbered_groups(group, "header/phases")
     declared = [_read_phase(number, entry) for number, entry in phase_groups.items()]
     return Scan(
         format="orix or kikuchipy HDF5",
         phases=declared or [Phase(0, name="", laue=None)],
-        batches=access.read_batches(columns, shape, finish),
+        files=[access.stored_points(columns, shape, finish)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A,
         step={
@@ -67,6 +62,13 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         units=access.column_units(columns),
         length_unit="px" if in_pixels else "µm",
     )
+
+
+def _finish(batch: PointBatch, start: int, stop: int, *, length_factor: float) -> PointBatch:
+    values = batch.columns
+    for axis in "xyz" if "z" in values else "xy":
+        values[axis] = values.get(axis, np.zeros(stop - start)) * length_factor
+    return batch.select(values.pop("is_in_data") != 0) if "is_in_data" in values else batch
 
 
 def _read_phase(number: int, entry: Any) -> Phase:

@@ -1,16 +1,22 @@
 """Writing an EDAX .ang file, on a square or a hexagonal grid."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mfdask.crystal.euler import to_euler
 from mfdask.errors import InputError
+from mfdask.io.arrays.computing import on_boxes
+from mfdask.io.arrays.lazy import Box
 from mfdask.io.ebsd import edax, frames
 from mfdask.io.ebsd.phases import Phase, canonical_class
 from mfdask.io.ebsd.writers import printer
-from mfdask.io.ebsd.writers.raster import RasterView
+from mfdask.io.ebsd.writers.raster import RasterGrid, RasterView
+from mfdask.io.ebsd.writers.rows import write_rows
+from mfdask.io.export.staging import lazy_values
 
 _SYMMETRY_CODES = {
     "-1": 1,
@@ -33,57 +39,78 @@ _UNINDEXED_FIT = 180
 def write(field: xr.DataArray, path: Path) -> None:
     declared, frame_rotations = frames.convert_phases(frames.phases_of(field), edax.frame_of)
     raster = RasterView(field)
-    width = raster.shape[1]
     short_rows = _has_short_rows(raster)
-    header_lines = _header_lines(raster, declared, short_rows)
+    header_lines = _header_lines(raster.grid, declared, short_rows)
     header = printer.format_header([f"# {line}".rstrip() for line in header_lines])
-    with path.open("wb") as file:
-        file.write(header)
-        for cells, values, columns in raster.batches(("iq", "bc", "ci", "sem", "fit", "mad")):
-            if raster.is_dimensionless("mad"):
-                # This mad is EMsoft's dot product, which an .ang file keeps as its CI.
-                columns.setdefault("ci", columns.pop("mad"))
-            quaternions, numbers = frames.convert_orientations(values, frame_rotations)
-            indexed = numbers > 0
-            phi1, Phi, phi2 = np.where(indexed, to_euler(quaternions), edax.UNINDEXED_ANGLE)
-            # A negative CI would mark a point that the clean-up has filled as unindexed again.
-            confidence = np.where(indexed, np.fmax(columns.get("ci", 1), 0), -1)
-            fit = np.where(indexed, columns.get("fit", columns.get("mad", 0)), _UNINDEXED_FIT)
-            table = [
-                (phi1, 5),
-                (Phi, 5),
-                (phi2, 5),
-                (columns["x"], raster.position_decimals),
-                (columns["y"], raster.position_decimals),
-                (columns.get("iq", columns.get("bc", 0)), 3),
-                (confidence, 3),
-                # OIM numbers the only phase of a map 0.
-                (numbers if len(declared) > 1 else 0, 0),
-                (columns.get("sem", 0), 0),
-                (fit, 3),
-            ]
-            if short_rows:
-                kept = ~(raster.is_shifted(cells // width) & (cells % width == width - 1))
-                table = [
-                    (np.broadcast_to(column, kept.shape)[kept], decimals)
-                    for column, decimals in table
-                ]
-            file.write(printer.format_rows(table, " "))
+    text_of = partial(
+        _text_of,
+        grid=raster.grid,
+        frame_rotations=frame_rotations,
+        short_rows=short_rows,
+        mad_is_ci=raster.is_dimensionless("mad"),
+    )
+    qualities = ("iq", "bc", "ci", "sem", "fit", "mad")
+    write_rows(raster, path, header=header, qualities=qualities, text_of=text_of)
+
+
+def _text_of(
+    cells: Any,
+    values: Any,
+    columns: dict[str, Any],
+    *,
+    grid: RasterGrid,
+    frame_rotations: Any,
+    short_rows: bool,
+    mad_is_ci: bool,
+) -> Any:
+    if mad_is_ci:
+        # This mad is EMsoft's dot product, which an .ang file keeps as its CI.
+        columns.setdefault("ci", columns.pop("mad"))
+    quaternions, numbers = frames.convert_orientations(values, frame_rotations)
+    indexed = numbers > 0
+    phi1, Phi, phi2 = np.where(indexed, to_euler(quaternions), edax.UNINDEXED_ANGLE)
+    # A negative CI would mark a point that the clean-up has filled as unindexed again.
+    confidence = np.where(indexed, np.fmax(columns.get("ci", 1), 0), -1)
+    fit = np.where(indexed, columns.get("fit", columns.get("mad", 0)), _UNINDEXED_FIT)
+    table = [
+        (phi1, 5),
+        (Phi, 5),
+        (phi2, 5),
+        (columns["x"], grid.position_decimals),
+        (columns["y"], grid.position_decimals),
+        (columns.get("iq", columns.get("bc", 0)), 3),
+        (confidence, 3),
+        # OIM numbers the only phase of a map 0.
+        (numbers if len(frame_rotations) > 1 else 0, 0),
+        (columns.get("sem", 0), 0),
+        (fit, 3),
+    ]
+    if short_rows:
+        width = grid.shape[1]
+        kept = ~(grid.is_shifted(cells // width) & (cells % width == width - 1))
+        table = [
+            (np.broadcast_to(column, kept.shape)[kept], decimals) for column, decimals in table
+        ]
+    return printer.format_rows(table, " ")
 
 
 def _has_short_rows(raster: RasterView) -> bool:
     """Return whether the shifted rows of a hexagonal grid all lack their last cell."""
     if not raster.hexagonal or "mask" not in raster.column_names or raster.shape[1] == 1:
         return False
-    has_last_cell = np.asarray(raster.column("mask")[:, -1])
-    return not has_last_cell[raster.is_shifted(np.arange(len(has_last_cell)))].any()
+    last_cells = lazy_values(raster.column("mask")[:, -1])
+    return not any(list(on_boxes(partial(_fills_shifted_row, raster.grid), [last_cells])))
 
 
-def _header_lines(raster: RasterView, declared: list[Phase], short_rows: bool) -> list[str]:
-    y, x = raster.axes.values()
+def _fills_shifted_row(grid: RasterGrid, box: Box, has_cell: Any) -> bool:
+    return bool(has_cell[grid.is_shifted(np.arange(box[0].start, box[0].stop))].any())
+
+
+def _header_lines(grid: RasterGrid, declared: list[Phase], short_rows: bool) -> list[str]:
+    y, x = grid.axes.values()
     # OIM counts rows from 1, so its odd rows start with row 0.
     odd_length, even_length = (
-        x.count - 1 if short_rows and raster.is_shifted(row) else x.count for row in (0, 1)
+        x.count - 1 if short_rows and grid.is_shifted(row) else x.count for row in (0, 1)
     )
     return [
         "TEM_PIXperUM          1.000000",
@@ -94,9 +121,9 @@ def _header_lines(raster: RasterView, declared: list[Phase], short_rows: bool) -
         "",
         # OIM lists the last phase first, and relies on that when it reads.
         *(line for phase in reversed(declared) for line in _phase_lines(phase)),
-        f"GRID: {'HexGrid' if raster.hexagonal else 'SqrGrid'}",
-        f"XSTEP: {abs(x.step):.{raster.position_decimals + 2}f}",
-        f"YSTEP: {abs(y.step):.{raster.position_decimals + 2}f}",
+        f"GRID: {'HexGrid' if grid.hexagonal else 'SqrGrid'}",
+        f"XSTEP: {abs(x.step):.{grid.position_decimals + 2}f}",
+        f"YSTEP: {abs(y.step):.{grid.position_decimals + 2}f}",
         f"NCOLS_ODD: {odd_length}",
         f"NCOLS_EVEN: {even_length}",
         f"NROWS: {y.count}",

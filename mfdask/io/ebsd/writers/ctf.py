@@ -1,7 +1,9 @@
 """Writing a Channel Text File (.ctf), in 2-D or 3-D."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,7 +16,8 @@ from mfdask.io.ebsd import frames
 from mfdask.io.ebsd.ctf import MAD_IS_CI
 from mfdask.io.ebsd.phases import Phase, canonical_class
 from mfdask.io.ebsd.writers import printer
-from mfdask.io.ebsd.writers.raster import RasterView
+from mfdask.io.ebsd.writers.raster import RasterGrid, RasterView
+from mfdask.io.ebsd.writers.rows import write_rows
 
 _ERROR_NO_SOLUTION = 3
 _ERROR_NOT_ANALYSED = 5
@@ -31,31 +34,36 @@ def write(field: xr.DataArray, path: Path) -> None:
         frames.phases_of(field), lambda _: X_ALONG_A_STAR
     )
     raster = RasterView(field)
-    axes = list(raster.axes)[::-1]
+    axes = list(raster.grid.axes)[::-1]
     header = printer.format_header(_header_lines(raster, declared, axes))
-    with path.open("wb") as file:
-        file.write(header)
-        for _, values, columns in raster.batches(("bands", "error", "mad", "bc", "bs")):
-            quaternions, numbers = frames.convert_orientations(values, frame_rotations)
-            phi1, Phi, phi2 = np.degrees(to_euler(quaternions))
-            masked = columns.get("mask", 1) == 0
-            default_error = np.where(masked, _ERROR_NOT_ANALYSED, _ERROR_NO_SOLUTION)
-            own_error = np.nan_to_num(columns.get("error", 0))
-            # A point that the clean-up has filled is indexed, so it no longer has an error.
-            error = np.where(numbers > 0, 0, np.where(own_error > 0, own_error, default_error))
-            table = [
-                (numbers, 0),
-                *((columns[axis], raster.position_decimals) for axis in axes),
-                (columns.get("bands", 0), 0),
-                (error, 0),
-                (phi1, 4),
-                (Phi, 4),
-                (phi2, 4),
-                (columns.get("mad", 0), 4),
-                (columns.get("bc", 0), 0),
-                (columns.get("bs", 0), 0),
-            ]
-            file.write(printer.format_rows(table, "\t"))
+    text_of = partial(_text_of, grid=raster.grid, frame_rotations=frame_rotations)
+    qualities = ("bands", "error", "mad", "bc", "bs")
+    write_rows(raster, path, header=header, qualities=qualities, text_of=text_of)
+
+
+def _text_of(
+    cells: Any, values: Any, columns: dict[str, Any], *, grid: RasterGrid, frame_rotations: Any
+) -> Any:
+    quaternions, numbers = frames.convert_orientations(values, frame_rotations)
+    phi1, Phi, phi2 = np.degrees(to_euler(quaternions))
+    masked = columns.get("mask", 1) == 0
+    default_error = np.where(masked, _ERROR_NOT_ANALYSED, _ERROR_NO_SOLUTION)
+    own_error = np.nan_to_num(columns.get("error", 0))
+    # A point that the clean-up has filled is indexed, so it no longer has an error.
+    error = np.where(numbers > 0, 0, np.where(own_error > 0, own_error, default_error))
+    table = [
+        (numbers, 0),
+        *((columns[axis], grid.position_decimals) for axis in reversed(grid.axes)),
+        (columns.get("bands", 0), 0),
+        (error, 0),
+        (phi1, 4),
+        (Phi, 4),
+        (phi2, 4),
+        (columns.get("mad", 0), 4),
+        (columns.get("bc", 0), 0),
+        (columns.get("bs", 0), 0),
+    ]
+    return printer.format_rows(table, "\t")
 
 
 def _header_lines(raster: RasterView, declared: list[Phase], axes: list[str]) -> list[str]:
@@ -66,8 +74,8 @@ def _header_lines(raster: RasterView, declared: list[Phase], axes: list[str]) ->
         f"Prj\tmfdask; {MAD_IS_CI}" if raster.is_dimensionless("mad") else "Prj\tmfdask",
         "Author\t[Unknown]",
         "JobMode\tGrid",
-        *(f"{axis.upper()}Cells\t{raster.axes[axis].count}" for axis in axes),
-        *(f"{axis.upper()}Step\t{abs(raster.axes[axis].step):.9g}" for axis in axes),
+        *(f"{axis.upper()}Cells\t{raster.grid.axes[axis].count}" for axis in axes),
+        *(f"{axis.upper()}Step\t{abs(raster.grid.axes[axis].step):.9g}" for axis in axes),
         *(f"AcqE{i}\t{float(angle):g}" for i, angle in enumerate(surface_angles, 1)),
         _SETTINGS_LINE,
         f"Phases\t{len(declared)}",

@@ -1,0 +1,134 @@
+"""Operations on Dask arrays that keep their graphs small.
+
+Dask's own slicing, reshaping and rechunking list a task for every block, which the driver would
+have to do for the whole field. These add only a rule, from which a worker derives its own tasks.
+"""
+
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.blockwise import Blockwise
+from numpy.typing import DTypeLike, NDArray
+
+from mfdask.io.arrays.computing import read_box
+from mfdask.io.arrays.lazy import Box
+from mfdask.workers.array_parts import ArrayParts
+
+_WHOLE = slice(None)
+
+
+def is_blockwise(values: da.Array) -> bool:
+    """Return whether the graph of an array consists of rules, and lists no blocks."""
+    graph = values.dask
+    return all(
+        isinstance(layer, Blockwise) or (len(layer) == 1 and not graph.dependencies[name])
+        for name, layer in graph.layers.items()
+    )
+
+
+def select(values: da.Array, *key: Any) -> da.Array:
+    """Return ``values[key]``. Axes that are indexed or cut must be short, as those of a pixel are.
+
+    The key may hold integers, slices, None for a new axis, and one Ellipsis.
+    """
+    at = key.index(...) if ... in key else len(key)
+    skipped = values.ndim - sum(item is not None and item is not ... for item in key)
+    key = (*key[:at], *[_WHOLE] * skipped, *key[at + 1 :])
+    if all(item == _WHOLE for item in key):
+        return values
+    axes = iter(range(values.ndim))
+    new_axes: dict[int, int] = {}
+    kept, lengths, joined = [], {}, {}
+    for item in key:
+        axis = values.ndim + len(new_axes) if item is None else next(axes)
+        if item is None:
+            new_axes[axis] = 1
+        elif item != _WHOLE:
+            joined[axis] = -1
+            if not isinstance(item, slice):
+                continue
+            lengths[axis] = len(range(values.shape[axis])[item])
+        kept.append(axis)
+    return da.blockwise(
+        partial(_item, key=key),
+        kept,
+        values.rechunk(joined),
+        range(values.ndim),
+        new_axes=new_axes,
+        adjust_chunks=lengths,
+        concatenate=True,
+        meta=np.empty((0,) * len(kept), values.dtype),
+    )
+
+
+def _item(block: NDArray[Any], key: tuple[Any, ...]) -> NDArray[Any]:
+    return block[key]
+
+
+def with_unit_axes(values: da.Array, shape: Sequence[int]) -> da.Array:
+    """Return `values` in a shape that usually differs from its own only by axes of length 1."""
+    if values.shape == tuple(shape):
+        return values
+    if max(shape) == 1 or [n for n in values.shape if n > 1] != [n for n in shape if n > 1]:
+        return values.reshape(shape)
+    values = select(values, *(_WHOLE if size > 1 else 0 for size in values.shape))
+    return select(values, *(_WHOLE if size > 1 else None for size in shape))
+
+
+def reduce_pixels(
+    function: Callable[..., Any], values: da.Array, *, dtype: DTypeLike, axes: Sequence[int] = (-1,)
+) -> da.Array:
+    """Apply a reduction such as `numpy.any` along the short axes that hold a pixel's values."""
+    axes = tuple(axis % values.ndim for axis in axes)
+    meta = np.empty((0,) * (values.ndim - len(axes)), dtype)
+    return values.map_blocks(partial(function, axis=axes), drop_axis=axes, meta=meta)
+
+
+def append_channels(first: da.Array, second: da.Array) -> da.Array:
+    """Return two arrays of one type, joined along their short last axis."""
+    grid = [f"axis {axis}" for axis in range(first.ndim - 1)]
+    return da.blockwise(
+        _joined,
+        [*grid, "both"],
+        first,
+        [*grid, "first"],
+        with_chunks(second, (*first.chunks[:-1], second.chunks[-1])),
+        [*grid, "second"],
+        new_axes={"both": first.shape[-1] + second.shape[-1]},
+        concatenate=True,
+        meta=np.empty((0,) * first.ndim, first.dtype),
+    )
+
+
+def _joined(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    return np.concatenate([first, second], axis=-1)
+
+
+def with_chunks(values: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """Return `values` in other chunks. A block is computed for each new chunk that it touches."""
+    if values.chunks == chunks or not is_blockwise(values):
+        return values.rechunk(chunks)
+    return da.from_array(
+        _Boxes(values),
+        chunks=chunks,
+        name=f"rechunk-{uuid.uuid4().hex}",
+        # With a function of our own, Dask merges no later slicing into the read.
+        getitem=_Boxes.read,
+        asarray=False,
+        meta=np.empty((0,) * values.ndim, values.dtype),
+    )
+
+
+class _Boxes:
+    """A Dask array from which any box can be read, with the attributes of an array."""
+
+    def __init__(self, values: da.Array) -> None:
+        self.parts = ArrayParts(values)
+        self.shape, self.dtype, self.ndim = values.shape, values.dtype, values.ndim
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return read_box(self.parts.part(box), box)

@@ -1,0 +1,109 @@
+"""Computing Dask arrays on the job's workers, a box of whole blocks at a time."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import chain, pairwise, product
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.io.arrays.lazy import Box
+from mfdask.workers import current_workers, on_workers
+from mfdask.workers.array_parts import ArrayPart, ArrayParts
+
+_BOX_BYTES = 2**24
+# A call should outweigh its cost to the driver, and yet little should be lost with a worker.
+_LEAST_BYTES_PER_CALL = 2**23
+_MOST_BYTES_PER_CALL = 2**29
+
+T = TypeVar("T")
+
+
+def on_boxes(
+    function: Callable[..., T], arrays: Sequence[da.Array], *, ndim: int | None = None
+) -> Iterator[T]:
+    """Call ``function(box, *values)`` on the workers, for boxes that cover the arrays.
+
+    The arrays share their first `ndim` axes, by default all, and only these are cut. The boxes are
+    long in the last of them, so that they cover long runs of a file in C order.
+    """
+    ndim = arrays[0].ndim if ndim is None else ndim
+    sources = [ArrayParts(array) for array in arrays]
+    # Boxes follow the largest blocks, which would cost the most to compute more than once.
+    leading = max(range(len(arrays)), key=lambda i: math.prod(arrays[i].chunksize[:ndim]))
+    cell_bytes = sum(math.prod(each.shape[ndim:]) * each.dtype.itemsize for each in arrays)
+    # A block is held as it is stored, as it is read and as it is changed, perhaps in a wider type.
+    block_bytes = max(math.prod(each.chunksize) * max(each.dtype.itemsize, 4) for each in arrays)
+    memory = 3 * max(_BOX_BYTES, block_bytes) + 3 * block_bytes
+    total = math.prod(arrays[0].shape[:ndim]) * cell_bytes
+    call_bytes = total / call_count(total, memory=memory)
+    calls = (
+        [source.part(box) for source in sources]
+        for box in _boxes_of_blocks(sources[leading].edges[:ndim], call_bytes / cell_bytes)
+    )
+    work = partial(_on_parts, function, leading=leading, ndim=ndim, cells=_BOX_BYTES / cell_bytes)
+    return chain.from_iterable(on_workers(work, calls, memory=memory))
+
+
+def call_count(size: float, *, memory: float) -> int:
+    """Return into how many calls to cut the work on `size` bytes, if a call takes `memory`."""
+    workers = current_workers().count(memory)
+    rounds = math.ceil(size / (workers * _MOST_BYTES_PER_CALL))
+    return max(min(math.ceil(size / _LEAST_BYTES_PER_CALL), workers * rounds), 1)
+
+
+def on_ranges(
+    function: Callable[[range], T], count: int, *, size: float, memory: float
+) -> Iterator[T]:
+    """Call a function on the workers, for ranges of `count` items that take `size` bytes in all."""
+    calls = max(min(call_count(size, memory=memory), count), 1)
+    edges = pairwise(count * i // calls for i in range(calls + 1))
+    return on_workers(function, (range(*pair) for pair in edges), memory=memory)
+
+
+def read_box(part: ArrayPart, box: Box) -> NDArray[Any]:
+    """Compute the values in a box. Last axes that the box leaves out are taken whole."""
+    box = (*box, *(slice(edges[0], edges[-1]) for edges in part.edges[len(box) :]))
+    indices = list(part.indices(box))
+    if len(indices) == 1 and part.box(indices[0]) == box:
+        return part.compute(indices[0])
+    values = np.empty([side.stop - side.start for side in box], part.dtype)
+    for index in indices:
+        block = part.box(index)
+        common = [
+            (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, block, strict=True)
+        ]
+        values[_within(box, common)] = part.compute(index)[_within(block, common)]
+    return values
+
+
+def _within(box: Box, spans: list[tuple[int, int]]) -> Box:
+    sides = zip(box, spans, strict=True)
+    return tuple(slice(start - side.start, stop - side.start) for side, (start, stop) in sides)
+
+
+def _on_parts(
+    function: Callable[..., T], parts: list[ArrayPart], *, leading: int, ndim: int, cells: float
+) -> list[T]:
+    return [
+        function(box, *(read_box(part, box) for part in parts))
+        for box in _boxes_of_blocks(parts[leading].edges[:ndim], cells)
+    ]
+
+
+def _boxes_of_blocks(edges: Sequence[list[int]], cells: float) -> Iterator[Box]:
+    """Return boxes of about so many cells, and of one block at least, that cover the blocks."""
+    sides = [max(max(b - a for a, b in pairwise(axis)), 1) for axis in edges]
+    spans: list[list[slice]] = []
+    for axis in reversed(range(len(edges))):
+        ends = edges[axis]
+        blocks = len(ends) - 1
+        wanted = round((ends[-1] - ends[0]) * math.prod(sides) / sides[axis] / cells)
+        count = min(max(wanted, 1), blocks)
+        cuts = sorted({ends[blocks * i // count] for i in range(count + 1)})
+        spans.insert(0, [slice(*pair) for pair in pairwise(cuts)])
+        sides[axis] = max((span.stop - span.start for span in spans[0]), default=1)
+    return product(*spans)
