@@ -13,8 +13,12 @@ from benchmarks import cases, quality
 from benchmarks.inputs import one_core
 from benchmarks.measure import Comparison, peak, timed
 from mfdask.io.ebsd import writers
+from mfdask.io.results import open_result
 from pipelines import generated
 from pipelines.polycrystal import KINDS, polycrystal
+
+# The peer is faster if it keeps the smallest grains, but then its table is not comparable.
+MTEX_MINIMUM_SIZES = {"MTEX for Python": 5, "MTEX for Python with no minimum size": 1}
 
 
 def potts_models(folder: Path, small: bool) -> Iterator[Comparison]:
@@ -60,15 +64,50 @@ def reading(folder: Path, small: bool) -> Iterator[Comparison]:
     yield Comparison(f"reading a `.ctf` of {side}²", "orix", ours, theirs, same)
 
 
-def grain_table(folder: Path, small: bool) -> Iterator[Comparison]:
-    if not (python := os.environ.get("MFDASK_MTEX_PYTHON")):
+def _map_for_mtex(folder: Path, small: bool) -> tuple[Path, str] | None:
+    """Write a .ctf, and return its path and its description, or None if there is no MTEX."""
+    if not os.environ.get("MFDASK_MTEX_PYTHON"):
         print("MFDASK_MTEX_PYTHON is not set, so MTEX for Python is left out.", file=sys.stderr)
-        return
-    side, path, table = 100 if small else 2000, folder / "map.ctf", folder / "grains.csv"
+        return None
+    side, path = 100 if small else 2000, folder / "map.ctf"
     field, truth = polycrystal((side, side), side * side // 400, KINDS["clean"])
     writers.write(field, path)
-    true = len(np.unique(truth))
-    del field, truth
+    return path, f"a `.ctf` of {side}² with {len(np.unique(truth)):,} grains"
+
+
+def _mtex(*words: object) -> list[object]:
+    return [os.environ["MFDASK_MTEX_PYTHON"], Path(__file__).with_name("grains_peer.py"), *words]
+
+
+def grain_store(folder: Path, small: bool) -> Iterator[Comparison]:
+    """Compare a whole command with MTEX's work alone, without its start and its compilation."""
+    if not (made := _map_for_mtex(folder, small)):
+        return
+    path, work = made
+    store, table = folder / "grains.zarr", folder / "grains.csv"
+    command = [sys.executable, "-m", "mfdask", "grains", "--overwrite", path, store]
+    # The first run compiles.
+    ours = min(peak(command) for _ in range(1 if small else 4))
+    found = open_result(store).sizes["grain"]
+    for name, size in MTEX_MINIMUM_SIZES.items():
+        seconds = float(
+            peak(_mtex("warm", 1 if small else 2, 5, size, path, table)).stdout.split()[-1]
+        )
+        other = len(table.read_text(encoding="utf-8").splitlines()) - 1
+        yield Comparison(
+            f"{work} to a `.zarr`, two cores",
+            f"{name}, in a process that is already warm",
+            ours.seconds,
+            seconds,
+            f"{found:,} grains against {other:,}",
+        )
+
+
+def grain_table(folder: Path, small: bool) -> Iterator[Comparison]:
+    if not (made := _map_for_mtex(folder, small)):
+        return
+    path, work = made
+    table = folder / "grains.csv"
 
     def best(*words: object) -> tuple:
         # The first run compiles.
@@ -76,11 +115,10 @@ def grain_table(folder: Path, small: bool) -> Iterator[Comparison]:
         return usage, len(table.read_text(encoding="utf-8").splitlines()) - 1
 
     ours, found = best(sys.executable, "-m", "mfdask", "grains", "--overwrite")
-    # The peer is faster if it keeps the smallest grains, but then its table is not comparable.
-    for name, size in (("MTEX for Python", 5), ("MTEX for Python with no minimum size", 1)):
-        theirs, other = best(python, Path(__file__).with_name("grains_peer.py"), "table", 5, size)
+    for name, size in MTEX_MINIMUM_SIZES.items():
+        theirs, other = best(*_mtex("table", 5, size))
         yield Comparison(
-            f"a `.ctf` of {side}² with {true:,} grains to a table, two cores",
+            f"{work} to a table, two cores",
             name,
             ours.seconds,
             theirs.seconds,

@@ -4,9 +4,11 @@ This runs in the interpreter that MFDASK_MTEX_PYTHON names, and does not need mf
 
     grains_peer.py maps ANGLES SIZES FILE...
     grains_peer.py table ANGLE SIZE FILE CSV
+    grains_peer.py warm REPEATS ANGLE SIZE FILE CSV
 """
 
 import sys
+import timeit
 
 import mtex
 import numpy as np
@@ -35,5 +37,13 @@ def table(angle: str, size: str, path: str, output: str) -> None:
     np.savetxt(output, np.column_stack(columns)[grains.isIndexed], delimiter=",", header="grains")
 
 
+def warm(repeats: str, *arguments: str) -> None:
+    """Print the shortest time of `table`, in a process that has already run it once."""
+    table(*arguments)
+    print(
+        min(timeit.repeat(lambda: table(*arguments), "gc.enable()", repeat=int(repeats), number=1))
+    )
+
+
 if __name__ == "__main__":
-    {"maps": maps, "table": table}[sys.argv[1]](*sys.argv[2:])
+    {"maps": maps, "table": table, "warm": warm}[sys.argv[1]](*sys.argv[2:])

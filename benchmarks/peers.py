@@ -23,6 +23,7 @@ PARTS = {
     "potts": against_libraries.potts_models,
     "distances": against_libraries.distances,
     "grains": against_libraries.grain_table,
+    "warm-grains": against_libraries.grain_store,
     "reading": against_libraries.reading,
     "priors": against_itself.many_priors,
     "engine": against_itself.engine,
