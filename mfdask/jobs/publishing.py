@@ -5,6 +5,7 @@ import json
 import re
 import uuid
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,7 @@ COPYING = "copying"
 # The files that mfdask writes into the folder of a Zarr array.
 _IN_AN_ARRAY = re.compile(rf"{METADATA}|{ALL_CHUNKS_WRITTEN}|c(/\d+)*")
 _FILES_PER_CALL = 512
+_PARALLEL_SYNCS = 8
 
 
 def check_replaceable(output: Location, overwrite: bool) -> None:
@@ -172,8 +174,9 @@ def _sync_to_disk(new: Location) -> None:
 
 
 def _sync_files(folder: Path, names: list[str]) -> bool:
-    for name in names:
-        disk.sync_file(folder / name)
+    # A disk serves several of these requests at once in less time than one after another.
+    with ThreadPoolExecutor(_PARALLEL_SYNCS) as pool:
+        list(pool.map(disk.sync_file, (folder / name for name in names)))
     return True
 
 
