@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mfdask.errors import InputError
-from mfdask.storage.sharing import remove_on_workers, unseen_by_workers
-from mfdask.workers import Workers, current_workers
+from mfdask.storage.sharing import on_driver_unless_shared, remove_on_workers, unseen_by_workers
+from mfdask.workers import Workers, current_workers, using_workers
 
 
 @dataclass
@@ -60,6 +60,20 @@ def opening_workers() -> Workers | None:
     # A dry run has no output, so its scratch folders are private. It must start no cluster either.
     is_private = _job_scratch.get() is None and not current_workers().is_local
     return None if is_private else current_workers()
+
+
+@contextmanager
+def unpacking_on_workers(source: Path | None) -> Iterator[None]:
+    """Let the workers read a file into the scratch folders that have been made, if they can.
+
+    `source` is None for data in memory, which would take longer to send than to unpack.
+    """
+    check_scratch_is_shared()
+    with (
+        using_workers(opening_workers() if source else None),
+        on_driver_unless_shared([source] if source else []),
+    ):
+        yield
 
 
 @contextmanager

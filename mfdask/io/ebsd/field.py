@@ -17,9 +17,7 @@ from mfdask.io.ebsd.scan import Scan
 from mfdask.io.ebsd.summary import PointSummary
 from mfdask.io.ebsd.unpacking import UnpackedPoints
 from mfdask.io.options import ReadOptions
-from mfdask.io.scratch import check_scratch_is_shared, opening_workers, scratch_folder
-from mfdask.storage.sharing import on_driver_unless_shared
-from mfdask.workers import using_workers
+from mfdask.io.scratch import scratch_folder, unpacking_on_workers
 
 _RADIANS_PER_UNIT = {"degrees": DEGREE, "radians": RADIAN}
 # One turn in radians, with a margin for rounding.
@@ -42,13 +40,8 @@ def build_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
     _check_options(scan, options)
     folder = scratch_folder()
     try:
-        check_scratch_is_shared()
-        paths = [file.path for file in scan.files if file.path]
-        # Points in memory would take longer to send to the workers than to unpack.
-        with using_workers(opening_workers() if paths else None):
-            with on_driver_unless_shared(paths[:1]):
-                points = UnpackedPoints(folder, scan)
-            return _field_of_points(scan, points, options)
+        with unpacking_on_workers(scan.files[0].path):
+            return _field_of_points(scan, UnpackedPoints(folder, scan), options)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise

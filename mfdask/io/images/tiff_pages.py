@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,18 @@ import tifffile
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.lazy import Box, boxes, count_boxes, lazy_array, plan_chunks
+from mfdask.io.arrays.computing import on_ranges
+from mfdask.io.arrays.lazy import (
+    Box,
+    count_boxes,
+    decoding,
+    lazy_array,
+    nth_box,
+    plan_chunks,
+)
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.images.tiff_log import logged_damage
-from mfdask.io.scratch import scratch_folder
+from mfdask.io.scratch import scratch_folder, unpacking_on_workers
 from mfdask.storage.input_files import register_input
 
 _PAGE_NDIM = 5
@@ -158,7 +167,9 @@ def lazy_pages(
         shape, dtype.itemsize, unsplit_axes=unsplit_axes, stored_chunks=stored_chunks
     )
     if not is_raw and min(columns, keyframe.imagewidth) > _MAX_SEGMENT_WIDTH:
-        return _unpack_to_scratch(stack, chunks).to_dask(unsplit_axes=unsplit_axes, location=path)
+        return _unpack_to_scratch(stack, chunks, path).to_dask(
+            unsplit_axes=unsplit_axes, location=path
+        )
     return lazy_array(stack.read, shape, dtype, chunks=chunks, location=path)
 
 
@@ -174,12 +185,22 @@ def _locate_page(frame: Any, segments: int, number: int) -> _Page:
     return _Page(Path(file.path), offsets, lengths, jpeg_tables=frame.jpegtables)
 
 
-def _unpack_to_scratch(stack: _PageStack, chunks: Sequence[int]) -> RawArray:
+def _unpack_to_scratch(stack: _PageStack, chunks: Sequence[int], path: Path) -> RawArray:
     raw = RawArray(scratch_folder() / "pixels", stack.shape, stack.dtype).create()
     depth, rows, columns, samples = chunks[-4:]
     chunk_bytes = depth * rows * columns * samples * stack.dtype.itemsize
     rows *= max(_BAND_BYTES // chunk_bytes, 1)
     band_shape = [1] * (len(chunks) - 4) + [depth, rows, columns, samples]
-    for box in boxes(stack.shape, band_shape):
-        raw.write(box, stack.read(box))
+    count = math.prod(count_boxes(stack.shape, band_shape))
+    memory = 4 * math.prod(band_shape) * stack.dtype.itemsize
+    unpack = partial(_unpack_bands, stack, raw, band_shape)
+    with unpacking_on_workers(path):
+        list(on_ranges(unpack, count, size=raw.nbytes, memory=memory))
     return raw
+
+
+def _unpack_bands(stack: _PageStack, raw: RawArray, band_shape: list[int], numbers: range) -> None:
+    for number in numbers:
+        box = nth_box(number, stack.shape, band_shape)
+        with decoding("the TIFF file"):
+            raw.write(box, stack.read(box))

@@ -2,18 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfdask.errors import InputError
+from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.lazy import decoding
 from mfdask.io.arrays.raw import RawArray
+from mfdask.io.scratch import scratch_folder, unpacking_on_workers
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.nrrd_header import NrrdHeader
 from mfdask.storage.input_files import register_input
+from mfdask.storage.sharing import open_to_fill
 
 _ENCODINGS = {
     "raw": "raw",
@@ -28,6 +33,9 @@ _ENCODINGS = {
 }
 # This matches a series of files, as in "slice%02d.raw 0 30 1": a pattern, first, last and step.
 _NUMBERED_FILES = re.compile(r"([^%]*%\d{0,2}d[^%]*?)\s+(-?\d+)\s+(-?\d+)\s+(-?[1-9]\d*)( \d)?")
+
+# A function that yields the binary values of a data file, given its path and `start`.
+Decoder = Callable[..., Iterator[bytes]]
 
 
 def locate_values(path: Path, header: NrrdHeader, shape: tuple[int, ...]) -> RawArray:
@@ -64,19 +72,10 @@ def locate_values(path: Path, header: NrrdHeader, shape: tuple[int, ...]) -> Raw
         # An editor may have added a line end.
         allowed_surplus = 2
     else:
-        blocks = (
-            block
-            for file, start in zip(files, starts, strict=True)
-            for block in _decode_file(
-                file,
-                start=start,
-                byte_skip=byte_skip,
-                length=bytes_per_file,
-                encoding=encoding,
-                dtype=dtype,
-            )
+        decode = partial(
+            _decode_file, byte_skip=byte_skip, length=bytes_per_file, encoding=encoding, dtype=dtype
         )
-        raw, surplus = streams.unpack_to_scratch(blocks, shape, dtype)
+        raw, surplus = _unpack(list(zip(files, starts, strict=True)), decode, shape, dtype)
         allowed_surplus = 0
     if surplus > allowed_surplus:
         raise InputError(
@@ -84,6 +83,48 @@ def locate_values(path: Path, header: NrrdHeader, shape: tuple[int, ...]) -> Raw
             "check the header's 'sizes' and 'type' lines"
         )
     return raw
+
+
+def _unpack(
+    files: list[tuple[Path, int]], decode: Decoder, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> tuple[RawArray, int]:
+    """Return the values in a scratch file, and the number of surplus bytes.
+
+    `files` has each data file with the position of its data. The workers unpack several files at
+    once, if each holds its equal share. Otherwise the files are read as one stream.
+    """
+    if len(files) > 1:
+        raw = RawArray(scratch_folder() / "voxels", shape, dtype)
+        raw.path.touch()
+        unpack = partial(_unpack_shares, files, decode, raw)
+        with unpacking_on_workers(files[0][0]):
+            memory = 16 * streams.BLOCK_BYTES
+            if all(list(on_ranges(unpack, len(files), size=raw.nbytes, memory=memory))):
+                return raw, 0
+        raw.path.unlink()
+    blocks = (block for file, start in files for block in decode(file, start=start))
+    return streams.unpack_to_scratch(blocks, shape, dtype)
+
+
+def _unpack_shares(
+    files: list[tuple[Path, int]], decode: Decoder, raw: RawArray, numbers: range
+) -> bool:
+    """Write the values of some files, and return whether each held exactly its share."""
+    share = raw.nbytes // len(files)
+    # The caller reads a faulty file again, and reports the fault then.
+    with suppress(InputError), decoding("the data"), open_to_fill(raw.path) as target:
+        for number in numbers:
+            file, start = files[number]
+            target.seek(number * share)
+            left = share
+            for block in decode(file, start=start):
+                target.write(block[: max(left, 0)])
+                left -= len(block)
+            if left:
+                return False
+        target.flush()
+        return True
+    return False
 
 
 def _data_files(path: Path, header: NrrdHeader) -> list[Path]:

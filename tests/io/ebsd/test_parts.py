@@ -159,7 +159,7 @@ def test_the_driver_parses_a_file_that_workers_cannot_see(tmp_path, monkeypatch)
     hide_from_workers(monkeypatch, "private.ctf")
     with scratch_in(tmp_path / "scratch"), rough_workers(3, is_local=False) as workers:
         xr.testing.assert_identical(read(path), outcome(path, workers=1)[0])
-    assert len(workers.sizes) == 1
+    assert not workers.sizes
 
 
 def test_a_scratch_folder_that_workers_cannot_see_is_refused(tmp_path, monkeypatch):
