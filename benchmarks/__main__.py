@@ -11,6 +11,7 @@ NAMES = (
     "quality",
     "brain",
     "scale",
+    "cluster",
     "grains_accuracy",
     "grains_speed",
     "grains_large",

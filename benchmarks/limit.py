@@ -38,7 +38,7 @@ _STEPS = {
         (Block, "restore"),
         (Block, "averaging"),
         (tasks, "write_records"),
-        (sources._RecordReader, "__call__"),
+        (sources._RecordsPart, "_read"),
     ],
     "sweeps": [(Block, "sweep")],
 }

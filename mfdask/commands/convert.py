@@ -11,7 +11,7 @@ from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.plan import MemoryCost
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import PixelArray
-from mfdask.engine.stores import OutputArray
+from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.errors import InputError, about
 from mfdask.io import outputs
 from mfdask.io.options import ReadOptions
@@ -102,9 +102,10 @@ def _store_field(work: Session, source: Input) -> None:
     cost = MemoryCost(
         halo=(0,) * ndim,
         radius=(0,) * ndim,
-        working=2 * held,
+        working=5 * held,
         held=held,
         reading=max(each.reading for each in sources.values()),
+        stored=sources["field"].stored,
     )
     plan = work.plan(source.field.shape, Workload([cost], preferred_sides=[_CHUNK_SIDES[ndim]]))
     work.create_result()
@@ -117,12 +118,18 @@ def _store_field(work: Session, source: Input) -> None:
             fill_value=0,
             point_shape=each.shape[ndim:],
             attributes=to_json(_field_attrs(source) if name == "field" else each.attrs),
+            shard=shard_for(plan.chunks, plan.workers),
         )
         for name, each in variables.items()
     }
-    stage = Stage("Converting", _CopyChunk(targets), sources=sources, cost=cost)
-    for _ in Runner(plan, work.executor).run(stage):
-        pass
+    stage = Stage(
+        "Converting",
+        _CopyChunk(targets),
+        sources=sources,
+        cost=cost,
+        outputs=list(targets.values()),
+    )
+    Runner(plan, work.executor, work.journal).total(stage, any)
     coords = {name: coord.variable for name, coord in array.coords.items() if name not in variables}
     finish_store(work.workspace.result, xr.Dataset(coords=coords), identifying_attrs("field"))
     work.workspace.publish()

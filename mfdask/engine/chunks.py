@@ -1,12 +1,13 @@
-"""How a grid is cut into chunks, and chunks are grouped into windows."""
+"""How a grid is cut into chunks."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
-from mfdask.grid.boxes import Box, Shape, round_up
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.grid.boxes import Box, Shape, round_up, widen
 from mfdask.grid.tiles import tile_shape
 
 # The position of a chunk, counted in chunks along each axis.
@@ -58,30 +59,29 @@ class Chunks:
         axes = zip(box, self.side, self.counts, strict=True)
         return tuple(min(s.start // side, count - 1) for s, side, count in axes)
 
+    def touching(self, box: Box) -> Box:
+        """Return the positions of the chunks that have pixels in `box`."""
+        last = self.holding(tuple(slice(span.stop - 1, span.stop) for span in box))
+        return tuple(slice(a, b + 1) for a, b in zip(self.holding(box), last, strict=True))
+
+    def around(self, indices: NDArray[np.intp], halo: Shape) -> Box:
+        """Return the smallest box of pixels that holds these chunks with their halos."""
+        ends = zip(indices.min(axis=0).tolist(), indices.max(axis=0).tolist(), strict=True)
+        box = [slice(self.span(n, a).start, self.span(n, b).stop) for n, (a, b) in enumerate(ends)]
+        return widen(tuple(box), self.depth(halo), self.shape)
+
     def depth(self, halo: Shape) -> Shape:
         """Return `halo` rounded up to whole tiles, and 0 along an axis that has only one chunk."""
         tiles = round_up(halo, tile_shape(self.shape))
         return tuple(h if count > 1 else 0 for h, count in zip(tiles, self.counts, strict=True))
 
-    def largest_extent(self, halo: Shape, window: Shape | None = None) -> Shape:
-        """Return the size of the largest chunk with its halo, rounded up to whole tiles.
-
-        With `window`, a shape in chunks, return the size of the largest such window instead.
-        """
+    def largest_extent(self, halo: Shape) -> Shape:
+        """Return the size of the largest chunk with its halo, rounded up to whole tiles."""
         extents = []
         for axis, depth in enumerate(self.depth(halo)):
             last = self.span(axis, self.counts[axis] - 1)
-            other_chunks = (window[axis] - 1) * self.side[axis] if window else 0
             # Only a chunk that lies between two others has a halo on both sides.
             second_halo = depth if self.counts[axis] > 2 else 0
             widest = max(self.side[axis] + second_halo, last.stop - last.start)
-            extents.append(min(other_chunks + depth + widest, self.shape[axis]))
+            extents.append(min(depth + widest, self.shape[axis]))
         return round_up(tuple(extents), tile_shape(self.shape))
-
-    def windows(self, window: Shape) -> Iterator[Box]:
-        """Return the windows of this shape that cover the grid, as boxes of chunk positions."""
-        spans = [
-            [slice(start, min(start + size, count)) for start in range(0, count, size)]
-            for count, size in zip(self.counts, window, strict=True)
-        ]
-        return product(*spans)

@@ -30,6 +30,20 @@ log = logging.getLogger(__name__)
 # Above this share of their memory limit, Dask's workers move data to the disk and then pause.
 _USABLE_SHARE = 0.7
 _MALLOC_TRIM_SETTING = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
+# By default, a scheduler and its nannies watch themselves a hundred times a second, for a dashboard
+# that mfdask does not open. That would take more time than all of a job's tasks take there.
+_LITTLE_MONITORING = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.limit": "30s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.client.scheduler-info-interval": "30s",
+    # No task has a result that stays on a worker, so there are no copies to manage.
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 
 
 @contextmanager
@@ -38,7 +52,7 @@ def connect(
 ) -> Iterator[Cluster]:
     """Yield the cluster that `scheduler` or `profile` names, and close what was opened at the end.
 
-    Local processes and batch jobs start only when the first graph is computed. So a job that is
+    Local processes and batch jobs start only when the first task is to run. So a job that is
     refused before then submits nothing.
     """
     # An input that is in memory has to travel in the graph, so large graphs are expected.
@@ -100,7 +114,7 @@ def _local_processes(stack: ExitStack, workers: int | None, memory: int) -> Clus
     @_children_ignore_ctrl_c()
     def start() -> Any:
         # By default Dask's workers return each freed array to the system, which slows allocation.
-        stack.enter_context(dask.config.set({_MALLOC_TRIM_SETTING: None}))
+        stack.enter_context(dask.config.set({_MALLOC_TRIM_SETTING: None, **_LITTLE_MONITORING}))
         cluster = LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -165,6 +179,7 @@ def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
     jobs = BatchJobs(profile)
 
     def start() -> Any:
+        stack.enter_context(dask.config.set(_LITTLE_MONITORING))
         client = _open_client(stack, stack.enter_context(jobs.running()))
         stack.enter_context(reusing_freed_memory(client))
         return client

@@ -1,6 +1,7 @@
 """A field as the engine sees it: lazy arrays, and how a task turns their blocks into points."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import dask.array as da
 import numpy as np
@@ -29,7 +30,7 @@ class Field:
     def shape(self) -> Shape:
         return tuple(self.values.shape[: self.features.ndim])
 
-    @property
+    @cached_property
     def sources(self) -> dict[str, PixelArray]:
         """The arrays that a task must read, under the names that `evidence_in` expects."""
         arrays = {"values": self.values, "mask": self.mask, "marks": self.marks}
@@ -46,13 +47,16 @@ class Field:
         field and of computing its features is added to them.
         """
         zeros = (0,) * len(self.shape)
+        held = sum(source.held for source in self.sources.values())
         return MemoryCost(
             halo=tuple(a + b for a, b in zip(self.features.halo, halo or zeros, strict=True)),
             radius=zeros,
-            working=self.features.working_bytes + working,
-            held=sum(source.held for source in self.sources.values()),
+            # The task gets a copy of the values, in which the halo is joined to the chunk.
+            working=held + self.features.working_bytes + working,
+            held=held,
             fixed=fixed,
             reading=max(source.reading for source in self.sources.values()),
+            stored=self.sources["values"].stored,
         )
 
 

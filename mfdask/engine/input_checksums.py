@@ -6,14 +6,14 @@ is accepted only if these agree with the earlier ones. A checkpoint therefore ne
 was done on other values.
 """
 
-import threading
-from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.grid.boxes import Box
 from mfdask.storage.input_files import changed_input_error
 
 _UNREAD = -1
@@ -27,34 +27,48 @@ def checksum(block: Any) -> int:
     return int(deflate_crc32(np.ascontiguousarray(block).reshape(-1).view(np.uint8)))
 
 
+@dataclass(frozen=True)
+class ChecksumTable:
+    """The checksums of a box of stored chunks, which a worker compares and fills in."""
+
+    subject: str
+    positions: Box  # of these chunks in the Dask array
+    sums: NDArray[np.int64]
+
+    def compare(self, index: tuple[int, ...], box: Box, block: NDArray[Any]) -> None:
+        """Record the checksum of a chunk, and raise an error if it has changed."""
+        place = tuple(n - span.start for n, span in zip(index, self.positions, strict=True))
+        value = checksum(block)
+        if self.sums[place] not in (_UNREAD, value):
+            raise _changed_error(self.subject, box)
+        self.sums[place] = value
+
+
 class InputChecksums:
     """The checksum of each chunk of some Dask arrays, as it was first read."""
 
     def __init__(self, subject: str = "the input") -> None:
         self.subject = subject
         self._tables: dict[str, NDArray[np.int64]] = {}
-        self._lock = threading.Lock()
 
-    def compare(
-        self, array: da.Array, indices: Iterable[Sequence[int]], sums: Iterable[int]
-    ) -> None:
-        """Record the checksums of some chunks, and raise an error if one has changed."""
-        with self._lock:
-            if array.name not in self._tables:
-                self._tables[array.name] = np.full(array.numblocks, _UNREAD, np.int64)
-            table = self._tables[array.name]
-            for index, value in zip(map(tuple, indices), sums, strict=True):
-                if table[index] not in (_UNREAD, value):
-                    raise changed_input_error(
-                        self.subject, f"changed (in {_describe_chunk(array, index)})"
-                    )
-                table[index] = value
+    def table(self, array: da.Array, positions: Box) -> ChecksumTable:
+        """Return what is known of some chunks, for a worker that will read them."""
+        if array.name not in self._tables:
+            self._tables[array.name] = np.full(array.numblocks, _UNREAD, np.int64)
+        return ChecksumTable(self.subject, positions, self._tables[array.name][positions].copy())
+
+    def merge(self, array: da.Array, table: ChecksumTable) -> None:
+        """Take over a worker's table, and raise an error if another worker read other values."""
+        known = self._tables[array.name][table.positions]
+        np.copyto(known, table.sums, where=known == _UNREAD)
+        differs = (known != table.sums) & (table.sums != _UNREAD)
+        if differs.any():
+            index = np.argwhere(differs)[0] + [span.start for span in table.positions]
+            axes = zip(array.chunks, index, strict=True)
+            box = tuple(slice(sum(sizes[:n]), sum(sizes[: n + 1])) for sizes, n in axes)
+            raise _changed_error(self.subject, box)
 
 
-def _describe_chunk(array: da.Array, index: Sequence[int]) -> str:
-    """Return the slices of a chunk as text, for an error message."""
-    spans = (
-        f"{sum(sizes[:n])}:{sum(sizes[: n + 1])}"
-        for sizes, n in zip(array.chunks, index, strict=True)
-    )
-    return f"the part [{', '.join(spans)}]"
+def _changed_error(subject: str, box: Box) -> Exception:
+    spans = ", ".join(f"{span.start}:{span.stop}" for span in box)
+    return changed_input_error(subject, f"changed (in the part [{spans}])")

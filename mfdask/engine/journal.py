@@ -1,44 +1,52 @@
 """The journal is the part of a checkpoint that records which work is done.
 
-A job is a fixed sequence of stages. First each task writes its file. Then the driver writes the
-reports of a whole window, with the checksums of the files, as one entry of the journal. A resumed
-job runs the same sequence, and skips the chunks that have an entry. A file without an entry is
-ignored.
+A job is a fixed sequence of stages. First a task writes its file. Then the worker adds the task's
+report, with the file's checksum, to an entry of the journal. A resumed job runs the same sequence,
+and skips the chunks that are in an entry. A file without an entry is ignored.
 """
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from mfdask.engine.chunks import Index
 from mfdask.storage import Location, is_clutter
 from mfdask.storage.checksummed import read_json, write_json
 
+Entry = Sequence[tuple[Index, Any]]
 
+# An entry is written again with each chunk until it has so many. That keeps the files few.
+_CHUNKS_PER_ENTRY = 32
+_PARALLEL_READS = 16
+
+
+@dataclass(frozen=True)
 class Journal:
     """The entries of one job, in a folder for each stage.
 
-    `check_lock` must raise an error if the job may no longer write to its workspace.
+    `check_lock` must raise an error if the job may no longer write to its workspace. It goes to the
+    workers, so it must be picklable.
     """
 
-    def __init__(self, root: Location, check_lock: Callable[[], None] = lambda: None) -> None:
-        self.root = root
-        self.check_lock = check_lock
-        self.commits = 0  # how many entries this process has written
+    root: Location
+    check_lock: Callable[[], None]
 
     def replay(self, stage: str) -> Iterator[tuple[Index, Any]]:
-        """Yield the index and the report of each chunk that is recorded for a stage."""
+        """Yield the index and the report of each chunk that is recorded, perhaps more than once."""
         folder = self.root / stage
-        for name in folder.names():
-            if name.endswith(".json") and not is_clutter(name):
-                for index, report in read_json(folder / name):
-                    yield tuple(index), report
+        files = [folder / n for n in folder.names() if n.endswith(".json") and not is_clutter(n)]
+        with ThreadPoolExecutor(_PARALLEL_READS) as threads:
+            for start in range(0, len(files), _PARALLEL_READS):
+                for entry in threads.map(read_json, files[start : start + _PARALLEL_READS]):
+                    yield from ((tuple(index), report) for index, report in entry)
 
-    def commit(self, stage: str, reports: Sequence[tuple[Index, Any]]) -> None:
-        """Record the reports of some chunks as one entry, which is written whole or not at all."""
+    def commit(self, stage: str, reports: Entry, name: str) -> None:
+        """Write the entry of this name, whole or not at all."""
         self.check_lock()
-        write_json(self.root / stage / f"{uuid.uuid4().hex}.json", reports)
-        self.commits += 1
+        write_json(self.root / stage / f"{name}.json", reports)
 
     def once(self, stage: str, compute: Callable[[], Any]) -> Any:
         """Return the value that is recorded for `stage`, or else call `compute` and record that.
@@ -48,5 +56,42 @@ class Journal:
         for _, value in self.replay(stage):
             return value
         value = compute()
-        self.commit(stage, [((), value)])
+        self.commit(stage, [((), value)], uuid.uuid4().hex)
         return value
+
+
+class GroupJournal:
+    """The entries of one group of chunks. Without a journal or a stage, it records nothing."""
+
+    def __init__(self, journal: Journal | None, stage: str | None, group: str) -> None:
+        self.journal = journal
+        self.stage = stage
+        self.group = group
+        self.number = 0  # of the entry that is being filled
+        self.entry: list[tuple[Index, Any]] = []
+
+    def check_lock(self) -> None:
+        if self.journal:
+            self.journal.check_lock()
+
+    def recorded(self) -> dict[Index, Any]:
+        """Return the reports that this group has recorded on a worker that is now lost."""
+        reports: dict[Index, Any] = {}
+        with suppress(FileNotFoundError):
+            while self.journal and self.stage:
+                entry = read_json(self.journal.root / self.stage / f"{self._entry_name}.json")
+                reports |= {tuple(index): report for index, report in entry}
+                self.number += 1
+        return reports
+
+    def commit(self, reports: Entry) -> None:
+        if self.journal and self.stage:
+            self.entry += reports
+            self.journal.commit(self.stage, self.entry, self._entry_name)
+            if len(self.entry) >= _CHUNKS_PER_ENTRY:
+                self.entry = []
+                self.number += 1
+
+    @property
+    def _entry_name(self) -> str:
+        return f"{self.group}-{self.number}"

@@ -1,11 +1,11 @@
-"""Builds the Dask graph of one window: `map_overlap` on its chunks and the halo around them.
+"""The Dask graph of one window: `map_overlap` on its chunks and the halo around them.
 
 One `map_overlap` over a whole array would keep a cross-section of the array in memory, and its
 graph would grow with the field. Working window by window avoids both.
 """
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
-from mfdask.engine.sources import TaskSource
+from mfdask.engine.sources import SourcePart
+from mfdask.engine.sweep import compute_in_order
 from mfdask.grid.boxes import Box, Shape, widen
+from mfdask.workers.array_parts import Graph, as_tasks, needed_for
 
 
 @dataclass(frozen=True)
@@ -59,16 +61,30 @@ class _TaskOnBlocks:
         return report
 
 
-def window_graph(
+def run_window(
     task: Task,
-    sources: Mapping[str, TaskSource],
+    sources: Mapping[str, SourcePart],
     chunks: Chunks,
     *,
     halo: Shape,
-    window: Box,
     wanted: Sequence[Index],
-) -> tuple[dict[Any, Any], list[Any]]:
-    """Return the graph that runs `task` on the `wanted` chunks of a window, and their keys."""
+) -> Iterator[Any]:
+    """Run `task` on the `wanted` chunks, one for each report that is taken from the iterator."""
+    graph, keys = window_graph(task, sources, chunks, halo=halo, wanted=wanted)
+    for result in compute_in_order(graph, keys):
+        yield result.flat[0][0]
+
+
+def window_graph(
+    task: Task,
+    sources: Mapping[str, SourcePart],
+    chunks: Chunks,
+    *,
+    halo: Shape,
+    wanted: Sequence[Index],
+) -> tuple[Graph, list[Any]]:
+    """Return the graph that runs `task` on the `wanted` chunks, and their keys."""
+    window = [slice(min(axis), max(axis) + 1) for axis in zip(*wanted, strict=True)]
     depth = chunks.depth(halo)
     window_spans, first = [], []
     for axis, positions in enumerate(window):
@@ -105,10 +121,5 @@ def window_graph(
         (reports.name, *(a - b for a, b in zip(index, first, strict=True)), *trailing)
         for index in wanted
     ]
-    # Culling drops the tasks of the thin outer chunks, and those of chunks that are not wanted.
-    return dict(reports.dask.cull(set(keys))), keys
-
-
-def report_in(result: NDArray[Any]) -> Any:
-    """Return a task's report, from the computed value of a key that `window_graph` gave."""
-    return result.flat[0][0]
+    # This drops the tasks of the thin outer chunks, and those of chunks that are not wanted.
+    return needed_for(as_tasks(reports.dask), keys), keys

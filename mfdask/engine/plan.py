@@ -7,13 +7,13 @@ from itertools import count
 
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.resources import MEMORY_OVERHEAD, Resources
+from mfdask.engine.windows import WindowCosts, Windows
 from mfdask.errors import InputError, format_shape
 from mfdask.grid.boxes import Shape, round_up
 from mfdask.grid.tiles import tile_shape
 from mfdask.units import format_bytes
 
 _MOST_ITERATIONS_PER_PASS = 64
-_MOST_CHUNKS_PER_WINDOW = 64
 
 
 @dataclass(frozen=True)
@@ -26,23 +26,15 @@ class MemoryCost:
     halo: Shape  # the part of the halo that does not depend on the number of iterations
     radius: Shape  # what each iteration adds to the halo
     working: float  # bytes per pixel while the task runs
-    held: float  # bytes per pixel of the task's inputs, for as long as their window is open
+    held: float  # bytes per pixel of the task's inputs, from when they are read until it runs
     fixed: float = 0  # bytes per task, whatever the size of its chunk
     reading: float = 0  # bytes to decode one stored chunk of the input
+    stored: Shape | None = None  # the shape of such a chunk, if it is not that of the job's
     dense: int = 8  # for how many iterations the task's output is large, and slow to store
 
     def halo_for(self, iterations: int) -> Shape:
         """Return the halo that a pass of so many iterations needs."""
         return tuple(h + iterations * r for h, r in zip(self.halo, self.radius, strict=True))
-
-
-@dataclass(frozen=True)
-class WindowPlan:
-    """How the chunks of one stage are grouped into windows."""
-
-    shape: Shape  # of a window, in chunks
-    open_at_once: int  # how many windows are worked on at the same time
-    memory: float  # the bytes that the open windows and the workers take
 
 
 @dataclass(frozen=True)
@@ -60,38 +52,43 @@ class Plan:
         limits = [(halo - used) // radius for halo, used, radius in axes if radius]
         return min([self.iterations, *limits])
 
-    def windows(self, cost: MemoryCost, iterations: int) -> WindowPlan:
-        """Return the largest useful windows that fit in the memory, or else the smallest ones."""
+    def windows(self, cost: MemoryCost, iterations: int, *, is_streamed: bool = True) -> Windows:
+        """Return the best windows that fit in the memory, or else the smallest ones."""
+        budget = self.resources.memory_for_arrays / self._busy_workers
+        costs = replace(self.window_costs(cost, iterations), is_streamed=is_streamed)
+        return costs.best(budget - self._task_bytes(cost, iterations))
+
+    def window_costs(self, cost: MemoryCost, iterations: int) -> WindowCosts:
         halo = cost.halo_for(iterations)
-        counts = self.chunks.counts
-        task_bytes = math.prod(self.chunks.largest_extent(halo)) * cost.working + cost.fixed
-        worker_bytes = min(self.workers, len(self.chunks)) * max(task_bytes, cost.reading)
+        return WindowCosts(
+            self.chunks,
+            halo,
+            stored=cost.stored or self.chunks.side,
+            chunk_bytes=math.prod(self.chunks.largest_extent(halo)) * cost.held,
+            workers=self.workers,
+        )
 
-        def with_shape(shape: Shape, spare: int) -> WindowPlan:
-            total = math.prod(-(-n // w) for n, w in zip(counts, shape, strict=True))
-            # If a spare window is open, no worker waits for the last chunk of another window.
-            open_at_once = min(-(-self.workers // math.prod(shape)) + spare, total)
-            held = math.prod(self.chunks.largest_extent(halo, shape)) * cost.held
-            return WindowPlan(shape, open_at_once, worker_bytes + open_at_once * held)
+    def memory(self, costs: Sequence[MemoryCost], *, least: bool = False) -> int:
+        """Return the most bytes that a job with these kinds of task will take.
 
-        most_chunks = min(8 * self.workers, _MOST_CHUNKS_PER_WINDOW, len(self.chunks))
-        shapes = [(1,) * len(counts)]
-        while math.prod(shapes[-1]) < most_chunks:
-            shape = list(shapes[-1])
-            # A window with equal sides has the smallest halo, so its shortest side grows first.
-            _, shortest = min((n, axis) for axis, n in enumerate(shape) if n < counts[axis])
-            shape[shortest] += 1
-            shapes.append(tuple(shape))
-        for candidate in reversed(shapes):
-            windows = with_shape(candidate, spare=1)
-            if windows.memory <= self.resources.memory_for_arrays:
-                return windows
-        return with_shape(shapes[0], spare=0)
+        With `least`, return what it needs if each window is a single chunk.
+        """
+        most = 0.0
+        for cost in costs:
+            iterations = self.iterations_of(cost)
+            smallest = Windows(self.chunks, (1,) * len(self.chunks.shape))
+            windows = smallest if least else self.windows(cost, iterations)
+            held = self.window_costs(cost, iterations).memory(windows)
+            most = max(most, self._task_bytes(cost, iterations) + held)
+        return self.resources.reserved + math.ceil(self._busy_workers * most * MEMORY_OVERHEAD)
 
-    def memory(self, costs: Sequence[MemoryCost]) -> int:
-        """Return the most bytes that a job with these kinds of task will take."""
-        arrays = max(self.windows(cost, self.iterations_of(cost)).memory for cost in costs)
-        return self.resources.reserved + math.ceil(arrays * MEMORY_OVERHEAD)
+    @property
+    def _busy_workers(self) -> int:
+        return min(self.workers, len(self.chunks))
+
+    def _task_bytes(self, cost: MemoryCost, iterations: int) -> float:
+        pixels = math.prod(self.chunks.largest_extent(cost.halo_for(iterations)))
+        return max(pixels * cost.working + cost.fixed, cost.reading)
 
 
 def make_plan(
@@ -123,7 +120,8 @@ def check_fits(
     """Raise the error of `make_plan` if no plan fits, without looking for the fastest."""
     plans = _candidates(shape, costs, resources, side=side, iterations=iterations)
     workers = 1 if resources.workers_may_idle else resources.workers
-    if all(replace(plan, workers=workers).memory(costs) > resources.memory for plan in plans):
+    needs = (replace(plan, workers=workers).memory(costs, least=True) for plan in plans)
+    if all(needed > resources.memory for needed in needs):
         _fastest_that_fits(plans, costs, resources)
 
 
@@ -175,8 +173,9 @@ def _fastest_that_fits(
     least_needed = math.inf
     smallest = choices[0]
     for plan in choices:
-        needed = plan.memory(costs)
+        needed = plan.memory(costs, least=True)
         if needed <= resources.memory:
+            needed = plan.memory(costs)
             # Windows are sized again for each stage, and must stay within this estimate.
             return replace(
                 plan, resources=replace(resources, memory=min(needed + 1, resources.memory))
@@ -215,8 +214,8 @@ def _estimated_time(plan: Plan, cost: MemoryCost) -> float:
     with_halo = sizes[-1]
     # Loading and saving a chunk takes as long as 1.5 iterations.
     chunk_time = sum(sizes) / 3 * length + 1.5 * with_halo
-    # Dask's scheduler handles one chunk at a time, however many workers there are.
-    scheduling_time = 2e5 * 2 ** sum(n > 1 for n in chunks.counts)
+    # A chunk's part of the graph and its files take the same time whatever its size.
+    chunk_time += 1e5 * 2 ** sum(n > 1 for n in chunks.counts)
     # Several chunks cost half a pass more. Storing an output while it is large costs a pass more
     # for each iteration that it comes too early.
     extra_for_chunks = 0.5 if len(chunks) > 1 else 0.0
@@ -224,4 +223,4 @@ def _estimated_time(plan: Plan, cost: MemoryCost) -> float:
     rounds = math.ceil(len(chunks) / plan.workers)
     # Allocating memory takes time too. A task with a large worst case rarely uses all of it.
     allocated = with_halo * min(cost.working, 400)
-    return passes * (rounds * chunk_time * (1 + allocated / 2e10) + len(chunks) * scheduling_time)
+    return passes * rounds * chunk_time * (1 + allocated / 2e10)

@@ -10,6 +10,8 @@ from mfdask.units import format_seconds
 
 log = logging.getLogger(__name__)
 
+_SECONDS_BETWEEN_RECORDS = 0.25
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -28,15 +30,21 @@ class ChunkCounter:
         self.total = total
         self.pixels_per_chunk = math.prod(chunks.shape) / len(chunks)
         self.done = self.skipped = 0
-        self.started = time.monotonic()
+        self.started = self.shown = time.monotonic()
 
     def skip(self) -> None:
         """Count a chunk that was taken from the checkpoint. It does not enter the speed."""
         self.skipped += 1
 
-    def advance(self, chunks: int) -> None:
-        """Count so many computed chunks, and log the progress."""
-        self.done += chunks
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time to show the progress again."""
+        return time.monotonic() > self.shown + _SECONDS_BETWEEN_RECORDS
+
+    def show(self, computed: int) -> None:
+        """Log that so many chunks have been computed."""
+        self.done = min(computed, self.total - self.skipped)
+        self.shown = time.monotonic()
         done = self.done + self.skipped
         message = f"{self.title}: {done} of {self.total} chunks"
         if self.done:

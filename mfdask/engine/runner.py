@@ -1,25 +1,37 @@
-"""Runs one task on every chunk, a few windows at a time."""
+"""Runs one task on every chunk, by sending groups of chunks to the workers."""
 
+import math
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Index
-from mfdask.engine.executors import Executor
-from mfdask.engine.input_checksums import checksum
+from mfdask.engine.dispatch import Dispatcher, report_interval
+from mfdask.engine.executors import Batch, Executor, Threads
+from mfdask.engine.groups import Combine, Group, GroupResult, StageWork, WindowWork, shorten_group
 from mfdask.engine.journal import Journal
-from mfdask.engine.overlap import Task, report_in, window_graph
+from mfdask.engine.overlap import Task
 from mfdask.engine.plan import MemoryCost, Plan
 from mfdask.engine.progress import ChunkCounter
 from mfdask.engine.sources import PixelArray, TaskSource
-from mfdask.grid.boxes import Box, Shape
+from mfdask.engine.stores import OutputArray, unwritten_chunks
+from mfdask.engine.windows import Windows
+from mfdask.workers.shared import Shared
 
 Reports = Iterator[tuple[Index, Any]]
+
+# These bound the size of a task and of its result.
+_MOST_CHUNKS_PER_GROUP = 1024
+_MOST_WINDOWS_PER_GROUP = 256
+# Groups are started in lots, so that the first workers need not wait until the last group is built.
+_GROUPS_PER_LOT = 64
+_REPORTS_HELD = 256  # before the driver combines them
 
 
 @dataclass(frozen=True)
@@ -31,15 +43,17 @@ class Stage:
     sources: Mapping[str, TaskSource]
     cost: MemoryCost
     iterations: int = 0  # how many the task does, which decides its halo
+    outputs: Sequence[OutputArray] = ()  # the arrays that the task writes
 
 
-@dataclass(frozen=True)
+@dataclass
 class Runner:
     """Runs stages as a plan says. With a journal, named stages are checkpointed."""
 
     plan: Plan
     executor: Executor
     journal: Journal | None = None
+    computed: int = 0  # how many chunks it has computed, and not taken from the journal
 
     def run(
         self, stage: Stage, name: str | None = None, due: NDArray[np.bool_] | None = None
@@ -51,74 +65,148 @@ class Runner:
         A stage with a `name` is checkpointed. Its reports must be plain JSON, and chunks that are
         already in the journal are not computed again.
         """
+        for indices, reports in self._run(stage, name, due, combine=None):
+            yield from zip(map(tuple, indices), reports, strict=False)
+
+    def total(self, stage: Stage, combine: Combine, name: str | None = None) -> Any:
+        """Run a stage, and return its reports as one. The workers do most of the combining."""
+        held: list[Any] = []
+        for _, reports in self._run(stage, name, None, combine=combine):
+            held += reports
+            if len(held) > _REPORTS_HELD:
+                held = [combine(held)]
+        return combine(held)
+
+    def _run(
+        self,
+        stage: Stage,
+        name: str | None,
+        due: NDArray[np.bool_] | None,
+        *,
+        combine: Combine | None,
+    ) -> Iterator[tuple[Sequence[Sequence[int]], list[Any]]]:
+        """Yield some chunks and their reports at a time, first from the journal."""
         chunks = self.plan.chunks
         due = np.ones(chunks.counts, np.bool_) if due is None else due.copy()
         counter = ChunkCounter(stage.title, int(due.sum()), chunks)
         if name and self.journal:
+            unwritten = unwritten_chunks(stage.outputs, chunks)
             for index, report in self.journal.replay(name):
-                if due[index]:
+                if due[index] and not unwritten[index]:
                     due[index] = False
                     counter.skip()
-                    yield index, report
+                    yield [index], [report]
         if not due.any():
             return
+        self.computed += int(due.sum())
+        counter.show(0)
+        try:
+            groups = _Groups(self, stage, due, name=name, combine=combine)
+            yield from groups.run(self.executor.batch(self.plan.workers), counter)
+        except BaseException:
+            self.executor.abandon()
+            raise
+
+
+class _Groups:
+    """The due chunks of one stage in their order of work, and the groups that are made of them."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        stage: Stage,
+        due: NDArray[np.bool_],
+        *,
+        name: str | None,
+        combine: Combine | None,
+    ) -> None:
+        plan = runner.plan
+        self.sources = stage.sources
+        self.token = uuid.uuid4().hex
         cost = replace(stage.cost, held=sum(source.held for source in stage.sources.values()))
-        halo = cost.halo_for(stage.iterations)
-        windows = self.plan.windows(cost, stage.iterations)
-        counter.advance(0)
-        waiting = (box for box in chunks.windows(windows.shape) if due[box].any())
-        running: set[Future[Sequence[tuple[Index, Any]]]] = set()
-        with ThreadPoolExecutor(windows.open_at_once, "mfdask-window") as window_threads:
-            try:
-                while True:
-                    while len(running) < windows.open_at_once and (box := next(waiting, None)):
-                        future = window_threads.submit(
-                            self._run_window, stage, box, halo=halo, due=due[box], name=name
-                        )
-                        running.add(future)
-                    if not running:
-                        return
-                    # On Windows, Ctrl-C does not end a wait that has no timeout.
-                    finished, running = wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
-                    for future in finished:
-                        reports = future.result()
-                        counter.advance(len(reports))
-                        yield from reports
-            except BaseException:
-                self.executor.abandon()
-                raise
-
-    def _run_window(
-        self, stage: Stage, box: Box, *, halo: Shape, due: NDArray[np.bool_], name: str | None
-    ) -> Sequence[tuple[Index, Any]]:
-        """Compute the due chunks of the window `box`, and commit their reports to the journal."""
-        corner = [positions.start for positions in box]
-        wanted = [tuple(index) for index in (np.argwhere(due) + corner).tolist()]
-        graph, keys = window_graph(
-            stage.task, stage.sources, self.plan.chunks, halo=halo, window=box, wanted=wanted
+        # Values in memory travel with a group, and are not read as they are needed.
+        is_streamed = isinstance(runner.executor, Threads) or not any(
+            isinstance(source, PixelArray) and source.parts.holds_values
+            for source in stage.sources.values()
         )
-        if self.journal:
-            self.journal.check_lock()
-        results = self._compute_checked(graph, keys, stage.sources.values())
-        reports = list(zip(wanted, map(report_in, results), strict=True))
-        if name and self.journal:
-            self.journal.commit(name, reports)
-        return reports
+        shards = {array.shard for array in stage.outputs if array.shard}
+        if shards:
+            (shard,) = shards
+            windows = Windows(plan.chunks, shard)
+        else:
+            windows = plan.windows(cost, stage.iterations, is_streamed=is_streamed)
+        self.indices, self.window_numbers = windows.order(due)
+        # This says where each item starts among the chunks, and where the last one ends.
+        self.starts = np.arange(len(self.indices) + 1)
+        size = math.prod(windows.shape)
+        most = min(_MOST_CHUNKS_PER_GROUP, size * (_MOST_WINDOWS_PER_GROUP if is_streamed else 1))
+        if shards:
+            self.starts = np.flatnonzero(np.diff(self.window_numbers, prepend=-1, append=-1))
+            most = max(most // size, 1)
+        self.dispatcher = Dispatcher(len(self.starts) - 1, workers=plan.workers, most=most)
+        work = StageWork(
+            stage.task,
+            plan.chunks,
+            halo=cost.halo_for(stage.iterations),
+            items_are_windows=bool(shards),
+            combine=combine,
+            journal=runner.journal,
+            name=name,
+            report_interval=report_interval(plan.workers),
+        )
+        self.work = Shared(work)
 
-    def _compute_checked(
-        self, graph: dict[Any, Any], keys: list[Any], sources: Iterable[TaskSource]
-    ) -> Sequence[Any]:
-        """Compute `keys`, and compare the input that went into them with its earlier readings."""
-        name = f"checksum-{uuid.uuid4().hex}"
-        checks = []
-        for source in sources:
-            if isinstance(source, PixelArray) and source.checksums:
-                read = [k for k in graph if isinstance(k, tuple) and k[0] == source.array.name]
-                checks.append((source.checksums, source.array, read))
-        input_keys = [key for _, _, read in checks for key in read]
-        tasks = {(name, number): (checksum, key) for number, key in enumerate(input_keys)}
-        results = self.executor.compute(graph | tasks, [*keys, *tasks], self.plan.workers)
-        sums = dict(zip(input_keys, results[len(keys) :], strict=True))
-        for checksums, array, read in checks:
-            checksums.compare(array, [key[1:] for key in read], [sums[key] for key in read])
-        return results[: len(keys)]
+    def run(
+        self, batch: Batch, counter: ChunkCounter
+    ) -> Iterator[tuple[Sequence[Sequence[int]], list[Any]]]:
+        dispatcher = self.dispatcher
+        finished = 0
+        while not dispatcher.is_finished:
+            slots = batch.slots
+            while lot := dispatcher.start(min(slots, len(dispatcher.running) + _GROUPS_PER_LOT)):
+                batch.start({number: self._group(number, items) for number, items in lot.items()})
+            requests = dispatcher.requests(slots, batch.now()).items()
+            batch.ask({n: partial(shorten_group, self._name(n), kept) for n, kept in requests})
+            events = batch.wait()
+            for kind, number, value, time in events:
+                if kind == "progress":
+                    dispatcher.note_progress(number, value, time)
+                elif kind == "answer":
+                    dispatcher.shorten(number, value)
+                elif items := self._finish(number, value, time):
+                    finished += len(items)
+                    yield self.indices[self._chunks_of(items)].tolist(), value.reports
+            if events and (dispatcher.is_finished or counter.is_due):
+                items_done = finished + sum(group.done for group in dispatcher.running.values())
+                counter.show(items_done * len(self.indices) // (len(self.starts) - 1))
+
+    def _name(self, number: int) -> str:
+        return f"{self.token}-{number}"
+
+    def _chunks_of(self, items: range) -> slice:
+        return slice(self.starts[items.start], self.starts[items.stop])
+
+    def _group(self, number: int, items: range) -> Group:
+        work = self.work.value
+        span = self._chunks_of(items)
+        indices, numbers = self.indices[span], self.window_numbers[span]
+        edges = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(indices)]
+        windows = []
+        for start, stop in pairwise(edges):
+            box = work.chunks.around(indices[start:stop], work.halo)
+            parts = {name: source.part(box) for name, source in self.sources.items()}
+            windows.append(WindowWork(indices[start:stop], parts))
+        return Group(self._name(number), self.work, windows, items=len(items))
+
+    def _finish(self, number: int, result: GroupResult, time: float) -> range:
+        """Check a group's result, and return the items whose reports count."""
+        for tables in result.checksums:
+            for name, table in tables.items():
+                source = self.sources[name]
+                if isinstance(source, PixelArray) and source.checksums:
+                    source.checksums.merge(source.array, table)
+        # A group that ran again after its worker died has forgotten that it gave up its end.
+        # Reports that are combined with those of that end cannot be used.
+        ran_over = result.done > len(self.dispatcher.running[number].items)
+        done = 0 if ran_over and self.work.value.combine else result.done
+        return self.dispatcher.finish(number, done, time)

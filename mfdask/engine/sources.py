@@ -6,22 +6,26 @@ A record is a string of bytes that belongs to one tile. Only the tasks know what
 import math
 import uuid
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import chain, pairwise, product
 from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
+from dask.array.core import concatenate_shaped
+from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
-from mfdask.engine.input_checksums import InputChecksums
+from mfdask.engine.input_checksums import ChecksumTable, InputChecksums
 from mfdask.grid.boxes import Box, Shape, covering, extent, relative
 from mfdask.grid.tiles import tile_shape
 from mfdask.storage import Location
 from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.storage.checksummed import damaged
+from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
 # For each axis, the slices of pixels that a window is cut into: the halo before it, each of its
 # chunks, and the halo after it.
@@ -30,19 +34,30 @@ WindowSpans = Sequence[Sequence[slice]]
 _BYTES_PER_RECORD = 100
 
 
-class TaskSource(Protocol):
-    """An input of a stage, which can be read one window at a time."""
+class SourcePart(Protocol):
+    """What a worker needs to read one window of a source. Its size follows the window's."""
 
     @property
     def unit(self) -> Shape:
-        """The shape in pixels that one element of the source covers: a pixel or a tile, say."""
+        """The shape in pixels that one element of the source covers: a pixel or a tile."""
 
     @property
-    def held(self) -> float:
-        """The bytes per pixel that the source takes while a window is open."""
+    def checksums(self) -> ChecksumTable | None:
+        """The checksums of what has been read, if the driver needs them."""
 
     def window(self, spans: WindowSpans, /) -> da.Array:
         """Return a window as a Dask array with one chunk per span. Further axes are not cut."""
+
+
+class TaskSource(Protocol):
+    """An input of a stage, as the driver sees it."""
+
+    @property
+    def held(self) -> float:
+        """The bytes per pixel that the source takes once it has been read."""
+
+    def part(self, box: Box, /) -> SourcePart:
+        """Return what a worker needs to read the pixels `box`."""
 
 
 @dataclass(frozen=True)
@@ -53,28 +68,85 @@ class PixelArray:
     ndim: int
     checksums: InputChecksums | None = None  # for an array that is read more than once
 
-    @property
-    def unit(self) -> Shape:
-        return (1,) * self.ndim
-
-    @property
-    def bytes_per_pixel(self) -> int:
-        return int(self.array.dtype.itemsize * math.prod(self.array.shape[self.ndim :]))
+    @cached_property
+    def parts(self) -> ArrayParts:
+        return ArrayParts(self.array)
 
     @property
     def held(self) -> float:
-        # The values are held twice: as they were read, and cut into the chunks of the window.
-        return 2 * self.bytes_per_pixel
+        return int(self.array.dtype.itemsize * math.prod(self.array.shape[self.ndim :]))
+
+    @property
+    def stored(self) -> Shape:
+        """The shape of a stored chunk. Uneven ones count as one pixel longer than the longest.
+
+        That keeps a plan from assuming that the job's chunks end where stored ones do.
+        """
+        return tuple(
+            max(sizes) + (len(sizes) > 1 and min(sizes[:-1]) < max(sizes))
+            for sizes in self.array.chunks[: self.ndim]
+        )
 
     @property
     def reading(self) -> float:
         """The bytes to read one stored chunk: compressed, decompressed, and once more as a copy."""
         return 3.0 * self.array.dtype.itemsize * math.prod(self.array.chunksize)
 
+    def part(self, box: Box) -> "_PixelPart":
+        blocks = self.parts.part(box)
+        table = self.checksums.table(self.array, blocks.positions(())) if self.checksums else None
+        return _PixelPart(blocks, self.ndim, table)
+
+
+@dataclass(frozen=True)
+class _PixelPart:
+    """The stored chunks of a `PixelArray` that one window needs."""
+
+    blocks: ArrayPart
+    ndim: int
+    checksums: ChecksumTable | None
+
+    @property
+    def unit(self) -> Shape:
+        return (1,) * self.ndim
+
     def window(self, spans: WindowSpans) -> da.Array:
-        part = self.array[tuple(slice(axis[0].start, axis[-1].stop) for axis in spans)]
-        sizes = [extent(tuple(axis)) for axis in spans]
-        return part.rechunk((*sizes, *part.shape[self.ndim :]), method="tasks")
+        token = uuid.uuid4().hex
+        point_spans = [[slice(0, edges[-1])] for edges in self.blocks.edges[self.ndim :]]
+        graph = {}
+        for position, box in window_blocks([*spans, *point_spans]):
+            pieces = []
+            for index in self.blocks.indices(box):
+                stored, piece = (f"read-{token}", *index), (f"cut-{token}", *position, *index)
+                if stored not in graph:
+                    graph[stored] = Task(stored, partial(self._read, index))
+                graph[piece] = Task(
+                    piece, partial(_cut, box, self.blocks.box(index)), TaskRef(stored)
+                )
+                pieces.append(TaskRef(piece))
+            key = (f"pixels-{token}", *position)
+            counts = extent(self.blocks.positions(box))
+            graph[key] = Task(key, partial(_join, counts), *pieces)
+        sizes = tuple(extent(tuple(axis)) for axis in (*spans, *point_spans))
+        meta = np.empty((0,) * len(sizes), self.blocks.dtype)
+        return da.Array(graph, f"pixels-{token}", sizes, meta=meta)
+
+    def _read(self, index: Index) -> NDArray[Any]:
+        block = self.blocks.compute(index)
+        if self.checksums:
+            self.checksums.compare(index, self.blocks.box(index), block)
+        return block
+
+
+def _cut(wanted: Box, stored: Box, block: NDArray[Any]) -> NDArray[Any]:
+    """Return the part of a stored chunk that lies in the box `wanted`."""
+    axes = zip(wanted, stored, strict=True)
+    return block[tuple(slice(max(w.start - s.start, 0), w.stop - s.start) for w, s in axes)]
+
+
+def _join(counts: Shape, *pieces: NDArray[Any]) -> NDArray[Any]:
+    """Join pieces that are listed in C order, with `counts` of them along each axis."""
+    return pieces[0] if len(pieces) == 1 else concatenate_shaped(pieces, counts)
 
 
 def window_blocks(spans: WindowSpans) -> Iterator[tuple[Index, Box]]:
@@ -134,7 +206,7 @@ class TileRecords:
         other.size[:] = self.size
         return other
 
-    def note(self, index: Index, report: dict[str, Any]) -> None:
+    def note(self, index: Index, report: Mapping[str, Any]) -> None:
         """Use the latest stage's file for a chunk. `report` is from `write_records`."""
         self.stage[index] = len(self.stages) - 1
         self.checksum[index] = report["checksum"]
@@ -145,7 +217,7 @@ class TileRecords:
 
     def read(self, index: Index) -> bytes:
         """Return the content of a chunk's file, after checking its checksum."""
-        return _read_checked(self.file(index), int(self.checksum[index]))
+        return read_checked(self.file(index), int(self.checksum[index]))
 
     def discard(self, *others: "TileRecords") -> None:
         """Delete the files, except those that one of `others` uses too."""
@@ -161,38 +233,58 @@ class TileRecords:
             for index in np.argwhere((self.stage == number) & ~used).tolist():
                 (self.root / name / chunk_name(index)).discard()
 
-    def window(self, spans: WindowSpans) -> da.Array:
-        name = f"records-{uuid.uuid4().hex}"
-        tile = self.unit
-        graph = {}
-        for position, box in window_blocks(spans):
-            index = self.chunks.holding(box)
-            whole = covering(self.chunks.box(index), tile)
-            part = relative(covering(box, tile), whole)
-            checksum = int(self.checksum[index])
-            reader = _RecordReader(self.file(index), checksum, tiles=extent(whole), part=part)
-            graph[name, *position] = (reader,)
-        sizes = [
-            extent(covering(tuple(axis), (side,) * len(axis)))
-            for axis, side in zip(spans, tile, strict=True)
-        ]
-        return da.Array(graph, name, tuple(sizes), meta=np.empty((0,) * len(tile), object))
+    def part(self, box: Box) -> "_RecordsPart":
+        positions = self.chunks.touching(box)
+        return _RecordsPart(
+            self.root,
+            self.chunks,
+            stages=self.stages,
+            first=tuple(span.start for span in positions),
+            stage=self.stage[positions],
+            checksum=self.checksum[positions],
+        )
 
 
 @dataclass(frozen=True)
-class _RecordReader:
-    """A Dask task that reads some of the records in a chunk's file."""
+class _RecordsPart:
+    """The files of `TileRecords` that one window needs."""
 
-    file: Location
-    checksum: int
-    tiles: Shape
-    part: Box
+    root: Location
+    chunks: Chunks
+    stages: list[str]
+    first: Index  # the chunk with which the next two arrays begin
+    stage: NDArray[np.int32]
+    checksum: NDArray[np.uint32]
+    checksums = None
 
-    def __call__(self) -> NDArray[np.object_]:
-        return split_records(_read_checked(self.file, self.checksum), self.tiles, self.part)
+    @property
+    def unit(self) -> Shape:
+        return tile_shape(self.chunks.shape)
+
+    def window(self, spans: WindowSpans) -> da.Array:
+        name = f"records-{uuid.uuid4().hex}"
+        graph = {}
+        for position, box in window_blocks(spans):
+            key = (name, *position)
+            graph[key] = Task(key, partial(self._read, box))
+        sizes = [
+            extent(covering(tuple(axis), (side,) * len(axis)))
+            for axis, side in zip(spans, self.unit, strict=True)
+        ]
+        return da.Array(graph, name, tuple(sizes), meta=np.empty((0,) * len(sizes), object))
+
+    def _read(self, box: Box) -> NDArray[np.object_]:
+        """Return the records of the pixels `box`, which lie in one chunk."""
+        index = self.chunks.holding(box)
+        place = tuple(n - first for n, first in zip(index, self.first, strict=True))
+        file = self.root / self.stages[self.stage[place]] / chunk_name(index)
+        whole = covering(self.chunks.box(index), self.unit)
+        part = relative(covering(box, self.unit), whole)
+        return split_records(read_checked(file, int(self.checksum[place])), extent(whole), part)
 
 
-def _read_checked(file: Location, checksum: int) -> bytes:
+def read_checked(file: Location, checksum: int) -> bytes:
+    """Return the content of a checkpoint's file, and refuse it if it is missing or damaged."""
     try:
         content = file.read()
     except FileNotFoundError:

@@ -6,7 +6,9 @@ of the pixels with the lowest keys, so it does not depend on the chunks.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from mfdask.engine.executors import Executor
 from mfdask.engine.field import Field, evidence_in
 from mfdask.engine.hashing import digest, random_keys
 from mfdask.engine.overlap import ChunkWithHalo
-from mfdask.engine.plan import make_plan
+from mfdask.engine.plan import MemoryCost, Plan, make_plan
 from mfdask.engine.runner import Runner, Stage
+from mfdask.errors import InputError
 from mfdask.features import Features
 from mfdask.grid.boxes import extent, mirror, relative
 from mfdask.manifolds.base import DISTANCES_PER_BATCH, POINTS_PER_CHECK, Manifold, usable
@@ -174,7 +177,6 @@ class Surveyor:
             + 24 * DISTANCES_PER_BATCH
             + 8 * POINTS_PER_CHECK * features.point_bytes,
         )
-        runner = Runner(make_plan(field.shape, [cost], self.executor.resources), self.executor)
         task = SurveyChunk(
             features,
             field.manifold,
@@ -183,29 +185,26 @@ class Surveyor:
             shares=shares,
             condition=condition,
         )
-        total: Survey | None = None
-        with_samples: list[Survey] = []
-        for _, part in runner.run(Stage(title, task, sources=field.sources, cost=cost)):
-            if len(part.keys):
-                with_samples.append(part)
-            total = part if total is None else _add_counts(total, part)
-        assert total is not None
-        return _with_lowest_keys(total, with_samples or [total], size)
+        stage = Stage(title, task, sources=field.sources, cost=cost)
+        survey: Survey = Runner(self._plan(cost), self.executor).total(stage, partial(_join, size))
+        return survey
+
+    def _plan(self, cost: MemoryCost) -> Plan:
+        """Return a plan whose chunks consist of whole stored ones, if such a plan is good."""
+        shape, resources = self.field.shape, self.executor.resources
+        plan = make_plan(shape, [cost], resources)
+        assert cost.stored is not None
+        axes = zip(plan.chunks.side, cost.stored, shape, strict=True)
+        side = tuple(s if s >= n else max(s // stored, 1) * stored for s, stored, n in axes)
+        with suppress(InputError):
+            aligned = make_plan(shape, [cost], resources, side=side)
+            if aligned.workers >= plan.workers and len(aligned.chunks) >= len(plan.chunks) / 2:
+                return aligned
+        return plan
 
 
-def _add_counts(a: Survey, b: Survey) -> Survey:
-    """Add up the counts and the digests of two surveys. The sample stays that of `a`."""
-    return replace(
-        a,
-        inside=a.inside + b.inside,
-        known=a.known + b.known,
-        digest=a.digest + b.digest,
-        eligible=a.eligible + b.eligible,
-    )
-
-
-def _with_lowest_keys(total: Survey, parts: list[Survey], size: int) -> Survey:
-    """Give `total` its sample: the `size` pixels of each group in `parts` with the lowest keys."""
+def _join(size: int, parts: list[Survey]) -> Survey:
+    """Add up some surveys, and keep the `size` pixels of each group that have the lowest keys."""
     names = "keys", "indices", "groups", "patches"
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     order = np.argsort(joined["keys"])
@@ -214,4 +213,10 @@ def _with_lowest_keys(total: Survey, parts: list[Survey], size: int) -> Survey:
     for group in np.unique(groups):
         keep[np.flatnonzero(groups == group)[:size]] = True
     kept: dict[str, Any] = {name: values[order[keep]] for name, values in joined.items()}
-    return replace(total, digest=total.digest % 2**64, **kept)
+    return Survey(
+        inside=sum(part.inside for part in parts),
+        known=sum(part.known for part in parts),
+        digest=sum(part.digest for part in parts) % 2**64,
+        eligible=np.sum([part.eligible for part in parts], axis=0),
+        **kept,
+    )

@@ -6,14 +6,16 @@ checkpoint, runs its passes, and delivers. A subclass of `Job` supplies only wha
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import xarray as xr
 
+from mfdask.engine.plan import Plan
 from mfdask.engine.runner import Runner
-from mfdask.engine.stores import OutputArray
+from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.engine.survey import Survey
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import open_result
@@ -25,7 +27,7 @@ from mfdask.jobs.inputs import Input
 from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.jobs.session import DryRun, Session, Workload, session
 from mfdask.options import Options
-from mfdask.results import ResultKind
+from mfdask.results import Map, ResultKind
 
 OwnOptions = TypeVar("OwnOptions", bound=Options)
 
@@ -144,7 +146,7 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
         runner = work.runner(plan)
         kind = job.result_kind
         wanted = needed_maps(workspace, kind, job.options_set)
-        maps = variables.create_maps(workspace.result, wanted, plan.chunks, dims=job.source.dims)
+        maps = _create_maps(work, plan, wanted, dims=job.source.dims)
         findings = job.execute(runner, survey, maps)
         columns = findings.columns.assign_coords(job.coords)
         columns.attrs = {**identity.values, **_provenance(job, survey, findings), **findings.attrs}
@@ -172,6 +174,19 @@ def _open(job_type: type[Job[Any]], request: JobRequest[Any], work: Session) -> 
     check_output(work.workspace, job.result_kind, job.source)
     work.check_memory(job.source.field.shape, job.workload())
     return job
+
+
+def _create_maps(
+    work: Session, plan: Plan, wanted: Sequence[Map], *, dims: Sequence[str]
+) -> dict[str, OutputArray]:
+    """Create the result's store with its maps, and keep what an interrupted run wrote of them."""
+    # Without this record, nothing says in which shards any existing files were written.
+    has_layout = bool(list(work.journal.replay("shards")))
+    work.create_result([record.name for record in wanted if has_layout])
+    shard = work.journal.once("shards", partial(shard_for, plan.chunks, plan.workers))
+    return variables.create_maps(
+        work.workspace.result, wanted, plan.chunks, dims=dims, shard=shard and tuple(shard)
+    )
 
 
 def _provenance(job: Job[Any], survey: Survey, findings: Findings) -> dict[str, Any]:

@@ -15,6 +15,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import IO, Any
 
 import psutil
@@ -35,6 +36,7 @@ class Lock(ABC):
 
     def __init__(self, folder: Location) -> None:
         self.folder, self.file = folder, folder / LOCK
+        self.token = uuid.uuid4().hex  # The lock's file holds this for as long as the job runs.
 
     @abstractmethod
     def is_held(self) -> bool:
@@ -47,10 +49,34 @@ class Lock(ABC):
     def check(self) -> None:
         """Raise an error if this job may no longer write to the workspace."""
         if not self.is_held():
-            raise InputError(
-                f"this job has lost its lock on {self.folder}: another job has taken it over, or "
-                "the folder was removed; this job stops, and changes nothing more there"
-            )
+            raise _lost_error(self.folder)
+
+
+@dataclass(frozen=True)
+class LockCheck:
+    """The call with which a worker makes sure that its job still holds the lock, if it has one."""
+
+    file: Location | None = None
+    token: str = ""
+
+    def __call__(self) -> None:
+        if self.file is None:
+            return
+        try:
+            content = self.file.read()
+        except FileNotFoundError:
+            content = b""
+        except Exception:
+            return  # A store that cannot be reached fails the next write, with a clearer error.
+        if self.token.encode() not in content:
+            raise _lost_error(self.file.parent)
+
+
+def _lost_error(folder: Location) -> InputError:
+    return InputError(
+        f"this job has lost its lock on {folder}: another job has taken it over, or the folder "
+        "was removed; this job stops, and changes nothing more there"
+    )
 
 
 @contextmanager
@@ -93,7 +119,7 @@ class _SystemLock(Lock):
         """Return the lock, or None where the file system has no locks."""
         if not folder.is_local:
             return None
-        lock = cls(folder, (folder.path / LOCK).open("ab"))
+        lock = cls(folder, (folder.path / LOCK).open("ab", buffering=0))
         try:
             taken = disk.try_lock(lock.opened.fileno())
         except OSError:
@@ -101,6 +127,14 @@ class _SystemLock(Lock):
             return None
         # The last holder may have finished, and removed the file, since it was opened here.
         if taken and lock.is_held():
+            # Workers of a killed job may still run. They stop when they find another token.
+            try:
+                lock.opened.truncate(0)
+                lock.opened.write(lock.token.encode())
+                os.fsync(lock.opened.fileno())
+            except BaseException:
+                lock.opened.close()
+                raise
             return lock
         lock.opened.close()
         raise _in_use_error(folder)
@@ -111,6 +145,8 @@ class _SystemLock(Lock):
 
     def release(self, *, remove: bool) -> None:
         with self.opened:
+            with suppress(OSError):
+                self.opened.truncate(0)
             if sys.platform == "win32":
                 # Windows cannot delete an open file. So the next job's lock is safe from us too.
                 self.opened.close()
@@ -127,7 +163,6 @@ class _Lease(Lock):
 
     def __init__(self, folder: Location) -> None:
         super().__init__(folder)
-        self.token = uuid.uuid4().hex
         self.until = 0.0
         self.lost = False
         if not (other := _lease_of_live_job(self.file)):

@@ -2,15 +2,15 @@
 
 import logging
 import math
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from mfdask.engine.calls import ExecutorWorkers
+from mfdask.engine.choose_executor import executor
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.executors import Executor, Threads, executor
+from mfdask.engine.executors import Executor, Threads
 from mfdask.engine.journal import Journal
 from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, refit_plan
 from mfdask.engine.runner import Runner
@@ -19,12 +19,13 @@ from mfdask.grid.boxes import Shape
 from mfdask.io.settings import read_profile
 from mfdask.jobs.arrays import is_path, path_of
 from mfdask.jobs.identity import Identity
+from mfdask.jobs.lock import LockCheck
 from mfdask.jobs.options import RunOptions
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
-from mfdask.storage import Location, zarr_stores
+from mfdask.storage import Location, is_clutter, zarr_stores
 from mfdask.units import format_bytes
-from mfdask.workers import using_workers
+from mfdask.workers import on_workers, using_workers
 
 log = logging.getLogger(__name__)
 
@@ -105,30 +106,45 @@ class Session:
         self.workspace.begin(identity, record)
 
     def runner(self, plan: Plan) -> Runner:
-        """Create an empty store for the result, and return the runner for the job's passes."""
+        """Log the plan, and return the runner for the job's passes."""
         memory = format_bytes(plan.resources.memory, up=True)
         log.info(
             f"Plan: chunks of {format_shape(plan.chunks.side)} ({len(plan.chunks)} in all), "
             f"passes of up to {plan.iterations} iterations, workers: {plan.workers}, "
             f"memory: at most {memory}."
         )
-        self.create_result()
-        journal = Journal(self.workspace.journal, self.workspace.check_lock)
-        return Runner(plan, self.executor, journal)
+        return Runner(plan, self.executor, self.journal)
 
-    def create_result(self) -> None:
-        """Create an empty Zarr group in the workspace, in place of any unfinished one."""
+    @property
+    def journal(self) -> Journal:
+        lock = self.workspace.lock
+        check = LockCheck(lock.file, lock.token) if lock else LockCheck()
+        return Journal(self.workspace.journal, check)
+
+    def create_result(self, maps: Collection[str] = ()) -> None:
+        """Create an empty Zarr group in the workspace, in place of any unfinished one.
+
+        The chunks that an interrupted run has written of the arrays `maps` are kept.
+        """
         self._check_shared()
         self.workspace.check_lock()
-        self.workspace.result.remove()
-        zarr_stores.create_group(self.workspace.result)
+        result = self.workspace.result
+        # The metadata goes first, because it may say that the store is finished.
+        (result / zarr_stores.METADATA).remove()
+        for name in result.names():
+            if name not in maps:
+                (result / name).remove()
+                continue
+            for file in (result / name).walk():
+                if not file.startswith("c/") or is_clutter(file):
+                    (result / name / file).remove()
+        zarr_stores.create_group(result)
 
     def _check_shared(self) -> None:
         """Refuse a workspace that the workers of a distributed scheduler cannot see."""
         if not isinstance(self.executor, Threads):
             root = self.workspace.root
-            graph = {"mfdask-sees-" + os.urandom(8).hex(): (Location.exists, root)}
-            if not self.executor.compute(graph, list(graph), 1)[0]:
+            if not all(on_workers(Location.exists, [root], memory=0)):
                 raise InputError(
                     f"the workers cannot see {root}; give an output on a file system or in an "
                     "object store that they share"

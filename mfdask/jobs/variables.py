@@ -10,6 +10,7 @@ from pandas import MultiIndex
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.stores import OutputArray
 from mfdask.errors import InputError
+from mfdask.grid.boxes import Shape
 from mfdask.jobs.inputs import Input
 from mfdask.results import POINT, Map, ResultKind
 from mfdask.storage import Location
@@ -37,9 +38,14 @@ def check_coordinates(
 
 
 def create_maps(
-    store: Location, maps: Sequence[Map], chunks: Chunks, *, dims: Sequence[str]
+    store: Location,
+    maps: Sequence[Map],
+    chunks: Chunks,
+    *,
+    dims: Sequence[str],
+    shard: Shape | None,
 ) -> dict[str, OutputArray]:
-    """Create an empty Zarr array for each map, on a grid with the dimensions `dims`."""
+    """Create a Zarr array for each map, on a grid with the dimensions `dims`."""
     arrays = {}
     for record in maps:
         attrs: dict[str, Any] = {"units": record.units} if record.units else {}
@@ -56,8 +62,8 @@ def create_maps(
             fill_value=record.fill,
             point_shape=tuple(record.point_sizes.values()),
             attributes=attrs,
+            shard=shard,
         )
-        arrays[record.name].check_alignment(chunks)
     return arrays
 
 

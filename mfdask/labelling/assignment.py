@@ -15,33 +15,12 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.sources import TileRecords, split_records
+from mfdask.engine.sources import split_records
 from mfdask.errors import InputError
-from mfdask.filter.model import Model
 from mfdask.filter.records import probabilities
 from mfdask.grid.boxes import extent
 from mfdask.grid.tiles import Tiling
-from mfdask.storage import Location, zarr_stores
-
-# The variable `state` is stored in pieces of this many bytes, whatever the job's chunks are.
-_PIECE_BYTES = 2**22
-
-
-def store(result: Location, state: TileRecords, model: Model) -> None:
-    """Add the state to a result as the variable `state`: the files of all chunks, end to end."""
-    chunks = state.chunks
-    bounds = np.cumsum([0, *state.size.ravel()])
-    settings: dict[str, Any] = {"side": chunks.side, "halo": chunks.halo, "dtype": model.dtype.name}
-    array = zarr_stores.create_array(
-        result / "state",
-        shape=(int(bounds[-1]),),
-        chunks=(_PIECE_BYTES,),
-        dtype=np.uint8,
-        dimension_names=["state_byte"],
-        attributes={**settings, "bounds": bounds.tolist()},
-    )
-    for index, (start, stop) in zip(np.ndindex(chunks.counts), pairwise(bounds), strict=True):
-        array[start:stop] = np.frombuffer(state.read(index), np.uint8)
+from mfdask.labelling.stored_state import PIECE_BYTES
 
 
 def assignment(result: xr.Dataset) -> xr.DataArray:
@@ -59,13 +38,13 @@ def assignment(result: xr.Dataset) -> xr.DataArray:
             "then select from the assignment"
         )
     chunks = Chunks(shape, tuple(state.attrs["side"]), tuple(state.attrs["halo"]))
-    content = state.chunk({"state_byte": _PIECE_BYTES}).data
+    content = state.chunk({"state_byte": PIECE_BYTES}).data
     name = f"assignment-{uuid.uuid4().hex}"
     graph = {}
     indices = product(*map(range, chunks.counts))
     for index, (start, stop) in zip(indices, pairwise(state.attrs["bounds"]), strict=True):
-        first_piece, offset = divmod(start, _PIECE_BYTES)
-        pieces = [(content.name, n) for n in range(first_piece, math.ceil(stop / _PIECE_BYTES))]
+        first_piece, offset = divmod(start, PIECE_BYTES)
+        pieces = [(content.name, n) for n in range(first_piece, math.ceil(stop / PIECE_BYTES))]
         task = _DecodeChunk(
             byte_range=slice(offset, offset + stop - start),
             tiling=Tiling(shape, chunks.box(index)),

@@ -54,12 +54,17 @@ class WriteLabels:
     numbers: NDArray[np.int16]  # the number that the result gives each class
     arrays: Mapping[str, OutputArray]
 
-    def __call__(self, chunk: ChunkWithHalo) -> NDArray[np.int64]:
+    def __call__(self, chunk: ChunkWithHalo) -> list[int]:
         classes = _classes_in(chunk, self.model)
         labelled = maps.LabelledChunk(classes, self.numbers)
         for name, array in self.arrays.items():
             array.write(chunk.core, getattr(maps, name)(labelled))
-        return np.bincount(classes.ravel() + 1, minlength=len(self.numbers) + 1)[1:]
+        counts = np.bincount(classes.ravel() + 1, minlength=len(self.numbers) + 1)
+        return list(counts[1:].tolist())
+
+
+def _add_counts(counts: list[Any]) -> Any:
+    return np.sum(counts, axis=0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,10 @@ class LookUpPriors:
         positions = np.minimum(np.searchsorted(in_chunk, self.indices), len(in_chunk) - 1)
         found = np.flatnonzero(in_chunk[positions] == self.indices)
         return found, winning_priors(chunk, self.model).ravel()[positions[found]]
+
+
+def _join_found(parts: list[Any]) -> Any:
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -120,6 +129,13 @@ def _add(total: ExactSums, part: ExactSums) -> None:
         total[region] = old_count + count, [a + b for a, b in zip(old_values, values, strict=True)]
 
 
+def _add_all(parts: list[ExactSums]) -> ExactSums:
+    total: ExactSums = {}
+    for part in parts:
+        _add(total, part)
+    return total
+
+
 @dataclass(frozen=True)
 class FinalState:
     """The stored state at the end of a run of the filter. Each method reads all of it once."""
@@ -141,11 +157,14 @@ class FinalState:
         if self.field.marks is not None:
             sources["marks"] = self.field.sources["marks"]
         task = WriteLabels(self.model, numbers, arrays)
-        stage = Stage("Writing labels", task, sources=sources, cost=self._costs.labels())
-        counts = np.zeros(len(numbers), np.int64)
-        for _, part in self.runner.run(stage):
-            counts += part
-        return counts
+        stage = Stage(
+            "Writing labels",
+            task,
+            sources=sources,
+            cost=self._costs.labels(),
+            outputs=list(arrays.values()),
+        )
+        return np.asarray(self.runner.total(stage, _add_counts, "write"))
 
     def priors_at(self, indices: NDArray[np.int64]) -> NDArray[np.int16]:
         """Return the numbers of the winning priors at these indices of the flattened grid."""
@@ -153,9 +172,9 @@ class FinalState:
         stage = Stage(
             "Measuring noise", task, sources={"state": self.state}, cost=self._costs.labels()
         )
+        positions, found = self.runner.total(stage, _join_found)
         priors = np.empty(len(indices), np.int16)
-        for _, (positions, found) in self.runner.run(stage):
-            priors[positions] = found
+        priors[positions] = found
         return priors
 
     def means(self, measure: Measure, *, by_class: bool) -> dict[int, tuple[int, NDArray[Any]]]:
@@ -166,9 +185,7 @@ class FinalState:
         task = SumRegions(self.model, self.field.features, measure, by_class=by_class)
         sources: dict[str, TaskSource] = {"state": self.state, **self.field.sources}
         stage = Stage("Averaging regions", task, sources=sources, cost=self._costs.statistics())
-        sums: ExactSums = {}
-        for _, part in self.runner.run(stage):
-            _add(sums, part)
+        sums: ExactSums = self.runner.total(stage, _add_all)
         return {
             region: (count, np.array([float(value / count) for value in values]))
             for region, (count, values) in sorted(sums.items())

@@ -20,7 +20,7 @@ from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input, read_options_for
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
-from mfdask.labelling import assignment, prior_requests, prior_search, refine
+from mfdask.labelling import prior_requests, prior_search, refine
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
 from mfdask.labelling.options import LabelOptions
@@ -35,6 +35,7 @@ from mfdask.labelling.settings import (
     for_polishing,
     stop_rule,
 )
+from mfdask.labelling.stored_state import store_state
 from mfdask.manifolds import Manifold
 from mfdask.results import LABELS
 from mfdask.specs import is_prior_spec
@@ -150,7 +151,7 @@ class LabelJob(Job[LabelOptions]):
             source, final, outcome=outcome, numbers=numbers, pixels=pixels, options=self.options_set
         )
         if self.options.soft:
-            assignment.store(workspace.result, outcome.state, model)
+            store_state(workspace.result, outcome.state, model)
         if outcome.stop_reason == "max_iterations":
             warn(
                 f"stopped at the limit of {len(outcome.entropy)} iterations, with the entropy at "

@@ -10,11 +10,13 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.engine.chunks import Index
 from mfdask.engine.field import Field
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import TaskSource, TileRecords
@@ -31,6 +33,7 @@ log = logging.getLogger(__name__)
 
 # A chunk reports each of these quantities for each iteration.
 _REPORTED: dict[str, type] = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
+_REPORTS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,21 @@ class _PassOutcome:
     latest: dict[str, NDArray[Any]]  # each chunk's latest value of each reported quantity
     sums: dict[str, list[Any]]  # each quantity's sum over all chunks, after each iteration
     planes_computed: int = 0
+
+    def add(self, reports: Mapping[Index, Mapping[str, Any]]) -> None:
+        """Take over the reports of some chunks."""
+        for index, report in reports.items():
+            if "checksum" in report:
+                self.state.note(index, report)
+        chunks = tuple(zip(*reports, strict=True))
+        self.changed[chunks] = [report["changed"] for report in reports.values()]
+        self.planes_computed += sum(report["planes"] for report in reports.values())
+        for key in _REPORTED:
+            rows = [report.get(key) for report in reports.values()]
+            if rows[0]:
+                # A chunk that is the whole field can stop early, and then reports fewer values.
+                self.sums[key] = list(map(sum, zip(self.sums[key], *rows, strict=False)))
+                self.latest[key][chunks] = [report[key][-1] for report in reports.values()]
 
 
 @dataclass(frozen=True)
@@ -110,7 +128,7 @@ class FilterPasses:
         journal = self.runner.journal
         while not outcome.stop_reason:
             started = time.monotonic()
-            commits = journal.commits if journal else None
+            computed = self.runner.computed
             done = len(outcome.entropy)
             wanted = _next_pass_length(stop, outcome.entropy) if done else first_pass_length
             longest = min(self.runner.plan.iterations, stop.max_iterations - done)
@@ -150,7 +168,7 @@ class FilterPasses:
             outcome.passes += 1
             previous = current
             # A pass that was read from the checkpoint has no speed to report.
-            if not journal or journal.commits != commits:
+            if self.runner.computed > computed:
                 seconds = time.monotonic() - started
                 self._log_progress(outcome, stop, iterations=needed, seconds=seconds)
         return outcome
@@ -245,16 +263,9 @@ class FilterPasses:
         outcome = _PassOutcome(
             state.successor(name), changed=np.zeros(counts, np.bool_), latest=latest, sums=sums
         )
-        for index, report in self.runner.run(stage, name, due):
-            if "checksum" in report:
-                outcome.state.note(index, report)
-            outcome.changed[index] = report["changed"]
-            outcome.planes_computed += report["planes"]
-            for key in _REPORTED:
-                if values := report.get(key):
-                    # A chunk that is the whole field can stop early, and then reports fewer values.
-                    sums[key] = [a + b for a, b in zip(sums[key], values, strict=False)]
-                    latest[key][index] = values[-1]
+        finished = self.runner.run(stage, name, due)
+        while some := dict(islice(finished, _REPORTS_AT_ONCE)):
+            outcome.add(some)
         return outcome
 
     def _log_progress(

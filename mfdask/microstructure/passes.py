@@ -124,7 +124,13 @@ class GrainPasses:
         )
         sources: dict[str, TaskSource] = {"state": found.state, "tables": lookups}
         task = WriteChunk(self.parameters, targets)
-        stage = Stage("Measuring grains", task, sources, cost=self.costs.writing)
+        stage = Stage(
+            "Measuring grains",
+            task,
+            sources,
+            cost=self.costs.writing,
+            outputs=list(targets.values()),
+        )
         # The last row is for the regions that have the grain −1. It is thrown away.
         sums = np.zeros((len(grains.pixels) + 1, SUM_COLUMNS), np.int64)
         status_counts = np.zeros(3, np.int64)

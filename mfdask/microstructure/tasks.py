@@ -5,6 +5,7 @@ import io
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -39,6 +40,18 @@ class PerChunkSource:
     make: Callable[[Index], Any]  # returns the object for the chunk with this index
     held: float  # bytes per pixel while a window is open
 
+    def part(self, box: Box) -> "_PerChunkPart":
+        positions = self.chunks.touching(box)
+        indices = product(*(range(s.start, s.stop) for s in positions))
+        return _PerChunkPart(self.chunks, {index: self.make(index) for index in indices})
+
+
+@dataclass(frozen=True)
+class _PerChunkPart:
+    chunks: Chunks
+    objects: Mapping[Index, Any]
+    checksums = None
+
     @property
     def unit(self) -> Shape:
         # This is larger than any halo, so a task gets no object of a neighbouring chunk.
@@ -49,10 +62,8 @@ class PerChunkSource:
         ndim = len(spans)
         graph = {}
         for position, box in window_blocks(spans):
-            index = self.chunks.holding(box)
             element = np.empty((1,) * ndim, object)
-            # No task runs on the halo around the window, so it needs no object.
-            element[(0,) * ndim] = self.make(index) if box == self.chunks.box(index) else None
+            element[(0,) * ndim] = self.objects[self.chunks.holding(box)]
             graph[name, *position] = element
         sizes = tuple((1,) * len(axis) for axis in spans)
         return da.Array(graph, name, sizes, meta=np.empty((0,) * ndim, object))

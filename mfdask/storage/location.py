@@ -4,12 +4,12 @@ import errno
 import os
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from mfdask.errors import InputError, warn
 from mfdask.storage import disk
@@ -22,6 +22,7 @@ _CLUTTER = re.compile(
 )
 _KEYS_PER_DELETE = 1000
 _PARALLEL_REQUESTS = 32
+_UPLOAD_PART_BYTES = 5 * 2**20  # the least that S3 accepts
 
 
 def is_clutter(name: str) -> bool:
@@ -168,19 +169,44 @@ class Location:
         if not self.is_local:
             self.files.pipe_file(self._address, bytes(content))
             return
+        with self.writing() as file:
+            file.write(content)
+
+    @contextmanager
+    def writing(self) -> Iterator[IO[bytes]]:
+        """Yield a stream whose content replaces the file in one step, unless an error is raised."""
+        if not self.is_local:
+            upload = self.files.open(self._address, "wb", block_size=_UPLOAD_PART_BYTES)
+            try:
+                yield upload
+            except BaseException:
+                # Otherwise the garbage collector would complete the upload.
+                upload.closed = True
+                with suppress(Exception):
+                    upload.discard()
+                raise
+            upload.close()
+            return
         temporary = self.path.with_name(f".{uuid.uuid4().hex}")
         try:
             # Only the last folder is made, so that a worker that outlives its job cannot bring
             # back a workspace that has been removed.
             self.parent.make_folder()
             with temporary.open("wb") as file:
-                file.write(content)
+                yield file
                 if self.durable:
                     file.flush()
                     os.fsync(file.fileno())
             disk.rename(temporary, self.path)
             self.parent.sync_folder()
         except OSError as error:
+            # An error about another file comes from the caller's own work.
+            if error.errno is None or error.filename not in (
+                None,
+                str(temporary),
+                str(self.parent),
+            ):
+                raise
             raise OSError(error.errno, error.strerror, self.url) from error
         finally:
             temporary.unlink(missing_ok=True)

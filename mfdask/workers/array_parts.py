@@ -12,10 +12,13 @@ from typing import Any
 import dask.array as da
 import dask.core
 import numpy as np
-from dask._task_spec import DataNode, Task, TaskRef, convert_legacy_graph
+from dask._task_spec import convert_legacy_graph
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
+
+from mfdask.workers.shared import Shared
 
 Box = tuple[slice, ...]
 Index = tuple[int, ...]
@@ -46,7 +49,7 @@ class ArrayPart:
     dtype: np.dtype[Any]
     first: Index  # the position of the first of these blocks in the whole array
     edges: tuple[list[int], ...]  # along each axis, where the blocks start and the last one ends
-    graph: Any  # a graph of these blocks, or the few compact layers of the whole array's graph
+    graph: Graph | Shared[Any]  # the tasks of these blocks, or the whole array's compact graph
 
     def positions(self, box: Box) -> Box:
         """Return the positions of the blocks that `box` touches. It may leave out the last axes."""
@@ -69,9 +72,9 @@ class ArrayPart:
 
     @cached_property
     def _tasks(self) -> Graph:
-        if not isinstance(self.graph, HighLevelGraph):
-            return dict(self.graph)
-        return as_tasks(self.graph.cull({(self.name, *index) for index in self.indices()}))
+        if not isinstance(self.graph, Shared):
+            return self.graph
+        return as_tasks(self.graph.value.cull({(self.name, *index) for index in self.indices()}))
 
 
 class ArrayParts:
@@ -84,7 +87,7 @@ class ArrayParts:
     def part(self, box: Box) -> ArrayPart:
         """Return the blocks that `box` touches. Axes that it leaves out are taken whole."""
         positions = _blocks_touching(self.edges, box)
-        graph = self._compact_graph
+        graph: Graph | Shared[Any] | None = self._compact_graph
         if graph is None:
             indices = product(*(range(s.start, s.stop) for s in positions))
             graph = needed_for(self._all_tasks, [(self.array.name, *index) for index in indices])
@@ -111,7 +114,7 @@ class ArrayParts:
         )
 
     @cached_property
-    def _compact_graph(self) -> Any:
+    def _compact_graph(self) -> Shared[Any] | None:
         """The graph, if its layers are rules and not lists of tasks. Otherwise None.
 
         That is so for an array that is read from a file and then changed block by block.
@@ -127,7 +130,7 @@ class ArrayParts:
                 layers[name] = MaterializedLayer(as_tasks(layer))
             else:
                 return None
-        return HighLevelGraph(layers, graph.dependencies)
+        return Shared(HighLevelGraph(layers, graph.dependencies))
 
     @cached_property
     def _all_tasks(self) -> Graph:

@@ -1,12 +1,14 @@
 """Faults at the n-th change to the files in a folder, whoever makes it: mfdask, Zarr or shutil."""
 
 import errno
+import itertools
 import os
 import sys
 import threading
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from unittest import mock
 
 _CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link"}
 _active = []
@@ -64,21 +66,37 @@ def injected(folder, at=float("inf"), fault=crash):
         _active.pop()
 
 
-def is_window(reports):
+def is_of_chunks(reports):
     """Whether a journal entry is of chunks, and not a decision of the driver's."""
     return reports[0][0] != ()
 
 
 @contextmanager
+def after_group(action, skip=0):
+    """Do `action` in the driver, when a checkpointed group ends after `skip` others have."""
+    from mfdask.engine.runner import _Groups
+
+    finish, seen = _Groups._finish, itertools.count()
+
+    def noticed(groups, *arguments):
+        if groups.work.value.name and next(seen) == skip:
+            action()
+        return finish(groups, *arguments)
+
+    with mock.patch.object(_Groups, "_finish", noticed):
+        yield
+
+
+@contextmanager
 def stopping_after(entries, action=crash):
-    """Do `action` once the job has committed so many windows of chunks."""
+    """Do `action` once the workers in this process have committed so many chunks."""
     from mfdask.engine.journal import Journal
 
     commit, seen, lock = Journal.commit, [], threading.Lock()
 
-    def counted(journal, stage, reports):
-        commit(journal, stage, reports)
-        if not is_window(reports):
+    def counted(journal, stage, reports, name):
+        commit(journal, stage, reports, name)
+        if not is_of_chunks(reports):
             return
         with lock:
             seen.append(stage)

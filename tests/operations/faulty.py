@@ -1,14 +1,14 @@
 """The command `mfdask`, with a fault at a chosen point: ``faulty.py FAULT N ARGUMENTS``.
 
-SIGKILL strikes at the n-th change to a file. Other faults come with the n-th committed window: a
-signal goes to the whole process group, as from a terminal, or with `-parent` to the script that
-started the command; `pause` waits for a line of input.
+SIGKILL strikes at the n-th change to a file. Other faults come with the n-th committed chunk, or
+with the first finished group if the workers are other processes. A signal goes to the whole process
+group, as from a terminal, or with `-parent` to the script that started the command; `pause` waits
+for a line of input.
 
 On Windows, SIGKILL stands for "End task" and SIGINT for Ctrl-C in the console.
 """
 
 import ctypes
-import itertools
 import os
 import signal
 import sys
@@ -39,16 +39,13 @@ def kill_at(number):
     return faults.injected(Path.cwd(), number, kill)
 
 
-def after_entry(number, fault):
-    from mfdask.engine.executors import Distributed, Threads
-    from mfdask.engine.journal import Journal
+def after_chunks(number, fault):
+    from mfdask.engine.distributed_executor import Distributed
+    from mfdask.engine.executors import Threads
 
-    commit, entries, abandoned = Journal.commit, itertools.count(1), threading.Event()
+    abandoned = threading.Event()
 
-    def faulty_commit(journal, stage, reports):
-        commit(journal, stage, reports)
-        if not faults.is_window(reports) or next(entries) != number:
-            return
+    def strike():
         if fault == "pause":
             print("paused", flush=True)
             sys.stdin.readline()
@@ -56,11 +53,14 @@ def after_entry(number, fault):
             name, _, manner = fault.partition("-")
             send(name, to_parent=manner == "parent")
             # The job must not finish before it has seen the signal; a stuck one never goes on.
-            (threading.Event() if manner == "stuck" else abandoned).wait()
+            while not (threading.Event() if manner == "stuck" else abandoned).wait(0.1):
+                pass
 
-    Journal.commit = faulty_commit
     for kind in (Threads, Distributed):
         kind.abandon = lambda self, abandon=kind.abandon: (abandon(self), abandoned.set())
+    if {"--scheduler", "--cluster"} & set(sys.argv):
+        return faults.after_group(strike)
+    return faults.stopping_after(number, strike)
 
 
 if __name__ == "__main__":
@@ -71,8 +71,5 @@ if __name__ == "__main__":
         ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
     fault, number = sys.argv[1], int(sys.argv[2])
     sys.argv[:3] = [str(Path(sysconfig.get_path("scripts"), "mfdask"))]
-    if fault == "SIGKILL":
-        with kill_at(number):
-            main()
-    after_entry(number, fault)
-    main()
+    with kill_at(number) if fault == "SIGKILL" else after_chunks(number, fault):
+        main()

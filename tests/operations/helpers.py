@@ -18,6 +18,7 @@ from mfdask.cli import main
 from tests.systems import WINDOWS
 
 ROOT = Path(__file__).parents[2]
+CHUNKS = 6
 INPUTS = ["field.npy", "priors.npy"]
 # Only a bound on hanging: a cold cache of compiled kernels on a loaded machine takes minutes.
 PATIENCE = 600
@@ -114,7 +115,7 @@ def finished(command, **options):
 
 
 def with_fault(fault, after, words):
-    """The real command, which meets `fault` once it has committed `after` windows."""
+    """The real command, which meets `fault` once it has committed `after` chunks."""
     return [sys.executable, str(Path(__file__).with_name("faulty.py")), fault, str(after), *words]
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from mfdask import InputError
 from mfdask.engine import batch
-from tests.operations.faults import stopping_after
+from tests.operations.faults import after_group
 from tests.operations.helpers import ROOT, finished, invoke, listening, until, with_fault
 from tests.operations.slurm import COMMANDS, LOOPBACK
 from tests.systems import needs_batch_system
@@ -46,7 +46,7 @@ def test_a_job_killed_at_its_walltime_is_replaced(job, slurm, expected):
         seen["modes"] = [file.stat().st_mode & 0o777 for file in keys.rglob("*")]
         slurm.kill()
 
-    with stopping_after(1, walltime):
+    with after_group(walltime):
         result = job.run(cluster=PROFILE | {"shared_temp_directory": str(keys)})
     np.testing.assert_array_equal(result["labels"], expected)
     assert len(slurm.lines("submitted")) == 2

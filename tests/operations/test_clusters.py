@@ -18,8 +18,9 @@ from distributed import Client, LocalCluster
 import mfdask
 from mfdask import InputError
 from mfdask.storage import Location
-from tests.operations.faults import Crash, stopping_after
+from tests.operations.faults import Crash, after_group, stopping_after
 from tests.operations.helpers import (
+    CHUNKS,
     PATIENCE,
     invoke,
     is_alive,
@@ -80,7 +81,7 @@ def test_a_worker_that_joins_late_gets_work_and_one_that_leaves_loses_none(job, 
         counts.extend(executed(cluster))
         cluster.sync(cluster.workers[0].close_gracefully)
 
-    with stopping_after(1, join), stopping_after(2, leave):
+    with after_group(join), after_group(leave, skip=2):
         result = job.run(scheduler=cluster.scheduler_address)
     assert len(counts) == 2
     assert min(counts) > 0
@@ -99,7 +100,7 @@ def test_a_job_waits_for_the_first_worker(job, expected, said):
 
 
 def test_an_error_in_a_task_arrives_clean(job, cluster):
-    with stopping_after(1), pytest.raises(Crash):
+    with stopping_after(CHUNKS), pytest.raises(Crash):
         job.run()
     file = next(job.partial.glob("state/*/0.1"))
     file.unlink()
@@ -122,7 +123,7 @@ def test_workers_that_cannot_see_the_output(job, cluster, monkeypatch):
 
 
 def test_a_scheduler_that_goes_away(job, cluster, expected):
-    with stopping_after(1, cluster.close):
+    with after_group(cluster.close):
         outcome = invoke(*job.words("--scheduler", cluster.scheduler_address))
     assert outcome.exit_code == 1
     assert "Error: the scheduler is gone" in outcome.stderr

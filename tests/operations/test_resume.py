@@ -11,7 +11,7 @@ from mfdask import InputError
 from mfdask.labelling import tasks
 from pipelines.generated import colours
 from tests.operations.faults import Crash, stopping_after
-from tests.operations.helpers import contents, invoke
+from tests.operations.helpers import CHUNKS, contents, invoke
 
 
 def interrupt(job, entries=1, **options):
@@ -22,7 +22,7 @@ def interrupt(job, entries=1, **options):
 @pytest.fixture
 def stopped(job):
     """A job with its first pass done."""
-    interrupt(job)
+    interrupt(job, CHUNKS)
     return job
 
 
@@ -31,10 +31,10 @@ def test_with_nothing_to_resume_the_job_starts(job, expected):
     assert job.left() == ["out.zarr"]
 
 
-def test_work_is_kept_within_a_pass(job, monkeypatch):
+def test_an_interruption_loses_no_finished_chunk(job, monkeypatch):
     sample = colours((160, 192), 6, 4, 0.3)
     options = {"field": sample.field, "priors": sample.priors, "tolerance": 0.05}
-    interrupt(job, **options)
+    interrupt(job, 7, **options)
     first, advance = [], tasks.Advance.__call__
 
     def counted(self, patch):
@@ -43,7 +43,7 @@ def test_work_is_kept_within_a_pass(job, monkeypatch):
 
     monkeypatch.setattr(tasks.Advance, "__call__", counted)
     resumed = job.run(resume=True, **options)
-    assert 0 < len(first) < 30
+    assert len(first) == 30 - 7
     xr.testing.assert_equal(resumed, job.run(output=None, **options))
 
 

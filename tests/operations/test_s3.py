@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 from mfdask import InputError
-from mfdask.engine.executors import Threads
+from mfdask.engine.executors import _ThreadBatch
 from mfdask.jobs import lock, publishing
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.workspace import workspace
@@ -58,13 +58,13 @@ def labels(place):
 
 
 def test_from_store_to_store_with_no_credential_anywhere(job, bucket, expected, monkeypatch):
-    graphs, compute = [], Threads.compute
+    graphs, start = [], _ThreadBatch.start
 
-    def recorded(self, graph, *rest):
-        graphs.append(cloudpickle.dumps(graph))
-        return compute(self, pickle.loads(graphs[-1]), *rest)
+    def recorded(self, calls):
+        graphs.append(cloudpickle.dumps(calls))
+        return start(self, pickle.loads(graphs[-1]))
 
-    monkeypatch.setattr(Threads, "compute", recorded)
+    monkeypatch.setattr(_ThreadBatch, "start", recorded)
     # Keys in fsspec's own settings become arguments of each file system.
     monkeypatch.setitem(
         fsspec.config.conf, "s3", dict(zip(("key", "secret"), KEYS.values(), strict=True))

@@ -1,4 +1,4 @@
-"""The real command, signalled when it has committed its first window."""
+"""The real command, signalled when it has committed its first pass."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from mfdask.cli import shell
-from tests.operations.helpers import finished, invoke, with_fault
+from tests.operations.helpers import CHUNKS, finished, invoke, with_fault
 from tests.systems import WINDOWS
 
 # In the package, the function of that name hides the module.
@@ -19,7 +19,7 @@ console = import_module("mfdask.cli.console")
 
 def stopped(job, fault, *flags):
     """The command that a stopped job prints."""
-    status, errors = finished(with_fault(fault, 1, job.words(*flags)))
+    status, errors = finished(with_fault(fault, CHUNKS, job.words(*flags)))
     assert status == 75, errors
     *log, last = errors.splitlines()
     assert all(re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", line) for line in log), errors

@@ -1,0 +1,136 @@
+"""Deciding which worker does what. This sees only counts and times, and does no work itself.
+
+A stage is a row of *items*, which are chunks or whole shards. Each worker first gets an equal
+*group* of them. A worker that has finished takes over the end of the group that has most left.
+"""
+
+import heapq
+import math
+from collections import deque
+from dataclasses import dataclass
+from itertools import count, pairwise
+
+# Starting a group costs about this share of an item's time, because its halo is read again.
+_COST_OF_START = 0.3
+# Work is moved only if that ends the group sooner by so many seconds, and by so many more for each
+# worker, because a busy scheduler is slow to move it.
+_LEAST_GAIN = 0.05
+_LEAST_GAIN_PER_WORKER = 0.0002
+
+
+@dataclass
+class _Running:
+    """A group that has been sent to a worker."""
+
+    items: range
+    done: int = 0
+    heard: float | None = None  # when the worker last reported, if it has started
+    takers: int = 0  # how many idle workers wait for its answer to a request for its end
+
+
+class Dispatcher:
+    """Hands out `total` items in numbered groups of at most `most`, to about so many workers."""
+
+    def __init__(self, total: int, *, workers: int, most: int) -> None:
+        self.workers = workers
+        groups = workers * math.ceil(total / most / workers)
+        self.waiting = deque(_split(range(total), groups))
+        self.running: dict[int, _Running] = {}
+        self._numbers = count()
+        self._items_timed = 0
+        self._seconds_timed = 0.0
+
+    @property
+    def is_finished(self) -> bool:
+        return not (self.waiting or self.running)
+
+    def start(self, slots: int) -> dict[int, range]:
+        """Return the groups to start now, if `slots` of them can run at a time."""
+        started = {}
+        while self.waiting and len(self.running) < slots:
+            number = next(self._numbers)
+            started[number] = self.waiting.popleft()
+            self.running[number] = _Running(started[number])
+        return started
+
+    def note_progress(self, number: int, done: int, now: float) -> None:
+        """Note that a group has finished so many of its items."""
+        if group := self.running.get(number):
+            if group.heard is not None and done > group.done:
+                self._items_timed += done - group.done
+                self._seconds_timed += now - group.heard
+            group.done = done
+            group.heard = now
+
+    def finish(self, number: int, done: int, now: float) -> range:
+        """End a group that has done so many items. Return those, without any that it gave up."""
+        self.note_progress(number, done, now)
+        self.shorten(number, done)
+        return self.running.pop(number).items
+
+    def shorten(self, number: int, kept: int | None) -> None:
+        """Note that a group does only its first `kept` items. None means that it did not answer."""
+        if group := self.running.get(number):
+            if kept is None:
+                group.heard = None
+            else:
+                self.waiting.extend(_split(group.items[kept:], max(group.takers, 1)))
+                group.items = group.items[:kept]
+            group.takers = 0
+
+    def requests(self, slots: int, now: float) -> dict[int, int]:
+        """Return the groups that should give up their ends, and how many items each should keep."""
+        groups = self.running
+        if self.waiting or len(groups) >= slots or not self._seconds_timed:
+            return {}
+        idle = slots - len(groups) - sum(group.takers for group in groups.values())
+        seconds = self._seconds_timed / self._items_timed
+        least_gain = (_LEAST_GAIN + _LEAST_GAIN_PER_WORKER * self.workers) / seconds
+        # This is how many items each group has left, with the rest of its current one.
+        left = {
+            number: len(group.items) - group.done - self._since_report(group, now, seconds)
+            for number, group in groups.items()
+            if group.heard is not None and not group.takers
+        }
+        longest = [(-items, number) for number, items in left.items() if items > 1]
+        heapq.heapify(longest)
+        kept = {}
+        while idle > 0 and longest:
+            negated_end, number = heapq.heappop(longest)
+            takers = groups[number].takers + 1
+            given, end = _share(left[number], takers)
+            if -negated_end - end >= least_gain:
+                groups[number].takers = takers
+                kept[number] = len(groups[number].items) - given
+                heapq.heappush(longest, (-end, number))
+                idle -= 1
+        return kept
+
+    def _since_report(self, group: _Running, now: float, seconds: float) -> float:
+        """Estimate how many items a group has done since its last report."""
+        assert group.heard is not None
+        # A group that is silent for longer than this is on a slow item, and not far ahead.
+        return min(now - group.heard, max(0.8 * seconds, report_interval(self.workers))) / seconds
+
+
+def report_interval(workers: int) -> float:
+    """Return the least seconds between two reports of a group, so that the scheduler keeps up."""
+    return max(0.5, workers / 2000)
+
+
+def _share(left: float, takers: int) -> tuple[int, float]:
+    """Return how many of `left` items the takers should get, and when the last one then ends."""
+    even = (left - _COST_OF_START) * takers / (takers + 1)
+    choices = [
+        (max(left - given, math.ceil(given / takers) + _COST_OF_START), given)
+        for given in (max(math.floor(even), 1), math.floor(even) + 1)
+    ]
+    end, given = min(choices)
+    return given, end
+
+
+def _split(items: range, parts: int) -> list[range]:
+    """Cut `items` into so many parts of nearly equal length, the longer first, and none empty."""
+    size, longer = divmod(len(items), parts)
+    edges = [n * size + min(n, longer) for n in range(min(parts, len(items)) + 1)]
+    return [items[start:stop] for start, stop in pairwise(edges)]
