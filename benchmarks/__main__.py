@@ -12,6 +12,7 @@ NAMES = (
     "brain",
     "scale",
     "cluster",
+    "kills",
     "grains_accuracy",
     "grains_speed",
     "grains_large",

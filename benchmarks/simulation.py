@@ -20,97 +20,29 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import cloudpickle
 import numpy as np
+from distributed.scheduler import heartbeat_interval
 
 import mfdask
 from benchmarks.inputs import mosaic
+from benchmarks.serial_costs import SerialCosts, measure_serial_costs
 from mfdask.engine import machine
-from mfdask.engine.choose_executor import executor
-from mfdask.engine.executors import Event, Threads
-from mfdask.engine.groups import Group, GroupResult, shorten_group
+from mfdask.engine.executors import Event
+from mfdask.engine.groups import Group, GroupResult
 from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner
 from mfdask.engine.stores import writing_shards
 from mfdask.io.arrays.lazy import lazy_array
+from mfdask.jobs.session import Session
 from pipelines import generated
 
 TENSOR_OPTIONS = {"manifold": "spd", "weights": "gaussian:0.5"}
 # This is 70% of 4 GB, which is what a job uses of a worker's limit.
 _BYTES_PER_WORKER = 2.8e9
-
-
-class SerialCosts(NamedTuple):
-    """Seconds of the driver and the scheduler together, apart from mfdask's own code."""
-
-    submission: float  # for sending any number of tasks at once
-    task: float
-    progress: float
-    question: float
-    heartbeat: float
-    latency: float  # the wall time from sending a task to getting its result
-
-
-def _trivial(reports: int, link: Any) -> None:
-    for done in range(reports):
-        link.report(done)
-        time.sleep(0.002)
-
-
-def measure_serial_costs(workers: int, rounds: int) -> SerialCosts:
-    """Time the messages of tasks that do nothing, on a real cluster of so many processes."""
-    with executor("processes", None, workers=workers, memory=10**9 * (workers + 1)) as cluster:
-        batch = cluster.batch(workers)
-        numbers = itertools.count()
-
-        def run(tasks: int, reports: int = 0, ask: bool = False) -> None:
-            calls = {next(numbers): partial(_trivial, reports) for _ in range(tasks)}
-            batch.start(calls)
-            due = tasks
-            while due:
-                events = batch.wait()
-                due -= sum(event.kind != "progress" for event in events)
-                ended = {event.number for event in events if event.kind == "result"}
-                started = {e.number for e in events if e.kind == "progress" and e.value == 0}
-                asked = started - ended if ask else ()
-                batch.ask(dict.fromkeys(asked, partial(shorten_group, "", 1)))
-                due += len(asked)
-                questions.extend(asked)
-
-        def cpu(work: Callable[[], Any]) -> float:
-            work()
-            started = time.process_time()
-            for _ in range(rounds):
-                work()
-            return (time.process_time() - started) / rounds
-
-        questions: list[int] = []
-        run(workers)
-        started = time.perf_counter()
-        one = cpu(partial(run, 1))
-        latency = (time.perf_counter() - started) / (rounds + 1)
-        all_workers = cpu(partial(run, workers))
-        task = (all_workers - one) / (workers - 1)
-        reporting = cpu(partial(run, workers, 20))
-        asking = cpu(partial(run, workers, 20, True))
-        idle = cpu(partial(time.sleep, 0.1)) / 0.1
-        return SerialCosts(
-            submission=max(one - task, 0),
-            task=task,
-            progress=max(reporting - all_workers, 0) / (20 * workers),
-            question=max(asking - reporting, 0) * (rounds + 1) / max(len(questions), 1),
-            heartbeat=idle / workers * _heartbeat_seconds(workers),
-            latency=latency,
-        )
-
-
-def _heartbeat_seconds(workers: int) -> float:
-    from distributed.scheduler import heartbeat_interval
-
-    return float(heartbeat_interval(workers))
 
 
 def _stage_key(task: Any) -> tuple[Any, ...]:
@@ -174,8 +106,10 @@ class _Run:
     reported: float
 
 
-class Simulated(Threads):
-    """An executor, and its batch, whose workers only wait. It derives from Threads to be local."""
+class Simulated:
+    """An executor, and its batch, whose workers only wait."""
+
+    is_in_process = False
 
     def __init__(
         self, workers: int, costs: SerialCosts, stages: Mapping[Any, Recorded], voxels: int
@@ -185,7 +119,7 @@ class Simulated(Threads):
         self.slots = workers
         self.costs, self.stages, self.voxels = costs, stages, voxels
         # The heartbeats of the workers take this share of the scheduler's time.
-        self.slowdown = 1 / (1 - costs.heartbeat * workers / _heartbeat_seconds(workers))
+        self.slowdown = 1 / (1 - costs.heartbeat * workers / heartbeat_interval(workers))
         self.clock = self.serial = self.busy = 0.0
         self.tasks = 0
         self.runs: dict[int, _Run] = {}
@@ -334,6 +268,7 @@ def simulate(
     with (
         mock.patch.object(Runner, "_run", timed),
         mock.patch("mfdask.jobs.session.executor", return_value=nullcontext(cluster)),
+        mock.patch.object(Session, "_check_shared"),
         suppress(_Finished),
     ):
         job()

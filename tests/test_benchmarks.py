@@ -12,6 +12,8 @@ import pytest
     [
         ("peers", ["tensors", "zarr", "distances", "reading", "engine"], 5),
         ("limit", ["mandrill"], 1),
+        ("cluster", ["reading"], 4),
+        ("cluster", ["busy"], 8),
         ("quality", ["learning"], 3),
     ],
 )

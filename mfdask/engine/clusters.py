@@ -32,7 +32,7 @@ _USABLE_SHARE = 0.7
 _MALLOC_TRIM_SETTING = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 # By default, a scheduler and its nannies watch themselves a hundred times a second, for a dashboard
 # that mfdask does not open. That would take more time than all of a job's tasks take there.
-_LITTLE_MONITORING = {
+LITTLE_MONITORING = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.limit": "30s",
     "distributed.admin.tick.cycle": "10s",
@@ -114,7 +114,7 @@ def _local_processes(stack: ExitStack, workers: int | None, memory: int) -> Clus
     @_children_ignore_ctrl_c()
     def start() -> Any:
         # By default Dask's workers return each freed array to the system, which slows allocation.
-        stack.enter_context(dask.config.set({_MALLOC_TRIM_SETTING: None, **_LITTLE_MONITORING}))
+        stack.enter_context(dask.config.set({_MALLOC_TRIM_SETTING: None, **LITTLE_MONITORING}))
         cluster = LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -179,7 +179,7 @@ def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
     jobs = BatchJobs(profile)
 
     def start() -> Any:
-        stack.enter_context(dask.config.set(_LITTLE_MONITORING))
+        stack.enter_context(dask.config.set(LITTLE_MONITORING))
         client = _open_client(stack, stack.enter_context(jobs.running()))
         stack.enter_context(reusing_freed_memory(client))
         return client

@@ -25,13 +25,18 @@ class _Running:
     items: range
     done: int = 0
     heard: float | None = None  # when the worker last reported, if it has started
+    pace: float = 0  # the seconds for each item between its last two reports
     takers: int = 0  # how many idle workers wait for its answer to a request for its end
 
 
 class Dispatcher:
-    """Hands out `total` items in numbered groups of at most `most`, to about so many workers."""
+    """Hands out `total` items in numbered groups of at most `most`, to about so many workers.
 
-    def __init__(self, total: int, *, workers: int, most: int) -> None:
+    A group reports its progress after an item, but only once in `report_interval` seconds.
+    """
+
+    def __init__(self, total: int, *, workers: int, most: int, report_interval: float) -> None:
+        self.report_interval = report_interval
         self.workers = workers
         groups = workers * math.ceil(total / most / workers)
         self.waiting = deque(_split(range(total), groups))
@@ -57,6 +62,7 @@ class Dispatcher:
         """Note that a group has finished so many of its items."""
         if group := self.running.get(number):
             if group.heard is not None and done > group.done:
+                group.pace = (now - group.heard) / (done - group.done)
                 self._items_timed += done - group.done
                 self._seconds_timed += now - group.heard
             group.done = done
@@ -75,6 +81,8 @@ class Dispatcher:
                 group.heard = None
             else:
                 self.waiting.extend(_split(group.items[kept:], max(group.takers, 1)))
+                if kept >= len(group.items):
+                    group.done = len(group.items) - 1
                 group.items = group.items[:kept]
             group.takers = 0
 
@@ -84,38 +92,38 @@ class Dispatcher:
         if self.waiting or len(groups) >= slots or not self._seconds_timed:
             return {}
         idle = slots - len(groups) - sum(group.takers for group in groups.values())
-        seconds = self._seconds_timed / self._items_timed
-        least_gain = (_LEAST_GAIN + _LEAST_GAIN_PER_WORKER * self.workers) / seconds
-        # This is how many items each group has left, with the rest of its current one.
-        left = {
-            number: len(group.items) - group.done - self._since_report(group, now, seconds)
+        mean = self._seconds_timed / self._items_timed
+        least_gain = _LEAST_GAIN + _LEAST_GAIN_PER_WORKER * self.workers
+        estimates = {
+            number: self._estimate(group, now - group.heard, mean)
             for number, group in groups.items()
-            if group.heard is not None and not group.takers
+            if group.heard is not None and not group.takers and len(group.items) > group.done + 1
         }
-        longest = [(-items, number) for number, items in left.items() if items > 1]
+        longest = [(-left * pace, number) for number, (left, pace) in estimates.items() if left > 1]
         heapq.heapify(longest)
         kept = {}
         while idle > 0 and longest:
             negated_end, number = heapq.heappop(longest)
-            takers = groups[number].takers + 1
-            given, end = _share(left[number], takers)
-            if -negated_end - end >= least_gain:
-                groups[number].takers = takers
-                kept[number] = len(groups[number].items) - given
-                heapq.heappush(longest, (-end, number))
+            group, (left, pace) = groups[number], estimates[number]
+            given, end = _share(left, group.takers + 1)
+            if -negated_end - end * pace >= least_gain:
+                group.takers += 1
+                kept[number] = len(group.items) - given
+                heapq.heappush(longest, (-end * pace, number))
                 idle -= 1
         return kept
 
-    def _since_report(self, group: _Running, now: float, seconds: float) -> float:
-        """Estimate how many items a group has done since its last report."""
-        assert group.heard is not None
-        # A group that is silent for longer than this is on a slow item, and not far ahead.
-        return min(now - group.heard, max(0.8 * seconds, report_interval(self.workers))) / seconds
+    def _estimate(self, group: _Running, silence: float, mean: float) -> tuple[float, float]:
+        """Return how many items a group has left, and the seconds for each.
 
-
-def report_interval(workers: int) -> float:
-    """Return the least seconds between two reports of a group, so that the scheduler keeps up."""
-    return max(0.5, workers / 2000)
+        The count includes the rest of the current item. `mean` is the pace of all groups.
+        """
+        pace = (group.pace + mean) / 2 if group.pace else mean
+        left = len(group.items) - group.done
+        if silence > self.report_interval + 2 * pace:
+            # It is on a slow item, and the next ones may be slow too.
+            return left - 0.5, silence - self.report_interval
+        return left - min(silence / pace, max(self.report_interval / pace, 0.8)), pace
 
 
 def _share(left: float, takers: int) -> tuple[int, float]:

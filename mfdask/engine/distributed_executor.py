@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 # when batch jobs reach their walltime, so the task is submitted again.
 _ATTEMPTS = 5
 _SCHEDULER_GONE = "the scheduler is gone, or has dropped the job's tasks"
-_SECONDS_BETWEEN_COUNTS = 3.0  # of the workers, which may come and go
+_SECONDS_BETWEEN_COUNTS = 10.0  # of the workers, which may come and go
 # Every worker that is asked in one message gets the questions to all of them.
 _QUESTIONS_PER_MESSAGE = 32
 
@@ -51,6 +51,8 @@ class _Submitted:
 
 class Distributed:
     """The executor for a distributed scheduler. It connects when the first batch is made."""
+
+    is_in_process = False
 
     def __init__(self, cluster: Cluster) -> None:
         self.cluster = cluster

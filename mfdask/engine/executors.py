@@ -66,6 +66,7 @@ class Executor(Protocol):
     """The workers of a job."""
 
     resources: Resources
+    is_in_process: bool  # whether calls and messages reach the workers without being pickled
 
     def batch(self, workers: int) -> Batch:
         """Return a new batch, whose calls fit into the memory if so many run at a time."""
@@ -95,6 +96,8 @@ class Inbox:
 
 class Threads:
     """The executor that uses threads of this process."""
+
+    is_in_process = True
 
     def __init__(self, resources: Resources) -> None:
         self.resources = resources

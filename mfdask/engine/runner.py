@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Index
-from mfdask.engine.dispatch import Dispatcher, report_interval
-from mfdask.engine.executors import Batch, Executor, Threads
+from mfdask.engine.dispatch import Dispatcher
+from mfdask.engine.executors import Batch, Executor
 from mfdask.engine.groups import Combine, Group, GroupResult, StageWork, WindowWork, shorten_group
 from mfdask.engine.journal import Journal
 from mfdask.engine.overlap import Task
@@ -125,7 +125,7 @@ class _Groups:
         self.token = uuid.uuid4().hex
         cost = replace(stage.cost, held=sum(source.held for source in stage.sources.values()))
         # Values in memory travel with a group, and are not read as they are needed.
-        is_streamed = isinstance(runner.executor, Threads) or not any(
+        is_streamed = runner.executor.is_in_process or not any(
             isinstance(source, PixelArray) and source.parts.holds_values
             for source in stage.sources.values()
         )
@@ -143,7 +143,11 @@ class _Groups:
         if shards:
             self.starts = np.flatnonzero(np.diff(self.window_numbers, prepend=-1, append=-1))
             most = max(most // size, 1)
-        self.dispatcher = Dispatcher(len(self.starts) - 1, workers=plan.workers, most=most)
+        # Together, the groups on a cluster send at most 2,000 reports a second.
+        interval = 0.05 if runner.executor.is_in_process else max(0.9, plan.workers / 2000)
+        self.dispatcher = Dispatcher(
+            len(self.starts) - 1, workers=plan.workers, most=most, report_interval=interval
+        )
         work = StageWork(
             stage.task,
             plan.chunks,
@@ -152,7 +156,7 @@ class _Groups:
             combine=combine,
             journal=runner.journal,
             name=name,
-            report_interval=report_interval(plan.workers),
+            report_interval=interval,
         )
         self.work = Shared(work)
 

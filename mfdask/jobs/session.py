@@ -10,7 +10,7 @@ from typing import Any
 from mfdask.engine.calls import ExecutorWorkers
 from mfdask.engine.choose_executor import executor
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.executors import Executor, Threads
+from mfdask.engine.executors import Executor
 from mfdask.engine.journal import Journal
 from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, refit_plan
 from mfdask.engine.runner import Runner
@@ -142,7 +142,7 @@ class Session:
 
     def _check_shared(self) -> None:
         """Refuse a workspace that the workers of a distributed scheduler cannot see."""
-        if not isinstance(self.executor, Threads):
+        if not self.executor.is_in_process:
             root = self.workspace.root
             if not all(on_workers(Location.exists, [root], memory=0)):
                 raise InputError(

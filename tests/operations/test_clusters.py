@@ -3,7 +3,9 @@
 import logging
 import os
 import subprocess
+import sys
 import threading
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,7 +19,13 @@ from distributed import Client, LocalCluster
 
 import mfdask
 from mfdask import InputError
+from mfdask.engine.distributed_executor import Distributed
+from mfdask.engine.journal import Journal
+from mfdask.jobs.lock import LockCheck, locked
+from mfdask.labelling.final_state import WriteLabels
+from mfdask.labelling.tasks import Advance
 from mfdask.storage import Location
+from pipelines import generated
 from tests.operations.faults import Crash, after_group, stopping_after
 from tests.operations.helpers import (
     CHUNKS,
@@ -233,3 +241,66 @@ def test_a_job_inside_a_task_does_not_wait_for_its_own_cluster(job, cluster, exp
     with Client(cluster) as client:
         future = client.compute(xr.map_blocks(label_one, fields, template=template).data)
         np.testing.assert_array_equal(future.result(timeout=PATIENCE), [expected] * 2)
+
+
+@pytest.mark.parametrize("scheduler", [None, "threads"])
+def test_a_persisted_input_is_not_sent_again(job, cluster, expected, monkeypatch, scheduler):
+    sent, submit = [], Distributed.submit
+    monkeypatch.setattr(Distributed, "submit", lambda *a: (sent.extend(a[1]), submit(*a)))
+    values = np.load("field.npy")
+    with Client(cluster):
+        result = job.run(da.from_array(values, (32, 48, 3)).persist(), scheduler=scheduler)
+    np.testing.assert_array_equal(result["labels"], expected)
+    assert any(call.inputs for call in sent) == (scheduler is None)
+    assert all(len(call.content) < values.nbytes / 4 for call in sent)
+
+
+def test_an_idle_worker_takes_over_from_a_slow_one(job, monkeypatch):
+    field, priors, _ = generated.colours((32 * 16, 32), 12, 4, 0.2)
+    threads, write = {}, WriteLabels.__call__
+
+    def slow(task, chunk):
+        threads[chunk.index[0]] = threading.get_ident()
+        if chunk.index[0] == 0:
+            until(lambda: 7 in threads)
+        time.sleep(0.05)
+        return write(task, chunk)
+
+    expected = mfdask.label(field, priors)
+    monkeypatch.setattr(WriteLabels, "__call__", slow)
+    with threaded_cluster(2) as cluster:
+        result = job.run(field, priors=priors, output=None, scheduler=cluster, workers=None)
+    assert threads[0] != threads[7]
+    xr.testing.assert_identical(result, expected)
+
+
+def test_the_workers_of_a_killed_job_stop_after_their_chunk(job, cluster, monkeypatch):
+    begun, go_on, advance = [], threading.Event(), Advance.__call__
+
+    def held(task, chunk):
+        begun.append(chunk.index)
+        go_on.wait(PATIENCE)
+        return advance(task, chunk)
+
+    monkeypatch.setattr(Advance, "__call__", held)
+    (worker,) = cluster.workers.values()
+    command = [sys.executable, "-m", "mfdask", *job.words("--scheduler", cluster.scheduler_address)]
+    with started(command) as process:
+        until(lambda: begun)
+        process.kill()
+        until(lambda: any(task.state == "cancelled" for task in list(worker.state.tasks.values())))
+    go_on.set()
+    until(lambda: not worker.state.executing)
+    assert len(begun) == 1
+
+
+def test_a_worker_records_nothing_once_another_job_has_the_workspace(job):
+    with locked(Location.of(job.partial), lambda: False) as first:
+        check = LockCheck(first.file, first.token)
+        check()
+        # A killed job leaves its token behind.
+        left = first.file.read()
+    first.file.path.write_bytes(left)
+    with locked(Location.of(job.partial), lambda: False), pytest.raises(InputError, match="lost"):
+        Journal(first.folder, check).commit("stage", [], "entry")
+    assert not (job.partial / "stage").exists()

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import xarray as xr
 from zarr.core.sync import sync
 
 import mfdask
+from benchmarks import kills
 from tests.operations.faults import Crash, crash, full_disk, injected
 from tests.operations.helpers import KILLED, contents, finished, invoke, with_fault
 
@@ -148,3 +150,11 @@ def test_sigkill(job, expected, seed):
     assert "Resuming from" in outcome.stderr
     np.testing.assert_array_equal(job.labels(), expected)
     assert job.left() == ["out.zarr"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the killed jobs are forked")
+@pytest.mark.parametrize("name", kills.JOBS)
+def test_seeded_kills_of_both_jobs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs = list(kills.killed_runs(name, kills=3, seed=1))
+    assert all(identical for _, identical in runs)
