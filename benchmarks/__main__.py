@@ -11,6 +11,8 @@ NAMES = (
     "quality",
     "brain",
     "scale",
+    "cluster",
+    "kills",
     "grains_accuracy",
     "grains_speed",
     "grains_large",
