@@ -8,6 +8,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, format_shape, warn, whole_number
 from mfdask.io.arrays.axes import CHANNEL_DIMS
+from mfdask.io.arrays.blockwise import with_channel_dim
 from mfdask.manifolds import Manifold
 
 log = logging.getLogger(__name__)
@@ -69,7 +70,7 @@ def arrange_axes(
         # The user says that the pages of a stack are the values of a pixel, and not slices.
         array = array.transpose(..., array.dims[0])
     if holds_scores and grid_ndim == array.ndim:
-        array = array.expand_dims("channel", -1)
+        array = with_channel_dim(array)
     pixel_fits = manifold.point_ndim in (None, array.ndim - grid_ndim)
     if not 1 <= grid_ndim <= min(3, array.ndim) or not pixel_fits:
         may_be_tensors = array.shape[-2:] == (3, 3) and kind != "spd"

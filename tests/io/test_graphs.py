@@ -84,6 +84,14 @@ def test_six_components(tmp_path, name):
     assert (computed_by_parts(field.values) == expected).all()
 
 
+def test_one_map_of_probabilities_at_one_time(tmp_path):
+    values = np.random.default_rng(0).random((1, 600, 700), dtype="f4")
+    dataset = xr.Dataset({"a": (("time", "y", "x"), values, {"point_dims": []})})
+    dataset.to_zarr(tmp_path / "a.zarr", consolidated=False)
+    field = opened(tmp_path / "a.zarr", manifold="probabilities").field
+    np.testing.assert_array_equal(computed_by_parts(field.values), values[0, ..., None])
+
+
 def test_a_screened_map_with_holes(tmp_path):
     header, points = files.split(files.ctf_text(files.angles(2, 600)))
     path = files.save(tmp_path, "map.ctf", [*header, *points[:5], *points[6:]])

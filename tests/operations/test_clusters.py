@@ -21,11 +21,14 @@ import mfdask
 from mfdask import InputError
 from mfdask.engine.distributed_executor import Distributed
 from mfdask.engine.journal import Journal
+from mfdask.io.ebsd import parser
+from mfdask.io.ebsd.writers import printer
 from mfdask.jobs.lock import LockCheck, locked
 from mfdask.labelling.final_state import WriteLabels
 from mfdask.labelling.tasks import Advance
 from mfdask.storage import Location
 from pipelines import generated
+from tests.io.ebsd import files as ebsd_files
 from tests.operations.faults import Crash, after_group, stopping_after
 from tests.operations.helpers import (
     CHUNKS,
@@ -115,6 +118,25 @@ def test_an_error_in_a_task_arrives_clean(job, cluster):
     outcome = invoke(*job.words("--resume", "--scheduler", cluster.scheduler_address))
     assert outcome.exit_code == 2
     assert outcome.stderr.splitlines()[-1].startswith(f"Error: {file}: this part of the checkpoint")
+
+
+def test_slices_are_parsed_and_a_cleaned_map_is_printed_on_the_workers(job, cluster, monkeypatch):
+    threads = set()
+
+    def noting_the_thread(function):
+        return lambda *given: threads.add(threading.current_thread().name) or function(*given)
+
+    Path("slices").mkdir()
+    for z in range(3):
+        euler = np.repeat(ebsd_files.angles(4, 2), 6, axis=1)
+        ebsd_files.save(Path("slices"), f"s{z}.ctf", ebsd_files.ctf_text(euler))
+    mfdask.grains("slices", output="threads.ctf", z_step=1)
+    monkeypatch.setattr(parser, "parse", noting_the_thread(parser.parse))
+    monkeypatch.setattr(printer, "format_rows", noting_the_thread(printer.format_rows))
+    mfdask.grains("slices", output="cluster.ctf", z_step=1, scheduler=cluster.scheduler_address)
+    assert Path("cluster.ctf").read_bytes() == Path("threads.ctf").read_bytes()
+    assert threads
+    assert all(name.startswith("Dask-") for name in threads)
 
 
 def test_workers_that_cannot_see_the_output(job, cluster, monkeypatch):

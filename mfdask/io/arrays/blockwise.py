@@ -5,12 +5,13 @@ have to do for the whole field. These add only a rule, from which a worker deriv
 """
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.blockwise import Blockwise
 from numpy.typing import DTypeLike, NDArray
 
@@ -67,6 +68,22 @@ def select(values: da.Array, *key: Any) -> da.Array:
 
 def _item(block: NDArray[Any], key: tuple[Any, ...]) -> NDArray[Any]:
     return block[key]
+
+
+def without_dim(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """Return an array without one of its dimensions, which has the length 1."""
+    result = array.isel({dim: 0}, drop=True)
+    if array.chunks is None:
+        return result
+    return result.copy(deep=False, data=select(array.data, *[_WHOLE] * array.dims.index(dim), 0))
+
+
+def with_channel_dim(array: xr.DataArray) -> xr.DataArray:
+    """Return an array with a last dimension "channel" of length 1."""
+    result = array.expand_dims("channel", -1)
+    if array.chunks is None:
+        return result
+    return result.copy(deep=False, data=select(array.data, ..., None))
 
 
 def with_unit_axes(values: da.Array, shape: Sequence[int]) -> da.Array:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, unknown_choice
 from mfdask.io.arrays.axes import CHANNEL_DIMS
-from mfdask.io.arrays.blockwise import reduce_pixels
+from mfdask.io.arrays.blockwise import reduce_pixels, without_dim
 from mfdask.io.arrays.lazy import (
     BoxReader,
     check_shape_and_dtype,
@@ -95,7 +95,7 @@ def field_from_dataset(
         else:
             field.coords["mask"] = _any_component(inside, point_dims) if point_dims else inside
     if field.sizes.get("time") == 1 and dataset.attrs.get("mfdask") is None:
-        field = field.isel(time=0, drop=True)
+        field = without_dim(field, "time")
     return field.transpose(..., *point_dims) if point_dims else field
 
 

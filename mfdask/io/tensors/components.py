@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
-from mfdask.io.arrays.blockwise import is_blockwise, select
+from mfdask.io.arrays.blockwise import is_blockwise, without_dim
 from mfdask.io.arrays.lazy import check_shape_and_dtype, plan_chunks
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, choose_order, parse_order
 from mfdask.workers.array_parts import ArrayParts
@@ -108,10 +108,7 @@ def from_components(array: xr.DataArray, order: str | None) -> xr.DataArray:
     check_shape_and_dtype(array.shape, array.dtype)
     if array.ndim == 5 and array.shape[3] == 1:
         # NIfTI's layout for symmetric matrices has a time axis of length 1 before the components.
-        without_time = array.isel({array.dims[3]: 0}, drop=True)
-        if array.chunks is not None:
-            without_time.data = select(array.data, ..., 0, slice(None))
-        array = without_time
+        array = without_dim(array, array.dims[3])
     if array.shape[-1] != 6 or not 2 <= array.ndim <= 4:
         raise InputError(
             "tensors need one to three axes for the grid and a last axis of six components, "
