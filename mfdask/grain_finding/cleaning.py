@@ -35,7 +35,7 @@ class CleanedChunk(NamedTuple):
 
 
 class RegionSums(NamedTuple):
-    """The sums over one chunk that merging needs. The journal stores these fields in order."""
+    """The sums over one chunk that merging needs."""
 
     # These have one row for each region in the chunk.
     labels: NDArray[np.int32]

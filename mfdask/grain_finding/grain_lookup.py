@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.grain_finding.cleaning import CleanedChunk
-from mfdask.grain_finding.merging import Grains
 from mfdask.results import CHANGED, EMPTY, KEPT
 
 
@@ -16,23 +15,10 @@ class GrainLookup(NamedTuple):
     labels: NDArray[np.int32]  # the region's number in the whole map
     grain: NDArray[np.int32]  # −1 if it was too small and had no grain to join
     absorbed: NDArray[np.bool_]  # whether it belonged to a grain that was too small
-    # These describe the grain, not the region.
+    # These describe the grain, not the region. They are 0 for the grain −1.
     first: NDArray[np.int64]
     orientation: NDArray[np.float32]
     phase: NDArray[np.int16]
-
-
-def grain_lookup(labels: NDArray[np.int32], grains: Grains) -> GrainLookup:
-    """Return the table for a chunk that has the regions `labels`."""
-    grain = grains.of_regions[labels]
-    return GrainLookup(
-        labels=labels,
-        grain=grain,
-        absorbed=grains.absorbed[labels],
-        first=grains.first[grain],
-        orientation=grains.orientation[grain],
-        phase=grains.phase[grain],
-    )
 
 
 def overwrite_small_grains(cleaned: CleanedChunk, lookup: GrainLookup) -> None:

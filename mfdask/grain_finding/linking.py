@@ -24,7 +24,7 @@ class ChunkRegions(NamedTuple):
     """The *parts* of regions that one chunk has found.
 
     An *anchor* is a pixel close to the side between two chunks, which both of them see. Two parts
-    that have the same anchor belong to the same region. The journal stores these fields in order.
+    that have the same anchor belong to the same region.
     """
 
     # These have one row for each part.

@@ -9,8 +9,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
+from xarray.indexes import PandasIndex
 
 from mfdask._version import __version__
 from mfdask.errors import InputError, about
@@ -87,11 +89,32 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
         try:
             for name in attrs.get("contents", ()):
                 zarr_stores.check_complete(store / name)
-            return zarr_stores.open_dataset(store, chunks={})
+            return _open_lazily(store, attrs["mfdask"], chunks={})
         except InputError:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the result is damaged: {error}") from error
+
+
+def _open_lazily(store: Location, kind: str, **settings: Any) -> xr.Dataset:
+    """Open a store without reading the numbers of its grains, which xarray would do."""
+    # Another program's copy lacks the mark, and may hold only some of the grains.
+    if kind != "grains" or not _is_marked(store / "grain"):
+        return zarr_stores.open_dataset(store, **settings)
+    return _with_grain_numbers(zarr_stores.open_dataset(store, drop_variables="grain", **settings))
+
+
+def _is_marked(array: Location) -> bool:
+    try:
+        return (array / zarr_stores.ALL_CHUNKS_WRITTEN).exists()
+    except PermissionError:
+        return False  # This is how S3 reports an absent key to those who may not list the bucket.
+
+
+def _with_grain_numbers(result: xr.Dataset) -> xr.Dataset:
+    """Give the grains their numbers, as an index that takes no memory."""
+    index = PandasIndex(pd.RangeIndex(result.sizes["grain"]), "grain", coord_dtype=np.int32)
+    return result.assign_coords(xr.Coordinates(index.create_variables(), {"grain": index}))
 
 
 def _is_text(variable: xr.Variable) -> bool:
@@ -117,8 +140,17 @@ def assemble_result(
     Nothing is written. The Dataset equals the one that `finish_store` and `open_result` would give,
     except that times may have another unit.
     """
-    large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
+    has_grains = attrs["mfdask"] == "grains"
+    large = zarr_stores.open_dataset(
+        store,
+        chunks=chunks,
+        consolidated=False,
+        zarr_format=3,
+        drop_variables=["grain"] if has_grains else [],
+    )
     result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
+    if has_grains:
+        result = _with_grain_numbers(result)
     names = sorted(map(str, result.variables))
     result.attrs = to_json({**attrs, "contents": names})
     return result[names]

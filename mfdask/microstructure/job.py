@@ -12,16 +12,19 @@ from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, format_shape
+from mfdask.grain_finding.filtering import ENTROPY_UNIT
 from mfdask.grain_finding.parameters import MIN_REGION_SIZE, GrainParameters, estimate_noise
 from mfdask.grid.lattice import PixelLattice
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
+from mfdask.jobs.variables import as_columns
 from mfdask.manifolds import Orientation
+from mfdask.microstructure.costs import FILLED_BYTES, LINKED_BYTES, pass_costs
 from mfdask.microstructure.options import GrainOptions
-from mfdask.microstructure.passes import FILLED_BYTES, LINKED_BYTES, GrainPasses, pass_costs
-from mfdask.microstructure.result import columns_of
+from mfdask.microstructure.passes import GrainPasses
+from mfdask.microstructure.result import write_tables
 from mfdask.microstructure.screening import screened
 from mfdask.results import GRAINS
 
@@ -112,8 +115,19 @@ class GrainsJob(Job[GrainOptions]):
         )
         found = passes.find_grains(self.options.min_size)
         sums, (kept, changed, filled) = passes.write(found, maps)
-        columns = columns_of(source, parameters, found, sums=sums, inside=survey.inside)
-        converged = bool(columns["entropy"][-1] < _ENTROPY_TOLERANCE)
+        write_tables(
+            self.session.workspace.result,
+            found.tables,
+            sums,
+            source=source,
+            parameters=parameters,
+            allowance=passes.allowance,
+        )
+        entropy = [total * ENTROPY_UNIT / survey.inside for total in found.entropy]
+        columns = as_columns(GRAINS, {"entropy": entropy}, units={}).assign_coords(
+            axis=source.dims, component=["w", "x", "y", "z", "phase"]
+        )
+        converged = entropy[-1] < _ENTROPY_TOLERANCE
         attrs = {
             "iterations": parameters.iterations,
             "converged": converged,

@@ -1,65 +1,31 @@
-"""The three passes of `grains` over a map, and what the main process does between them."""
+"""The three passes of `grains` over a map, and the steps on tables between them."""
 
 import logging
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mfdask.engine.chunks import Index
 from mfdask.engine.field import Field
-from mfdask.engine.plan import MemoryCost
 from mfdask.engine.runner import Runner, Stage
-from mfdask.engine.sources import TaskSource, TileRecords
+from mfdask.engine.sources import TileRecords
 from mfdask.engine.stores import OutputArray
-from mfdask.grain_finding.cleaning import RegionSums
-from mfdask.grain_finding.grain_lookup import grain_lookup
-from mfdask.grain_finding.linking import ChunkRegions
-from mfdask.grain_finding.measures import SUM_COLUMNS
-from mfdask.grain_finding.merging import Grains, LinkedRegions, join_parts, merge_regions
 from mfdask.grain_finding.parameters import GrainParameters
-from mfdask.microstructure.tasks import (
-    FillChunk,
-    LinkChunk,
-    NearbyRegions,
-    PerChunkSource,
-    WriteChunk,
-    arrays_from_text,
-)
+from mfdask.microstructure.costs import PassCosts, pass_costs, table_allowance
+from mfdask.microstructure.merging.grains import CONTACT, REGION_SUM, ROW_TYPES, merge_regions
+from mfdask.microstructure.merging.regions import ANCHOR, PART, REGION_OF_PART, join_parts
+from mfdask.microstructure.stage_files import Reports, StageFiles
+from mfdask.microstructure.tables.steps import Allowance, Steps
+from mfdask.microstructure.tables.table import SavedTable, Table
+from mfdask.microstructure.tasks import GRAIN_SUM, FillChunk, LinkChunk, WriteChunk
 from mfdask.storage import Location
 
 log = logging.getLogger(__name__)
 
-# The bytes per pixel that linking stores, and that filling stores.
-LINKED_BYTES = 4
-FILLED_BYTES = 21
-# The bytes per pixel of a chunk's tables. This is enough for grains of about 30 pixels or more.
-_TABLE_BYTES = 8
-
-
-class PassCosts(NamedTuple):
-    """The memory and halo that each pass needs. Filling is first, as it is the main work."""
-
-    filling: MemoryCost
-    linking: MemoryCost
-    writing: MemoryCost
-
-
-def pass_costs(field: Field, parameters: GrainParameters) -> PassCosts:
-    ndim = len(field.shape)
-    filling = field.cost((parameters.filling_halo,) * ndim, working=200)
-    no_halo = (0,) * ndim
-    return PassCosts(
-        filling=replace(filling, held=filling.held + LINKED_BYTES + _TABLE_BYTES + 1),
-        linking=field.cost((parameters.linking_halo,) * ndim, working=110),
-        writing=MemoryCost(
-            halo=no_halo, radius=no_halo, working=160, held=FILLED_BYTES + _TABLE_BYTES + 1
-        ),
-    )
+# The stages of format version 1, which kept their tables in the journal.
+_OLD_STAGE = re.compile(r"link-\d+|fill")
 
 
 @dataclass(frozen=True)
@@ -67,10 +33,8 @@ class FoundGrains:
     """What is known after the first two passes."""
 
     state: TileRecords  # the cleaned chunks
-    chunk_regions: dict[Index, NDArray[np.int32]]  # the regions that occur in each chunk
-    region_phases: NDArray[np.int16]
     entropy: list[int]  # for each iteration, the sum over the map in `ENTROPY_UNIT`
-    grains: Grains
+    tables: Mapping[str, SavedTable]  # by the names in `MergedTables`
 
 
 @dataclass(frozen=True)
@@ -79,101 +43,118 @@ class GrainPasses:
 
     runner: Runner
     field: Field
-    root: Location  # the folder for what the first two passes store
+    root: Location  # the folder for what the passes and steps store
     parameters: GrainParameters
-
-    @property
-    def indices(self) -> list[Index]:
-        """The index of every chunk, in C order."""
-        return list(np.ndindex(self.runner.plan.chunks.counts))
 
     @property
     def costs(self) -> PassCosts:
         return pass_costs(self.field, self.parameters)
 
+    @property
+    def allowance(self) -> Allowance:
+        return table_allowance(self.runner.plan, self.runner.executor.resources)
+
     def find_grains(self, min_size: int) -> FoundGrains:
         """Link pixels into regions, fill the gaps, and merge the regions into grains."""
-        linked, regions = self._link()
-        if not len(regions.phase):
+        self._discard_old_stages()
+        linked, region_of_part, count = self._link()
+        if not count:
             log.info("No pixel is similar to enough neighbours, so single pixels count as regions.")
             single_pixels = replace(self.parameters, min_region_size=1)
-            linked, regions = replace(self, parameters=single_pixels)._link()
-        log.info(f"Found {len(regions.phase):,} regions.")
-        state, sums = self._fill(linked, regions)
-        linked.discard()
-        by_iteration = zip(*(chunk.entropy for chunk in sums), strict=True)
-        return FoundGrains(
-            state=state,
-            chunk_regions={i: chunk.labels for i, chunk in zip(self.indices, sums, strict=True)},
-            region_phases=regions.phase,
-            entropy=[sum(map(int, entropies)) for entropies in by_iteration],
-            grains=merge_regions(
-                sums, regions.phase, min_size=min_size, symmetry=self.parameters.symmetry
-            ),
+            linked, region_of_part, count = replace(self, parameters=single_pixels)._link()
+        log.info(f"Found {count:,} regions.")
+        task = FillChunk(
+            self.parameters, self._files("cleaned"), self.field.features, region_of_part
         )
+        sources = {"state": linked, **self.field.sources}
+        stage = Stage("Filling gaps", task, sources, cost=self.costs.filling)
+        state, reports = self._run(stage, task.files.stage)
+        linked.discard()
+        by_iteration = zip(*(report["entropy"] for report in reports.values()), strict=True)
+        entropy = [sum(entropies) for entropies in by_iteration]
+        sums, contacts = task.files.tables(reports, [REGION_SUM, CONTACT])
+
+        def merge(steps: Steps) -> tuple[Mapping[str, Table], None]:
+            symmetry = self.parameters.symmetry
+            found = merge_regions(steps, sums, contacts, min_size=min_size, symmetry=symmetry)
+            return found._asdict(), None
+
+        tables, _ = self._once("grains", merge, ROW_TYPES)
+        task.files.discard_tables()
+        return FoundGrains(state, entropy, tables)
 
     def write(
         self, found: FoundGrains, targets: Mapping[str, OutputArray]
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Write the maps. Return each grain's sums, and the kept, changed and filled counts."""
-        grains = found.grains
-        lookups = PerChunkSource(
-            self.runner.plan.chunks,
-            make=lambda index: grain_lookup(found.chunk_regions[index], grains),
-            held=_TABLE_BYTES,
+    ) -> tuple[Table, list[int]]:
+        """Write the maps. Return the sums over grains, and the kept, changed and filled counts."""
+        task = WriteChunk(
+            self.parameters, self._files("measured"), found.tables["grain_of_region"], targets
         )
-        sources: dict[str, TaskSource] = {"state": found.state, "tables": lookups}
-        task = WriteChunk(self.parameters, targets)
-        stage = Stage("Measuring grains", task, sources, cost=self.costs.writing)
-        # The last row is for the regions that have the grain −1. It is thrown away.
-        sums = np.zeros((len(grains.pixels) + 1, SUM_COLUMNS), np.int64)
-        status_counts = np.zeros(3, np.int64)
-        for index, (chunk_sums, chunk_counts) in self.runner.run(stage):
-            np.add.at(sums, grains.of_regions[found.chunk_regions[index]], chunk_sums)
-            status_counts += chunk_counts
-        return sums[:-1], status_counts
+        stage = Stage("Measuring grains", task, {"state": found.state}, cost=self.costs.writing)
+        reports = dict(self.runner.run(stage))
+        (sums,) = task.files.tables(reports, [GRAIN_SUM])
+        by_status = zip(*(report["statuses"] for report in reports.values()), strict=True)
+        return sums, [sum(counts) for counts in by_status]
 
-    def _link(self) -> tuple[TileRecords, LinkedRegions]:
+    def _discard_old_stages(self) -> None:
+        if old := list(filter(_OLD_STAGE.fullmatch, self.root.names())):
+            log.info(
+                "The checkpoint has its tables in the form of an earlier version, so the pixels "
+                "are linked and filled again."
+            )
+            for name in old:
+                (self.root / name).discard()
+
+    def _link(self) -> tuple[TileRecords, SavedTable, int]:
+        """Return each pixel's part, the region of each part, and the number of regions."""
         # Linking may run again with another size, and must not resume from the first attempt.
-        name = f"link-{self.parameters.min_region_size}"
-        task = LinkChunk(self.parameters, self.field.features, self.root / name)
+        size = self.parameters.min_region_size
+        task = LinkChunk(self.parameters, self._files(f"parts-{size}"), self.field.features)
         stage = Stage("Linking pixels", task, self.field.sources, cost=self.costs.linking)
-        state, tables = self._run(stage, name)
-        parts = [ChunkRegions._make(arrays) for arrays in tables]
-        return state, join_parts(parts, self.parameters.min_region_size)
+        state, reports = self._run(stage, task.files.stage)
+        parts, anchors = task.files.tables(reports, [PART, ANCHOR])
 
-    def _fill(
-        self, linked: TileRecords, regions: LinkedRegions
-    ) -> tuple[TileRecords, list[RegionSums]]:
-        of_parts = dict(zip(self.indices, regions.of_parts, strict=True))
-        nearby = partial(self._nearby_regions, of_parts=of_parts, references=regions.reference)
-        sources: dict[str, TaskSource] = {"state": linked, **self.field.sources}
-        sources["tables"] = PerChunkSource(linked.chunks, make=nearby, held=_TABLE_BYTES)
-        task = FillChunk(self.parameters, self.field.features, self.root / "fill")
-        stage = Stage("Filling gaps", task, sources, cost=self.costs.filling)
-        state, tables = self._run(stage, "fill")
-        return state, [RegionSums._make(arrays) for arrays in tables]
+        def join(steps: Steps) -> tuple[Mapping[str, Table], int]:
+            regions, count = join_parts(steps, parts, anchors, min_size=size)
+            return {"region_of_part": regions}, count
 
-    def _nearby_regions(
-        self,
-        index: Index,
-        of_parts: Mapping[Index, NDArray[np.int32]],
-        references: NDArray[np.float32],
-    ) -> NearbyRegions:
-        around = [n for n in product(*((i - 1, i, i + 1) for i in index)) if n in of_parts]
-        # The list always starts with −1, so that "no region" becomes the row −1 below.
-        known = np.unique(np.concatenate([[-1], *(of_parts[n] for n in around)])).astype(np.int32)
-        chunks = []
-        for neighbour in around:
-            rows = np.searchsorted(known, np.append(of_parts[neighbour], -1)) - 1
-            chunks.append((self.runner.plan.chunks.box(neighbour), rows.astype(np.int32)))
-        return NearbyRegions(chunks, regions=known[1:], references=references[known[1:]])
+        tables, count = self._once(f"regions-{size}", join, {"region_of_part": REGION_OF_PART})
+        task.files.discard_tables()
+        return state, tables["region_of_part"], count
 
-    def _run(self, stage: Stage, name: str) -> tuple[TileRecords, list[list[NDArray[Any]]]]:
-        """Run a pass with checkpoints. Return what it has stored, and each chunk's tables."""
+    def _files(self, stage: str) -> StageFiles:
+        return StageFiles(self.root, stage, self.runner.plan.chunks)
+
+    def _run(self, stage: Stage, name: str) -> tuple[TileRecords, Reports]:
+        """Run a pass with checkpoints. Return the maps that it has stored, and its reports."""
         state = TileRecords(self.root, self.runner.plan.chunks).successor(name)
-        tables = {}
-        for index, report in self.runner.run(stage, name):
+        reports = dict(self.runner.run(stage, name))
+        for index, report in reports.items():
             state.note(index, report)
-            tables[index] = arrays_from_text(report["tables"])
-        return state, [tables[index] for index in self.indices]
+        return state, reports
+
+    def _once(
+        self,
+        name: str,
+        compute: Callable[[Steps], tuple[Mapping[str, Table], Any]],
+        dtypes: Mapping[str, np.dtype[np.void]],
+    ) -> tuple[dict[str, SavedTable], Any]:
+        """Return the tables and the small value that `compute` makes, or has made before."""
+
+        def saved_in(folder: str) -> dict[str, SavedTable]:
+            return {key: SavedTable(self.root, dtypes[key], f"{folder}/{key}") for key in dtypes}
+
+        def compute_and_save() -> list[Any]:
+            for left_over in self.root.names():
+                if left_over.startswith(f"{name}."):
+                    (self.root / left_over).discard()
+            steps = Steps(self.root, name, self.allowance)
+            tables, value = compute(steps)
+            for key, saved in saved_in(steps.kept).items():
+                saved.save(tables[key])
+            steps.finish()
+            return [steps.kept, value]
+
+        journal = self.runner.journal
+        folder, value = journal.once(name, compute_and_save) if journal else compute_and_save()
+        return saved_in(folder), value

@@ -163,6 +163,14 @@ class Location:
             return self.path.read_bytes()
         return bytes(self.files.cat_file(self._address))
 
+    def read_bytes(self, start: int, stop: int) -> bytes:
+        """Return a part of the file. It is shorter than asked for if the file ends earlier."""
+        if not self.is_local:
+            return bytes(self.files.cat_file(self._address, start=start, end=stop))
+        with self.path.open("rb") as file:
+            file.seek(start)
+            return file.read(stop - start)
+
     def write(self, content: bytes | memoryview) -> None:
         """Replace the file in one step, once the content is on the disk."""
         if not self.is_local:

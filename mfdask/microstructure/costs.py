@@ -1,0 +1,51 @@
+"""The memory that the passes of `grains` and the steps on its tables need."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from mfdask.engine.field import Field
+from mfdask.engine.plan import MemoryCost, Plan
+from mfdask.engine.resources import Resources
+from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.io.table_arrays import ROWS_PER_CHUNK
+from mfdask.microstructure.tables.steps import BYTES_PER_ROW, Allowance
+
+# The bytes per pixel that linking stores, and that filling stores.
+LINKED_BYTES = 4
+FILLED_BYTES = 21
+# The bytes for each row of a table of the result, while one of its stored chunks is made.
+_RESULT_ROW_BYTES = 230
+
+
+class PassCosts(NamedTuple):
+    """The memory and halo that each pass needs. Filling is first, as it is the main work."""
+
+    filling: MemoryCost
+    linking: MemoryCost
+    writing: MemoryCost
+    tables: MemoryCost  # for a call on the tables, which takes the place of a task
+
+
+def pass_costs(field: Field, parameters: GrainParameters) -> PassCosts:
+    """Return the costs on a map whose regions are all as small as they can be."""
+    ndim = len(field.shape)
+    regions = 1 / parameters.min_region_size  # per pixel
+    filling = field.cost((parameters.filling_halo,) * ndim, working=200)
+    no_halo = (0,) * ndim
+    rows = math.prod(field.shape) * len(parameters.lattice.faces.vectors)
+    table_bytes = min(rows * BYTES_PER_ROW, ROWS_PER_CHUNK * _RESULT_ROW_BYTES)
+    return PassCosts(
+        filling=replace(filling, held=filling.held + LINKED_BYTES + 1),
+        linking=field.cost((parameters.linking_halo,) * ndim, working=110),
+        writing=MemoryCost(no_halo, no_halo, working=100 + 240 * regions, held=FILLED_BYTES + 1),
+        tables=MemoryCost(no_halo, no_halo, working=0, held=0, fixed=table_bytes),
+    )
+
+
+def table_allowance(plan: Plan, available: Resources) -> Allowance:
+    """Return what calls on tables may use, so that they stay within what the plan has promised."""
+    calls = min(plan.workers, len(plan.chunks))
+    # Memory that the passes have freed may not have gone back to the system.
+    memory = plan.resources.memory_for_arrays / calls
+    return Allowance(calls, memory, claim=available.memory_for_arrays / (calls + 0.5))

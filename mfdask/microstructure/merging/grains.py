@@ -1,0 +1,237 @@
+"""Merging regions into grains, which are numbered in the order of their first pixels."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.crystal.misorientation import Symmetries, align
+from mfdask.grain_finding.cleaning import RegionSums
+from mfdask.microstructure.merging.absorbing import GROUP_SIZE, absorb_small
+from mfdask.microstructure.merging.voting import contact_key, merge_by_vote
+from mfdask.microstructure.tables.forest import Forest
+from mfdask.microstructure.tables.rows import (
+    Keys,
+    Rows,
+    best_of,
+    combined,
+    concatenate,
+    pair_key,
+    row_type,
+    rows_of,
+    select,
+    split_key,
+    starts_of,
+)
+from mfdask.microstructure.tables.steps import Steps
+from mfdask.microstructure.tables.table import Table
+
+# The most sides that a pixel shares with later pixels.
+_DIRECTIONS = 4
+_QUATERNION = ("<f4", 4)
+
+# The sums of one chunk over a region, which is the key. The address is the `pair_key` of the chunk
+# and of the region's row in it.
+REGION_SUM = row_type(address="<i8", pixels="<i8", first="<i8", quaternions=("<i8", 4), phase="<i2")
+# The pixel sides between two regions in one chunk. The key is that of `contact_key`.
+CONTACT = row_type(sides="<i4", low_sides="<i4", by_direction=("<i4", _DIRECTIONS))
+# The keys of these three are the numbers of a region, of a grain and of a boundary. `norm` is the
+# length of the sum that `orientation` is the direction of.
+REGION = row_type(pixels="<i8", first="<i8", norm="<f8", orientation=_QUATERNION, phase="<i2")
+GRAIN = row_type(pixels="<i8", first="<i8", orientation=_QUATERNION, phase="<i2")
+BOUNDARY = row_type(grains=("<i4", 2), by_direction=("<i8", _DIRECTIONS))
+# The key is the address of a `REGION_SUM`, and the columns are those of `GrainLookup`.
+GRAIN_OF_REGION = row_type(
+    first="<i8", labels="<i4", grain="<i4", orientation=_QUATERNION, phase="<i2", absorbed="?"
+)
+
+# A region under the key of its owner. `own_pixels` is 0 if the region was absorbed.
+_MEMBER = row_type(
+    pixels="<i8", own_pixels="<i8", first="<i8", norm="<f8", orientation=_QUATERNION, phase="<i2"
+)
+# A grain that has no number yet, under the key of its first pixel.
+_UNNUMBERED = row_type(owner="<i8", pixels="<i8", orientation=_QUATERNION, phase="<i2")
+# A grain under the key of its owner.
+_OWNED = row_type(first="<i8", grain="<i4", orientation=_QUATERNION, phase="<i2")
+# The key is the `pair_key` of the lower and the higher grain.
+_GRAIN_CONTACT = row_type(by_direction=("<i8", _DIRECTIONS))
+
+
+class MergedTables(NamedTuple):
+    """What merging has found. `ROW_TYPES` has the type of each table's rows."""
+
+    regions: Table
+    grains: Table
+    boundaries: Table
+    grain_of_region: Table
+
+
+ROW_TYPES = dict(zip(MergedTables._fields, (REGION, GRAIN, BOUNDARY, GRAIN_OF_REGION), strict=True))
+
+
+def region_rows(chunk: int, sums: RegionSums, regions: Rows) -> tuple[Rows, Rows]:
+    """Return the rows for the regions and for the contacts of the chunk that has this number.
+
+    The labels in `sums` are rows of `regions`, which has the columns `region` and `phase`.
+    """
+    numbers = regions["region"]
+    contacts = rows_of(
+        CONTACT,
+        contact_key(*numbers[sums.pairs.T]),
+        sides=sums.sides.sum(axis=1),
+        low_sides=sums.low_sides,
+    )
+    contacts["by_direction"][:, : sums.sides.shape[1]] = sums.sides
+    rows = rows_of(
+        REGION_SUM,
+        numbers[sums.labels],
+        address=pair_key(chunk, np.arange(len(sums.labels))),
+        pixels=sums.pixels,
+        first=sums.first,
+        quaternions=sums.quaternions,
+        phase=regions["phase"][sums.labels],
+    )
+    return rows, contacts
+
+
+@dataclass(frozen=True)
+class _Owners:
+    """The way from a region to the group that its grain has grown from."""
+
+    groups: Forest
+    of_small_groups: Table
+
+    def of(self, regions: Keys) -> tuple[Keys, NDArray[np.bool_]]:
+        """Return each region's owner or −1, and whether the region's own group was too small."""
+        groups = self.groups.roots_of(regions)
+        absorbed, rows = self.of_small_groups.look_up(groups)
+        return np.where(absorbed, rows["owner"], groups), absorbed
+
+
+def merge_regions(
+    steps: Steps, sums: Table, contacts: Table, *, min_size: int, symmetry: Symmetries
+) -> MergedTables:
+    """Merge regions by the vote, and let a grain of fewer than `min_size` pixels join another."""
+    groups = merge_by_vote(steps, contacts)
+    regions, sizes = steps.run(
+        partial(_sum_regions, groups=groups), sums, [REGION, GROUP_SIZE], keep=True
+    )
+    owners = _Owners(groups, absorb_small(steps, sizes, contacts, groups=groups, min_size=min_size))
+    (members,) = steps.run(partial(_by_owner, owners=owners), regions, [_MEMBER])
+    (unnumbered,) = steps.run(partial(_sum_grains, symmetry=symmetry), members, [_UNNUMBERED])
+    grains, owned = steps.run(
+        _number_grains, unnumbered, [GRAIN, _OWNED], keep=True, counting=_count_keys
+    )
+    (grain_of_region,) = steps.run(
+        partial(_for_chunks, owners=owners, owned=owned), sums, [GRAIN_OF_REGION], keep=True
+    )
+    (between_grains,) = steps.run(
+        partial(_between_grains, owners=owners, owned=owned), contacts, [_GRAIN_CONTACT]
+    )
+    (boundaries,) = steps.run(
+        _number_boundaries, between_grains, [BOUNDARY], keep=True, counting=_count_keys
+    )
+    return MergedTables(regions, grains, boundaries, grain_of_region)
+
+
+def _sum_regions(sums: Table, groups: Forest) -> tuple[Rows, Rows]:
+    """Return the regions, and what they add to the sizes of their groups."""
+    rows = combined(sums.read(), pixels=np.add, first=np.minimum, quaternions=np.add)
+    norms = np.linalg.norm(rows["quaternions"], axis=1)
+    regions = rows_of(
+        REGION,
+        rows["key"],
+        pixels=rows["pixels"],
+        first=rows["first"],
+        norm=norms,
+        orientation=rows["quaternions"] / norms[:, None],
+        phase=rows["phase"],
+    )
+    sizes = rows_of(GROUP_SIZE, groups.roots_of(rows["key"]), pixels=rows["pixels"])
+    return regions, combined(sizes, pixels=np.add)
+
+
+def _by_owner(regions: Table, owners: _Owners) -> tuple[Rows]:
+    rows = regions.read()
+    keys, absorbed = owners.of(rows["key"])
+    columns = {name: rows[name] for name in ("pixels", "first", "norm", "orientation", "phase")}
+    members = rows_of(_MEMBER, keys, own_pixels=rows["pixels"] * ~absorbed, **columns)
+    return (select(members, keys >= 0),)
+
+
+def _largest_members(members: Rows) -> Rows:
+    """Return each owner's first largest region, with the size and first pixel of its grain."""
+    totals = combined(members, pixels=np.add, first=np.minimum)
+    largest = best_of(members, -members["own_pixels"])
+    largest["pixels"], largest["first"] = totals["pixels"], totals["first"]
+    return largest
+
+
+def _sum_grains(members: Table, symmetry: Symmetries) -> tuple[Rows]:
+    """Return the grains. One may have any number of regions, so they are read piece by piece."""
+    largest = _largest_members(concatenate(_MEMBER, map(_largest_members, members.pieces())))
+    keys = np.ascontiguousarray(largest["key"])
+    # A grain's mean is taken over the symmetric copies that are nearest to its largest region. The
+    # pieces come in the order of the regions, so these sums are always rounded in the same way.
+    means = np.zeros((len(largest), 4), order="F")
+    for piece in members.pieces():
+        kept = select(piece, piece["own_pixels"] > 0)
+        grains = np.searchsorted(keys, kept["key"])
+        targets = largest["orientation"][grains]
+        copies, _ = align(kept["orientation"], targets, kept["phase"], symmetry=symmetry)
+        for total, component in zip(means.T, copies.T, strict=True):
+            np.add.at(total, grains, component * kept["norm"])
+    means /= np.copysign(np.linalg.norm(means, axis=1), means[:, 0])[:, None]
+    columns = {name: largest[name] for name in ("pixels", "phase")}
+    return (rows_of(_UNNUMBERED, largest["first"], owner=keys, orientation=means, **columns),)
+
+
+def _count_keys(table: Table) -> int:
+    keys = [np.zeros(0, np.int64), *(piece["key"] for piece in table.pieces())]
+    return len(starts_of(np.sort(np.concatenate(keys))))
+
+
+def _number_grains(unnumbered: Table, first_number: int) -> tuple[Rows, Rows]:
+    rows = unnumbered.read()
+    numbers = first_number + np.arange(len(rows))
+    columns = {"first": rows["key"], "orientation": rows["orientation"], "phase": rows["phase"]}
+    return (
+        rows_of(GRAIN, numbers, pixels=rows["pixels"], **columns),
+        rows_of(_OWNED, rows["owner"], grain=numbers, **columns),
+    )
+
+
+def _for_chunks(sums: Table, owners: _Owners, owned: Table) -> tuple[Rows]:
+    """Return the grain of each region, for each chunk that has a part of the region."""
+    rows = sums.read()
+    keys, absorbed = owners.of(rows["key"])
+    found, grains = owned.look_up(keys)
+    lookups = rows_of(
+        GRAIN_OF_REGION,
+        rows["address"],
+        labels=rows["key"],
+        grain=np.where(found, grains["grain"], -1),
+        absorbed=absorbed,
+        **{name: grains[name] for name in ("first", "orientation", "phase")},
+    )
+    return (lookups,)
+
+
+def _between_grains(contacts: Table, owners: _Owners, owned: Table) -> tuple[Rows]:
+    rows = contacts.read()
+    regions, ends = np.unique(np.concatenate(split_key(rows["key"])), return_inverse=True)
+    found, grains = owned.look_up(owners.of(regions)[0])
+    a, b = np.where(found, grains["grain"], -1)[ends].reshape(2, -1)
+    lower, higher = np.minimum(a, b), np.maximum(a, b)
+    apart = (lower >= 0) & (lower != higher)
+    keys = pair_key(lower[apart], higher[apart])
+    return (rows_of(_GRAIN_CONTACT, keys, by_direction=rows["by_direction"][apart]),)
+
+
+def _number_boundaries(contacts: Table, first_number: int) -> tuple[Rows]:
+    rows = combined(contacts.read(), by_direction=np.add)
+    grains = np.column_stack(split_key(rows["key"]))
+    numbers = first_number + np.arange(len(rows))
+    return (rows_of(BOUNDARY, numbers, grains=grains, by_direction=rows["by_direction"]),)

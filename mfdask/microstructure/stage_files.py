@@ -1,0 +1,77 @@
+"""The files in which the tasks of a pass of `grains` store their maps and their rows of tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.engine.chunks import Chunks, Index
+from mfdask.engine.overlap import ChunkWithHalo
+from mfdask.engine.sources import chunk_name, write_records
+from mfdask.grid.boxes import extent
+from mfdask.grid.tiles import Tiling
+from mfdask.microstructure.tables.rows import Rows
+from mfdask.microstructure.tables.runs import write_runs
+from mfdask.microstructure.tables.table import Table
+from mfdask.storage import Location
+
+Reports = dict[Index, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class StageFiles:
+    """A stage's two folders below `root`. Each chunk has a file of maps and a file of rows."""
+
+    root: Location
+    stage: str
+    chunks: Chunks
+
+    @property
+    def _tables_folder(self) -> str:
+        return f"{self.stage}.tables"
+
+    def number(self, index: Index) -> int:
+        """Return the number of a chunk, in C order."""
+        return int(np.ravel_multi_index(index, self.chunks.counts))
+
+    def store_maps(self, chunk: ChunkWithHalo, arrays: Sequence[NDArray[Any]]) -> dict[str, Any]:
+        """Store maps of the chunk as one record for each tile, and return the report on them."""
+        tiling = Tiling(chunk.shape, chunk.core)
+        tiles = [tiling.split(array) for array in arrays]
+        rows = np.hstack([each.reshape(len(each), -1).view(np.uint8) for each in tiles])
+        file = self.root / self.stage / chunk_name(chunk.index)
+        return dict(write_records(file, [[bytes(row)] for row in rows]))
+
+    def store_rows(self, chunk: ChunkWithHalo, tables: Sequence[Rows]) -> dict[str, Any]:
+        """Store the chunk's rows of some tables, and return the report on them."""
+        file = self.root / self._tables_folder / chunk_name(chunk.index)
+        return {"runs": write_runs(file, tables)}
+
+    def tables(self, reports: Reports, dtypes: Sequence[np.dtype[np.void]]) -> list[Table]:
+        """Return the tables that the chunks have stored, given their reports."""
+        files = {index: f"{self._tables_folder}/{chunk_name(index)}" for index in sorted(reports)}
+        return [
+            Table.of(self.root, dtype, ((files[i], reports[i]["runs"][n]) for i in files))
+            for n, dtype in enumerate(dtypes)
+        ]
+
+    def discard_tables(self) -> None:
+        (self.root / self._tables_folder).discard()
+
+
+def restore_maps(chunk: ChunkWithHalo, dtypes: Sequence[Any]) -> list[NDArray[Any]]:
+    """Return the maps that `store_maps` has written, with the halo. `dtypes` describe one pixel."""
+    tiling = Tiling(chunk.shape, chunk.box)
+    records = chunk.blocks["state"].ravel().tolist()
+    points = [np.dtype(dtype) for dtype in dtypes]
+    # As opaque bytes, all the components of a pixel are moved at once.
+    layout = np.dtype([("", f"V{point.itemsize}", (tiling.tile_size,)) for point in points])
+    tiles = np.frombuffer(bytearray().join(records), layout)
+    return [
+        tiling.join(tiles[name])[..., None]
+        .view(point.base)
+        .reshape(extent(chunk.box) + point.shape)
+        for name, point in zip(layout.names or (), points, strict=True)
+    ]

@@ -1,0 +1,131 @@
+"""The stored form of a run, which is rows in the order of their keys.
+
+A run is an index and then the rows. For each block of rows, the index has the first and the last
+key and a checksum, so a reader can fetch and check just the blocks that it needs. A file holds all
+the runs of one task, end to end.
+"""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.microstructure.tables.rows import Keys, Rows, sorted_by_key
+from mfdask.storage import Location
+from mfdask.storage.buffers import Buffer, join_buffers
+from mfdask.storage.checksummed import damaged
+
+# A report says where the keys of a run lie, as so many spans. One would not do, because a few keys
+# often lie far from the rest: those of large grains, which begin far from the chunk.
+SPANS = 4
+# A report has the key of one in so many rows. From these, the driver cuts a table into ranges.
+ROWS_PER_SAMPLE = 2048
+_ROWS_PER_BLOCK = 512
+# It is quicker to read this much in vain than to send another request.
+_SKIPPED_BYTES = 2**17
+_BLOCK = np.dtype([("first", "<i8"), ("last", "<i8"), ("checksum", "<u4")])
+
+# What a task reports of a run, as plain JSON. It is None if there are no rows.
+RunReport = dict[str, Any] | None
+
+
+def write_runs(file: Location, tables: Sequence[Rows]) -> list[RunReport]:
+    """Store each array of rows as a run, and return the reports. Without rows there is no file."""
+    parts: list[Buffer] = []
+    reports: list[RunReport] = []
+    for unsorted in tables:
+        if not len(unsorted):
+            reports.append(None)
+            continue
+        rows = sorted_by_key(unsorted)
+        keys, content = rows["key"], rows.view(np.uint8).data
+        index = _index_of(keys, content, rows.itemsize)
+        checksum = zlib.crc32(index)
+        reports.append(
+            {
+                "offset": sum(map(len, parts)),
+                "rows": len(rows),
+                "checksum": checksum,
+                "spans": _spans_of(keys),
+                # The sample starts at a random row, so that short runs get their fair share.
+                "sample": keys[checksum % ROWS_PER_SAMPLE :: ROWS_PER_SAMPLE].tolist(),
+            }
+        )
+        parts += [index, content]
+    if parts:
+        file.write(join_buffers(parts).data)
+    return reports
+
+
+def _index_of(keys: Keys, content: memoryview, row_bytes: int) -> bytes:
+    starts = np.arange(0, len(keys), _ROWS_PER_BLOCK)
+    index = np.empty(len(starts), _BLOCK)
+    index["first"] = keys[starts]
+    index["last"] = keys[np.minimum(starts + _ROWS_PER_BLOCK, len(keys)) - 1]
+    index["checksum"] = _checksums(content, row_bytes)
+    return index.tobytes()
+
+
+def _checksums(content: memoryview, row_bytes: int) -> list[int]:
+    step = _ROWS_PER_BLOCK * row_bytes
+    return [zlib.crc32(content[start : start + step]) for start in range(0, len(content), step)]
+
+
+def _spans_of(keys: Keys) -> list[list[int]]:
+    """Return the first and last key of each span. The spans leave out the widest gaps."""
+    gaps = np.diff(keys)
+    ends = []
+    while len(ends) < SPANS - 1 and gaps.max(initial=0) > 1:
+        ends.append(int(gaps.argmax()))
+        gaps[ends[-1]] = 0
+    ends.sort()
+    starts = [0, *(end + 1 for end in ends)]
+    return np.column_stack([keys[starts], keys[[*ends, -1]]]).tolist()  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """A run in its file."""
+
+    file: Location
+    dtype: np.dtype[np.void]
+    offset: int
+    rows: int
+    checksum: int  # of the index
+
+    def read(self, is_wanted: Callable[[Keys, Keys], NDArray[np.bool_]]) -> Iterator[Rows]:
+        """Yield the rows of the wanted blocks in order, and perhaps those of others.
+
+        `is_wanted` takes the first and the last key of every block.
+        """
+        row_bytes = self.dtype.itemsize
+        block_bytes = _ROWS_PER_BLOCK * row_bytes
+        index_bytes = -(-self.rows // _ROWS_PER_BLOCK) * _BLOCK.itemsize
+        size = index_bytes + self.rows * row_bytes
+        head = self._bytes(0, size if size <= _SKIPPED_BYTES else index_bytes)
+        self._check(zlib.crc32(head[:index_bytes]) == self.checksum)
+        index = np.frombuffer(head[:index_bytes], _BLOCK)
+        wanted = np.flatnonzero(is_wanted(index["first"], index["last"]))
+        breaks = np.flatnonzero((np.diff(wanted) - 1) * block_bytes > _SKIPPED_BYTES) + 1
+        for blocks in np.split(wanted, breaks) if len(wanted) else ():
+            first, after = int(blocks[0]), int(blocks[-1]) + 1
+            start = index_bytes + first * block_bytes
+            stop = min(index_bytes + after * block_bytes, size)
+            content = head[start:stop] if stop <= len(head) else self._bytes(start, stop)
+            self._check(_checksums(content, row_bytes) == index["checksum"][first:after].tolist())
+            yield np.frombuffer(content, self.dtype)
+
+    def _bytes(self, start: int, stop: int) -> memoryview:
+        try:
+            content = self.file.read_bytes(self.offset + start, self.offset + stop)
+        except FileNotFoundError:
+            raise damaged(self.file, "is missing") from None
+        self._check(len(content) == stop - start)
+        return memoryview(content)
+
+    def _check(self, is_intact: bool) -> None:
+        if not is_intact:
+            raise damaged(self.file, "is damaged (its checksum is wrong)")

@@ -1,0 +1,102 @@
+"""Running a function on every range of a table, on the workers and within the planned memory."""
+
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, count
+from typing import Any
+
+import numpy as np
+
+from mfdask.microstructure.tables.rows import Rows
+from mfdask.microstructure.tables.runs import RunReport, write_runs
+from mfdask.microstructure.tables.table import Table
+from mfdask.storage import Location
+from mfdask.workers import on_workers
+
+# The most memory that a step takes for each row that it is given, with what it looks up and makes.
+BYTES_PER_ROW = 480
+# Larger ranges are no faster.
+_MOST_ROWS = 2**19
+# A table is not cut finer than this for the sake of idle workers, as each call costs the driver.
+_LEAST_ROWS = 2**16
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The share of a job's plan that calls on tables may use."""
+
+    calls: int  # how many run at once
+    memory: float  # bytes for each
+    claim: float  # what each must ask `on_workers` for, so that no more run at once
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        return list(on_workers(function, items, memory=self.claim))
+
+    def rows_per_call(self, total: int, weight: int) -> int:
+        """Return the rows in a range of a table. Each takes the memory of `weight` usual rows."""
+        fitting = int(self.memory / BYTES_PER_ROW) // weight
+        return max(min(fitting, _MOST_ROWS, max(-(-total // self.calls), _LEAST_ROWS)), 1)
+
+
+class Steps:
+    """Runs a sequence of steps, and names their files.
+
+    The files lie in two folders below `root`: one for the tables that a checkpoint keeps, and one
+    for the others. Each sequence has folders of its own, because a resumed job may cut the tables
+    differently, while workers of the earlier job are still writing.
+    """
+
+    def __init__(self, root: Location, name: str, allowance: Allowance) -> None:
+        self.root = root
+        self.allowance = allowance
+        self.kept = f"{name}.{uuid.uuid4().hex[:8]}"
+        self.temporary = f"{self.kept}.temporary"
+        self._numbers = count()
+
+    def run(
+        self,
+        function: Callable[..., Sequence[Rows]],
+        table: Table,
+        makes: Sequence[np.dtype[np.void]],
+        *,
+        keep: bool = False,
+        weight: int = 1,
+        counting: Callable[[Table], int] | None = None,
+    ) -> list[Table]:
+        """Call `function` with each range of `table`, and return the tables of what it returns.
+
+        `makes` has the type of each. With `keep`, they outlast `finish` and a power cut.
+
+        A function can number what it makes, in the order of the keys. `counting` must then say how
+        many numbers a range needs, and the function gets its first number as a second argument.
+        """
+        parts = table.ranges(self.allowance.rows_per_call(len(table), weight))
+        arguments: list[tuple[Any, ...]] = [(part,) for part in parts]
+        if counting:
+            firsts = accumulate(self.allowance.map(counting, parts[:-1]), initial=0)
+            arguments = list(zip(parts, firsts, strict=False))
+        prefix = f"{self.kept if keep else self.temporary}/{next(self._numbers)}"
+        files = [f"{prefix}.{n}" for n in range(len(parts))]
+        root = Location(self.root.url, durable=self.root.durable and keep)
+        call = partial(_call_and_store, function=function, root=root)
+        reports = self.allowance.map(call, zip(files, arguments, strict=True))
+        return [
+            Table.of(self.root, dtype, _column(files, reports, n)) for n, dtype in enumerate(makes)
+        ]
+
+    def finish(self) -> None:
+        """Delete the tables that are not kept."""
+        (self.root / self.temporary).discard()
+
+
+def _column(files: list[str], reports: list[Any], n: int) -> Iterator[tuple[str, RunReport]]:
+    return zip(files, (report[n] for report in reports), strict=True)
+
+
+def _call_and_store(
+    item: tuple[str, tuple[Any, ...]], function: Callable[..., Sequence[Rows]], root: Location
+) -> list[RunReport]:
+    file, arguments = item
+    return write_runs(root / file, function(*arguments))

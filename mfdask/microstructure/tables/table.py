@@ -1,0 +1,146 @@
+"""A table in storage: where its runs are, and how a worker reads ranges and looks up keys."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.microstructure.tables.rows import Keys, Rows, concatenate, select, sorted_by_key
+from mfdask.microstructure.tables.runs import SPANS, RunReport, StoredRun
+from mfdask.storage import Location
+from mfdask.storage.checksummed import damaged, read_json, write_json
+
+_NO_LIMIT = np.iinfo(np.int64).max
+_RUN = np.dtype(
+    [
+        ("file", "S48"),  # relative to the table's root
+        ("offset", "i8"),
+        ("rows", "i8"),
+        ("checksum", "i8"),
+        ("spans", "i8", (SPANS, 2)),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The rows of some runs whose keys lie from `low` up to, but not including, `high`."""
+
+    root: Location
+    dtype: np.dtype[np.void]
+    runs: NDArray[np.void]
+    sample: Keys  # Only the driver has this, to cut the table into ranges.
+    low: int = 0
+    high: int = _NO_LIMIT
+
+    @classmethod
+    def of(
+        cls, root: Location, dtype: np.dtype[np.void], reports: Iterable[tuple[str, RunReport]]
+    ) -> "Table":
+        """Return the table of these runs, given as the name of a file and its task's report."""
+        runs, sample = [], []
+        for file, report in reports:
+            if report:
+                spans = (report["spans"] * SPANS)[:SPANS]
+                runs.append((file, report["offset"], report["rows"], report["checksum"], spans))
+                sample += report["sample"]
+        return cls(root, dtype, np.array(runs, _RUN), np.array(sample, np.int64))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"sample": np.zeros(0, np.int64)}
+
+    def __len__(self) -> int:
+        """Return the number of rows in the runs, whatever the range."""
+        return int(self.runs["rows"].sum())
+
+    @property
+    def last_key(self) -> int:
+        return int(self.runs["spans"].max())
+
+    def together_with(self, *others: "Table") -> "Table":
+        """Return a table that has the rows of this one and of others of the same type."""
+        runs = concatenate(_RUN, (table.runs for table in (self, *others)))
+        sample = np.concatenate([table.sample for table in (self, *others)])
+        return replace(self, runs=runs, sample=sample)
+
+    def between(self, low: int, high: int) -> "Table":
+        """Return the part of the table that has the keys from `low` to `high` − 1."""
+        first, last = np.moveaxis(self.runs["spans"], -1, 0)
+        overlapping = ((first < high) & (last >= low)).any(axis=1)
+        return replace(self, runs=select(self.runs, overlapping), low=low, high=high)
+
+    def ranges(self, rows: int) -> list["Table"]:
+        """Cut the table into parts of about so many rows, in the order of their keys."""
+        if not len(self):
+            return []
+        count = min(-(-len(self) // rows), max(len(self.sample), 1))
+        cuts = np.unique(np.sort(self.sample)[np.arange(1, count) * len(self.sample) // count])
+        lows, highs = [0, *cuts.tolist()], [*cuts.tolist(), _NO_LIMIT]
+        return [self.between(low, high) for low, high in zip(lows, highs, strict=True)]
+
+    def _stored(self, runs: NDArray[np.void]) -> Iterator[StoredRun]:
+        for file, offset, rows, checksum, _ in runs.tolist():
+            yield StoredRun(self.root / file.decode(), self.dtype, offset, rows, checksum)
+
+    def pieces(self) -> Iterator[Rows]:
+        """Yield the rows run by run. Each piece is sorted, and must not be changed."""
+        for run in self._stored(self.runs):
+            for rows in run.read(lambda first, last: (first < self.high) & (last >= self.low)):
+                start, stop = np.searchsorted(rows["key"], [self.low, self.high])
+                yield rows[start:stop]
+
+    def read(self) -> Rows:
+        """Return the rows, sorted. Those with the same key are in the order of their runs."""
+        return sorted_by_key(concatenate(self.dtype, self.pieces()))
+
+    def matches(self, keys: Keys) -> Iterator[tuple[NDArray[np.intp], Rows]]:
+        """Yield the rows that have one of these sorted, distinct keys, and their places in them."""
+
+        def has_a_key(first: Keys, last: Keys) -> NDArray[np.bool_]:
+            return np.searchsorted(keys, first) < np.searchsorted(keys, last, side="right")
+
+        wanted = has_a_key(*np.moveaxis(self.runs["spans"], -1, 0)).any(axis=1)
+        for run in self._stored(select(self.runs, wanted)):
+            for rows in run.read(has_a_key):
+                places = np.minimum(np.searchsorted(keys, rows["key"]), len(keys) - 1)
+                found = keys[places] == rows["key"]
+                yield places[found], select(rows, found)
+
+    def look_up(self, keys: Keys) -> tuple[NDArray[np.bool_], Rows]:
+        """Return for each key whether the table has it, and a row with it or else a row of 0."""
+        if not len(self.runs):
+            return np.zeros(len(keys), np.bool_), np.zeros(len(keys), self.dtype)
+        distinct, inverse = np.unique(keys, return_inverse=True)
+        numbers = np.zeros(len(distinct), np.intp)
+        parts, count = [np.zeros(1, self.dtype)], 1
+        for places, rows in self.matches(distinct):
+            numbers[places] = count + np.arange(len(rows))
+            parts.append(rows)
+            count += len(rows)
+        numbers = numbers[inverse]
+        return numbers > 0, select(concatenate(self.dtype, parts), numbers)
+
+
+@dataclass(frozen=True)
+class SavedTable:
+    """A table whose list of runs is in a file. A task can hold it, however large the table is."""
+
+    root: Location
+    dtype: np.dtype[np.void]
+    name: str  # of the file, relative to `root`
+
+    def save(self, table: Table) -> None:
+        runs = [
+            (file.decode(), *rest, spans.tolist()) for file, *rest, spans in table.runs.tolist()
+        ]
+        write_json(self.root / self.name, runs)
+
+    def open(self) -> Table:
+        try:
+            runs = read_json(self.root / self.name)
+        except FileNotFoundError:
+            raise damaged(self.root / self.name, "is missing") from None
+        no_sample = np.zeros(0, np.int64)
+        return Table(self.root, self.dtype, np.array(list(map(tuple, runs)), _RUN), no_sample)
