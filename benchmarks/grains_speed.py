@@ -4,27 +4,20 @@ import argparse
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-
 import mfdask
 from benchmarks.measure import hardware, table, timed
-from pipelines.polycrystal import Kind, as_field, measured, random_orientations
+from pipelines.polycrystal import square_grains
 
 
 def by_grain_size(side: int, repeats: int) -> Iterator[list[object]]:
     """Yield a table row for square grains that are 100 pixels wide, and one for 3 pixels."""
-    rng = np.random.default_rng(0)
     baseline = 0.0
     for width in (100, 3):
-        rows, columns = np.indices((side, side)) // width
-        per_row = rows.max() + 1
-        true = random_orientations(per_row**2, rng)[rows * per_row + columns]
-        noise = rng.normal(0, 1, (side, side, 3))
-        field = as_field(measured(true, noise, np.zeros((side, side), bool), kind=Kind(), rng=rng))
+        field, truth = square_grains((side, side), width)
         seconds, result = timed(partial(mfdask.grains, field), repeats)
         baseline = baseline or seconds
         found, ratio = result.sizes["grain"], seconds / baseline
-        yield [f"{width}×{width}", per_row**2, found, f"{seconds:.2f} s", f"{ratio:.2f}"]
+        yield [f"{width}×{width}", truth.max() + 1, found, f"{seconds:.2f} s", f"{ratio:.2f}"]
 
 
 def main(arguments: list[str] | None = None) -> None:

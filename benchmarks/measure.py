@@ -20,6 +20,7 @@ class Usage(NamedTuple):
     seconds: float
     peak_bytes: int
     stdout: str
+    stderr: str = ""
 
     @property
     def memory(self) -> str:
@@ -62,7 +63,7 @@ def peak(command: Sequence[Any], **options: Any) -> Usage:
         err.seek(0)
         if process.returncode:
             raise subprocess.SubprocessError(f"{command} failed:\n{err.read()}")
-        return Usage(seconds, sum(highest.values()), out.read())
+        return Usage(seconds, sum(highest.values()), out.read(), err.read())
 
 
 def _high_water(process: psutil.Process) -> int:

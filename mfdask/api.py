@@ -300,8 +300,7 @@ def grains(
     workers
         How many cores to use. By default all are used.
     memory
-        The most memory that the work on the chunks may use, such as ``"2GB"``. By default it is
-        what is free. The tables of the grains need memory beyond this.
+        The most memory that the job may use, such as ``"2GB"``. By default it is what is free.
     scheduler
         Where the work runs: ``"threads"``, ``"processes"``, a Dask client or cluster, a runner of
         dask-jobqueue, or the address or file of a scheduler. By default it is the current Dask

@@ -82,6 +82,17 @@ def polycrystal(
     return Polycrystal(as_field(points, hexagonal="odd" if hexagonal else None), truth)
 
 
+def square_grains(shape: tuple[int, ...], width: int, seed: int = 0) -> Polycrystal:
+    """Return a map of squares or cubes that are `width` pixels wide, with a noise of 1°."""
+    rng = np.random.default_rng(seed)
+    counts = [-(-side // width) for side in shape]
+    truth = np.ravel_multi_index(tuple(np.indices(shape) // width), counts)
+    true = random_orientations(int(np.prod(counts)), rng)[truth]
+    noise = rng.normal(0, 1, (*shape, 3))
+    points = measured(true, noise, np.zeros(shape, bool), kind=Kind(), rng=rng)
+    return Polycrystal(as_field(points), truth)
+
+
 def beside_boundaries(truth: np.ndarray) -> np.ndarray:
     beside = np.zeros(truth.shape, bool)
     for axis in range(truth.ndim):

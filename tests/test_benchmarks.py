@@ -13,6 +13,7 @@ import pytest
         ("peers", ["tensors", "zarr", "distances", "reading", "engine"], 5),
         ("limit", ["mandrill"], 1),
         ("quality", ["learning"], 3),
+        ("grains_large", ["volume"], 1),
     ],
 )
 def test_a_small_run_prints_its_table(name, parts, rows, capsys):

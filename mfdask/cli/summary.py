@@ -11,6 +11,7 @@ import click
 from mfdask.commands.info import result_summary
 from mfdask.errors import WarnedNote, format_shape
 from mfdask.io.results import to_json
+from mfdask.jobs.delivery import without_returned_tables
 from mfdask.jobs.session import DryRun
 from mfdask.units import format_bytes, format_seconds
 
@@ -27,7 +28,8 @@ _MOST_ROWS = 30
 def run_and_summarise(job: Callable[[], Any], output: Any) -> dict[str, Any]:
     """Run a job or its dry run, and return the facts to print."""
     started = time.monotonic()
-    outcome = job()
+    with without_returned_tables():
+        outcome = job()
     if isinstance(outcome, DryRun):
         return asdict(outcome)
     return {"output": str(output), **result_summary(outcome), "seconds": time.monotonic() - started}

@@ -1,26 +1,57 @@
 """Writing the table of grains and the table of grain boundaries as CSV."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from mfdask.crystal.euler import to_euler
-from mfdask.io.tables import write_csv
+from mfdask.io.table_arrays import ROWS_PER_CHUNK, read_rows, row_ranges, take_rows
+from mfdask.io.tables import write_long_csv
+from mfdask.workers import on_workers
+
+Columns = dict[str, NDArray[Any]]
 
 
-def _column(title: str, variable: xr.DataArray) -> dict[str, Any]:
-    """Return one column as {title with unit: values}.
+@dataclass(frozen=True)
+class _Rounding:
+    """The units of some variables, and the decimals that each of their columns is rounded to.
 
     Degrees are rounded to 4 decimals, and other values to about 12 digits of the largest one.
     More digits would show only rounding noise, and lengthen the file.
     """
-    values = variable.values.astype(np.float64)
-    largest = np.abs(values[np.isfinite(values)]).max(initial=1e-30)
-    unit = variable.attrs.get("units")
-    decimals = 4 if unit == "degrees" else 11 - int(np.log10(largest))
-    return {f"{title} ({unit})" if unit else title: np.round(values, decimals)}
+
+    units: Mapping[str, str | None]
+    largest: Mapping[str, NDArray[np.float64]]
+
+    @classmethod
+    def of(cls, result: xr.Dataset, names: list[str]) -> "_Rounding":
+        variables = [result.variables[name] for name in names]
+        ranges = [*row_ranges(len(variables[0]))] or [(0, 0)]
+        find = partial(_largest_values, variables=variables)
+        by_variable = zip(*on_workers(find, ranges, memory=100 * ROWS_PER_CHUNK), strict=True)
+        return cls(
+            units={name: result.variables[name].attrs.get("units") for name in names},
+            largest={n: np.max(each, axis=0) for n, each in zip(names, by_variable, strict=True)},
+        )
+
+    def column(self, title: str, rows: Columns, name: str, axis: int | None = None) -> Columns:
+        """Return one column of the variable `name` as {title with unit: values}."""
+        values, largest, unit = rows[name].astype(np.float64), self.largest[name], self.units[name]
+        if axis is not None:
+            values, largest = values[:, axis], largest[axis]
+        decimals = 4 if unit == "degrees" else 11 - int(np.log10(largest))
+        return {f"{title} ({unit})" if unit else title: np.round(values, decimals)}
+
+
+def _largest_values(rows: tuple[int, int], variables: list[xr.Variable]) -> list[NDArray[Any]]:
+    sizes = (np.abs(read_rows(variable, *rows)) for variable in variables)
+    return [each.max(axis=0, initial=1e-30, where=np.isfinite(each)) for each in sizes]
 
 
 def _is_volume(result: xr.Dataset) -> bool:
@@ -29,41 +60,69 @@ def _is_volume(result: xr.Dataset) -> bool:
 
 def write_grains(result: xr.Dataset, path: Path) -> None:
     """Write a table with one row for each grain."""
-    phases = result["grain_phase"].values
-    names = [phase["name"] for phase in result.attrs["input_attrs"].get("phases", [])]
+    rounded = [f"grain_{n}" for n in ("size", "diameter", "centroid", "aspect_ratio", "spread")]
+    exact = ["grain", "grain_phase", "grain_pixels", "grain_orientation", "grain_edge"]
+    columns_of = partial(
+        _grain_columns,
+        rounding=_Rounding.of(result, rounded),
+        phase_names=[phase["name"] for phase in result.attrs["input_attrs"].get("phases", [])],
+        axes=result["axis"].values.tolist(),
+        size_title="volume" if _is_volume(result) else "area",
+    )
+    write_long_csv(path, {name: result.variables[name] for name in rounded + exact}, columns_of)
+
+
+def _grain_columns(
+    rows: Columns, *, rounding: _Rounding, phase_names: list[str], axes: list[str], size_title: str
+) -> Columns:
+    phases = rows["grain_phase"]
     # A phase that the input does not declare gets an empty name.
-    phase_names = np.array(names + [""] * phases.max(), object)
+    names = np.array(phase_names + [""] * phases.max(initial=0), object)
     columns = {
-        "grain": result["grain"],
+        "grain": rows["grain"],
         "phase": phases,
-        "phase_name": phase_names[phases - 1],
-        "pixels": result["grain_pixels"],
+        "phase_name": names[phases - 1],
+        "pixels": rows["grain_pixels"],
     }
-    columns |= _column("volume" if _is_volume(result) else "area", result["grain_size"])
-    columns |= _column("diameter", result["grain_diameter"])
-    for axis in result["axis"].values[::-1]:
-        columns |= _column(f"centroid_{axis}", result["grain_centroid"].sel(axis=axis))
-    columns |= _column("aspect_ratio", result["grain_aspect_ratio"])
-    angles = np.degrees(to_euler(result["grain_orientation"].values[:, :4].astype(np.float64)))
+    columns |= rounding.column(size_title, rows, "grain_size")
+    columns |= rounding.column("diameter", rows, "grain_diameter")
+    for axis in reversed(range(len(axes))):
+        columns |= rounding.column(f"centroid_{axes[axis]}", rows, "grain_centroid", axis)
+    columns |= rounding.column("aspect_ratio", rows, "grain_aspect_ratio")
+    angles = np.degrees(to_euler(rows["grain_orientation"][:, :4].astype(np.float64)))
     for name, values in zip(("phi1", "Phi", "phi2"), angles, strict=True):
         columns[f"{name} (degrees)"] = np.round(values, 4)
-    columns |= _column("spread", result["grain_spread"])
-    columns["edge"] = result["grain_edge"]
+    columns |= rounding.column("spread", rows, "grain_spread")
+    columns["edge"] = rows["grain_edge"]
     # Label images keep 0 for the background, so grains count from 1 there.
-    columns["image_value"] = result["grain"] + 1
-    write_csv(path, columns)
+    columns["image_value"] = rows["grain"] + 1
+    return columns
 
 
 def write_neighbors(result: xr.Dataset, path: Path) -> None:
     """Write a table with one row for each pair of grains that share a boundary."""
-    pairs = result["boundary_grains"].values
-    phases = result["grain_phase"].values
+    rounded = ["boundary_length", "boundary_misorientation"]
+    columns_of = partial(
+        _neighbor_columns,
+        rounding=_Rounding.of(result, rounded),
+        phases=result.variables["grain_phase"],
+        size_title="area" if _is_volume(result) else "length",
+    )
+    variables = {name: result.variables[name] for name in (*rounded, "boundary_grains")}
+    write_long_csv(path, variables, columns_of)
+
+
+def _neighbor_columns(
+    rows: Columns, *, rounding: _Rounding, phases: xr.Variable, size_title: str
+) -> Columns:
+    pairs = rows["boundary_grains"]
+    phase_a, phase_b = take_rows(phases, pairs).T
     columns = {
         "grain_a": pairs[:, 0],
         "grain_b": pairs[:, 1],
-        "phase_a": phases[pairs[:, 0]],
-        "phase_b": phases[pairs[:, 1]],
+        "phase_a": phase_a,
+        "phase_b": phase_b,
     }
-    columns |= _column("area" if _is_volume(result) else "length", result["boundary_length"])
-    columns |= _column("misorientation", result["boundary_misorientation"])
-    write_csv(path, columns)
+    columns |= rounding.column(size_title, rows, "boundary_length")
+    columns |= rounding.column("misorientation", rows, "boundary_misorientation")
+    return columns

@@ -113,7 +113,7 @@ def _is_marked(array: Location) -> bool:
 
 def _with_grain_numbers(result: xr.Dataset) -> xr.Dataset:
     """Give the grains their numbers, as an index that takes no memory."""
-    index = PandasIndex(pd.RangeIndex(result.sizes["grain"]), "grain", coord_dtype=np.int32)
+    index = PandasIndex(pd.RangeIndex(result.sizes["grain"]), "grain", coord_dtype=np.dtype("i4"))
     return result.assign_coords(xr.Coordinates(index.create_variables(), {"grain": index}))
 
 

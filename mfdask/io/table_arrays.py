@@ -10,7 +10,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
+import xarray as xr
 from numcodecs import Zstd
 from numpy.typing import NDArray
 
@@ -28,6 +30,23 @@ def row_ranges(rows: int) -> Iterator[tuple[int, int]]:
     """Yield where each stored chunk of a table with so many rows starts and stops."""
     for start in range(0, rows, ROWS_PER_CHUNK):
         yield start, min(start + ROWS_PER_CHUNK, rows)
+
+
+def read_rows(column: xr.Variable, start: int, stop: int) -> NDArray[Any]:
+    """Read some rows of a column in this thread, which may be that of a worker."""
+    if start == stop:
+        return np.zeros((0, *column.shape[1:]), column.dtype)
+    return column[start:stop].compute(scheduler=dask.get).to_numpy()
+
+
+def take_rows(column: xr.Variable, rows: NDArray[np.integer]) -> NDArray[Any]:
+    """Return the values of a column in any rows, reading only the stored chunks that have some."""
+    values = np.zeros(rows.shape + column.shape[1:], column.dtype)
+    chunks = rows // ROWS_PER_CHUNK
+    for chunk in np.flatnonzero(np.bincount(chunks.ravel())).tolist():
+        start, inside = chunk * ROWS_PER_CHUNK, chunks == chunk
+        values[inside] = read_rows(column, start, start + ROWS_PER_CHUNK)[rows[inside] - start]
+    return values
 
 
 @dataclass(frozen=True)

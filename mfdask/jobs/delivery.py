@@ -1,11 +1,13 @@
 """Handing a finished result over: as a Zarr store, as a file in another format, or in memory."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import dask.threaded
 import xarray as xr
 
-from mfdask.errors import InputError, about
+from mfdask.errors import InputError, about, warn
 from mfdask.io import outputs
 from mfdask.io.results import assemble_result, finish_store, identifying_attrs, open_result
 from mfdask.jobs.exporting import export
@@ -17,6 +19,19 @@ from mfdask.units import format_bytes
 
 # Naming the scheduler would make Dask import distributed, which takes most of a second.
 _THREADS = dask.threaded.get
+# The dimensions of the tables that grow with the map.
+_LONG_TABLES = {"grains": ("grain", "boundary", "prior")}
+_tables_are_wanted = ContextVar("tables_are_wanted", default=True)
+
+
+@contextmanager
+def without_returned_tables() -> Iterator[None]:
+    """Spare a job the loading of long tables, for a caller that needs only their lengths."""
+    token = _tables_are_wanted.set(False)
+    try:
+        yield
+    finally:
+        _tables_are_wanted.reset(token)
 
 
 def check_output(workspace: Workspace, kind: ResultKind, source: Input) -> None:
@@ -72,9 +87,26 @@ def deliver(
         workspace.publish()
         return open_result(workspace.output.url)
     result = assemble_result(workspace.result, columns, attrs, chunks={})
-    summary = result.drop_dims(dims, errors="ignore").load(scheduler=_THREADS)
-    # This attribute lists the arrays of a store, and no store is kept.
-    summary.attrs = {key: value for key, value in result.attrs.items() if key != "contents"}
     with dask.config.set(scheduler=_THREADS), workspace.exporting() as path:
         export(result, path)
+        summary = _load_tables(session, kind, result.drop_dims(dims, errors="ignore"))
+    # This attribute lists the arrays of a store, and no store is kept.
+    summary.attrs = {key: value for key, value in result.attrs.items() if key != "contents"}
     return summary
+
+
+def _load_tables(session: Session, kind: ResultKind, tables: xr.Dataset) -> xr.Dataset:
+    """Load what a job returns after an export. Long tables are left out if they do not fit."""
+    long_dims = _LONG_TABLES.get(kind.name, ())
+    long = [name for name, each in tables.items() if set(each.dims) & set(long_dims)]
+    size = sum(tables.variables[name].nbytes for name in long)
+    if not _tables_are_wanted.get():
+        tables = tables.drop_vars(long)
+    # Loading a table holds its chunks and their concatenation for a moment.
+    elif 2 * size > session.executor.resources.memory_for_arrays:
+        warn(
+            f"the tables take {format_bytes(size)}, too much for the memory, so the returned "
+            "Dataset lacks them; to keep them, give an output that ends in .zarr"
+        )
+        tables = tables.drop_vars(long)
+    return tables.load(scheduler=_THREADS).drop_encoding()

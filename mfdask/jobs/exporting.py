@@ -58,13 +58,15 @@ def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:
 
 def _write_labels(result: xr.Dataset, path: Path) -> None:
     """Write the labels or the grain ids, with a name and a colour for each."""
-    from mfdask.plot.palette import label_colours
+    from mfdask.io.export.legend import NumberedLabels
+    from mfdask.plot.palette import distinct_colours, label_colours
 
     kind = KINDS[result.attrs["mfdask"]]
     labels = result[kind.ids]
     numbers = None
+    names: list[str] | NumberedLabels
     if kind.name == "grains":
-        names = [f"grain {n}" for n in range(result.sizes["grain"])]
+        names = NumberedLabels(result.sizes["grain"], "grain", distinct_colours)
     elif "prior_label" in result:
         numbers = result["label"].values.tolist()
         names = [f"class {number}" for number in numbers]
@@ -72,12 +74,12 @@ def _write_labels(result: xr.Dataset, path: Path) -> None:
             numbers = None
         else:
             # The writer takes each class's position in `numbers`, and not the number itself.
-            positions = np.arange(len(names), dtype="i2")
+            positions = np.arange(result.sizes["label"], dtype="i2")
             labels = labels.copy(data=_look_up(labels, result, positions, outside=-1))
     else:
         names = [f"label {n}" for n in range(result.sizes["label"])]
     attrs = result.attrs["input_attrs"]
-    colours = label_colours(result)
+    colours = None if kind.name == "grains" else label_colours(result)
     formats.write_labels(
         labels, path, source_attrs=attrs, colours=colours, names=names, numbers=numbers
     )

@@ -15,16 +15,18 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.sources import TileRecords, split_records
+from mfdask.engine.sources import TileRecords
 from mfdask.errors import InputError
 from mfdask.filter.model import Model
 from mfdask.filter.records import probabilities
-from mfdask.grid.boxes import extent
-from mfdask.grid.tiles import Tiling
+from mfdask.grid.boxes import Box, extent
+from mfdask.grid.tiles import Tiling, tile_shape
 from mfdask.storage import Location, zarr_stores
 
 # The variable `state` is stored in pieces of this many bytes, whatever the job's chunks are.
 _PIECE_BYTES = 2**22
+# A block of W has about this many values at most. Computing it takes up to 20 bytes for each.
+_BLOCK_VALUES = 2**21
 
 
 def store(result: Location, state: TileRecords, model: Model) -> None:
@@ -61,39 +63,73 @@ def assignment(result: xr.Dataset) -> xr.DataArray:
     chunks = Chunks(shape, tuple(state.attrs["side"]), tuple(state.attrs["halo"]))
     content = state.chunk({"state_byte": _PIECE_BYTES}).data
     name = f"assignment-{uuid.uuid4().hex}"
+    bounds = state.attrs["bounds"]
+    spans = _block_spans(chunks, prior_count)
     graph = {}
-    indices = product(*map(range, chunks.counts))
-    for index, (start, stop) in zip(indices, pairwise(state.attrs["bounds"]), strict=True):
+    for position in product(*(range(len(axis)) for axis in spans)):
+        box = tuple(axis[n] for axis, n in zip(spans, position, strict=True))
+        index = chunks.holding(box)
+        number = int(np.ravel_multi_index(index, chunks.counts))
+        start, stop = bounds[number : number + 2]
         first_piece, offset = divmod(start, _PIECE_BYTES)
         pieces = [(content.name, n) for n in range(first_piece, math.ceil(stop / _PIECE_BYTES))]
-        task = _DecodeChunk(
-            byte_range=slice(offset, offset + stop - start),
-            tiling=Tiling(shape, chunks.box(index)),
+        task = _DecodeBlock(
+            offset=offset,
+            chunk=Tiling(shape, chunks.box(index)),
+            box=box,
             prior_count=prior_count,
             dtype=state.attrs["dtype"],
         )
-        graph[name, *index, 0] = (task, pieces)
-    sizes = [
-        extent(tuple(chunks.span(axis, n) for n in range(count)))
-        for axis, count in enumerate(chunks.counts)
-    ]
+        graph[name, *position, 0] = (task, pieces)
+    sizes = [extent(tuple(axis)) for axis in spans]
     layers = HighLevelGraph.from_collections(name, graph, dependencies=[content])
     values = da.Array(layers, name, (*sizes, (prior_count,)), dtype=np.float32)
     return xr.DataArray(values, labels.coords, (*labels.dims, "prior"), name="assignment")
 
 
-class _DecodeChunk:
-    """The Dask task that computes W for one chunk from the pieces that hold its state."""
+def _block_spans(chunks: Chunks, prior_count: int) -> list[list[slice]]:
+    """Return where W is cut along each axis. A block is whole tiles, and lies within one chunk."""
+    tile = tile_shape(chunks.shape)
+    side = list(chunks.largest_extent((0,) * len(tile)))
+    for axis in range(len(side)):
+        # The first axis is cut first, so that the tiles of a block lie close together in the state.
+        fitting = _BLOCK_VALUES * side[axis] // (math.prod(side) * prior_count)
+        side[axis] = min(side[axis], max(fitting // tile[axis], 1) * tile[axis])
+    return [
+        [
+            slice(start, min(start + step, span.stop))
+            for span in (chunks.span(axis, n) for n in range(count))
+            for start in range(span.start, span.stop, step)
+        ]
+        for axis, (count, step) in enumerate(zip(chunks.counts, side, strict=True))
+    ]
 
-    def __init__(self, *, byte_range: slice, tiling: Tiling, prior_count: int, dtype: str) -> None:
-        self.byte_range = byte_range  # counted from the start of the first piece
-        self.tiling = tiling
+
+class _DecodeBlock:
+    """The Dask task that computes W for one block, from the pieces that hold its chunk's state."""
+
+    def __init__(
+        self, *, offset: int, chunk: Tiling, box: Box, prior_count: int, dtype: str
+    ) -> None:
+        self.offset = offset  # of the chunk's file in the first piece
+        self.chunk = chunk
+        self.box = box
         self.prior_count = prior_count
         self.dtype = np.dtype(dtype)
 
     def __call__(self, pieces: list[NDArray[np.uint8]]) -> NDArray[Any]:
-        content = np.concatenate(pieces)[self.byte_range].tobytes()
-        records = split_records(content, (math.prod(self.tiling.counts),), (slice(None),))
-        return probabilities(
-            records.tolist(), self.tiling, n_labels=self.prior_count, dtype=self.dtype
-        )
+        def read(start: int, stop: int) -> bytes:
+            start, stop = start + self.offset, stop + self.offset
+            return b"".join(
+                pieces[n][max(start - n * _PIECE_BYTES, 0) : stop - n * _PIECE_BYTES].data
+                for n in range(start // _PIECE_BYTES, math.ceil(stop / _PIECE_BYTES))
+            )
+
+        # A chunk's file has the length of each tile's record, and then the records.
+        head = 8 * math.prod(self.chunk.counts)
+        ends = head + np.append(0, np.cumsum(np.frombuffer(read(0, head), "<i8")))
+        numbers = self.chunk.numbers(self.box).ravel()
+        spans = zip(ends[numbers].tolist(), ends[numbers + 1].tolist(), strict=True)
+        records = [read(start, stop) for start, stop in spans]
+        tiling = Tiling(self.chunk.shape, self.box)
+        return probabilities(records, tiling, n_labels=self.prior_count, dtype=self.dtype)

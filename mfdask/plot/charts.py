@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
+from mfdask.plot.grain_sizes import GrainSizes
 from mfdask.plot.layout import CURVE_COLOUR, Panel, printable
 
 
@@ -17,7 +18,7 @@ class PhaseGrains(NamedTuple):
     """One phase in a histogram of grain sizes."""
 
     name: str
-    grains: NDArray[np.bool_]  # which of all grains belong to it
+    grains: NDArray[np.bool_]  # which rows of `GrainSizes` belong to it
     colour: NDArray[Any]  # from 0 to 255
 
 
@@ -85,7 +86,7 @@ def entropy(values: NDArray[Any], tolerance: float | None) -> Panel:
 
 
 def grain_sizes(
-    diameters: NDArray[Any],
+    sizes: GrainSizes,
     unit: str,
     *,
     weights: NDArray[Any],
@@ -94,11 +95,12 @@ def grain_sizes(
 ) -> Panel:
     """Return a histogram of the grains' diameters, with the phases stacked.
 
-    Each grain counts with its weight. `measure` says what the weights are, such as "area".
+    Each row of `sizes` counts with its weight. `measure` says what the weights are, such as "area".
     """
+    diameters, count = sizes.diameter, sizes.count.sum()
 
     def draw(axes: Axes) -> None:
-        bins = int(np.clip(math.sqrt(len(diameters)) * 1.5, 5, 40))
+        bins = int(np.clip(math.sqrt(count) * 1.5, 5, 40))
         edges = np.linspace(0, diameters.max() * 1.001, bins + 1)
         bottom = np.zeros(bins)
         for _, grains, colour in phases:
@@ -121,5 +123,5 @@ def grain_sizes(
         axes.set_xlabel(f"equivalent diameter ({printable(unit, 12)})")
         axes.set(ylabel=f"% of the {measure}", xlim=(0, edges[-1]))
 
-    title = f"Sizes of {len(diameters):,} grains, as shares of the {measure}"
+    title = f"Sizes of {count:,} grains, as shares of the {measure}"
     return Panel(title, width=3.8, height=2.4, draw=draw, margins=(0.7, 0.45, 0.15))

@@ -59,8 +59,6 @@ def _prior_colours(result: xr.Dataset) -> NDArray[np.uint8] | None:
 
 
 def label_colours(result: xr.Dataset) -> NDArray[np.uint8]:
-    """Return the colour of each label or grain for an exported image, as rows of RGB."""
-    if result.attrs["mfdask"] == "grains":
-        return distinct_colours(np.arange(result.sizes["grain"]))
+    """Return the colour of each label for an exported image, as rows of RGB."""
     colours = _prior_colours(result)
     return distinct_colours(np.arange(result.sizes["label"])) if colours is None else colours

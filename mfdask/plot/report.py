@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mfdask.io.table_arrays import take_rows
 from mfdask.plot import views
+from mfdask.plot.grain_sizes import LARGEST_GRAINS
 from mfdask.plot.layout import save
 from mfdask.plot.orientations import phase_names
 from mfdask.plot.scene import Scene
 from mfdask.results import CHANGED, EMPTY, FILLED
 
-_MAX_ROWS = 100
+_MAX_ROWS = LARGEST_GRAINS
 _DPI = 160
 _STOP_REASONS = {
     "tolerance": "the entropy fell below the tolerance",
@@ -116,9 +118,8 @@ def _key_numbers(scene: Scene, result: xr.Dataset) -> dict[str, str]:
     if scene.has_grains:
         numbers["grains"] = f"{result.sizes['grain']:,}"
         if result.sizes["grain"]:
-            diameters = result["grain_diameter"]
-            median = np.median(diameters.values)
-            numbers["median diameter"] = f"{median:.3g} {diameters.attrs.get('units', '')}"
+            unit = result["grain_diameter"].attrs.get("units", "")
+            numbers["median diameter"] = f"{scene.grain_sizes.median_diameter():.3g} {unit}"
         states = {"points changed": CHANGED, "points filled": FILLED, "points empty": EMPTY}
         shares = xr.Dataset({k: (result["status"] == n).mean() for k, n in states.items()})
         numbers |= {str(what): f"{float(share):.1%}" for what, share in shares.compute().items()}
@@ -169,21 +170,20 @@ def _columns(result: xr.Dataset, names: Mapping[str, str], rows: Any) -> dict[st
         if variable in result:
             unit = str(result[variable].attrs.get("units", "")).replace("^2", "²")
             heading = f"{name} ({unit.replace('^3', '³')})" if unit else name
-            columns[heading] = result[variable].values[rows].tolist()
+            columns[heading] = take_rows(result.variables[variable], rows).tolist()
     return columns
 
 
-def _largest_rows(pixels: Any, noun: str) -> tuple[Any, str]:
-    """Return which labels or grains a table lists, and the title of that table."""
-    if len(pixels) <= _MAX_ROWS:
-        return np.arange(len(pixels)), noun.capitalize()
-    rows = np.argsort(-pixels, kind="stable")[:_MAX_ROWS]
-    return rows, f"The {_MAX_ROWS} largest of {len(pixels):,} {noun}"
+def _listed_rows(largest: Any, count: int, noun: str) -> tuple[Any, str]:
+    """Return which of `count` labels or grains a table lists, and the title of that table."""
+    if count <= _MAX_ROWS:
+        return np.arange(count), noun.capitalize()
+    return largest[:_MAX_ROWS], f"The {_MAX_ROWS} largest of {count:,} {noun}"
 
 
 def _label_table(result: xr.Dataset) -> str:
     pixels = result["label_pixels"].values
-    rows, title = _largest_rows(pixels, "labels")
+    rows, title = _listed_rows(np.argsort(-pixels, kind="stable"), len(pixels), "labels")
     columns = _columns(result, {"label": "label", "label_pixels": "pixels"}, rows)
     columns["share"] = [f"{share:.1%}" for share in pixels[rows] / pixels.sum()]
     more = {"label_volume": "size", "label_fa": "FA", "label_md": "mean diffusivity"}
@@ -193,19 +193,19 @@ def _label_table(result: xr.Dataset) -> str:
 def _grain_tables(scene: Scene, result: xr.Dataset) -> list[str]:
     """Return a table with a row for each phase, and one with a row for each large grain."""
     names = np.array(["", *phase_names(scene.attrs)])
-    phase = result["grain_phase"].values
-    pixels = result["grain_pixels"].values
-    diameters = result["grain_diameter"].values
+    sizes = scene.grain_sizes
+    pixels = sizes.count * sizes.pixels
     unit = result["grain_diameter"].attrs.get("units", "")
-    present = np.unique(phase)
+    present = np.unique(sizes.phase)
+    shares = [pixels[sizes.phase == n].sum() / pixels.sum() for n in present]
     phases: dict[str, Iterable[Any]] = {
         "phase": names[present],
-        "grains": [np.count_nonzero(phase == n) for n in present],
-        "share of the points": [f"{pixels[phase == n].sum() / pixels.sum():.1%}" for n in present],
-        f"mean diameter ({unit})": [diameters[phase == n].mean() for n in present],
-        f"median diameter ({unit})": [np.median(diameters[phase == n]) for n in present],
+        "grains": [sizes.count[sizes.phase == n].sum() for n in present],
+        "share of the points": [f"{share:.1%}" for share in shares],
+        f"mean diameter ({unit})": [sizes.mean_diameter(n) for n in present],
+        f"median diameter ({unit})": [sizes.median_diameter(n) for n in present],
     }
-    rows, title = _largest_rows(pixels, "grains")
+    rows, title = _listed_rows(sizes.largest, result.sizes["grain"], "grains")
     headings = {
         "grain_pixels": "points",
         "grain_size": "size",
@@ -215,5 +215,6 @@ def _grain_tables(scene: Scene, result: xr.Dataset) -> list[str]:
         "grain_edge": "at the edge",
     }
     columns = _columns(result, headings, rows)
-    grains = {"grain": rows, "phase": names[phase[rows]], **columns}
+    phase = take_rows(result.variables["grain_phase"], rows)
+    grains = {"grain": rows, "phase": names[phase], **columns}
     return [_table_section("Grains by phase", phases), _table_section(title, grains)]

@@ -13,6 +13,7 @@ from mfdask.features import Features
 from mfdask.io.label_values import label_values
 from mfdask.plot.choose_colouring import colouring_for
 from mfdask.plot.colouring import Colouring
+from mfdask.plot.grain_sizes import GrainSizes
 from mfdask.plot.slices import GridSlice
 
 
@@ -77,6 +78,11 @@ class Scene:
     def cleaned_orientations(self) -> list[NDArray[Any]]:
         assert self.result is not None
         return [each.read(self.result["orientation"]) for each in self.slices]
+
+    @cached_property
+    def grain_sizes(self) -> GrainSizes:
+        assert self.result is not None
+        return GrainSizes.of(self.result)
 
     @cached_property
     def label_values(self) -> NDArray[Any] | None:

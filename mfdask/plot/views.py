@@ -71,11 +71,14 @@ def _input_view(scene: Scene) -> Rows:
 
 def _labels_view(scene: Scene) -> Rows:
     """Draw each label or grain in a distinct colour, which says nothing about its prior."""
-    colours = _distinct_region_colours(scene)
-    images = _region_images(scene, colours)
-    maps = _map_panels(scene, _count_text(scene), images, outlines=_grain_outlines(scene))
+    title, outlines = _count_text(scene), _grain_outlines(scene)
     if scene.has_grains:
-        return _arrange([maps], lambda _: [])
+        images = [distinct_colours(grains) for grains in scene.regions]
+        for image, grains in zip(images, scene.regions, strict=True):
+            image[grains < 0] = WHITE
+        return _arrange([_map_panels(scene, title, images, outlines=outlines)], lambda _: [])
+    colours = _distinct_label_colours(scene)
+    maps = _map_panels(scene, title, _region_images(scene, colours), outlines=outlines)
     return _arrange([maps], lambda width: _label_keys(scene, width, colours))
 
 
@@ -108,19 +111,17 @@ def _priors_view(scene: Scene) -> Rows:
 def _sizes_view(scene: Scene) -> Rows:
     result = scene.result
     assert result is not None
-    diameters = result["grain_diameter"]
-    phase = result["grain_phase"].values
-    pixels = result["grain_pixels"].values
+    sizes = scene.grain_sizes
     phases = [
-        charts.PhaseGrains(name, phase == n + 1, distinct_colours(np.array([n]))[0])
+        charts.PhaseGrains(name, sizes.phase == n + 1, distinct_colours(np.array([n]))[0])
         for n, name in enumerate(phase_names(scene.attrs))
-        if (phase == n + 1).any()
+        if (sizes.phase == n + 1).any()
     ]
     size_name = "volume" if sum(n > 1 for n in result["grain_id"].shape) == 3 else "area"
-    weightings = {"count": np.ones(len(pixels)), size_name: pixels.astype(float)}
-    unit = diameters.attrs.get("units") or "pixels"
+    weightings = {"count": sizes.count, size_name: sizes.count * sizes.pixels}
+    unit = result["grain_diameter"].attrs.get("units") or "pixels"
     histograms = [
-        charts.grain_sizes(diameters.values, unit, weights=weights, measure=measure, phases=phases)
+        charts.grain_sizes(sizes, unit, weights=weights, measure=measure, phases=phases)
         for measure, weights in weightings.items()
     ]
     return [histograms]
@@ -240,7 +241,7 @@ def _input_images(scene: Scene) -> list[NDArray[np.uint8]]:
 
 
 def _region_images(scene: Scene, colours: NDArray[np.uint8]) -> list[NDArray[np.uint8]]:
-    """Return the images in which each label or grain has its row of `colours`."""
+    """Return the images in which each label has its row of `colours`."""
     # The last row is for the number -1, which stands for a pixel without a label.
     colours = np.vstack([colours, BLACK if scene.kind == "spd" else WHITE]).astype(np.uint8)
     return [colours[regions] for regions in scene.regions]
@@ -260,15 +261,15 @@ def _labels_look_like_pixels(scene: Scene) -> bool:
     return scene.kind == "orientation"
 
 
-def _distinct_region_colours(scene: Scene) -> NDArray[np.uint8]:
+def _distinct_label_colours(scene: Scene) -> NDArray[np.uint8]:
     assert scene.result is not None
-    return distinct_colours(np.arange(scene.result.sizes["grain" if scene.has_grains else "label"]))
+    return distinct_colours(np.arange(scene.result.sizes["label"]))
 
 
 def _label_colours(scene: Scene) -> NDArray[np.uint8]:
     """Return the colour of each label in the view `result`."""
     if scene.label_values is None or not _labels_look_like_pixels(scene):
-        return _distinct_region_colours(scene)
+        return _distinct_label_colours(scene)
     return scene.colouring(scene.label_values)
 
 

@@ -111,9 +111,8 @@ def test_the_benchmarks_run(capsys, monkeypatch, tmp_path):
     monkeypatch.delenv("MFDASK_MTEX_PYTHON", raising=False)
     grains_accuracy.main(["--side", "40", "--grains", "4", "--maps", "1"])
     assert "| clean | 4 | 4 |" in capsys.readouterr().out
-    true = grains_large.write_mosaic(
-        tmp_path / "map.zarr", side=40, grains=4, copies=2, kind="clean"
-    )
+    one = polycrystal((40, 40), 4, KINDS["clean"])
+    true = grains_large.write_mosaic(tmp_path / "map.zarr", one, copies=2)
     assert mfdask.grains(tmp_path / "map.zarr").sizes["grain"] == true == 16
 
 

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import DTypeLike, NDArray
 
+    from mfdask.io.export.legend import NumberedLabels
+
 # This gives the module that writes the files with each extension.
 EXTENSIONS = {
     ".nii": "nifti",
@@ -95,8 +97,8 @@ def write_labels(
     path: str | os.PathLike[str],
     *,
     source_attrs: dict[str, Any],
-    colours: "NDArray[Any]",
-    names: list[str],
+    colours: "NDArray[Any] | None",
+    names: "list[str] | NumberedLabels",
     numbers: list[int] | None = None,
 ) -> list[Path]:
     """Write `labels`, which count from 0 and are -1 outside the domain.

@@ -30,7 +30,7 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
         values.shape, values.dtype, attrs=labels.attrs, placement=placement_of(labels)
     )
     header.set_intent("label")
-    header["cal_max"] = legend.number_lookup.max()
+    header["cal_max"] = legend.largest
     _write(header, values, path)
     return [path, *legend.write_colour_tables(path)]
 

@@ -26,10 +26,8 @@ _BAND_BYTES = 2**22
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
-    if legend.number_lookup.itemsize > 2:
-        raise InputError(
-            f"a PNG holds numbers up to 65535, not {legend.number_lookup.max()}; write .tif"
-        )
+    if legend.dtype.itemsize > 2:
+        raise InputError(f"a PNG holds numbers up to 65535, not {legend.largest}; write .tif")
     _write(legend.to_numbers(image_values(labels)), path, legend.palette())
     return [path]
 
