@@ -17,7 +17,7 @@ from xarray.indexes import PandasIndex
 from mfdask._version import __version__
 from mfdask.errors import InputError, about
 from mfdask.results import KINDS
-from mfdask.storage import Location, zarr_stores
+from mfdask.storage import Location, is_clutter, zarr_stores
 
 FORMAT_VERSION = 1
 
@@ -135,21 +135,14 @@ def _storable(dataset: xr.Dataset, text_dtype: DTypeLike = object) -> xr.Dataset
 def assemble_result(
     store: Location, rest: xr.Dataset, attrs: Mapping[str, Any], *, chunks: Any
 ) -> xr.Dataset:
-    """Return a result that joins the large arrays in `store` with the small ones in `rest`.
+    """Return a result that joins the arrays in `store` with those in `rest`.
 
     Nothing is written. The Dataset equals the one that `finish_store` and `open_result` would give,
     except that times may have another unit.
     """
-    has_grains = attrs["mfdask"] == "grains"
-    large = zarr_stores.open_dataset(
-        store,
-        chunks=chunks,
-        consolidated=False,
-        zarr_format=3,
-        drop_variables=["grain"] if has_grains else [],
-    )
+    large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
     result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
-    if has_grains:
+    if attrs["mfdask"] == "grains":
         result = _with_grain_numbers(result)
     names = sorted(map(str, result.variables))
     result.attrs = to_json({**attrs, "contents": names})
@@ -162,11 +155,12 @@ def finish_store(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) ->
     The attributes are written last, because they mark the store as finished.
     """
     zarr_stores.add_variables(store, _storable(rest))
-    group = zarr_stores.open_group(store, mode="r+")
-    with zarr_stores.without_zarr_remarks():
-        contents = sorted(group.keys())
+    contents = [
+        name for name in store.names() if not is_clutter(name) and name != zarr_stores.METADATA
+    ]
     for name in contents:
         zarr_stores.mark_complete(store / name)
     # A later job may overwrite only what is listed in "contents".
+    group = zarr_stores.open_group(store, mode="r+")
     group.update_attributes(to_json({**attrs, "contents": contents}))
     zarr_stores.consolidate(store)

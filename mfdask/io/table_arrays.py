@@ -1,16 +1,18 @@
 """The Zarr arrays that hold the columns of large tables. Each stored chunk has a single writer.
 
 A result has many columns, and Zarr takes several milliseconds to create, open or write an array.
-That would be much of a small job's time, so the two kinds of file are written here.
+That would be much of a small job's time, so the files are written and read here.
 """
 
 import base64
 import json
+import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numcodecs import Zstd
@@ -22,6 +24,8 @@ from mfdask.storage.zarr_stores import METADATA
 # The rows in a stored chunk. Ten million grains make 39 files for each column.
 ROWS_PER_CHUNK = 2**18
 _ZSTD_LEVEL = 1
+# Reading so many rows at once is quicker than setting up a Dask array for them.
+_MOST_ROWS_READ_AT_ONCE = 2**15
 # xarray marks the missing values of floats with this attribute.
 _NAN_AS_FILL = {"_FillValue": base64.b64encode(np.array(np.nan, "<f8").tobytes()).decode()}
 
@@ -36,7 +40,8 @@ def read_rows(column: xr.Variable, start: int, stop: int) -> NDArray[Any]:
     """Read some rows of a column in this thread, which may be that of a worker."""
     if start == stop:
         return np.zeros((0, *column.shape[1:]), column.dtype)
-    return column[start:stop].compute(scheduler=dask.get).to_numpy()
+    values = column[start:stop].data
+    return np.asarray(values.compute(scheduler=dask.get) if column.chunks else values)
 
 
 def take_rows(column: xr.Variable, rows: NDArray[np.integer]) -> NDArray[Any]:
@@ -54,42 +59,38 @@ class TableArray:
     """A Zarr array that is cut into chunks along its first axis only."""
 
     location: Location
-    chunk_shape: tuple[int, ...]
+    sizes: Mapping[str, int]  # by dimension
     dtype: str
+    attributes: Mapping[str, Any]
 
-    @classmethod
-    def create(
-        cls,
-        location: Location,
-        *,
-        sizes: Mapping[str, int],
-        dtype: str,
-        attributes: Mapping[str, Any],
-    ) -> "TableArray":
-        """Create an array with these dimensions and no chunks yet."""
-        # The whole result is synced to the disk before it is published.
-        location = Location(location.url, durable=False)
-        rows, *rest = sizes.values()
-        chunk_shape = (max(min(rows, ROWS_PER_CHUNK), 1), *rest)
-        kind = np.dtype(dtype).kind
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        return (max(min(self.shape[0], ROWS_PER_CHUNK), 1), *self.shape[1:])
+
+    def create(self) -> None:
+        """Write the array's metadata."""
+        kind = np.dtype(self.dtype).kind
         metadata = {
             "zarr_format": 3,
             "node_type": "array",
-            "shape": [rows, *rest],
-            "dimension_names": list(sizes),
-            "data_type": dtype,
+            "shape": self.shape,
+            "dimension_names": list(self.sizes),
+            "data_type": self.dtype,
             "fill_value": {"f": "NaN", "b": False, "i": 0}[kind],
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunk_shape}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
             "codecs": [
                 {"name": "bytes", "configuration": {"endian": "little"}},
                 {"name": "zstd", "configuration": {"level": _ZSTD_LEVEL, "checksum": False}},
             ],
-            "attributes": {**attributes, **(_NAN_AS_FILL if kind == "f" else {})},
+            "attributes": {**self.attributes, **(_NAN_AS_FILL if kind == "f" else {})},
         }
-        (location / METADATA).write(json.dumps(metadata, indent=2).encode())
-        (location / "c").make_folder()
-        return cls(location, chunk_shape, dtype)
+        (self.location / METADATA).write(json.dumps(metadata, indent=2).encode())
+        (self.location / "c").make_folder()
 
     def blank_chunk(self) -> NDArray[Any]:
         """Return an array for the values of one chunk. The last chunk is stored at full size."""
@@ -97,7 +98,27 @@ class TableArray:
 
     def write_chunk(self, first_row: int, values: NDArray[Any]) -> None:
         """Store an array from `blank_chunk` as the chunk that starts with this row."""
-        file = self.location / "c" / (first_row // self.chunk_shape[0])
-        for _ in self.chunk_shape[1:]:
-            file = file / 0
-        file.write(Zstd(_ZSTD_LEVEL).encode(values))
+        self._file(first_row // self.chunk_shape[0]).write(Zstd(_ZSTD_LEVEL).encode(values))
+
+    def as_variable(self) -> xr.Variable:
+        """Return the finished array. It is lazy unless it is short."""
+        rows, *rest = self.shape
+        if rows <= min(_MOST_ROWS_READ_AT_ONCE, ROWS_PER_CHUNK):
+            values = self._read_chunk((0,)) if rows else np.zeros(self.shape, self.dtype)
+        else:
+            lengths = tuple(stop - start for start, stop in row_ranges(rows))
+            values = da.map_blocks(
+                self._read_chunk,
+                chunks=(lengths, *((size,) for size in rest)),
+                meta=np.empty((0,) * len(self.shape), self.dtype),
+                name=f"table-{uuid.uuid4().hex}",
+            )
+        return xr.Variable(tuple(self.sizes), values, dict(self.attributes))
+
+    def _read_chunk(self, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
+        values = self.blank_chunk()
+        Zstd().decode(self._file(block_id[0]).read(), out=values)
+        return values[: self.shape[0] - block_id[0] * len(values)]
+
+    def _file(self, chunk: int) -> Location:
+        return self.location / "/".join(["c", str(chunk), *"0" * (len(self.shape) - 1)])

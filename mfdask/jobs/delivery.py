@@ -109,4 +109,4 @@ def _load_tables(session: Session, kind: ResultKind, tables: xr.Dataset) -> xr.D
             "Dataset lacks them; to keep them, give an output that ends in .zarr"
         )
         tables = tables.drop_vars(long)
-    return tables.load(scheduler=_THREADS).drop_encoding()
+    return tables.load(scheduler=_THREADS)

@@ -15,7 +15,7 @@ from mfdask.microstructure.tables.steps import BYTES_PER_ROW, Allowance
 LINKED_BYTES = 4
 FILLED_BYTES = 21
 # The bytes for each row of a table of the result, while one of its stored chunks is made.
-_RESULT_ROW_BYTES = 230
+_RESULT_ROW_BYTES = 300
 
 
 class PassCosts(NamedTuple):
@@ -31,14 +31,14 @@ def pass_costs(field: Field, parameters: GrainParameters) -> PassCosts:
     """Return the costs on a map whose regions are all as small as they can be."""
     ndim = len(field.shape)
     regions = 1 / parameters.min_region_size  # per pixel
-    filling = field.cost((parameters.filling_halo,) * ndim, working=200)
+    filling = field.cost((parameters.filling_halo,) * ndim, working=80 + 480 * regions)
     no_halo = (0,) * ndim
     rows = math.prod(field.shape) * len(parameters.lattice.faces.vectors)
     table_bytes = min(rows * BYTES_PER_ROW, ROWS_PER_CHUNK * _RESULT_ROW_BYTES)
     return PassCosts(
         filling=replace(filling, held=filling.held + LINKED_BYTES + 1),
-        linking=field.cost((parameters.linking_halo,) * ndim, working=110),
-        writing=MemoryCost(no_halo, no_halo, working=100 + 240 * regions, held=FILLED_BYTES + 1),
+        linking=field.cost((parameters.linking_halo,) * ndim, working=86 + 96 * regions),
+        writing=MemoryCost(no_halo, no_halo, working=100 + 200 * regions, held=FILLED_BYTES + 1),
         tables=MemoryCost(no_halo, no_halo, working=0, held=0, fixed=table_bytes),
     )
 
@@ -46,6 +46,5 @@ def pass_costs(field: Field, parameters: GrainParameters) -> PassCosts:
 def table_allowance(plan: Plan, available: Resources) -> Allowance:
     """Return what calls on tables may use, so that they stay within what the plan has promised."""
     calls = min(plan.workers, len(plan.chunks))
-    # Memory that the passes have freed may not have gone back to the system.
     memory = plan.resources.memory_for_arrays / calls
     return Allowance(calls, memory, claim=available.memory_for_arrays / (calls + 0.5))

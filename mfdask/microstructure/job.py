@@ -114,19 +114,25 @@ class GrainsJob(Job[GrainOptions]):
             runner, source.field, root=self.session.workspace.state, parameters=parameters
         )
         found = passes.find_grains(self.options.min_size)
-        sums, (kept, changed, filled) = passes.write(found, maps)
-        write_tables(
-            self.session.workspace.result,
+        sums, (kept, changed, filled) = found.passes.write(found, maps)
+        workspace = self.session.workspace
+        # Tables that are only loaded or exported lie apart, which spares Zarr from opening them.
+        is_kept = workspace.output is not None and workspace.output_is_store
+        arrays = write_tables(
+            workspace.result if is_kept else workspace.state / "tables",
             found.tables,
             sums,
             source=source,
             parameters=parameters,
-            allowance=passes.allowance,
+            allowance=found.passes.allowance,
         )
         entropy = [total * ENTROPY_UNIT / survey.inside for total in found.entropy]
         columns = as_columns(GRAINS, {"entropy": entropy}, units={}).assign_coords(
             axis=source.dims, component=["w", "x", "y", "z", "phase"]
         )
+        if not is_kept:
+            del arrays["grain"]
+            columns = columns.assign({name: each.as_variable() for name, each in arrays.items()})
         converged = entropy[-1] < _ENTROPY_TOLERANCE
         attrs = {
             "iterations": parameters.iterations,

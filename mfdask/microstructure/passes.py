@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfdask.engine.field import Field
+from mfdask.engine.plan import refit_plan
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import TileRecords
 from mfdask.engine.stores import OutputArray
@@ -21,6 +22,7 @@ from mfdask.microstructure.tables.steps import Allowance, Steps
 from mfdask.microstructure.tables.table import SavedTable, Table
 from mfdask.microstructure.tasks import GRAIN_SUM, FillChunk, LinkChunk, WriteChunk
 from mfdask.storage import Location
+from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +34,7 @@ _OLD_STAGE = re.compile(r"link-\d+|fill")
 class FoundGrains:
     """What is known after the first two passes."""
 
+    passes: "GrainPasses"  # those that found the grains, which must also write them
     state: TileRecords  # the cleaned chunks
     entropy: list[int]  # for each iteration, the sum over the map in `ENTROPY_UNIT`
     tables: Mapping[str, SavedTable]  # by the names in `MergedTables`
@@ -58,11 +61,27 @@ class GrainPasses:
         """Link pixels into regions, fill the gaps, and merge the regions into grains."""
         self._discard_old_stages()
         linked, region_of_part, count = self._link()
+        passes = self
         if not count:
-            log.info("No pixel is similar to enough neighbours, so single pixels count as regions.")
-            single_pixels = replace(self.parameters, min_region_size=1)
-            linked, region_of_part, count = replace(self, parameters=single_pixels)._link()
+            passes = self._with_single_pixels()
+            linked, region_of_part, count = passes._link()
         log.info(f"Found {count:,} regions.")
+        return passes._fill_and_merge(linked, region_of_part, min_size)
+
+    def _with_single_pixels(self) -> "GrainPasses":
+        """Return the passes in which every pixel can be a region. Their tables need more memory."""
+        parameters = replace(self.parameters, min_region_size=1)
+        costs = pass_costs(self.field, parameters)
+        plan = refit_plan(self.runner.plan, costs, self.runner.executor.resources)
+        log.info(
+            "No pixel is similar to enough neighbours, so single pixels count as regions. The job "
+            f"now takes at most {format_bytes(plan.resources.memory, up=True)} of memory."
+        )
+        return replace(self, runner=replace(self.runner, plan=plan), parameters=parameters)
+
+    def _fill_and_merge(
+        self, linked: TileRecords, region_of_part: SavedTable, min_size: int
+    ) -> FoundGrains:
         task = FillChunk(
             self.parameters, self._files("cleaned"), self.field.features, region_of_part
         )
@@ -81,7 +100,7 @@ class GrainPasses:
 
         tables, _ = self._once("grains", merge, ROW_TYPES)
         task.files.discard_tables()
-        return FoundGrains(state, entropy, tables)
+        return FoundGrains(self, state, entropy, tables)
 
     def write(
         self, found: FoundGrains, targets: Mapping[str, OutputArray]

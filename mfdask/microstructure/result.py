@@ -77,8 +77,11 @@ def write_tables(
     source: Input,
     parameters: GrainParameters,
     allowance: Allowance,
-) -> None:
-    """Add the tables of the grains, the boundaries and the regions to the result in `store`."""
+) -> dict[str, TableArray]:
+    """Write the tables of the grains, the boundaries and the regions as arrays in `store`."""
+    # A resumed job writes the tables again, and a result is synced before it is published.
+    store = Location(store.url, durable=False)
+    store.make_folder()
     geometry, length = _geometry(source, parameters)
     ndim = len(geometry.axes)
     units = {
@@ -102,12 +105,15 @@ def write_tables(
     sizes = {dim: len(table) for dim, table in rows.items()}
     sizes |= {"axis": len(source.dims), "component": 5, "side": 2}
     parts = []
+    written: dict[str, TableArray] = {}
     for dim, table in rows.items():
         arrays = _create_arrays(store, dim, sizes=sizes, units=units)
+        written |= arrays
         for low, high in row_ranges(len(table)):
             own_sums = sums.between(low, high) if dim == "grain" else None
             parts.append(_Part(table.between(low, high), functions[dim], arrays, own_sums))
-    allowance.map(_write_part, parts)
+    allowance.map(_write_part, parts, rows=sum(map(len, rows.values())))
+    return written
 
 
 def _create_arrays(
@@ -117,8 +123,8 @@ def _create_arrays(
     columns = [(each.name, each.dims, each.units) for each in GRAINS.columns if each.dims[0] == dim]
     if dim == "grain":
         columns.append((dim, (dim,), None))
-    return {
-        name: TableArray.create(
+    arrays = {
+        name: TableArray(
             store / name,
             sizes={each: sizes[each] for each in dims},
             dtype=_TYPES.get(name, "float64"),
@@ -126,6 +132,9 @@ def _create_arrays(
         )
         for name, dims, unit in columns
     }
+    for array in arrays.values():
+        array.create()
+    return arrays
 
 
 def _write_part(part: _Part) -> None:

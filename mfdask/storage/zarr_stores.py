@@ -5,10 +5,11 @@ turns a Path into text. So mfdask gives both libraries only store objects. In th
 package, ruff bans their functions that take a path. Nothing here overwrites an existing array.
 """
 
+import json
 import uuid
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import product
 from typing import Any, Literal
 
@@ -24,6 +25,7 @@ METADATA = "zarr.json"
 # chunk was written, so an absent one is lost. It is not an attribute, since xarray would pass that
 # on to a copy, in which it leaves out the empty chunks.
 ALL_CHUNKS_WRITTEN = "all-chunks-written"
+_USUAL_KEYS = {"name": "default", "configuration": {"separator": "/"}}
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
@@ -142,17 +144,33 @@ def check_complete(array: Location) -> None:
         _check_chunks(array)
 
 
+def _chunk_keys(location: Location) -> tuple[list[int], Callable[[tuple[int, ...]], str]]:
+    """Return the number of an array's files along each axis, and what gives the name of each."""
+    # Zarr takes milliseconds to open an array, so the usual layout is read from the metadata.
+    with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+        metadata = json.loads((location / METADATA).read())
+        if metadata["chunk_key_encoding"] == _USUAL_KEYS:
+            sides = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+            return _counts(metadata["shape"], sides), lambda index: "/".join(
+                ["c", *map(str, index)]
+            )
+    array = open_array(location)
+    return _counts(array.shape, array.shards or array.chunks), array.metadata.encode_chunk_key
+
+
+def _counts(shape: Sequence[int], sides: Sequence[int]) -> list[int]:
+    return [-(-size // max(side, 1)) for size, side in zip(shape, sides, strict=True)]
+
+
 def _check_chunks(location: Location) -> None:
     """Raise an error that names the first chunk that an array lacks."""
-    array = open_array(location)
-    sides = array.shards or array.chunks
-    counts = [-(-size // max(side, 1)) for size, side in zip(array.shape, sides, strict=True)]
+    counts, key_of = _chunk_keys(location)
     try:
         listed = set(location.walk())
     except PermissionError:
         listed = set()
     for index in product(*map(range, counts)):
-        key = array.metadata.encode_chunk_key(index)
+        key = key_of(index)
         # A web server may serve a chunk without listing it.
         if key not in listed and not (location / key).exists():
             raise InputError(

@@ -26,6 +26,7 @@ ROWS_PER_SAMPLE = 2048
 _ROWS_PER_BLOCK = 512
 # It is quicker to read this much in vain than to send another request.
 _SKIPPED_BYTES = 2**17
+_BYTES_PER_REQUEST = 2**22
 _BLOCK = np.dtype([("first", "<i8"), ("last", "<i8"), ("checksum", "<u4")])
 
 # What a task reports of a run, as plain JSON. It is None if there are no rows.
@@ -86,6 +87,16 @@ def _spans_of(keys: Keys) -> list[list[int]]:
     return np.column_stack([keys[starts], keys[[*ends, -1]]]).tolist()  # type: ignore[no-any-return]
 
 
+def _requests(blocks: NDArray[np.intp], block_bytes: int) -> Iterator[tuple[int, int]]:
+    """Yield the first block of each stretch to read, and the block after its last one."""
+    most = max(_BYTES_PER_REQUEST // block_bytes, 1)
+    breaks = np.flatnonzero((np.diff(blocks) - 1) * block_bytes > _SKIPPED_BYTES) + 1
+    for close in np.split(blocks, breaks) if len(blocks) else ():
+        after = int(close[-1]) + 1
+        for first in range(close[0], after, most):
+            yield first, min(first + most, after)
+
+
 @dataclass(frozen=True)
 class StoredRun:
     """A run in its file."""
@@ -109,9 +120,7 @@ class StoredRun:
         self._check(zlib.crc32(head[:index_bytes]) == self.checksum)
         index = np.frombuffer(head[:index_bytes], _BLOCK)
         wanted = np.flatnonzero(is_wanted(index["first"], index["last"]))
-        breaks = np.flatnonzero((np.diff(wanted) - 1) * block_bytes > _SKIPPED_BYTES) + 1
-        for blocks in np.split(wanted, breaks) if len(wanted) else ():
-            first, after = int(blocks[0]), int(blocks[-1]) + 1
+        for first, after in _requests(wanted, block_bytes):
             start = index_bytes + first * block_bytes
             stop = min(index_bytes + after * block_bytes, size)
             content = head[start:stop] if stop <= len(head) else self._bytes(start, stop)

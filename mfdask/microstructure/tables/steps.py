@@ -21,6 +21,8 @@ BYTES_PER_ROW = 480
 _MOST_ROWS = 2**19
 # A table is not cut finer than this for the sake of idle workers, as each call costs the driver.
 _LEAST_ROWS = 2**16
+# The driver works through so many rows in less time than it needs to send them to a worker.
+_ROWS_WORTH_A_CALL = 2**11
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,10 @@ class Allowance:
     memory: float  # bytes for each
     claim: float  # what each must ask `on_workers` for, so that no more run at once
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any], *, rows: int) -> list[Any]:
+        """Call `function` for each item. `rows` is how many rows all the calls work on."""
+        if rows <= _ROWS_WORTH_A_CALL:
+            return list(map(function, items))
         return list(on_workers(function, items, memory=self.claim))
 
     def rows_per_call(self, total: int, weight: int) -> int:
@@ -73,15 +78,16 @@ class Steps:
         many numbers a range needs, and the function gets its first number as a second argument.
         """
         parts = table.ranges(self.allowance.rows_per_call(len(table), weight))
+        rows = len(table) * weight
         arguments: list[tuple[Any, ...]] = [(part,) for part in parts]
         if counting:
-            firsts = accumulate(self.allowance.map(counting, parts[:-1]), initial=0)
+            firsts = accumulate(self.allowance.map(counting, parts[:-1], rows=rows), initial=0)
             arguments = list(zip(parts, firsts, strict=False))
         prefix = f"{self.kept if keep else self.temporary}/{next(self._numbers)}"
         files = [f"{prefix}.{n}" for n in range(len(parts))]
         root = Location(self.root.url, durable=self.root.durable and keep)
         call = partial(_call_and_store, function=function, root=root)
-        reports = self.allowance.map(call, zip(files, arguments, strict=True))
+        reports = self.allowance.map(call, zip(files, arguments, strict=True), rows=rows)
         return [
             Table.of(self.root, dtype, _column(files, reports, n)) for n, dtype in enumerate(makes)
         ]
