@@ -21,6 +21,8 @@ from mfdask.units import format_bytes
 _THREADS = dask.threaded.get
 # The dimensions of the tables that grow with the map.
 _LONG_TABLES = {"grains": ("grain", "boundary", "prior")}
+# Loading a table holds its chunks and their concatenation for a moment.
+_LOADING_FACTOR = 2
 _tables_are_wanted = ContextVar("tables_are_wanted", default=True)
 
 
@@ -102,8 +104,7 @@ def _load_tables(session: Session, kind: ResultKind, tables: xr.Dataset) -> xr.D
     size = sum(tables.variables[name].nbytes for name in long)
     if not _tables_are_wanted.get():
         tables = tables.drop_vars(long)
-    # Loading a table holds its chunks and their concatenation for a moment.
-    elif 2 * size > session.executor.resources.memory_for_arrays:
+    elif _LOADING_FACTOR * size > session.executor.resources.memory_for_arrays:
         warn(
             f"the tables take {format_bytes(size)}, too much for the memory, so the returned "
             "Dataset lacks them; to keep them, give an output that ends in .zarr"

@@ -34,6 +34,8 @@ _NOISE_PAIRS = 4096
 _ENTROPY_TOLERANCE = 1e-3
 # The sides of a chunk, by the number of axes. Larger chunks are no faster, and take more memory.
 _CHUNK_SIDES = {2: (512, 256, 128, 64), 3: (128, 64, 32, 16)}
+# The bytes that the tables take for each region, by the number of axes.
+_SCRATCH_PER_REGION = {2: 1500, 3: 2500}
 
 
 class GrainsJob(Job[GrainOptions]):
@@ -106,7 +108,8 @@ class GrainsJob(Job[GrainOptions]):
 
     def scratch_per_pixel(self) -> tuple[float, float]:
         stored = LINKED_BYTES + FILLED_BYTES
-        return 1.05 * stored, 3 * stored
+        most_regions = 1 / self.parameters.min_region_size
+        return 1.05 * stored, stored + _SCRATCH_PER_REGION[len(self.source.dims)] * most_regions
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, parameters = self.source, self.parameters

@@ -1,6 +1,6 @@
-"""The steps that need the whole map: joining parts into regions, and regions into grains.
+"""A plain reference for `mfdask.microstructure.merging`, which holds every table in memory.
 
-They work on the tables that the chunks report, and never on pixels.
+Version 1 of the format was written with this code, so its results must never change.
 """
 
 from collections.abc import Sequence

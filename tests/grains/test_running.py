@@ -87,7 +87,7 @@ def test_resume_after_sigkill(path, expected, tmp_path, monkeypatch):
     words = ["grains", str(path), "out.zarr", "--chunks", "32"]
     # Linking ends at about the 100th change to a file, and filling at about the 150th.
     assert finished(with_fault("SIGKILL", 125, words))[0] == KILLED
-    assert any(tmp_path.glob("out.zarr.partial/journal/link-*/*.json"))
+    assert any(tmp_path.glob("out.zarr.partial/journal/parts-*/*.json"))
     result = mfdask.grains(path, output="out.zarr", resume=True)
     xr.testing.assert_identical(result.load(), expected)
 

@@ -87,6 +87,8 @@ def test_checkpoints(stored, caplog):
         labels = mfdask.label(image, 3, output=stored / "stopped.zarr", resume=True, **SETTINGS)
         grains = mfdask.grains(crystal, symmetry="m-3m", output=stored / "half.zarr", resume=True)
     assert caplog.text.count("Resuming from") == 2
+    is_first_format = xr.open_zarr(stored / "grains.zarr").attrs["format_version"] == 1
+    assert ("linked and filled again" in caplog.text) == is_first_format
     np.testing.assert_array_equal(labels.labels, xr.open_zarr(stored / "labels.zarr").labels)
     np.testing.assert_array_equal(grains.grain_id, xr.open_zarr(stored / "grains.zarr").grain_id)
 

@@ -227,7 +227,8 @@ def _between_grains(contacts: Table, owners: _Owners, owned: Table) -> tuple[Row
     lower, higher = np.minimum(a, b), np.maximum(a, b)
     apart = (lower >= 0) & (lower != higher)
     keys = pair_key(lower[apart], higher[apart])
-    return (rows_of(_GRAIN_CONTACT, keys, by_direction=rows["by_direction"][apart]),)
+    between = rows_of(_GRAIN_CONTACT, keys, by_direction=rows["by_direction"][apart])
+    return (combined(between, by_direction=np.add),)
 
 
 def _number_boundaries(contacts: Table, first_number: int) -> tuple[Rows]:

@@ -23,6 +23,7 @@ from mfdask.storage.checksummed import damaged
 SPANS = 4
 # A report has the key of one in so many rows. From these, the driver cuts a table into ranges.
 ROWS_PER_SAMPLE = 2048
+# This is part of the format of a checkpoint.
 _ROWS_PER_BLOCK = 512
 # It is quicker to read this much in vain than to send another request.
 _SKIPPED_BYTES = 2**17
