@@ -85,7 +85,7 @@ class GrainPasses:
         task = FillChunk(
             self.parameters, self._files("cleaned"), self.field.features, region_of_part
         )
-        sources = {"state": linked, **self.field.sources}
+        sources: dict[str, Any] = {"state": linked, **self.field.sources}
         stage = Stage("Filling gaps", task, sources, cost=self.costs.filling)
         state, reports = self._run(stage, task.files.stage)
         linked.discard()

@@ -139,7 +139,7 @@ def _create_arrays(
 
 def _write_part(part: _Part) -> None:
     low = part.rows.low
-    inputs = [part.rows.read()]
+    inputs: list[NDArray[Any]] = [part.rows.read()]
     if part.sums is not None:
         inputs.append(_add_up(part.sums, len(inputs[0])))
     columns = {name: array.blank_chunk() for name, array in part.arrays.items()}

@@ -79,7 +79,7 @@ def _checksums(content: memoryview, row_bytes: int) -> list[int]:
 def _spans_of(keys: Keys) -> list[list[int]]:
     """Return the first and last key of each span. The spans leave out the widest gaps."""
     gaps = np.diff(keys)
-    ends = []
+    ends: list[int] = []
     while len(ends) < SPANS - 1 and gaps.max(initial=0) > 1:
         ends.append(int(gaps.argmax()))
         gaps[ends[-1]] = 0
