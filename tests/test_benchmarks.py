@@ -15,6 +15,7 @@ import pytest
         ("cluster", ["reading"], 4),
         ("cluster", ["busy"], 8),
         ("quality", ["learning"], 3),
+        ("grains_large", ["volume"], 1),
     ],
 )
 def test_a_small_run_prints_its_table(name, parts, rows, capsys):

@@ -87,7 +87,7 @@ def test_resume_after_sigkill(path, expected, tmp_path, monkeypatch):
     words = ["grains", str(path), "out.zarr", "--chunks", "32"]
     # Linking ends at about the 100th change to a file, and filling at about the 150th.
     assert finished(with_fault("SIGKILL", 125, words))[0] == KILLED
-    assert any(tmp_path.glob("out.zarr.partial/journal/link-*/*.json"))
+    assert any(tmp_path.glob("out.zarr.partial/journal/parts-*/*.json"))
     result = mfdask.grains(path, output="out.zarr", resume=True)
     xr.testing.assert_identical(result.load(), expected)
 
@@ -111,9 +111,8 @@ def test_the_benchmarks_run(capsys, monkeypatch, tmp_path):
     monkeypatch.delenv("MFDASK_MTEX_PYTHON", raising=False)
     grains_accuracy.main(["--side", "40", "--grains", "4", "--maps", "1"])
     assert "| clean | 4 | 4 |" in capsys.readouterr().out
-    true = grains_large.write_mosaic(
-        tmp_path / "map.zarr", side=40, grains=4, copies=2, kind="clean"
-    )
+    one = polycrystal((40, 40), 4, KINDS["clean"])
+    true = grains_large.write_mosaic(tmp_path / "map.zarr", one, copies=2)
     assert mfdask.grains(tmp_path / "map.zarr").sizes["grain"] == true == 16
 
 
