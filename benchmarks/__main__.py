@@ -12,6 +12,8 @@ NAMES = (
     "auto",
     "brain",
     "scale",
+    "cluster",
+    "kills",
     "grains_accuracy",
     "grains_speed",
     "grains_large",

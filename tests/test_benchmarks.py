@@ -12,8 +12,11 @@ import pytest
     [
         ("peers", ["tensors", "zarr", "distances", "reading", "engine"], 5),
         ("limit", ["mandrill"], 1),
+        ("cluster", ["reading"], 4),
+        ("cluster", ["busy"], 8),
         ("quality", ["learning"], 3),
         ("auto", ["generated"], 3),
+        ("grains_large", ["volume"], 1),
     ],
 )
 def test_a_small_run_prints_its_table(name, parts, rows, capsys):

@@ -11,14 +11,14 @@ from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.plan import MemoryCost
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import PixelArray
-from mfdask.engine.stores import OutputArray
+from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.errors import InputError, about
 from mfdask.io import outputs
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import finish_store, identifying_attrs, is_result, open_result, to_json
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.delivery import check_format
-from mfdask.jobs.exporting import export, field_of
+from mfdask.jobs.exporting import export, field_of, workers_for_export
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.jobs.session import Session, Workload, session
@@ -73,7 +73,11 @@ def _convert_field(work: Session, source: Input) -> None:
     if source.kind == "orientation":
         settings = source.field.manifold.settings()
         field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
-    with about(work.workspace.output), work.workspace.exporting() as path:
+    with (
+        about(work.workspace.output),
+        work.workspace.exporting() as path,
+        workers_for_export(path, source.path),
+    ):
         outputs.write_field(field, path)
 
 
@@ -102,9 +106,10 @@ def _store_field(work: Session, source: Input) -> None:
     cost = MemoryCost(
         halo=(0,) * ndim,
         radius=(0,) * ndim,
-        working=2 * held,
+        working=5 * held,
         held=held,
         reading=max(each.reading for each in sources.values()),
+        stored=sources["field"].stored,
     )
     plan = work.plan(source.field.shape, Workload([cost], preferred_sides=[_CHUNK_SIDES[ndim]]))
     work.create_result()
@@ -117,12 +122,18 @@ def _store_field(work: Session, source: Input) -> None:
             fill_value=0,
             point_shape=each.shape[ndim:],
             attributes=to_json(_field_attrs(source) if name == "field" else each.attrs),
+            shard=shard_for(plan.chunks, plan.workers),
         )
         for name, each in variables.items()
     }
-    stage = Stage("Converting", _CopyChunk(targets), sources=sources, cost=cost)
-    for _ in Runner(plan, work.executor).run(stage):
-        pass
+    stage = Stage(
+        "Converting",
+        _CopyChunk(targets),
+        sources=sources,
+        cost=cost,
+        outputs=list(targets.values()),
+    )
+    Runner(plan, work.executor, work.journal).total(stage, any)
     coords = {name: coord.variable for name, coord in array.coords.items() if name not in variables}
     finish_store(work.workspace.result, xr.Dataset(coords=coords), identifying_attrs("field"))
     work.workspace.publish()

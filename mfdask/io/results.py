@@ -9,13 +9,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
+from xarray.indexes import PandasIndex
 
 from mfdask._version import __version__
 from mfdask.errors import InputError, about
 from mfdask.results import KINDS
-from mfdask.storage import Location, zarr_stores
+from mfdask.storage import Location, is_clutter, zarr_stores
 
 FORMAT_VERSION = 1
 
@@ -87,11 +89,32 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
         try:
             for name in attrs.get("contents", ()):
                 zarr_stores.check_complete(store / name)
-            return zarr_stores.open_dataset(store, chunks={})
+            return _open_lazily(store, attrs["mfdask"], chunks={})
         except InputError:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the result is damaged: {error}") from error
+
+
+def _open_lazily(store: Location, kind: str, **settings: Any) -> xr.Dataset:
+    """Open a store without reading the numbers of its grains, which xarray would do."""
+    # Another program's copy lacks the mark, and may hold only some of the grains.
+    if kind != "grains" or not _is_marked(store / "grain"):
+        return zarr_stores.open_dataset(store, **settings)
+    return _with_grain_numbers(zarr_stores.open_dataset(store, drop_variables="grain", **settings))
+
+
+def _is_marked(array: Location) -> bool:
+    try:
+        return (array / zarr_stores.ALL_CHUNKS_WRITTEN).exists()
+    except PermissionError:
+        return False  # This is how S3 reports an absent key to those who may not list the bucket.
+
+
+def _with_grain_numbers(result: xr.Dataset) -> xr.Dataset:
+    """Give the grains their numbers, as an index that takes no memory."""
+    index = PandasIndex(pd.RangeIndex(result.sizes["grain"]), "grain", coord_dtype=np.dtype("i4"))
+    return result.assign_coords(xr.Coordinates(index.create_variables(), {"grain": index}))
 
 
 def _is_text(variable: xr.Variable) -> bool:
@@ -112,13 +135,15 @@ def _storable(dataset: xr.Dataset, text_dtype: DTypeLike = object) -> xr.Dataset
 def assemble_result(
     store: Location, rest: xr.Dataset, attrs: Mapping[str, Any], *, chunks: Any
 ) -> xr.Dataset:
-    """Return a result that joins the large arrays in `store` with the small ones in `rest`.
+    """Return a result that joins the arrays in `store` with those in `rest`.
 
     Nothing is written. The Dataset equals the one that `finish_store` and `open_result` would give,
     except that times may have another unit.
     """
     large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
     result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
+    if attrs["mfdask"] == "grains":
+        result = _with_grain_numbers(result)
     names = sorted(map(str, result.variables))
     result.attrs = to_json({**attrs, "contents": names})
     return result[names]
@@ -130,11 +155,12 @@ def finish_store(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) ->
     The attributes are written last, because they mark the store as finished.
     """
     zarr_stores.add_variables(store, _storable(rest))
-    group = zarr_stores.open_group(store, mode="r+")
-    with zarr_stores.without_zarr_remarks():
-        contents = sorted(group.keys())
+    contents = [
+        name for name in store.names() if not is_clutter(name) and name != zarr_stores.METADATA
+    ]
     for name in contents:
         zarr_stores.mark_complete(store / name)
     # A later job may overwrite only what is listed in "contents".
+    group = zarr_stores.open_group(store, mode="r+")
     group.update_attributes(to_json({**attrs, "contents": contents}))
     zarr_stores.consolidate(store)

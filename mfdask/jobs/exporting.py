@@ -1,6 +1,7 @@
 """Writing one part of a result in another format than Zarr."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,27 @@ from mfdask.io.label_values import label_values
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.quality_columns import with_qualities
 from mfdask.results import KINDS, Map
+from mfdask.storage import Location
+from mfdask.storage.sharing import on_driver_unless_shared
 
 
 def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     """Write one part of a result. The extension chooses the format, and by default the part."""
+    sources = [result.encoding.get("source")]
+    if outputs.usual_part(path) == "field" and result.attrs["mfdask"] == "grains":
+        sources.append(result.attrs["input"])
+    with workers_for_export(path, *sources):
+        _export(result, path, what)
+
+
+def workers_for_export(path: Path, *sources: str | None) -> AbstractContextManager[None]:
+    """Let the workers write `path` from these files or stores, if they can see them all."""
+    locations = [Location.of(source) for source in sources if source]
+    files = [location.path for location in locations if location.is_local]
+    return on_driver_unless_shared([path.parent, *files])
+
+
+def _export(result: xr.Dataset, path: Path, what: str | None) -> None:
     from mfdask.io import tables
 
     kind = KINDS[result.attrs["mfdask"]]
@@ -58,13 +76,15 @@ def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:
 
 def _write_labels(result: xr.Dataset, path: Path) -> None:
     """Write the labels or the grain ids, with a name and a colour for each."""
-    from mfdask.plot.palette import label_colours
+    from mfdask.io.export.legend import NumberedLabels
+    from mfdask.plot.palette import distinct_colours, label_colours
 
     kind = KINDS[result.attrs["mfdask"]]
     labels = result[kind.ids]
     numbers = None
+    names: list[str] | NumberedLabels
     if kind.name == "grains":
-        names = [f"grain {n}" for n in range(result.sizes["grain"])]
+        names = NumberedLabels(result.sizes["grain"], "grain", distinct_colours)
     elif "prior_label" in result:
         numbers = result["label"].values.tolist()
         names = [f"class {number}" for number in numbers]
@@ -72,12 +92,12 @@ def _write_labels(result: xr.Dataset, path: Path) -> None:
             numbers = None
         else:
             # The writer takes each class's position in `numbers`, and not the number itself.
-            positions = np.arange(len(names), dtype="i2")
+            positions = np.arange(result.sizes["label"], dtype="i2")
             labels = labels.copy(data=_look_up(labels, result, positions, outside=-1))
     else:
         names = [f"label {n}" for n in range(result.sizes["label"])]
     attrs = result.attrs["input_attrs"]
-    colours = label_colours(result)
+    colours = None if kind.name == "grains" else label_colours(result)
     formats.write_labels(
         labels, path, source_attrs=attrs, colours=colours, names=names, numbers=numbers
     )

@@ -20,7 +20,7 @@ from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input, read_options_for
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
-from mfdask.labelling import assignment, prior_requests, prior_search, refine
+from mfdask.labelling import prior_requests, prior_search, refine
 from mfdask.labelling.auto.choice import Choice
 from mfdask.labelling.auto.chooser import Chooser, with_auto_features, with_least_smoothing
 from mfdask.labelling.costs import FilterCosts
@@ -39,6 +39,7 @@ from mfdask.labelling.settings import (
     noise_of,
     stop_rule,
 )
+from mfdask.labelling.stored_state import store_state
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import batches
 from mfdask.manifolds.class_shapes import ClassShapes
@@ -188,7 +189,7 @@ class LabelJob(Job[LabelOptions]):
             source, final, outcome=outcome, numbers=numbers, pixels=pixels, options=self.options_set
         )
         if self.options.soft:
-            assignment.store(workspace.result, outcome.state, model)
+            store_state(workspace.result, outcome.state, model)
         if outcome.stop_reason == "max_iterations":
             warn(
                 f"stopped at the limit of {len(outcome.entropy)} iterations, with the entropy at "

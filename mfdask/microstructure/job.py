@@ -12,16 +12,19 @@ from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, format_shape
+from mfdask.grain_finding.filtering import ENTROPY_UNIT
 from mfdask.grain_finding.parameters import MIN_REGION_SIZE, GrainParameters, estimate_noise
 from mfdask.grid.lattice import PixelLattice
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
+from mfdask.jobs.variables import as_columns
 from mfdask.manifolds import Orientation
+from mfdask.microstructure.costs import FILLED_BYTES, LINKED_BYTES, pass_costs
 from mfdask.microstructure.options import GrainOptions
-from mfdask.microstructure.passes import FILLED_BYTES, LINKED_BYTES, GrainPasses, pass_costs
-from mfdask.microstructure.result import columns_of
+from mfdask.microstructure.passes import GrainPasses
+from mfdask.microstructure.result import write_tables
 from mfdask.microstructure.screening import screened
 from mfdask.results import GRAINS
 
@@ -31,6 +34,8 @@ _NOISE_PAIRS = 4096
 _ENTROPY_TOLERANCE = 1e-3
 # The sides of a chunk, by the number of axes. Larger chunks are no faster, and take more memory.
 _CHUNK_SIDES = {2: (512, 256, 128, 64), 3: (128, 64, 32, 16)}
+# The bytes that the tables take for each region, by the number of axes.
+_SCRATCH_PER_REGION = {2: 1500, 3: 2500}
 
 
 class GrainsJob(Job[GrainOptions]):
@@ -103,7 +108,8 @@ class GrainsJob(Job[GrainOptions]):
 
     def scratch_per_pixel(self) -> tuple[float, float]:
         stored = LINKED_BYTES + FILLED_BYTES
-        return 1.05 * stored, 3 * stored
+        most_regions = 1 / self.parameters.min_region_size
+        return 1.05 * stored, stored + _SCRATCH_PER_REGION[len(self.source.dims)] * most_regions
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, parameters = self.source, self.parameters
@@ -111,9 +117,26 @@ class GrainsJob(Job[GrainOptions]):
             runner, source.field, root=self.session.workspace.state, parameters=parameters
         )
         found = passes.find_grains(self.options.min_size)
-        sums, (kept, changed, filled) = passes.write(found, maps)
-        columns = columns_of(source, parameters, found, sums=sums, inside=survey.inside)
-        converged = bool(columns["entropy"][-1] < _ENTROPY_TOLERANCE)
+        sums, (kept, changed, filled) = found.passes.write(found, maps)
+        workspace = self.session.workspace
+        # Tables that are only loaded or exported lie apart, which spares Zarr from opening them.
+        is_kept = workspace.output is not None and workspace.output_is_store
+        arrays = write_tables(
+            workspace.result if is_kept else workspace.state / "tables",
+            found.tables,
+            sums,
+            source=source,
+            parameters=parameters,
+            allowance=found.passes.allowance,
+        )
+        entropy = [total * ENTROPY_UNIT / survey.inside for total in found.entropy]
+        columns = as_columns(GRAINS, {"entropy": entropy}, units={}).assign_coords(
+            axis=source.dims, component=["w", "x", "y", "z", "phase"]
+        )
+        if not is_kept:
+            del arrays["grain"]
+            columns = columns.assign({name: each.as_variable() for name, each in arrays.items()})
+        converged = entropy[-1] < _ENTROPY_TOLERANCE
         attrs = {
             "iterations": parameters.iterations,
             "converged": converged,

@@ -14,11 +14,13 @@ import pytest
 import xarray as xr
 
 from mfdask import InputError
-from mfdask.engine.executors import Threads
+from mfdask.engine.executors import _ThreadBatch
 from mfdask.jobs import lock, publishing
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.workspace import workspace
-from mfdask.storage import Location
+from mfdask.storage import Location, copying
+from mfdask.workers import using_workers
+from tests.io.workers import rough_workers
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import KILLED, contents, finished, invoke, with_fault
 
@@ -58,13 +60,13 @@ def labels(place):
 
 
 def test_from_store_to_store_with_no_credential_anywhere(job, bucket, expected, monkeypatch):
-    graphs, compute = [], Threads.compute
+    graphs, start = [], _ThreadBatch.start
 
-    def recorded(self, graph, *rest):
-        graphs.append(cloudpickle.dumps(graph))
-        return compute(self, pickle.loads(graphs[-1]), *rest)
+    def recorded(self, calls):
+        graphs.append(cloudpickle.dumps(calls))
+        return start(self, pickle.loads(graphs[-1]))
 
-    monkeypatch.setattr(Threads, "compute", recorded)
+    monkeypatch.setattr(_ThreadBatch, "start", recorded)
     # Keys in fsspec's own settings become arguments of each file system.
     monkeypatch.setitem(
         fsspec.config.conf, "s3", dict(zip(("key", "secret"), KEYS.values(), strict=True))
@@ -110,9 +112,9 @@ def test_a_failed_overwrite_keeps_the_old_result(bucket, monkeypatch, recovers):
         attributes = {"mfdask": "labels", "mfdask_version": text, "contents": ["labels"]}
         (place / "zarr.json").write(json.dumps({"attributes": attributes}).encode())
 
-    def torn(source, target):
+    def torn(source, target, root):
         if target != output or (recovers and source.url.endswith("replaced")):
-            return copy(source, target)
+            return copy(source, target, root)
         (output / "labels/c/1").write(b"new")
         raise Crash
 
@@ -130,6 +132,29 @@ def test_a_failed_overwrite_keeps_the_old_result(bucket, monkeypatch, recovers):
             pass
     assert stored(output) == old
     assert space.has_checkpoint
+
+
+def test_workers_copy_a_result_and_stop_once_the_driver_has_given_up(bucket, monkeypatch):
+    monkeypatch.setattr(copying, "_LEAST_OBJECTS_PER_CALL", 2)
+    monkeypatch.setattr(copying, "_SECONDS_FOR_LAST_REQUESTS", 0)
+    names, source, permit = list("abcde"), bucket / "source", bucket / "permit"
+    for name in names:
+        (source / name).write(name.encode())
+    with rough_workers(3) as workers:
+        copying.copy_on_workers(names, source, bucket / "target", permit=permit)
+    assert len(workers.sizes) == 3
+    assert stored(bucket / "target") == stored(source)
+    late = []
+
+    def lose_contact(calls, memory):
+        late.extend(calls)
+        raise Crash
+
+    workers.map = lose_contact
+    with using_workers(workers), pytest.raises(Crash):
+        copying.copy_on_workers(names, source, bucket / "restored", permit=permit)
+    assert [type(call()) for call in late] == [OSError] * 3
+    assert bucket.names() == ["source", "target"]
 
 
 def test_what_others_stored_is_spared(job, bucket):
