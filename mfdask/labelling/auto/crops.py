@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.field import Field
+from mfdask.engine.sources import PixelArray
 from mfdask.engine.survey import Survey
-from mfdask.grid.boxes import Box, Shape, relative, widen
+from mfdask.grid.boxes import Box, Shape, extent, relative, widen
 from mfdask.manifolds.base import usable
 
 # All crops together have at most so many pixels, bytes of points, and distances to priors.
@@ -72,12 +72,26 @@ def _sides(shape: Shape, pixels: float) -> NDArray[np.intp]:
 
 def _read(field: Field, box: Box) -> Crop:
     wide = widen(box, field.features.halo, field.shape)
-    mask = None if field.mask is None else field.mask[wide]
-    values, mask = dask.compute(field.values[wide], mask, scheduler="synchronous")
-    points, inside = field.features(np.asarray(values), mask)
+    mask = None if field.mask is None else _values_in(field.sources["mask"], wide)
+    points, inside = field.features(_values_in(field.sources["values"], wide), mask)
     points, inside = np.ascontiguousarray(points[relative(box, wide)]), inside[relative(box, wide)]
     valid = usable(field.manifold, points.reshape(-1, *field.features.point_shape))
     return Crop(points, inside, inside & valid.reshape(inside.shape))
+
+
+def _values_in(source: PixelArray, box: Box) -> NDArray[Any]:
+    """Read a box, one stored chunk at a time. Slicing in Dask would list all chunks of the field."""
+    box = (*box, *(slice(0, n) for n in source.array.shape[len(box) :]))
+    part = source.parts.part(box)
+    values = np.empty(extent(box), part.dtype)
+    for index in part.indices(box):
+        stored = part.box(index)
+        common = tuple(
+            slice(max(a.start, b.start), min(a.stop, b.stop))
+            for a, b in zip(box, stored, strict=True)
+        )
+        values[relative(common, box)] = part.compute(index)[relative(common, stored)]
+    return values
 
 
 def neighbour_pairs(crops: list[Crop], most: int, lag: int = 1) -> NDArray[Any]:
