@@ -14,7 +14,7 @@ from mfdask.features.filter_bank import POOLING, FilterBank
 from mfdask.filter.model import FilterSettings
 from mfdask.jobs.inputs import Input
 from mfdask.labelling import prior_search
-from mfdask.labelling.auto import drawn, learned
+from mfdask.labelling.auto import drawn, learned, regions
 from mfdask.labelling.auto.choice import Choice, Classes
 from mfdask.labelling.auto.crops import Crop, neighbour_pairs, read_crops, some_points
 from mfdask.labelling.auto.smoothing import (
@@ -100,18 +100,19 @@ class Chooser:
         if request.earlier_choice:
             return find_priors(), self._carried(Choice(**request.earlier_choice))
         crops: list[Crop] = []
+        is_learned = request.kind == "count" and not request.ready
         with about(f"priors {request.text}"):
             if request.kind in ("scribbles", "examples"):
                 count = request.count or len(request.class_numbers)
                 crops = read_crops(source.field, survey, count)
                 classes = self._drawn_classes(survey, crops)
-            elif request.kind == "count" and not request.ready:
+            elif is_learned:
                 classes = self._learned_classes(survey)
             else:
                 classes = None
         classes = classes or Classes(find_priors(), "plain")
         priors = classes.priors
-        model = settings.with_priors(priors.values, shapes=priors.shapes)
+        model = settings.with_priors(priors.values, priors.classes, priors.shapes)
         if source.kind == "texture":
             points = some_points(crops, _POINTS) if crops else survey.points
             rows = model.distances(points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)])
@@ -122,6 +123,13 @@ class Chooser:
             smoothing = choose_smoothing(
                 trials, source, options, least_sigma=classes.least_sigma, may_cut=not priors.shapes
             )
+            if is_learned and not priors.shapes:
+                sample = learned.Patches.of(survey.patches, self._offsets)
+                priors = Priors(
+                    regions.relearned_priors(
+                        model, trials, setting=smoothing.setting, sample=sample
+                    )
+                )
         setting = smoothing.setting
         cutoff = None if setting.cutoff is None else setting.cutoff / source.field.manifold.unit
         return priors, Choice(

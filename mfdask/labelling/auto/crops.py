@@ -28,6 +28,7 @@ class Crop:
     points: NDArray[Any]  # (*grid, *point)
     inside: NDArray[np.bool_]  # which pixels are in the domain
     known: NDArray[np.bool_]  # which of those are not missing
+    marks: NDArray[np.int16] | None  # the classes that a user drew, from 0; -1 elsewhere
 
 
 def read_crops(field: Field, survey: Survey, prior_count: int) -> list[Crop]:
@@ -76,7 +77,8 @@ def _read(field: Field, box: Box) -> Crop:
     points, inside = field.features(_values_in(field.sources["values"], wide), mask)
     points, inside = np.ascontiguousarray(points[relative(box, wide)]), inside[relative(box, wide)]
     valid = usable(field.manifold, points.reshape(-1, *field.features.point_shape))
-    return Crop(points, inside, inside & valid.reshape(inside.shape))
+    marks = None if field.marks is None else _values_in(field.sources["marks"], box)
+    return Crop(points, inside, known=inside & valid.reshape(inside.shape), marks=marks)
 
 
 def _values_in(source: PixelArray, box: Box) -> NDArray[Any]:

@@ -30,9 +30,10 @@ _SAMPLE_BYTES = 6 << 20
 # At most so many held-out pixels are judged.
 _MOST_JUDGED = 1536
 # The neighbours of a marked pixel lie in rings. Averaging the distances up to each ring stands for
-# Gaussian weights of these widths.
+# Gaussian weights of these widths. In a volume, a ring has fewer neighbours along each axis.
 _RING_RADII = (0, 1, 2, 4)
 _RING_SIGMAS = (0.0, 0.65, 1.2, 1.8)
+_RING_SIGMAS_IN_VOLUME = (0.0, 0.5, 0.8, 1.2)
 _USUAL_RING = 2
 # Marks lie inside regions, so they do not show what smoothing costs at borders. This share of wrong
 # pixels is charged for each pixel of the ring's radius.
@@ -131,11 +132,12 @@ def choose_classes(
     )
     right = best.right @ balanced
     ring = _ring(best.right * balanced, balanced, marked.marks[judge.judged])
+    is_volume = marked.offsets.any(axis=0).sum() == 3
     return Classes(
         judge.priors(best),
         model=best.model,
         reason=f"it gets {right[ring]:.0%} of held-out marks right",
-        least_sigma=_RING_SIGMAS[ring],
+        least_sigma=(_RING_SIGMAS_IN_VOLUME if is_volume else _RING_SIGMAS)[ring],
     )
 
 

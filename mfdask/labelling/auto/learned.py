@@ -37,7 +37,7 @@ _CLEARLY_LESS = 0.75
 _NOISE_RATIO = 1.12
 # Values of integer images often lie exactly on k-means's limit for outliers. Without a margin,
 # rounding would decide on which side they fall, and so the unit of the field would matter.
-_MARGIN = 1e-4
+MARGIN = 1e-4
 
 
 def texture_offsets(shape: Shape) -> NDArray[np.intp]:
@@ -60,14 +60,14 @@ def choose_classes(
     with_shapes: bool,
 ) -> Classes:
     """Return up to `count` classes, with shapes if these hold together clearly better."""
-    sample = _Patches.of(patches, offsets)
+    sample = Patches.of(patches, offsets)
     fitted = None
     if with_shapes and can_have_shapes(manifold, patches[:, 0], count):
         fitted = _fit(manifold, sample, count=count, seed=seed, is_texture=is_texture)
     if fitted and is_texture:
         return Classes(fitted[0], "own", f"the sides of a patch agree to {1 - fitted[1]:.0%}")
     pooled = np.arange(len(offsets)) < (len(offsets) if sample.is_noisy(manifold) else 1)
-    centres = kmeans(manifold, patches, pooled=pooled, count=count, seed=seed, margin=_MARGIN)
+    centres = kmeans(manifold, patches, pooled=pooled, count=count, seed=seed, margin=MARGIN)
     if fitted:
         plain = sample.disagreement(distance_rows(manifold, sample.points, centres))
         if fitted[1] < _CLEARLY_LESS * plain - 0.01:
@@ -77,7 +77,7 @@ def choose_classes(
 
 
 @dataclass(frozen=True)
-class _Patches:
+class Patches:
     """Some of the survey's patches, flattened, with a valid point in place of each missing one."""
 
     points: NDArray[Any]  # (n × offsets, *point)
@@ -85,7 +85,7 @@ class _Patches:
     offsets: NDArray[np.intp]
 
     @classmethod
-    def of(cls, patches: NDArray[Any], offsets: NDArray[np.intp]) -> "_Patches":
+    def of(cls, patches: NDArray[Any], offsets: NDArray[np.intp]) -> "Patches":
         patches = patches[: min(_MOST_PATCHES, max(_MOST_VALUES // patches[0].size, 256))]
         points = patches.reshape(-1, *patches.shape[2:])
         present = ~any_component(np.isnan(points))
@@ -128,7 +128,7 @@ class _Patches:
 
 
 def _fit(
-    manifold: Manifold, sample: _Patches, *, count: int, seed: int, is_texture: bool
+    manifold: Manifold, sample: Patches, *, count: int, seed: int, is_texture: bool
 ) -> tuple[Priors, float] | None:
     """Return the best classes with shapes and their disagreement, or None if there are none."""
     if not sample.sides:
@@ -152,7 +152,7 @@ def _fit(
     # Patches across a border would make classes of their own, so k-means gets the evener ones.
     unevenness = np.square(differences @ basis[:count].T).sum(axis=1).reshape(-1, len(means))
     unevenness = unevenness.sum(axis=0)[whole]
-    even = (means[whole] @ basis.T)[unevenness <= np.quantile(unevenness, 0.8) * (1 + _MARGIN)]
+    even = (means[whole] @ basis.T)[unevenness <= np.quantile(unevenness, 0.8) * (1 + MARGIN)]
     patches = coordinates.reshape(len(means), len(sample.offsets), -1)[whole]
     results = []
     for size in sorted({min(count + n, len(basis)) for n in ((-1, 1, 4) if is_texture else (1,))}):
@@ -184,7 +184,7 @@ def _plain_kmeans(points: Floats, count: int, rng: np.random.Generator) -> Float
             sizes = members.sum(axis=1, keepdims=True)
             centres = np.where(sizes > 0, members @ points / np.maximum(sizes, 1), centres)
         cost = np.square(rows.min(axis=0)).sum()
-        best = (cost, centres) if cost < (1 - _MARGIN) * best[0] else best
+        best = (cost, centres) if cost < (1 - MARGIN) * best[0] else best
     return best[1]
 
 

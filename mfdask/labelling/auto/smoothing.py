@@ -16,8 +16,12 @@ from mfdask.specs import split_kind
 # The widths of the Gaussian weights that are tried, in pixels. The first smooths next to nothing,
 # but lets a missing pixel take its neighbours' label.
 SIGMAS = (0.35, 0.5, 0.65, 0.8, 1.2, 1.8, 2.8, 4.2)
-# If hidden pixels call for the width with this number or a larger one, most noise is independent.
-_INDEPENDENT_NOISE = 2
+# If hidden pixels call for the first width or more, most noise is independent. From the second
+# on, it is heavy. Beyond the third, the errors of narrower weights are too wide for polishing.
+_INDEPENDENT_NOISE, _HEAVY_NOISE, _MENDED_BY_POLISHING = 0.65, 1.2, 1.8
+# Wider weights erase a class if it keeps less than this share of its marked pixels. So many of
+# them are needed to tell.
+_LEAST_KEPT, _FEWEST_MARKED = 0.6, 16
 # The scale turns the typical gap between a pixel's two nearest priors into this height. A smaller
 # one needs more iterations, and each of them rounds the corners of regions.
 _GAP_HEIGHT = 3.0
@@ -104,26 +108,41 @@ def choose_smoothing(
             break
     # If hidden pixels call for little smoothing and held-out marks for more, the errors come in
     # patches. Hidden pixels cannot reveal those, nor what polishing gains at the borders then.
-    by_marks = options.weights is None and step < _INDEPENDENT_NOISE and least_sigma > SIGMAS[step]
-    step = SIGMAS.index(least_sigma) if by_marks else step
-    best = ladder[step]
-    own = trials.own_distances(best)
-    rivals = [best]
-    if may_cut and cutoff is None and len(own):
-        low, high = np.quantile(own, [0.25, 0.75])
-        limit = float(max(high + 3 * (high - low), high + trials.gap / 2))
-        if limit > 0 and np.mean(own > limit) > 0.005:
-            rivals.append(replace(best, cutoff=limit))
-    if options.polish is not False:
-        polished = [replace(each, noise=noise_of(own, scale)) for each in rivals]
-        rivals = polished if options.polish or by_marks else rivals + polished
-    best = rivals[0]
-    for rival in rivals[1:]:
-        best = rival if trials.is_better(rival, best) else best
+    if options.weights is None and SIGMAS[step] < _INDEPENDENT_NOISE:
+        kept = trials.marks_kept(ladder[step])
+        for wider in reversed([n for n, s in enumerate(SIGMAS) if SIGMAS[step] < s <= least_sigma]):
+            best = _with_extras(
+                trials, ladder[wider], may_cut=may_cut, polish=options.polish is not False
+            )
+            is_erased = (kept >= _FEWEST_MARKED) & (trials.marks_kept(best) < _LEAST_KEPT * kept)
+            if not is_erased.any():
+                return Smoothing(best, SIGMAS[wider], "held-out marks need these weights")
+    # Under heavy noise the filter leaves strips along borders, which are too few for hidden pixels
+    # to reveal them.
+    is_heavy = SIGMAS[step] >= _HEAVY_NOISE
+    polish = True if is_heavy and options.polish is None else options.polish
+    best = _with_extras(trials, ladder[step], may_cut=may_cut, polish=polish)
     # Polishing mends the errors of narrower weights, and these keep more of the small regions.
-    if best.noise is not None and step > 1 and not by_marks:
+    if best.noise is not None and _INDEPENDENT_NOISE <= SIGMAS[step] <= _MENDED_BY_POLISHING:
         narrower = replace(best, weights=ladder[step - 1].weights)
         if not trials.is_better(best, narrower):
             best, step = narrower, step - 1
-    reason = "held-out marks need these weights" if by_marks else "these predict hidden pixels best"
-    return Smoothing(best, sigmas[step], reason)
+    return Smoothing(best, sigmas[step], "these predict hidden pixels best")
+
+
+def _with_extras(trials: Trials, plain: Setting, *, may_cut: bool, polish: bool | None) -> Setting:
+    """Add a cutoff and polishing where they are clearly better. `polish` is None if it is open."""
+    own = trials.own_distances(plain)
+    rivals = [plain]
+    if may_cut and plain.cutoff is None and len(own):
+        low, high = np.quantile(own, [0.25, 0.75])
+        limit = float(max(high + 3 * (high - low), high + trials.gap / 2))
+        if limit > 0 and np.mean(own > limit) > 0.005:
+            rivals.append(replace(plain, cutoff=limit))
+    if polish is not False:
+        polished = [replace(each, noise=noise_of(own, plain.scale)) for each in rivals]
+        rivals = polished if polish else rivals + polished
+    best = rivals[0]
+    for rival in rivals[1:]:
+        best = rival if trials.is_better(rival, best) else best
+    return best

@@ -47,32 +47,63 @@ class Setting:
     noise: float | None = None  # the spread of the distances if the labels are polished
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    """What a trial gives. Its distances are in the unit of the typical gap."""
+
+    labels: list[NDArray[np.int16]]  # of each crop
+    hidden: NDArray[Any]  # (steps, hidden pixels, directions): the distances to the labels around
+    own: NDArray[Any]  # the distances of some visible pixels to their own labels
+
+
 class Trials:
     """The distances from some crops to the priors of a model, and runs of the filter on them."""
 
     def __init__(self, crops: list[Crop], model: Model, *, grid: Grid, seed: int) -> None:
         rng = np.random.default_rng(seed)
-        self._grid = grid
+        self.crops, self.seed = crops, seed
+        self._grid, self._classes = grid, model.classes
         points = some_points(crops, max(DISTANCES_PER_BATCH // max(model.n_labels, 32), 16))
         # The typical gap between a pixel's two nearest priors is the unit of what the crops keep.
         self.gap = typical_gap(model.distances(points))
         most = min(_PIXELS_FOR_REPEATS, _DISTANCES_FOR_REPEATS // model.n_labels)
         repeats = min(max(most // sum(crop.known.size for crop in crops), 1), _HIDE_ONE_IN)
+        self._repeats = repeats
         self._crops = []
         for crop in crops:
             distances = _distances_in(crop, model, self.gap)
             turns = rng.integers(_HIDE_ONE_IN, size=crop.known.shape)
             self._crops += [_TrialCrop(distances.copy(), crop, turns == n) for n in range(repeats)]
-        self._outcomes: dict[Setting, tuple[NDArray[Any], NDArray[Any]]] = {}
+        self._outcomes: dict[Setting, _Outcome] = {}
+
+    def with_model(self, model: Model) -> "Trials":
+        """Return trials with as many other priors, in which the same pixels are hidden."""
+        return Trials(self.crops, model, grid=self._grid, seed=self.seed)
+
+    def labels(self, setting: Setting) -> list[NDArray[np.int16]]:
+        """Return the labels that a trial gives each crop."""
+        return self._outcome(setting).labels
+
+    def marks_kept(self, setting: Setting) -> NDArray[np.intp]:
+        """Return for each drawn class how many of its marked pixels a trial gives that class.
+
+        A trial does not fix the labels of marked pixels, so they stand for the pixels like them.
+        """
+        kept = [np.zeros(0, np.int16)]
+        for crop, labels in zip(self.crops, self.labels(setting), strict=True):
+            if crop.marks is not None and self._classes is not None:
+                kept.append(crop.marks[crop.known & (self._classes[labels] == crop.marks)])
+        count = 0 if self._classes is None else int(self._classes.max()) + 1
+        return np.bincount(np.concatenate(kept), minlength=count)
 
     def own_distances(self, setting: Setting) -> NDArray[np.float64]:
         """Return the finite distances from visible pixels to the priors that a trial gave them."""
-        distances = self._outcome(setting)[1].astype(np.float64) * self.gap
+        distances = self._outcome(setting).own.astype(np.float64) * self.gap
         return distances[np.isfinite(distances)]
 
     def is_better(self, new: Setting, old: Setting) -> bool:
         """Return whether the labels of `new` predict the hidden pixels clearly better."""
-        before, after = self._outcome(old)[0], self._outcome(new)[0]
+        before, after = self._outcome(old).hidden, self._outcome(new).hidden
         if not before.shape[1]:
             return False
         wins = ((after < before).astype(float) - (after > before)).mean(axis=2)
@@ -82,11 +113,21 @@ class Trials:
         error = gains.std() / math.sqrt(len(gains))
         return bool(gains.mean() > max(_SIGNIFICANCE * error, _LEAST_GAIN))
 
-    def _outcome(self, setting: Setting) -> tuple[NDArray[Any], NDArray[Any]]:
+    def beats(self, other: "Trials", setting: Setting) -> bool:
+        """Return whether the hidden pixels are nearer to their priors here than in `other`."""
+        ours, theirs = (
+            t._outcome(setting).hidden[0, :, 0] * np.float64(t.gap) for t in (self, other)
+        )
+        finite = np.isfinite(ours) & np.isfinite(theirs)
+        return bool(ours[finite].sum() < theirs[finite].sum())
+
+    def _outcome(self, setting: Setting) -> _Outcome:
         if setting not in self._outcomes:
-            parts = [crop.judge(self._labels(crop.evidence, setting)) for crop in self._crops]
-            hidden, own = zip(*parts, strict=True)
-            self._outcomes[setting] = np.concatenate(hidden, axis=1), np.concatenate(own)
+            labels = [self._labels(crop.evidence, setting) for crop in self._crops]
+            hidden, own = zip(*map(_TrialCrop.judge, self._crops, labels), strict=True)
+            self._outcomes[setting] = _Outcome(
+                labels[:: self._repeats], np.concatenate(hidden, axis=1), np.concatenate(own)
+            )
         return self._outcomes[setting]
 
     def _labels(self, evidence: Evidence, setting: Setting) -> NDArray[np.int16]:
