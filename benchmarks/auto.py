@@ -26,6 +26,7 @@ _TUNED = [
     for weights in ("gaussian:0.5", "gaussian:0.8", "uniform:3", "gaussian:1,size=5", "uniform:5")
     for polish in (False, True)
 ]
+_WIDE = [{"weights": f"gaussian:{s}", "polish": p} for s in (2, 3) for p in (False, True)]
 
 
 def label(field: Any, priors: Any, **more: Any) -> Any:
@@ -63,7 +64,7 @@ def forest(field: Labelled) -> float:
     return float(np.mean(scores, axis=0).max())
 
 
-def from_marks(fields: Iterable[Labelled], *, with_forest: bool) -> None:
+def from_marks(fields: Iterable[Labelled]) -> None:
     def row(field: Labelled) -> list[str]:
         scores = []
         for auto in (False, True):
@@ -73,37 +74,23 @@ def from_marks(fields: Iterable[Labelled], *, with_forest: bool) -> None:
             ]
             pairs = zip(results, field.marks, strict=True)
             scores.append(np.mean([field.share_right(r.labels.values, m) for r, m in pairs]))
-        peer = [f"{forest(field):.1%}"] if with_forest else []
+        peer = f"{forest(field):.1%}"
         choices = "; ".join(dict.fromkeys(map(chosen, results)))
-        return [field.name, f"{scores[0]:.1%}", *peer, f"**{scores[1]:.1%}**", choices]
+        return [field.name, f"{scores[0]:.1%}", peer, f"**{scores[1]:.1%}**", choices]
 
-    peer = ["random forest"] if with_forest else []
-    table(["field", "defaults", *peer, "`--auto`", "it chose"], map(row, fields))
-
-
-def without_marks(name: str, mosaics: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
-    scores = np.zeros((2, len(mosaics)))
-    for n, (image, truth) in enumerate(mosaics):
-        for auto in (0, 1):
-            result = label(image, int(truth.max()) + 1, manifold="texture", auto=auto)
-            scores[auto, n] = quality.matched_share(result.labels.values, truth)
-    return [
-        name,
-        f"{scores[0].mean():.1%}",
-        f"**{scores[1].mean():.1%}**",
-        f"{scores[1].min():.1%}",
-    ]
+    table(["field", "defaults", "random forest", "`--auto`", "it chose"], map(row, fields))
 
 
-def texture_rows(aside: bool) -> Iterator[list[str]]:
-    if folder := real_file("outex"):
-        truth = mfdask.open(folder / "gt.png").values
-        truth = np.unique(truth, return_inverse=True)[1].reshape(truth.shape)
-        paths = sorted(folder.glob("0*.png"))[int(aside) :: 2]
-        name = f"Outex {', '.join(path.stem for path in paths)}"
-        yield without_marks(name, [(mfdask.open(path).values, truth) for path in paths])
-    if aside and (mosaics := [m for seed in range(4) if (m := auto_fields.brodatz_mosaic(seed))]):
-        yield without_marks("four mosaics of Brodatz textures", mosaics)
+def texture_rows(mosaics: dict[str, list[tuple[np.ndarray, np.ndarray]]]) -> Iterator[list[str]]:
+    for name, group in mosaics.items():
+        scores = np.zeros((2, len(group)))
+        for n, (image, truth) in enumerate(group):
+            for auto in (0, 1):
+                result = label(image, int(truth.max()) + 1, manifold="texture", auto=auto)
+                scores[auto, n] = quality.matched_share(result.labels.values, truth)
+        if group:
+            defaults, mean = scores.mean(axis=1)
+            yield [name, f"{defaults:.1%}", f"**{mean:.1%}**", f"{scores[1].min():.1%}"]
 
 
 def brain_scores(tensors: np.ndarray, labels: np.ndarray) -> list[str]:
@@ -201,16 +188,18 @@ def main(arguments: list[str] | None = None) -> None:
     texture_header = ["mosaics", "defaults", "`--auto`", "its worst mosaic"]
     brain_header = ["volume", "settings", "fibres", "with invalid tensors", "fluid"]
     if "marks" in only:
-        from_marks(real or [stand_in], with_forest=True)
+        from_marks(real or [stand_in])
     if "textures" in only and not small:
-        table(texture_header, texture_rows(aside=False))
+        table(texture_header, texture_rows({"Outex": auto_fields.outex_mosaics()}))
     if "brain" in only and not small:
-        table(brain_header, brain_rows("fsl_axis_oblique_tensor.nii.gz", range(3)))
+        table(brain_header, brain_rows("fsl_axis_oblique_tensor.nii.gz", range(8)))
     if "generated" in only:
         against_tuned(
             quality.fields(32, 4) if small else quality.fields(512, 20),
             _TUNED[2:4] if small else _TUNED,
         )
+    if "generated" in only and not small:
+        against_tuned(auto_fields.other_generated(), _TUNED + _WIDE)
     if "units" in only:
         fields = [field for field in (*real, stand_in) if field.manifold == "euclidean"]
         table(
@@ -222,12 +211,12 @@ def main(arguments: list[str] | None = None) -> None:
         table(["choosing 10 priors", *(f"{side}²" for side in sides)], time_rows(sides))
     if "aside" in only and not small:
         others = (auto_fields.with_other_marks(f, halved=h) for f in real for h in (False, True))
-        from_marks([*others, stand_in], with_forest=False)
-        table(texture_header, texture_rows(aside=True))
-        volumes = "fsl_ortho_tensor.nii.gz", "mrtrix_ortho_dt.nii.gz"
+        from_marks([*others, stand_in, auto_fields.small_pores(256, 80)])
+        brodatz = [each for seed in range(4, 8) if (each := auto_fields.brodatz_mosaic(seed))]
+        table(texture_header, texture_rows({"Brodatz": brodatz}))
+        volumes = "mrtrix_ortho_dt.nii.gz", "dipy_ortho_symmatrix.nii.gz"
         table(brain_header, (row for name in volumes for row in brain_rows(name, [0])))
-        wide = [{"weights": f"gaussian:{s}", "polish": p} for s in (2, 3) for p in (False, True)]
-        against_tuned(auto_fields.other_generated(288), _TUNED + wide)
+        against_tuned(auto_fields.generated_aside(), _TUNED + _WIDE)
 
 
 if __name__ == "__main__":

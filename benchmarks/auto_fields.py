@@ -20,6 +20,8 @@ LABELLED = {
     "pines": ("euclidean", 1, 10),
     "texmos3": ("texture", 15, 4),
 }
+_LINE, _PLANE, _CUBE = (288**2,), (288, 288), (48, 48, 48)
+_EUCLIDEAN = mfdask.Euclidean()
 
 
 class Labelled(NamedTuple):
@@ -64,7 +66,7 @@ def random_marks(labels: np.ndarray, side: int, count: int, seed: int) -> np.nda
     return marks
 
 
-def with_other_marks(field: Labelled, *, halved: bool, seed: int = 100) -> Labelled:
+def with_other_marks(field: Labelled, *, halved: bool, seed: int = 200) -> Labelled:
     """Return the field with three new sets of marks, or its right half with fewer marks."""
     _, side, count = LABELLED[field.name]
     part = np.s_[:, field.labels.shape[1] // 2 :] if halved else np.s_[:]
@@ -83,6 +85,15 @@ def stretched_colours(side: int, seed: int = 0) -> Labelled:
     return Labelled("stretched noise", field, "euclidean", labels, [random_marks(labels, 3, 5, 0)])
 
 
+def outex_mosaics() -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the Outex mosaics of five textures, each with its classes."""
+    if not (folder := real_file("outex")):
+        return []
+    truth = mfdask.open(folder / "gt.png").values
+    truth = np.unique(truth, return_inverse=True)[1].reshape(truth.shape)
+    return [(mfdask.open(path).values, truth) for path in sorted(folder.glob("0*.png"))]
+
+
 def brodatz_mosaic(seed: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Return cells of four of the six Brodatz textures, with equal means, and their classes."""
     if not (folder := real_file("textures")):
@@ -95,17 +106,38 @@ def brodatz_mosaic(seed: int) -> tuple[np.ndarray, np.ndarray] | None:
     return np.take_along_axis(images + 128, truth[None], axis=0)[0].astype("f4") / 255, truth
 
 
-def other_generated(side: int) -> dict[str, tuple[generated.Sample, Any]]:
+def other_generated() -> dict[str, tuple[generated.Sample, Any]]:
     """Return generated fields with other sizes of cells, noise and axes than `quality` has."""
-    plane, pixels, cube = (side, side), side**2, (side // 6,) * 3
-    cubic, euclidean = mfdask.Orientation("cubic"), mfdask.Euclidean()
+    misindexed = generated.orientations(_PLANE, 414, 30, 2, 15, wild=0.3, unindexed=0.1)
     return {
-        "colours, tiny cells": (generated.colours(plane, pixels // 30, 12, 0.1, 11), euclidean),
-        "colours, heavy noise": (generated.colours(plane, 12, 4, 1.5, 12), euclidean),
-        "colours on a line": (generated.colours((pixels,), pixels // 60, 5, 0.3, 13), euclidean),
-        "tensors in a volume": (generated.tensors(cube, 40, 6, 0.9, 14), mfdask.SPD()),
-        "orientations, 30% misindexed": (
-            generated.orientations(plane, pixels // 200, 30, 2, 15, wild=0.3, unindexed=0.1),
-            cubic,
-        ),
+        "colours, tiny cells": (generated.colours(_PLANE, 2764, 12, 0.1, 11), _EUCLIDEAN),
+        "colours, heavy noise": (generated.colours(_PLANE, 12, 4, 1.5, 12), _EUCLIDEAN),
+        "colours on a line": (generated.colours(_LINE, 1382, 5, 0.3, 13), _EUCLIDEAN),
+        "tensors in a volume": (generated.tensors(_CUBE, 40, 6, 0.9, 14), mfdask.SPD()),
+        "orientations, 30% misindexed": (misindexed, mfdask.Orientation("cubic")),
     }
+
+
+def generated_aside() -> dict[str, tuple[generated.Sample, Any]]:
+    """Return generated fields that had no part in making the rules."""
+    colours = {
+        "colours, small cells": generated.colours(_PLANE, 1200, 9, 0.16, 71),
+        "colours, noise of 1.2": generated.colours(_PLANE, 20, 5, 1.2, 72),
+        "colours in a volume": generated.colours(_CUBE, 60, 8, 0.5, 73),
+    }
+    unindexed = generated.orientations(_PLANE, 700, 16, 6, 75, wild=0.1, unindexed=0.2)
+    return {name: (sample, _EUCLIDEAN) for name, sample in colours.items()} | {
+        "2×2 tensors": (generated.tensors(_PLANE, 50, 7, 1.3, 74, order=2), mfdask.SPD()),
+        "orientations, 20% unindexed": (unindexed, mfdask.Orientation("cubic")),
+    }
+
+
+def small_pores(side: int, seed: int) -> Labelled:
+    """Return two blurred phases with pores of a few pixels, and three sets of marks."""
+    rng = np.random.default_rng(seed)
+    phases, pores = (ndimage.gaussian_filter(rng.normal(size=(side, side)), s) for s in (8, 1))
+    labels = np.where(pores > 0.45, 3, 1 + (phases > 0))
+    field = np.array([0, 0.5, 0.8, 0.1])[labels] + rng.normal(0, 0.2, labels.shape)
+    field = ndimage.gaussian_filter(field, 0.7).astype("f4")
+    marks = [random_marks(labels, 3, 8, seed + n) for n in range(3)]
+    return Labelled("small pores", field, "euclidean", labels, marks)

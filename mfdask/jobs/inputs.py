@@ -179,7 +179,7 @@ def load_input(
         )
         array = with_current_shifted_rows(array)
         pixel_shape = array.shape[grid_ndim:]
-        transform = None
+        transform: Transform | None = None
         if is_complex:
             space.check(pixel_shape)
             transform, space = RealForm(pixel_shape[0]), Hermitian()

@@ -50,6 +50,8 @@ log = logging.getLogger(__name__)
 
 # Refining and polishing judge the noise from a sample of so many pixels.
 _PIXEL_SAMPLE_SIZE = 16384
+# A result of `auto` passes these on to a field that names no manifold. They have no settings.
+_CARRIED_MANIFOLDS = ("cielab", "spd", "texture")
 
 
 class LabelJob(Job[LabelOptions]):
@@ -66,8 +68,13 @@ class LabelJob(Job[LabelOptions]):
         reading = read_options_for(request.field_options.manifold, request.read_options)
         array = as_array(request.field, reading)
         self.prior_request = prior_requests.parse_request(options.priors, options.samples, array)
+        field_options, earlier = request.field_options, self.prior_request.earlier_manifold
+        if earlier in _CARRIED_MANIFOLDS and not (
+            field_options.manifold or "manifold" in array.attrs
+        ):
+            field_options = replace(field_options, manifold=earlier)
         source = load_input(
-            array, request.field_options, reading, prior_shape=self.prior_request.point_shape
+            array, field_options, reading, prior_shape=self.prior_request.point_shape
         )
         if self.prior_request.earlier_choice:
             # The priors of such a result have a meaning only with the rest of its model.

@@ -79,6 +79,13 @@ class PriorRequest:
         return None if self.earlier_result is None else self.earlier_result.attrs.get("auto_choice")
 
     @property
+    def earlier_manifold(self) -> str | None:
+        """The name of the manifold, if the priors come from a result of `auto`."""
+        if self.earlier_result is None or not self.earlier_choice:
+            return None
+        return self.earlier_result.attrs.get("manifold")
+
+    @property
     def point_shape(self) -> tuple[int, ...] | None:
         """The shape of one prior, if that is known before the field is opened."""
         return self.value.shape[1:] if self.kind == "given" else None

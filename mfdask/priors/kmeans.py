@@ -24,7 +24,7 @@ _MAX_LLOYD_ROUNDS = 20
 # A cluster with fewer patches is taken to be outliers.
 _MIN_CLUSTER_SIZE = 8
 # More points would not move a mean by much, and Riemannian means are slow.
-_POINTS_PER_MEAN = 768
+POINTS_PER_MEAN = 768
 # Float32 holds the squared distances between values of these sizes. Others need float64.
 _SMALLEST, _LARGEST = 1e-12, 1e15
 
@@ -65,6 +65,7 @@ class _Patches:
     scatter: NDArray[np.float64]  # each patch's mean squared distance to its own mean
     dtype: type[np.floating[Any]]  # the type in which squared distances are summed
     margin: float  # the share by which the limits for outliers are widened
+    points_per_mean: int
 
     def __len__(self) -> int:
         return len(self.scatter)
@@ -97,7 +98,7 @@ class _Patches:
 
     def mean(self, indices: NDArray[np.intp], around: NDArray[Any] | None = None) -> NDArray[Any]:
         """Return the mean of some patches' pixels, without those that are far from `around`."""
-        indices = indices[: max(_POINTS_PER_MEAN // len(self.points), 200)]
+        indices = indices[: max(self.points_per_mean // len(self.points), 200)]
         points = self.points[:, indices][self.present[:, indices]]
         if around is not None:
             # Patches across a border bring in pixels of another class.
@@ -113,7 +114,12 @@ def _outlier_limit(values: NDArray[Any], margin: float) -> float:
 
 
 def _prepare(
-    manifold: Manifold, sample: NDArray[Any], *, pooled: NDArray[np.bool_], margin: float
+    manifold: Manifold,
+    sample: NDArray[Any],
+    *,
+    pooled: NDArray[np.bool_],
+    margin: float,
+    points_per_mean: int,
 ) -> _Patches:
     """Return the patches of a sample, without their missing pixels and their outliers."""
     count, patch_size = sample.shape[:2]
@@ -155,7 +161,13 @@ def _prepare(
     present[0] |= kept
     points = flat.reshape(patch_size, count, *flat.shape[1:])[pooled]
     patches = _Patches(
-        manifold, points, present=present, scatter=scatter, dtype=dtype, margin=margin
+        manifold,
+        points,
+        present=present,
+        scatter=scatter,
+        dtype=dtype,
+        margin=margin,
+        points_per_mean=points_per_mean,
     )
     return patches.subset(np.flatnonzero(kept))
 
@@ -263,11 +275,13 @@ def kmeans(
     count: int,
     seed: int,
     margin: float = 0.0,
+    points_per_mean: int = POINTS_PER_MEAN,
 ) -> NDArray[Any]:
     """Return up to `count` priors, with the commonest first.
 
     `sample` has the shape (patches, offsets, *point), and `pooled` comes from `pooled_offsets`.
-    The limits for outliers are widened by the share `margin`.
+    The limits for outliers are widened by the share `margin`. A centre is the mean of about
+    `points_per_mean` points at most.
     """
     # Even float64 cannot hold the square of some of its values, such as a fill value of -1.8e308.
     sample = np.where(np.abs(sample) > FLOAT32_MAX, np.nan, sample)
@@ -283,7 +297,9 @@ def kmeans(
             "from; ask for fewer"
         )
     values = np.unique(sample[:, 0], axis=0)
-    patches = _prepare(manifold, sample, pooled=pooled, margin=margin)
+    patches = _prepare(
+        manifold, sample, pooled=pooled, margin=margin, points_per_mean=points_per_mean
+    )
     if len(values) <= count:
         centres = values.astype(np.float64)
     else:

@@ -5,11 +5,12 @@ import logging
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import ndimage
 
 import mfdask
 from benchmarks.auto_fields import random_marks, stretched_colours
 from benchmarks.quality import matched_share
-from mfdask.labelling.auto import crops
+from mfdask.labelling.auto import clustering, crops, regions, smoothing
 from pipelines import generated
 from tests.cases import case
 
@@ -85,9 +86,9 @@ def test_classes_that_differ_only_in_spread_get_a_shape_each():
 
 def test_a_few_small_marks_do_not_split_a_class():
     rng = np.random.default_rng(1)
-    regions = generated.cells((96, 96), 60, rng)
-    field = (regions % 3 + rng.normal(0, 0.15, 60)[regions]) + rng.normal(0, 0.01, (96, 96))
-    marks = random_marks(regions % 3 + 1, 5, 3, seed=0)
+    cells = generated.cells((96, 96), 60, rng)
+    field = (cells % 3 + rng.normal(0, 0.15, 60)[cells]) + rng.normal(0, 0.01, (96, 96))
+    marks = random_marks(cells % 3 + 1, 5, 3, seed=0)
     assert mfdask.label(field, marks).sizes["prior"] > 3
     assert mfdask.label(field, marks, auto=True).sizes["prior"] == 3
 
@@ -222,3 +223,62 @@ def test_a_manifold_of_the_user():
     angles = (120.0 * truth + rng.normal(0, 40, truth.shape)) % 360
     result = mfdask.label(angles, 3, manifold=Circle(), auto=True)
     assert matched_share(result.labels.values, truth) > 0.97
+
+
+def test_heavy_noise_is_polished():
+    field, priors, truth = generated.colours((160, 160), 8, 4, 1.5, seed=12)
+    chosen, unpolished = (mfdask.label(field, priors, auto=True, polish=p) for p in (None, False))
+    assert chosen.polish
+    assert right(chosen, truth) > right(unpolished, truth) + 0.005
+
+
+def test_a_baseline_is_polished_only_on_request():
+    field, priors, _ = generated.colours((64, 64), 8, 4, 0.4)
+    filtered = mfdask.label(field, priors, auto=True)
+    assert filtered.polish
+    nearest = mfdask.label(field, priors, variant="nearest").labels.values
+    for given in (priors, filtered):
+        assert right(mfdask.label(field, given, auto=True, variant="nearest"), nearest) == 1
+
+
+def test_marks_do_not_call_for_weights_that_erase_a_class(monkeypatch):
+    rng = np.random.default_rng(1)
+    truth = generated.cells((128, 128), 10, rng) % 3 + 1
+    truth[10::32] = truth[11::32] = 4
+    noise = ndimage.gaussian_filter(rng.normal(0, 0.5, truth.shape), 1)
+    field, marks = np.array([0, 0.2, 0.5, 0.8, -1])[truth] + noise, random_marks(truth, 5, 6, 1)
+
+    def lines_kept():
+        return np.mean(mfdask.label(field, marks, auto=True).labels.values[truth == 4] == 4)
+
+    assert lines_kept() > 0.97
+    monkeypatch.setattr(smoothing, "_LEAST_KEPT", 0)
+    assert lines_kept() < 0.9
+
+
+def test_similar_classes_under_noise_are_learned_from_regions(monkeypatch):
+    field, _, truth = generated.colours((160, 160), 48, 12, 0.3, seed=0)
+
+    def share():
+        return matched_share(mfdask.label(field, 12, auto=True).labels.values, truth)
+
+    assert share() > 0.97
+    monkeypatch.setattr(regions, "_MOST_PRIORS", 0)
+    assert share() < 0.94
+
+
+def test_a_class_outside_the_crops_keeps_its_prior(monkeypatch):
+    field = generated.colours((128, 192), 30, 5, 0.3, seed=2).field
+    field[:, 170:] = np.random.default_rng(0).normal(2, 0.3, (128, 22, 3))
+    monkeypatch.setattr(crops, "crop_boxes", lambda *_, **__: [np.s_[0:128, 0:160]])
+    labels = mfdask.label(field, 6, auto=True).labels.values
+    assert len(np.unique(labels[:, 172:])) == 1
+    assert labels[0, -1] not in labels[:, :168]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1])
+def test_the_quick_mean_of_matrices_is_near_the_riemannian_one(unit):
+    points = unit * generated.tensors((20, 20), 1, 1, 0.5).field.reshape(-1, 3, 3)
+    manifold = mfdask.SPD()
+    quick = clustering._QuickMeans(manifold).mean(points)
+    assert manifold.distance(quick[None], manifold.mean(points)[None]) < 1e-3

@@ -1,14 +1,17 @@
 """A job with `auto` has one answer, which a checkpoint keeps and a result carries on."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import mfdask
 from benchmarks.auto_fields import random_marks, stretched_colours
 from mfdask import InputError
+from mfdask.engine.sources import PixelArray
 from mfdask.labelling.auto import crops
 from mfdask.labelling.auto.chooser import Chooser
 from mfdask.manifolds import class_shapes
@@ -117,3 +120,46 @@ def test_the_distance_to_a_shape_is_the_negative_log_likelihood_of_scipy(seed):
         for centre, scatter in zip(centres, scatters, strict=True)
     ]
     assert np.ptp(shapes.distance_function(manifold, priors)(points) - expected) < 1e-5
+
+
+def test_a_result_carries_its_manifold_and_a_table_its_features(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    job = JOBS["texture"]
+    first = mfdask.label(**job, auto=True, output="first.zarr")
+    assert_identical(mfdask.label(job["field"], "first.zarr"), first)
+    assert invoke("convert", "first.zarr", "priors.csv", "--what", "priors").exit_code == 0
+    from_table = mfdask.label(**job | {"priors": "priors.csv"}, auto=True)
+    assert (from_table.labels == first.labels).mean() > 0.9
+
+
+def test_a_crop_reads_only_the_stored_chunks_that_it_touches():
+    values = np.random.default_rng(0).random((64, 64, 4))
+    read = []
+
+    def block_at(block_id):
+        read.append(block_id)
+        return values[
+            tuple(slice(n * i, n * i + n) for n, i in zip((16, 16, 2), block_id, strict=True))
+        ]
+
+    lazy = da.map_blocks(block_at, chunks=((16,) * 4, (16,) * 4, (2, 2)), meta=values[:0, :0, :0])
+    box = np.s_[10:20, 35:45]
+    np.testing.assert_array_equal(crops._values_in(PixelArray(lazy, 2), box), values[box])
+    assert sorted(read) == [(0, 2, 0), (0, 2, 1), (1, 2, 0), (1, 2, 1)]
+
+
+def test_a_cluster_with_a_persisted_field_gives_the_same_result():
+    job = JOBS["marks"] | {"auto": True}
+    alone = mfdask.label(**job)
+    loopback = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        host="127.0.0.1",
+        protocol="tcp",
+        **loopback,
+    )
+    with cluster, Client(cluster):
+        field = da.from_array(job["field"], (30, 50, 3)).persist()
+        assert_identical(mfdask.label(**job | {"field": field}, chunks=48), alone)

@@ -26,6 +26,7 @@ from mfdask.labelling.auto.smoothing import (
 from mfdask.labelling.auto.trials import Trials
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.prior_requests import PriorRequest, Priors, in_frame_of
+from mfdask.labelling.settings import is_iterated
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.priors import kmeans
 
@@ -37,11 +38,14 @@ _TEXTURE_LAG = round(3 * POOLING)
 
 def with_auto_features(source: Input, request: PriorRequest) -> Input:
     """Return the input with the filter bank, if it is a texture and its priors allow that."""
-    earlier = request.earlier_choice
-    is_learned = request.kind in ("count", "scribbles", "examples")
-    if source.kind != "texture" or not (earlier["filter_bank"] if earlier else is_learned):
+    if source.kind != "texture" or not source.field.features.transform:
         return source
-    return prior_search.with_filter_bank(source) if source.field.features.transform else source
+    with_bank = prior_search.with_filter_bank(source)
+    if request.kind == "given":
+        fits = request.point_shape == with_bank.field.features.point_shape
+    else:
+        fits = request.kind in ("count", "scribbles", "examples")
+    return with_bank if fits else source
 
 
 def with_least_smoothing(options: LabelOptions) -> LabelOptions:
@@ -71,6 +75,11 @@ class Chooser:
         if self.request.kind == "scribbles":
             return drawn.ring_offsets(shape)[: 1 if self._is_texture else None]
         return learned.texture_offsets(shape) if self._is_texture else kmeans.patch_offsets(shape)
+
+    def _polishes(self, *, chosen: bool) -> bool:
+        """Return whether to polish. A baseline stays what it is unless the user asks for more."""
+        options = self.options
+        return chosen and is_iterated(options) if options.polish is None else options.polish
 
     def survey(self) -> Survey:
         """Survey the field, and draw the sample that the choices need."""
@@ -137,7 +146,7 @@ class Chooser:
             weights=options.weights or setting.weights,
             scale=setting.scale,
             cutoff=options.cutoff or cutoff,
-            polish=options.polish or setting.noise is not None,
+            polish=self._polishes(chosen=setting.noise is not None),
             sigma=smoothing.sigma,
             noise=setting.noise,
             class_reason=classes.reason,
@@ -188,7 +197,7 @@ class Chooser:
             return replace(classes, priors=replace(classes.priors, numbers=request.class_numbers))
         return replace(classes, priors=replace(classes.priors, classes=None))
 
-    def _examples(self) -> tuple[NDArray[Any], NDArray[np.intp], NDArray[np.intp]]:
+    def _examples(self) -> tuple[NDArray[Any], NDArray[np.intp], NDArray[np.int16]]:
         """Return pixels of the example images as patches, their places, and their classes."""
         patches, places = [], []
         for example in self.request.value:
@@ -196,7 +205,7 @@ class Chooser:
             patches.append(in_frame_of(self.source, sample.patches, attrs)[:1024])
             # Ranks in raster order make each example one mark, which is cut into strips.
             places.append(np.argsort(np.argsort(sample.indices[:1024]))[:, None])
-        groups = np.repeat(np.arange(len(patches)), list(map(len, patches)))
+        groups = np.repeat(np.arange(len(patches), dtype=np.int16), list(map(len, patches)))
         return np.concatenate(patches), np.concatenate(places), groups
 
     def _carried(self, earlier: Choice) -> Choice:
@@ -214,7 +223,7 @@ class Chooser:
             sigma=None if options.weights else earlier.sigma,
             scale=options.scale or earlier.scale,
             cutoff=options.cutoff or earlier.cutoff,
-            polish=earlier.polish if options.polish is None else options.polish,
+            polish=self._polishes(chosen=earlier.polish),
             class_reason="",
             reason=f"as in {self.request.text}",
         )

@@ -82,7 +82,7 @@ def _read(field: Field, box: Box) -> Crop:
 
 
 def _values_in(source: PixelArray, box: Box) -> NDArray[Any]:
-    """Read a box, one stored chunk at a time. Slicing in Dask would list all chunks of the field."""
+    """Read a box, one stored chunk at a time. A slice in Dask would list every chunk."""
     box = (*box, *(slice(0, n) for n in source.array.shape[len(box) :]))
     part = source.parts.part(box)
     values = np.empty(extent(box), part.dtype)

@@ -89,7 +89,7 @@ def separate_marks(positions: NDArray[Any], classes: NDArray[Any]) -> NDArray[np
             found = pieces
         found = np.unique(found, return_inverse=True)[1]
         marks[own] = first + found
-        first += found.max() + 1
+        first += int(found.max()) + 1
     return marks
 
 
@@ -181,7 +181,7 @@ def _clusters(manifold: Manifold, marked: Marked) -> NDArray[np.intp] | None:
             if (np.bincount(nearest, is_lost[own]) > 0.9 * np.bincount(nearest)).any():
                 found = nearest
         clusters[own] = first + found
-        first += found.max() + 1
+        first += int(found.max()) + 1
     return clusters if first > len(numbers) else None
 
 

@@ -21,10 +21,10 @@ from mfdask.labelling.auto.chart import (
     fit_classes,
 )
 from mfdask.labelling.auto.choice import Classes
+from mfdask.labelling.auto.clustering import MARGIN, cluster
 from mfdask.labelling.prior_requests import Priors
 from mfdask.manifolds import Euclidean, Manifold
 from mfdask.manifolds.base import any_component, distance_rows, replace_missing
-from mfdask.priors.kmeans import kmeans
 
 TEXTURE_SAMPLE_SIZE = 3072
 # Shapes are fitted to at most so many patches, and so many numbers in them.
@@ -35,9 +35,6 @@ _REFITS = 4
 _CLEARLY_LESS = 0.75
 # Pixels two steps apart differ at most so much more than neighbours, if most of that is noise.
 _NOISE_RATIO = 1.12
-# Values of integer images often lie exactly on k-means's limit for outliers. Without a margin,
-# rounding would decide on which side they fall, and so the unit of the field would matter.
-MARGIN = 1e-4
 
 
 def texture_offsets(shape: Shape) -> NDArray[np.intp]:
@@ -67,7 +64,7 @@ def choose_classes(
     if fitted and is_texture:
         return Classes(fitted[0], "own", f"the sides of a patch agree to {1 - fitted[1]:.0%}")
     pooled = np.arange(len(offsets)) < (len(offsets) if sample.is_noisy(manifold) else 1)
-    centres = kmeans(manifold, patches, pooled=pooled, count=count, seed=seed, margin=MARGIN)
+    centres = cluster(manifold, patches, pooled=pooled, count=count, seed=seed)
     if fitted:
         plain = sample.disagreement(distance_rows(manifold, sample.points, centres))
         if fitted[1] < _CLEARLY_LESS * plain - 0.01:

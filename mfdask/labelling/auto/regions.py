@@ -11,42 +11,45 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.filter.model import Model
+from mfdask.labelling.auto.clustering import cluster
 from mfdask.labelling.auto.crops import Crop
-from mfdask.labelling.auto.learned import MARGIN, Patches
+from mfdask.labelling.auto.learned import Patches
 from mfdask.labelling.auto.trials import Setting, Trials
 from mfdask.manifolds.base import distance_rows
-from mfdask.priors.kmeans import kmeans
 
 # With more priors, the crops have too few regions for each.
 _MOST_PRIORS = 64
-# So many groups of so many pixels are clustered. A group's pixels are found among so many tries.
-_GROUPS, _GROUP_SIZE, _TRIES = 2048, 16, 64
+# So many groups of pixels are clustered for each prior, and at least so many in all.
+_GROUPS_PER_PRIOR, _FEWEST_GROUPS = 48, 1024
+# A group has so many pixels, which are found among so many tries.
+_GROUP_SIZE, _TRIES = 32, 128
 # The pixels of a group lie within this radius, on a line, in an image and in a volume.
-_RADII = 24, 6, 3
+_RADII = 32, 8, 3
 # The crops may lack a class that the field has elsewhere. The new priors are therefore refused if
 # they are so much further from the survey's pixels of any old prior.
-_MOST_FURTHER = 1.05
+_MOST_FURTHER = 1.1
 
 
 def relearned_priors(
     model: Model, trials: Trials, *, setting: Setting, sample: Patches
 ) -> NDArray[Any]:
     """Return priors from the regions in the crops if they are better, and otherwise the model's."""
-    if not 1 < model.n_labels <= _MOST_PRIORS or not sample.is_noisy(model.manifold):
+    # Polishing is chosen for compact regions with noise, also if they are too small for `is_noisy`.
+    has_noise = setting.noise is not None or sample.is_noisy(model.manifold)
+    if not has_noise or not 1 < model.n_labels <= _MOST_PRIORS:
         return model.priors
     rng = np.random.default_rng(trials.seed)
-    count = _GROUPS // len(trials.crops)
+    count = max(_GROUPS_PER_PRIOR * model.n_labels, _FEWEST_GROUPS) // len(trials.crops)
     parts = zip(trials.crops, trials.labels(setting), strict=True)
     groups = np.concatenate([_groups(crop, labels, count=count, rng=rng) for crop, labels in parts])
     if len(groups) < 16 * model.n_labels:
         return model.priors
-    priors = kmeans(
+    priors = cluster(
         model.manifold,
         groups,
         pooled=np.ones(_GROUP_SIZE, np.bool_),
         count=model.n_labels,
         seed=trials.seed,
-        margin=MARGIN,
     )
     if len(priors) < model.n_labels or not _cover_the_field(model, priors, sample):
         return model.priors
