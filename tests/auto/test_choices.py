@@ -268,7 +268,7 @@ def test_similar_classes_under_noise_are_learned_from_regions(monkeypatch):
 
 
 def test_a_class_outside_the_crops_keeps_its_prior(monkeypatch):
-    field = generated.colours((128, 192), 30, 5, 0.3, seed=2).field
+    field = generated.colours((128, 192), 30, 8, 0.3, seed=2).field
     field[:, 170:] = np.random.default_rng(0).normal(2, 0.3, (128, 22, 3))
     monkeypatch.setattr(crops, "crop_boxes", lambda *_, **__: [np.s_[0:128, 0:160]])
     labels = mfdask.label(field, 6, auto=True).labels.values

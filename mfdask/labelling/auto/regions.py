@@ -78,10 +78,8 @@ def _groups(
 def _cover_the_field(model: Model, priors: NDArray[Any], sample: Patches) -> bool:
     """Return whether `priors` suit the patches of each of the model's priors nearly as well."""
     whole_patch = np.ones(len(sample.offsets), np.bool_)
-    old, new = (
-        sample.mean(distance_rows(model.manifold, sample.points, each).T, whole_patch)
-        for each in (model.priors, priors)
-    )
+    distances = (distance_rows(model.manifold, sample.points, p) for p in (model.priors, priors))
+    old, new = (sample.mean(rows.T.astype(np.float64), whole_patch) for rows in distances)
     finite = np.isfinite(old).all(axis=1)
     owners = old[finite].argmin(axis=1)
     before, after = (np.bincount(owners, rows[finite].min(axis=1)) for rows in (old, new))
