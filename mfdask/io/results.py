@@ -19,7 +19,7 @@ from mfdask.errors import InputError, about
 from mfdask.results import KINDS
 from mfdask.storage import Location, is_clutter, zarr_stores
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def to_json(value: Any) -> Any:

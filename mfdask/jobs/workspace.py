@@ -112,8 +112,17 @@ class Workspace:
                     f"this checkpoint is of another job: {change}; to start anew, give --overwrite"
                 )
         self._make_folders()
+        if record["format_version"] < FORMAT_VERSION:
+            self._upgrade(record)
         log.info(f"Resuming from {self.root}.")
         return record
+
+    def _upgrade(self, record: Mapping[str, Any]) -> None:
+        """Take over the checkpoint of an earlier release, which must not resume from it again."""
+        self.check_lock()
+        # Version 1 kept no record of the chunks that it had written, and used no shards.
+        self.result.remove()
+        write_json(self.root / JOB_RECORD, {**record, "format_version": FORMAT_VERSION})
 
     def is_done(self, identity: Identity) -> bool:
         """Return whether OUTPUT is already the result of this job, when resuming."""

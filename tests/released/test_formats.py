@@ -6,7 +6,7 @@ python -m tests.released.test_formats
 
 import shutil
 import tempfile
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -15,8 +15,11 @@ import pytest
 import xarray as xr
 
 import mfdask
+from mfdask.engine import stores
 from mfdask.engine.journal import Journal
 from mfdask.io.results import FORMAT_VERSION
+from mfdask.storage import Location
+from mfdask.storage.checksummed import read_json
 from pipelines import generated
 from tests.operations.helpers import invoke
 
@@ -30,16 +33,16 @@ class Interrupt(BaseException):
     pass
 
 
-def interrupted(job, commits):
-    original, seen = Journal.commit, []
+def interrupted(job, stage):
+    """Run a job until the first entry of a stage whose name starts so is in its journal."""
+    original = Journal.commit
 
-    def commit(*arguments):
-        original(*arguments)
-        seen.append(arguments)
-        if len(seen) == commits:
+    def commit(journal, name, *arguments):
+        original(journal, name, *arguments)
+        if name.startswith(stage):
             raise Interrupt
 
-    with mock.patch.object(Journal, "commit", commit), suppress(Interrupt):
+    with mock.patch.object(Journal, "commit", commit), pytest.raises(Interrupt):
         job()
 
 
@@ -51,10 +54,14 @@ def make(folder):
     np.save(folder / "crystal.npy", crystal)
     (folder / "job.toml").write_text(JOB)
     invoke("convert", folder / "image.npy", folder / "field.zarr")
-    mfdask.label(image, 3, output=folder / "labels.zarr", **SETTINGS)
-    interrupted(lambda: mfdask.label(image, 3, output=folder / "stopped.zarr", **SETTINGS), 5)
-    mfdask.grains(crystal, symmetry="m-3m", output=folder / "grains.zarr")
-    interrupted(lambda: mfdask.grains(crystal, symmetry="m-3m", output=folder / "half.zarr"), 1)
+    label = partial(mfdask.label, image, 3, workers=1, **SETTINGS)
+    grains = partial(mfdask.grains, crystal, symmetry="m-3m")
+    with mock.patch.multiple(stores, _FEW_FILES=1, _SHARDS_PER_WORKER=1):
+        label(output=folder / "labels.zarr")
+    assert "sharding_indexed" in (folder / "labels.zarr/labels/zarr.json").read_text("utf-8")
+    interrupted(partial(label, output=folder / "stopped.zarr"), "filter-0-6-")
+    grains(output=folder / "grains.zarr")
+    interrupted(partial(grains, output=folder / "half.zarr"), "cleaned")
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -91,6 +98,15 @@ def test_checkpoints(stored, caplog):
     assert ("linked and filled again" in caplog.text) == is_first_format
     np.testing.assert_array_equal(labels.labels, xr.open_zarr(stored / "labels.zarr").labels)
     np.testing.assert_array_equal(grains.grain_id, xr.open_zarr(stored / "grains.zarr").grain_id)
+
+
+def test_a_checkpoint_that_was_taken_over_has_the_current_version(stored):
+    image = np.load(stored / "image.npy")
+    label = partial(mfdask.label, image, 3, output=stored / "stopped.zarr", resume=True, **SETTINGS)
+    interrupted(label, "write")
+    record = read_json(Location.of(stored / "stopped.zarr.partial" / "job.json"))
+    assert record["format_version"] == FORMAT_VERSION
+    np.testing.assert_array_equal(label().labels, xr.open_zarr(stored / "labels.zarr").labels)
 
 
 if __name__ == "__main__":

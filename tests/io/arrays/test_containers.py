@@ -104,7 +104,7 @@ def test_results_and_newer_versions_are_refused(tmp_path):
     with pytest.raises(InputError, match="is a result"):
         read(tmp_path / "r.zarr")
     assert np.array_equal(read(tmp_path / "r.zarr", variable="field"), PIXELS)
-    write_mfdask_store(tmp_path / "n.zarr", format_version=2)
+    write_mfdask_store(tmp_path / "n.zarr", format_version=99)
     with pytest.raises(InputError, match="upgrade"):
         read(tmp_path / "n.zarr")
 
