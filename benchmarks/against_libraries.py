@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -22,19 +23,20 @@ MTEX_MINIMUM_SIZES = {"MTEX for Python": 5, "MTEX for Python with no minimum siz
 
 
 def potts_models(folder: Path, small: bool) -> Iterator[Comparison]:
-    sample, names = cases.noisy_colours(small), list(quality.METHODS)[2:]
+    sample, libraries = cases.noisy_colours(small), {"α-expansion": "PyMaxflow"}
+    if find_spec("pydensecrf"):
+        libraries["dense CRF"] = "pydensecrf2"
+    else:
+        print("pydensecrf2 is not installed, so the dense CRF is left out.", file=sys.stderr)
+    names = ["the filter", "the filter, polished", *libraries]
     with one_core():
-        plain, polished, expansion, crf = quality.best_of_each(
-            sample, mfdask.Euclidean(), names, 192
-        )
+        plain, polished, *peers = quality.best_of_each(sample, mfdask.Euclidean(), names, 192)
     work = f"noisy colours, {len(sample.field)}², K = 20"
-    for title, ours, theirs, library in (
-        (f"{work}, polished", polished, expansion, "PyMaxflow"),
-        (f"{work}, polished", polished, crf, "pydensecrf2"),
-        (work, plain, crf, "pydensecrf2"),
-    ):
+    pairs = [(f"{work}, polished", polished, peer) for peer in peers]
+    for title, ours, theirs in pairs + [(work, plain, crf) for crf in peers[1:]]:
         right = f"{ours.right:.1%} right against {theirs.right:.1%}"
-        yield Comparison(title, f"{theirs.method} ({library})", ours.seconds, theirs.seconds, right)
+        other = f"{theirs.method} ({libraries[theirs.method]})"
+        yield Comparison(title, other, ours.seconds, theirs.seconds, right)
 
 
 def distances(folder: Path, small: bool) -> Iterator[Comparison]:
