@@ -16,7 +16,7 @@ def test_small_blocks_and_pieces_give_the_same_assignment(shape, monkeypatch):
     whole = result.mf.assignment()
     blocks, whole = whole.data.npartitions, whole.values
     monkeypatch.setattr(assignment, "_BLOCK_VALUES", 300)
-    monkeypatch.setattr(assignment, "_PIECE_BYTES", 1001)
+    monkeypatch.setattr(assignment, "PIECE_BYTES", 1001)
     cut = result.mf.assignment()
     assert cut.data.npartitions > blocks
     assert np.prod(cut.data.chunksize) <= 1024 * 5

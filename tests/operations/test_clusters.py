@@ -130,10 +130,11 @@ def test_slices_are_parsed_and_a_cleaned_map_is_printed_on_the_workers(job, clus
     for z in range(3):
         euler = np.repeat(ebsd_files.angles(4, 2), 6, axis=1)
         ebsd_files.save(Path("slices"), f"s{z}.ctf", ebsd_files.ctf_text(euler))
-    mfdask.grains("slices", output="threads.ctf", z_step=1)
+    assert invoke("grains", "slices", "threads.ctf", "--z-step", 1).exit_code == 0
     monkeypatch.setattr(parser, "parse", noting_the_thread(parser.parse))
     monkeypatch.setattr(printer, "format_rows", noting_the_thread(printer.format_rows))
-    mfdask.grains("slices", output="cluster.ctf", z_step=1, scheduler=cluster.scheduler_address)
+    flags = ["--z-step", 1, "--scheduler", cluster.scheduler_address]
+    assert invoke("grains", "slices", "cluster.ctf", *flags).exit_code == 0
     assert Path("cluster.ctf").read_bytes() == Path("threads.ctf").read_bytes()
     assert threads
     assert all(name.startswith("Dask-") for name in threads)
