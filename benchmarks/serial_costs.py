@@ -17,8 +17,8 @@ from distributed import Client, LocalCluster
 from distributed.scheduler import heartbeat_interval
 
 from mfdask.engine.choose_executor import executor
-from mfdask.engine.clusters import LITTLE_MONITORING
 from mfdask.engine.groups import shorten_group
+from mfdask.engine.monitoring import LITTLE_MONITORING
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 _REPORTS = 20

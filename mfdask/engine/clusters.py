@@ -19,6 +19,7 @@ from distributed import Client, LocalCluster
 from mfdask.engine import machine
 from mfdask.engine.allocator import reusing_freed_memory
 from mfdask.engine.batch import BatchJobs
+from mfdask.engine.monitoring import LITTLE_MONITORING, RareChecks
 from mfdask.engine.profiles import LOOPBACK_PORT, from_profile
 from mfdask.engine.resources import Cluster, Resources
 from mfdask.engine.scheduler_address import address_of
@@ -30,20 +31,6 @@ log = logging.getLogger(__name__)
 # Above this share of their memory limit, Dask's workers move data to the disk and then pause.
 _USABLE_SHARE = 0.7
 _MALLOC_TRIM_SETTING = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
-# By default, a scheduler and its nannies watch themselves a hundred times a second, for a dashboard
-# that mfdask does not open. That would take more time than all of a job's tasks take there.
-LITTLE_MONITORING = {
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.tick.limit": "30s",
-    "distributed.admin.tick.cycle": "10s",
-    "distributed.admin.system-monitor.interval": "10s",
-    "distributed.admin.system-monitor.disk": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.worker.profile.enabled": False,
-    "distributed.client.scheduler-info-interval": "30s",
-    # No task has a result that stays on a worker, so there are no copies to manage.
-    "distributed.scheduler.active-memory-manager.start": False,
-}
 
 
 @contextmanager
@@ -122,7 +109,8 @@ def _local_processes(stack: ExitStack, workers: int | None, memory: int) -> Clus
             host="127.0.0.1",
             dashboard_address=LOOPBACK_PORT,
             worker_dashboard_address=LOOPBACK_PORT,
-            scheduler_kwargs={"dashboard": False},
+            scheduler_kwargs={"dashboard": False, "plugins": [RareChecks()]},
+            scheduler_sync_interval=3600,  # The cluster's name is all that this would send.
             silence_logs=logging.CRITICAL,
         )
         return _open_client(stack, stack.enter_context(cluster))
@@ -181,6 +169,7 @@ def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
     def start() -> Any:
         stack.enter_context(dask.config.set(LITTLE_MONITORING))
         client = _open_client(stack, stack.enter_context(jobs.running()))
+        client.register_plugin(RareChecks())
         stack.enter_context(reusing_freed_memory(client))
         return client
 

@@ -25,6 +25,7 @@ from mfdask.grid.tiles import tile_shape
 from mfdask.storage import Location
 from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.storage.checksummed import damaged
+from mfdask.storage.deleting import discard_files, discard_folder
 from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
 # For each axis, the slices of pixels that a window is cut into: the halo before it, each of its
@@ -227,11 +228,13 @@ class TileRecords:
             for other in others:
                 if name in other.stages:
                     used |= other.stage == other.stages.index(name)
-            if not used.any():
-                (self.root / name).discard()
-                continue
-            for index in np.argwhere((self.stage == number) & ~used).tolist():
-                (self.root / name / chunk_name(index)).discard()
+            unused = (self.stage == number) & ~used
+            size = int(self.size[unused].sum())
+            if used.any():
+                names = list(map(chunk_name, np.argwhere(unused).tolist()))
+                discard_files(self.root / name, names, size=size)
+            else:
+                discard_folder(self.root / name, size=size)
 
     def part(self, box: Box) -> "_RecordsPart":
         positions = self.chunks.touching(box)

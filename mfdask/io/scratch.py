@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mfdask.errors import InputError
-from mfdask.storage.sharing import on_driver_unless_shared, remove_on_workers, unseen_by_workers
+from mfdask.storage.deleting import remove_on_workers
+from mfdask.storage.sharing import on_driver_unless_shared, unseen_by_workers
 from mfdask.workers import Workers, current_workers, using_workers
 
 

@@ -167,16 +167,18 @@ def recover(output: Location, root: Location) -> None:
 def _sync_to_disk(new: Location) -> None:
     """Wait until a result is on the disk, because its checkpoint is about to be deleted."""
     folder, names = (new, _files_in(new)) if new.path.is_dir() else (new.parent, [new.name])
-    _for_all(partial(_sync_files, folder.path), names, new)
-    files = [folder.path / name for name in names]
-    for inner in {inner for file in files for inner in file.parents} - set(new.path.parents):
-        disk.sync_folder(inner)
+    folders = {""} if folder == new else set()
+    for name in names:
+        while (name := name.rpartition("/")[0]) and name not in folders:
+            folders.add(name)
+    _for_all(partial(_sync_all, disk.sync_file, folder.path), names, new)
+    _for_all(partial(_sync_all, disk.sync_folder, folder.path), sorted(folders), new)
 
 
-def _sync_files(folder: Path, names: list[str]) -> bool:
+def _sync_all(sync: Callable[[Path], None], folder: Path, names: list[str]) -> bool:
     # A disk serves several of these requests at once in less time than one after another.
     with ThreadPoolExecutor(_PARALLEL_SYNCS) as pool:
-        list(pool.map(disk.sync_file, (folder / name for name in names)))
+        list(pool.map(sync, (folder / name for name in names)))
     return True
 
 

@@ -23,6 +23,7 @@ from mfdask.jobs.lock import LOCK, Lock, locked
 from mfdask.jobs.publishing import PUBLISHING, REPLACED, check_replaceable
 from mfdask.storage import Location, is_clutter
 from mfdask.storage.checksummed import read_json, write_json
+from mfdask.storage.deleting import discard_folder
 from mfdask.storage.input_files import InputFiles, collecting_inputs
 from mfdask.storage.paths import LONGEST_NAME
 from mfdask.storage.zarr_stores import METADATA
@@ -165,7 +166,7 @@ class Workspace:
 
     def _discard_checkpoint(self) -> None:
         for part in self._checkpoint_parts():
-            part.discard()
+            discard_folder(part)
 
     def publish(self) -> None:
         """Make the finished store the output."""

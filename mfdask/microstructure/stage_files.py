@@ -16,6 +16,7 @@ from mfdask.microstructure.tables.rows import Rows
 from mfdask.microstructure.tables.runs import write_runs
 from mfdask.microstructure.tables.table import Table
 from mfdask.storage import Location
+from mfdask.storage.deleting import discard_folder
 
 Reports = dict[Index, dict[str, Any]]
 
@@ -58,7 +59,7 @@ class StageFiles:
         ]
 
     def discard_tables(self) -> None:
-        (self.root / self._tables_folder).discard()
+        discard_folder(self.root / self._tables_folder)
 
 
 def restore_maps(chunk: ChunkWithHalo, dtypes: Sequence[Any]) -> list[NDArray[Any]]:

@@ -7,15 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from mfdask.storage import disk
 from mfdask.workers import current_workers, on_workers, using_workers
 
 log = logging.getLogger(__name__)
-
-# Deleting a file takes time in proportion to its size. Below the first size it takes less than a
-# call to a worker, and the second is what one call deletes.
-_BYTES_WORTH_A_CALL = 2**23
-_BYTES_DELETED_PER_CALL = 2**32
 
 
 def unseen_by_workers(paths: Sequence[Path]) -> Path | None:
@@ -59,18 +53,3 @@ def open_to_fill(path: Path, *, create: bool = False) -> BinaryIO:
     """
     flags = os.O_WRONLY | getattr(os, "O_BINARY", 0) | (os.O_CREAT if create else 0)
     return os.fdopen(os.open(path, flags, 0o666), "wb")
-
-
-def remove_on_workers(files: Sequence[Path]) -> None:
-    """Delete files that the workers can see."""
-    size = sum(found.st_size for found in map(disk.status, files) if found)
-    if size < _BYTES_WORTH_A_CALL:
-        _remove(files)
-        return
-    count = min(size // _BYTES_DELETED_PER_CALL + 1, len(files))
-    list(on_workers(_remove, (files[i::count] for i in range(count)), memory=0))
-
-
-def _remove(files: Sequence[Path]) -> None:
-    for file in files:
-        disk.remove(file)

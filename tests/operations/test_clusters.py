@@ -137,7 +137,7 @@ def test_slices_are_parsed_and_a_cleaned_map_is_printed_on_the_workers(job, clus
     assert invoke("grains", "slices", "cluster.ctf", *flags).exit_code == 0
     assert Path("cluster.ctf").read_bytes() == Path("threads.ctf").read_bytes()
     assert threads
-    assert all(name.startswith("Dask-") for name in threads)
+    assert [name for name in threads if "Dask-" not in name] == []
 
 
 def test_workers_that_cannot_see_the_output(job, cluster, monkeypatch):

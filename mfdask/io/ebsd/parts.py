@@ -7,6 +7,7 @@ cannot know how many points come before them.
 
 import json
 import math
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -172,7 +173,7 @@ def read_ahead(items: Iterable[T], is_allowed: bool) -> Any:
         yield from items
         return
     source = iter(items)
-    with ThreadPoolExecutor(1) as executor:
+    with ThreadPoolExecutor(1, thread_name_prefix=threading.current_thread().name) as executor:
         upcoming = executor.submit(next, source, None)
         while (item := upcoming.result()) is not None:
             upcoming = executor.submit(next, source, None)

@@ -19,7 +19,7 @@ from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.parts import UnpackedPart
 from mfdask.io.ebsd.scan import BATCH_SIZE
 from mfdask.io.ebsd.unpacking import UnpackedPoints
-from mfdask.storage.sharing import remove_on_workers
+from mfdask.storage.deleting import remove_on_workers
 from mfdask.workers import on_workers
 
 _RUN_POINTS = 1 << 19

@@ -16,7 +16,7 @@ from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.parts import CALL_MEMORY, PartReader, PartReport, Piece, UnpackedPart
 from mfdask.io.ebsd.scan import ANGLES, AXES, NO_POINTS, PointError, ReadingLog, Scan
 from mfdask.io.ebsd.summary import CHECK_THE_FILE, InvalidValueError, Place, PointSummary
-from mfdask.storage.sharing import remove_on_workers
+from mfdask.storage.deleting import remove_on_workers
 from mfdask.workers import current_workers, on_workers
 
 # No Euler angle exceeds two turns in degrees. The tenth allows for rounding.

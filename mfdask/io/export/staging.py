@@ -18,7 +18,7 @@ import xarray as xr
 from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.arrays.lazy import plan_chunks
 from mfdask.io.arrays.raw import RawArray
-from mfdask.storage.sharing import remove_on_workers
+from mfdask.storage.deleting import remove_on_workers
 
 
 def lazy_values(array: xr.DataArray | xr.Variable) -> da.Array:

@@ -13,6 +13,7 @@ from mfdask.microstructure.tables.rows import Rows
 from mfdask.microstructure.tables.runs import RunReport, write_runs
 from mfdask.microstructure.tables.table import Table
 from mfdask.storage import Location
+from mfdask.storage.deleting import discard_folder
 from mfdask.workers import on_workers
 
 # The most memory that a step takes for each row that it is given, with what it looks up and makes.
@@ -94,7 +95,7 @@ class Steps:
 
     def finish(self) -> None:
         """Delete the tables that are not kept."""
-        (self.root / self.temporary).discard()
+        discard_folder(self.root / self.temporary)
 
 
 def _column(files: list[str], reports: list[Any], n: int) -> Iterator[tuple[str, RunReport]]:
