@@ -23,6 +23,7 @@ from mfdask.jobs.lock import LOCK, Lock, locked
 from mfdask.jobs.publishing import PUBLISHING, REPLACED, check_replaceable
 from mfdask.storage import Location, is_clutter
 from mfdask.storage.checksummed import read_json, write_json
+from mfdask.storage.deleting import discard_folder
 from mfdask.storage.input_files import InputFiles, collecting_inputs
 from mfdask.storage.paths import LONGEST_NAME
 from mfdask.storage.zarr_stores import METADATA
@@ -112,8 +113,17 @@ class Workspace:
                     f"this checkpoint is of another job: {change}; to start anew, give --overwrite"
                 )
         self._make_folders()
+        if record["format_version"] < FORMAT_VERSION:
+            self._upgrade(record)
         log.info(f"Resuming from {self.root}.")
         return record
+
+    def _upgrade(self, record: Mapping[str, Any]) -> None:
+        """Take over the checkpoint of an earlier release, which must not resume from it again."""
+        self.check_lock()
+        # Version 1 kept no record of the chunks that it had written, and used no shards.
+        self.result.remove()
+        write_json(self.root / JOB_RECORD, {**record, "format_version": FORMAT_VERSION})
 
     def is_done(self, identity: Identity) -> bool:
         """Return whether OUTPUT is already the result of this job, when resuming."""
@@ -156,7 +166,7 @@ class Workspace:
 
     def _discard_checkpoint(self) -> None:
         for part in self._checkpoint_parts():
-            part.discard()
+            discard_folder(part)
 
     def publish(self) -> None:
         """Make the finished store the output."""
