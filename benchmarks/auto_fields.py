@@ -108,11 +108,13 @@ def brodatz_mosaic(seed: int) -> tuple[np.ndarray, np.ndarray] | None:
 
 def other_generated() -> dict[str, tuple[generated.Sample, Any]]:
     """Return generated fields with other sizes of cells, noise and axes than `quality` has."""
+    volume = generated.colours(_CUBE, 60, 8, 0.5, 73)
     misindexed = generated.orientations(_PLANE, 414, 30, 2, 15, wild=0.3, unindexed=0.1)
     return {
         "colours, tiny cells": (generated.colours(_PLANE, 2764, 12, 0.1, 11), _EUCLIDEAN),
         "colours, heavy noise": (generated.colours(_PLANE, 12, 4, 1.5, 12), _EUCLIDEAN),
         "colours on a line": (generated.colours(_LINE, 1382, 5, 0.3, 13), _EUCLIDEAN),
+        "colours in a volume": (volume, _EUCLIDEAN),
         "tensors in a volume": (generated.tensors(_CUBE, 40, 6, 0.9, 14), mfdask.SPD()),
         "orientations, 30% misindexed": (misindexed, mfdask.Orientation("cubic")),
     }
@@ -123,7 +125,7 @@ def generated_aside() -> dict[str, tuple[generated.Sample, Any]]:
     colours = {
         "colours, small cells": generated.colours(_PLANE, 1200, 9, 0.16, 71),
         "colours, noise of 1.2": generated.colours(_PLANE, 20, 5, 1.2, 72),
-        "colours in a volume": generated.colours(_CUBE, 60, 8, 0.5, 73),
+        "colours in a slab": generated.colours((20, 80, 80), 45, 7, 0.6, 76),
     }
     unindexed = generated.orientations(_PLANE, 700, 16, 6, 75, wild=0.1, unindexed=0.2)
     return {name: (sample, _EUCLIDEAN) for name, sample in colours.items()} | {

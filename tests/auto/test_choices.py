@@ -225,8 +225,11 @@ def test_a_manifold_of_the_user():
     assert matched_share(result.labels.values, truth) > 0.97
 
 
-def test_heavy_noise_is_polished():
-    field, priors, truth = generated.colours((160, 160), 8, 4, 1.5, seed=12)
+@pytest.mark.parametrize(
+    "cells", [((160, 160), 8, 4, 1.5, 12), ((32, 32, 32), 18, 8, 0.5, 73)], ids=["image", "volume"]
+)
+def test_heavy_noise_is_polished(cells):
+    field, priors, truth = generated.colours(*cells)
     chosen, unpolished = (mfdask.label(field, priors, auto=True, polish=p) for p in (None, False))
     assert chosen.polish
     assert right(chosen, truth) > right(unpolished, truth) + 0.005

@@ -16,9 +16,14 @@ from mfdask.specs import split_kind
 # The widths of the Gaussian weights that are tried, in pixels. The first smooths next to nothing,
 # but lets a missing pixel take its neighbours' label.
 SIGMAS = (0.35, 0.5, 0.65, 0.8, 1.2, 1.8, 2.8, 4.2)
-# If hidden pixels call for the first width or more, most noise is independent. From the second
-# on, it is heavy. Beyond the third, the errors of narrower weights are too wide for polishing.
-_INDEPENDENT_NOISE, _HEAVY_NOISE, _MENDED_BY_POLISHING = 0.65, 1.2, 1.8
+# If hidden pixels call for this width or more, most noise is independent.
+_INDEPENDENT_NOISE = 0.65
+# From these widths on, the noise is heavy. They average about as many pixels as each other.
+_HEAVY_NOISE, _HEAVY_NOISE_IN_VOLUME = 1.2, 0.65
+# Under heavy noise, polishing is left out only if that gains this share of the hidden pixels.
+_GAIN_WITHOUT_POLISHING = 0.01
+# Beyond this width, the errors of narrower weights are too wide for polishing to mend.
+_MENDED_BY_POLISHING = 1.8
 # Wider weights erase a class if it keeps less than this share of its marked pixels. So many of
 # them are needed to tell.
 _LEAST_KEPT, _FEWEST_MARKED = 0.6, 16
@@ -117,11 +122,14 @@ def choose_smoothing(
             is_erased = (kept >= _FEWEST_MARKED) & (trials.marks_kept(best) < _LEAST_KEPT * kept)
             if not is_erased.any():
                 return Smoothing(best, SIGMAS[wider], "held-out marks need these weights")
-    # Under heavy noise the filter leaves strips along borders, which are too few for hidden pixels
-    # to reveal them.
-    is_heavy = SIGMAS[step] >= _HEAVY_NOISE
-    polish = True if is_heavy and options.polish is None else options.polish
-    best = _with_extras(trials, ladder[step], may_cut=may_cut, polish=polish)
+    best = _with_extras(trials, ladder[step], may_cut=may_cut, polish=options.polish)
+    # Under heavy noise the filter leaves strips along borders. Polishing mends them with each
+    # pixel's own value, so hidden pixels show little of what it gains.
+    is_volume = sum(n > 1 for n in source.field.shape) == 3
+    is_heavy = SIGMAS[step] >= (_HEAVY_NOISE_IN_VOLUME if is_volume else _HEAVY_NOISE)
+    if is_heavy and options.polish is None and best.noise is None:
+        polished = _with_extras(trials, ladder[step], may_cut=may_cut, polish=True)
+        best = best if trials.is_better(best, polished, _GAIN_WITHOUT_POLISHING) else polished
     # Polishing mends the errors of narrower weights, and these keep more of the small regions.
     if best.noise is not None and _INDEPENDENT_NOISE <= SIGMAS[step] <= _MENDED_BY_POLISHING:
         narrower = replace(best, weights=ladder[step - 1].weights)

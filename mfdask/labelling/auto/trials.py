@@ -101,7 +101,7 @@ class Trials:
         distances = self._outcome(setting).own.astype(np.float64) * self.gap
         return distances[np.isfinite(distances)]
 
-    def is_better(self, new: Setting, old: Setting) -> bool:
+    def is_better(self, new: Setting, old: Setting, least_gain: float = _LEAST_GAIN) -> bool:
         """Return whether the labels of `new` predict the hidden pixels clearly better."""
         before, after = self._outcome(old).hidden, self._outcome(new).hidden
         if not before.shape[1]:
@@ -111,7 +111,7 @@ class Trials:
         # its own noise. The labels one and two steps away do, and are extrapolated to no step.
         gains = (wins[0] + 2 * wins[1] - wins[2]) / 2
         error = gains.std() / math.sqrt(len(gains))
-        return bool(gains.mean() > max(_SIGNIFICANCE * error, _LEAST_GAIN))
+        return bool(gains.mean() > max(_SIGNIFICANCE * error, least_gain))
 
     def beats(self, other: "Trials", setting: Setting) -> bool:
         """Return whether the hidden pixels are nearer to their priors here than in `other`."""
