@@ -57,6 +57,7 @@ nav:
       - A cluster job: tutorials/cluster.md
   - Labels and grains:
       - Labelling: label.md
+      - Automatic settings: auto.md
       - Priors: priors.md
       - The method: method.md
       - Tensors: tensors.md

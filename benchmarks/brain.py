@@ -17,7 +17,6 @@ FITS = {
     "MRtrix": "mrtrix_ortho_dt.nii.gz",
     "DIPY": "dipy_ortho_symmatrix.nii.gz",
 }
-SETTINGS = {"weights": "gaussian:0.5", "scale": 16}
 
 
 def agreement(a: xr.Dataset, b: xr.Dataset, *, rename: bool) -> str:
@@ -37,14 +36,14 @@ def main(arguments: list[str] | None = None) -> None:
     if not files["FSL"].exists():
         print(f"There is no {files['FSL']}, so the brain is left out.")
         return
-    own = {name: mfdask.label(file, 8, table=True, **SETTINGS) for name, file in files.items()}
+    own = {name: mfdask.label(file, 8, auto=True, table=True) for name, file in files.items()}
     first = own.pop("FSL")
     axes = np.abs(np.linalg.eigh(first.label_mean.values)[1][..., -1]).argmax(axis=1)
     columns = first.label_pixels.values, first.label_fa.values, first.label_md.values, axes
     rows = enumerate(zip(*columns, strict=True))
     header = ["label", "voxels", "FA", "MD (10⁻³ mm²/s)", "longest axis of the mean"]
     table(header, ([k, n, f"{fa:.2f}", f"{md * 1e3:.2f}", "xyz"[a]] for k, (n, fa, md, a) in rows))
-    shared = {name: mfdask.label(files[name], first, **SETTINGS) for name in own}
+    shared = {name: mfdask.label(files[name], first) for name in own}
     table(
         ["FSL's labels equal those of", "with FSL's priors", "with its own priors"],
         (

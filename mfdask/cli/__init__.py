@@ -37,7 +37,7 @@ def main() -> None:
 
     \b
     Examples:
-      mfdask label photo.png labels.zarr --priors 20 --weights uniform:5
+      mfdask label photo.png labels.zarr --priors 20 --auto
       mfdask grains map.ctf grains.zarr
       mfdask plot grains.zarr grains.png
     """

@@ -36,7 +36,7 @@ def label(**values: Any) -> None:
 
     \b
     Example:
-      mfdask label photo.png labels.zarr --priors 20 --weights uniform:5
+      mfdask label photo.png labels.zarr --priors 20 --auto
     """
     _run("mfdask.labelling.job", "LabelJob", **values)
 
