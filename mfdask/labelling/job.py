@@ -22,7 +22,12 @@ from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.labelling import prior_requests, prior_search, refine
 from mfdask.labelling.auto.choice import Choice
-from mfdask.labelling.auto.chooser import Chooser, with_auto_features, with_least_smoothing
+from mfdask.labelling.auto.chooser import (
+    Chooser,
+    with_auto_features,
+    with_least_smoothing,
+    with_usual_smoothing,
+)
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
 from mfdask.labelling.options import LabelOptions
@@ -154,8 +159,20 @@ class LabelJob(Job[LabelOptions]):
         return decisions | ({"auto_choice": asdict(self.choice)} if self.choice else {})
 
     def prepare_dry_run(self) -> None:
-        if self.options.auto or not self.prior_count:
+        if not self.prior_count or (self.options.auto and self.session.executor.is_in_process):
             self._decide(self.survey(), None)
+        elif self.options.left_to_auto:
+            # Choosing needs a survey, for which workers would have to be started or submitted.
+            self._use(with_usual_smoothing(self.options, self.source))
+            log.info(
+                f"This plan is for the weights {self.used.weights}. Auto chooses the settings when "
+                "the job runs, and the plan may then differ."
+            )
+
+    def _use(self, options: LabelOptions) -> None:
+        """Take these options for the filter, in place of those that the user gave."""
+        self.used = options
+        self.settings = filter_settings(options, self.source.field.manifold, self.source.grid)
 
     def _decide(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> Priors:
         """Return the priors, and with `auto` take on the settings that are chosen with them."""
@@ -169,8 +186,7 @@ class LabelJob(Job[LabelOptions]):
             priors = self._find_priors(survey)
         if self.choice:
             log.info(self.choice.describe(self.options))
-            self.used = self.choice.applied_to(self.options)
-            self.settings = filter_settings(self.used, self.source.field.manifold, self.source.grid)
+            self._use(self.choice.applied_to(self.options))
         self._count_priors(len(priors.values))
         return priors
 

@@ -163,3 +163,13 @@ def test_a_cluster_with_a_persisted_field_gives_the_same_result():
     with cluster, Client(cluster):
         field = da.from_array(job["field"], (30, 50, 3)).persist()
         assert_identical(mfdask.label(**job | {"field": field}, chunks=48), alone)
+
+
+def test_a_dry_run_for_other_processes_starts_none(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delattr(Chooser, "survey")
+    np.save("field.npy", generated.colours((64, 64), 8, 4, 0.4).field)
+    words = ["label", "field.npy", "out.zarr", "--priors", 4, "--auto", "--dry-run"]
+    outcome = invoke(*words, "--scheduler", "processes", "--workers", 1, "--memory", "2GB")
+    assert outcome.exit_code == 0
+    assert "Auto chooses the settings when the job runs" in outcome.stderr

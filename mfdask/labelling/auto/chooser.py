@@ -34,6 +34,8 @@ from mfdask.priors import kmeans
 _POINTS = 8192
 # Texture features of pixels so far apart come from different pixels.
 _TEXTURE_LAG = round(3 * POOLING)
+# A plan that cannot wait for the choice assumes Gaussian weights of these widths.
+_USUAL_SIGMA, _USUAL_TEXTURE_SIGMA = 0.8, 3.0
 
 
 def with_auto_features(source: Input, request: PriorRequest) -> Input:
@@ -52,6 +54,15 @@ def with_least_smoothing(options: LabelOptions) -> LabelOptions:
     """Return the cheapest options that `auto` can choose, for the checks before it has chosen."""
     return replace(
         options, weights=options.weights or f"gaussian:{SIGMAS[0]}", scale=options.scale or 1.0
+    )
+
+
+def with_usual_smoothing(options: LabelOptions, source: Input) -> LabelOptions:
+    """Return options like those that `auto` chooses for noisy data, to plan without a survey."""
+    sigma = _USUAL_TEXTURE_SIGMA if source.kind == "texture" else _USUAL_SIGMA
+    weights = options.weights or gaussian_for(sigma, source)
+    return with_least_smoothing(
+        replace(options, weights=weights, polish=options.polish is not False)
     )
 
 
