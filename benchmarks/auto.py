@@ -188,7 +188,7 @@ def main(arguments: list[str] | None = None) -> None:
     texture_header = ["mosaics", "defaults", "`--auto`", "its worst mosaic"]
     brain_header = ["volume", "settings", "fibres", "with invalid tensors", "fluid"]
     if "marks" in only:
-        from_marks(real or [stand_in])
+        from_marks([*real, stand_in, auto_fields.small_pores(48 if small else 256, 80)])
     if "textures" in only and not small:
         table(texture_header, texture_rows({"Outex": auto_fields.outex_mosaics()}))
     if "brain" in only and not small:
@@ -211,7 +211,7 @@ def main(arguments: list[str] | None = None) -> None:
         table(["choosing 10 priors", *(f"{side}²" for side in sides)], time_rows(sides))
     if "aside" in only and not small:
         others = (auto_fields.with_other_marks(f, halved=h) for f in real for h in (False, True))
-        from_marks([*others, stand_in, auto_fields.small_pores(256, 80)])
+        from_marks(others)
         brodatz = [each for seed in range(4, 8) if (each := auto_fields.brodatz_mosaic(seed))]
         table(texture_header, texture_rows({"Brodatz": brodatz}))
         volumes = "mrtrix_ortho_dt.nii.gz", "dipy_ortho_symmatrix.nii.gz"
