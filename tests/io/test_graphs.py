@@ -71,7 +71,7 @@ def test_transparency_with_a_mask_in_other_chunks_and_scribbles(tmp_path):
     source = opened(tmp_path / "a.png", mask=path)
     np.testing.assert_array_equal(computed_by_parts(source.field.values), values[..., :3])
     np.testing.assert_array_equal(computed_by_parts(source.field.mask), values[..., ::3].all(-1))
-    marks, _ = read_marks(source.on_grid(path, "scribbles", colours=True))
+    marks, _, _ = read_marks(source.on_grid(path, "scribbles", colours=True))
     np.testing.assert_array_equal(computed_by_parts(marks) + 1, values[..., 0])
 
 

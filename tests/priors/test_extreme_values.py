@@ -1,5 +1,7 @@
 """Priors are learned from values as large or as small as float32 holds."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -22,7 +24,10 @@ def assert_splits_the_halves(labels):
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("options", [{}, {"refine": True}, {"polish": True}, {"variant": "simple"}])
 def test_learned_priors_are_the_means_of_the_halves(size, options):
-    result = mfdask.label(halves(size), 2, **options)
+    # The other sizes are beyond the filter's range, so their distances are scaled to about 1.
+    is_far_off = size == 1e19 and "variant" not in options
+    with pytest.warns(UserWarning, match="give --auto") if is_far_off else nullcontext():
+        result = mfdask.label(halves(size), 2, **options)
     assert_splits_the_halves(result.labels)
     np.testing.assert_allclose(np.sort(result.priors, axis=0) / size, [[1] * 3, [2] * 3], rtol=0.02)
 

@@ -53,8 +53,9 @@ def _is_failure_to_read(error: BaseException) -> bool:
 
 
 def check_shape_and_dtype(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
-    """Refuse an array that has no pixels, or whose values are not numbers."""
-    if dtype.kind not in "biufc":
+    """Refuse an array that has no pixels, or has neither real numbers nor complex matrices."""
+    may_be_hermitian = dtype.kind == "c" and len(shape) > 2 and shape[-1] == shape[-2] > 1
+    if dtype.kind not in "biuf" and not may_be_hermitian:
         raise InputError(f"the array holds values of type {dtype}, but a field needs real numbers")
     if not shape or min(shape) < 1:
         raise InputError(f"the array holds no pixels: its shape is {format_shape(shape)}")
