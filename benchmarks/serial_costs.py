@@ -52,6 +52,8 @@ def _cluster(workers: int) -> Iterator[Any]:
             stack.callback(process.kill)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         client.wait_for_workers(workers)
+        # Each worker imports this module now, and not in a task that is timed.
+        client.run(_report, 0, None)
         yield client
 
 

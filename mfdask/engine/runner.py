@@ -143,8 +143,8 @@ class _Groups:
         if shards:
             self.starts = np.flatnonzero(np.diff(self.window_numbers, prepend=-1, append=-1))
             most = max(most // size, 1)
-        # Together, the groups on a cluster send at most 2,000 reports a second.
-        interval = 0.05 if runner.executor.is_in_process else max(0.9, plan.workers / 2000)
+        # Together, the groups on a cluster send at most 1,000 reports a second.
+        interval = 0.05 if runner.executor.is_in_process else max(1.9, plan.workers / 1000)
         self.dispatcher = Dispatcher(
             len(self.starts) - 1, workers=plan.workers, most=most, report_interval=interval
         )

@@ -7,6 +7,7 @@ again by other windows.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -60,6 +61,10 @@ class WindowCosts:
     workers: int
     is_streamed: bool = True  # False if all of a window's input arrives at once
 
+    @cached_property
+    def _depth(self) -> Shape:
+        return self.chunks.depth(self.halo)
+
     def best(self, budget: float) -> Windows:
         """Return the windows that read least within `budget` bytes for each worker."""
         counts = self.chunks.counts
@@ -88,13 +93,12 @@ class WindowCosts:
         layer = total // shape[axis]
         # The row is the part of a layer in which only the last index changes.
         row = ([1] + [n for other, n in enumerate(shape) if other != axis])[-1]
-        depth = self.chunks.depth(self.halo)
         straddles = [
             n > 1 and side % stored != 0
             for n, side, stored in zip(shape, self.chunks.side, self.stored, strict=True)
         ]
         held: float = 1
-        if any(straddles) or any(d and n > 1 for d, n in zip(depth, shape, strict=True)):
+        if any(straddles) or any(d and n > 1 for d, n in zip(self._depth, shape, strict=True)):
             # A chunk needs its farthest neighbour, and all chunks between the two are held.
             held += layer + row + 1
         if straddles[axis]:
@@ -116,7 +120,7 @@ class WindowCosts:
         cuts = max(self.workers / math.prod(pieces), 1)
         pieces[windows.axis] *= cuts
         readings = 1.0
-        for axis, depth in enumerate(chunks.depth(self.halo)):
+        for axis, depth in enumerate(self._depth):
             stored = self.stored[axis]
             length = 1 if axis == windows.axis and cuts > 1 else windows.shape[axis]
             if length * chunks.side[axis] % stored:
