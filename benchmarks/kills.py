@@ -5,13 +5,14 @@ where n is drawn from all the changes of an unbroken run. The resumed job is kil
 times in all, and it gets another number of workers each time.
 """
 
+import io
 import multiprocessing
 import os
 import shutil
 import signal
 import tempfile
 from collections.abc import Iterator
-from contextlib import chdir
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -36,6 +37,7 @@ _KILLS_PER_RUN = 3
 
 def _run(words: list[str], kill_at: float, sharded: bool, changes: Any) -> None:
     with (
+        redirect_stdout(io.StringIO()),
         mock.patch.object(stores, "_FEW_FILES", 2 if sharded else 1000),
         faults.injected(Path.cwd(), kill_at, lambda: os.kill(os.getpid(), signal.SIGKILL)) as seen,
     ):
@@ -47,7 +49,7 @@ def _in_new_process(words: list[str], kill_at: float, *, sharded: bool) -> int |
     """Run a job. Return how many changes it made to files, or None if it was killed."""
     # The server has imported all libraries, and the job's process is a copy of it.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__spec__.name, "mfdask.api"])
+    context.set_forkserver_preload(["benchmarks.inputs", "mfdask.api", "mfdask.cli.summary"])
     changes = context.Value("q", lock=False)
     process = context.Process(target=_run, args=(words, kill_at, sharded, changes))
     process.start()

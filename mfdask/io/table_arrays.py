@@ -19,11 +19,11 @@ from numcodecs import Zstd
 from numpy.typing import NDArray
 
 from mfdask.storage import Location
+from mfdask.storage.zarr_files import COMPRESSOR, encode_chunk
 from mfdask.storage.zarr_stores import METADATA
 
 # The rows in a stored chunk. Ten million grains make 39 files for each column.
 ROWS_PER_CHUNK = 2**18
-_ZSTD_LEVEL = 1
 # Reading so many rows at once is quicker than setting up a Dask array for them.
 _MOST_ROWS_READ_AT_ONCE = 2**15
 # xarray marks the missing values of floats with this attribute.
@@ -85,7 +85,7 @@ class TableArray:
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
             "codecs": [
                 {"name": "bytes", "configuration": {"endian": "little"}},
-                {"name": "zstd", "configuration": {"level": _ZSTD_LEVEL, "checksum": False}},
+                {"name": "zstd", "configuration": {"level": COMPRESSOR.level, "checksum": False}},
             ],
             "attributes": {**self.attributes, **(_NAN_AS_FILL if kind == "f" else {})},
         }
@@ -98,7 +98,7 @@ class TableArray:
 
     def write_chunk(self, first_row: int, values: NDArray[Any]) -> None:
         """Store an array from `blank_chunk` as the chunk that starts with this row."""
-        self._file(first_row // self.chunk_shape[0]).write(Zstd(_ZSTD_LEVEL).encode(values))
+        self._file(first_row // self.chunk_shape[0]).write(encode_chunk(values, values.dtype))
 
     def as_variable(self) -> xr.Variable:
         """Return the finished array. It is lazy unless it is short."""

@@ -16,7 +16,8 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from mfdask.storage.location import Location
 
 # An array must be created with this compressor, and with Zarr's default order of bytes and keys.
-COMPRESSOR = ZstdCodec(level=0, checksum=False)
+# Zarr's default level takes over twice as long on orientations, and makes no smaller files.
+COMPRESSOR = ZstdCodec(level=1, checksum=False)
 # A shard's index has this offset and length for a chunk that lies beyond the end of the array.
 _ABSENT = 2**64 - 1
 
@@ -34,11 +35,13 @@ def chunk_key(index: Sequence[int]) -> str:
 
 def chunk_file(array: Location, index: Sequence[int]) -> Location:
     """Return the file of a chunk or a shard, and make the folders between it and its array."""
-    folder = array
+    # These folders are synced when the result is published. Until then, a resumed job notices a
+    # file that a power cut has taken, and writes it again.
+    folder = Location(array.url, durable=False)
     for name in ["c", *index[:-1]]:
         folder /= name
         folder.make_folder()
-    return folder / index[-1]
+    return array / chunk_key(index)
 
 
 class ShardWriter:
