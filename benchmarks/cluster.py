@@ -71,7 +71,7 @@ CASES = [
     Case("colours", 2, (4096, 12288), colours),
     Case("tensors", 3, (256, 512), tensors),
     Case("grains", 2, (2048, 8192), grains),
-    Case("grains", 3, (128, 384), grains),
+    Case("grains", 3, (256, 512), grains),
     Case("grains from .ctf", 2, (2048, 7168), grains_from_text),
 ]
 

@@ -1,9 +1,9 @@
 """The planner. It sees only shapes and bytes, and chooses chunks, pass lengths and windows."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, islice
 
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.resources import MEMORY_OVERHEAD, Resources
@@ -14,6 +14,9 @@ from mfdask.grid.tiles import tile_shape
 from mfdask.units import format_bytes
 
 _MOST_ITERATIONS_PER_PASS = 64
+# Shared storage gives a worker about so many bytes in the time of one update of one pixel.
+_BYTES_PER_UPDATE = 2
+_MOST_PLANS_COMPARED = 12
 
 
 @dataclass(frozen=True)
@@ -170,24 +173,36 @@ def _fastest_that_fits(
         for workers in worker_counts
     ]
     choices.sort(key=lambda plan: (_estimated_time(plan, costs[0]), -plan.workers))
-    least_needed = math.inf
-    smallest = choices[0]
-    for plan in choices:
-        needed = plan.memory(costs, least=True)
-        if needed <= resources.memory:
-            needed = plan.memory(costs)
-            # Windows are sized again for each stage, and must stay within this estimate.
-            return replace(
-                plan, resources=replace(resources, memory=min(needed + 1, resources.memory))
-            )
-        if needed < least_needed:
-            least_needed = needed
-            smallest = plan
+    fitting = (plan for plan in choices if plan.memory(costs, least=True) <= resources.memory)
+    if plan := _fastest_with_reading(islice(fitting, _MOST_PLANS_COMPARED), costs[0]):
+        # Windows are sized again for each stage, and must stay within this estimate.
+        needed = min(plan.memory(costs) + 1, resources.memory)
+        return replace(plan, resources=replace(resources, memory=needed))
+    smallest = min(choices, key=lambda plan: plan.memory(costs, least=True))
+    least_needed = smallest.memory(costs, least=True)
     raise InputError(
         f"this job does not fit in {format_bytes(resources.memory)} of memory, even in chunks of "
         f"{format_shape(smallest.chunks.side)} on {smallest.workers} of the workers; "
         f"--memory {format_bytes(least_needed, up=True)} would do"
     )
+
+
+def _fastest_with_reading(plans: Iterable[Plan], cost: MemoryCost) -> Plan | None:
+    """Return the fastest plan if the reading counts too. They must come in order of computing time.
+
+    The largest chunks that fit leave no memory for windows, so their halos are read many times.
+    """
+    best, least = None, math.inf
+    for plan in plans:
+        computing = _estimated_time(plan, cost)
+        one_reading = math.prod(plan.chunks.shape) * cost.held / _BYTES_PER_UPDATE
+        if computing + one_reading / plan.resources.workers >= least:
+            break
+        iterations = plan.iterations_of(cost)
+        readings = plan.window_costs(cost, iterations).readings(plan.windows(cost, iterations))
+        if (total := computing + readings * one_reading / plan.resources.workers) < least:
+            best, least = plan, total
+    return best
 
 
 def _candidate_sides(shape: Shape) -> Iterator[Shape]:

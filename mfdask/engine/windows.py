@@ -116,13 +116,13 @@ class WindowCosts:
         pieces: list[float] = [
             -(-n // w) for n, w in zip(chunks.counts, windows.shape, strict=True)
         ]
-        # With fewer windows than workers, the windows are cut across their sweep.
-        cuts = max(self.workers / math.prod(pieces), 1)
-        pieces[windows.axis] *= cuts
+        # Each worker's group but the first starts within a window, and cuts it across its sweep.
+        cuts = min(self.workers, len(chunks)) - 1
+        pieces[windows.axis] *= 1 + cuts / math.prod(pieces)
         readings = 1.0
         for axis, depth in enumerate(self._depth):
             stored = self.stored[axis]
-            length = 1 if axis == windows.axis and cuts > 1 else windows.shape[axis]
+            length = 1 if axis == windows.axis and cuts else windows.shape[axis]
             if length * chunks.side[axis] % stored:
                 twice = stored + 2 * depth
             else:

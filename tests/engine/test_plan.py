@@ -71,7 +71,17 @@ def test_memory_and_windows_do_not_grow_with_the_field():
     plans = [make_plan((n, n), costs, Resources(2, 2 * 10**9, RESERVED)) for n in (2**15, 2**20)]
     memory = [plan.memory(costs) for plan in plans]
     assert memory[1] == pytest.approx(memory[0], rel=0.15)
-    assert all(math.prod(plan.windows(costs[0], plan.iterations).shape) <= 20 for plan in plans)
+    windows = [math.prod(plan.windows(costs[0], plan.iterations).shape) for plan in plans]
+    # The field grows a thousandfold.
+    assert windows[1] < 2 * windows[0]
+
+
+@pytest.mark.parametrize("gigabytes", [2, 3, 4, 6, 8])
+def test_chunks_leave_memory_for_windows_so_that_a_volume_is_not_read_many_times(gigabytes):
+    cost = MemoryCost((1,) * 3, radius=(1,) * 3, working=323, held=36, stored=(64,) * 3)
+    plan = make_plan((1024,) * 3, [cost], Resources(2, gigabytes * 10**9, RESERVED))
+    windows = plan.windows(cost, plan.iterations)
+    assert plan.window_costs(cost, plan.iterations).readings(windows) < 2.5
 
 
 def test_a_small_budget_lowers_the_worker_count():
