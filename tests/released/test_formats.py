@@ -26,6 +26,7 @@ from tests.operations.helpers import invoke
 HERE = Path(__file__).parent
 SETTINGS = {"weights": "nonlocal:neighbors=4,window=3,patch=1,sigma=1", "chunks": 32}
 SETTINGS |= {"iterations_per_pass": 6, "polish": True, "soft": True, "table": True}
+AUTO = {"manifold": "texture", "auto": True}
 JOB = 'input = "field.zarr"\noutput = "again.zarr"\npriors = 3\nweights = "uniform:3"\n'
 
 
@@ -62,6 +63,11 @@ def make(folder):
     interrupted(partial(label, output=folder / "stopped.zarr"), "filter-0-6-")
     grains(output=folder / "grains.zarr")
     interrupted(partial(grains, output=folder / "half.zarr"), "cleaned")
+    textures = np.random.default_rng(0).normal(128, np.repeat([4, 25], 32), (48, 64)).astype("u1")
+    np.save(folder / "textures.npy", textures)
+    automatic = partial(mfdask.label, textures, 2, **AUTO)
+    assert "shape_whitening" in automatic(output=folder / "auto.zarr")
+    interrupted(partial(automatic, output=folder / "chosen.zarr"), "filter-")
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -98,6 +104,17 @@ def test_checkpoints(stored, caplog):
     assert ("linked and filled again" in caplog.text) == is_first_format
     np.testing.assert_array_equal(labels.labels, xr.open_zarr(stored / "labels.zarr").labels)
     np.testing.assert_array_equal(grains.grain_id, xr.open_zarr(stored / "grains.zarr").grain_id)
+
+
+@pytest.mark.parametrize("stored", range(2, FORMAT_VERSION + 1), indirect=True)
+def test_a_result_and_a_checkpoint_of_auto(stored, caplog):
+    textures, expected = np.load(stored / "textures.npy"), xr.open_zarr(stored / "auto.zarr").labels
+    assert len(np.unique(expected)) == 2
+    np.testing.assert_array_equal(mfdask.label(textures, stored / "auto.zarr").labels, expected)
+    with caplog.at_level("INFO", "mfdask"):
+        resumed = mfdask.label(textures, 2, output=stored / "chosen.zarr", resume=True, **AUTO)
+    assert "Resuming from" in caplog.text
+    np.testing.assert_array_equal(resumed.labels, expected)
 
 
 def test_a_checkpoint_that_was_taken_over_has_the_current_version(stored):
