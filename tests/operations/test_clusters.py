@@ -21,6 +21,7 @@ import mfdask
 from mfdask import InputError
 from mfdask.engine.distributed_executor import Distributed
 from mfdask.engine.journal import Journal
+from mfdask.engine.monitoring import RareChecks
 from mfdask.io.ebsd import parser
 from mfdask.io.ebsd.writers import printer
 from mfdask.jobs.lock import LockCheck, locked
@@ -79,6 +80,19 @@ def test_a_running_scheduler_is_used_and_left_running(job, cluster, expected, ho
         assert executed(cluster)[0] > 6
         assert client.submit(abs, -1).result() == 1
     np.testing.assert_array_equal(result["labels"], expected)
+
+
+@pytest.mark.parametrize(("time_to_live", "seconds"), [("5 minutes", 10), ("20s", 2)])
+def test_heartbeats_become_rare_but_keep_a_worker_alive(time_to_live, seconds):
+    with (
+        dask.config.set({"distributed.scheduler.worker-ttl": time_to_live}),
+        threaded_cluster(1) as cluster,
+        Client(cluster) as client,
+    ):
+        client.register_plugin(RareChecks())
+        heartbeat = cluster.workers[0].periodic_callbacks["heartbeat"]
+        until(lambda: heartbeat.callback_time == 1000 * seconds)
+        assert client.submit(abs, -1).result() == 1
 
 
 def test_a_worker_that_joins_late_gets_work_and_one_that_leaves_loses_none(job, cluster, expected):

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from mfdask.engine.field import Field
 from mfdask.engine.sources import PixelArray
 from mfdask.engine.survey import Survey
-from mfdask.grid.boxes import Box, Shape, extent, relative, widen
+from mfdask.grid.boxes import Box, Shape, relative, widen
+from mfdask.io.arrays.computing import read_box
 from mfdask.manifolds.base import usable
 
 # All crops together have at most so many pixels, bytes of points, and distances to priors.
@@ -83,17 +84,7 @@ def _read(field: Field, box: Box) -> Crop:
 
 def _values_in(source: PixelArray, box: Box) -> NDArray[Any]:
     """Read a box, one stored chunk at a time. A slice in Dask would list every chunk."""
-    box = (*box, *(slice(0, n) for n in source.array.shape[len(box) :]))
-    part = source.parts.part(box)
-    values = np.empty(extent(box), part.dtype)
-    for index in part.indices(box):
-        stored = part.box(index)
-        common = tuple(
-            slice(max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(box, stored, strict=True)
-        )
-        values[relative(common, box)] = part.compute(index)[relative(common, stored)]
-    return values
+    return read_box(source.parts.part(box), box)
 
 
 def neighbour_pairs(crops: list[Crop], most: int, lag: int = 1) -> NDArray[Any]:
