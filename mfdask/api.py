@@ -6,7 +6,7 @@ equal to the declared options.
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -256,6 +256,13 @@ def grains(
     smoothing: float = 1.2,
     quality: str | None = None,
     max_gap: int = 6,
+    absent: Literal["unindexed", "empty"] = "unindexed",
+    zero_angles: Literal["indexed", "unindexed"] | None = None,
+    pseudo_symmetry: str | Sequence[str] | None = None,
+    maps: str | Sequence[str] | None = None,
+    kam_order: int = 1,
+    kam_limit: float | None = None,
+    twins: str | Sequence[str] | None = None,
     mask: Any = None,
     symmetry: str | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -291,6 +298,27 @@ def grains(
     max_gap
         The widest unindexed gap that is filled, in pixels. Wider ones stay wholly empty. The limit
         is 50.
+    absent
+        How to treat the cells that an EBSD file does not list: like unindexed points, or as cells
+        that are never filled. The area outside the scan stays empty either way.
+    zero_angles
+        How to treat points with the Euler angles 0, 0, 0, which some programs write where indexing
+        has failed. By default the data decide.
+    pseudo_symmetry
+        One or several rotations that the indexing confuses, each as an angle in degrees and a
+        crystal axis, such as ``"60:100"`` or ``"Forsterite=60:100"``. Each point takes the variant
+        that its neighbourhood has.
+    maps
+        Further maps, as in ``"kam,grod"``. ``kam`` is the kernel average misorientation, and comes
+        with ``grain_kam``. ``grod`` is each point's misorientation to its grain's mean.
+    kam_order
+        KAM takes the neighbours up to so many steps away. The limit is 10.
+    kam_limit
+        KAM leaves out the neighbours whose misorientation is above this angle, in degrees.
+    twins
+        One or several twin laws, each a CSL type such as ``"sigma3"``, or an angle and a crystal
+        axis as in ``"86.3:11-20"``. They add ``boundary_twin``, ``grain_parent`` and the attribute
+        ``twin_fraction``.
     mask
         An array or file on the same grid. Pixels where it is 0 are left out.
     symmetry
