@@ -103,14 +103,16 @@ def beside_boundaries(truth: np.ndarray) -> np.ndarray:
     return beside
 
 
-def measured(true: np.ndarray, turns: np.ndarray, beside: np.ndarray, kind: Kind, rng):
+def measured(
+    true: np.ndarray, turns: np.ndarray, beside: np.ndarray, kind: Kind, rng, symmetry="m-3m"
+):
     """Return true orientations as a microscope would measure them.
 
     Each is rotated by its vector in `turns`, which is in degrees, and given as a random symmetric
     copy. Some are misindexed or unindexed, and more of those that `beside` marks.
     """
     errors = Rotation.from_rotvec(turns.reshape(-1, 3), degrees=True).as_quat(scalar_first=True)
-    copies = rotations("m-3m")[rng.integers(24, size=beside.size)]
+    copies = rotations(symmetry)[rng.integers(len(rotations(symmetry)), size=beside.size)]
     points = np.ones((beside.size, 5), np.float32)
     points[:, :4] = multiply(multiply(true.reshape(-1, 4), errors), copies)
     chance, boundary_chance = rng.random((2, beside.size), np.float32)
@@ -134,3 +136,14 @@ def misplaced(found: np.ndarray, truth: np.ndarray) -> float:
     overlap = np.zeros((ours.max() + 1, theirs.max() + 1), np.int64)
     np.add.at(overlap, (ours, theirs), 1)
     return 1 - overlap[linear_sum_assignment(overlap, maximize=True)].sum() / truth.size
+
+
+def spoilt(field: xr.DataArray, truth: np.ndarray, kind: Kind, seed: int = 0) -> xr.DataArray:
+    """Return a real map with the grains `truth`, as a worse microscope would have measured it."""
+    rng = np.random.default_rng(seed)
+    true, phases = np.split(field.values, [4], axis=-1)
+    turns = rng.standard_normal((*truth.shape, 3)) * kind.noise
+    points = measured(true, turns, beside_boundaries(truth), kind, rng, symmetry="-1")
+    points[..., 4:] *= phases
+    points[np.isnan(points).any(axis=-1)] = np.nan
+    return field.copy(data=points)
