@@ -35,7 +35,8 @@ def open(
     Parameters
     ----------
     path
-        A file, a folder of EBSD slices, a Zarr store (also at ``s3://``), or an orix CrystalMap.
+        A file, a folder or pattern of numbered slices, the folder of FSL's eigen files, a Zarr
+        store (also at ``s3://``), or an orix CrystalMap.
     variable
         Which variable, image series or EBSD scan to read, if the file has several.
     tensor_order

@@ -16,9 +16,14 @@ if TYPE_CHECKING:
 # To keep start-up short, a package is imported only if those before it do not recognise the file,
 # and it imports its libraries only when it reads.
 _READERS = ("tensors", "images", "ebsd", "arrays")
+# A folder of EBSD slices or a Zarr store may have pictures in it too.
+_READERS_OF_FOLDERS = ("ebsd", "arrays", "tensors", "images")
+# The base name of FSL's eigen files and a pattern of slices are paths at which there is nothing.
+_READERS_OF_NAMES = ("tensors", "images")
 _READABLE_FORMATS = (
-    "Zarr, .npy, netCDF, HDF5, PNG, JPEG, TIFF, NIfTI, NRRD, .ctf, .ang, .cpr, EBSD HDF5 files, "
-    "tables of Euler angles, and a folder of EBSD slices"
+    "Zarr, .npy, netCDF, HDF5, PNG, JPEG, TIFF, NIfTI, NRRD, MRtrix's .mif, MRC, .ctf, .ang, "
+    ".cpr, EBSD HDF5 files, tables of Euler angles, FSL's eigen files, and a folder of numbered "
+    "images or of EBSD slices"
 )
 
 
@@ -56,16 +61,23 @@ def _read_url(location: Location, options: ReadOptions) -> "xr.DataArray":
 
 def _read_path(location: Location, options: ReadOptions, indices: bool) -> "xr.DataArray":
     path = location.path
-    if not path.exists():
-        raise InputError("no such file or folder")
     if path.is_file() and path.stat().st_size == 0:
         raise InputError("the file is empty")
-    if not path.is_dir():
+    names: tuple[str, ...] = _READERS_OF_FOLDERS if path.is_dir() else _READERS_OF_NAMES
+    if path.exists() and not path.is_dir():
         register_input(location)
-    for name in _READERS:
+        names = _READERS
+    for name in names:
         reader = import_module(f"mfdask.io.{name}")
         if reader.recognises(path):
             if indices and name == "images":
-                return reader.read_indices(path)
+                return reader.read(path, options, indices=True)
             return reader.read(path, options)
+    if not path.exists():
+        raise InputError("no such file or folder")
+    if path.suffix.lower() in (".bdouble", ".bfloat"):
+        raise InputError(
+            "Camino's raw files do not state the shape of the grid; convert the tensors to NIfTI, "
+            "as with Camino's dt2nii"
+        )
     raise InputError(f"this is not a format that mfdask reads; it reads {_READABLE_FORMATS}")

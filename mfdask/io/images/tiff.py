@@ -7,10 +7,11 @@ the page whose tags hold for all of them.
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from mfdask.errors import InputError, unknown_choice
+from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io.arrays.axes import to_image_axes
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.images import tiff_tags, whole
@@ -49,6 +50,41 @@ def read(path: Path, wanted: str | None) -> StoredImage:
             # Time is read as z, so the stated distance between slices does not apply.
             image.pixel_sizes.pop("z", None)
         return image
+
+
+def stack_of_files(files: list[Path]) -> da.Array | None:
+    """Return the samples of TIFF files of one page each, on the axes z, y, x, sample.
+
+    The result is None unless all files are stored alike, so that one page's tags decode them all.
+    """
+    series: list[Any] = []
+    for file in files:
+        with about(file.name), decoding("the TIFF file"), logged_damage() as damage:
+            try:
+                tiff = tifffile.TiffFile(file, is_ome=False)
+            except tifffile.TiffFileError:
+                return None
+            with tiff:
+                if len(tiff.pages) != 1 or damage:
+                    return None
+                series.append(tiff.series[0])
+                layout = _layout(series[-1].keyframe)
+            if len(series) == 1:
+                first_layout = layout
+            if layout is None or layout != first_layout:
+                return None
+    stack_shape, roles = _stack_shape_and_roles(series)
+    channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
+    pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes, path=files[0].parent)
+    return to_image_axes(pages, roles, [])
+
+
+def _layout(page: Any) -> list[Any] | None:
+    """Return what decides how a page is decoded, or None if only Pillow can decode it."""
+    if page.photometric == PHOTOMETRIC.YCBCR:
+        return None
+    palette = None if page.colormap is None else page.colormap.tobytes()
+    return [page.hash, page.parent.byteorder, page.tags.valueof("Orientation", 1), palette]
 
 
 def _check_readable(keyframe: Any) -> None:

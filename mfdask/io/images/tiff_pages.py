@@ -180,7 +180,7 @@ def _locate_page(frame: Any, segments: int, number: int) -> _Page:
     if not len(offsets) == len(lengths) >= segments:
         raise InputError(f"page {number + 1} is damaged: it lists too few tiles or strips")
     if (offsets + lengths).max() > file.size:
-        raise InputError(f"the file is cut short in page {number + 1}")
+        raise InputError(f"the file is cut short in page {number + 1}, which is in {file.name}")
     register_input(Path(file.path))
     return _Page(Path(file.path), offsets, lengths, jpeg_tables=frame.jpegtables)
 

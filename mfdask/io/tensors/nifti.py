@@ -66,10 +66,8 @@ def read(path: Path, order: str | None) -> xr.DataArray:
         return Volume(values, affine, unit=unit, attrs=attrs).as_channels(colour=True)
     raw = _locate_voxels(path, header, shape=(components, *grid_shape[::-1]), dtype=dtype)
     values = _to_dask(raw, component_axis=0, path=path).T
-    if slope is not None and (slope, intercept) != (1, 0):
-        float_type = np.result_type(values.dtype, np.float32)
-        rescale = partial(_rescale, slope=slope, intercept=intercept, dtype=float_type)
-        values = values.map_blocks(rescale, meta=np.empty(0, float_type))
+    if slope is not None:
+        values = rescaled(values, slope=slope, intercept=intercept)
     volume = Volume(values, affine, unit=unit, attrs=attrs)
     if header["intent_code"] == _SYMMETRIC_MATRIX_INTENT and components > 1 and order != NO_TENSORS:
         if components != 6:
@@ -83,7 +81,8 @@ def read(path: Path, order: str | None) -> xr.DataArray:
             given=order, expected=_usual_order(header, component_shape)
         )
     if "manifold" in field.attrs:
-        field.attrs["nifti"]["components"] = list(component_shape)
+        # Of Camino's eight values, only the tensor is kept.
+        field.attrs["nifti"]["components"] = [6 if n == 8 else n for n in component_shape]
         to_world = nifti_tensor_to_world(affine, attrs.get("tensor_order"))
         field.attrs["tensor_to_world"] = to_world.tolist()
     return field
@@ -191,6 +190,15 @@ def _locate_voxels(
 def _to_dask(raw: RawArray, component_axis: int, path: Path) -> da.Array:
     with decoding("the data"):
         return raw.to_dask(unsplit_axes=[component_axis], location=path)
+
+
+def rescaled(values: da.Array, *, slope: float, intercept: float) -> da.Array:
+    """Return the voxels with a header's slope and intercept applied."""
+    if (slope, intercept) == (1, 0):
+        return values
+    float_type = np.result_type(values.dtype, np.float32)
+    rescale = partial(_rescale, slope=slope, intercept=intercept, dtype=float_type)
+    return values.map_blocks(rescale, meta=np.empty(0, float_type))
 
 
 def _rescale(

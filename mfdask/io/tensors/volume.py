@@ -1,4 +1,4 @@
-"""The part of reading that NIfTI and NRRD share: from voxels and their position to a field."""
+"""The part of reading that all volumes share: from voxels and their position to a field."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, warn
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.blockwise import select
+from mfdask.io.tensors import camino
 from mfdask.io.tensors.components import (
     components_to_matrices,
     is_searched_whole,
@@ -96,11 +97,19 @@ class Volume:
     def from_unknown_components(self, *, given: str | None, expected: str) -> xr.DataArray:
         """Return the field of a file whose header does not say what the components are.
 
-        Six or nine components may be tensors. Any other number of them are plain channels.
+        Six, eight or nine components may be tensors. Any other number are plain channels.
         """
         components = self.values.shape[-1]
         if components == 6 and given != NO_TENSORS:
             return self.from_six_components(given=given, expected=expected, in_header=False)
+        if components == 8 and given != NO_TENSORS:
+            tensors = camino.tensor_components(self.values)
+            if tensors is not None:
+                self.values = tensors
+                self.add_note(
+                    "The eight values of a voxel are read as Camino's exit code, ln S0 and tensor."
+                )
+                return self.from_six_components(given=given, expected="upper", in_header=True)
         if components == 9 and given != NO_TENSORS:
             voxels = sample_voxels(self.values)
             if len(voxels) and definite_fraction(voxels.reshape(-1, 3, 3)) >= 0.5:

@@ -12,7 +12,6 @@ from PIL import Image
 from mfdask.errors import InputError
 from mfdask.io.export import check_can_hold, format_of, tiff, write_field, write_labels
 from mfdask.io.formats import read_field
-from mfdask.io.images import read_indices
 from mfdask.io.options import ReadOptions
 
 COLOURS = np.random.default_rng(0).integers(0, 256, (300, 3), "u1")
@@ -48,14 +47,18 @@ def test_pillow_reads_the_labels(tmp_path, name, count):
         assert image.mode == ("P" if count == 255 else "I;16")
         if count == 255:
             assert image.getpalette()[3:] == COLOURS[:255].ravel().tolist()
-    assert np.array_equal(read_indices(tmp_path / name), values + 1)
+    assert np.array_equal(read_field(tmp_path / name, ReadOptions(), indices=True), values + 1)
 
 
 @pytest.mark.parametrize("shape", [(1, 4, 5), (4, 5, 1), (1, 1), (9,), (3, 20, 600)])
 @pytest.mark.parametrize("name", ["a.tif", "a.ome.tif", "a.ome.zarr"])
 def test_thin_shapes_come_back(tmp_path, shape, name):
     values = write_random_labels(tmp_path / name, shape)
-    back = read(tmp_path / name) if "zarr" in name else read_indices(tmp_path / name)
+    back = (
+        read(tmp_path / name)
+        if "zarr" in name
+        else read_field(tmp_path / name, ReadOptions(), indices=True)
+    )
     assert np.array_equal(back.squeeze(), values.squeeze() + 1)
 
 

@@ -11,7 +11,6 @@ from PIL import ExifTags, Image, ImageOps
 
 from mfdask.errors import InputError
 from mfdask.io.formats import read_field
-from mfdask.io.images import read_indices
 from mfdask.io.options import ReadOptions
 
 RGBA = np.random.default_rng(0).integers(1, 256, (12, 17, 4), dtype="u1")
@@ -51,7 +50,7 @@ def test_palette_gives_colours_or_indices(tmp_path, name):
     image = Image.fromarray(RGBA[..., :3]).quantize(5)
     image.save(tmp_path / name)
     assert np.array_equal(read(tmp_path / name), image.convert("RGB"))
-    assert np.array_equal(read_indices(tmp_path / name), image)
+    assert np.array_equal(read_field(tmp_path / name, ReadOptions(), indices=True), image)
 
 
 def test_a_transparent_colour_is_masked(tmp_path):

@@ -1,0 +1,86 @@
+"""Reading MRC and CCP4 files, which hold the images, tomograms and maps of electron microscopy."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import mrcfile
+import numpy as np
+import xarray as xr
+
+from mfdask.errors import InputError
+from mfdask.grid.spacing import coordinate
+from mfdask.io.arrays.blockwise import without_dim
+from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
+from mfdask.io.arrays.raw import RawArray
+from mfdask.io.tensors import streams
+
+# IMOD puts this number at this byte of the header. The lowest bit of the next number then says
+# whether bytes are signed, as the standard has them.
+_IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
+# These space groups mark a stack of volumes, each of which has `mz` sections.
+_VOLUME_STACKS = range(401, 631)
+
+
+def read(path: Path) -> xr.DataArray:
+    """Return the field in an MRC file, on the axes (volume,) (z,) y, x."""
+    header = _read_header(path)
+    dtype = _voxel_type(header)
+    shape: tuple[int, ...] = (int(header.nz), int(header.ny), int(header.nx))
+    check_shape_and_dtype(shape, dtype)
+    # These say along which of x, y and z, counted from 1, the sections, rows and columns run.
+    axes = [int(header.maps), int(header.mapr), int(header.mapc)]
+    if axes == [0, 0, 0]:
+        axes = [3, 2, 1]
+    if sorted(axes) != [1, 2, 3] or header.nsymbt < 0:
+        raise InputError(
+            f"the MRC header is damaged: it gives the axes {axes[::-1]} and an extended header of "
+            f"{header.nsymbt} bytes"
+        )
+    dims = ["xyz"[axis - 1] for axis in axes]
+    starts = dict(zip(dims, (header.nzstart, header.nystart, header.nxstart), strict=True))
+    sections = int(header.mz)
+    if int(header.ispg) in _VOLUME_STACKS and 0 < sections < shape[0] and not shape[0] % sections:
+        shape, dims = (shape[0] // sections, sections, *shape[1:]), ["volume", *dims]
+    raw = _locate_voxels(path, shape, dtype, offset=header.nbytes + int(header.nsymbt))
+    values = raw.to_dask(unsplit_axes=(), location=path)
+    attrs = {"format": "MRC", "point_dims": [], "notes": []}
+    field = xr.DataArray(values, dims=dims, name="field", attrs=attrs).transpose(..., *"zyx")
+    for dim, start in starts.items():
+        length, samples = float(header.cella[dim]), int(header[f"m{dim}"])
+        if 0 < length < np.inf and samples > 0:
+            step = length / samples
+            origin = float(np.nan_to_num(header.origin[dim])) or int(start) * step
+            field.coords[dim] = coordinate(dim, field.sizes[dim], step, "angstrom", start=origin)
+    return without_dim(field, "z") if field.sizes["z"] == 1 else field
+
+
+def _read_header(path: Path) -> Any:
+    with decoding("the MRC header"), warnings.catch_warnings():
+        # Older programs leave out the format's mark and the stamp that gives the byte order.
+        warnings.simplefilter("ignore")
+        with mrcfile.open(path, header_only=True, permissive=True) as file:
+            return file.header
+
+
+def _voxel_type(header: Any) -> np.dtype[Any]:
+    try:
+        dtype: np.dtype[Any] = mrcfile.utils.data_dtype_from_header(header)
+    except ValueError:
+        raise InputError(
+            f"the MRC header gives the mode {header.mode}, which cannot be read; the file is in "
+            "another format, or must be saved with integers or floats of 8 to 32 bits"
+        ) from None
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_STAMP_AT)
+    is_unsigned = header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1
+    return np.dtype(np.uint8) if is_unsigned else dtype
+
+
+def _locate_voxels(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], *, offset: int
+) -> RawArray:
+    if streams.compression_of(path) is None:
+        return RawArray(path, shape, dtype, offset=offset)
+    with decoding("the data"), streams.open_decompressed(path) as stream:
+        stream.seek(offset)
+        return streams.unpack_to_scratch(streams.read_blocks(stream), shape, dtype)[0]
