@@ -197,6 +197,24 @@ GRAINS = ResultKind(
             "indexed but did not fit), 2 filled (it was unindexed or failed `--quality`).",
             flags={EMPTY: "empty", KEPT: "kept", CHANGED: "changed", FILLED: "filled"},
         ),
+        Map(
+            "kam",
+            dtype="float32",
+            fill=math.nan,
+            description="The kernel average misorientation: a kept point's mean misorientation to "
+            "the kept points around it in the same grain, or NaN if there are none.",
+            units="degrees",
+            only_with="maps kam",
+        ),
+        Map(
+            "grod",
+            dtype="float32",
+            fill=math.nan,
+            description="The grain reference orientation deviation: a kept point's misorientation "
+            "to its grain's mean. Other points have NaN.",
+            units="degrees",
+            only_with="maps grod",
+        ),
         # Without it, a cleaned map could not tell unmeasured cells from unindexed ones.
         Map(
             "mask",
@@ -249,6 +267,19 @@ GRAINS = ResultKind(
             units="degrees",
         ),
         Column(
+            "grain_kam",
+            ("grain",),
+            "The mean of `kam` over the grain.",
+            units="degrees",
+            only_with="maps kam",
+        ),
+        Column(
+            "grain_parent",
+            ("grain",),
+            "The parent grain, from 0. Grains that twin boundaries connect have the same parent.",
+            only_with="twins",
+        ),
+        Column(
             "grain_edge",
             ("grain",),
             "Whether the grain touches the edge of the grid. The rim of a mask or of a pore does "
@@ -265,6 +296,18 @@ GRAINS = ResultKind(
             "The length or area of the shared sides. They form a staircase, which on a square "
             "grid is on average 4/π times as long as a smooth boundary.",
             units="{boundary_size}",
+        ),
+        Column(
+            "boundary_smooth_length",
+            ("boundary",),
+            "The length or area of the boundary without the staircase.",
+            units="{boundary_size}",
+        ),
+        Column(
+            "boundary_twin",
+            ("boundary",),
+            "The number of the first twin law that fits the two mean orientations, from 1, or 0.",
+            only_with="twins",
         ),
         Column(
             "boundary_misorientation",

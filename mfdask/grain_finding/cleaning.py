@@ -10,9 +10,11 @@ from mfdask.crystal.misorientation import degrees_to_chord, misorientation_chord
 from mfdask.crystal.quaternions import get_quaternion, put_quaternion
 from mfdask.grain_finding.filtering import CandidateFilter
 from mfdask.grain_finding.gaps import RegionMap, find_candidates, local_mean, region_map
+from mfdask.grain_finding.means import CELLS, cell_of
 from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations, align_to_references
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.scan_edge import outside_scan
 from mfdask.grid.boxes import Box
 from mfdask.results import CHANGED, EMPTY, FILLED, KEPT
 
@@ -41,7 +43,10 @@ class RegionSums(NamedTuple):
     labels: NDArray[np.int32]
     pixels: NDArray[np.int64]  # the number of its pixels
     first: NDArray[np.int64]  # the flat grid index of its first pixel
-    quaternions: NDArray[np.int64]  # the sum over its kept pixels
+    quaternions: NDArray[np.int64]  # the sum over its kept pixels in cell 0
+    # These have one row for each other cell of a region, as `mfdask.grain_finding.means` has them.
+    cells: NDArray[np.int64]  # the region's label times `CELLS`, plus the cell
+    cell_quaternions: NDArray[np.int64]
     # These have one row for each pair of regions that touch.
     pairs: NDArray[np.int32]
     sides: NDArray[np.int32]  # (pair, direction): the number of pixel sides that they share
@@ -57,12 +62,14 @@ def clean_chunk(
     orientations: BlockOrientations,
     region: NDArray[np.int32],
     references: NDArray[np.float32],
+    absent: NDArray[np.bool_] | None,
     parameters: GrainParameters,
 ) -> tuple[CleanedChunk, RegionSums]:
     """Fill the gaps of the chunk `core`, and return its maps and its sums.
 
     `references` has one orientation for each region. `region` is flat over the block, and gives
     each pixel's row of `references`, or −1. The labels that are returned are such rows too.
+    `absent` covers the block's box, and marks the unindexed pixels that the file does not list.
     """
     cleaned = orientations.q.copy("F")
     in_core = block.padded(True, np.bool_, box=core)
@@ -74,12 +81,29 @@ def clean_chunk(
     )
     candidate_filter = CandidateFilter(block, labels, undecided=undecided, parameters=parameters)
     entropy = candidate_filter.decide(in_core)
+    if absent is not None:
+        depth = parameters.pore_stencil.radius + 1
+        block.view(labels)[outside_scan(block.lattice, block.box, absent, depth=depth)] = -1
 
     pixels = np.flatnonzero(in_core & (labels >= 0))
     table = np.zeros((len(references), _COLUMNS), np.int64)
-    _sum_regions(
-        pixels, labels, kept=kept, orientations=orientations, references=references, sums=table
+    in_cells = np.empty((len(pixels), 5), np.int64)
+    count = _sum_regions(
+        pixels,
+        labels,
+        kept=kept,
+        orientations=orientations,
+        references=references,
+        sums=table,
+        in_cells=in_cells,
     )
+    in_cells = in_cells[np.argsort(in_cells[:count, 0])]
+    cell_starts = np.flatnonzero(np.diff(in_cells[:, 0], prepend=-1))
+    cells, cell_quaternions = (
+        in_cells[cell_starts, 0],
+        np.add.reduceat(in_cells[:, 1:], cell_starts),
+    )
+    del in_cells
     present = np.flatnonzero(table[:, _PIXELS])
     pairs, sides, low_sides = _count_sides(
         block,
@@ -95,6 +119,8 @@ def clean_chunk(
         pixels=table[present, _PIXELS],
         first=block.grid_indices(table[present, _FIRST]),
         quaternions=table[present, _QUATERNION:],
+        cells=cells,
+        cell_quaternions=cell_quaternions,
         pairs=pairs,
         sides=sides,
         low_sides=low_sides,
@@ -104,6 +130,8 @@ def clean_chunk(
     replaced = pixels[~kept[pixels]]
     status = np.where(labels < 0, np.int8(EMPTY), np.int8(KEPT))
     status[orientations.phase == OUTSIDE] = MASKED
+    if absent is not None:
+        block.view(status)[absent & (block.view(labels) < 0)] = MASKED
     status[replaced] = np.where(orientations.phase[replaced] > 0, CHANGED, FILLED)
     _replace(replaced, labels, orientations=orientations, regions=regions, cleaned=cleaned)
     orientation = np.stack([block.view(component, core) for component in cleaned.T], axis=-1)
@@ -145,9 +173,19 @@ def _count_sides(
 
 @kernel
 def _sum_regions(
-    pixels: Any, labels: Any, kept: Any, orientations: BlockOrientations, references: Any, sums: Any
-) -> None:
-    """Count each region's pixels, find the first one, and sum the quaternions of the kept ones."""
+    pixels: Any,
+    labels: Any,
+    kept: Any,
+    orientations: BlockOrientations,
+    references: Any,
+    sums: Any,
+    in_cells: Any,
+) -> int:
+    """Count each region's pixels, find the first one, and sum the quaternions of the kept ones.
+
+    Those outside cell 0 go into rows of `in_cells`, after their key. The rows are counted.
+    """
+    count = 0
     for i in pixels[::-1]:
         row = sums[labels[i]]
         row[_PIXELS] += 1
@@ -158,8 +196,18 @@ def _sum_regions(
                 get_quaternion(references, labels[i]),
             )
             copy = nearest_equivalent(own, reference, orientations.symmetry, orientations.phase[i])
+            total = row[_QUATERNION:]
+            cell = cell_of(copy, reference)
+            if cell:
+                key = labels[i] * np.int64(CELLS) + cell
+                if not count or in_cells[count - 1, 0] != key:
+                    in_cells[count] = 0
+                    in_cells[count, 0] = key
+                    count += 1
+                total = in_cells[count - 1, 1:]
             for k in range(4):
-                row[_QUATERNION + k] += np.int64(np.rint(copy[k] / _QUATERNION_UNIT))
+                total[k] += np.int64(np.rint(copy[k] / _QUATERNION_UNIT))
+    return count
 
 
 @helper

@@ -17,6 +17,7 @@ class GrainLookup(NamedTuple):
     absorbed: NDArray[np.bool_]  # whether it belonged to a grain that was too small
     # These describe the grain, not the region. They are 0 for the grain −1.
     first: NDArray[np.int64]
+    pixels: NDArray[np.int64]
     orientation: NDArray[np.float32]
     phase: NDArray[np.int16]
 

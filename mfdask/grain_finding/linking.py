@@ -45,8 +45,10 @@ class _LinkRule(NamedTuple):
     side_links: int  # how many links go to a pixel that shares a side
     touching_links: int  # how many links go to a pixel that shares a side or a corner
     limit: np.float32  # the link angle as a squared chord
-    # These two are compared with the number of pixels in a pixel's mean.
+    stray_limit: np.float32  # the same between two stray pixels
+    # These are compared with the number of pixels in a pixel's mean.
     gap_below: int  # A pixel with fewer counts as a gap, which links may cross.
+    stray_below: int  # A pixel with fewer is stray: it makes no region with those it agrees with.
     thin_below: int  # Two pixels with fewer lie on a thin line, and are linked at corners too.
 
 
@@ -123,6 +125,8 @@ def _link_rule(block: PaddedBlock, parameters: GrainParameters) -> _LinkRule:
         side_links=int((links.distances < 1.01).sum()),
         touching_links=int((links.distances < 1.5).sum()),
         limit=degrees_to_chord(parameters.link_angle),
+        stray_limit=degrees_to_chord(parameters.stray_link_angle),
+        stray_below=parameters.min_region_size,
         gap_below=min(parameters.min_region_size, 3) if parameters.max_gap else -1,
         thin_below=len(near.vectors) // 4 + 1,
     )
@@ -162,11 +166,11 @@ def _link(
                 pixel = start + lowest_bit(allowed)
                 allowed &= allowed - 1
                 i, j = np.uintp(pixel), np.uintp(pixel + offset)
-                if (
-                    misorientation_chord(
-                        get_quaternion(q, j), get_quaternion(q, i), means.symmetry, phase[i]
-                    )
-                    < rule.limit
+                chord = misorientation_chord(
+                    get_quaternion(q, j), get_quaternion(q, i), means.symmetry, phase[i]
+                )
+                if chord < rule.limit or (
+                    chord < rule.stray_limit and max(agreeing[i], agreeing[j]) < rule.stray_below
                 ):
                     unite(roots, i, j)
                     is_anchor[j] &= strips[j] != strips[i]

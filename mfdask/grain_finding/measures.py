@@ -8,21 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
-from mfdask.crystal.misorientation import Symmetries, chord_to_degrees, misorientation_chord
-from mfdask.crystal.quaternions import get_quaternion
-from mfdask.grain_finding.cleaning import CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup
 from mfdask.grid.boxes import Box, in_3d
 from mfdask.grid.lattice import PixelLattice
-from mfdask.results import KEPT
 
 # The columns of a grain's sums. Positions count from the grain's first pixel.
-_KEPT = 0  # the number of kept pixels
-_ANGLE = 1  # their misorientations to the grain's mean, in `_ANGLE_UNIT`
-_EDGE = 2  # the number of pixels on the edge of the grid
-_POSITION = 3  # z, y and x
-_PRODUCT = 6  # zz, zy, zx, yy, yx and xx
-SUM_COLUMNS = 12
+_GROD = 0  # the number of pixels that have this angle, and their sum in `_ANGLE_UNIT`
+_KAM = 2  # likewise
+_EDGE = 4  # the number of pixels on the edge of the grid
+_POSITION = 5  # z, y and x
+_PRODUCT = 8  # zz, zy, zx, yy, yx and xx
+SUM_COLUMNS = 14
 # Angles are summed as integer multiples of this many degrees, so that no sum depends on the chunks.
 _ANGLE_UNIT = 2.0**-20
 
@@ -50,15 +46,16 @@ def chunk_sums(
     lattice: PixelLattice,
     box: Box,
     *,
-    cleaned: CleanedChunk,
+    labels: NDArray[np.int32],
     lookup: GrainLookup,
-    symmetry: Symmetries,
+    grod: NDArray[np.float32],
+    kam: NDArray[np.float32] | None,
 ) -> NDArray[np.int64]:
     """Return what each region of the chunk `box` adds to the sums of its grain.
 
-    The labels of `cleaned` are rows of `lookup`, and so are the rows of the result.
+    The labels are rows of `lookup`, and so are the rows of the result.
     """
-    shape = in_3d(cleaned.labels.shape, 1)
+    shape = in_3d(labels.shape, 1)
     box_3d = box if len(box) == 3 else (slice(0, 1), *box)
     z, y, x = (np.arange(s.start, s.stop) for s in box_3d)
     depth, height, width = in_3d(lattice.shape, 1)
@@ -74,32 +71,31 @@ def chunk_sums(
         x_scale=2 if lattice.hexagonal else 1,
     )
     sums = np.zeros((len(lookup.labels), SUM_COLUMNS), np.int64)
-    _sum_pixels(
-        labels=np.ascontiguousarray(cleaned.labels).reshape(shape),
-        status=np.ascontiguousarray(cleaned.status).reshape(shape),
-        orientation=np.ascontiguousarray(cleaned.orientation).reshape(*shape, 4),
-        axes=axes,
-        origins=_positions(lattice, lookup.first),
-        means=lookup.orientation,
-        phases=lookup.phase,
-        symmetry=symmetry,
-        sums=sums,
+    labels = np.ascontiguousarray(labels)
+    _sum_positions(
+        labels.reshape(shape), axes, origins=_positions(lattice, lookup.first), sums=sums
     )
+    for column, angles in ((_GROD, grod), (_KAM, kam)):
+        if angles is not None:
+            _sum_angles(labels.ravel(), angles.ravel(), column=column, sums=sums)
     return sums
 
 
 @kernel
-def _sum_pixels(
-    labels: Any,
-    status: Any,
-    orientation: Any,
-    axes: _ChunkAxes,
-    origins: Any,
-    means: Any,
-    phases: Any,
-    symmetry: Symmetries,
-    sums: Any,
-) -> None:
+def _sum_angles(labels: Any, angles: Any, column: int, sums: Any) -> None:
+    for i in range(len(labels)):
+        if not math.isnan(angles[i]):
+            sums[labels[i], column] += 1
+            sums[labels[i], column + 1] += np.int64(angles[i] / _ANGLE_UNIT + 0.5)
+
+
+def _mean_angle(sums: NDArray[np.int64], column: int) -> NDArray[np.float64]:
+    counts = np.where(sums[:, column], sums[:, column], np.nan)
+    return np.asarray(sums[:, column + 1] * _ANGLE_UNIT / counts)
+
+
+@kernel
+def _sum_positions(labels: Any, axes: _ChunkAxes, origins: Any, sums: Any) -> None:
     for k in range(len(axes.z)):
         for j in range(len(axes.y)):
             for i in range(len(axes.x)):
@@ -107,15 +103,6 @@ def _sum_pixels(
                 if label < 0:
                     continue
                 row, origin = sums[label], origins[label]
-                if status[k, j, i] == KEPT:
-                    own = get_quaternion(orientation[k, j], i)
-                    angle = chord_to_degrees(
-                        misorientation_chord(
-                            own, get_quaternion(means, label), symmetry, phases[label]
-                        )
-                    )
-                    row[_KEPT] += 1
-                    row[_ANGLE] += np.int64(angle / _ANGLE_UNIT + 0.5)
                 row[_EDGE] += (
                     axes.is_edge_slice[k]
                     or axes.is_edge_row[j]
@@ -173,7 +160,8 @@ class MapGeometry:
             "diameter": np.sqrt(4 / math.pi * size) if is_2d else np.cbrt(6 / math.pi * size),
             "centroid": (_positions(self.lattice, first) + mean)[:, -ndim:] * scale + self.origin,
             "aspect_ratio": np.sqrt(moments[:, -1] / moments[:, 0]),
-            "spread": sums[:, _ANGLE] * _ANGLE_UNIT / sums[:, _KEPT],
+            "spread": _mean_angle(sums, _GROD),
+            "kam": _mean_angle(sums, _KAM),
             "edge": sums[:, _EDGE] > 0,
         }
 

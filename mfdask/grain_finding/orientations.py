@@ -50,6 +50,15 @@ def block_orientations(
     return BlockOrientations(q=components.T, phase=phase, parity=block.parity, symmetry=symmetry)
 
 
+def unindex_zeros(orientations: BlockOrientations) -> NDArray[np.bool_]:
+    """Mark the pixels that have the Euler angles 0, 0, 0 as unindexed, and return them."""
+    _, x, y, z = orientations.q.T
+    is_zero = (x == 0) & (y == 0) & (z == 0) & (orientations.phase > 0)
+    orientations.q[is_zero] = 0
+    orientations.phase[is_zero] = UNINDEXED
+    return np.asarray(is_zero)
+
+
 def align_to_references(
     orientations: BlockOrientations, references: NDArray[np.float32], rows: NDArray[np.int32]
 ) -> None:

@@ -3,19 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
-from mfdask.crystal.misorientation import Symmetries, align
+from mfdask.crystal.misorientation import Symmetries
+from mfdask.grain_finding.scan_edge import least_run
 from mfdask.grid.lattice import PixelLattice, Stencil
 
 # Fewer indexed pixels than this can agree by chance, or through a pseudo-symmetry.
 MIN_REGION_SIZE = 4
-# The median misorientation, in degrees, of two points whose noise is 1° about each axis.
-_MEDIAN_OF_PAIRS = 2.175
-# Neighbours with a larger misorientation, in degrees, are in different grains or are misindexed.
-# So they say nothing about the noise.
-_NOISE_LIMIT = 12.0
 
 
 @dataclass(frozen=True)
@@ -29,20 +22,32 @@ class GrainParameters:
     max_gap: int
     min_region_size: int  # A set of fewer linked pixels does not count as a region.
     noise: float = 0.0  # the standard deviation of the rotation about each axis
+    zero_is_unindexed: bool = False  # whether the Euler angles 0, 0, 0 stand for no orientation
 
     @property
     def averaging_angle(self) -> float:
         """The misorientation below which a neighbour enters the mean of a pixel."""
-        return max(self.threshold, min(4 * self.noise, 10.0))
+        widest = max(self.threshold, min(4 * self.noise, 10.0))
+        # An angle that the noise does not call for would only blur low-angle grain boundaries.
+        return min(widest, max(self.threshold / 2, 5 * self.noise))
 
     @property
     def link_angle(self) -> float:
         """The misorientation below which two averaged neighbours are linked into one region.
 
-        One link is enough to join two grains, so noise must not make any. A grain that is split
-        in error is joined again by the vote along the whole boundary.
+        One link is enough to join two grains. With half the threshold, no single point can have
+        links to both. A grain that is split in error is joined again by the vote along the whole
+        boundary.
         """
-        return max(self.threshold / 2, self.threshold - 5 * self.noise)
+        return self.threshold / 2
+
+    @property
+    def stray_link_angle(self) -> float:
+        """The link angle between two pixels that agree with too few others to be in a region.
+
+        Without it, a grain of a few pixels would be lost if it were slightly bent.
+        """
+        return max(self.link_angle, self.threshold - 5 * self.noise)
 
     @property
     def keep_angle(self) -> float:
@@ -105,19 +110,5 @@ class GrainParameters:
             2 * self.pore_stencil.radius, self.search_stencil.radius + self.near_stencil.radius
         )
         # The start of the filter reaches one pixel, as does each of its iterations.
-        return for_candidates + self.iterations + self.sweeps * self.polishing_stencil.radius + 1
-
-
-def estimate_noise(pairs: NDArray[np.floating], symmetry: Symmetries) -> float:
-    """Return the noise in degrees about each axis, or 0 if too few pairs are usable.
-
-    `pairs` holds neighbouring points, with the shape (n, 2, 4), or (n, 2, 5) with phases.
-    """
-    pairs = pairs[np.isfinite(pairs).all(axis=(1, 2))]
-    phases = pairs[..., 4] if pairs.shape[2] == 5 else np.ones(pairs.shape[:2])
-    same = phases[:, 0] == phases[:, 1]
-    points = pairs[same, :, :4] / np.linalg.norm(pairs[same, :, :4], axis=2, keepdims=True)
-    _, angles = align(points[:, 0], points[:, 1], phases[same, 0], symmetry=symmetry)
-    angles = angles[angles < _NOISE_LIMIT]
-    # A few pairs may all lie across one low-angle grain boundary.
-    return round(float(np.median(angles)) / _MEDIAN_OF_PAIRS, 2) if len(angles) >= 16 else 0.0
+        for_filter = self.iterations + self.sweeps * self.polishing_stencil.radius + 1
+        return max(for_candidates + for_filter, least_run(self.lattice))

@@ -82,6 +82,16 @@ class PixelLattice:
         order = np.argsort(lengths, kind="stable")
         return everything[order[lengths[order] <= distance + _ROUNDING]]
 
+    def within_steps(self, steps: int) -> Stencil:
+        """Return the pixel itself, and those that are reached by crossing up to so many sides."""
+        around = self.within(steps)
+        lengths = np.abs(around.vectors)
+        if self.hexagonal:
+            # Each step to another row also goes half a step along x.
+            lengths[:, -2] /= math.sqrt(3) / 2
+            lengths[:, -1] = np.maximum(lengths[:, -1] - lengths[:, -2] / 2, 0)
+        return around[lengths.sum(axis=1) <= steps + _ROUNDING]
+
     def ball(self, diameter: int) -> Stencil:
         """Return a disc or ball. If `diameter` is even, its centre lies between pixels."""
         centre = np.array([0.5 if diameter % 2 == 0 and n > 1 else 0.0 for n in self.shape])

@@ -62,6 +62,8 @@ def write_grains(result: xr.Dataset, path: Path) -> None:
     """Write a table with one row for each grain."""
     rounded = [f"grain_{n}" for n in ("size", "diameter", "centroid", "aspect_ratio", "spread")]
     exact = ["grain", "grain_phase", "grain_pixels", "grain_orientation", "grain_edge"]
+    rounded += ["grain_kam"] * ("grain_kam" in result)
+    exact += ["grain_parent"] * ("grain_parent" in result)
     columns_of = partial(
         _grain_columns,
         rounding=_Rounding.of(result, rounded),
@@ -96,19 +98,26 @@ def _grain_columns(
     columns["edge"] = rows["grain_edge"]
     # Label images keep 0 for the background, so grains count from 1 there.
     columns["image_value"] = rows["grain"] + 1
+    if "grain_kam" in rows:
+        columns |= rounding.column("kam", rows, "grain_kam")
+    if "grain_parent" in rows:
+        columns["parent"] = rows["grain_parent"]
     return columns
 
 
 def write_neighbors(result: xr.Dataset, path: Path) -> None:
     """Write a table with one row for each pair of grains that share a boundary."""
     rounded = ["boundary_length", "boundary_misorientation"]
+    # Results of format version 1 have no smooth lengths.
+    rounded += ["boundary_smooth_length"] * ("boundary_smooth_length" in result)
+    exact = ["boundary_grains"] + ["boundary_twin"] * ("boundary_twin" in result)
     columns_of = partial(
         _neighbor_columns,
         rounding=_Rounding.of(result, rounded),
         phases=result.variables["grain_phase"],
         size_title="area" if _is_volume(result) else "length",
     )
-    variables = {name: result.variables[name] for name in (*rounded, "boundary_grains")}
+    variables = {name: result.variables[name] for name in rounded + exact}
     write_long_csv(path, variables, columns_of)
 
 
@@ -125,4 +134,8 @@ def _neighbor_columns(
     }
     columns |= rounding.column(size_title, rows, "boundary_length")
     columns |= rounding.column("misorientation", rows, "boundary_misorientation")
+    if "boundary_smooth_length" in rows:
+        columns |= rounding.column(f"smooth_{size_title}", rows, "boundary_smooth_length")
+    if "boundary_twin" in rows:
+        columns["twin"] = rows["boundary_twin"]
     return columns

@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from mfdask.engine.field import Field
 from mfdask.engine.plan import MemoryCost, Plan
 from mfdask.engine.resources import Resources
-from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.io.table_arrays import ROWS_PER_CHUNK
+from mfdask.microstructure.measuring import measuring_halo
+from mfdask.microstructure.problem import GrainProblem
 from mfdask.microstructure.tables.steps import BYTES_PER_ROW, Allowance
 
 # The bytes per pixel that linking stores, and that filling stores.
@@ -27,18 +27,26 @@ class PassCosts(NamedTuple):
     tables: MemoryCost  # for a call on the tables, which takes the place of a task
 
 
-def pass_costs(field: Field, parameters: GrainParameters) -> PassCosts:
+def pass_costs(problem: GrainProblem) -> PassCosts:
     """Return the costs on a map whose regions are all as small as they can be."""
+    field, parameters = problem.field, problem.parameters
     ndim = len(field.shape)
     regions = 1 / parameters.min_region_size  # per pixel
-    filling = field.cost((parameters.filling_halo,) * ndim, working=80 + 480 * regions)
+    absent = problem.sources["absent"].held if "absent" in problem.sources else 0
+    filling = field.cost((parameters.filling_halo,) * ndim, working=80 + 480 * regions + absent)
+    linking = field.cost((parameters.linking_halo,) * ndim, working=86 + 96 * regions + absent)
     no_halo = (0,) * ndim
     rows = math.prod(field.shape) * len(parameters.lattice.faces.vectors)
     table_bytes = min(rows * BYTES_PER_ROW, ROWS_PER_CHUNK * _RESULT_ROW_BYTES)
     return PassCosts(
-        filling=replace(filling, held=filling.held + LINKED_BYTES + 1),
-        linking=field.cost((parameters.linking_halo,) * ndim, working=86 + 96 * regions),
-        writing=MemoryCost(no_halo, no_halo, working=100 + 200 * regions, held=FILLED_BYTES + 1),
+        filling=replace(filling, held=filling.held + LINKED_BYTES + 1 + absent),
+        linking=replace(linking, held=linking.held + absent),
+        writing=MemoryCost(
+            (measuring_halo(problem.kam_rule),) * ndim,
+            no_halo,
+            working=100 + 300 * regions,
+            held=FILLED_BYTES + 1,
+        ),
         tables=MemoryCost(no_halo, no_halo, working=0, held=0, fixed=table_bytes),
     )
 

@@ -11,21 +11,27 @@ from mfdask.crystal.misorientation import symmetries
 from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray
 from mfdask.engine.survey import Survey, Surveyor
-from mfdask.errors import InputError, format_shape
+from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.grain_finding.filtering import ENTROPY_UNIT
-from mfdask.grain_finding.parameters import MIN_REGION_SIZE, GrainParameters, estimate_noise
+from mfdask.grain_finding.local_angles import KamRule
+from mfdask.grain_finding.parameters import MIN_REGION_SIZE, GrainParameters
+from mfdask.grain_finding.sample import compare_pairs, estimate_noise, zeros_are_unindexed
 from mfdask.grid.lattice import PixelLattice
 from mfdask.jobs.arrays import as_array
+from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.jobs.variables import as_columns
 from mfdask.manifolds import Orientation
 from mfdask.microstructure.costs import FILLED_BYTES, LINKED_BYTES, pass_costs
+from mfdask.microstructure.laws import crystals_of, resolve_laws
 from mfdask.microstructure.options import GrainOptions
-from mfdask.microstructure.passes import GrainPasses
+from mfdask.microstructure.passes import FoundGrains, GrainPasses
+from mfdask.microstructure.problem import GrainProblem, map_geometry
 from mfdask.microstructure.result import write_tables
-from mfdask.microstructure.screening import screened
+from mfdask.microstructure.screening import absent_cells, screened
+from mfdask.microstructure.summary import Totals, summary_attrs, warn_of_lost_phases
 from mfdask.results import GRAINS
 
 # The number of pairs of neighbours that the noise is estimated from.
@@ -62,15 +68,39 @@ class GrainsJob(Job[GrainOptions]):
                 f"{format_shape(shape)} points; arrange them on a 2-D or 3-D grid"
             )
         assert isinstance(manifold, Orientation)
-        self.parameters = GrainParameters(
-            lattice=PixelLattice(shape, source.grid.hexagonal),
+        lattice = PixelLattice(shape, source.grid.hexagonal)
+        parameters = GrainParameters(
+            lattice=lattice,
             symmetry=symmetries(manifold.symmetry),
             threshold=options.threshold,
             smoothing=options.smoothing,
             max_gap=options.max_gap,
             min_region_size=min(options.min_size, MIN_REGION_SIZE),
         )
+        self.crystals = crystals_of(source.array.attrs, manifold.symmetry)
+        geometry, unit = map_geometry(source, lattice)
+        fills_absent = options.absent == "unindexed"
+        wants_kam = "kam" in (options.maps or ())
+        with about(name):
+            self.problem = GrainProblem(
+                source.field,
+                absent=absent_cells(source, field_options.mask) if fills_absent else None,
+                parameters=parameters,
+                min_size=options.min_size,
+                geometry=geometry,
+                unit=unit,
+                kam_rule=KamRule(options.kam_order, options.kam_limit) if wants_kam else None,
+                twin_laws=resolve_laws("twins", options.twins, self.crystals),
+            )
         return source
+
+    @property
+    def parameters(self) -> GrainParameters:
+        return self.problem.parameters
+
+    @property
+    def options_set(self) -> set[str]:
+        return super().options_set | {f"maps {name}" for name in self.options.maps or ()}
 
     @property
     def coords(self) -> dict[Hashable, xr.Variable]:
@@ -79,7 +109,7 @@ class GrainsJob(Job[GrainOptions]):
 
     def workload(self) -> Workload:
         return Workload(
-            pass_costs(self.source.field, self.parameters),
+            pass_costs(self.problem),
             preferred_sides=_CHUNK_SIDES[len(self.source.dims)],
             iterations_per_pass=self.parameters.iterations,
         )
@@ -95,15 +125,25 @@ class GrainsJob(Job[GrainOptions]):
             cause = "unindexed" if survey.inside else "masked"
             if self.options.quality:
                 cause += f" or fails the quality condition {self.options.quality}"
-            raise InputError(
-                f"{self.source.name}: there are no grains, because every point is {cause}"
-            )
+            raise self._no_grains(f"is {cause}")
         return survey
 
+    def _no_grains(self, cause: str) -> InputError:
+        return InputError(f"{self.source.name}: there are no grains, because every point {cause}")
+
+    def identify(self, survey: Survey) -> Identity:
+        return super().identify(survey).with_facts(absent_cells=self.problem.absent is not None)
+
     def prepare(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> dict[str, Any]:
-        # Every run draws the same sample, so a checkpoint need not keep the noise.
-        noise = estimate_noise(survey.patches, self.parameters.symmetry)
-        self.parameters = replace(self.parameters, noise=noise)
+        # Every run draws the same sample, so a checkpoint need not keep what follows from it.
+        pairs = compare_pairs(survey.patches, self.parameters.symmetry)
+        given = self.options.zero_angles
+        parameters = replace(
+            self.parameters,
+            noise=estimate_noise(pairs),
+            zero_is_unindexed=given == "unindexed" if given else zeros_are_unindexed(pairs),
+        )
+        self.problem = replace(self.problem, parameters=parameters)
         return {}
 
     def scratch_per_pixel(self) -> tuple[float, float]:
@@ -113,23 +153,22 @@ class GrainsJob(Job[GrainOptions]):
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, parameters = self.source, self.parameters
-        passes = GrainPasses(
-            runner, source.field, root=self.session.workspace.state, parameters=parameters
-        )
-        found = passes.find_grains(self.options.min_size)
-        sums, (kept, changed, filled) = found.passes.write(found, maps)
+        found = GrainPasses(runner, self.problem, root=self.session.workspace.state).find_grains()
+        if not found:
+            raise self._no_grains("is unindexed or has the Euler angles 0, 0, 0")
+        tables, (kept, changed, filled, empty, masked) = found.passes.write(found, maps)
+        inside = kept + changed + filled + empty
         workspace = self.session.workspace
         # Tables that are only loaded or exported lie apart, which spares Zarr from opening them.
         is_kept = workspace.output is not None and workspace.output_is_store
-        arrays = write_tables(
+        arrays, totals = write_tables(
             workspace.result if is_kept else workspace.state / "tables",
-            found.tables,
-            sums,
-            source=source,
-            parameters=parameters,
+            tables,
+            problem=self.problem,
+            options=self.options_set,
             allowance=found.passes.allowance,
         )
-        entropy = [total * ENTROPY_UNIT / survey.inside for total in found.entropy]
+        entropy = [total * ENTROPY_UNIT / inside for total in found.entropy]
         columns = as_columns(GRAINS, {"entropy": entropy}, units={}).assign_coords(
             axis=source.dims, component=["w", "x", "y", "z", "phase"]
         )
@@ -143,8 +182,11 @@ class GrainsJob(Job[GrainOptions]):
             "stop_reason": "tolerance" if converged else "max_iterations",
             "changed": changed,
             "filled": filled,
-            "left_empty": survey.inside - kept - changed - filled,
+            "left_empty": empty,
+            "masked": masked,
+            "missing": inside - sum(found.indexed),
             "noise": parameters.noise,
+            **self._summarise(found, totals),
         }
         # The cleaned map gets these attributes, and must say what it is even if the input did not.
         input_attrs = {
@@ -153,3 +195,22 @@ class GrainsJob(Job[GrainOptions]):
             "manifold_settings": source.field.manifold.settings(),
         }
         return Findings(columns, attrs, input_attrs)
+
+    def _summarise(self, found: FoundGrains, totals: Totals) -> dict[str, Any]:
+        """Return the figures of the whole map, and tell the user what may be wrong with it."""
+        if found.zeros and not self.options.zero_angles:
+            warn(
+                f"{found.zeros:,} point(s) have the Euler angles 0, 0, 0, and were taken as "
+                "unindexed; if they are measurements, give --zero-angles indexed"
+            )
+        names = [crystal.name for crystal in self.crystals]
+        warn_of_lost_phases(
+            totals, indexed=found.indexed, names=names, min_size=self.options.min_size
+        )
+        return summary_attrs(
+            totals,
+            indexed=found.indexed,
+            laws=len(self.options.twins or ()),
+            unit=self.problem.unit,
+            is_volume=len(self.problem.geometry.axes) == 3,
+        )

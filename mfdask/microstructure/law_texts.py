@@ -73,7 +73,7 @@ def parse_law(option: str, text: str) -> Law:
             f"{option} must be a CSL type such as sigma3, or an angle in degrees and a crystal "
             f"axis, as in 60:100, 86.3:11-20 or Forsterite=60:100, and not {text!r}"
         )
-    if len(axis) == 4 and sum(axis[:3]):
+    if len(axis) == 4 and axis[0] + axis[1] + axis[2]:
         raise InputError(f"{option} {text}: the first three of four indices must add up to 0")
     return Law(text, phase.strip() or None, float(match[1]), axis, _TOLERANCE)
 

@@ -19,6 +19,8 @@ class GrainChunk(NamedTuple):
 
     cleaned: CleanedChunk  # Its labels are rows of `lookup`, or −1.
     lookup: GrainLookup
+    grod: NDArray[np.float32]
+    kam: NDArray[np.float32] | None  # None unless the options ask for it
 
 
 def labels(chunk: GrainChunk) -> NDArray[np.int32]:
@@ -44,6 +46,14 @@ def orientation(chunk: GrainChunk) -> NDArray[np.float32]:
 
 def status(chunk: GrainChunk) -> NDArray[np.int8]:
     return np.maximum(chunk.cleaned.status, EMPTY)
+
+
+def kam(chunk: GrainChunk) -> NDArray[np.float32] | None:
+    return chunk.kam
+
+
+def grod(chunk: GrainChunk) -> NDArray[np.float32]:
+    return chunk.grod
 
 
 def mask(chunk: GrainChunk) -> NDArray[np.bool_]:

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mfdask.engine.field import Field
 from mfdask.engine.plan import refit_plan
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import TileRecords
 from mfdask.engine.stores import OutputArray
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.microstructure.costs import PassCosts, pass_costs, table_allowance
+from mfdask.microstructure.measuring import BOUNDARY_SUM, GRAIN_SUM, MeasureChunk
 from mfdask.microstructure.merging.grains import CONTACT, REGION_SUM, ROW_TYPES, merge_regions
 from mfdask.microstructure.merging.regions import ANCHOR, PART, REGION_OF_PART, join_parts
+from mfdask.microstructure.problem import GrainProblem
 from mfdask.microstructure.stage_files import Reports, StageFiles
 from mfdask.microstructure.tables.steps import Allowance, Steps
 from mfdask.microstructure.tables.table import SavedTable, Table
-from mfdask.microstructure.tasks import GRAIN_SUM, FillChunk, LinkChunk, WriteChunk
+from mfdask.microstructure.tasks import FillChunk, LinkChunk
 from mfdask.storage import Location
 from mfdask.units import format_bytes
 
@@ -37,6 +38,8 @@ class FoundGrains:
     passes: "GrainPasses"  # those that found the grains, which must also write them
     state: TileRecords  # the cleaned chunks
     entropy: list[int]  # for each iteration, the sum over the map in `ENTROPY_UNIT`
+    indexed: list[int]  # the number of each phase's points in the input
+    zeros: int  # the number of points that counted as unindexed because of their angles
     tables: Mapping[str, SavedTable]  # by the names in `MergedTables`
 
 
@@ -45,20 +48,23 @@ class GrainPasses:
     """Runs the passes that link pixels, fill gaps, and write the result."""
 
     runner: Runner
-    field: Field
+    problem: GrainProblem
     root: Location  # the folder for what the passes and steps store
-    parameters: GrainParameters
+
+    @property
+    def parameters(self) -> GrainParameters:
+        return self.problem.parameters
 
     @property
     def costs(self) -> PassCosts:
-        return pass_costs(self.field, self.parameters)
+        return pass_costs(self.problem)
 
     @property
     def allowance(self) -> Allowance:
         return table_allowance(self.runner.plan, self.runner.executor.resources)
 
-    def find_grains(self, min_size: int) -> FoundGrains:
-        """Link pixels into regions, fill the gaps, and merge the regions into grains."""
+    def find_grains(self) -> FoundGrains | None:
+        """Link pixels into regions, fill the gaps, and merge the regions into grains, if any."""
         self._discard_old_stages()
         linked, region_of_part, count = self._link()
         passes = self
@@ -66,48 +72,61 @@ class GrainPasses:
             passes = self._with_single_pixels()
             linked, region_of_part, count = passes._link()
         log.info(f"Found {count:,} regions.")
-        return passes._fill_and_merge(linked, region_of_part, min_size)
+        return passes._fill_and_merge(linked, region_of_part) if count else None
 
     def _with_single_pixels(self) -> "GrainPasses":
         """Return the passes in which every pixel can be a region. Their tables need more memory."""
-        parameters = replace(self.parameters, min_region_size=1)
-        costs = pass_costs(self.field, parameters)
-        plan = refit_plan(self.runner.plan, costs, self.runner.executor.resources)
+        problem = replace(self.problem, parameters=replace(self.parameters, min_region_size=1))
+        plan = refit_plan(self.runner.plan, pass_costs(problem), self.runner.executor.resources)
         log.info(
             "No pixel is similar to enough neighbours, so single pixels count as regions. The job "
             f"now takes at most {format_bytes(plan.resources.memory, up=True)} of memory."
         )
-        return replace(self, runner=replace(self.runner, plan=plan), parameters=parameters)
+        return replace(self, runner=replace(self.runner, plan=plan), problem=problem)
 
-    def _fill_and_merge(
-        self, linked: TileRecords, region_of_part: SavedTable, min_size: int
-    ) -> FoundGrains:
-        task = FillChunk(
-            self.parameters, self._files("cleaned"), self.field.features, region_of_part
-        )
-        sources: dict[str, Any] = {"state": linked, **self.field.sources}
+    def _fill_and_merge(self, linked: TileRecords, region_of_part: SavedTable) -> FoundGrains:
+        problem = self.problem
+        files = self._files("cleaned")
+        task = FillChunk(self.parameters, files, problem.field.features, region_of_part)
+        sources: dict[str, Any] = {"state": linked, **problem.sources}
         stage = Stage("Filling gaps", task, sources, cost=self.costs.filling)
         state, reports = self._run(stage, task.files.stage)
         linked.discard()
-        by_iteration = zip(*(report["entropy"] for report in reports.values()), strict=True)
-        entropy = [sum(entropies) for entropies in by_iteration]
         sums, contacts = task.files.tables(reports, [REGION_SUM, CONTACT])
 
         def merge(steps: Steps) -> tuple[Mapping[str, Table], None]:
-            symmetry = self.parameters.symmetry
-            found = merge_regions(steps, sums, contacts, min_size=min_size, symmetry=symmetry)
+            found = merge_regions(
+                steps,
+                sums,
+                contacts,
+                min_size=problem.min_size,
+                symmetry=self.parameters.symmetry,
+                laws=problem.twin_laws,
+            )
             return found._asdict(), None
 
         tables, _ = self._once("grains", merge, ROW_TYPES)
         task.files.discard_tables()
-        return FoundGrains(self, state, entropy, tables)
+        return FoundGrains(
+            self,
+            state,
+            entropy=_added(reports, "entropy"),
+            indexed=_added(reports, "indexed"),
+            zeros=_added(reports, "zeros")[0],
+            tables=tables,
+        )
 
     def write(
         self, found: FoundGrains, targets: Mapping[str, OutputArray]
-    ) -> tuple[Table, list[int]]:
-        """Write the maps. Return the sums over grains, and the kept, changed and filled counts."""
-        task = WriteChunk(
-            self.parameters, self._files("measured"), found.tables["grain_of_region"], targets
+    ) -> tuple[dict[str, SavedTable], list[int]]:
+        """Write the maps. Return all tables, and the number of pixels with each of `STATUSES`."""
+        task = MeasureChunk(
+            self.parameters,
+            self._files("measured"),
+            grain_of_region=found.tables["grain_of_region"],
+            targets=targets,
+            geometry=self.problem.geometry,
+            kam_rule=self.problem.kam_rule,
         )
         stage = Stage(
             "Measuring grains",
@@ -117,9 +136,12 @@ class GrainPasses:
             outputs=list(targets.values()),
         )
         reports = dict(self.runner.run(stage, task.files.stage))
-        (sums,) = task.files.tables(reports, [GRAIN_SUM])
-        by_status = zip(*(report["statuses"] for report in reports.values()), strict=True)
-        return sums, [sum(counts) for counts in by_status]
+        tables = dict(found.tables)
+        sums = task.files.tables(reports, [GRAIN_SUM, BOUNDARY_SUM])
+        for name, table in zip(("grain_sums", "boundary_sums"), sums, strict=True):
+            tables[name] = SavedTable(self.root, table.dtype, name)
+            tables[name].save(table)
+        return tables, _added(reports, "statuses")
 
     def _discard_old_stages(self) -> None:
         if old := list(filter(_OLD_STAGE.fullmatch, self.root.names())):
@@ -134,8 +156,8 @@ class GrainPasses:
         """Return each pixel's part, the region of each part, and the number of regions."""
         # Linking may run again with another size, and must not resume from the first attempt.
         size = self.parameters.min_region_size
-        task = LinkChunk(self.parameters, self._files(f"parts-{size}"), self.field.features)
-        stage = Stage("Linking pixels", task, self.field.sources, cost=self.costs.linking)
+        task = LinkChunk(self.parameters, self._files(f"parts-{size}"), self.problem.field.features)
+        stage = Stage("Linking pixels", task, self.problem.sources, cost=self.costs.linking)
         state, reports = self._run(stage, task.files.stage)
         parts, anchors = task.files.tables(reports, [PART, ANCHOR])
 
@@ -183,3 +205,8 @@ class GrainPasses:
         journal = self.runner.journal
         folder, value = journal.once(name, compute_and_save) if journal else compute_and_save()
         return saved_in(folder), value
+
+
+def _added(reports: Reports, name: str) -> list[int]:
+    """Return the sum over all chunks of a list of counts that each has reported."""
+    return [sum(each) for each in zip(*(report[name] for report in reports.values()), strict=True)]

@@ -1,19 +1,21 @@
 """The tables of a result of `grains`. Workers compute and write them, one stored chunk a call."""
 
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.crystal.misorientation import Symmetries, align
 from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry
-from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.smooth_length import smooth_unit
 from mfdask.io.table_arrays import TableArray, row_ranges
-from mfdask.jobs.inputs import Input
-from mfdask.microstructure.tables.rows import Rows, starts_of
+from mfdask.microstructure.problem import GrainProblem
+from mfdask.microstructure.summary import Totals, boundary_totals, grain_totals
+from mfdask.microstructure.tables.rows import Rows, pair_key, starts_of
 from mfdask.microstructure.tables.steps import Allowance
 from mfdask.microstructure.tables.table import SavedTable, Table
 from mfdask.results import GRAINS
@@ -28,99 +30,106 @@ _TYPES = {
     "grain_pixels": "int64",
     "grain_orientation": "float32",
     "grain_edge": "bool",
+    "grain_parent": "int32",
     "boundary_grains": "int32",
+    "boundary_twin": "int8",
     "priors": "float32",
 }
 
 Columns = dict[str, NDArray[Any]]
 
 
-def _geometry(source: Input, parameters: GrainParameters) -> tuple[MapGeometry, str]:
-    """Return the geometry of the map and its unit of length.
+class _Conversion(NamedTuple):
+    """How the rows of one table become columns."""
 
-    Unless all axes have numeric coordinates in the same unit, lengths are in pixels.
-    """
-    array, lattice = source.array, parameters.lattice
-    axes = [array[dim] for dim in source.dims if dim in array.coords]
-    units = {str(axis.attrs.get("units", "")) for axis in axes}
-    numeric = len(axes) == len(source.dims) and all(axis.dtype.kind in "iuf" for axis in axes)
-    if not numeric or len(units) > 1 or units == {""}:
-        steps = [1.0] * len(source.dims)
-        steps[-2] = 0.75**0.5 if lattice.hexagonal else 1.0
-        return MapGeometry(lattice, origin=(0.0,) * len(steps), steps=tuple(steps)), "px"
-    stated_steps = array.attrs.get("step") or ()
-    steps = []
-    for n, (axis, (step, _)) in enumerate(zip(axes, source.steps, strict=True)):
-        # A single coordinate gives no step, but the file's header may state one.
-        if axis.size == 1 and len(stated_steps) == len(axes):
-            step = stated_steps[n]
-        steps.append(-step if axis.values[-1] < axis.values[0] else step)
-    origin = tuple(float(axis[0]) for axis in axes)
-    return MapGeometry(lattice, origin=origin, steps=tuple(steps)), units.pop()
+    columns_of: Callable[..., Columns]  # takes a batch of rows, and of each array of `joined`
+    joined: Callable[[Rows], list[NDArray[Any]]] | None = None  # what other tables have for rows
+    totals_of: Callable[[Columns], Totals] | None = None
 
 
 @dataclass(frozen=True)
 class _Part:
-    """The rows of one stored chunk, and what turns a batch of them into columns."""
+    """The rows of one stored chunk."""
 
     rows: Table
-    columns_of: Callable[..., Columns]
+    conversion: _Conversion
     arrays: Mapping[str, TableArray]
-    sums: Table | None = None  # for grains
 
 
 def write_tables(
     store: Location,
     tables: Mapping[str, SavedTable],
-    sums: Table,
     *,
-    source: Input,
-    parameters: GrainParameters,
+    problem: GrainProblem,
+    options: Collection[str],
     allowance: Allowance,
-) -> dict[str, TableArray]:
-    """Write the tables of the grains, the boundaries and the regions as arrays in `store`."""
+) -> tuple[dict[str, TableArray], Totals]:
+    """Write the tables of the grains, the boundaries and the regions as arrays in `store`.
+
+    `options` names those that are set. This returns the arrays, and the totals over their rows.
+    """
     # A resumed job writes the tables again, and a result is synced before it is published.
     store = Location(store.url, durable=False)
     store.make_folder()
-    geometry, length = _geometry(source, parameters)
+    geometry, length = problem.geometry, problem.unit
     ndim = len(geometry.axes)
     units = {
         "length": length,
         "size": f"{length}^{ndim}",
         "boundary_size": length if ndim == 2 else f"{length}^2",
     }
-    grains = tables["grains"].open()
     rows = {
-        "grain": grains,
+        "grain": tables["grains"].open(),
         "boundary": tables["boundaries"].open(),
         "prior": tables["regions"].open(),
     }
-    functions: dict[str, Callable[..., Columns]] = {
-        "grain": partial(_grain_columns, geometry=geometry),
-        "boundary": partial(
-            _boundary_columns, grains=grains, geometry=geometry, symmetry=parameters.symmetry
+    conversions = {
+        "grain": _Conversion(
+            partial(_grain_columns, geometry=geometry),
+            partial(_of_grains, sums=tables["grain_sums"], parents=tables["parents"]),
+            grain_totals,
         ),
-        "prior": _region_columns,
+        "boundary": _Conversion(
+            partial(
+                _boundary_columns,
+                grains=rows["grain"],
+                geometry=geometry,
+                symmetry=problem.parameters.symmetry,
+            ),
+            partial(_of_boundaries, sums=tables["boundary_sums"]),
+            boundary_totals,
+        ),
+        "prior": _Conversion(_region_columns),
     }
     sizes = {dim: len(table) for dim, table in rows.items()}
-    sizes |= {"axis": len(source.dims), "component": 5, "side": 2}
+    sizes |= {"axis": len(geometry.steps), "component": 5, "side": 2}
     parts = []
     written: dict[str, TableArray] = {}
     for dim, table in rows.items():
-        arrays = _create_arrays(store, dim, sizes=sizes, units=units)
+        arrays = _create_arrays(store, dim, sizes=sizes, units=units, options=options)
         written |= arrays
         for low, high in row_ranges(len(table)):
-            own_sums = sums.between(low, high) if dim == "grain" else None
-            parts.append(_Part(table.between(low, high), functions[dim], arrays, own_sums))
-    allowance.map(_write_part, parts, rows=sum(map(len, rows.values())))
-    return written
+            parts.append(_Part(table.between(low, high), conversions[dim], arrays))
+    totals: Totals = Counter()
+    for each in allowance.map(_write_part, parts, rows=sum(map(len, rows.values()))):
+        totals.update(each)
+    return written, totals
 
 
 def _create_arrays(
-    store: Location, dim: str, *, sizes: Mapping[str, int], units: Mapping[str, str]
+    store: Location,
+    dim: str,
+    *,
+    sizes: Mapping[str, int],
+    units: Mapping[str, str],
+    options: Collection[str],
 ) -> dict[str, TableArray]:
     """Create the arrays of the table along `dim`. Grains also have their numbers as coordinate."""
-    columns = [(each.name, each.dims, each.units) for each in GRAINS.columns if each.dims[0] == dim]
+    columns = [
+        (each.name, each.dims, each.units)
+        for each in GRAINS.columns
+        if each.dims[0] == dim and each.only_with in (None, *options)
+    ]
     if dim == "grain":
         columns.append((dim, (dim,), None))
     arrays = {
@@ -137,43 +146,66 @@ def _create_arrays(
     return arrays
 
 
-def _write_part(part: _Part) -> None:
-    low = part.rows.low
+def _write_part(part: _Part) -> Totals:
+    conversion = part.conversion
     inputs: list[NDArray[Any]] = [part.rows.read()]
-    if part.sums is not None:
-        inputs.append(_add_up(part.sums, len(inputs[0])))
+    if conversion.joined:
+        inputs += conversion.joined(inputs[0])
     columns = {name: array.blank_chunk() for name, array in part.arrays.items()}
+    totals: Totals = Counter()
     for start in range(0, len(inputs[0]), _BATCH_ROWS):
-        batch = part.columns_of(*(each[start : start + _BATCH_ROWS] for each in inputs))
-        for name, values in batch.items():
-            columns[name][start : start + len(values)] = values
+        batch = conversion.columns_of(*(each[start : start + _BATCH_ROWS] for each in inputs))
+        for name, column in columns.items():
+            column[start : start + len(batch[name])] = batch[name]
+        if conversion.totals_of:
+            totals.update(conversion.totals_of(batch))
     del inputs
     for name, array in part.arrays.items():
-        array.write_chunk(low, columns.pop(name))
-
-
-def _add_up(sums: Table, count: int) -> NDArray[np.int64]:
-    """Return the sums of each of the `count` grains in a range."""
-    totals = np.zeros((count, SUM_COLUMNS), np.int64)
-    for piece in sums.pieces():
-        starts = starts_of(piece["key"])
-        totals[piece["key"][starts] - sums.low] += np.add.reduceat(piece["sums"], starts)
+        array.write_chunk(part.rows.low, columns.pop(name))
     return totals
 
 
-def _grain_columns(grains: Rows, sums: NDArray[np.int64], geometry: MapGeometry) -> Columns:
+def _of_grains(grains: Rows, *, sums: SavedTable, parents: SavedTable) -> list[NDArray[Any]]:
+    """Return the sums of some successive grains, and their rows of the table of parents."""
+    low = int(grains["key"][0])
+    totals = np.zeros((len(grains), SUM_COLUMNS), np.int64)
+    for piece in sums.open().between(low, low + len(grains)).pieces():
+        starts = starts_of(piece["key"])
+        totals[piece["key"][starts] - low] += np.add.reduceat(piece["sums"], starts)
+    return [totals, parents.open().look_up(grains["key"])[1]]
+
+
+def _of_boundaries(boundaries: Rows, *, sums: SavedTable) -> list[NDArray[Any]]:
+    """Return the smooth sizes of some successive boundaries, as integers."""
+    keys = pair_key(*boundaries["grains"].T)
+    totals = np.zeros(len(keys), np.int64)
+    for places, rows in sums.open().matches(keys):
+        totals[places] += rows["size"]
+    return [totals]
+
+
+def _grain_columns(
+    grains: Rows, sums: NDArray[np.int64], parents: Rows, geometry: MapGeometry
+) -> Columns:
     measures = geometry.measure_grains(grains["pixels"], grains["first"], sums)
     return {
         "grain": grains["key"],
         "grain_phase": grains["phase"],
         "grain_pixels": grains["pixels"],
         "grain_orientation": np.column_stack([grains["orientation"], grains["phase"]]),
+        "grain_parent": parents["parent"],
+        "is_first_of_parent": parents["is_first"],
         **{f"grain_{name}": values for name, values in measures.items()},
     }
 
 
 def _boundary_columns(
-    boundaries: Rows, *, grains: Table, geometry: MapGeometry, symmetry: Symmetries
+    boundaries: Rows,
+    smooth: NDArray[np.int64],
+    *,
+    grains: Table,
+    geometry: MapGeometry,
+    symmetry: Symmetries,
 ) -> Columns:
     a, b = grains.look_up(boundaries["grains"].T.ravel().astype(np.int64))[1].reshape(2, -1)
     _, angles = align(a["orientation"], b["orientation"], a["phase"], symmetry=symmetry)
@@ -183,7 +215,9 @@ def _boundary_columns(
     return {
         "boundary_grains": boundaries["grains"],
         "boundary_length": (sides * side_sizes).sum(axis=1),
+        "boundary_smooth_length": smooth * smooth_unit(geometry),
         "boundary_misorientation": angles,
+        "boundary_twin": boundaries["twin"],
     }
 
 

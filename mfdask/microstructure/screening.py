@@ -1,13 +1,15 @@
-"""Treating the points of a map that fail a quality condition as unindexed."""
+"""Which points of a map count as unindexed: those of low quality, and those that it lacks."""
 
 from dataclasses import replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io.arrays.blockwise import select, with_chunks
-from mfdask.jobs.arrays import as_dask
+from mfdask.io.ebsd.absent import marks_absent_cells
+from mfdask.jobs.arrays import as_dask, is_path
 from mfdask.jobs.inputs import Input
 from mfdask.microstructure.options import parse_quality
 
@@ -34,3 +36,14 @@ def screened(source: Input, quality: str | None) -> Input:
         # A point of zeros is no orientation, so it counts as unindexed.
         values = da.where(select(good, ..., None), values, np.zeros((), values.dtype))
     return replace(source, field=replace(source.field, values=values))
+
+
+def absent_cells(source: Input, mask: Any) -> da.Array | None:
+    """Return the cells that the file does not list and the user's `mask` does not exclude."""
+    domain = source.field.mask
+    if domain is None or not marks_absent_cells(source.array):
+        return None
+    if mask is None:
+        return ~domain
+    wanted = source.on_grid(mask, f"the mask {mask}" if is_path(mask) else "the mask")
+    return ~domain & with_chunks(wanted, domain.chunks)

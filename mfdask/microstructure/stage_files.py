@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.sources import chunk_name, write_records
-from mfdask.grid.boxes import extent
+from mfdask.grid.boxes import Box, extent
 from mfdask.grid.tiles import Tiling
 from mfdask.microstructure.tables.rows import Rows
 from mfdask.microstructure.tables.runs import write_runs
@@ -37,6 +38,15 @@ class StageFiles:
         """Return the number of a chunk, in C order."""
         return int(np.ravel_multi_index(index, self.chunks.counts))
 
+    def chunks_in(self, box: Box) -> list[tuple[int, Box]]:
+        """Return the numbers of the chunks that have pixels of `box`, each with those pixels."""
+        found = []
+        for index in product(*(range(s.start, s.stop) for s in self.chunks.touching(box))):
+            spans = zip(self.chunks.box(index), box, strict=True)
+            shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
+            found.append((self.number(index), shared))
+        return found
+
     def store_maps(self, chunk: ChunkWithHalo, arrays: Sequence[NDArray[Any]]) -> dict[str, Any]:
         """Store maps of the chunk as one record for each tile, and return the report on them."""
         tiling = Tiling(chunk.shape, chunk.core)
@@ -62,8 +72,10 @@ class StageFiles:
         discard_folder(self.root / self._tables_folder)
 
 
-def restore_maps(chunk: ChunkWithHalo, dtypes: Sequence[Any]) -> list[NDArray[Any]]:
-    """Return the maps that `store_maps` has written, with the halo. `dtypes` describe one pixel."""
+def restore_maps(
+    chunk: ChunkWithHalo, dtypes: Sequence[Any], boxes: Sequence[Box]
+) -> list[NDArray[Any]]:
+    """Return the maps that `store_maps` has written, each in its box. `dtypes` describe a pixel."""
     tiling = Tiling(chunk.shape, chunk.box)
     records = chunk.blocks["state"].ravel().tolist()
     points = [np.dtype(dtype) for dtype in dtypes]
@@ -71,8 +83,9 @@ def restore_maps(chunk: ChunkWithHalo, dtypes: Sequence[Any]) -> list[NDArray[An
     layout = np.dtype([("", f"V{point.itemsize}", (tiling.tile_size,)) for point in points])
     tiles = np.frombuffer(bytearray().join(records), layout)
     return [
-        tiling.join(tiles[name])[..., None]
+        Tiling(chunk.shape, box)
+        .join(tiles[name][tiling.numbers(box).ravel()])[..., None]
         .view(point.base)
-        .reshape(extent(chunk.box) + point.shape)
-        for name, point in zip(layout.names or (), points, strict=True)
+        .reshape(extent(box) + point.shape)
+        for name, point, box in zip(layout.names or (), points, boxes, strict=True)
     ]

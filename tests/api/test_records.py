@@ -29,7 +29,9 @@ def field(tmp_path, monkeypatch):
 
 
 def test_grains_has_every_recorded_variable_and_no_other(field):
-    result = mfdask.grains(field, symmetry="m-3m", mask=np.ones((40, 50)))
+    result = mfdask.grains(
+        field, symmetry="m-3m", mask=np.ones((40, 50)), maps="kam,grod", twins="sigma3"
+    )
     records = (*results.GRAINS.maps, *results.GRAINS.columns)
     assert set(result.variables) - set(result.dims) == {each.name for each in records}
     for record in results.GRAINS.maps:

@@ -1,6 +1,6 @@
 """A plain reference for `mfdask.microstructure.merging`, which holds every table in memory.
 
-Version 1 of the format was written with this code, so its results must never change.
+Its means hold only for regions and grains that are not bent, so it says which are.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mfdask.crystal.misorientation import Symmetries, align
 from mfdask.grain_finding.cleaning import RegionSums
 from mfdask.grain_finding.linking import ChunkRegions
+from mfdask.grain_finding.means import CELLS
 from mfdask.grain_finding.union_find import components
 
 # This stands for the first pixel of something that has no pixels, so that it is sorted last.
@@ -50,11 +51,13 @@ class Grains:
     of_regions: NDArray[np.int32]  # its grain, or −1 if it was too small and had none to join
     absorbed: NDArray[np.bool_]  # whether its own grain was too small, so its orientation is lost
     priors: NDArray[np.float32]  # its mean orientation
+    bent_regions: NDArray[np.bool_]
     # These have one row for each grain.
     pixels: NDArray[np.int64]  # the number of its pixels
     first: NDArray[np.int64]  # the flat grid index of its first pixel
     orientation: NDArray[np.float32]
     phase: NDArray[np.int16]
+    bent: NDArray[np.bool_]
 
     boundaries: Boundaries
 
@@ -92,6 +95,7 @@ def merge_regions(
     first = np.full(len(pixels), _NO_PIXEL)
     np.minimum.at(first, rows.labels, rows.first)
     pairs, votes = _sum_by_pair(rows.pairs, np.column_stack([rows.sides, rows.low_sides]))
+    bent_regions = np.isin(np.arange(len(pixels)), rows.cells // CELLS)
     del rows
     boundaries = Boundaries(pairs, sides=votes[:, :-1])
     groups = _merge_by_vote(len(pixels), pairs, votes)
@@ -104,17 +108,20 @@ def merge_regions(
     grain, first_regions = _number_by_first_pixel(groups, first)
 
     # A grain's mean is taken over the symmetric copies that are nearest to its largest region.
-    norms = np.linalg.norm(quaternions, axis=1, keepdims=True)
+    norms = np.maximum(np.linalg.norm(quaternions, axis=1, keepdims=True), 1)
     priors = (quaternions / norms).astype(np.float32)
     kept = np.flatnonzero(~absorbed)
     largest = kept[_argmin_by_group(grain[kept], -pixels[kept])]
-    copies, _ = align(priors[kept], priors[largest[grain[kept]]], phase[kept], symmetry=symmetry)
+    targets = priors[largest[grain[kept]]]
+    copies, angles = align(priors[kept], targets, phase[kept], symmetry=symmetry)
     means = _sum_by_group(grain[kept], copies * norms[kept])
     means /= np.copysign(np.linalg.norm(means, axis=1), means[:, 0])[:, None]
     return Grains(
         of_regions=grain,
         absorbed=absorbed,
         priors=priors,
+        bent_regions=bent_regions,
+        bent=_sum_by_group(grain[kept], (angles > 14.99) | bent_regions[kept]) > 0,
         pixels=_sum_by_group(grain[grain >= 0], pixels[grain >= 0]),
         first=first[first_regions],
         orientation=means.astype(np.float32),

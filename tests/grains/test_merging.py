@@ -7,7 +7,10 @@ import pytest
 
 import mfdask
 from mfdask.crystal.misorientation import symmetries
+from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.symmetry import rotations
 from mfdask.grain_finding.cleaning import RegionSums
+from mfdask.grain_finding.means import CELLS
 from mfdask.microstructure import tasks
 from mfdask.microstructure.merging.grains import merge_regions, region_rows
 from mfdask.microstructure.tables import steps
@@ -25,11 +28,16 @@ def random_sums(pairs, *, low_share, seed=0, largest=4):
     pairs = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1).astype(np.int32)
     sides = rng.integers(1, 3, (len(pairs), 2), dtype=np.int32)
     is_low = rng.random(len(pairs)) < low_share
+    # The orientations are within a few degrees of each other, but for their symmetric copies.
+    orientations = [3, 2, 1, 1] + 0.1 * random_orientations(count, rng)
+    orientations = multiply(orientations, rotations("m-3m")[rng.integers(24, size=count)])
     return RegionSums(
         labels=np.arange(count, dtype=np.int32),
         pixels=rng.integers(1, largest + 1, count),
         first=np.argsort(np.argsort(np.arange(count) + rng.normal(0, 20, count))),
-        quaternions=(random_orientations(count, rng) * 2**26).astype(np.int64),
+        quaternions=(orientations * 2**24).astype(np.int64),
+        cells=np.zeros(0, np.int64),
+        cell_quaternions=np.zeros((0, 4), np.int64),
         pairs=pairs,
         sides=sides,
         low_sides=(sides.sum(axis=1) - rng.integers(0, 2, len(pairs))) * is_low,
@@ -46,7 +54,7 @@ def merged(folder, sums, *, min_size, runs=3, memory=1e8):
 def assert_like_the_reference(found, sums, min_size):
     phase = np.ones(len(sums.labels), np.int16)
     expected = in_memory.merge_regions([sums], phase, min_size=min_size, symmetry=CUBIC)
-    regions, grains, boundaries, lookup = (table.read() for table in found)
+    regions, grains, boundaries, lookup, _ = (table.read() for table in found)
     for ours, theirs in (
         (lookup["grain"], expected.of_regions),
         (lookup["absorbed"], expected.absorbed),
@@ -118,7 +126,9 @@ def test_whole_jobs(small_pieces, monkeypatch, shape, hexagonal, options):
     def noting_sums(chunk, of_chunk, regions):
         numbers = regions["region"]
         sums[chunk] = of_chunk._replace(
-            labels=numbers[of_chunk.labels], pairs=numbers[of_chunk.pairs]
+            labels=numbers[of_chunk.labels],
+            pairs=numbers[of_chunk.pairs],
+            cells=numbers[of_chunk.cells // CELLS] * CELLS,
         )
         return region_rows(chunk, of_chunk, regions)
 
@@ -137,8 +147,12 @@ def test_whole_jobs(small_pieces, monkeypatch, shape, hexagonal, options):
     assert 128 < len(expected.pixels) < len(regions.phase) == result.sizes["prior"]
     grain_of = np.append(expected.of_regions, -1)
     np.testing.assert_array_equal(result["grain_id"], grain_of[result["labels"].values])
-    np.testing.assert_array_equal(result["priors"][:, :4], expected.priors)
-    np.testing.assert_array_equal(result["grain_orientation"][:, :4], expected.orientation)
+    for name, means, is_bent in (
+        ("priors", expected.priors, expected.bent_regions),
+        ("grain_orientation", expected.orientation, expected.bent),
+    ):
+        assert is_bent.mean() < 0.5
+        np.testing.assert_array_equal(result[name][~is_bent, :4], means[~is_bent])
     np.testing.assert_array_equal(result["grain_pixels"], expected.pixels)
     np.testing.assert_array_equal(result["boundary_grains"], expected.boundaries.pairs)
     # A region has the number of the reference if it holds the pixel that the reference took.

@@ -10,6 +10,7 @@ import xarray as xr
 from mfdask.errors import InputError, format_shape, real_number, unknown_choice, warn
 from mfdask.io.column_titles import DEGREE, RADIAN, radians_in
 from mfdask.io.ebsd import lazy, qualities
+from mfdask.io.ebsd.absent import mask_attrs
 from mfdask.io.ebsd.axis import ScanAxis
 from mfdask.io.ebsd.grid import ScanGrid, find_grid, header_step
 from mfdask.io.ebsd.phases import Phase, laue_classes, split_symmetry
@@ -82,7 +83,7 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
         name: (name, axis.positions(), {"units": scan.length_unit}) for name, axis in axes.items()
     }
     if grid.point_count < math.prod(grid.shape):
-        coords["mask"] = (dims, lazy.mask_array(grid))
+        coords["mask"] = (dims, lazy.mask_array(grid), mask_attrs(scan.format))
     for name, column in quality_columns.items():
         quality_unit = qualities.unit_in_field(name, scan.units)
         quality_attrs = {"units": quality_unit} if quality_unit else {}
@@ -115,7 +116,7 @@ def _warn_of_short_slices(scan: Scan, points: UnpackedPoints) -> None:
     if short := [name for name, log in slices if log.point_count < most]:
         warn(
             f"{len(short)} slice(s) have fewer points than the largest one, and the first is "
-            f"{short[0]}; they may be cut off, and the cells that they lack are masked"
+            f"{short[0]}; they may be cut off, and the cells that they lack have no data"
         )
 
 
@@ -209,7 +210,7 @@ def _warn_of_indexing(scan: Scan, summary: PointSummary, indexed_numbers: list[i
     elif scan.zeros_may_be_unindexed and summary.zero_angles_count and all_indexed:
         scan.warn_and_note(
             f"{summary.zero_angles_count:,} point(s) have the Euler angles 0, 0, 0 and count as "
-            "indexed; some programs mark unindexed points that way"
+            "indexed, unless grains finds otherwise; some programs mark unindexed points that way"
         )
 
 

@@ -1,0 +1,135 @@
+"""What the workers run in the last pass of `grains`, which writes the maps and measures them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.engine.overlap import ChunkWithHalo
+from mfdask.engine.stores import OutputArray
+from mfdask.grain_finding import smooth_length
+from mfdask.grain_finding.cleaning import MASKED, CleanedChunk
+from mfdask.grain_finding.grain_lookup import GrainLookup, overwrite_small_grains
+from mfdask.grain_finding.local_angles import KamRule, grod, kam
+from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, chunk_sums
+from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grid.boxes import Box, relative, widen
+from mfdask.microstructure import maps
+from mfdask.microstructure.stage_files import StageFiles, restore_maps
+from mfdask.microstructure.tables.rows import Rows, concatenate, pair_key, row_type, rows_of
+from mfdask.microstructure.tables.table import SavedTable
+from mfdask.results import CHANGED, EMPTY, FILLED, KEPT
+
+# What one region of a chunk adds to the sums of its grain, which is the key.
+GRAIN_SUM = row_type(sums=("<i8", SUM_COLUMNS))
+# What a chunk adds to a boundary's smooth size. The key is the `pair_key` of the two grains.
+BOUNDARY_SUM = row_type(size="<i8")
+# A report counts the pixels with each of these.
+STATUSES = (KEPT, CHANGED, FILLED, EMPTY, MASKED)
+
+
+def measuring_halo(kam_rule: KamRule | None) -> int:
+    return max(smooth_length.HALO, kam_rule.order if kam_rule else 0)
+
+
+@dataclass(frozen=True)
+class MeasureChunk:
+    """Writes the maps of one chunk, and stores its sums over the grains and their boundaries."""
+
+    parameters: GrainParameters
+    files: StageFiles
+    grain_of_region: SavedTable
+    targets: Mapping[str, OutputArray]
+    geometry: MapGeometry
+    kam_rule: KamRule | None
+
+    def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
+        # Labels are needed further out than orientations.
+        wide, near = (
+            widen(chunk.core, (halo,) * len(chunk.shape), chunk.shape)
+            for halo in (measuring_halo(self.kam_rule), self.kam_rule.order if self.kam_rule else 0)
+        )
+        labels, orientation, status = restore_maps(
+            chunk, [np.int32, (np.float32, (4,)), np.int8], [wide, near, near]
+        )
+        lookup, own_rows = self._lookup(chunk, labels, wide)
+        cleaned = CleanedChunk(labels[relative(near, wide)], orientation, status)
+        overwrite_small_grains(cleaned, lookup)
+        finished = self._finished(cleaned, lookup, box=near, core=chunk.core)
+        del cleaned, orientation, status
+        for name, array in self.targets.items():
+            array.write(chunk.core, getattr(maps, name)(finished))
+        counts = [int(np.count_nonzero(finished.cleaned.status == n)) for n in STATUSES]
+        grain_rows = self._grain_rows(finished, chunk.core, own_rows)
+        del finished
+        boundary_rows = self._boundary_rows(labels, lookup, box=wide, core=chunk.core)
+        return {"statuses": counts} | self.files.store_rows(chunk, [grain_rows, boundary_rows])
+
+    def _lookup(
+        self, chunk: ChunkWithHalo, labels: NDArray[np.int32], box: Box
+    ) -> tuple[GrainLookup, int]:
+        """Return the rows of the chunk's own regions and then of the halo's, and count the first.
+
+        Each chunk has numbered its own regions, so the halo's labels are changed to these rows.
+        """
+        table, own = self.grain_of_region.open(), self.files.number(chunk.index)
+        rows = table.between(*pair_key(own + np.arange(2), 0).tolist()).read()
+        addresses, count = [np.zeros(0, np.int64)], len(rows)
+        for number, part in self.files.chunks_in(box):
+            if number != own:
+                piece = labels[relative(part, box)]
+                # The last entry serves the pixels that are in no region.
+                new_rows = np.full(piece.max() + 2, -1, np.int32)
+                new_rows[piece] = 0
+                present = np.flatnonzero(new_rows[:-1] == 0)
+                new_rows[present], new_rows[-1] = count + np.arange(len(present)), -1
+                piece[...] = new_rows[piece]
+                addresses.append(pair_key(number, present))
+                count += len(present)
+        joined = concatenate(table.dtype, [rows, table.look_up(np.concatenate(addresses))[1]])
+        return GrainLookup._make(joined[name].copy() for name in GrainLookup._fields), len(rows)
+
+    def _finished(
+        self, cleaned: CleanedChunk, lookup: GrainLookup, *, box: Box, core: Box
+    ) -> maps.GrainChunk:
+        """Return what the maps of `core` are computed from. `cleaned` covers `box`."""
+        lattice, symmetry, rule = self.parameters.lattice, self.parameters.symmetry, self.kam_rule
+        mean_angles = None
+        if rule:
+            mean_angles = kam(
+                lattice, cleaned, lookup=lookup, box=box, core=core, rule=rule, symmetry=symmetry
+            )
+        own = CleanedChunk._make(np.ascontiguousarray(a[relative(core, box)]) for a in cleaned)
+        return maps.GrainChunk(own, lookup, grod=grod(own, lookup, symmetry), kam=mean_angles)
+
+    def _grain_rows(self, finished: maps.GrainChunk, core: Box, own_rows: int) -> Rows:
+        lookup = GrainLookup._make(column[:own_rows] for column in finished.lookup)
+        sums = chunk_sums(
+            self.parameters.lattice,
+            core,
+            labels=finished.cleaned.labels,
+            lookup=lookup,
+            grod=finished.grod,
+            kam=finished.kam,
+        )
+        order = np.argsort(lookup.grain, kind="stable")[np.count_nonzero(lookup.grain < 0) :]
+        sums = sums[order]
+        return rows_of(GRAIN_SUM, lookup.grain[order], sums=sums)
+
+    def _boundary_rows(
+        self, labels: NDArray[np.int32], lookup: GrainLookup, *, box: Box, core: Box
+    ) -> Rows:
+        # With −1 in front, the grain −1 gets the index −1, as does the label −1.
+        grains, rows, indices = np.unique(
+            np.append(-1, lookup.grain), return_index=True, return_inverse=True
+        )
+        pairs, sizes = smooth_length.smooth_sizes(
+            self.geometry,
+            (np.roll(indices, -1) - 1).astype(np.int32)[labels],
+            box=box,
+            core=core,
+            grain_sizes=lookup.pixels[rows[1:] - 1],
+        )
+        return rows_of(BOUNDARY_SUM, pair_key(*grains[1:][pairs.T]), size=sizes)

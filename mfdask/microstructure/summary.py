@@ -1,0 +1,75 @@
+"""The figures of a whole map that a result has as attributes, and the warnings that follow."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfdask.errors import warn
+from mfdask.grid.units import millimetres
+
+# By ASTM E112, the grain size number is this less log₂ of the mean area in µm².
+_ASTM_OFFSET = 16.977
+
+# Sums over rows of the tables, by what is summed and the phase or law that it belongs to.
+Totals = Counter[tuple[str, int]]
+
+
+def grain_totals(columns: Mapping[str, NDArray[Any]]) -> Totals:
+    """Return what some rows of the table of grains add to the totals."""
+    size, is_inner = columns["grain_size"], ~columns["grain_edge"]
+    totals = _by_number("pixels", columns["grain_phase"], columns["grain_pixels"])
+    totals["size", 0] = size.sum()
+    totals["weighted diameter", 0] = (size * columns["grain_diameter"]).sum()
+    totals["inner size", 0] = size[is_inner].sum()
+    totals["inner grains", 0] = is_inner.sum()
+    totals["parents", 0] = columns["is_first_of_parent"].sum()
+    return totals
+
+
+def boundary_totals(columns: Mapping[str, NDArray[Any]]) -> Totals:
+    """Return what some rows of the table of boundaries add to the totals."""
+    return _by_number("length", columns["boundary_twin"], columns["boundary_smooth_length"])
+
+
+def _by_number(name: str, numbers: NDArray[Any], values: NDArray[Any]) -> Totals:
+    return Counter({(name, n): total for n, total in enumerate(np.bincount(numbers, values))})
+
+
+def _shares(amounts: Sequence[float]) -> list[float]:
+    return [float(amount / (sum(amounts) or 1)) for amount in amounts]
+
+
+def summary_attrs(
+    totals: Totals, *, indexed: Sequence[int], laws: int, unit: str, is_volume: bool
+) -> dict[str, Any]:
+    """Return the attributes. `indexed` has the number of each phase's points in the input."""
+    attrs: dict[str, Any] = {
+        "weighted_mean_diameter": float(totals["weighted diameter", 0] / totals["size", 0]),
+        "phase_fractions_before": _shares(indexed),
+        "phase_fractions_after": _shares([totals["pixels", n + 1] for n in range(len(indexed))]),
+    }
+    if not is_volume and (length := millimetres(unit)) and totals["inner grains", 0]:
+        mean_area = totals["inner size", 0] / totals["inner grains", 0] * (1000 * length) ** 2
+        attrs["grain_size_number"] = _ASTM_OFFSET - math.log2(mean_area)
+    if laws:
+        _, *fractions = _shares([totals["length", n] for n in range(laws + 1)])
+        attrs |= {"twin_fraction": sum(fractions), "twin_fractions": fractions}
+        attrs["parents"] = int(totals["parents", 0])
+    return attrs
+
+
+def warn_of_lost_phases(
+    totals: Totals, *, indexed: Sequence[int], names: Sequence[str], min_size: int
+) -> None:
+    """Warn of each phase that cleaning has left with less than half of its points."""
+    for number, (name, before) in enumerate(zip(names, indexed, strict=True), start=1):
+        if 2 * (after := int(totals["pixels", number])) < before:
+            warn(
+                f"{name} had {before:,} point(s), and has {after:,} after cleaning, because its "
+                f"grains are smaller than --min-size {min_size} or are scattered points; if they "
+                "are real particles, lower --min-size"
+            )
