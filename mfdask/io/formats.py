@@ -22,8 +22,8 @@ _READERS_OF_FOLDERS = ("ebsd", "arrays", "tensors", "images")
 _READERS_OF_NAMES = ("tensors", "images")
 _READABLE_FORMATS = (
     "Zarr, .npy, netCDF, HDF5, PNG, JPEG, TIFF, NIfTI, NRRD, MRtrix's .mif, MRC, .ctf, .ang, "
-    ".cpr, EBSD HDF5 files, tables of Euler angles, FSL's eigen files, and a folder of numbered "
-    "images or of EBSD slices"
+    ".osc, .cpr, EBSD HDF5 files, tables of Euler angles, FSL's eigen files, and a folder of "
+    "numbered images or of EBSD slices"
 )
 
 

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
 _READER_OF_SUFFIX = {
     ".ctf": "ctf",
     ".ang": "ang",
+    ".osc": "osc",
     ".cpr": "cpr",
     ".crc": "cpr",
     ".h5oina": "hdf5",
     ".oh5": "hdf5",
     ".edaxh5": "hdf5",
     ".dream3d": "hdf5",
+    ".h5ebsd": "hdf5",
 }
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -25,6 +25,8 @@ _ROTATION_OF_EDAX_SETTING: dict[float | None, tuple[float, ...]] = {
     4: _HALF_TURN_ABOUT_Y,
 }
 _DEFAULT_EDAX_SETTING = 2
+# The angle is in degrees. A header may lack any of these numbers.
+_AngleAndAxis = tuple[float | None, Sequence[float | None]]
 
 
 def channel_attrs(surface_angles: Sequence[float | None]) -> dict[str, Any]:
@@ -53,6 +55,23 @@ def edax_attrs(setting: float | None = None) -> dict[str, Any]:
     """
     default = _ROTATION_OF_EDAX_SETTING[_DEFAULT_EDAX_SETTING]
     return {"euler_to_map": list(_ROTATION_OF_EDAX_SETTING.get(setting, default))}
+
+
+def dream3d_attrs(*, sample: _AngleAndAxis, euler: _AngleAndAxis) -> dict[str, Any]:
+    """Return the attributes for the Euler frame of an .h5ebsd file.
+
+    DREAM3D turns the points by `sample` and the Euler frame by `euler`, after which the two agree.
+    """
+    rotation = multiply(_inverse_rotation(*sample), _inverse_rotation(*euler))
+    return {"euler_to_map": (rotation.round(12) + 0.0).tolist()}
+
+
+def _inverse_rotation(degrees: float | None, axis: Sequence[float | None]) -> Any:
+    vector = np.array([_finite_or_zero(value) for value in [*axis, 0, 0, 0][:3]])
+    if not vector.any():
+        return np.array([1.0, 0, 0, 0])
+    half = math.radians(_finite_or_zero(degrees)) / 2
+    return np.array([math.cos(half), *(-math.sin(half) * vector / np.linalg.norm(vector))])
 
 
 def _oxford_attrs(surface_to_map: Any, surface_angles: Sequence[float | None]) -> dict[str, Any]:

@@ -61,6 +61,11 @@ def class_of(phase: Phase) -> str | None:
     return phase.laue or space_group_class(phase.space_group)
 
 
+def describe_phases(phases: list[Phase]) -> str:
+    """Return what must be the same for the phases of all slices of one map, as text."""
+    return ", ".join(f"{phase.number}: {phase.title} {class_of(phase)}" for phase in phases)
+
+
 def valid_space_group(number: float | None) -> int | None:
     """Return the number if it is that of a space group, from 1 to 230, and otherwise None."""
     return int(number) if number is not None and number in range(1, 231) else None

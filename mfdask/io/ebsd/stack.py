@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mfdask.errors import InputError, about, holding_warnings, warn
 from mfdask.io.ebsd import detect
-from mfdask.io.ebsd.phases import class_of
+from mfdask.io.ebsd.phases import describe_phases
 from mfdask.io.ebsd.scan import Scan
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import opening_workers
@@ -31,11 +31,12 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
         )
     scans = _read_headers(files, options)
     first = scans[0]
+    expected = describe_phases(first.phases)
     for file, scan in zip(files, scans, strict=True):
-        if _describe_phases(scan) != _describe_phases(first):
+        if (own := describe_phases(scan.phases)) != expected:
             raise InputError(
-                f"{file.name} lists other phases than {files[0].name} ({_describe_phases(scan)} "
-                f"against {_describe_phases(first)}); keep only the slices of one map in the folder"
+                f"{file.name} lists other phases than {files[0].name} ({own} against "
+                f"{expected}); keep only the slices of one map in the folder"
             )
     return replace(
         first,
@@ -44,10 +45,6 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
         slice_names=[file.name for file in files],
         notes=[*first.notes, f"The slices run from {files[0].name} to {files[-1].name}."],
     )
-
-
-def _describe_phases(scan: Scan) -> str:
-    return ", ".join(f"{phase.number}: {phase.title} {class_of(phase)}" for phase in scan.phases)
 
 
 @dataclass

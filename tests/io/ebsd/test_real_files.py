@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
+import mfdask
 from mfdask.errors import InputError
 from tests.io.ebsd.files import assert_angles, read, symmetry
 
@@ -19,6 +20,7 @@ FILES = {
     "damask_measured_v7.dream3d": ((101, 201), 20301, 0, CUBIC * 2, None, None),
     "defdap_testDataEBSD.cpr": ((243, 359), 87237, 0, CUBIC, None, None),
     "ebsdlab_EBSD.ang": ((231, 104), 23909, 2945, CUBIC, "odd", None),
+    "ebsdlab_EBSD.osc": ((231, 104), 23909, 2945, CUBIC, "odd", None),
     "ebsdlib_EdaxAngOnly.h5": ((151, 186), 28086, 0, CUBIC, None, None),
     "ebsdlib_Out_Of_Order.ang": ((201, 189), 37989, 6926, CUBIC, None, None),
     "ebsdlib_Test_1.ang": ((4, 40), 160, 160, CUBIC, None, "no point"),
@@ -36,6 +38,7 @@ FILES = {
     "mtextools_MEA_60CR_1C.ctf": ((375, 500), 61735, 0, CUBIC, None, None),
     "mtextools_newTwins.cpr": ((137, 167), 22879, 46, HEXAGONAL, None, None),
     "orix_sdss_ferrite_austenite.ang": ((100, 117), 11700, 0, CUBIC * 2, None, None),
+    "simplnx_in100.h5ebsd": ((2, 201, 189), 75978, 6926 + 7043, CUBIC, None, None),
 }
 
 
@@ -50,6 +53,23 @@ def test_shape_and_counts(data, name):
     assert field[..., 0].count() == points - unindexed
     assert (symmetry(field), field.attrs.get("hexagonal")) == (classes, hexagonal)
     assert json.loads(json.dumps(field.attrs, allow_nan=False)) == field.attrs
+
+
+def test_an_osc_gives_the_grains_of_its_ang(data):
+    binary, text = (mfdask.grains(data / f"ebsd/ebsdlab_EBSD.{kind}") for kind in ("osc", "ang"))
+    assert text.sizes["grain"] > 10
+    np.testing.assert_array_equal(binary["grain_id"], text["grain_id"])
+    np.testing.assert_allclose(binary["grain_size"], text["grain_size"], rtol=1e-4)
+    np.testing.assert_allclose(binary["grain_spread"], text["grain_spread"], atol=1e-3)
+
+
+def test_a_slice_of_an_h5ebsd_is_the_ang_that_it_was_made_from(data):
+    volume = read(data / "ebsd/simplnx_in100.h5ebsd")
+    first = read(data / "ebsd/ebsdlib_Out_Of_Order.ang")
+    # The archive is stacked from high to low, so its first slice comes last.
+    np.testing.assert_allclose(volume.values[-1], first.values, atol=1e-6)
+    assert volume.attrs["step"] == [0.25, 0.25, 0.25]
+    assert abs(np.dot(volume.attrs["euler_to_map"], first.attrs["euler_to_map"])) > 1 - 1e-9
 
 
 def test_points_on_no_grid_are_refused(data, tmp_path):

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from mfdask.errors import InputError, WarnedNote, unknown_choice, warn
-from mfdask.io.ebsd.hdf5 import bruker, dream3d, edax, h5oina, kikuchipy
+from mfdask.io.ebsd.hdf5 import bruker, dream3d, edax, h5ebsd, h5oina, kikuchipy
 from mfdask.io.ebsd.hdf5.access import find_dataset, open_file, subgroups
 from mfdask.io.ebsd.scan import Scan
 from mfdask.io.options import ReadOptions
 
-_LAYOUTS = (h5oina, edax, bruker, kikuchipy, dream3d)
+_LAYOUTS = (h5oina, edax, bruker, kikuchipy, dream3d, h5ebsd)
 # Links can lead in circles, so the search for scans is limited.
 _MAX_DEPTH = 8
 _MAX_GROUPS = 20_000

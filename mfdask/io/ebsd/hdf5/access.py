@@ -198,10 +198,12 @@ def stored_points(
     finish: FinishBatch,
     *,
     with_previous_x: bool = False,
+    name: str = "",
 ) -> PointFile:
     """Check the columns, and return their points.
 
     With `with_previous_x`, `finish` finds the x of each point's predecessor under `PREVIOUS_X`.
+    If the file has several sets of points, `name` says in messages which one this is.
     """
     for dataset, _ in columns.values():
         if dataset.dtype.kind not in "biuf":
@@ -214,13 +216,14 @@ def stored_points(
             f"{_EXPORT_AGAIN}"
         )
     # The file is closed by the time the points are wanted, so only the datasets' paths are kept.
-    paths = {name: (dataset.name, component) for name, (dataset, component) in columns.items()}
+    paths = {key: (dataset.name, component) for key, (dataset, component) in columns.items()}
     return _StoredPoints(
         Path(angles.file.filename),
         paths,
         shape=shape,
         finish=finish,
         with_previous_x=with_previous_x,
+        name=name,
     )
 
 
@@ -234,6 +237,7 @@ class _StoredPoints(PointFile):
     shape: tuple[int, ...]
     finish: FinishBatch
     with_previous_x: bool
+    name: str
 
     def __post_init__(self) -> None:
         shape = self.shape
@@ -249,6 +253,9 @@ class _StoredPoints(PointFile):
     @property
     def points_per_block(self) -> float:
         return max(math.prod(self.shape), 1) / max(self.block_count, 1)
+
+    def place(self, number: int) -> str:
+        return ", ".join(filter(None, (self.name, super().place(number))))
 
     def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
         with open_file(self.path) as file:
