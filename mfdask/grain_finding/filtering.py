@@ -22,7 +22,8 @@ The filter is Algorithm 1 of Bergmann et al. (2017), with α = ρ, and with thes
 
 Polishing is no part of the paper. It has the rule of `mfdask.filter.polish`, without the term for
 the distances. It starts from the filter's probabilities instead of its labels, and drops no
-unlikely label. Points 1 and 4 hold for it too, and it gives probability to candidates only.
+unlikely label. Points 1 and 4 hold for it too, and it gives probability to candidates only. It would
+wear thin twins away, so a fixed pixel counts more if most fixed pixels near it have other labels.
 """
 
 import math
@@ -45,7 +46,7 @@ _FULL_HEIGHT = -math.log(EPSILON)
 # The standard deviation of the filter's Gaussian weights, in steps.
 _FILTER_SIGMA = 0.8
 # How strongly polishing draws a pixel towards the labels of its neighbours.
-_POLISHING_STRENGTH = 7.0
+_POLISHING_STRENGTH = 5.0
 
 
 class _Neighbours(NamedTuple):
@@ -93,7 +94,8 @@ class CandidateFilter:
         undecided = self.undecided
         counted = counted[undecided.pixels]
         neighbours = self._neighbours(self.parameters.filter_stencil, _FILTER_SIGMA)
-        from_fixed = self._weights_of_fixed(neighbours)
+        from_fixed = np.zeros(undecided.candidates.shape, np.float32)
+        _sum_fixed(undecided, neighbours, labels=self.labels, sums=from_fixed)
         from_fixed *= np.float32(_FULL_HEIGHT)
         heights = from_fixed.copy()
         probabilities = np.zeros_like(heights)
@@ -115,7 +117,15 @@ class CandidateFilter:
         if not parameters.sweeps:
             return probabilities
         neighbours = self._neighbours(parameters.polishing_stencil, parameters.polishing_sigma)
-        from_fixed = self._weights_of_fixed(neighbours)
+        from_fixed = np.zeros_like(probabilities)
+        _sum_fixed_favouring_thin(
+            undecided,
+            neighbours,
+            near=self.block.offsets(parameters.near_stencil),
+            labels=self.labels,
+            factors=np.zeros(self.block.size, np.float32),
+            sums=from_fixed,
+        )
         for _ in range(parameters.sweeps):
             before = probabilities
             probabilities = from_fixed.copy()
@@ -128,15 +138,10 @@ class CandidateFilter:
     def _neighbours(self, stencil: Stencil, sigma: float) -> _Neighbours:
         return _Neighbours(self.block.parity, self.block.offsets(stencil), stencil.gaussian(sigma))
 
-    def _weights_of_fixed(self, neighbours: _Neighbours) -> NDArray[np.float32]:
-        """Return, for each candidate, the total weight of the fixed neighbours that have it."""
-        sums = np.zeros(self.undecided.candidates.shape, np.float32)
-        _sum_fixed(self.undecided, neighbours, labels=self.labels, sums=sums)
-        return sums
-
 
 @kernel
 def _sum_fixed(undecided: UndecidedPixels, neighbours: _Neighbours, labels: Any, sums: Any) -> None:
+    """Find for each candidate the total weight of the fixed neighbours that have it."""
     weights = neighbours.weights
     for row in range(len(undecided.pixels)):
         i = undecided.pixels[row]
@@ -149,6 +154,38 @@ def _sum_fixed(undecided: UndecidedPixels, neighbours: _Neighbours, labels: Any,
             for n in range(len(offsets)):
                 total += weights[n] * np.float32(labels[np.uintp(i + offsets[n])] == label)
             sums[row, k] = total
+
+
+@kernel
+def _sum_fixed_favouring_thin(
+    undecided: UndecidedPixels,
+    neighbours: _Neighbours,
+    near: Any,
+    labels: Any,
+    factors: Any,
+    sums: Any,
+) -> None:
+    """Do as `_sum_fixed`, with a factor on each pixel. `factors` keeps those that are known.
+
+    The factor is 1, or more if the pixel's label then counts as half of the fixed pixels `near`.
+    """
+    for row in range(len(undecided.pixels)):
+        i = undecided.pixels[row]
+        offsets = neighbours.offsets[neighbours.parity[i]]
+        for n in range(len(offsets)):
+            j = i + offsets[n]
+            label = labels[np.uintp(j)]
+            if label < 0:
+                continue
+            if not factors[np.uintp(j)]:
+                fixed = same = 0
+                for offset in near[neighbours.parity[j]]:
+                    fixed += labels[np.uintp(j + offset)] >= 0
+                    same += labels[np.uintp(j + offset)] == label
+                factors[j] = max(fixed / (2 * same), 1.0)
+            weight = neighbours.weights[n] * factors[np.uintp(j)]
+            for k in range(CANDIDATES):
+                sums[row, k] += weight if undecided.candidates[row, k] == label else np.float32(0)
 
 
 @kernel

@@ -44,12 +44,14 @@ class _LinkRule(NamedTuple):
     crossed: NDArray[np.intp]  # (row parity, link, 2): the pixels that a link passes over
     side_links: int  # how many links go to a pixel that shares a side
     touching_links: int  # how many links go to a pixel that shares a side or a corner
+    near_links: int  # how many links go to a pixel that can enter the mean
     limit: np.float32  # the link angle as a squared chord
     stray_limit: np.float32  # the same between two stray pixels
     # These are compared with the number of pixels in a pixel's mean.
     gap_below: int  # A pixel with fewer counts as a gap, which links may cross.
     stray_below: int  # A pixel with fewer is stray: it makes no region with those it agrees with.
-    thin_below: int  # Two pixels with fewer lie on a thin line, and are linked at corners too.
+    line_below: int  # Two pixels with fewer lie on a line, and are linked at corners too.
+    thin_below: int  # Two pixels with fewer lie in a thin grain, and are linked over longer gaps.
 
 
 def link_chunk(
@@ -58,7 +60,7 @@ def link_chunk(
     """Return the number of the part that each pixel of `core` is in, or −1, and the parts."""
     near = parameters.near_stencil
     means, agreeing = denoise(orientations, block.offsets(near), parameters.averaging_angle)
-    strips = _number_strips(block, core, width=near.radius)
+    strips = _number_strips(block, core, width=parameters.link_stencil.radius)
     means.phase[strips < 0] = OUTSIDE
     roots = np.arange(block.size, dtype=np.uint32)
     is_anchor = (strips > _INTERIOR) & (agreeing > 0)
@@ -111,24 +113,26 @@ def _number_strips(block: PaddedBlock, core: Box, width: int) -> NDArray[np.int1
 
 
 def _link_rule(block: PaddedBlock, parameters: GrainParameters) -> _LinkRule:
-    near = parameters.near_stencil
-    links = near.forward
+    near, reach = parameters.near_stencil, parameters.link_stencil
+    links = reach.forward
     crossed = np.zeros((len(links.vectors), 2), np.intp)
     for n, vector in enumerate(links.vectors):
         # A link passes over the pixels nearest to its middle, other than its own two ends.
-        to_middle = np.round(np.linalg.norm(near.vectors - vector / 2, axis=1), 6)
-        to_middle[0] = to_middle[np.isclose(near.vectors, vector).all(axis=1)] = np.inf
+        to_middle = np.round(np.linalg.norm(reach.vectors - vector / 2, axis=1), 6)
+        to_middle[0] = to_middle[np.isclose(reach.vectors, vector).all(axis=1)] = np.inf
         crossed[n] = np.flatnonzero(to_middle == to_middle.min())[[0, -1]]
     return _LinkRule(
         offsets=block.offsets(links),
-        crossed=np.ascontiguousarray(block.offsets(near)[:, crossed]),
+        crossed=np.ascontiguousarray(block.offsets(reach)[:, crossed]),
         side_links=int((links.distances < 1.01).sum()),
         touching_links=int((links.distances < 1.5).sum()),
+        near_links=len(near.forward.vectors),
         limit=degrees_to_chord(parameters.link_angle),
         stray_limit=degrees_to_chord(parameters.stray_link_angle),
         stray_below=parameters.min_region_size,
         gap_below=min(parameters.min_region_size, 3) if parameters.max_gap else -1,
-        thin_below=len(near.vectors) // 4 + 1,
+        line_below=len(near.vectors) // 4 + parameters.lattice.is_volume,
+        thin_below=2 * len(near.vectors) // 5,
     )
 
 
@@ -142,8 +146,11 @@ def _allowed(means: BlockOrientations, agreeing: Any, rule: _LinkRule, start: in
         return same_phase
     a, b = start + rule.crossed[parity, n, 0], start + rule.crossed[parity, n, 1]
     over_gap = (load(agreeing, a) < rule.gap_below) & (load(agreeing, b) < rule.gap_below)
-    thin = (load(agreeing, start) < rule.thin_below) & (load(agreeing, other) < rule.thin_below)
-    return same_phase & (to_bits(over_gap) | (to_bits(thin) if n < rule.touching_links else 0))
+    if n >= rule.near_links:
+        thin = (load(agreeing, start) < rule.thin_below) & (load(agreeing, other) < rule.thin_below)
+        return same_phase & to_bits(over_gap & thin)
+    line = (load(agreeing, start) < rule.line_below) & (load(agreeing, other) < rule.line_below)
+    return same_phase & (to_bits(over_gap) | (to_bits(line) if n < rule.touching_links else 0))
 
 
 @kernel
@@ -161,6 +168,8 @@ def _link(
         if not to_bits(load(phase, start) > 0):
             continue
         for n, offset in enumerate(rule.offsets[means.parity[start]]):
+            if n == rule.near_links and not to_bits(load(agreeing, start) < rule.thin_below):
+                break
             allowed = _allowed(means, agreeing, rule, start, n)
             while allowed:
                 pixel = start + lowest_bit(allowed)

@@ -56,8 +56,18 @@ class GrainParameters:
 
     @cached_property
     def near_stencil(self) -> Stencil:
-        """The neighbours that a pixel can be averaged with or linked to."""
+        """The neighbours that a pixel can be averaged with."""
         return self.lattice.within(1.75 if self.lattice.is_volume else 2.25)
+
+    @cached_property
+    def link_stencil(self) -> Stencil:
+        """The neighbours that a pixel can be linked to.
+
+        In a map, two bad points would cut a thin twin, so its links reach further. In a volume,
+        such a twin is a sheet, and stays connected around them.
+        """
+        is_near = self.lattice.is_volume or self.max_gap < 2
+        return self.near_stencil if is_near else self.lattice.within(3.2)
 
     @cached_property
     def pore_stencil(self) -> Stencil:
@@ -95,14 +105,14 @@ class GrainParameters:
     @property
     def margin(self) -> int:
         """The margin that a `PaddedBlock` needs for these stencils."""
-        stencils = self.near_stencil, self.search_stencil, self.polishing_stencil
+        stencils = self.link_stencil, self.search_stencil, self.polishing_stencil
         return max(1, *(stencil.radius for stencil in stencils))
 
     @property
     def linking_halo(self) -> int:
         # A link reaches out of the chunk and may cross a pixel. Each of the pixels that it
         # involves was averaged with its own neighbours.
-        return 2 * self.near_stencil.radius + 1
+        return self.link_stencil.radius + self.near_stencil.radius + 1
 
     @property
     def filling_halo(self) -> int:

@@ -114,8 +114,10 @@ def dense_polish(problem, start, smoothing):
     weights = dense.gaussian_matrix(
         problem.shape, sigma=sigma, radius=max(2.4 * sigma, 1), shifted=problem.hexagonal
     )
+    radius = 2.25 if len(problem.shape) == 2 else 1.75
+    near = dense.gaussian_matrix(problem.shape, sigma=1, radius=radius, shifted=problem.hexagonal)
     return dense.polish_among_candidates(
-        problem.labels, problem.allowed, weights, start=start, sweeps=3
+        problem.labels, problem.allowed, weights, start=start, sweeps=3, near=near
     )
 
 
