@@ -58,7 +58,8 @@ def grains(**values: Any) -> None:
     points are then given to the grains around them.
 
     If OUTPUT ends in .zarr, it holds the whole result. A .csv file holds only the table of grains,
-    a .ctf or .ang file the cleaned map, and a .tif, .png or .npy file the grain ids.
+    a .ctf, .ang, .dream3d or .vti file the cleaned map with its grain ids, a .geojson file the
+    boundaries, and a .tif, .png or .npy file the grain ids.
 
     \b
     Example:

@@ -12,11 +12,25 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # A format is listed under the part that it gets unless the user asks for another.
-ENDINGS = {"table": (".csv",), "field": export.EBSD_EXTENSIONS, "labels": tuple(export.EXTENSIONS)}
+ENDINGS = {
+    "table": (".csv",),
+    "field": export.EBSD_EXTENSIONS,
+    "boundaries": (".geojson",),
+    "labels": tuple(export.EXTENSIONS),
+}
+# With a cleaned EBSD map, these formats hold any number of other maps. The rest hold the grain ids.
+_HOLDING_ALL_MAPS = (".vti", ".dream3d")
 
 
-def usual_part(path: Path) -> str:
-    """Return the part of a result that a file of this name gets by default."""
+def holds_all_maps(path: Path) -> bool:
+    """Return whether a file holds all maps of a result of `grains`, along with the cleaned map."""
+    return path.name.lower().endswith(_HOLDING_ALL_MAPS)
+
+
+def usual_part(path: Path, kind: str | None = None) -> str:
+    """Return the part that a file of this name gets by default, of a result of this kind."""
+    if kind == "grains" and holds_all_maps(path):
+        return "field"
     name = path.name.lower()
     return next((part for part, endings in ENDINGS.items() if name.endswith(endings)), "labels")
 
@@ -39,6 +53,10 @@ def check_grid(path: Path, grid: Grid, dims: Sequence[str]) -> None:
         from mfdask.io.ebsd import writers
 
         writers.check_grid(path.suffix.lower(), len(grid.shape), grid.hexagonal)
+    elif part == "boundaries":
+        from mfdask.io.export import geojson
+
+        geojson.check_grid(grid.shape)
 
 
 def keeps_signed_labels(path: Path) -> bool:
@@ -46,16 +64,21 @@ def keeps_signed_labels(path: Path) -> bool:
     return export.format_of(path) == "npy"
 
 
-def write_field(field: "xr.DataArray", path: Path) -> None:
+def write_field(
+    field: "xr.DataArray", path: Path, *, grain_orientations: "xr.Variable | None" = None
+) -> None:
     """Write a field in the format that the extension of `path` names."""
-    part = usual_part(path)
+    has_orientations = field.attrs.get("manifold") == "orientation"
+    part = usual_part(path, "grains" if has_orientations else None)
     if part == "table":
         raise InputError(".csv holds a result's table or priors, and cannot hold a field")
+    if part == "boundaries":
+        raise InputError(".geojson holds the boundaries in a result of grains, and no field")
     if part == "labels":
         export.write_field(field, path)
-    elif field.attrs.get("manifold") == "orientation":
+    elif has_orientations:
         from mfdask.io.ebsd import writers
 
-        writers.write(field, path)
+        writers.write(field, path, grain_orientations=grain_orientations)
     else:
         raise InputError(f"{path.suffix} holds orientations, and this field has none")

@@ -1,6 +1,6 @@
 """Handing a finished result over: as a Zarr store, as a file in another format, or in memory."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -10,7 +10,7 @@ import xarray as xr
 from mfdask.errors import InputError, about, warn
 from mfdask.io import outputs
 from mfdask.io.results import assemble_result, finish_store, identifying_attrs, open_result
-from mfdask.jobs.exporting import export
+from mfdask.jobs.exporting import export, maps_beside_field
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.session import Session
 from mfdask.jobs.workspace import Workspace
@@ -38,7 +38,7 @@ def without_returned_tables() -> Iterator[None]:
 
 def check_output(workspace: Workspace, kind: ResultKind, source: Input) -> None:
     """Refuse, before any work, an output whose format cannot hold the result of this field."""
-    check_format(workspace, kind.exported_parts)
+    check_format(workspace, _maps_by_part(kind))
     if workspace.output and not workspace.output_is_store:
         with about(workspace.output):
             outputs.check_grid(workspace.output.path, source.grid, source.dims)
@@ -60,8 +60,18 @@ def needed_maps(workspace: Workspace, kind: ResultKind, options: Collection[str]
     maps = kind.maps_with(options)
     if workspace.output is None or workspace.output_is_store:
         return maps
-    needed = kind.exported_parts[outputs.usual_part(workspace.output.path)]
+    path = workspace.output.path
+    part = outputs.usual_part(path, kind.name)
+    needed = list(_maps_by_part(kind)[part])
+    if part == "field":
+        needed += maps_beside_field(kind, path)
     return [record for record in maps if record.name in needed]
+
+
+def _maps_by_part(kind: ResultKind) -> Mapping[str, tuple[str, ...]]:
+    """Return the parts that a job can export, and the maps that each needs."""
+    lines = {"boundaries": (kind.ids,)} if kind.name == "grains" else {}
+    return {**kind.exported_parts, **lines}
 
 
 def deliver(

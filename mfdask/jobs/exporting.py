@@ -18,7 +18,7 @@ from mfdask.io import outputs
 from mfdask.io.label_values import label_values
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.quality_columns import with_qualities
-from mfdask.results import KINDS, Map
+from mfdask.results import GRAINS, KINDS, Map, ResultKind
 from mfdask.storage import Location
 from mfdask.storage.sharing import on_driver_unless_shared
 
@@ -26,7 +26,7 @@ from mfdask.storage.sharing import on_driver_unless_shared
 def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
     """Write one part of a result. The extension chooses the format, and by default the part."""
     sources = [result.encoding.get("source")]
-    if outputs.usual_part(path) == "field" and result.attrs["mfdask"] == "grains":
+    if result.attrs["mfdask"] == "grains" and outputs.usual_part(path, "grains") == "field":
         sources.append(result.attrs["input"])
     with workers_for_export(path, *sources):
         _export(result, path, what)
@@ -43,7 +43,7 @@ def _export(result: xr.Dataset, path: Path, what: str | None) -> None:
     from mfdask.io import tables
 
     kind = KINDS[result.attrs["mfdask"]]
-    usual = outputs.usual_part(path)
+    usual = outputs.usual_part(path, kind.name)
     parts: dict[str, Callable[[xr.Dataset, Path], Any]] = {
         "labels": _write_labels,
         "field": lambda result, path: outputs.write_field(field_of(result), path),
@@ -52,19 +52,39 @@ def _export(result: xr.Dataset, path: Path, what: str | None) -> None:
     }
     if kind.name == "grains":
         from mfdask.io import grain_tables
+        from mfdask.io.export import geojson
 
         parts |= {"table": grain_tables.write_grains, "neighbors": grain_tables.write_neighbors}
+        parts["boundaries"] = geojson.write_boundaries
         if usual == "field":
-            result = with_qualities(result)
+            parts["field"] = _write_cleaned_map
     for record in kind.maps:
         if record.name in result and not record.point_sizes:
             parts.setdefault(record.name, partial(_write_map, record))
     what = (what or usual).lower().replace("neighbours", "neighbors")
+    if what == "boundaries" and kind.name != "grains":
+        raise InputError("boundaries are written only for a result of grains; write the labels")
     if what not in parts:
         raise unknown_choice("part of this result", what, parts)
     if what in ("table", "neighbors") and usual != "table":
         raise InputError("a table is written as .csv; give an output with that extension")
+    if (what == "boundaries") != (usual == "boundaries"):
+        raise InputError("the boundaries, and only they, are written as .geojson")
     parts[what](result, path)
+
+
+def maps_beside_field(kind: ResultKind, path: Path) -> list[str]:
+    """Return the maps of a result of `grains` that a file holds along with the cleaned map."""
+    if not outputs.holds_all_maps(path):
+        return [kind.ids]
+    return [kind.ids, *(each.name for each in kind.maps if each.is_view and not each.coordinate_of)]
+
+
+def _write_cleaned_map(result: xr.Dataset, path: Path) -> None:
+    """Write the cleaned map, with its grains and the quality columns of the input."""
+    names = [name for name in maps_beside_field(GRAINS, path) if name in result]
+    field = field_of(with_qualities(result)).assign_coords({n: result[n].variable for n in names})
+    outputs.write_field(field, path, grain_orientations=result.variables["grain_orientation"])
 
 
 def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:

@@ -84,7 +84,12 @@ def test_the_status_is_written_and_drawn(field):
 
 @pytest.mark.parametrize(
     ("output", "written"),
-    [("a.csv", set()), ("a.png", {"grain_id"}), ("a.ctf", {"orientation", "status"})],
+    [
+        ("a.csv", set()),
+        ("a.png", {"grain_id"}),
+        ("a.geojson", {"grain_id"}),
+        ("a.ctf", {"orientation", "status", "grain_id"}),
+    ],
 )
 def test_a_job_writes_only_the_maps_that_its_output_needs(field, monkeypatch, output, written):
     names, write = set(), OutputArray.write

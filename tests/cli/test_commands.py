@@ -122,7 +122,7 @@ def test_an_output_is_not_replaced_unasked(photo):
         ("label photo.png photo.png --priors 2 --overwrite", "over or into the input"),
         ("convert photo.png r.ctf", "holds orientations"),
         ("convert photo.png r.csv --what priors", "is a field, not a result"),
-        ("convert photo.png r.jpg", "use .zarr, or one of .csv, .ctf, .ang, .nii"),
+        ("convert photo.png r.jpg", "use .zarr, or one of .csv, .ctf, .ang, .dream3d, .geojson"),
         ("convert photo.png r.csv", "r.csv: .csv holds a result's table or priors"),
         ("info absent.zarr", "absent.zarr: no such file"),
     ],

@@ -136,6 +136,18 @@ def cell_for_frames(phase: Phase) -> UnitCell:
     return HEXAGONAL_CELL if laue.startswith(("-3", "6")) else _ORTHOGONAL_CELL
 
 
+def phase_numbers(values: NDArray[Any], count: int) -> NDArray[np.intp]:
+    """Return the phase of (n, 4) or (n, 5) values of a field with `count` phases, or 0 for none."""
+    phase = values[:, 4] if values.shape[1] == 5 else np.ones(len(values))
+    phase = np.where(np.isfinite(values.sum(axis=1)) & (phase > 0), phase, 0)
+    if phase.max() > count:
+        raise InputError(
+            f"there is a phase {phase.max():g}, but the symmetry of only {count} phase(s) is "
+            "known; give a Laue class for each phase"
+        )
+    return phase.astype(np.intp)
+
+
 def convert_orientations(
     values: NDArray[Any], frame_rotations: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
@@ -144,17 +156,9 @@ def convert_orientations(
     `frame_rotations` has a quaternion for each phase, from `convert_phases`. Returns the (n, 4)
     quaternions and the phase numbers. An unindexed point gets the identity and phase 0.
     """
-    phase = values[:, 4] if values.shape[1] == 5 else np.ones(len(values))
-    indexed = np.isfinite(values.sum(axis=1)) & (phase > 0)
-    phase = np.where(indexed, phase, 0)
-    if phase.max() > len(frame_rotations):
-        raise InputError(
-            f"there is a phase {phase.max():g}, but the symmetry of only {len(frame_rotations)} "
-            "phase(s) is known; give a Laue class for each phase"
-        )
-    numbers = phase.astype(np.intp)
+    numbers = phase_numbers(values, len(frame_rotations))
     identity = np.array([1.0, 0, 0, 0])
-    quaternions = np.where(indexed[:, None], values[:, :4], identity)
+    quaternions = np.where(numbers[:, None] > 0, values[:, :4], identity)
     if np.abs(frame_rotations[:, 1:]).max() > 1e-12:
         quaternions = multiply(quaternions, np.vstack([identity, frame_rotations])[numbers])
     return quaternions, numbers

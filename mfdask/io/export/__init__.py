@@ -29,11 +29,12 @@ EXTENSIONS = {
     ".tiff": "tiff",
     ".ome.zarr": "ome",
     ".npy": "npy",
+    ".vti": "vti",
 }
 # `mfdask.io.ebsd.writers` writes these. It is imported only when one of them is asked for.
-EBSD_EXTENSIONS = (".ctf", ".ang")
+EBSD_EXTENSIONS = (".ctf", ".ang", ".dream3d")
 _USUAL_POINT_DIMS = ("channel", "row", "column")
-_MATRIX_SHAPES = {"nifti": [[3, 3]], "nrrd": [[2, 2], [3, 3]]}
+_MATRIX_SHAPES = {"nifti": [[3, 3]], "nrrd": [[2, 2], [3, 3]], "vti": [[2, 2], [3, 3]]}
 
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
@@ -68,7 +69,7 @@ def check_can_hold(
     sizes = list(zip(dims, array_shape, strict=True))
     grid_shape = [size for dim, size in sizes if dim not in point_dims]
     point_shape = [size for dim, size in sizes if dim in point_dims]
-    if hexagonal:
+    if hexagonal and kind != "vti":
         raise InputError("this format would distort a hexagonal grid; write .zarr or .npy")
     if not 1 <= len(grid_shape) <= 3:
         raise InputError(

@@ -22,7 +22,7 @@ from mfdask.io.ebsd.scan import (
 from mfdask.io.options import ReadOptions
 
 # These are in the order of the codes in CrystalStructures, which count from 0.
-_LAUE_CLASSES = ("6/mmm", "m-3m", "6/m", "m-3", "-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m")
+LAUE_CLASSES = ("6/mmm", "m-3m", "6/m", "m-3", "-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m")
 _ANGLE_TITLES = ("EulerAngles", "Euler Angles", "Eulers")
 _NOT_QUALITIES = ("Phases", "Phase", "Mask", "X Position", "Y Position", "X", "Y", "Z")
 
@@ -136,6 +136,6 @@ def _declared_phases(container: Any) -> list[Phase]:
 
 
 def _class_of_code(code: float | None) -> str | None:
-    if code is not None and code in range(len(_LAUE_CLASSES)):
-        return _LAUE_CLASSES[int(code)]
+    if code is not None and code in range(len(LAUE_CLASSES)):
+        return LAUE_CLASSES[int(code)]
     return None

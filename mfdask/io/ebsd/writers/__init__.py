@@ -1,6 +1,7 @@
-"""Writing orientation fields as .ctf and .ang files."""
+"""Writing orientation fields as .ctf, .ang, .dream3d and .vti files."""
 
 import tempfile
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,9 @@ from mfdask.storage import disk
 if TYPE_CHECKING:
     import xarray as xr
 
+# The module that writes each format has the same name.
+SUFFIXES = (*EBSD_EXTENSIONS, ".vti")
+
 
 def check_grid(suffix: str, ndim: int, hexagonal: str | None) -> None:
     """Refuse a grid that the format cannot hold."""
@@ -20,34 +24,41 @@ def check_grid(suffix: str, ndim: int, hexagonal: str | None) -> None:
         raise InputError("an .ang file holds only one slice; write a 3-D map as .ctf")
 
 
-def write(field: "xr.DataArray", path: Path | str, suffix: str | None = None) -> None:
-    """Write an orientation field as a .ctf or an .ang file.
+def write(
+    field: "xr.DataArray",
+    path: Path | str,
+    suffix: str | None = None,
+    *,
+    grain_orientations: "xr.Variable | None" = None,
+) -> None:
+    """Write an orientation field as a .ctf, an .ang, a .dream3d or a .vti file.
 
     Parameters
     ----------
     field
         The field, as `mfdask.open` returns it for an EBSD map. Its attributes must give the Laue
-        class of each phase. A hexagonal grid can be written only as .ang, and a 3-D map only as
-        .ctf.
+        class of each phase. A hexagonal grid cannot be written as .ctf, nor a 3-D map as .ang. A
+        coordinate ``grain_id`` on the grid is written with it.
     path
         The file to write. A file that exists is replaced once the new one is complete.
     suffix
-        The format, ``".ctf"`` or ``".ang"``. By default it is the extension of `path`.
+        The format, such as ``".ctf"``. By default it is the extension of `path`.
+    grain_orientations
+        The mean orientation of each grain. Only a .dream3d file holds them.
 
     Raises
     ------
     InputError
         If the format is unknown, or cannot hold the field's grid or symmetry.
     """
-    from mfdask.io.ebsd.writers import ang, ctf
-
     path = Path(path)
     suffix = (suffix or path.suffix).lower()
-    if suffix not in EBSD_EXTENSIONS:
-        raise unknown_choice("EBSD format", suffix, EBSD_EXTENSIONS)
+    if suffix not in SUFFIXES:
+        raise unknown_choice("EBSD format", suffix, SUFFIXES)
     check_grid(suffix, field.ndim - 1, field.attrs.get("hexagonal"))
-    writer = ctf if suffix == ".ctf" else ang
+    writer = import_module(__name__ + suffix)
+    tables = {"grain_orientations": grain_orientations} if suffix == ".dream3d" else {}
     with tempfile.TemporaryDirectory(prefix=".mfdask-", dir=path.parent) as folder:
         draft = Path(folder, "map")
-        writer.write(field, draft)
+        writer.write(field, draft, **tables)
         disk.rename(draft, path)

@@ -34,6 +34,11 @@ _SYMMETRY_CODES = {
     "m-3m": 43,
 }
 _UNINDEXED_FIT = 180
+# Without this line, orix does not recognise the columns of a file that has eleven.
+_TITLES_WITH_GRAINS = (
+    "Column names: phi1, Phi, phi2, x, y, image_quality, confidence_index, phase_id, "
+    "detector_signal, pattern_fit, grain_index"
+)
 
 
 def write(field: xr.DataArray, path: Path) -> None:
@@ -41,6 +46,8 @@ def write(field: xr.DataArray, path: Path) -> None:
     raster = RasterView(field)
     short_rows = _has_short_rows(raster)
     header_lines = _header_lines(raster.grid, declared, short_rows)
+    if "grain_id" in raster.column_names:
+        header_lines += [_TITLES_WITH_GRAINS, ""]
     header = printer.format_header([f"# {line}".rstrip() for line in header_lines])
     text_of = partial(
         _text_of,
@@ -85,6 +92,8 @@ def _text_of(
         (columns.get("sem", 0), 0),
         (fit, 3),
     ]
+    if "grain_id" in columns:
+        table.append((columns["grain_id"] + 1, 0))
     if short_rows:
         width = grid.shape[1]
         kept = ~(grid.is_shifted(cells // width) & (cells % width == width - 1))

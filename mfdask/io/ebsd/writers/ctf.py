@@ -63,12 +63,17 @@ def _text_of(
         (columns.get("bc", 0), 0),
         (columns.get("bs", 0), 0),
     ]
+    if "grain_id" in columns:
+        table.append((columns["grain_id"] + 1, 0))
     return printer.format_rows(table, "\t")
 
 
 def _header_lines(raster: RasterView, declared: list[Phase], axes: list[str]) -> list[str]:
     surface_angles = raster.field.attrs.get("acquisition_euler") or (0, 0, 0)
-    titles = ("Bands", "Error", "Euler1", "Euler2", "Euler3", "MAD", "BC", "BS")
+    titles = ["Bands", "Error", "Euler1", "Euler2", "Euler3", "MAD", "BC", "BS"]
+    if "grain_id" in raster.column_names:
+        # DREAM3D knows the column under this title.
+        titles.append("GrainIndex")
     return [
         "Channel Text File",
         f"Prj\tmfdask; {MAD_IS_CI}" if raster.is_dimensionless("mad") else "Prj\tmfdask",

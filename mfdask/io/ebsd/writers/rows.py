@@ -26,7 +26,7 @@ from mfdask.workers import on_workers
 
 # A format's function that returns the text for a batch. It is given the numbers of the cells, the
 # field's values, which are NaN in masked cells, and the other columns: the positions, and those of
-# the mask and the qualities that the field has. It must be picklable.
+# the mask, the grain ids and the qualities that the field has. It must be picklable.
 PrintBatch = Callable[[NDArray[np.int64], NDArray[np.float32], dict[str, Any]], Any]
 
 _PRINTING_MEMORY = 64 << 20
@@ -37,15 +37,15 @@ def write_rows(
     raster: RasterView, path: Path, *, header: bytes, qualities: Sequence[str], text_of: PrintBatch
 ) -> None:
     """Write a header, and then the text of all cells in raster order (x fastest)."""
-    names = [name for name in ("mask", *qualities) if name in raster.column_names]
+    names = [name for name in ("mask", "grain_id", *qualities) if name in raster.column_names]
     variables = [raster.field.variable, *map(raster.column, names)]
     shape = raster.grid.shape
     with staging_folder(path) as folder:
         # A row of a wide map crosses many chunks, so each chunk is first put into raster order.
         width = raster.field.shape[-1] + len(names)
-        table = RawArray(folder / "table", (*shape, width), np.dtype("<f4")).create()
+        table = RawArray(folder / "table", (*shape, width), np.dtype("<u4")).create()
         arrays = [lazy_values(variable) for variable in variables]
-        list(on_boxes(partial(_write_records, table), arrays, ndim=len(shape)))
+        list(on_boxes(partial(_write_records, table, names), arrays, ndim=len(shape)))
         printer = _Printer(table, raster.grid, names=names, text_of=text_of)
         batch_count = math.ceil(math.prod(shape) / BATCH_SIZE)
         pieces, size = [], len(header)
@@ -60,9 +60,18 @@ def write_rows(
         list(on_workers(partial(_copy_into, path), pieces, memory=_COPY_BYTES))
 
 
-def _write_records(table: RawArray, box: Box, values: NDArray[Any], *columns: NDArray[Any]) -> None:
-    parts = [values, *(column[..., None] for column in columns)]
-    table.write((*box, slice(0, table.shape[-1])), np.concatenate(parts, -1, dtype=table.dtype))
+def _type_of(name: str) -> str:
+    """Return the type of a column's 4-byte words. A float32 would round large grain ids."""
+    return "<i4" if name == "grain_id" else "<f4"
+
+
+def _write_records(
+    table: RawArray, names: list[str], box: Box, values: NDArray[Any], *columns: NDArray[Any]
+) -> None:
+    parts = [values.astype("<f4", copy=False)]
+    parts += [each.astype(_type_of(n))[..., None] for n, each in zip(names, columns, strict=True)]
+    words = np.concatenate([part.view(table.dtype) for part in parts], -1)
+    table.write((*box, slice(0, table.shape[-1])), words)
 
 
 @dataclass(frozen=True)
@@ -83,8 +92,9 @@ class _Printer:
             for batch in batches:
                 start, stop = batch * BATCH_SIZE, min((batch + 1) * BATCH_SIZE, cell_count)
                 cells = np.arange(start, stop)
-                values = records.read((slice(start, stop), slice(0, width)))
-                columns = dict(zip(self.names, values.T[components:], strict=True))
+                values = records.read((slice(start, stop), slice(0, width))).view("<f4")
+                words = zip(self.names, values.T[components:], strict=True)
+                columns = {name: column.view(_type_of(name)) for name, column in words}
                 if "mask" in columns:
                     values[columns["mask"] == 0, :components] = np.nan
                 columns |= self.grid.positions(cells)

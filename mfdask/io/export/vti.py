@@ -1,0 +1,124 @@
+"""Writing VTK's image files (.vti), for ParaView and for DAMASK's grid solver.
+
+The values are base64 text inside the XML, with each tag and each array on a line of its own,
+because DAMASK's solver reads no other form. They are not compressed, so the place of every byte is
+known and the workers can write them.
+"""
+
+import base64
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from mfdask.grid.units import long_unit
+from mfdask.io.arrays.computing import on_ranges
+from mfdask.io.export.cells import CellGrid
+from mfdask.io.export.legend import Legend
+from mfdask.io.export.staging import staging_folder, write_raw
+from mfdask.storage.sharing import open_to_fill
+
+# base64 turns 3 bytes into 4, so pieces of this size can be encoded apart.
+_PIECE_BYTES = 3 << 20
+_TYPE_NAMES = {"i": "Int", "u": "UInt", "f": "Float"}
+# VTK has neither booleans nor 16-bit floats.
+_WIDER_TYPES = {"b1": "u1", "f2": "f4"}
+
+
+def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+    grid = CellGrid.of(labels)
+    numbers = legend.to_numbers(grid.values(labels.variable))
+    # DAMASK needs this name, and signed numbers of at least 32 bits.
+    write_cells(path, grid, {"material": numbers.astype(np.result_type(numbers, np.int32))})
+    return [path]
+
+
+def write_field(field: xr.DataArray, path: Path) -> list[Path]:
+    grid = CellGrid.of(field)
+    arrays = {"values": grid.values(field.variable)}
+    if "mask" in field.coords:
+        sizes = dict(zip(grid.dims, grid.sizes, strict=True))
+        arrays["mask"] = grid.values(field["mask"].variable.set_dims(sizes))
+    write_cells(path, grid, arrays)
+    return [path]
+
+
+def write_cells(
+    path: Path, grid: CellGrid, arrays: Mapping[str, da.Array], *, comments: Sequence[str] = ()
+) -> None:
+    """Write arrays from `CellGrid.values`. A viewer shows the first of them at the start."""
+    if grid.unit:
+        comments = [f"The unit of length is the {long_unit(grid.unit)}.", *comments]
+    extent = " ".join(f"0 {count}" for count in grid.counts)
+    origin, spacing = (" ".join(f"{x:.12g}" for x in each) for each in (grid.corner, grid.spacing))
+    head = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
+        f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}" '
+        'Direction="1 0 0 0 1 0 0 0 1">',
+        *_comment_lines(comments),
+        f'<Piece Extent="{extent}">',
+        f"<CellData Scalars={_quoted(next(iter(arrays)))}>",
+    ]
+    path.write_bytes(b"")
+    _append(path, head)
+    for name, values in arrays.items():
+        values = values.astype(_WIDER_TYPES.get(values.dtype.str[1:], values.dtype))
+        kind = f"{_TYPE_NAMES[values.dtype.kind]}{8 * values.dtype.itemsize}"
+        components = math.prod(values.shape[3:])
+        attributes = f'type="{kind}" Name={_quoted(name)} NumberOfComponents="{components}"'
+        _append(path, [f'<DataArray {attributes} format="binary">'])
+        _append_values(path, values)
+        _append(path, ["", "</DataArray>"])
+    _append(path, ["</CellData>", "</Piece>", "</ImageData>", "</VTKFile>"])
+
+
+def _quoted(name: str) -> str:
+    # XML has no way to write most control characters.
+    return quoteattr("".join(c if c.isprintable() else " " for c in name), {'"': "&quot;"})
+
+
+def _comment_lines(comments: Sequence[str]) -> list[str]:
+    """Return the XML for texts about the whole file, under the name that DAMASK gives them."""
+    if not comments:
+        return []
+    text = "".join(f"{comment}\0" for comment in comments).encode("utf-8", "replace")
+    return [
+        "<FieldData>",
+        f'<Array type="String" Name="comments" NumberOfTuples="{len(comments)}" format="binary">',
+        base64.b64encode(_length_of(len(text)) + text).decode(),
+        "</Array>",
+        "</FieldData>",
+    ]
+
+
+def _length_of(size: int) -> bytes:
+    return size.to_bytes(8, "little")
+
+
+def _append(path: Path, lines: Sequence[str]) -> None:
+    with path.open("ab") as file:
+        file.write("".join(f"{line}\n" for line in lines).encode())
+
+
+def _append_values(path: Path, values: da.Array) -> None:
+    with staging_folder(path) as folder:
+        raw = write_raw(values, folder / "values", _length_of(values.nbytes))
+        size, start = raw.offset + raw.nbytes, path.stat().st_size
+        with path.open("r+b") as file:
+            file.truncate(start + 4 * -(-size // 3))
+        encode = partial(_encode_pieces, source=raw.path, target=path, start=start)
+        list(on_ranges(encode, -(-size // _PIECE_BYTES), size=size, memory=3 * _PIECE_BYTES))
+
+
+def _encode_pieces(pieces: range, *, source: Path, target: Path, start: int) -> None:
+    with source.open("rb") as values, open_to_fill(target) as file:
+        values.seek(pieces.start * _PIECE_BYTES)
+        file.seek(start + pieces.start * _PIECE_BYTES // 3 * 4)
+        for _ in pieces:
+            file.write(base64.b64encode(values.read(_PIECE_BYTES)))
