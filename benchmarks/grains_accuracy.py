@@ -4,14 +4,18 @@
 
 mfdask has its defaults. For each kind of map, MTEX for Python gets the setting that does best on
 it, and its gaps are filled from the nearest grain. Without the variable, its columns stay empty.
-A second table shows what is lost when mfdask leaves out the filter, polishing, or both.
+A second table spoils the real maps in MFDASK_DATA, whose grains before that count as the true ones.
+The third shows what is lost when mfdask leaves out the filter, polishing, or both. The last has
+maps in which the indexing has confused a pseudo-symmetry.
 """
 
 import argparse
 import os
 import subprocess
 import tempfile
+import warnings
 from contextlib import AbstractContextManager
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -21,11 +25,18 @@ from scipy.ndimage import distance_transform_edt
 
 import mfdask
 from benchmarks.measure import table
+from mfdask.crystal.laws import Crystal, variants
 from mfdask.grain_finding.filtering import CandidateFilter
 from mfdask.io.ebsd import writers
-from pipelines.polycrystal import KINDS, misplaced, polycrystal
+from pipelines.polycrystal import KINDS, Kind, misplaced, polycrystal, spoilt
 
 PEER = Path(__file__).with_name("grains_peer.py")
+REAL_MAPS = {"thin twins": "ebsdlib_EdaxAngOnly.h5", "nickel alloy": "defdap_testDataEBSD.cpr"}
+SPOILT = {
+    "spoilt": Kind(noise=0.5, wild=0.05, unindexed=0.10, beside=0.3),
+    "more spoilt": Kind(noise=0.5, wild=0.05, unindexed=0.10, beside=0.45),
+}
+CONFUSED_SHARE = 0.35
 
 
 class Maps(NamedTuple):
@@ -52,12 +63,44 @@ def write_maps(kind: str, options: argparse.Namespace, folder: Path) -> Maps:
     return maps
 
 
+def spoilt_maps(name: str, kind: str, options: argparse.Namespace, folder: Path) -> Maps:
+    field = mfdask.open(Path(os.environ["MFDASK_DATA"], "ebsd", REAL_MAPS[name])).load()
+    truth = mfdask.grains(field)["grain_id"].values
+    maps = Maps(f"{name}, {kind}", paths=[], truths=[truth] * options.maps)
+    for seed in range(options.first_seed, options.first_seed + options.maps):
+        maps.paths.append(folder / f"{maps.kind}-{seed}.ctf")
+        writers.write(spoilt(field, truth, SPOILT[kind], seed), maps.paths[-1])
+    return maps
+
+
+def with_pseudo_symmetry(kind: Kind, law: str, options: argparse.Namespace) -> list[object]:
+    """Return a row of the last table. Confused points are turned about one axis of the law."""
+    angle, axis = law.split(":")
+    turns = variants(Crystal("", "m-3m"), float(angle), [*map(int, axis)])[:1]
+    seeds = range(options.first_seed, options.first_seed + options.maps)
+    maps = [
+        polycrystal(
+            (options.side,) * 2, options.grains, kind, seed, confusion=(turns, CONFUSED_SHARE)
+        )
+        for seed in seeds
+    ]
+    cells: list[object] = [law, kind, score(*[[each.truth for each in maps]] * 2).grains]
+    for named in (None, law):
+        found = [mfdask.grains(each.field, pseudo_symmetry=named) for each in maps]
+        ours = score([each["grain_id"].values for each in found], [each.truth for each in maps])
+        cells.append(f"{ours.misplaced:.2%} ({ours.grains})")
+    return cells
+
+
 def fill_from_nearest(grains: np.ndarray) -> np.ndarray:
     return grains[tuple(distance_transform_edt(grains < 0, return_indices=True)[1])]
 
 
 def score(found: list[np.ndarray], truths: list[np.ndarray]) -> Score:
-    shares = [misplaced(each, truth) for each, truth in zip(found, truths, strict=True)]
+    shares = [
+        misplaced(each[truth >= 0], truth[truth >= 0])
+        for each, truth in zip(found, truths, strict=True)
+    ]
     return Score(float(np.mean(shares)), sum(len(np.unique(each[each >= 0])) for each in found))
 
 
@@ -123,8 +166,18 @@ def main(arguments: list[str] | None = None) -> None:
         header = ["map", "true grains", "mfdask: grains", "misplaced"]
         header += ["MTEX for Python: best setting", "grains", "misplaced", "ratio"]
         table(header, (against_peer(maps, options) for maps in kinds))
+        if "MFDASK_DATA" in os.environ:
+            real = product(REAL_MAPS, SPOILT)
+            table(
+                header,
+                (against_peer(spoilt_maps(*each, options, Path(folder)), options) for each in real),
+            )
         header = ["map", "misplaced (grains)", "no filter", "no polishing", "neither"]
         table(header, map(with_steps_left_out, kinds))
+    cases = product((Kind(noise=0.5), KINDS["clean"]), ("60:111", "30:111"))
+    header = ["law", "map", "true grains", "misplaced (grains)", "with --pseudo-symmetry"]
+    with warnings.catch_warnings(action="ignore"):
+        table(header, (with_pseudo_symmetry(*each, options) for each in cases))
 
 
 if __name__ == "__main__":

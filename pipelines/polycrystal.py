@@ -57,9 +57,18 @@ def random_orientations(count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def polycrystal(
-    shape: tuple[int, ...], count: int, kind: Kind, seed: int = 0, hexagonal: bool = False
+    shape: tuple[int, ...],
+    count: int,
+    kind: Kind,
+    seed: int = 0,
+    hexagonal: bool = False,
+    confusion: tuple[np.ndarray, float] | None = None,
+    symmetry: str = "m-3m",
 ) -> Polycrystal:
-    """Return a map of `count` grains, and each point's true grain."""
+    """Return a map of `count` grains, and each point's true grain.
+
+    `confusion` has the quaternions of a pseudo-symmetry, and the share of points that one turns.
+    """
     rng = np.random.default_rng(seed)
     places = np.stack(np.indices(shape, np.float32), axis=-1)
     if hexagonal:
@@ -78,8 +87,12 @@ def polycrystal(
         along, about = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (along, about))
         offset = ((places - sites[truth]) * along[truth]).sum(axis=-1, keepdims=True)
         turns += kind.bend * offset / radius * about[truth]
-    points = measured(means[truth], turns, beside_boundaries(truth), kind, rng)
-    return Polycrystal(as_field(points, hexagonal="odd" if hexagonal else None), truth)
+    true = means[truth]
+    if confusion:
+        wrong = rng.random(shape) < confusion[1]
+        true[wrong] = multiply(true[wrong], rng.choice(confusion[0], np.count_nonzero(wrong)))
+    points = measured(true, turns, beside_boundaries(truth), kind, rng, symmetry)
+    return Polycrystal(as_field(points, (symmetry,), hexagonal="odd" if hexagonal else None), truth)
 
 
 def square_grains(shape: tuple[int, ...], width: int, seed: int = 0) -> Polycrystal:

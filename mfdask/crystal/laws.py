@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.crystal.cells import X_ALONG_A, UnitCell, cell_basis, is_hexagonal
-from mfdask.crystal.quaternions import multiply
+from mfdask.crystal.quaternions import INVERSE, multiply
 from mfdask.crystal.symmetry import rotations
 from mfdask.errors import InputError
 
-_INVERSE = np.array([1, -1, -1, -1])
 # Two variants that are closer than this, in degrees, count as one.
 _SAME_VARIANT = 1.0
+# A measured rotation is written with an axis that is this close to it, in degrees.
+_FITTING_AXIS = 2.5
+_LARGEST_INDEX = 4
 
 
 class Crystal(NamedTuple):
@@ -61,6 +65,11 @@ def _cell_from_symmetry(crystal: Crystal, indices: Sequence[int]) -> UnitCell:
     return 1.0, 1.0, 1.0, 90.0, 90.0, 120.0 if crystal.has_hexagonal_axes else 90.0
 
 
+def equivalent_rotations(rotation: NDArray[np.float64], laue: str) -> NDArray[np.float64]:
+    """Return what a rotation does to each symmetric copy of a crystal of this Laue class."""
+    return multiply(rotations(laue), rotation)
+
+
 def variants(crystal: Crystal, angle: float, axis: Sequence[int]) -> NDArray[np.float64]:
     """Return the distinct ways in which a rotation by `angle` degrees can turn a crystal.
 
@@ -71,9 +80,37 @@ def variants(crystal: Crystal, angle: float, axis: Sequence[int]) -> NDArray[np.
     rotation = np.array([math.cos(half), *(math.sin(half) * direction(crystal, axis))])
     group = rotations(crystal.laue)
     found = [group[0]]
-    for sense in (rotation, rotation * _INVERSE):
-        for variant in multiply(multiply(group, sense), group * _INVERSE):
+    for sense in (rotation, rotation * INVERSE):
+        for variant in equivalent_rotations(sense, crystal.laue):
             nearest = np.abs(multiply(variant, group) @ np.transpose(found)).max()
             if nearest < math.cos(math.radians(_SAME_VARIANT) / 2):
                 found.append(variant)
     return np.reshape(found[1:], (-1, 4))
+
+
+def simplest_angle_and_axis(
+    crystal: Crystal, rotation: NDArray[np.float64]
+) -> tuple[int, tuple[int, ...]] | None:
+    """Return a measured rotation as whole degrees about an axis with low indices, if one fits."""
+    group = rotations(crystal.laue)
+    equivalents = multiply(equivalent_rotations(rotation, crystal.laue)[:, None], group)
+    equivalents = equivalents.reshape(-1, 4)
+    axes = [
+        (2 * u - v, 2 * v - u, -u - v, 3 * w) if crystal.has_hexagonal_axes else (u, v, w)
+        for u, v, w in product(range(_LARGEST_INDEX, -_LARGEST_INDEX - 1, -1), repeat=3)
+        if math.gcd(u, v, w) == 1
+    ]
+    fitting = []
+    for indices in axes:
+        axis = tuple(index // math.gcd(*indices) for index in indices)
+        # Without a unit cell, only some axes have a known direction.
+        with suppress(InputError):
+            along, w = np.abs(equivalents[:, 1:] @ direction(crystal, axis)), equivalents[:, 0]
+            fits = np.hypot(along, w) > math.cos(math.radians(_FITTING_AXIS) / 2)
+            if fits.any():
+                angle = math.degrees(2 * np.arctan2(along, np.abs(w))[fits].min())
+                # The usual angles are multiples of 15°, and noise tends to lower the smallest.
+                usual = 15 * round(angle / 15)
+                fitting.append((usual if abs(angle - usual) < 1.5 else round(angle), axis))
+    # Users know a rotation by its smallest angle, unless that takes an axis with higher indices.
+    return min(fitting, key=lambda each: (max(map(abs, each[1])), each[0] // 3), default=None)

@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from mfdask.compiled.jit import helper
 from mfdask.compiled.lanes import load
 
+# A unit quaternion in a NumPy array times these factors is its inverse.
+INVERSE = np.array([1.0, -1.0, -1.0, -1.0])
+
 
 def multiply(p: NDArray[Any], q: NDArray[Any]) -> NDArray[np.float64]:
     """Return the products p q of two arrays that hold quaternions along their last axis."""

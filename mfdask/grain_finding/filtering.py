@@ -22,8 +22,8 @@ The filter is Algorithm 1 of Bergmann et al. (2017), with α = ρ, and with thes
 
 Polishing is no part of the paper. It has the rule of `mfdask.filter.polish`, without the term for
 the distances. It starts from the filter's probabilities instead of its labels, and drops no
-unlikely label. Points 1 and 4 hold for it too, and it gives probability to candidates only. It would
-wear thin twins away, so a fixed pixel counts more if most fixed pixels near it have other labels.
+unlikely label. Points 1 and 4 hold for it too, and it gives probability to candidates only. It
+would wear thin twins away, so a fixed pixel counts more if most of those near it have other labels.
 """
 
 import math
@@ -46,7 +46,7 @@ _FULL_HEIGHT = -math.log(EPSILON)
 # The standard deviation of the filter's Gaussian weights, in steps.
 _FILTER_SIGMA = 0.8
 # How strongly polishing draws a pixel towards the labels of its neighbours.
-_POLISHING_STRENGTH = 5.0
+_POLISHING_STRENGTH = 4.0
 
 
 class _Neighbours(NamedTuple):

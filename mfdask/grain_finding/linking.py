@@ -131,7 +131,7 @@ def _link_rule(block: PaddedBlock, parameters: GrainParameters) -> _LinkRule:
         stray_limit=degrees_to_chord(parameters.stray_link_angle),
         stray_below=parameters.min_region_size,
         gap_below=min(parameters.min_region_size, 3) if parameters.max_gap else -1,
-        line_below=len(near.vectors) // 4 + parameters.lattice.is_volume,
+        line_below=len(near.vectors) // 4 + 1,
         thin_below=2 * len(near.vectors) // 5,
     )
 

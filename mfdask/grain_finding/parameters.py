@@ -27,19 +27,17 @@ class GrainParameters:
     @property
     def averaging_angle(self) -> float:
         """The misorientation below which a neighbour enters the mean of a pixel."""
-        widest = max(self.threshold, min(4 * self.noise, 10.0))
-        # An angle that the noise does not call for would only blur low-angle grain boundaries.
-        return min(widest, max(self.threshold / 2, 5 * self.noise))
+        return max(self.threshold, min(4 * self.noise, 10.0))
 
     @property
     def link_angle(self) -> float:
         """The misorientation below which two averaged neighbours are linked into one region.
 
-        One link is enough to join two grains. With half the threshold, no single point can have
-        links to both. A grain that is split in error is joined again by the vote along the whole
-        boundary.
+        One link is enough to join two grains, so no point between them may have links to both. Half
+        the threshold would allow that, because the point draws the means on both sides towards it.
+        A grain that is split in error is joined again by the vote along the whole boundary.
         """
-        return self.threshold / 2
+        return 0.45 * self.threshold
 
     @property
     def stray_link_angle(self) -> float:

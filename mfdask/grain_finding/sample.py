@@ -1,11 +1,13 @@
 """What a sample of neighbouring points says about a map: its noise, and what zero angles mean."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.crystal.misorientation import Symmetries, align
+from mfdask.grid.boxes import Shape
 
 # The median misorientation, in degrees, of two points whose noise is 1° about each axis.
 _MEDIAN_OF_PAIRS = 2.175
@@ -23,6 +25,17 @@ class Pairs(NamedTuple):
 
     angles: NDArray[np.float64]  # the misorientation in degrees, or infinity between two phases
     is_zero: NDArray[np.bool_]  # (pair, 2): whether the point has the Euler angles 0, 0, 0
+
+
+def patch_offsets(shape: Shape) -> NDArray[np.intp]:
+    """Return a point and its eight neighbours in the plane of the two longest axes.
+
+    The first neighbour is the next point along the longest axis.
+    """
+    axes = np.argsort(shape, kind="stable")[-2:]
+    offsets = np.zeros((9, len(shape)), np.intp)
+    offsets[:, axes] = list(product((0, 1, -1), repeat=2))
+    return offsets
 
 
 def compare_pairs(points: NDArray[np.floating], symmetry: Symmetries) -> Pairs:

@@ -42,6 +42,10 @@ class Stencil:
         weights = np.exp(-0.5 * (self.distances / sigma) ** 2)
         return np.asarray(weights / weights.sum(), np.float32)
 
+    def opposites_in(self, others: "Stencil") -> "Stencil":
+        """Return for each neighbour the one of `others` that lies opposite to it."""
+        return others[np.abs(self.vectors[:, None] + others.vectors).sum(axis=2).argmin(axis=1)]
+
     @property
     def forward(self) -> "Stencil":
         """The neighbours that come after the pixel in C order, so that each pair is met once."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mfdask.engine.plan import MemoryCost, Plan
 from mfdask.engine.resources import Resources
+from mfdask.grain_finding.variants import VariantWindows
 from mfdask.io.table_arrays import ROWS_PER_CHUNK
 from mfdask.microstructure.measuring import measuring_halo
 from mfdask.microstructure.problem import GrainProblem
@@ -25,6 +26,7 @@ class PassCosts(NamedTuple):
     linking: MemoryCost
     writing: MemoryCost
     tables: MemoryCost  # for a call on the tables, which takes the place of a task
+    choosing: MemoryCost  # of variants
 
 
 def pass_costs(problem: GrainProblem) -> PassCosts:
@@ -32,15 +34,22 @@ def pass_costs(problem: GrainProblem) -> PassCosts:
     field, parameters = problem.field, problem.parameters
     ndim = len(field.shape)
     regions = 1 / parameters.min_region_size  # per pixel
-    absent = problem.sources["absent"].held if "absent" in problem.sources else 0
-    filling = field.cost((parameters.filling_halo,) * ndim, working=80 + 480 * regions + absent)
-    linking = field.cost((parameters.linking_halo,) * ndim, working=86 + 96 * regions + absent)
+    # The absent cells and the chosen variants are read beside the field.
+    extra = problem.sources["absent"].held if "absent" in problem.sources else 0
+    choosing = field.cost()
+    if problem.variants is not None:
+        extra += 2
+        windows, variants = VariantWindows(parameters.lattice), problem.variants.phases.shape[1]
+        working = 90 + 8 * variants + 2 * len(windows.near.vectors)
+        choosing = field.cost((windows.halo,) * ndim, working=working)
+    filling = field.cost((parameters.filling_halo,) * ndim, working=80 + 480 * regions + extra)
+    linking = field.cost((parameters.linking_halo,) * ndim, working=86 + 96 * regions + extra)
     no_halo = (0,) * ndim
     rows = math.prod(field.shape) * len(parameters.lattice.faces.vectors)
     table_bytes = min(rows * BYTES_PER_ROW, ROWS_PER_CHUNK * _RESULT_ROW_BYTES)
     return PassCosts(
-        filling=replace(filling, held=filling.held + LINKED_BYTES + 1 + absent),
-        linking=replace(linking, held=linking.held + absent),
+        filling=replace(filling, held=filling.held + LINKED_BYTES + 1 + extra),
+        linking=replace(linking, held=linking.held + extra),
         writing=MemoryCost(
             (measuring_halo(problem.kam_rule),) * ndim,
             no_halo,
@@ -48,6 +57,7 @@ def pass_costs(problem: GrainProblem) -> PassCosts:
             held=FILLED_BYTES + 1,
         ),
         tables=MemoryCost(no_halo, no_halo, working=0, held=0, fixed=table_bytes),
+        choosing=replace(choosing, held=choosing.held + extra),
     )
 
 

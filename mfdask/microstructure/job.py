@@ -12,10 +12,17 @@ from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, about, format_shape, warn
+from mfdask.grain_finding.confusions import find_confusions
 from mfdask.grain_finding.filtering import ENTROPY_UNIT
 from mfdask.grain_finding.local_angles import KamRule
 from mfdask.grain_finding.parameters import MIN_REGION_SIZE, GrainParameters
-from mfdask.grain_finding.sample import compare_pairs, estimate_noise, zeros_are_unindexed
+from mfdask.grain_finding.sample import (
+    compare_pairs,
+    estimate_noise,
+    patch_offsets,
+    zeros_are_unindexed,
+)
+from mfdask.grain_finding.variants import VariantWindows
 from mfdask.grid.lattice import PixelLattice
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.identity import Identity
@@ -24,6 +31,11 @@ from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.jobs.variables import as_columns
 from mfdask.manifolds import Orientation
+from mfdask.microstructure.confusions import (
+    check_variant_count,
+    unnamed_pseudo_symmetries,
+    variants_of,
+)
 from mfdask.microstructure.costs import FILLED_BYTES, LINKED_BYTES, pass_costs
 from mfdask.microstructure.laws import crystals_of, resolve_laws
 from mfdask.microstructure.options import GrainOptions
@@ -34,8 +46,8 @@ from mfdask.microstructure.screening import absent_cells, screened
 from mfdask.microstructure.summary import Totals, summary_attrs, warn_of_lost_phases
 from mfdask.results import GRAINS
 
-# The number of pairs of neighbours that the noise is estimated from.
-_NOISE_PAIRS = 4096
+# The number of points whose neighbours show the noise, and what the indexing has confused.
+_SAMPLED_POINTS = 4096
 # A last entropy below this is reported as converged. It never stops the filter.
 _ENTROPY_TOLERANCE = 1e-3
 # The sides of a chunk, by the number of axes. Larger chunks are no faster, and take more memory.
@@ -82,6 +94,8 @@ class GrainsJob(Job[GrainOptions]):
         fills_absent = options.absent == "unindexed"
         wants_kam = "kam" in (options.maps or ())
         with about(name):
+            self.confused = resolve_laws("pseudo_symmetry", options.pseudo_symmetry, self.crystals)
+            check_variant_count(self.confused, self.crystals)
             self.problem = GrainProblem(
                 source.field,
                 absent=absent_cells(source, field_options.mask) if fills_absent else None,
@@ -91,6 +105,7 @@ class GrainsJob(Job[GrainOptions]):
                 unit=unit,
                 kam_rule=KamRule(options.kam_order, options.kam_limit) if wants_kam else None,
                 twin_laws=resolve_laws("twins", options.twins, self.crystals),
+                variants=variants_of(self.confused, (), self.crystals),
             )
         return source
 
@@ -115,12 +130,9 @@ class GrainsJob(Job[GrainOptions]):
         )
 
     def survey(self) -> Survey:
-        # The noise is estimated from pairs of neighbours along the longest axis.
         field = self.source.field
-        pair = np.zeros((2, len(field.shape)), np.intp)
-        last_longest_axis = len(field.shape) - 1 - np.argmax(field.shape[::-1])
-        pair[1, last_longest_axis] = 1
-        survey = Surveyor(field, self.session.executor, seed=0).sample(_NOISE_PAIRS, pair)
+        surveyor = Surveyor(field, self.session.executor, seed=0)
+        survey = surveyor.sample(_SAMPLED_POINTS, patch_offsets(field.shape))
         if not survey.known:
             cause = "unindexed" if survey.inside else "masked"
             if self.options.quality:
@@ -136,14 +148,23 @@ class GrainsJob(Job[GrainOptions]):
 
     def prepare(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> dict[str, Any]:
         # Every run draws the same sample, so a checkpoint need not keep what follows from it.
-        pairs = compare_pairs(survey.patches, self.parameters.symmetry)
+        pairs = compare_pairs(survey.patches[:, :2], self.parameters.symmetry)
         given = self.options.zero_angles
         parameters = replace(
             self.parameters,
             noise=estimate_noise(pairs),
             zero_is_unindexed=given == "unindexed" if given else zeros_are_unindexed(pairs),
         )
-        self.problem = replace(self.problem, parameters=parameters)
+        patches = survey.patches
+        if parameters.zero_is_unindexed:
+            patches = np.where(patches[..., 1:4].any(axis=2, keepdims=True), patches, np.nan)
+        confusions = find_confusions(patches, [crystal.laue for crystal in self.crystals])
+        self.unnamed = unnamed_pseudo_symmetries(self.confused, confusions, self.crystals)
+        # The chunks of a checkpoint from an earlier release may be too small for choosing phases.
+        if checkpoint and min(checkpoint["halo"]) < VariantWindows(parameters.lattice).halo:
+            confusions = []
+        variants = variants_of(self.confused, confusions, self.crystals, parameters.noise)
+        self.problem = replace(self.problem, parameters=parameters, variants=variants)
         return {}
 
     def scratch_per_pixel(self) -> tuple[float, float]:
@@ -203,11 +224,16 @@ class GrainsJob(Job[GrainOptions]):
                 f"{found.zeros:,} point(s) have the Euler angles 0, 0, 0, and were taken as "
                 "unindexed; if they are measurements, give --zero-angles indexed"
             )
+        for text in self.unnamed:
+            warn(
+                "many single points differ from their grains by the same rotation; if the indexing "
+                f"confuses these, give --pseudo-symmetry '{text}'"
+            )
         names = [crystal.name for crystal in self.crystals]
         warn_of_lost_phases(
             totals, indexed=found.indexed, names=names, min_size=self.options.min_size
         )
-        return summary_attrs(
+        return {"likely_pseudo_symmetry": self.unnamed} | summary_attrs(
             totals,
             indexed=found.indexed,
             laws=len(self.options.twins or ()),

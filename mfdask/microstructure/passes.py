@@ -1,4 +1,4 @@
-"""The three passes of `grains` over a map, and the steps on tables between them."""
+"""The passes of `grains` over a map, and the steps on tables between them."""
 
 import logging
 import re
@@ -21,7 +21,7 @@ from mfdask.microstructure.problem import GrainProblem
 from mfdask.microstructure.stage_files import Reports, StageFiles
 from mfdask.microstructure.tables.steps import Allowance, Steps
 from mfdask.microstructure.tables.table import SavedTable, Table
-from mfdask.microstructure.tasks import FillChunk, LinkChunk
+from mfdask.microstructure.tasks import ChooseVariants, FillChunk, LinkChunk
 from mfdask.storage import Location
 from mfdask.units import format_bytes
 
@@ -33,7 +33,7 @@ _OLD_STAGE = re.compile(r"link-\d+|fill")
 
 @dataclass(frozen=True)
 class FoundGrains:
-    """What is known after the first two passes."""
+    """What is known before the last pass."""
 
     passes: "GrainPasses"  # those that found the grains, which must also write them
     state: TileRecords  # the cleaned chunks
@@ -45,7 +45,7 @@ class FoundGrains:
 
 @dataclass(frozen=True)
 class GrainPasses:
-    """Runs the passes that link pixels, fill gaps, and write the result."""
+    """Runs the passes that choose variants, link pixels, fill gaps, and write the result."""
 
     runner: Runner
     problem: GrainProblem
@@ -66,13 +66,24 @@ class GrainPasses:
     def find_grains(self) -> FoundGrains | None:
         """Link pixels into regions, fill the gaps, and merge the regions into grains, if any."""
         self._discard_old_stages()
-        linked, region_of_part, count = self._link()
+        sources = self._choose_variants()
+        linked, region_of_part, count = self._link(sources)
         passes = self
         if not count:
             passes = self._with_single_pixels()
-            linked, region_of_part, count = passes._link()
+            linked, region_of_part, count = passes._link(sources)
         log.info(f"Found {count:,} regions.")
-        return passes._fill_and_merge(linked, region_of_part) if count else None
+        return passes._fill_and_merge(sources, linked, region_of_part) if count else None
+
+    def _choose_variants(self) -> dict[str, Any]:
+        """Return the sources of the later passes: the input, and any choices of variants."""
+        problem = self.problem
+        if problem.variants is None:
+            return problem.sources
+        files = self._files("variants")
+        task = ChooseVariants(self.parameters, files, problem.field.features, problem.variants)
+        stage = Stage("Choosing variants", task, problem.sources, cost=self.costs.choosing)
+        return {"choices": self._run(stage, files.stage)[0], **problem.sources}
 
     def _with_single_pixels(self) -> "GrainPasses":
         """Return the passes in which every pixel can be a region. Their tables need more memory."""
@@ -84,12 +95,15 @@ class GrainPasses:
         )
         return replace(self, runner=replace(self.runner, plan=plan), problem=problem)
 
-    def _fill_and_merge(self, linked: TileRecords, region_of_part: SavedTable) -> FoundGrains:
+    def _fill_and_merge(
+        self, sources: dict[str, Any], linked: TileRecords, region_of_part: SavedTable
+    ) -> FoundGrains:
         problem = self.problem
         files = self._files("cleaned")
-        task = FillChunk(self.parameters, files, problem.field.features, region_of_part)
-        sources: dict[str, Any] = {"state": linked, **problem.sources}
-        stage = Stage("Filling gaps", task, sources, cost=self.costs.filling)
+        task = FillChunk(
+            self.parameters, files, problem.field.features, problem.variants, region_of_part
+        )
+        stage = Stage("Filling gaps", task, {"state": linked, **sources}, cost=self.costs.filling)
         state, reports = self._run(stage, task.files.stage)
         linked.discard()
         sums, contacts = task.files.tables(reports, [REGION_SUM, CONTACT])
@@ -152,12 +166,17 @@ class GrainPasses:
             for name in old:
                 (self.root / name).discard()
 
-    def _link(self) -> tuple[TileRecords, SavedTable, int]:
+    def _link(self, sources: dict[str, Any]) -> tuple[TileRecords, SavedTable, int]:
         """Return each pixel's part, the region of each part, and the number of regions."""
         # Linking may run again with another size, and must not resume from the first attempt.
         size = self.parameters.min_region_size
-        task = LinkChunk(self.parameters, self._files(f"parts-{size}"), self.problem.field.features)
-        stage = Stage("Linking pixels", task, self.problem.sources, cost=self.costs.linking)
+        task = LinkChunk(
+            self.parameters,
+            self._files(f"parts-{size}"),
+            self.problem.field.features,
+            self.problem.variants,
+        )
+        stage = Stage("Linking pixels", task, sources, cost=self.costs.linking)
         state, reports = self._run(stage, task.files.stage)
         parts, anchors = task.files.tables(reports, [PART, ANCHOR])
 

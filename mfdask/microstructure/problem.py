@@ -10,6 +10,7 @@ from mfdask.engine.sources import PixelArray
 from mfdask.grain_finding.local_angles import KamRule
 from mfdask.grain_finding.measures import MapGeometry
 from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.variant_table import VariantTable
 from mfdask.grid.lattice import PixelLattice
 from mfdask.jobs.inputs import Input
 from mfdask.microstructure.laws import PhaseLaw
@@ -27,6 +28,7 @@ class GrainProblem:
     unit: str  # of length
     kam_rule: KamRule | None
     twin_laws: tuple[PhaseLaw, ...]
+    variants: VariantTable | None  # what the indexing may have confused
 
     @cached_property
     def sources(self) -> dict[str, PixelArray]:

@@ -73,11 +73,11 @@ class StageFiles:
 
 
 def restore_maps(
-    chunk: ChunkWithHalo, dtypes: Sequence[Any], boxes: Sequence[Box]
+    chunk: ChunkWithHalo, dtypes: Sequence[Any], boxes: Sequence[Box], source: str = "state"
 ) -> list[NDArray[Any]]:
     """Return the maps that `store_maps` has written, each in its box. `dtypes` describe a pixel."""
     tiling = Tiling(chunk.shape, chunk.box)
-    records = chunk.blocks["state"].ravel().tolist()
+    records = chunk.blocks[source].ravel().tolist()
     points = [np.dtype(dtype) for dtype in dtypes]
     # As opaque bytes, all the components of a pixel are moved at once.
     layout = np.dtype([("", f"V{point.itemsize}", (tiling.tile_size,)) for point in points])

@@ -39,8 +39,13 @@ def _by_number(name: str, numbers: NDArray[Any], values: NDArray[Any]) -> Totals
     return Counter({(name, n): total for n, total in enumerate(np.bincount(numbers, values))})
 
 
+def _rounded(value: float) -> float:
+    """Drop the digits that depend on the order of a sum."""
+    return float(f"{value:.9g}")
+
+
 def _shares(amounts: Sequence[float]) -> list[float]:
-    return [float(amount / (sum(amounts) or 1)) for amount in amounts]
+    return [_rounded(amount / (sum(amounts) or 1)) for amount in amounts]
 
 
 def summary_attrs(
@@ -48,16 +53,16 @@ def summary_attrs(
 ) -> dict[str, Any]:
     """Return the attributes. `indexed` has the number of each phase's points in the input."""
     attrs: dict[str, Any] = {
-        "weighted_mean_diameter": float(totals["weighted diameter", 0] / totals["size", 0]),
+        "weighted_mean_diameter": _rounded(totals["weighted diameter", 0] / totals["size", 0]),
         "phase_fractions_before": _shares(indexed),
         "phase_fractions_after": _shares([totals["pixels", n + 1] for n in range(len(indexed))]),
     }
     if not is_volume and (length := millimetres(unit)) and totals["inner grains", 0]:
         mean_area = totals["inner size", 0] / totals["inner grains", 0] * (1000 * length) ** 2
-        attrs["grain_size_number"] = _ASTM_OFFSET - math.log2(mean_area)
+        attrs["grain_size_number"] = _rounded(_ASTM_OFFSET - math.log2(mean_area))
     if laws:
         _, *fractions = _shares([totals["length", n] for n in range(laws + 1)])
-        attrs |= {"twin_fraction": sum(fractions), "twin_fractions": fractions}
+        attrs |= {"twin_fraction": _rounded(sum(fractions)), "twin_fractions": fractions}
         attrs["parents"] = int(totals["parents", 0])
     return attrs
 

@@ -23,12 +23,15 @@ from mfdask.grain_finding.orientations import (
 )
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.variant_table import VariantTable
+from mfdask.grain_finding.variants import VariantWindows, choose_variants, turn
 from mfdask.grid.boxes import relative, widen
 from mfdask.microstructure.merging.grains import region_rows
 from mfdask.microstructure.merging.regions import part_rows
 from mfdask.microstructure.stage_files import StageFiles, restore_maps
 from mfdask.microstructure.tables.rows import Rows, pair_key, select
 from mfdask.microstructure.tables.table import SavedTable
+from mfdask.results import CHANGED, KEPT
 
 
 class _Read(NamedTuple):
@@ -47,12 +50,13 @@ class _OrientationTask:
     parameters: GrainParameters
     files: StageFiles
     features: Features
+    variants: VariantTable | None
 
-    def read(self, chunk: ChunkWithHalo, halo: int) -> _Read:
+    def read(self, chunk: ChunkWithHalo, halo: int, margin: int = 0) -> _Read:
         # The chunk comes with a halo of whole tiles, which is more than is needed.
         box = widen(chunk.core, (halo,) * len(chunk.shape), chunk.shape)
         needed = relative(box, chunk.box)
-        block = PaddedBlock(self.parameters.lattice, box, self.parameters.margin)
+        block = PaddedBlock(self.parameters.lattice, box, margin or self.parameters.margin)
         evidence = evidence_in(chunk, self.features)
         points, inside = evidence.points[needed], evidence.inside[needed]
         absent = chunk.blocks["absent"][needed] if "absent" in chunk.blocks else None
@@ -66,12 +70,34 @@ class _OrientationTask:
             zeros = int(np.count_nonzero(block.view(unindex_zeros(orientations), chunk.core)))
         return _Read(block, orientations, absent, zeros=zeros)
 
+    def apply_choices(
+        self, chunk: ChunkWithHalo, block: PaddedBlock, orientations: BlockOrientations
+    ) -> NDArray[np.bool_] | None:
+        """Give each point its chosen variant, and return those of the chunk that have changed."""
+        if self.variants is None:
+            return None
+        (choices,) = restore_maps(chunk, [np.int8], [block.box], source="choices")
+        turn(orientations, self.variants, block.padded(choices, np.int8))
+        return np.asarray(choices[relative(chunk.core, block.box)] > 0)
+
+
+class ChooseVariants(_OrientationTask):
+    """The pass before the others, if there are variants. It stores each point's choice."""
+
+    def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
+        assert self.variants is not None
+        windows = VariantWindows(self.parameters.lattice)
+        block, orientations, *_ = self.read(chunk, windows.halo, margin=windows.margin)
+        choices = choose_variants(block, orientations, self.variants)
+        return self.files.store_maps(chunk, [block.view(choices, chunk.core)])
+
 
 class LinkChunk(_OrientationTask):
-    """The first pass. It stores each pixel's part, and the rows of the parts and their anchors."""
+    """The pass that links. It stores each pixel's part, and the rows of parts and anchors."""
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
         block, orientations, *_ = self.read(chunk, self.parameters.linking_halo)
+        self.apply_choices(chunk, block, orientations)
         part_map, parts = link_chunk(
             block, chunk.core, orientations=orientations, parameters=self.parameters
         )
@@ -83,7 +109,7 @@ class LinkChunk(_OrientationTask):
 
 @dataclass(frozen=True)
 class FillChunk(_OrientationTask):
-    """The second pass. It stores a `CleanedChunk`, and the rows of its regions and contacts."""
+    """The pass that fills. It stores a `CleanedChunk`, and the rows of regions and contacts."""
 
     region_of_part: SavedTable
 
@@ -93,6 +119,7 @@ class FillChunk(_OrientationTask):
         indexed = [
             int(np.count_nonzero(phases == n)) for n in range(1, len(orientations.symmetry.sizes))
         ]
+        turned = self.apply_choices(chunk, block, orientations)
         region, regions = self._regions_in(block, chunk)
         cleaned, sums = clean_chunk(
             block,
@@ -104,6 +131,8 @@ class FillChunk(_OrientationTask):
             parameters=self.parameters,
         )
         del orientations, phases, region
+        if turned is not None:
+            cleaned.status[turned & (cleaned.status == KEPT)] = CHANGED
         # A pixel is stored with its row in the chunk's own sums, which `GrainLookup` shares.
         row_in_sums = np.full(len(regions) + 1, -1, np.int32)
         row_in_sums[sums.labels] = np.arange(len(sums.labels))
