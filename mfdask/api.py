@@ -99,6 +99,8 @@ def label(
     samples: Sequence[Any] | None = None,
     sample_mean: SampleMean = "riemannian",
     ndim: int | None = None,
+    each: str | Sequence[str] | None = None,
+    channel_dim: str | None = None,
     symmetry: str | None = None,
     phase_distance: float | None = None,
     tensor_order: TensorOrder | None = None,
@@ -184,7 +186,14 @@ def label(
     sample_mean
         Which mean of each of the `samples` to take: ``"riemannian"`` or ``"arithmetic"``.
     ndim
-        How many axes the grid has, if neither the field nor the priors say.
+        How many axes the grid has, if neither the field nor the priors say. Those of `each` do
+        not count.
+    each
+        A dimension or a list of them, such as ``"time"``. Each index along them selects a slice,
+        which is labelled apart and stops for itself. All slices share the priors.
+    channel_dim
+        The dimension that holds the components of a pixel. By default it is one with a name such
+        as ``band``, ``variable`` or ``wavelength``, or else a short last one.
     symmetry
         For orientations, the Laue class of each crystal phase, as in ``"m-3m,6/mmm"``.
     phase_distance

@@ -14,6 +14,10 @@ from typing import Any
 EMPTY, KEPT, CHANGED, FILLED = -1, 0, 1, 2
 # Among the dimensions of a table column, this stands for those of one prior.
 POINT = "..."
+# This stands for the dimensions of the option `each`.
+EACH = "each..."
+# The reasons for which the filter stops, from the best to the worst.
+STOP_REASONS = ("tolerance", "stalled", "max_iterations")
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Column:
     description: str
     units: str | None = None
     only_with: str | None = None
+    flags: Mapping[int, str] = field(default_factory=dict)  # the meaning of each value
 
 
 @dataclass(frozen=True)
@@ -139,6 +144,37 @@ LABELS = ResultKind(
             ("label",),
             "For 3×3 tensors, the average of the mean diffusivity of each label's voxels.",
             only_with="table",
+        ),
+        Column(
+            "slice_pixels",
+            (EACH, "label"),
+            "The number of pixels with each label in each slice.",
+            only_with="each",
+        ),
+        Column(
+            "slice_volume",
+            (EACH, "label"),
+            "The area or volume of each label in each slice, in the unit of the coordinates or "
+            "else in pixels.",
+            units="{size}",
+            only_with="each",
+        ),
+        Column(
+            "slice_iterations",
+            (EACH,),
+            "The iteration at which each slice has stopped.",
+            only_with="each",
+        ),
+        Column(
+            "slice_entropy", (EACH,), "Each slice's mean entropy at its stop.", only_with="each"
+        ),
+        Column(
+            "slice_stop_reason",
+            (EACH,),
+            "Why each slice has stopped: 0 it has converged, 1 it has stalled, 2 it has reached "
+            "the limit of iterations.",
+            only_with="each",
+            flags=dict(enumerate(STOP_REASONS)),
         ),
         Column(
             "objective",

@@ -148,7 +148,10 @@ def result_tables():
         rows = []
         for record in kind.columns:
             dimensions = [
-                "those of a pixel" if name == results.POINT else f"`{name}`" for name in record.dims
+                {results.POINT: "those of a pixel", results.EACH: "those of `--each`"}.get(
+                    name, f"`{name}`"
+                )
+                for name in record.dims
             ]
             units = UNITS.get(record.units, record.units or "")
             rows.append([f"`{record.name}`", ", ".join(dimensions), units, meaning(record)])

@@ -16,7 +16,7 @@ from mfdask.jobs.options import FieldOptions, RunOptions
 @click.argument("input")
 @click.argument("output")
 @flags.flags(ConvertOptions)
-@flags.flags(FieldOptions, only=["manifold", "ndim"])
+@flags.flags(FieldOptions, only=["manifold", "ndim", "each", "channel_dim"])
 @flags.flags(ReadOptions)
 @flags.flags(
     RunOptions,
@@ -45,7 +45,7 @@ def convert(input: str, quiet: bool, **values: Any) -> None:
 
 @click.command(cls=flags.Command)
 @click.argument("path")
-@flags.flags(FieldOptions, only=["manifold", "ndim"])
+@flags.flags(FieldOptions, only=["manifold", "ndim", "each", "channel_dim"])
 @flags.flags(ReadOptions)
 @flags.as_json
 def info(path: str, as_json: bool, **values: Any) -> None:

@@ -57,7 +57,8 @@ def _convert_result(work: Session, result: xr.Dataset, what: str | None) -> None
         with about(workspace.output), workspace.exporting() as path:
             export(result, path, what)
     elif _may_be_field(what):
-        _store_field(work, load_input(field_of(result), FieldOptions(), ReadOptions()))
+        options = FieldOptions(each=result.attrs.get("each"))
+        _store_field(work, load_input(field_of(result), options, ReadOptions()))
     else:
         raise InputError(
             f"{workspace.output}: only a result's field can be written as .zarr; choose another "
@@ -111,7 +112,9 @@ def _store_field(work: Session, source: Input) -> None:
         reading=max(each.reading for each in sources.values()),
         stored=sources["field"].stored,
     )
-    plan = work.plan(source.field.shape, Workload([cost], preferred_sides=[_CHUNK_SIDES[ndim]]))
+    plan = work.plan(
+        source.field.shape, Workload([cost], preferred_sides=[_CHUNK_SIDES.get(ndim, 16)])
+    )
     work.create_result()
     targets = {
         name: OutputArray.create(

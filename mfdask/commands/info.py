@@ -58,6 +58,8 @@ def result_summary(result: xr.Dataset) -> dict[str, Any]:
     if attrs["mfdask"] == "grains":
         counts = {key: attrs.get(key) for key in ("changed", "filled", "left_empty")}
         return facts | counts | {"grains": result.sizes["grain"]}
+    if attrs.get("each"):
+        facts["each"] = attrs["each"]
     facts["priors"] = result.sizes["prior"]
     facts["labels_used"] = int((result["label_pixels"].values > 0).sum())
     facts |= {key: attrs[key] for key in ("iterations", "converged", "stop_reason")}
@@ -89,10 +91,11 @@ def _field_facts(source: Input) -> dict[str, Any]:
         "manifold_settings": {} if features.transform else field.manifold.settings(),
         "shape": field.shape,
         "dims": source.dims,
+        **({"each": source.each} if source.each else {}),
         "grid": "hexagonal" if source.grid.hexagonal else None,
         "spacing": {
             dim: f"{step:.6g} {unit}"
-            for dim, (step, unit) in zip(source.dims, source.steps, strict=True)
+            for dim, (step, unit) in zip(source.slice_dims, source.steps, strict=True)
             if unit
         },
         "pixel_shape": features.stored_shape,

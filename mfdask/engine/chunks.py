@@ -25,13 +25,18 @@ class Chunks:
     shape: Shape  # of the whole grid
     side: Shape  # of every chunk but the last along an axis
     halo: Shape  # the widest that any task may ask for
+    stack_ndim: int = 0  # how many of the first axes count slices that do not affect each other
 
     @classmethod
-    def at_least(cls, shape: Shape, side: Shape, halo: Shape) -> "Chunks":
+    def at_least(cls, shape: Shape, side: Shape, halo: Shape, stack_ndim: int = 0) -> "Chunks":
         """Return the smallest valid chunks whose sides are at least `side`."""
-        tile = tile_shape(shape)
+        tile = tile_shape(shape, stack_ndim)
         side = tuple(min(max(s, h), n) for s, h, n in zip(side, halo, shape, strict=True))
-        return cls(shape, round_up(side, tile), round_up(halo, tile))
+        return cls(shape, round_up(side, tile), round_up(halo, tile), stack_ndim)
+
+    @property
+    def tile(self) -> Shape:
+        return tile_shape(self.shape, self.stack_ndim)
 
     @cached_property
     def counts(self) -> Shape:
@@ -40,6 +45,11 @@ class Chunks:
             max(n // side + (n % side >= max(halo, 1)), 1)
             for n, side, halo in zip(self.shape, self.side, self.halo, strict=True)
         )
+
+    @property
+    def have_whole_slices(self) -> bool:
+        """Whether no slice is cut. A grid without stack axes is one slice."""
+        return math.prod(self.counts[self.stack_ndim :]) == 1
 
     def __len__(self) -> int:
         return math.prod(self.counts)
@@ -72,7 +82,7 @@ class Chunks:
 
     def depth(self, halo: Shape) -> Shape:
         """Return `halo` rounded up to whole tiles, and 0 along an axis that has only one chunk."""
-        tiles = round_up(halo, tile_shape(self.shape))
+        tiles = round_up(halo, self.tile)
         return tuple(h if count > 1 else 0 for h, count in zip(tiles, self.counts, strict=True))
 
     def largest_extent(self, halo: Shape) -> Shape:
@@ -84,4 +94,4 @@ class Chunks:
             second_halo = depth if self.counts[axis] > 2 else 0
             widest = max(self.side[axis] + second_halo, last.stop - last.start)
             extents.append(min(depth + widest, self.shape[axis]))
-        return round_up(tuple(extents), tile_shape(self.shape))
+        return round_up(tuple(extents), self.tile)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count, islice
+from itertools import chain, count, islice, takewhile
 
 from mfdask.engine.chunks import Chunks
 from mfdask.engine.resources import MEMORY_OVERHEAD, Resources
@@ -34,6 +34,7 @@ class MemoryCost:
     reading: float = 0  # bytes to decode one stored chunk of the input
     stored: Shape | None = None  # the shape of such a chunk, if it is not that of the job's
     dense: int = 8  # for how many iterations the task's output is large, and slow to store
+    stack_ndim: int = 0  # how many of the grid's first axes count slices, for the main work only
 
     def halo_for(self, iterations: int) -> Shape:
         """Return the halo that a pass of so many iterations needs."""
@@ -139,16 +140,17 @@ def _candidates(
     """Return every cut into chunks and passes that is worth considering, the smallest first."""
     # Halos are whole tiles, so only the longest pass that each of them allows is of interest.
     longest_pass = {}
+    stack_ndim = costs[0].stack_ndim
     most = max(_MOST_ITERATIONS_PER_PASS, costs[0].dense)
     for length in [iterations] if iterations else range(1, most + 1):
         halos = [costs[0].halo_for(length), *(cost.halo_for(1) for cost in costs[1:])]
         widest = tuple(map(max, zip(*halos, strict=True)))
-        longest_pass[round_up(widest, tile_shape(shape))] = length
-    sides = [side] if side else list(dict.fromkeys(_candidate_sides(shape)))
+        longest_pass[round_up(widest, tile_shape(shape, stack_ndim))] = length
+    sides = [side] if side else list(dict.fromkeys(_candidate_sides(shape, stack_ndim)))
     plans = [
-        Plan(Chunks.at_least(shape, option, halo), length, workers=1, resources=resources)
+        Plan(Chunks.at_least(shape, each, halo, stack_ndim), length, workers=1, resources=resources)
         for halo, length in longest_pass.items()
-        for option in sides
+        for each in sides
     ]
     if side:
         # Chunks that the user asked for grow only as far as the shortest pass needs.
@@ -205,17 +207,25 @@ def _fastest_with_reading(plans: Iterable[Plan], cost: MemoryCost) -> Plan | Non
     return best
 
 
-def _candidate_sides(shape: Shape) -> Iterator[Shape]:
+def _candidate_sides(shape: Shape, stack_ndim: int) -> Iterator[Shape]:
     """Yield shapes of chunks, from one tile up to 8 million pixels.
 
-    Each has about equal sides, and divides the grid into chunks of about equal size.
+    Each has about equal sides, and divides the grid into chunks of about equal size. A chunk has
+    several slices of a stack only if it has the whole of each.
     """
+    stack, one_slice = shape[:stack_ndim], shape[stack_ndim:]
+    sides = chain(
+        ((1,) * stack_ndim + side for side in _growing_sides(one_slice, least=16)),
+        (side + one_slice for side in _growing_sides(stack, least=1)),
+    )
+    for side in takewhile(lambda side: math.prod(side) <= 2**23, sides):
+        yield round_up(side, tile_shape(shape, stack_ndim))
+
+
+def _growing_sides(shape: Shape, *, least: int) -> Iterator[Shape]:
     for step in count():
-        length = min(tile_shape(shape)[-1], 16) * 2 ** (step / 3)
-        side = tuple(math.ceil(n / math.ceil(n / length)) for n in shape)
-        if math.prod(side) > 2**23:
-            return
-        yield round_up(side, tile_shape(shape))
+        length = least * 2 ** (step / 3)
+        yield (side := tuple(math.ceil(n / math.ceil(n / length)) for n in shape))
         if side == shape:
             return
 
@@ -233,7 +243,7 @@ def _estimated_time(plan: Plan, cost: MemoryCost) -> float:
     chunk_time += 1e5 * 2 ** sum(n > 1 for n in chunks.counts)
     # Several chunks cost half a pass more. Storing an output while it is large costs a pass more
     # for each iteration that it comes too early.
-    extra_for_chunks = 0.5 if len(chunks) > 1 else 0.0
+    extra_for_chunks = 0.0 if chunks.have_whole_slices else 0.5
     passes = 40 / length + extra_for_chunks + max(cost.dense - length, 0)
     rounds = math.ceil(len(chunks) / plan.workers)
     # Allocating memory takes time too. A task with a large worst case rarely uses all of it.

@@ -21,7 +21,6 @@ from numpy.typing import NDArray
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.input_checksums import ChecksumTable, InputChecksums
 from mfdask.grid.boxes import Box, Shape, covering, extent, relative
-from mfdask.grid.tiles import tile_shape
 from mfdask.storage import Location
 from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.storage.checksummed import damaged
@@ -191,7 +190,7 @@ class TileRecords:
 
     @property
     def unit(self) -> Shape:
-        return tile_shape(self.chunks.shape)
+        return self.chunks.tile
 
     @property
     def held(self) -> float:
@@ -212,6 +211,15 @@ class TileRecords:
         self.stage[index] = len(self.stages) - 1
         self.checksum[index] = report["checksum"]
         self.size[index] = report["bytes"]
+
+    def reverted(self, earlier: "TileRecords", where: NDArray[np.bool_]) -> "TileRecords":
+        """Return a copy with the files of a predecessor, for the chunks that `where` flags."""
+        other = TileRecords(self.root, self.chunks)
+        other.stages = list(self.stages)
+        other.stage[:] = np.where(where, earlier.stage, self.stage)
+        other.checksum[:] = np.where(where, earlier.checksum, self.checksum)
+        other.size[:] = np.where(where, earlier.size, self.size)
+        return other
 
     def file(self, index: Index) -> Location:
         return self.root / self.stages[self.stage[index]] / chunk_name(index)
@@ -262,7 +270,7 @@ class _RecordsPart:
 
     @property
     def unit(self) -> Shape:
-        return tile_shape(self.chunks.shape)
+        return self.chunks.tile
 
     def window(self, spans: WindowSpans) -> da.Array:
         name = f"records-{uuid.uuid4().hex}"

@@ -46,6 +46,11 @@ class Features:
     stored_dtype: np.dtype[Any]
     zero_is_outside: bool = False  # whether an all-zero pixel is masked, as tensors are
     transform: Transform | None = None
+    stack_ndim: int = 0  # how many of the grid's first axes count slices that are labelled apart
+
+    def neighbourhood_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape of one slice of a grid, with 1 along the stack axes."""
+        return (1,) * self.stack_ndim + shape[self.stack_ndim :]
 
     @property
     def divisor(self) -> int:
@@ -68,7 +73,8 @@ class Features:
     @property
     def halo(self) -> tuple[int, ...]:
         """How many pixels around a pixel, along each axis, are needed to compute its point."""
-        return (self.transform.radius if self.transform else 0,) * self.ndim
+        radius = self.transform.radius if self.transform else 0
+        return (0,) * self.stack_ndim + (radius,) * (self.ndim - self.stack_ndim)
 
     @property
     def point_bytes(self) -> int:
@@ -102,8 +108,16 @@ class Features:
             points /= self.divisor
         if self.transform:
             with np.errstate(all="ignore"):
-                points = self.transform(points)
+                points = self._transformed(points, self.transform)
         return points, inside
+
+    def _transformed(self, values: NDArray[Any], transform: Transform) -> NDArray[Any]:
+        if not (self.stack_ndim and transform.radius):
+            return transform(values)
+        points = np.empty(values.shape[: self.ndim] + self.point_shape, self.dtype)
+        for index in np.ndindex(values.shape[: self.stack_ndim]):
+            points[index] = transform(values[index])
+        return points
 
 
 @dataclass(frozen=True)

@@ -38,12 +38,15 @@ class Block:
     radius of the halo around the core, so the core is correct for as many sweeps as the halo
     allows. `layers` is how many lists of planes a tile may hold at once: 1 for the state alone, or
     2 if the start or the data term of polishing is kept beside it.
+
+    The grid may be a stack of slices. The block then has its part of several slices, and no value
+    passes from one of them to another.
     """
 
     def __init__(self, model: Model, shape: Shape, box: Box, core: Box, layers: int = 1) -> None:
         self.model = model
         self.core = core
-        self.tiling = tiling = Tiling(shape, box)
+        self.tiling = tiling = Tiling(shape, box, model.stack_ndim(shape))
         count = math.prod(tiling.counts)
         size = tiling.tile_size
         self.tiles = new_tiles(count, size)
@@ -54,12 +57,25 @@ class Block:
         # The rows are padded, so that they do not all compete for the same sets of the cache.
         self.values = aligned_empty((model.n_labels, size + LANES), model.dtype)
         self.planes_updated = 0
+        self.known = np.zeros(count, np.int64)  # each tile's valid pixels, once it is initialised
         # α is usually ρ, so the latest weights are kept for the next call.
         self._latest: tuple[Weights, Averaging] | None = None
 
     def initialise(self, evidence: Evidence) -> None:
         """Give each tile the heights that follow from its own pixels' distances to the priors."""
-        initialise_state(evidence, self.model, tiling=self.tiling, tiles=self.tiles, pool=self.pool)
+        self.known = initialise_state(
+            evidence, self.model, tiling=self.tiling, tiles=self.tiles, pool=self.pool
+        )
+
+    @cached_property
+    def core_tiles(self) -> NDArray[np.intp]:
+        """The numbers of the core's tiles, with the shape (*stack, tiles of one slice)."""
+        return self.tiling.numbers(self.core).reshape(*self.tiling.stack_shape, -1)
+
+    def domain_pixels(self) -> NDArray[np.int64]:
+        """Return how many pixels of the domain the core has in each slice."""
+        counts = np.bitwise_count(self.tiles.inside[self.core_tiles])
+        return np.asarray(counts.sum(axis=(-2, -1), dtype=np.int64))
 
     def restore(self, saved: NDArray[np.object_]) -> None:
         """Load the state from `saved`, which holds the record of each of the block's tiles."""
@@ -72,7 +88,7 @@ class Block:
     def labels(self) -> NDArray[np.int16]:
         """Return the label of each pixel of the core, and -1 outside the domain."""
         labels = records.winners(self.tiles, self.pool, self.tiling.numbers(self.core).ravel())
-        return Tiling(self.tiling.shape, self.core).join(labels.astype(np.int16))
+        return self.tiling.within(self.core).join(labels.astype(np.int16))
 
     def averaging(self, weights: Weights, edges: Sequence[bytes] = ()) -> Averaging:
         """Return what a sweep needs in order to average with `weights`.
@@ -90,7 +106,8 @@ class Block:
 
     def needed(self, remaining: int) -> NDArray[np.intp]:
         """Return the tiles of the domain that can affect the core within `remaining` sweeps."""
-        halo = tuple(remaining * radius for radius in self.model.weights.radius)
+        radii = (0,) * self.tiling.stack_ndim + self.model.weights.radius
+        halo = tuple(remaining * radius for radius in radii)
         tiles = self.tiling.numbers(widen(self.core, halo, self.tiling.shape)).ravel()
         return tiles[self._occupied[tiles]]
 
@@ -111,11 +128,13 @@ class Block:
             values=self.values,
         )
 
-    def step(self, remaining: int, averaging: Averaging, rule: Any) -> None:
+    def step(self, remaining: int, averaging: Averaging, rule: Any, running: Any = True) -> None:
         """Sweep the tiles that are still needed, but skip those near which nothing has changed.
 
-        `remaining` is the number of sweeps that will follow this one.
+        `remaining` is the number of sweeps that will follow this one. Slices whose flag in
+        `running` is False are left as they are.
         """
+        self.tiles.disturbed.reshape(*self.tiling.stack_shape, -1)[~np.asarray(running)] = False
         due = self.needed(remaining)
         due = due[self.tiles.disturbed[due]]
         self.tiles.disturbed[:] = False

@@ -28,10 +28,10 @@ from mfdask.manifolds.euclidean import FLOAT32_MAX
 
 def initialise_state(
     evidence: Evidence, model: Model, tiling: Tiling, tiles: TileStates, pool: PlanePool
-) -> None:
+) -> NDArray[np.int64]:
     """Set each tile's domain, and give it the heights that follow from its pixels' distances.
 
-    The heights are not yet averaged with α.
+    The heights are not yet averaged with α. Return each tile's number of valid pixels.
     """
     size = tiling.tile_size
     tiles.inside[:] = pack_bits(tiling.split(evidence.inside))
@@ -44,10 +44,12 @@ def initialise_state(
     as_measured = model.classes is None and not model.squared and model.dtype == np.float32
     skip_beyond = cutoff if as_measured and factor == 1 else math.inf
     measure = model.distance_function(skip_beyond)
+    counts = np.zeros(len(tiles.heads), np.int64)
     for numbers, group in _tile_groups(evidence, tiling, np.asarray(tiles.inside.any(axis=1))):
         known = group.inside & usable(model.manifold, group.points)
         points = replace_missing(group.points, known)
         known_bits = pack_bits(known.reshape(-1, size))
+        counts[numbers] = np.bitwise_count(known_bits).sum(axis=1)
         for first in range(0, len(numbers), tiles_per_batch):
             chosen = slice(first, first + tiles_per_batch)
             part = slice(first * size, (first + tiles_per_batch) * size)
@@ -69,6 +71,7 @@ def initialise_state(
                 scale=model.scale / factor,
                 work=work,
             )
+    return counts
 
 
 def _tile_groups(

@@ -30,6 +30,10 @@ class FilterSettings:
     squared: bool = False
     objective: bool = False  # whether F(W) is computed after each iteration
 
+    def stack_ndim(self, shape: tuple[int, ...]) -> int:
+        """Return how many of a grid's first axes the weights lack. These count separate slices."""
+        return len(shape) - len(self.weights.radius)
+
     @property
     def dtype(self) -> np.dtype[Any]:
         """The floating-point type of the heights."""

@@ -60,8 +60,8 @@ class NearbyTiles(NamedTuple):
 
 def read_lag(tiling: Tiling, radius: Shape) -> int:
     """Return the largest difference between the numbers of a tile and of one that reads it."""
-    counts = in_3d(tiling.counts, 1)
-    tile = in_3d(tiling.tile, 1)
+    counts = in_3d(tiling.one_slice.counts, 1)
+    tile = in_3d(tiling.one_slice.tile, 1)
     radius = in_3d(radius, 0)
     z, y, x = (min(-(-r // t), n - 1) for r, t, n in zip(radius, tile, counts, strict=True))
     return (z * counts[1] + y) * counts[2] + x
@@ -69,6 +69,8 @@ def read_lag(tiling: Tiling, radius: Shape) -> int:
 
 def nearby_tiles(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike) -> NearbyTiles:
     """Build the tables for weights of this radius on the tiles of a block."""
+    copies = math.prod(tiling.stack_shape)
+    tiling = tiling.one_slice
     shape = in_3d(tiling.shape, 1)
     tile = in_3d(tiling.tile, 1)
     radius = in_3d(radius, 0)
@@ -108,7 +110,7 @@ def nearby_tiles(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike)
         )
     # `shown`, `start` and `wanted` are still those of the last axis, x.
     return NearbyTiles(
-        z=axes[0],
+        z=_repeated(axes[0], copies),
         y=axes[1],
         x=axes[2],
         read_lag=read_lag(tiling, radius),
@@ -122,6 +124,19 @@ def nearby_tiles(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike)
         padded=aligned_empty(
             tuple(side + 2 * n for side, n in zip(tile, padding, strict=True)), dtype
         ),
+    )
+
+
+def _repeated(z: AxisMap, copies: int) -> AxisMap:
+    """Return the tables for so many grids of a stack, which the kernel sees end to end along z."""
+    positions = np.arange(z.n_tiles)[:, None] + np.arange(-z.reach, z.reach + 1)
+    # What lies beyond the block in one grid must not be read from the next one.
+    read_mask = np.where((positions >= 0) & (positions < z.n_tiles), z.read_mask, 0)
+    return z._replace(
+        n_tiles=copies * z.n_tiles,
+        neighbour=np.tile(z.neighbour, (copies, 1)),
+        offset=np.tile(z.offset, (copies, 1)),
+        read_mask=np.tile(read_mask, (copies, 1)),
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,11 +27,14 @@ _SATURATED_AFTER = 800
 
 @dataclass(frozen=True)
 class Trace:
-    """What the core of a block reports, with one entry for each iteration of a pass."""
+    """What the core of a block reports, with one entry for each iteration of a pass.
 
-    entropy: list[int]  # the sum over the pixels, in units of ENTROPY_UNIT
-    moving: list[bool]  # whether any pixel is still moving
-    objective: list[float]  # empty unless the model asks for F(W)
+    For a stack, an entry is a nested list with a value for each of the block's slices.
+    """
+
+    entropy: list[Any]  # the sum over the pixels, in units of ENTROPY_UNIT
+    moving: list[Any]  # whether any pixel is still moving
+    objective: list[Any]  # empty unless the model asks for F(W)
 
 
 def start(block: Block, evidence: Evidence, edges: Sequence[bytes], iterations: int) -> None:
@@ -51,38 +55,54 @@ def start(block: Block, evidence: Evidence, edges: Sequence[bytes], iterations: 
 
 
 def iterate(
-    block: Block, edges: Sequence[bytes], done: int, iterations: int, enough: float | None = None
+    block: Block,
+    edges: Sequence[bytes],
+    *,
+    done: int,
+    iterations: int,
+    tolerance: float | None = None,
+    last: Any = math.inf,
 ) -> Trace:
     """Run `iterations` more iterations on a block that has had `done` of them.
 
-    `edges` holds the graph's records if ρ is nonlocal. If `enough` is given, stop early once the
-    sum of the core's entropies is below it, or the core has stopped moving.
+    `edges` holds the graph's records if ρ is nonlocal. `last` says for each slice after which
+    iteration it stops, counted from the start of the run. With `tolerance`, a slice also stops once
+    its mean entropy in the core is below that, or it has stopped moving.
     """
     model = block.model
     tiles = block.tiles
     averaging = block.averaging(model.weights, edges)
-    core = block.tiling.numbers(block.core)
+    core = block.core_tiles
+    pixels = block.domain_pixels()
+    running = np.ones(block.tiling.stack_shape, np.bool_)
     floor = 0.0 if model.additive else model.epsilon
     projection = new_projection(
         model.n_labels, floor, tile_size=block.tiling.tile_size, dtype=model.dtype
     )
     trace = Trace(entropy=[], moving=[], objective=[])
     for n in range(iterations):
+        running = running & (done + n < last)
         rule: Iteration | AdditiveIteration = Iteration(projection, gain=1.0)
         if model.epsilon == 0 and done + n >= _SATURATED_AFTER:
             rule = Iteration(projection, gain=0.5)
         elif model.epsilon and model.additive:
             rule = AdditiveIteration(projection, -math.log(model.epsilon))
-        block.step(iterations - 1 - n + _extra_sweeps(model), averaging, rule)
-        trace.entropy.append(int(tiles.entropy[core].sum()))
-        trace.moving.append(bool(tiles.moving[core].any()))
+        block.step(iterations - 1 - n + _extra_sweeps(model), averaging, rule, running)
+        entropy, moving = tiles.entropy[core].sum(axis=-1), tiles.moving[core].any(axis=-1)
+        trace.entropy.append(entropy.tolist())
+        trace.moving.append(moving.tolist())
         if model.objective:
             trace.objective.append(_objective(block, averaging))
-        if enough is not None and (
-            trace.entropy[-1] * ENTROPY_UNIT < enough or not trace.moving[-1]
-        ):
+        if tolerance is not None:
+            running = running & moving & (mean_entropy(entropy, pixels) >= tolerance)
+        if not running.any():
             break
     return trace
+
+
+def mean_entropy(total: Any, pixels: Any) -> NDArray[np.float64]:
+    """Return the mean entropy of so many pixels, given the sum that a `Trace` holds."""
+    return np.asarray(np.asarray(total, np.float64) * ENTROPY_UNIT / np.maximum(pixels, 1))
 
 
 def polish(
@@ -114,8 +134,8 @@ def _extra_sweeps(model: Model) -> int:
     return 1 if model.objective else 0
 
 
-def _objective(block: Block, averaging: Averaging) -> float:
-    """Return the sum of the terms of F(W) over the core of a block."""
+def _objective(block: Block, averaging: Averaging) -> Any:
+    """Return the sum of the terms of F(W) over the core of a block, for each slice."""
     tiling = block.tiling
     count = len(block.tiles.heads)
 
@@ -142,5 +162,5 @@ def _objective(block: Block, averaging: Averaging) -> float:
     level.pool.vector_mask[:] = level.pool.column_mask[:] = -1
     with np.errstate(over="ignore", invalid="ignore"):
         terms = objective_terms(state, measure(level, 0).averages)
-        core = tiling.numbers(block.core).ravel()
-        return float(terms[core].sum(where=unpack_bits(block.tiles.inside[core])))
+        core = block.core_tiles
+        return terms[core].sum(axis=(-2, -1), where=unpack_bits(block.tiles.inside[core])).tolist()

@@ -1,4 +1,8 @@
-"""The geometry of tiles: their shape, which of them a block has, and pixels in tile order."""
+"""The geometry of tiles: their shape, which of them a block has, and pixels in tile order.
+
+A grid may start with *stack axes*, such as time. Each index along them selects a *slice*, which is
+labelled apart from the others. `stack_ndim` is the number of these axes.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,10 +22,14 @@ _TILES = {1: (4 * LANES,), 2: (16, 2 * LANES), 3: (8, 8, LANES)}
 
 
 @lru_cache
-def tile_shape(shape: Shape) -> Shape:
-    """Return the shape of a tile on a grid of this shape. It never depends on the chunks."""
-    *outer, row = _TILES[len(shape)]
-    return (*(min(side, n) for side, n in zip(outer, shape, strict=False)), row)
+def tile_shape(shape: Shape, stack_ndim: int = 0) -> Shape:
+    """Return the shape of a tile on a grid of this shape. It never depends on the chunks.
+
+    Each slice of a stack gets the tiles that it would have alone.
+    """
+    stack_ndim = max(stack_ndim, len(shape) - 3)
+    *outer, row = _TILES[len(shape) - stack_ndim]
+    return (*(1,) * stack_ndim, *map(min, outer, shape[stack_ndim:]), row)
 
 
 @dataclass(frozen=True)
@@ -30,11 +38,26 @@ class Tiling:
 
     shape: Shape
     box: Box
+    stack_ndim: int = 0
 
     @cached_property
     def tile(self) -> Shape:
         """The shape of one tile."""
-        return tile_shape(self.shape)
+        return tile_shape(self.shape, self.stack_ndim)
+
+    @property
+    def stack_shape(self) -> Shape:
+        """The number of slices that the box has along each stack axis."""
+        return self.counts[: self.stack_ndim]
+
+    @property
+    def one_slice(self) -> "Tiling":
+        """The tiling of the box within one slice."""
+        return Tiling(self.shape[self.stack_ndim :], self.box[self.stack_ndim :])
+
+    def within(self, box: Box) -> "Tiling":
+        """Return the tiling of another box of the same grid."""
+        return Tiling(self.shape, box, self.stack_ndim)
 
     @cached_property
     def tiles(self) -> Box:
@@ -65,7 +88,7 @@ class Tiling:
         span, *rest = self.box
         for start in range(self.tiles[0].start * self.tile[0], span.stop, step):
             part = slice(max(start, span.start), min(start + step, span.stop))
-            yield Tiling(self.shape, (part, *rest))
+            yield self.within((part, *rest))
 
     def _within_whole_tiles(self) -> tuple[Shape, Box]:
         """Return the shape in pixels of all the tiles together, and where `box` lies in it."""

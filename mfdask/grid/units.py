@@ -2,17 +2,23 @@
 
 # The first spelling of each unit is the one that OME-Zarr uses.
 _SPELLINGS = {
+    "km": ("kilometer", "kilometre"),
     "m": ("meter", "metre"),
     "cm": ("centimeter", "centimetre"),
     "mm": ("millimeter", "millimetre"),
     "um": ("micrometer", "micrometre", "micron", "µm", "\u03bcm", "\\u00b5m"),
     "nm": ("nanometer", "nanometre"),
-    "å": ("angstrom",),
+    "å": ("angstrom", "ångström"),
+    "pm": ("picometer", "picometre"),
+    "ft": ("foot", "feet"),
+    "inch": ("inch", "inche"),
 }
 _SHORT = {word: short for short, words in _SPELLINGS.items() for word in words}
-MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "å": 1e-7}
+MILLIMETRES = {"km": 1e6, "m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "å": 1e-7}
+MILLIMETRES |= {"pm": 1e-9, "ft": 304.8, "inch": 25.4}
 # Micrometres have their own table, because 1e-6 * 1e3 is not exactly 1e-3.
 _MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "um": 1.0, "nm": 1e-3, "å": 1e-4}
+_MICROMETRES |= {"km": 1e9, "pm": 1e-6, "ft": 304800.0, "inch": 25400.0}
 
 
 def short_unit(unit: object) -> str | None:

@@ -3,7 +3,7 @@
 Every reader returns a *field*: a lazy DataArray that follows the rules below.
 
 Dimensions
-    The one to three dimensions of the grid come first. Those of one pixel's value follow.
+    The dimensions of the grid come first. Those of one pixel's value follow.
 Values
     Values keep their stored type, so integer images stay integers. NaN marks a missing pixel.
     Tensors are full 3 x 3 matrices. Orientations are (w, x, y, z, phase), where phases count
@@ -20,6 +20,8 @@ Attributes, all of which are plain JSON
     - ``notes`` is a list of sentences on how the file was read.
     - ``hexagonal`` is ``"odd"`` or ``"even"``. It says which rows, counted from 0, are shifted by
       half a step towards larger x.
+    - ``z_is_time`` is true if the pages of an image are times. With ``--each time``, the dimension
+      z then takes that name.
     - ``first_row`` is the y of row 0. It keeps the shifted rows known after the map is cropped.
 
     Readers also add the attributes that writers need to restore the geometry.

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 
 import dask.threaded
 import xarray as xr
@@ -41,7 +42,8 @@ def check_output(workspace: Workspace, kind: ResultKind, source: Input) -> None:
     check_format(workspace, _maps_by_part(kind))
     if workspace.output and not workspace.output_is_store:
         with about(workspace.output):
-            outputs.check_grid(workspace.output.path, source.grid, source.dims)
+            grid = replace(source.grid, shape=source.field.shape)
+            outputs.check_grid(workspace.output.path, grid, source.dims)
 
 
 def check_format(workspace: Workspace, parts: Collection[str]) -> None:

@@ -23,10 +23,10 @@ from mfdask.features.scores import Logits, Probabilities
 from mfdask.grid.geometry import Grid
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
-from mfdask.io.arrays.blockwise import reduce_pixels, with_chunks, with_unit_axes
+from mfdask.io.arrays.blockwise import reduce_pixels, repeated, with_chunks, with_unit_axes
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask, is_path
-from mfdask.jobs.axes import arrange_axes, with_current_shifted_rows
+from mfdask.jobs.axes import PixelHints, arrange_axes, with_current_shifted_rows, with_named_axes
 from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
 from mfdask.jobs.options import MANIFOLDS, FieldOptions
 from mfdask.manifolds import Distances, Euclidean, Manifold
@@ -57,22 +57,33 @@ class Input:
         return [str(dim) for dim in self.array.dims[: self.field.features.ndim]]
 
     @property
+    def each(self) -> list[str]:
+        """The first of `dims`, along which each index is labelled apart."""
+        return self.dims[: self.field.features.stack_ndim]
+
+    @property
+    def slice_dims(self) -> list[str]:
+        """The rest of `dims`, along which pixels are neighbours."""
+        return self.dims[self.field.features.stack_ndim :]
+
+    @property
     def point_dims(self) -> list[str]:
         """The names of the dimensions that hold the values of one pixel."""
         return [str(dim) for dim in self.array.dims[self.field.features.ndim :]]
 
     @property
     def steps(self) -> list[tuple[float, str]]:
-        """The spacing and its unit along each axis."""
-        return [spacing(self.array, dim) for dim in self.dims]
+        """The spacing and its unit along each of `slice_dims`."""
+        return [spacing(self.array, dim) for dim in self.slice_dims]
 
     @property
     def grid(self) -> Grid:
-        """The shape of the grid, and its spacing in millimetres if all its units are known."""
+        """The shape of one slice, and its spacing in millimetres if all its units are known."""
+        shape = self.field.shape[len(self.each) :]
         sizes = [size * (millimetres(unit) or math.nan) for size, unit in self.steps]
-        sizes = [1.0 if n == 1 else size for size, n in zip(sizes, self.field.shape, strict=True)]
+        sizes = [1.0 if n == 1 else size for size, n in zip(sizes, shape, strict=True)]
         known = tuple(sizes) if np.isfinite(sizes).all() else None
-        return Grid(self.field.shape, known, self.array.attrs.get("hexagonal"))
+        return Grid(shape, known, self.array.attrs.get("hexagonal"))
 
     @property
     def coords(self) -> dict[Hashable, xr.Variable]:
@@ -108,21 +119,30 @@ class Input:
 
         The result is True where the image is not 0. With `colours`, it holds the image's values
         instead, with the channels on a last axis, and NaN where the image is transparent. `what`
-        names the image in messages.
+        names the image in messages. A mask is repeated along the dimensions that it lacks.
         """
         array = as_array(given, ReadOptions(), indices=True)
         if array.dtype.kind == "c":
             raise InputError(f"{what} holds {array.dtype}, and not real numbers")
         shape = self.field.shape
-        if set(self.dims) <= set(array.dims):
+        own_dims = [dim for dim in self.dims if array.sizes.get(dim, 1) > 1]
+        sizes = dict(zip(self.dims, shape, strict=True))
+        is_named = not any(dim.startswith("dim_") for dim in own_dims)
+        if is_named and not colours and math.prod(sizes[d] for d in own_dims) == array.size > 1:
+            array = array.transpose(*own_dims, ...)
+            shape = tuple(size if dim in own_dims else 1 for dim, size in sizes.items())
+        elif not colours and self.each and array.size <= 4 * math.prod(self.grid.shape):
+            if array.size < math.prod(shape) or array.ndim < len(shape):
+                shape = self.field.features.neighbourhood_shape(shape)
+        elif set(self.dims) <= set(array.dims):
             array = array.transpose(*self.dims, ...)
         values = as_dask(array, min(len(shape), array.ndim))
         if [n for n in values.shape if n > 1] == [n for n in shape if n > 1]:
             values = with_unit_axes(values, (*shape, 1))
         elif values.shape[:-1] != shape or values.shape[-1] > 4:
             raise InputError(
-                f"{what} is {format_shape(values.shape)}, but the field {format_shape(shape)}; "
-                "both must be on the same grid"
+                f"{what} is {format_shape(values.shape)}, but the field "
+                f"{format_shape(self.field.shape)}; both must be on the same grid"
             )
         if "mask" in array.coords and array["mask"].size == math.prod(shape):
             opaque = with_unit_axes(as_dask(array["mask"], len(shape)), (*shape, 1))
@@ -132,7 +152,8 @@ class Input:
         if colours:
             return values
         is_number = values == values  # Only NaN differs from itself.
-        return reduce_pixels(np.any, (values != 0) & is_number, dtype=bool)
+        inside = reduce_pixels(np.any, (values != 0) & is_number, dtype=bool)
+        return repeated(inside, self.field.values.chunks)
 
 
 def read_options_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
@@ -152,6 +173,9 @@ def load_input(
     array = as_array(given, read_options_for(manifold, options))
     path = array.encoding.get("mfdask_source")
     with about(path or "the field"):
+        array, stack_ndim = with_named_axes(
+            array, each=field_options.each, channel_dim=field_options.channel_dim
+        )
         kind_in_file = array.attrs.get("manifold")
         is_complex = array.dtype.kind == "c"
         if is_complex and manifold is None and array.ndim > 2 and len(set(array.shape[-2:])) == 1:
@@ -164,19 +188,19 @@ def load_input(
                 f"it holds {array.dtype}, and not real numbers; complex numbers must form "
                 "Hermitian matrices in the last two axes, on the manifold spd"
             )
-        if kind == "spd" and not is_complex and _holds_six_components(array, ndim, options):
+        if (
+            kind == "spd"
+            and not is_complex
+            and _holds_six_components(array.shape[stack_ndim:], ndim, options)
+        ):
             from mfdask.io.tensors import from_components
 
             array = array.copy(data=as_dask(array, array.ndim - 1))
-            array = from_components(array, options.tensor_order)
-        array, grid_ndim = arrange_axes(
-            array,
-            kind=kind,
-            holds_scores=kind in _CLASSIFIERS,
-            manifold=space,
-            ndim=ndim,
-            prior_shape=prior_shape,
+            array = from_components(array, options.tensor_order, stack_ndim)
+        hints = PixelHints(
+            kind, space, holds_scores=kind in _CLASSIFIERS, ndim=ndim, prior_shape=prior_shape
         )
+        array, grid_ndim = arrange_axes(array, stack_ndim, hints)
         array = with_current_shifted_rows(array)
         pixel_shape = array.shape[grid_ndim:]
         transform: Transform | None = None
@@ -186,12 +210,17 @@ def load_input(
         # A Manifold object from the user gets the values as they are.
         elif space is not manifold:
             transform, space = _choose_transform(
-                kind, space, grid_ndim=grid_ndim, pixel_shape=pixel_shape
+                kind, space, grid_ndim=grid_ndim - stack_ndim, pixel_shape=pixel_shape
             )
         # In a volume of tensors, the background is stored as zeros.
         holds_tensors = "spd" in (kind, kind_in_file)
         features = Features(
-            grid_ndim, pixel_shape, array.dtype, zero_is_outside=holds_tensors, transform=transform
+            grid_ndim,
+            pixel_shape,
+            array.dtype,
+            zero_is_outside=holds_tensors,
+            transform=transform,
+            stack_ndim=stack_ndim,
         )
         space.check(features.point_shape)
     for note in array.attrs.get("notes", []) if path else []:
@@ -202,9 +231,7 @@ def load_input(
     result = Input(array, field, kind=kind, path=path)
     masks = []
     if "mask" in array.coords:
-        sizes = {dim: array.sizes[dim] for dim in array.dims[:grid_ndim]}
-        own_mask = xr.DataArray(array["mask"].variable.set_dims(sizes))
-        masks.append(result.on_grid(own_mask, "the field's own mask"))
+        masks.append(result.on_grid(_own_mask(result), "the field's own mask"))
     if mask is not None:
         masks.append(result.on_grid(mask, f"the mask {mask}" if is_path(mask) else "the mask"))
     if not masks:
@@ -213,11 +240,26 @@ def load_input(
     return replace(result, field=replace(result.field, mask=domain))
 
 
-def _holds_six_components(array: xr.DataArray, ndim: int | None, options: ReadOptions) -> bool:
+def _own_mask(source: Input) -> xr.DataArray:
+    """Return the coordinate ``mask``. A pixel is inside if any of its components is."""
+    mask = source.array["mask"].variable
+    grid_dims = [dim for dim in source.dims if dim in mask.dims]
+    if not math.prod(mask.sizes[dim] for dim in grid_dims) > 1:
+        sizes = dict(zip(source.dims, source.field.shape, strict=True))
+        mask, grid_dims = mask.set_dims({**mask.sizes, **sizes}), source.dims
+    mask = mask.transpose(*grid_dims, ...)
+    if mask.ndim == len(grid_dims):
+        return xr.DataArray(mask)
+    values = as_dask(xr.DataArray(mask), len(grid_dims))
+    inside = reduce_pixels(np.any, values, dtype=bool, axes=range(len(grid_dims), mask.ndim))
+    return xr.DataArray(inside, dims=grid_dims)
+
+
+def _holds_six_components(shape: tuple[int, ...], ndim: int | None, options: ReadOptions) -> bool:
     """Return whether the last axis holds the six distinct entries of a symmetric 3×3 tensor."""
     # Two last axes of 6 are taken to be a 6×6 matrix, unless an option says otherwise.
-    is_matrix = array.shape[-2:] == (6, 6) and array.ndim > 2 and not (ndim or options.tensor_order)
-    return array.shape[-1] == 6 and ndim in (None, array.ndim - 1) and not is_matrix
+    is_matrix = shape[-2:] == (6, 6) and len(shape) > 2 and not (ndim or options.tensor_order)
+    return shape[-1] == 6 and ndim in (None, len(shape) - 1) and not is_matrix
 
 
 def _choose_manifold(

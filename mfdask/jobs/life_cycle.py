@@ -82,6 +82,7 @@ class Job(ABC, Generic[OwnOptions]):
     def options_set(self) -> set[str]:
         """The names of the options that are set, which decide what the result holds."""
         names = {name for name, value in self.options.for_identity().items() if value}
+        names |= {"each"} if self.source.each else set()
         return names if self.source.field.mask is None else names | {"mask"}
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """The options that all jobs share: what the input's values mean, and how the job is run."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -35,6 +36,21 @@ class FieldOptions(Options):
         metavar="N",
         flag_type=int,
         help="How many axes the grid has, if the file does not say. The other axes form a pixel.",
+        section=_FIELD_SECTION,
+    )
+    each: str | Sequence[str] | None = option(
+        None,
+        metavar="DIMS",
+        help="Dimensions such as time or time,subject. Each index along them is labelled apart, "
+        "with the same priors.",
+        takes_list=True,
+        section=_FIELD_SECTION,
+    )
+    channel_dim: str | None = option(
+        None,
+        metavar="NAME",
+        help="The dimension that holds the components of a pixel.",
+        default_text="found from the names and the shape",
         section=_FIELD_SECTION,
     )
     mask: Any = option(

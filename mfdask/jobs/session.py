@@ -77,7 +77,8 @@ class Session:
         resources = self.executor.resources
         costs = workload.costs
         if checkpoint:
-            chunks = Chunks(shape, tuple(checkpoint["side"]), tuple(checkpoint["halo"]))
+            sizes = tuple(checkpoint["side"]), tuple(checkpoint["halo"])
+            chunks = Chunks(shape, sizes[0], halo=sizes[1], stack_ndim=costs[0].stack_ndim)
             saved = Plan(chunks, checkpoint["iterations"], workers=1, resources=resources)
             return refit_plan(saved, costs, resources)
         fixed = self._fixed(shape, workload)
@@ -93,7 +94,7 @@ class Session:
     def _fixed(self, shape: Shape, workload: Workload) -> dict[str, Any]:
         """Return the planner's choices that the user or the job has already made."""
         chunks = self.options.chunks
-        side = None if chunks is None else per_axis("chunks", chunks, len(shape), whole_number)
+        side = None if chunks is None else _given_side(chunks, shape, workload.costs[0].stack_ndim)
         return {
             "side": side,
             "iterations": workload.iterations_per_pass or self.options.iterations_per_pass,
@@ -177,6 +178,13 @@ class Session:
             scratch=typical,
             scratch_at_most=most,
         )
+
+
+def _given_side(chunks: Any, shape: Shape, stack_ndim: int) -> Shape:
+    """Return the user's size of a chunk. If it leaves out the stack axes, a chunk has one slice."""
+    with suppress(InputError):
+        return (1,) * stack_ndim + per_axis("chunks", chunks, len(shape) - stack_ndim, whole_number)
+    return per_axis("chunks", chunks, len(shape), whole_number)
 
 
 @contextmanager

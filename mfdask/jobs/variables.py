@@ -12,7 +12,7 @@ from mfdask.engine.stores import OutputArray
 from mfdask.errors import InputError
 from mfdask.grid.boxes import Shape
 from mfdask.jobs.inputs import Input
-from mfdask.results import POINT, Map, ResultKind
+from mfdask.results import EACH, POINT, Map, ResultKind
 from mfdask.storage import Location
 
 
@@ -37,6 +37,13 @@ def check_coordinates(
             )
 
 
+def flag_attrs(meanings: Mapping[int, str]) -> dict[str, Any]:
+    """Return the attributes with which the CF conventions say what each value stands for."""
+    if not meanings:
+        return {}
+    return {"flag_values": list(meanings), "flag_meanings": " ".join(meanings.values())}
+
+
 def create_maps(
     store: Location,
     maps: Sequence[Map],
@@ -49,9 +56,7 @@ def create_maps(
     arrays = {}
     for record in maps:
         attrs: dict[str, Any] = {"units": record.units} if record.units else {}
-        if record.flags:
-            attrs["flag_values"] = list(record.flags)
-            attrs["flag_meanings"] = " ".join(record.flags.values())
+        attrs |= flag_attrs(record.flags)
         if attached := [other.name for other in maps if other.coordinate_of == record.name]:
             attrs["coordinates"] = " ".join(attached)
         arrays[record.name] = OutputArray.create(
@@ -73,16 +78,15 @@ def as_columns(
     *,
     units: Mapping[str, str],
     point_dims: Sequence[str] = (),
+    each: Sequence[str] = (),
 ) -> xr.Dataset:
     """Give each array in `values` the dimensions and units of the record that has its name."""
     records = {column.name: column for column in kind.columns}
     columns = {}
+    stand_for = {POINT: point_dims, EACH: each}
     for name, array in values.items():
         record = records[name]
-        dims = [each for dim in record.dims for each in (point_dims if dim == POINT else [dim])]
-        columns[name] = (
-            dims,
-            array,
-            {"units": record.units.format(**units)} if record.units else {},
-        )
+        dims = [one for dim in record.dims for one in stand_for.get(dim, [dim])]
+        attrs = {"units": record.units.format(**units)} if record.units else {}
+        columns[name] = dims, array, attrs | flag_attrs(record.flags)
     return xr.Dataset(columns, {"iteration": np.arange(len(values["entropy"])) + 1})

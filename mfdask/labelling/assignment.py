@@ -18,7 +18,7 @@ from mfdask.engine.chunks import Chunks
 from mfdask.errors import InputError
 from mfdask.filter.records import probabilities
 from mfdask.grid.boxes import Box, extent
-from mfdask.grid.tiles import Tiling, tile_shape
+from mfdask.grid.tiles import Tiling
 from mfdask.labelling.stored_state import PIECE_BYTES
 
 # A block of W has about this many values at most. Computing it takes up to 20 bytes for each.
@@ -39,7 +39,9 @@ def assignment(result: xr.Dataset) -> xr.DataArray:
             "this is only a part of a result; take the assignment from the whole result, and "
             "then select from the assignment"
         )
-    chunks = Chunks(shape, tuple(state.attrs["side"]), tuple(state.attrs["halo"]))
+    stack_ndim = len(result.attrs.get("each") or ())
+    side, halo = tuple(state.attrs["side"]), tuple(state.attrs["halo"])
+    chunks = Chunks(shape, side, halo=halo, stack_ndim=stack_ndim)
     content = state.chunk({"state_byte": PIECE_BYTES}).data
     name = f"assignment-{uuid.uuid4().hex}"
     bounds = state.attrs["bounds"]
@@ -54,7 +56,7 @@ def assignment(result: xr.Dataset) -> xr.DataArray:
         pieces = [(content.name, n) for n in range(first_piece, math.ceil(stop / PIECE_BYTES))]
         task = _DecodeBlock(
             offset=offset,
-            chunk=Tiling(shape, chunks.box(index)),
+            chunk=Tiling(shape, chunks.box(index), stack_ndim),
             box=box,
             prior_count=prior_count,
             dtype=state.attrs["dtype"],
@@ -68,7 +70,7 @@ def assignment(result: xr.Dataset) -> xr.DataArray:
 
 def _block_spans(chunks: Chunks, prior_count: int) -> list[list[slice]]:
     """Return where W is cut along each axis. A block is whole tiles, and lies within one chunk."""
-    tile = tile_shape(chunks.shape)
+    tile = chunks.tile
     side = list(chunks.largest_extent((0,) * len(tile)))
     for axis in range(len(side)):
         # The first axis is cut first, so that the tiles of a block lie close together in the state.
@@ -110,5 +112,5 @@ class _DecodeBlock:
         numbers = self.chunk.numbers(self.box).ravel()
         spans = zip(ends[numbers].tolist(), ends[numbers + 1].tolist(), strict=True)
         records = [read(start, stop) for start, stop in spans]
-        tiling = Tiling(self.chunk.shape, self.box)
+        tiling = self.chunk.within(self.box)
         return probabilities(records, tiling, n_labels=self.prior_count, dtype=self.dtype)

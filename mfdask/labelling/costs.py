@@ -54,10 +54,11 @@ class FilterCosts:
         # The anchored variants need the start A in every pass.
         computes_start = first or settings.anchored
         weights = [settings.weights]
-        halo = settings.weights.radius if settings.objective else self._no_halo
+        halo = self._on_grid(settings.weights.radius) if settings.objective else self._no_halo
         if computes_start:
             weights.append(settings.init_weights)
-            halo = tuple(a + b for a, b in zip(halo, settings.init_weights.radius, strict=True))
+            start_radius = self._on_grid(settings.init_weights.radius)
+            halo = tuple(a + b for a, b in zip(halo, start_radius, strict=True))
         cost = self._sweeps(
             weights, halo, layers=2 if settings.anchored else 1, reads_field=computes_start
         )
@@ -76,14 +77,14 @@ class FilterCosts:
 
     def graph(self, weights: Nonlocal) -> MemoryCost:
         """Return the cost of finding each pixel's nonlocal neighbours."""
-        ndim = len(self.field.shape)
+        ndim = len(weights.radius)
         distance_maps = MAPS_PER_SHELL + (12 if ndim < 3 else 100)
         tables = 8 * self.field.features.point_bytes + 200
         # The last factor is for the padding that the patches and the search window need.
         search = (8 * weights.neighbors + 4 * distance_maps + tables) * 1.25**ndim
         # The edges are in memory together with the search, and then with a copy of themselves.
         edges = _edge_bytes(weights)
-        return self.field.cost(weights.reach, edges + max(search, edges + 32))
+        return self.field.cost(self._on_grid(weights.reach), edges + max(search, edges + 32))
 
     def labels(self) -> MemoryCost:
         """Return the cost of reading the labels from a state."""
@@ -105,6 +106,10 @@ class FilterCosts:
     def _no_halo(self) -> Shape:
         return (0,) * len(self.field.shape)
 
+    def _on_grid(self, radius: Shape) -> Shape:
+        """Return a radius of the weights with a 0 for each stack axis."""
+        return (0,) * self.field.features.stack_ndim + radius
+
     def _sweeps(
         self, weights: list[Weights], halo: Shape, *, layers: int, reads_field: bool
     ) -> MemoryCost:
@@ -117,11 +122,12 @@ class FilterCosts:
             cost = self.field.cost(halo, working + tiled_points, fixed)
         else:
             cost = MemoryCost(halo=halo, radius=self._no_halo, working=working, held=0, fixed=fixed)
-        return replace(cost, radius=self.settings.weights.radius)
+        radius = self._on_grid(self.settings.weights.radius)
+        return replace(cost, radius=radius, stack_ndim=self.field.features.stack_ndim)
 
     def _fixed_bytes(self, weights: list[Weights]) -> float:
         """Return the bytes of a task's buffers, which do not depend on the size of its chunk."""
-        tile = tile_shape(self.field.shape)
+        tile = tile_shape(self.field.shape[self.field.features.stack_ndim :])
         padded_pixels = sum(
             math.prod(side + 2 * r + 16 for side, r in zip(tile, each.radius, strict=True))
             for each in weights

@@ -48,19 +48,25 @@ def _classes_in(chunk: ChunkWithHalo, model: Model) -> NDArray[np.int16]:
 
 @dataclass(frozen=True)
 class WriteLabels:
-    """The task that writes a chunk of each map, and returns the pixel count of each class."""
+    """The task that writes a chunk of each map, and counts each class's pixels in each slice."""
 
     model: Model
     numbers: NDArray[np.int16]  # the number that the result gives each class
     arrays: Mapping[str, OutputArray]
+    is_blank: NDArray[np.bool_]  # for each slice, whether it has no valid pixel to go by
 
-    def __call__(self, chunk: ChunkWithHalo) -> list[int]:
+    def __call__(self, chunk: ChunkWithHalo) -> list[Any]:
         classes = _classes_in(chunk, self.model)
+        is_blank = self.is_blank[chunk.core[: self.is_blank.ndim]]
+        classes[is_blank] = -1
         labelled = maps.LabelledChunk(classes, self.numbers)
         for name, array in self.arrays.items():
             array.write(chunk.core, getattr(maps, name)(labelled))
-        counts = np.bincount(classes.ravel() + 1, minlength=len(self.numbers) + 1)
-        return list(counts[1:].tolist())
+        length = len(self.numbers) + 1
+        counts = [
+            np.bincount(row + 1, minlength=length) for row in classes.reshape(is_blank.size, -1)
+        ]
+        return list(np.reshape(counts, (*is_blank.shape, length))[..., 1:].tolist())
 
 
 def _add_counts(counts: list[Any]) -> Any:
@@ -150,13 +156,13 @@ class FinalState:
         return FilterCosts(self.field, self.model, self.model.n_labels)
 
     def write(
-        self, arrays: Mapping[str, OutputArray], numbers: NDArray[np.int16]
+        self, arrays: Mapping[str, OutputArray], numbers: NDArray[np.int16], is_blank: Any
     ) -> NDArray[np.int64]:
-        """Write the maps, and return how many pixels each class has."""
+        """Write the maps, and return how many pixels each class has in each slice."""
         sources: dict[str, TaskSource] = {"state": self.state}
         if self.field.marks is not None:
             sources["marks"] = self.field.sources["marks"]
-        task = WriteLabels(self.model, numbers, arrays)
+        task = WriteLabels(self.model, numbers, arrays=arrays, is_blank=np.asarray(is_blank))
         stage = Stage(
             "Writing labels",
             task,
@@ -164,7 +170,13 @@ class FinalState:
             cost=self._costs.labels(),
             outputs=list(arrays.values()),
         )
-        return np.asarray(self.runner.total(stage, _add_counts, "write"))
+        chunks = self.runner.plan.chunks
+        if not chunks.stack_ndim:
+            return np.asarray(self.runner.total(stage, _add_counts, "write"))
+        counts = np.zeros((*is_blank.shape, len(numbers)), np.int64)
+        for index, report in self.runner.run(stage, "write"):
+            counts[chunks.box(index)[: chunks.stack_ndim]] += report
+        return counts
 
     def priors_at(self, indices: NDArray[np.int64]) -> NDArray[np.int16]:
         """Return the numbers of the winning priors at these indices of the flattened grid."""

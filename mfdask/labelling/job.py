@@ -1,6 +1,7 @@
 """The job `label`: from a field and priors to a result."""
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
@@ -12,8 +13,9 @@ from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, warn
-from mfdask.filter.model import Model
+from mfdask.filter.model import FilterSettings, Model
 from mfdask.filter.scaling import with_usable_scale
+from mfdask.grid.dimensions import role_of
 from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.identity import Identity
@@ -30,6 +32,7 @@ from mfdask.labelling.auto.chooser import (
 )
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
+from mfdask.labelling.history import History
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import FilterOutcome, FilterPasses
 from mfdask.labelling.prior_requests import Priors
@@ -97,6 +100,7 @@ class LabelJob(Job[LabelOptions]):
         self.used = with_least_smoothing(options)
         self.choice: Choice | None = None
         self.settings = filter_settings(self.used, manifold, source.grid)
+        _warn_of_smoothed_time(source, self.settings)
         self.surveyor = Surveyor(source.field, self.session.executor, options.seed)
         self.chooser = Chooser(self.prior_request, source, options, self.surveyor)
         self.first_pass = USUAL_FIRST_PASS
@@ -143,7 +147,7 @@ class LabelJob(Job[LabelOptions]):
         return (
             self.source.identity(survey, self.coords, priors=ready.values if ready else None)
             .with_facts(millimetres=self.source.grid.millimetres)
-            .with_options(self.prior_request.identity, {})
+            .with_options({**self.prior_request.identity, "each": self.source.each or None}, {})
             .with_facts(**self.prior_request.facts)
         )
 
@@ -207,23 +211,20 @@ class LabelJob(Job[LabelOptions]):
         numbers = self.priors.numbers
         if numbers is None:
             numbers = np.arange(model.n_labels, dtype=np.int16)
-        pixels = final.write(maps, numbers)
+        history = outcome.history
+        pixels = final.write(maps, numbers, is_blank=history.known == 0)
         columns = columns_of(
-            source, final, outcome=outcome, numbers=numbers, pixels=pixels, options=self.options_set
+            source, final, history=history, numbers=numbers, pixels=pixels, options=self.options_set
         )
         if self.options.soft:
             store_state(workspace.result, outcome.state, model)
-        if outcome.stop_reason == "max_iterations":
-            warn(
-                f"stopped at the limit of {len(outcome.entropy)} iterations, with the entropy at "
-                f"{outcome.entropy[-1]:.3g}; raise max_iterations to go on"
-            )
+        _warn_of_stops(history, source)
         planes = outcome.planes_computed
         log.debug(f"{planes} planes were computed.", extra={"planes": planes})
         attrs = {
-            "iterations": len(outcome.entropy),
-            "converged": outcome.stop_reason == "tolerance",
-            "stop_reason": outcome.stop_reason,
+            "iterations": len(history.entropy),
+            "converged": history.stop_reason == "tolerance",
+            "stop_reason": history.stop_reason,
             "priors_from": self.prior_request.text,
         }
         if self.choice:
@@ -289,6 +290,36 @@ class LabelJob(Job[LabelOptions]):
             rows = model.distances(sample.points[batch])
             distances[batch] = rows[assigned[batch], np.arange(rows.shape[1])]
         return noise_of(distances, model.scale)
+
+
+def _warn_of_smoothed_time(source: Input, settings: FilterSettings) -> None:
+    """Warn if labels are averaged over time as well as over space."""
+    shape = source.grid.shape
+    radii = np.add(settings.weights.radius, settings.init_weights.radius)
+    for dim, size, radius in zip(source.slice_dims, shape, radii, strict=True):
+        is_page = dim == "z" and source.array.attrs.get("z_is_time")
+        if radius and size < math.prod(shape) and (is_page or role_of(source.array, dim) == "time"):
+            warn(
+                f"labels are smoothed across time, so short events will be lost; give --each "
+                f"{'time' if is_page else dim} to label each time apart"
+            )
+
+
+def _warn_of_stops(history: History, source: Input) -> None:
+    """Warn of slices that had nothing to label, and of a run that has reached its limit."""
+    if len(blank := np.argwhere(history.known == 0)):
+        place = ", ".join(f"{dim} {n}" for dim, n in zip(source.each, blank[0], strict=True))
+        warn(
+            f"{len(blank)} of the {history.known.size} slices have no valid pixel, and get the "
+            f"label -1; the first is at {place}, counted from 0"
+        )
+    if history.stop_reason == "max_iterations":
+        cut = history.reasons == history.reasons.max()
+        which = f"{cut.sum()} of the {cut.size} slices " if source.each else ""
+        warn(
+            f"{which}stopped at the limit of {len(history.entropy)} iterations, with the entropy "
+            f"at {history.slice_entropy[cut].max():.3g}; raise max_iterations to go on"
+        )
 
 
 def _saved_priors(saved: Mapping[str, Any]) -> Priors:

@@ -1,29 +1,28 @@
 """Running the filter over a whole field, in passes of several iterations each.
 
 Within a pass the chunks work alone. Their entropies are added up afterwards, and only then is it
-known whether the filter should have stopped.
+known whether the filter should have stopped. Each slice of a stack stops for itself, and a chunk
+that has whole slices can stop them without the driver.
 """
 
 import logging
-import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.engine.chunks import Index
+from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.field import Field
 from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import TaskSource, TileRecords
-from mfdask.filter.iteration import ENTROPY_UNIT
 from mfdask.filter.model import Model
 from mfdask.filter.polish import SWEEPS
 from mfdask.labelling.costs import FilterCosts
+from mfdask.labelling.history import History, StopRule
 from mfdask.labelling.tasks import Advance, BuildGraph, Polish
 from mfdask.storage import Location
 from mfdask.units import format_seconds
@@ -33,15 +32,6 @@ log = logging.getLogger(__name__)
 
 # A chunk reports each of these quantities for each iteration.
 _REPORTED: dict[str, type] = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
-_REPORTS_AT_ONCE = 32
-
-
-@dataclass(frozen=True)
-class StopRule:
-    """The filter stops when its mean entropy is below `tolerance`, or at `max_iterations`."""
-
-    tolerance: float
-    max_iterations: int
 
 
 @dataclass
@@ -49,9 +39,7 @@ class FilterOutcome:
     """The state that a run of the filter has reached, and the history of the run."""
 
     state: TileRecords
-    entropy: list[float] = field(default_factory=list)  # the mean after each iteration
-    objective: list[float] = field(default_factory=list)
-    stop_reason: str = ""  # empty until the filter stops
+    history: History
     passes: int = 0
     planes_computed: int = 0  # a measure of the work that was done
 
@@ -62,24 +50,30 @@ class _PassOutcome:
 
     state: TileRecords
     changed: NDArray[np.bool_]  # for each chunk, whether it was still changing at the end
-    latest: dict[str, NDArray[Any]]  # each chunk's latest value of each reported quantity
-    sums: dict[str, list[Any]]  # each quantity's sum over all chunks, after each iteration
+    # Each reported quantity's latest value, with the shape (*stack, *chunks of one slice).
+    latest: dict[str, NDArray[Any]]
+    # Its sums over the chunks, as (iterations, *stack). Python's integers cannot overflow.
+    sums: dict[str, NDArray[np.object_]]
+    pixels: dict[str, NDArray[np.int64]]  # the first pass on a stack counts each slice's pixels
     planes_computed: int = 0
 
-    def add(self, reports: Mapping[Index, Mapping[str, Any]]) -> None:
-        """Take over the reports of some chunks."""
-        for index, report in reports.items():
-            if "checksum" in report:
-                self.state.note(index, report)
-        chunks = tuple(zip(*reports, strict=True))
-        self.changed[chunks] = [report["changed"] for report in reports.values()]
-        self.planes_computed += sum(report["planes"] for report in reports.values())
-        for key in _REPORTED:
-            rows = [report.get(key) for report in reports.values()]
-            if rows[0]:
-                # A chunk that is the whole field can stop early, and then reports fewer values.
-                self.sums[key] = list(map(sum, zip(self.sums[key], *rows, strict=False)))
-                self.latest[key][chunks] = [report[key][-1] for report in reports.values()]
+    def add(self, index: Index, report: Mapping[str, Any]) -> None:
+        """Take over the report of a chunk."""
+        if "checksum" in report:
+            self.state.note(index, report)
+        self.changed[index] = report["changed"]
+        self.planes_computed += report["planes"]
+        chunks = self.state.chunks
+        slices = tuple(chunks.span(axis, index[axis]) for axis in range(chunks.stack_ndim))
+        place: Any = (*slices, *index[chunks.stack_ndim :])
+        for key, sums in self.sums.items():
+            if rows := report.get(key):
+                # A chunk stops early if all its slices have stopped.
+                sums[:, *slices] += np.array(rows + rows[-1:] * (len(sums) - len(rows)), object)
+                self.latest[key][place] = rows[-1]
+        for key, counts in self.pixels.items():
+            if key in report:
+                counts[slices] += report[key]
 
 
 @dataclass(frozen=True)
@@ -121,56 +115,62 @@ class FilterPasses:
         """Run Algorithm 1 of the paper until it stops.
 
         `run` numbers the runs of one job, which has several if it refines its priors. The first
-        pass has at most `first_pass_length` iterations, unless the field is a single chunk.
+        pass has at most `first_pass_length` iterations, unless the chunks have whole slices.
         """
-        outcome = FilterOutcome(self._no_records())
+        chunks = self.runner.plan.chunks
+        history = History(stop, chunks.shape[: chunks.stack_ndim], self.domain_pixels)
+        outcome = FilterOutcome(self._no_records(), history)
         previous = None
         journal = self.runner.journal
-        while not outcome.stop_reason:
+        while history.running.any():
             started = time.monotonic()
             computed = self.runner.computed
-            done = len(outcome.entropy)
-            wanted = _next_pass_length(stop, outcome.entropy) if done else first_pass_length
+            done = len(history.entropy)
+            wanted = history.next_pass_length() if done else first_pass_length
             longest = min(self.runner.plan.iterations, stop.max_iterations - done)
-            length = longest if self._is_one_chunk else min(wanted, longest)
+            length = longest if chunks.have_whole_slices else min(wanted, longest)
             if journal:
                 # A resumed job must be cut into the same passes.
                 length = journal.once(f"length-{run}-{done}", partial(int, length))
-            advance = partial(
-                self._advance,
-                model,
-                graphs,
-                stop,
-                run=run,
-                previous=previous,
-                entropy=list(outcome.entropy),
+            stage_for = partial(
+                self._advancing, model, graphs, history, previous=previous, done=done
             )
-            current = advance(length=length)
+            name = f"filter-{run}-{done}-{length}"
+            was_running = history.running
+            current = self._run_pass(
+                stage_for(name, length=length),
+                name,
+                state=outcome.state,
+                previous=previous,
+                slices=was_running,
+            )
             outcome.planes_computed += current.planes_computed
-            length = len(current.sums["entropy"])
-            for n in range(length):
-                entropy = current.sums["entropy"][n] * ENTROPY_UNIT / self.domain_pixels
-                outcome.entropy.append(entropy)
-                if model.objective:
-                    outcome.objective.append(current.sums["objective"][n])
-                moving = bool(current.sums["moving"][n])
-                outcome.stop_reason = _stop_reason(stop, outcome.entropy, moving)
-                if outcome.stop_reason:
-                    break
-            needed = len(outcome.entropy) - done
-            if needed < length:
-                # The pass ran past the stop, but the labels must be those of that very iteration.
-                current.state.discard(outcome.state)
-                current = advance(length=needed)
-                outcome.planes_computed += current.planes_computed
+            if chunks.stack_ndim and not done:
+                history.inside, history.known = current.pixels["inside"], current.pixels["known"]
+            history.extend(current.sums, with_objective=model.objective)
+            needed = len(history.entropy) - done
+            ran_past = was_running & (history.iterations < done + length)
+            if ran_past.any() and not chunks.have_whole_slices:
+                # The pass ran past a stop, but the labels must be those of that very iteration.
+                name = f"{name}-again" if chunks.stack_ndim else f"filter-{run}-{done}-{needed}"
+                kept = current.state.reverted(outcome.state, _chunks_with(ran_past, chunks))
+                current.state.discard(kept, outcome.state)
+                again = self._run_pass(
+                    stage_for(name, length=needed),
+                    name,
+                    state=kept,
+                    previous=previous,
+                    slices=ran_past,
+                )
+                current.state = again.state
+                outcome.planes_computed += again.planes_computed
             outcome.state.discard(current.state)
             outcome.state = current.state
             outcome.passes += 1
             previous = current
             # A pass that was read from the checkpoint has no speed to report.
             if self.runner.computed > computed:
-                seconds = time.monotonic() - started
-                self._log_progress(outcome, stop, iterations=needed, seconds=seconds)
+                _log_progress(outcome, done=done, seconds=time.monotonic() - started)
         return outcome
 
     def polish(self, model: Model, state: TileRecords) -> TileRecords:
@@ -197,125 +197,119 @@ class FilterPasses:
             current = previous.state
         return current
 
-    @property
-    def _is_one_chunk(self) -> bool:
-        """Whether the field is one chunk. That knows the whole entropy, and can stop by itself."""
-        return len(self.runner.plan.chunks) == 1
-
     def _no_records(self) -> TileRecords:
         return TileRecords(self.folder, self.runner.plan.chunks)
 
     def _costs(self, model: Model) -> FilterCosts:
         return FilterCosts(self.field, model, model.n_labels)
 
-    def _advance(
+    def _advancing(
         self,
         model: Model,
         graphs: Mapping[str, TileRecords],
-        stop: StopRule,
+        history: History,
+        name: str,
         *,
-        run: int,
         previous: _PassOutcome | None,
-        entropy: list[float],
+        done: int,
         length: int,
-    ) -> _PassOutcome:
-        """Run one pass of `length` iterations. `entropy` has an entry for each earlier one."""
-        done = len(entropy)
-        name = f"filter-{run}-{done}-{length}"
+    ) -> Stage:
+        """Return the stage for a pass of `length` iterations, which follow `done` earlier ones."""
         title = f"Iterations {done + 1}-{done + length}"
         sources: dict[str, TaskSource] = {"state": previous.state} if previous else {}
         if not previous or model.anchored:
             sources |= {**self.field.sources, **graphs}
         elif "weights" in graphs:
             sources["weights"] = graphs["weights"]
+        have_whole_slices = self.runner.plan.chunks.have_whole_slices
         task = Advance(
             model,
             self.field.features,
             folder=self.folder / name,
             done=done,
             iterations=length,
-            stop_below=stop.tolerance * self.domain_pixels if self._is_one_chunk else None,
+            tolerance=history.stop.tolerance if have_whole_slices else None,
+            last=history.last_iterations,
         )
-        stage = Stage(
-            f"{title}, entropy {entropy[-1]:.3g}" if done else title,
+        return Stage(
+            f"{title}, entropy {history.entropy[done - 1]:.3g}" if done else title,
             task,
             sources=sources,
             cost=self._costs(model).advance(first=not previous),
             iterations=length,
         )
-        state = previous.state if previous else self._no_records()
-        return self._run_pass(stage, name, state=state, previous=previous)
 
     def _run_pass(
-        self, stage: Stage, name: str, *, state: TileRecords, previous: _PassOutcome | None
+        self,
+        stage: Stage,
+        name: str,
+        *,
+        state: TileRecords,
+        previous: _PassOutcome | None,
+        slices: Any = True,
     ) -> _PassOutcome:
-        """Run a stage on the chunks that can still change. The others keep their latest values."""
-        counts = state.chunks.counts
-        # A halo is no wider than a chunk, so in one pass a change reaches only the next chunks.
-        due = _with_neighbours(previous.changed) if previous else np.ones(counts, np.bool_)
+        """Run a stage on the chunks that can still change. The others keep their latest values.
+
+        `slices` flags the slices that the stage is for.
+        """
+        chunks = state.chunks
+        stack_ndim = chunks.stack_ndim
+        stack = chunks.shape[:stack_ndim]
+        due = _chunks_with(np.broadcast_to(slices, stack), chunks)
         latest: dict[str, NDArray[Any]] = {
-            key: np.zeros(counts, dtype) for key, dtype in _REPORTED.items()
+            key: np.zeros(stack + chunks.counts[stack_ndim:], dtype)
+            for key, dtype in _REPORTED.items()
         }
         if previous:
-            latest = {key: np.where(due, latest[key], previous.latest[key]) for key in _REPORTED}
-        # The sums are Python's integers, which cannot overflow.
-        sums = {key: [sum(latest[key].ravel().tolist())] * stage.iterations for key in _REPORTED}
+            # A halo is no wider than a chunk, so in one pass a change reaches only the next chunks.
+            due = due & _with_neighbours(previous.changed, first_axis=stack_ndim)
+            is_new = due[np.ix_(*(np.arange(n) // chunks.side[a] for a, n in enumerate(stack)))]
+            latest = {key: np.where(is_new, latest[key], previous.latest[key]) for key in latest}
+        sums = {
+            key: np.array([values.reshape(*stack, -1).astype(object).sum(axis=-1)], object)
+            for key, values in latest.items()
+        }
         outcome = _PassOutcome(
-            state.successor(name), changed=np.zeros(counts, np.bool_), latest=latest, sums=sums
+            state.successor(name),
+            changed=np.zeros(chunks.counts, np.bool_),
+            latest=latest,
+            sums={key: row.repeat(stage.iterations, axis=0) for key, row in sums.items()},
+            pixels={key: np.zeros(stack, np.int64) for key in ("inside", "known")},
         )
-        finished = self.runner.run(stage, name, due)
-        while some := dict(islice(finished, _REPORTS_AT_ONCE)):
-            outcome.add(some)
+        for index, report in self.runner.run(stage, name, due):
+            outcome.add(index, report)
         return outcome
 
-    def _log_progress(
-        self, outcome: FilterOutcome, stop: StopRule, *, iterations: int, seconds: float
-    ) -> None:
-        entropy = outcome.entropy
-        rate = iterations / max(seconds, 1e-9)
-        message = (
-            f"Iteration {len(entropy)}: entropy {entropy[-1]:.3g}, "
-            f"pass {outcome.passes}, "
-            f"{rate * self.domain_pixels / 1e6:.3g} M pixel updates/s"
-        )
-        if not outcome.stop_reason:
-            message += f", about {format_seconds(_iterations_left(stop, entropy) / rate)} left"
-        log.info(message)
+
+def _log_progress(outcome: FilterOutcome, *, done: int, seconds: float) -> None:
+    history = outcome.history
+    seconds = max(seconds, 1e-9)
+    updates = np.sum(np.maximum(history.iterations - done, 0) * history.inside, dtype=float)
+    message = (
+        f"Iteration {len(history.entropy)}: entropy {history.entropy[-1]:.3g}, "
+        f"pass {outcome.passes}, {updates / seconds / 1e6:.3g} M pixel updates/s"
+    )
+    if history.running.any():
+        if history.running.ndim:
+            message += f", {history.running.sum():,} of {history.running.size:,} slices go on"
+        left = history.iterations_left() * seconds / (len(history.entropy) - done)
+        message += f", about {format_seconds(left)} left"
+    log.info(message)
 
 
-def _iterations_left(stop: StopRule, entropy: list[float]) -> float:
-    """Estimate the iterations until the stop. Late in a run, entropy falls by a steady factor."""
-    left = stop.max_iterations - len(entropy)
-    span = min(len(entropy) - 1, max(len(entropy) // 4, 2))
-    if not 0 < stop.tolerance < entropy[-1] < entropy[-1 - span]:
-        return left
-    rate = math.log(entropy[-1] / entropy[-1 - span]) / span
-    return min(left, math.log(stop.tolerance / entropy[-1]) / rate)
+def _chunks_with(slices: NDArray[np.bool_], chunks: Chunks) -> NDArray[np.bool_]:
+    """Return for each chunk whether it has a part of one of the flagged slices."""
+    for axis in range(chunks.stack_ndim):
+        starts = np.arange(0, chunks.shape[axis], chunks.side[axis])
+        slices = np.logical_or.reduceat(slices, starts, axis)
+    unit_axes = (1,) * (len(chunks.shape) - chunks.stack_ndim)
+    return np.broadcast_to(np.reshape(slices, np.shape(slices) + unit_axes), chunks.counts)
 
 
-def _next_pass_length(stop: StopRule, entropy: list[float]) -> int:
-    """Return how many iterations the next pass should have.
-
-    Far from the stop this is more than the estimate of what is left, because the entropy will fall
-    more slowly. Near the stop it is less, because a pass that runs past it must be done again.
-    """
-    excess = max(entropy[-1] / stop.tolerance, 1) if stop.tolerance else 1
-    return max(math.ceil(0.8 * min(excess**0.3, 2) * _iterations_left(stop, entropy)), 1)
-
-
-def _stop_reason(stop: StopRule, entropy: list[float], moving: bool) -> str:
-    """Return why the filter stops after the latest iteration, or "" if it goes on."""
-    if entropy[-1] < stop.tolerance:
-        return "tolerance"
-    if not moving:
-        return "stalled"
-    return "max_iterations" if len(entropy) == stop.max_iterations else ""
-
-
-def _with_neighbours(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _with_neighbours(flags: NDArray[np.bool_], *, first_axis: int) -> NDArray[np.bool_]:
     """Return which chunks are flagged or touch a flagged one, even if only at a corner."""
     flags = flags.copy()
-    for axis in range(flags.ndim):
+    for axis in range(first_axis, flags.ndim):
         along = np.moveaxis(flags, axis, 0)
         old = along.copy()
         along[1:] |= old[:-1]

@@ -37,7 +37,8 @@ _EXAMPLE_SAMPLE_SIZE = 2048
 def survey_for(request: PriorRequest, surveyor: Surveyor) -> Survey:
     """Survey the field, and draw the sample of pixels that the request needs."""
     if request.kind == "count" and not request.ready:
-        offsets = kmeans.patch_offsets(surveyor.field.shape)
+        field = surveyor.field
+        offsets = kmeans.patch_offsets(field.features.neighbourhood_shape(field.shape))
         return surveyor.sample(kmeans.sample_size(request.value), offsets)
     if request.kind == "scribbles":
         return surveyor.sample(drawn.SAMPLE_SIZE, groups=len(request.class_numbers))
@@ -78,7 +79,7 @@ def find(
             ]
             classes = np.repeat(groups, list(map(len, by_class))).astype(np.int16)
             return Priors(np.concatenate(by_class), classes, request.class_numbers)
-        offsets = kmeans.patch_offsets(source.field.shape)
+        offsets = kmeans.patch_offsets(source.grid.shape)
         values = kmeans.kmeans(
             manifold,
             survey.patches,
@@ -144,7 +145,7 @@ def sample_of_example(
 def with_filter_bank(source: Input) -> Input:
     """Return a texture with the features of `auto` in place of the region covariances."""
     field = source.field
-    bank = FilterBank(field.shape, math.prod(field.features.stored_shape))
+    bank = FilterBank(source.grid.shape, math.prod(field.features.stored_shape))
     features = replace(field.features, transform=bank)
     return replace(source, field=replace(field, features=features, manifold=Euclidean()))
 

@@ -13,7 +13,7 @@ from mfdask.filter.model import Model
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.variables import as_columns
 from mfdask.labelling.final_state import FinalState
-from mfdask.labelling.passes import FilterOutcome
+from mfdask.labelling.history import History
 from mfdask.manifolds import SPD, Manifold
 from mfdask.manifolds.base import distance_rows
 from mfdask.manifolds.spd import Hermitian, anisotropy, complex_form
@@ -24,25 +24,34 @@ def columns_of(
     source: Input,
     final: FinalState,
     *,
-    outcome: FilterOutcome,
+    history: History,
     numbers: NDArray[np.int16],
     pixels: NDArray[np.int64],
     options: Collection[str],
 ) -> xr.Dataset:
-    """Return the variables that are not maps. `numbers` and `pixels` have one entry per label."""
+    """Return the variables that are not maps. `pixels` has the shape (*stack, labels)."""
     model = final.model
+    totals = pixels.reshape(-1, len(numbers)).sum(axis=0)
     values: dict[str, Any] = {
         "priors": model.priors,
-        "entropy": outcome.entropy,
-        "label_pixels": pixels,
+        "entropy": history.entropy,
+        "label_pixels": totals,
     }
     if model.objective:
-        values["objective"] = outcome.objective
+        values["objective"] = history.objective
     if model.classes is not None:
         values["prior_label"] = numbers[model.classes]
     size, unit = _pixel_size(source)
     if "table" in options:
-        values |= {"label_volume": pixels * size, **_label_means(final)}
+        values |= {"label_volume": totals * size, **_label_means(final)}
+    if source.each:
+        values |= {
+            "slice_pixels": pixels,
+            "slice_volume": pixels * size,
+            "slice_iterations": history.iterations,
+            "slice_entropy": history.slice_entropy,
+            "slice_stop_reason": history.reasons,
+        }
     if model.shapes is not None:
         values |= {"shape_origin": model.shapes.origin.ravel(), "shape_basis": model.shapes.basis}
         if model.shapes.whitening is not None:
@@ -55,7 +64,7 @@ def columns_of(
         for dim in dims
         if dim in source.point_dims and dim in source.array.coords
     }
-    columns = as_columns(LABELS, values, units={"size": unit}, point_dims=dims)
+    columns = as_columns(LABELS, values, units={"size": unit}, point_dims=dims, each=source.each)
     return columns.assign_coords({**coords, "label": numbers})
 
 

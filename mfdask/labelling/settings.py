@@ -12,8 +12,8 @@ from mfdask.errors import InputError, about
 from mfdask.filter.model import FilterSettings, Model
 from mfdask.filter.polish import DATA_WEIGHT
 from mfdask.grid.geometry import Grid
+from mfdask.labelling.history import StopRule
 from mfdask.labelling.options import LabelOptions
-from mfdask.labelling.passes import StopRule
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.weights import parse_weights

@@ -1,6 +1,7 @@
 """The tasks that workers run for the filter. Each works on one chunk, and reports in plain JSON."""
 
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from mfdask.features import Features
 from mfdask.filter import graph, passes
 from mfdask.filter.block import Block
 from mfdask.filter.model import Model
-from mfdask.grid.tiles import Tiling
 from mfdask.manifolds import Manifold
 from mfdask.storage import Location
 from mfdask.weights import Nonlocal
@@ -30,15 +30,18 @@ class BuildGraph:
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
         evidence = evidence_in(chunk, self.features)
-        records = graph.build(
-            self.weights,
-            self.manifold,
-            evidence.points,
-            evidence.inside,
-            chunk.shape,
-            chunk.box,
-            chunk.core,
-        )
+        stack_ndim = self.features.stack_ndim
+        records = []
+        for index in np.ndindex(evidence.inside.shape[:stack_ndim]):
+            records += graph.build(
+                self.weights,
+                self.manifold,
+                evidence.points[index],
+                evidence.inside[index],
+                chunk.shape[stack_ndim:],
+                chunk.box[stack_ndim:],
+                chunk.core[stack_ndim:],
+            )
         return write_records(self.folder / chunk_name(chunk.index), records)
 
 
@@ -54,7 +57,8 @@ class Advance:
     folder: Location
     done: int  # the number of iterations in earlier passes
     iterations: int
-    stop_below: float | None = None  # the task may stop early once its sum of entropies is lower
+    tolerance: float | None = None  # given if the chunk has whole slices, and can stop each itself
+    last: NDArray[np.int32] | None = None  # for each slice, the iteration after which it stops
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
         block = _new_block(self.model, chunk, layers=2 if self.model.anchored else 1)
@@ -67,10 +71,21 @@ class Advance:
         if self.done:
             block.restore(chunk.blocks["state"])
         edges = _edges(chunk, "weights")
+        slices = chunk.core[: self.features.stack_ndim]
         trace = passes.iterate(
-            block, edges, done=self.done, iterations=self.iterations, enough=self.stop_below
+            block,
+            edges,
+            done=self.done,
+            iterations=self.iterations,
+            tolerance=self.tolerance,
+            last=math.inf if self.last is None else self.last[slices],
         )
-        return asdict(trace) | _store_state(block, chunk, self.folder)
+        report = vars(trace) | _store_state(block, chunk, self.folder)
+        if slices and not self.done:
+            # The survey has counted these only for the whole stack.
+            report["inside"] = block.domain_pixels().tolist()
+            report["known"] = block.known[block.core_tiles].sum(axis=-1).tolist()
+        return report
 
 
 @dataclass(frozen=True)
@@ -106,8 +121,7 @@ def _store_state(block: Block, chunk: ChunkWithHalo, folder: Location) -> dict[s
     """Store the state of the chunk without its halo, unless it is unchanged. Return the report."""
     report = {"changed": bool(block.tiles.disturbed.any()), "planes": block.planes_updated}
     records = block.save()
-    if "state" in chunk.blocks:
-        core_tiles = Tiling(chunk.shape, chunk.box).numbers(chunk.core).ravel()
-        if chunk.blocks["state"].ravel()[core_tiles].tolist() == records:
-            return report
+    before = chunk.blocks.get("state")
+    if before is not None and before.ravel()[block.core_tiles.ravel()].tolist() == records:
+        return report
     return report | write_records(folder / chunk_name(chunk.index), [[r] for r in records])

@@ -1,13 +1,15 @@
-"""Gaussian weights, written ``gaussian:SIGMA[mm][,size=SIZE]``."""
+"""Gaussian weights, written ``gaussian:SIGMA[UNIT][,size=SIZE]``."""
 
 import math
+import re
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, real_number, warn
+from mfdask.errors import InputError, real_number, unknown_choice, warn
 from mfdask.grid.geometry import Grid
+from mfdask.grid.units import MILLIMETRES, millimetres
 from mfdask.specs import parse_settings, per_axis
 from mfdask.weights.hexagonal import Hexagonal, hexagonal, same_on_both_axes
 from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
@@ -22,16 +24,19 @@ def gaussian(settings: str, grid: Grid) -> Separable | Hexagonal:
     given = parse_settings(settings, ["sigma", "size"])
     if "sigma" not in given:
         raise InputError("sigma is missing; give it after a colon, as in gaussian:0.8")
-    sigmas = per_axis(
-        "sigma", given["sigma"].removesuffix("mm"), ndim, read=partial(real_number, zero=True)
-    )
-    if given["sigma"].endswith("mm"):
+    numbers, unit = _split_unit(given["sigma"])
+    sigmas = per_axis("sigma", numbers, ndim, read=partial(real_number, zero=True))
+    if unit:
+        if (length := millimetres(unit)) is None:
+            raise unknown_choice("unit of length", unit, MILLIMETRES)
         if grid.millimetres is None:
             raise InputError(
-                "the field does not say how large its pixels are; give sigma in pixels, without mm"
+                "the field does not say how large its pixels are, as a length along each axis; "
+                f"give sigma in pixels, without {unit}"
             )
         # Files store spacings as float32. Rounding keeps that error from moving the cut at 3σ.
-        sigmas = tuple(round(s / step, 5) for s, step in zip(sigmas, grid.millimetres, strict=True))
+        axes = zip(sigmas, grid.millimetres, grid.shape, strict=True)
+        sigmas = tuple(round(s * length / step, 5) if n > 1 else 0.0 for s, step, n in axes)
     if "size" in given:
         radii = [size // 2 for size in per_axis("size", given["size"], ndim, read=odd_size)]
     elif 3 * max(sigmas) >= MAX_SIZE // 2 + 1:
@@ -51,6 +56,14 @@ def gaussian(settings: str, grid: Grid) -> Separable | Hexagonal:
         rings = same_on_both_axes("size", tuple(radii))
         return hexagonal(grid, rings, lambda distance: np.exp(-0.5 * (distance / sigma) ** 2))
     return separable(map(gaussian_profile, sigmas, radii), grid.shape)
+
+
+def _split_unit(text: str) -> tuple[str, str]:
+    """Split a text such as ``0.5x1um`` into its numbers and its unit, which may be empty."""
+    match = re.fullmatch(r"(.*[0-9.]) *([^\W\d_]+)", text)
+    if not match or match[2] in ("e", "x"):
+        return text, ""
+    return match[1], "" if match[2] in ("px", "pixel", "pixels") else match[2]
 
 
 def gaussian_profile(sigma: float, radius: int) -> NDArray[np.float64]:

@@ -45,8 +45,10 @@ def test_label_has_every_recorded_variable_and_no_other():
     extras = {"table": True, "soft": True, "objective": True}
     result = mfdask.label(tensors * np.eye(3), marks, manifold="spd", **extras)
     records = (*results.LABELS.maps, *results.LABELS.columns)
+    of_each = {each.name for each in records if each.only_with == "each"}
+    assert of_each <= set(mfdask.label(marks, 2, each="dim_0").data_vars)
     of_auto = {each.name for each in records if each.only_with == "auto"}
-    assert set(result.data_vars) == {each.name for each in records} - of_auto
+    assert set(result.data_vars) == {each.name for each in records} - of_auto - of_each
     stripes = np.random.default_rng(0).normal(size=(64, 64)).cumsum(axis=0)
     shaped = mfdask.label(np.hstack([stripes, stripes.T]), 2, manifold="texture", auto=True)
     assert of_auto <= set(shaped.data_vars) <= {each.name for each in records}

@@ -19,7 +19,8 @@ def run_label(**output):
         "age": ("x", np.arange(40.0), {"units": "days since 2000-01-01"}),
     }
     array = xr.DataArray(field, coords, ["day", "x", "band"])
-    return mfdask.label(array, 3, soft=True, table=True, objective=True, **output)
+    with pytest.warns(UserWarning, match="--each day"):
+        return mfdask.label(array, 3, soft=True, table=True, objective=True, **output)
 
 
 def run_grains(**output):

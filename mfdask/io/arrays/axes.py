@@ -9,16 +9,17 @@ import xarray as xr
 from mfdask.errors import InputError, format_shape
 from mfdask.io.arrays.blockwise import select
 
-# A dimension with one of these names holds the components of a pixel.
-CHANNEL_DIMS = ("channel", "channels", "c", "band", "bands", "rgb", "class", "classes")
+IMAGE_DIMS = ["time", "z", "y", "x"]
+_TIME_AS_Z = "The time axis is read as z."
 
 
 def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Array:
-    """Return `values` on the axes (z,) y, x, channel.
+    """Return `values` on the axes ((time,) z,) y, x, channel.
 
     `roles` has a letter for each axis: "z", "y", "x", "c" for channels, "t" for time, or any other.
     Axes of length 1 are dropped, and several axes of channels are merged. One axis that is neither
-    y, x nor channels becomes z. If that is time, a sentence is added to `notes`.
+    y, x nor channels becomes z. If that is time, a sentence is added to `notes`. Time keeps an
+    axis of its own only beside such a z.
     """
     kept = [role for role, size in zip(roles, values.shape, strict=True) if size > 1]
     values = select(values, *(slice(None) if size > 1 else 0 for size in values.shape))
@@ -29,14 +30,15 @@ def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> d
     channel_axes = [axis for axis, role in enumerate(kept) if role == "c"]
     plane_axes = [kept.index("y"), kept.index("x")]
     stack_axes = [axis for axis in range(len(kept)) if axis not in channel_axes + plane_axes]
-    if len(stack_axes) > 1:
+    stack_axes.sort(key=lambda axis: kept[axis] != "t")
+    if len(stack_axes) > 1 + ("t" in kept):
         sizes = format_shape(values.shape[axis] for axis in stack_axes)
         raise InputError(
             f"the image has {len(stack_axes)} axes ({sizes}) besides y, x and the channels, but a "
             "grid has at most three axes; save one volume at a time"
         )
-    if stack_axes and kept[stack_axes[0]] == "t":
-        notes.append("The time axis is read as z.")
+    if len(stack_axes) == 1 and "t" in kept:
+        notes.append(_TIME_AS_Z)
     values = values.transpose(stack_axes + plane_axes + channel_axes)
     if len(channel_axes) > 1:
         grid_shape = values.shape[: len(stack_axes) + 2]
@@ -47,12 +49,14 @@ def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> d
 def image_field(
     values: da.Array, coords: dict[str, Any], *, format_name: str, notes: list[str]
 ) -> xr.DataArray:
-    """Return the field for `values` on the axes (z,) y, x, channel.
+    """Return the field for `values` on the axes ((time,) z,) y, x, channel.
 
     An image with one channel gets no channel axis.
     """
-    grid_dims = ["z", "y", "x"][1 - values.ndim :]
+    grid_dims = IMAGE_DIMS[1 - values.ndim :]
     point_dims = ["channel"] if values.shape[-1] > 1 else []
-    attrs = {"format": format_name, "point_dims": point_dims, "notes": notes}
+    attrs: dict[str, Any] = {"format": format_name, "point_dims": point_dims, "notes": notes}
+    if _TIME_AS_Z in notes:
+        attrs["z_is_time"] = True
     values = values if point_dims else select(values, ..., 0)
     return xr.DataArray(values, coords, grid_dims + point_dims, name="field", attrs=attrs)

@@ -70,20 +70,44 @@ def _item(block: NDArray[Any], key: tuple[Any, ...]) -> NDArray[Any]:
     return block[key]
 
 
-def without_dim(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
+def without_dim(array: xr.DataArray, dim: Hashable, *, keep_coords: bool = False) -> xr.DataArray:
     """Return an array without one of its dimensions, which has the length 1."""
-    result = array.isel({dim: 0}, drop=True)
+    result = array.isel({dim: 0}, drop=not keep_coords)
     if array.chunks is None:
         return result
     return result.copy(deep=False, data=select(array.data, *[_WHOLE] * array.dims.index(dim), 0))
 
 
-def with_channel_dim(array: xr.DataArray) -> xr.DataArray:
-    """Return an array with a last dimension "channel" of length 1."""
-    result = array.expand_dims("channel", -1)
+def with_unit_dim(array: xr.DataArray, dim: Hashable, *, first: bool) -> xr.DataArray:
+    """Return an array with one more dimension, of length 1, as its first or its last."""
+    result = array.expand_dims([dim], 0 if first else -1)
     if array.chunks is None:
         return result
-    return result.copy(deep=False, data=select(array.data, ..., None))
+    return result.copy(deep=False, data=select(array.data, *((None,) if first else (..., None))))
+
+
+def repeated(values: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """Return `values` repeated along its axes of length 1, which take on these chunks."""
+    new = [axis for axis, size in enumerate(values.shape) if size == 1 < sum(chunks[axis])]
+    if not new:
+        return values
+    kept = [axis for axis in range(values.ndim) if axis not in new]
+    sizes = tuple(chunks[axis] for axis in new)
+    return da.blockwise(
+        partial(_repeated_block, axes=tuple(new)),
+        range(values.ndim),
+        select(values, *(0 if axis in new else _WHOLE for axis in range(values.ndim))),
+        kept,
+        da.empty(tuple(map(sum, sizes)), chunks=sizes, dtype=bool),
+        new,
+        meta=np.empty((0,) * values.ndim, values.dtype),
+    )
+
+
+def _repeated_block(block: NDArray[Any], like: NDArray[Any], axes: tuple[int, ...]) -> NDArray[Any]:
+    block = np.expand_dims(block, axes)
+    sizes = dict(enumerate(block.shape)) | dict(zip(axes, like.shape, strict=True))
+    return np.broadcast_to(block, tuple(sizes.values()))
 
 
 def with_unit_axes(values: da.Array, shape: Sequence[int]) -> da.Array:
@@ -105,24 +129,24 @@ def reduce_pixels(
     return values.map_blocks(partial(function, axis=axes), drop_axis=axes, meta=meta)
 
 
-def append_channels(first: da.Array, second: da.Array) -> da.Array:
-    """Return two arrays of one type, joined along their short last axis."""
+def append_channels(first: da.Array, *others: da.Array) -> da.Array:
+    """Return arrays of one type, joined along their short last axis."""
     grid = [f"axis {axis}" for axis in range(first.ndim - 1)]
+    operands: list[Any] = []
+    for number, part in enumerate((first, *others)):
+        operands += [with_chunks(part, (*first.chunks[:-1], part.chunks[-1])), [*grid, str(number)]]
     return da.blockwise(
         _joined,
-        [*grid, "both"],
-        first,
-        [*grid, "first"],
-        with_chunks(second, (*first.chunks[:-1], second.chunks[-1])),
-        [*grid, "second"],
-        new_axes={"both": first.shape[-1] + second.shape[-1]},
+        [*grid, "all"],
+        *operands,
+        new_axes={"all": sum(part.shape[-1] for part in (first, *others))},
         concatenate=True,
         meta=np.empty((0,) * first.ndim, first.dtype),
     )
 
 
-def _joined(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
-    return np.concatenate([first, second], axis=-1)
+def _joined(*parts: NDArray[Any]) -> NDArray[Any]:
+    return np.concatenate(parts, axis=-1)
 
 
 def with_chunks(values: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:

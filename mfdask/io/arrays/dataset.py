@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, unknown_choice
-from mfdask.io.arrays.axes import CHANNEL_DIMS
+from mfdask.grid.dimensions import channel_dims, role_of
 from mfdask.io.arrays.blockwise import reduce_pixels, without_dim
 from mfdask.io.arrays.lazy import (
     BoxReader,
@@ -61,7 +61,8 @@ def field_from_dataset(
     attrs = to_json(array.attrs)
     point_dims = _point_dims(array, attrs.get("point_dims"))
     if point_dims is None:
-        component_axes: Collection[int] = guess_component_axes(array.shape)
+        guessed = guess_component_axes(array.shape)
+        component_axes = [n for n in guessed if role_of(array, array.dims[n]) != "space"]
     else:
         component_axes = [array.dims.index(dim) for dim in point_dims]
         attrs["point_dims"] = point_dims
@@ -95,7 +96,7 @@ def field_from_dataset(
         else:
             field.coords["mask"] = _any_component(inside, point_dims) if point_dims else inside
     if field.sizes.get("time") == 1 and dataset.attrs.get("mfdask") is None:
-        field = without_dim(field, "time")
+        field = without_dim(field, "time", keep_coords=True)
     return field.transpose(..., *point_dims) if point_dims else field
 
 
@@ -124,8 +125,7 @@ def _point_dims(array: xr.DataArray, stated: Any) -> list[Any] | None:
     `stated` is the attribute ``point_dims``. Without it, the names of the dimensions decide.
     """
     if stated is None:
-        channel_dims = [dim for dim in array.dims if str(dim).lower() in CHANNEL_DIMS]
-        return channel_dims[:1] or None
+        return channel_dims(array) or None
     if not isinstance(stated, list):
         # netCDF stores a list of one name as that name.
         stated = [stated] if stated else []

@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.grid.spacing import coordinate
-from mfdask.io.arrays.axes import image_field
+from mfdask.io.arrays.axes import IMAGE_DIMS, image_field
 from mfdask.io.arrays.blockwise import select
 
 ColourModel = Literal["channels", "inverted", "rgb", "cmyk", "ycbcr", "palette"]
@@ -75,7 +75,7 @@ class StoredImage:
                 "asks."
             )
         values, inside = self._colours_and_mask(samples, indices)
-        grid_dims = ["z", "y", "x"][1 - values.ndim :]
+        grid_dims = IMAGE_DIMS[1 - values.ndim :]
         coords: dict[str, Any] = {}
         for dim, size in zip(grid_dims, values.shape, strict=False):
             if dim in pixel_sizes:

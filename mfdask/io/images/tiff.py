@@ -46,7 +46,7 @@ def read(path: Path, wanted: str | None) -> StoredImage:
         image = StoredImage(samples, "channels", f"{kind} image", notes=notes)
         tiff_tags.set_colour_model(image, keyframe, scientific=tiff.is_imagej or tiff.is_ome)
         image.pixel_sizes = tiff_tags.pixel_sizes(tiff, series[0])
-        if any(role == "t" and size > 1 for role, size in zip(roles, stack_shape, strict=False)):
+        if samples.ndim == 4 and "t" in roles:
             # Time is read as z, so the stated distance between slices does not apply.
             image.pixel_sizes.pop("z", None)
         return image

@@ -59,11 +59,14 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     return field
 
 
-def from_components(array: "xr.DataArray", order: str | None = None) -> "xr.DataArray":
+def from_components(
+    array: "xr.DataArray", order: str | None = None, stack_ndim: int = 0
+) -> "xr.DataArray":
     """Return a field of tensors from an array whose last axis holds their six components.
 
     Without `order`, the order is found from the values. If several fit, that of DIPY is preferred.
+    The first `stack_ndim` axes count separate volumes.
     """
     from mfdask.io.tensors import components
 
-    return components.from_components(array, order)
+    return components.from_components(array, order, stack_ndim)

@@ -100,16 +100,16 @@ def tensor_field(
     return xr.DataArray(matrices, coords, [*grid_dims, "row", "column"], name="field", attrs=attrs)
 
 
-def from_components(array: xr.DataArray, order: str | None) -> xr.DataArray:
+def from_components(array: xr.DataArray, order: str | None, stack_ndim: int = 0) -> xr.DataArray:
     """Return a field of tensors from an array whose last axis holds their six components."""
     given = parse_order(order)
     if given == NO_TENSORS:
         return array
     check_shape_and_dtype(array.shape, array.dtype)
-    if array.ndim == 5 and array.shape[3] == 1:
+    if array.ndim == 5 and array.shape[3] == 1 and not stack_ndim:
         # NIfTI's layout for symmetric matrices has a time axis of length 1 before the components.
         array = without_dim(array, array.dims[3])
-    if array.shape[-1] != 6 or not 2 <= array.ndim <= 4:
+    if array.shape[-1] != 6 or not 2 <= array.ndim - stack_ndim <= 4:
         raise InputError(
             "tensors need one to three axes for the grid and a last axis of six components, "
             f"but this array has the shape {format_shape(array.shape)}"

@@ -82,7 +82,8 @@ class Chooser:
     @cached_property
     def _offsets(self) -> NDArray[np.intp]:
         """The neighbours that are sampled with each pixel."""
-        shape = self.source.field.shape
+        field = self.source.field
+        shape = field.features.neighbourhood_shape(field.shape)
         if self.request.kind == "scribbles":
             return drawn.ring_offsets(shape)[: 1 if self._is_texture else None]
         return learned.texture_offsets(shape) if self._is_texture else kmeans.patch_offsets(shape)

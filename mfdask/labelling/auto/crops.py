@@ -22,6 +22,8 @@ _FEWEST_PIXELS = 1 << 10
 # A field beyond these limits gets up to so many crops, each of at least so many pixels.
 _MOST_CROPS = 8
 _PIXELS_PER_CROP = 1 << 12
+# Slices that are smaller than a crop make up for that by their number.
+_MOST_SMALL_SLICES = 32
 
 
 @dataclass(frozen=True)
@@ -33,22 +35,33 @@ class Crop:
 
 
 def read_crops(field: Field, survey: Survey, prior_count: int) -> list[Crop]:
-    """Return the whole field if it is small, and otherwise crops around sampled pixels."""
+    """Return the whole field if it is small, and otherwise crops around sampled pixels.
+
+    In a stack, each crop lies within one slice, and lacks the stack axes.
+    """
     most = min(
         _MOST_PIXELS, _MOST_BYTES // field.features.point_bytes, _MOST_DISTANCES // prior_count
     )
     boxes = crop_boxes(
-        field.shape, survey.indices, pixels=max(most, _FEWEST_PIXELS), halo=field.features.halo
+        field.shape,
+        survey.indices,
+        pixels=max(most, _FEWEST_PIXELS),
+        halo=field.features.halo,
+        stack_ndim=field.features.stack_ndim,
     )
     return [_read(field, box) for box in boxes]
 
 
-def crop_boxes(shape: Shape, indices: NDArray[np.int64], *, pixels: int, halo: Shape) -> list[Box]:
+def crop_boxes(
+    shape: Shape, indices: NDArray[np.int64], *, pixels: int, halo: Shape, stack_ndim: int = 0
+) -> list[Box]:
     """Return boxes of about so many pixels in all, around some of the flat `indices`."""
-    if math.prod(shape) <= 1.5 * pixels:
+    if math.prod(shape) <= 1.5 * pixels and not stack_ndim:
         return [tuple(slice(0, n) for n in shape)]
     count = min(max(pixels // _PIXELS_PER_CROP, 1), _MOST_CROPS)
-    sides = _sides(shape, pixels // count)
+    sides = _sides((1,) * stack_ndim + shape[stack_ndim:], pixels // count)
+    if stack_ndim:
+        count = min(max(pixels // math.prod(sides.tolist()), count), _MOST_SMALL_SLICES)
     # The features of a texture are computed in the halo too, which in a volume outweighs the crop.
     with_halo = math.prod(np.minimum(sides + 2 * np.array(halo), shape).tolist())
     count = min(count, max(4 * pixels // with_halo, 1))
@@ -57,7 +70,7 @@ def crop_boxes(shape: Shape, indices: NDArray[np.int64], *, pixels: int, halo: S
     while len(centres) and len(boxes) < count:
         starts = np.clip(centres[0] - sides // 2, 0, shape - sides)
         # On a hexagonal grid, a crop must start with a row of the same kind as the field does.
-        stops, starts = starts + sides, starts - starts % 2
+        stops, starts = starts + sides, starts - starts % 2 * (sides > 1)
         boxes.append(tuple(map(slice, starts.tolist(), stops.tolist())))
         centres = centres[(np.abs(centres - centres[0]) > 0.75 * sides).any(axis=1)]
     return boxes
@@ -79,7 +92,10 @@ def _read(field: Field, box: Box) -> Crop:
     points, inside = np.ascontiguousarray(points[relative(box, wide)]), inside[relative(box, wide)]
     valid = usable(field.manifold, points.reshape(-1, *field.features.point_shape))
     marks = None if field.marks is None else _values_in(field.sources["marks"], box)
-    return Crop(points, inside, known=inside & valid.reshape(inside.shape), marks=marks)
+    only = (0,) * field.features.stack_ndim
+    known = inside & valid.reshape(inside.shape)
+    marks = None if marks is None else marks[only]
+    return Crop(points[only], inside[only], known=known[only], marks=marks)
 
 
 def _values_in(source: PixelArray, box: Box) -> NDArray[Any]:

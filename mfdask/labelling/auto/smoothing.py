@@ -49,9 +49,9 @@ class Smoothing:
 
 def gaussian_for(sigma: float, source: Input) -> str:
     """Return weights of this width on the finest axis, and of the same length on the others."""
-    shape = source.field.shape
+    shape = source.grid.shape
     steps = source.grid.millimetres
-    long_axes = [dim for dim, n in zip(source.dims, shape, strict=True) if n > 1]
+    long_axes = [dim for dim, n in zip(source.slice_dims, shape, strict=True) if n > 1]
     units = {unit for (_, unit), n in zip(source.steps, shape, strict=True) if n > 1}
     if steps is None and len(units) == 1 and all(dim in source.array.coords for dim in long_axes):
         steps = tuple(size for size, _ in source.steps)
@@ -84,7 +84,7 @@ def texture_smoothing(
         doubt = float(np.mean(1 - 1 / np.exp(rows.min(axis=0) - rows).sum(axis=0)))
         sigma = min(narrowest + _SIGMA_PER_DOUBT * doubt, widest)
         reason = f"the classes overlap by {doubt:.0%}"
-    sides = [n for n in source.field.shape if n > 1] or [1]
+    sides = [n for n in source.grid.shape if n > 1] or [1]
     # In a volume, narrower weights reach as many pixels. A small field needs room for its regions.
     sigma = sigma / 2 if len(sides) == 3 else sigma
     sigma = round(max(min(sigma, math.prod(sides) ** (1 / len(sides)) / 40), narrowest), 1)
@@ -125,7 +125,7 @@ def choose_smoothing(
     best = _with_extras(trials, ladder[step], may_cut=may_cut, polish=options.polish)
     # Under heavy noise the filter leaves strips along borders. Polishing mends them with each
     # pixel's own value, so hidden pixels show little of what it gains.
-    is_volume = sum(n > 1 for n in source.field.shape) == 3
+    is_volume = sum(n > 1 for n in source.grid.shape) == 3
     is_heavy = SIGMAS[step] >= (_HEAVY_NOISE_IN_VOLUME if is_volume else _HEAVY_NOISE)
     if is_heavy and options.polish is None and best.noise is None:
         polished = _with_extras(trials, ladder[step], may_cut=may_cut, polish=True)

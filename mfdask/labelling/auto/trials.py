@@ -146,8 +146,7 @@ class Trials:
         box = tuple(slice(0, n) for n in shape)
         block = Block(model, shape, box=box, core=box)
         passes.start(block, evidence, (), iterations=_MOST_ITERATIONS)
-        enough = _TOLERANCE * np.count_nonzero(evidence.inside)
-        passes.iterate(block, (), done=0, iterations=_MOST_ITERATIONS, enough=enough)
+        passes.iterate(block, (), done=0, iterations=_MOST_ITERATIONS, tolerance=_TOLERANCE)
         if setting.noise is not None:
             saved = np.array(block.save(), object)
             polishing = for_polishing(model, grid, setting.noise / self.gap)

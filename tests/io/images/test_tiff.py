@@ -86,6 +86,8 @@ def test_stated_axes_are_followed(path):
     tifffile.imwrite(path, values, metadata={"axes": "YXC"})
     assert read(path).sizes == {"y": 20, "x": 30, "channel": 5}
     tifffile.imwrite(path, noise(2, 5, 20, 30), imagej=True, metadata={"axes": "TZYX"})
+    assert read(path).dims == ("time", "z", "y", "x")
+    tifffile.imwrite(path, noise(2, 5, 20, 30), metadata={"axes": "AZYX"})
     with pytest.raises(InputError, match="one volume at a time"):
         read(path)
 
