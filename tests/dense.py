@@ -289,7 +289,7 @@ def filter_among_candidates(labels, allowed, matrix, *, iterations, epsilon=1e-1
     return w[:, :-1], np.array(entropy)
 
 
-def polish_among_candidates(labels, allowed, matrix, *, start, sweeps, near, strength=4.0):
+def polish_among_candidates(labels, allowed, matrix, *, start, sweeps, near, strength=5.0):
     """Return q of the pixels that have candidates, after mean-field sweeps from q = `start`.
 
     `labels` and `allowed` are as in `filter_among_candidates`. A fixed pixel counts more if its

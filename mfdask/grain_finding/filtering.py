@@ -46,7 +46,7 @@ _FULL_HEIGHT = -math.log(EPSILON)
 # The standard deviation of the filter's Gaussian weights, in steps.
 _FILTER_SIGMA = 0.8
 # How strongly polishing draws a pixel towards the labels of its neighbours.
-_POLISHING_STRENGTH = 4.0
+_POLISHING_STRENGTH = 5.0
 
 
 class _Neighbours(NamedTuple):
