@@ -35,7 +35,7 @@ class PictureOptions(Options):
         None,
         metavar="NAME",
         help="What to draw: compare (the input beside the result), result, input, labels, phases, "
-        "priors, sizes, entropy, or one of the maps "
+        "priors, sizes, boundaries, contrast, misorientations, poles, entropy, or one of the maps "
         f"{', '.join(name for name, each in _MAPS.items() if each.is_view)}.",
         default_text="the first of these that the file has",
         section=_SECTION,

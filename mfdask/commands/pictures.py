@@ -21,7 +21,7 @@ from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
 from mfdask.plot import layout, views
 from mfdask.plot.report import page
-from mfdask.plot.scene import Scene
+from mfdask.plot.scene import CONTRASTS, Scene
 from mfdask.plot.slices import slices_of
 from mfdask.results import KINDS
 from mfdask.storage import Location, is_url
@@ -198,6 +198,10 @@ def _on_result_grid(
         )
     dims = [*grid.dims, *(f"pixel_{n}" for n in range(len(pixel_shape)))]
     field = xr.DataArray(as_dask(source.array, grid.ndim), dims=dims)
+    for column in CONTRASTS:
+        if column in source.array.coords and set(source.array[column].dims) == set(source.dims):
+            values = source.array[column].variable.transpose(*source.dims)
+            field.coords[column] = grid.dims, as_dask(xr.DataArray(values), grid.ndim)
     if source.field.mask is None:
         return field
     return field.assign_coords(mask=(grid.dims, source.field.mask))

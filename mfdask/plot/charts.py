@@ -53,6 +53,32 @@ def grey_bar(low: float, high: float) -> Panel:
     return Panel("", width=2.4, height=0.14, draw=draw, margins=(0.25, 0.22, 0.3))
 
 
+def colour_bar(colours: NDArray[Any], marks: Sequence[str], label: str) -> Panel:
+    """Return an upright key. Its colours and its evenly spaced marks are listed from the bottom."""
+
+    def draw(axes: Axes) -> None:
+        extent = (0, 1, 0, len(marks) - 1)
+        axes.imshow(colours[::-1, None], extent=extent, aspect="auto", interpolation="nearest")
+        axes.set_xticks([])
+        axes.set_yticks(range(len(marks)), marks, size=8)
+        axes.yaxis.tick_right()
+        axes.set_ylabel(label)
+        axes.spines[:].set_visible(True)
+
+    # A blank title keeps the bar level with the maps beside it.
+    return Panel(" ", width=0.14, height=2.2, draw=draw, margins=(0.3, 0.1, 0.55))
+
+
+def heading(text: str) -> Panel:
+    """Return a panel with the title of the row below it."""
+
+    def draw(axes: Axes) -> None:
+        axes.set_axis_off()
+        axes.text(0, 0, text, size=10, weight="bold")
+
+    return Panel("", width=0.09 * len(text), height=0.16, draw=draw)
+
+
 def note(text: str) -> Panel:
     """Return a panel with a few lines of small text."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,6 +25,14 @@ _MAX_LINE_SHARE = 0.3
 _LINE_INCHES = 0.008
 
 
+class Curves(NamedTuple):
+    """Smooth lines of one colour."""
+
+    points: NDArray[Any]  # (down, across) as shares of the slice, with NaN between two lines
+    colour: NDArray[Any]  # from 0 to 255
+    inches: float  # their width
+
+
 def inches_per_unit(slices: Sequence[GridSlice]) -> float:
     """Return the scale at which maps are drawn. It is the same for all slices of a volume."""
     longest = max(axis.length for each in slices for axis in (each.down, each.across))
@@ -40,6 +48,7 @@ def map_panel(
     *,
     scale: float,
     outlines: Sequence[Outline],
+    curves: Sequence[Curves] = (),
 ) -> Panel:
     """Return the panel of a slice. `colours` has shape (rows, columns, 3)."""
     across, down = grid_slice.across, grid_slice.down
@@ -60,6 +69,13 @@ def map_panel(
     def draw(axes: Axes) -> None:
         image = _with_outlines(grid_slice, colours, outlines, width=width)
         axes.imshow(image, extent=extent, aspect="auto", interpolation="antialiased")
+        for points, colour, inches in curves:
+            style: Any = {"color": colour / 255, "lw": 72 * inches}
+            axes.plot(points[:, 1] * length, points[:, 0], scalex=False, scaley=False, **style)
+        if curves:
+            axes.add_patch(
+                Rectangle((0, 0), length, 1, fill=False, ec="0.6", lw=0.5, clip_on=False)
+            )
         axes.set_axis_off()
         if across.unit:
             _draw_scale_bar(axes, length, across.unit, width=width, height=height)

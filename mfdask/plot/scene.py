@@ -10,11 +10,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.features import Features
+from mfdask.io.export.staging import lazy_values
 from mfdask.io.label_values import label_values
+from mfdask.plot.boundaries import BoundaryMaps
+from mfdask.plot.boundary_totals import BoundaryTotals
 from mfdask.plot.choose_colouring import colouring_for
 from mfdask.plot.colouring import Colouring
 from mfdask.plot.grain_sizes import GrainSizes
+from mfdask.plot.orientations import declared_phases
+from mfdask.plot.point_sample import sample_points
 from mfdask.plot.slices import GridSlice
+from mfdask.results import KEPT
+
+# The columns that show the microstructure as a grey image, with the preferred one first.
+CONTRASTS = {"bc": "band contrast", "iq": "image quality"}
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,19 @@ class Scene:
     @property
     def has_grains(self) -> bool:
         return self.result is not None and self.result.attrs["mfdask"] == "grains"
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether the result has more than one pixel along each of three axes."""
+        return self.result is not None and sum(n > 1 for n in self.result.attrs["shape"]) == 3
+
+    @property
+    def contrast(self) -> str | None:
+        """The name of the field's column of band contrast or image quality, if it has one."""
+        if self.field is None or self.kind != "orientation":
+            return None
+        grid, coords = set(self.field.dims[:-1]), self.field.coords
+        return next((n for n in CONTRASTS if n in coords and set(coords[n].dims) == grid), None)
 
     @cached_property
     def input_slices(self) -> list[InputSlice]:
@@ -83,6 +105,28 @@ class Scene:
     def grain_sizes(self) -> GrainSizes:
         assert self.result is not None
         return GrainSizes.of(self.result)
+
+    @cached_property
+    def boundary_totals(self) -> BoundaryTotals:
+        assert self.result is not None
+        return BoundaryTotals.of(self.result, len(declared_phases(self.attrs)))
+
+    @cached_property
+    def boundary_maps(self) -> BoundaryMaps:
+        assert self.result is not None
+        return BoundaryMaps.of(self.result, self.slices, self.regions, totals=self.boundary_totals)
+
+    def sample_of_orientations(self) -> NDArray[Any]:
+        """Return some points of the whole grid. Of grains, only kept points are taken."""
+        if self.result is not None and self.has_grains:
+            points, wanted = self.result["orientation"], self.result["status"].variable == KEPT
+            return sample_points(lazy_values(points), lazy_values(wanted))
+        assert self.field is not None
+        mask = None
+        if "mask" in self.field.coords:
+            sizes = {dim: self.field.sizes[dim] for dim in self.field.dims[:-1]}
+            mask = lazy_values(self.field["mask"].variable.set_dims(sizes).astype(bool))
+        return sample_points(lazy_values(self.field), mask)
 
     @cached_property
     def label_values(self) -> NDArray[Any] | None:

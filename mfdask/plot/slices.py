@@ -26,6 +26,7 @@ class PlotAxis:
     unit: str = ""
     flipped: bool = False
     end_letters: str = ""  # the anatomical directions of its two ends as drawn, such as "LR"
+    start: int = 0  # the index of its first pixel, if only a part of the axis is drawn
 
     @property
     def stride(self) -> int:
@@ -34,6 +35,11 @@ class PlotAxis:
     @property
     def length(self) -> float:
         return self.size * self.step
+
+    def central(self, size: int) -> "PlotAxis":
+        # The start is even, so the same rows of a hexagonal grid stay shifted.
+        start = max(self.size - size, 0) // 4 * 2
+        return replace(self, start=self.start + start, size=min(self.size, size))
 
 
 @dataclass(frozen=True)
@@ -50,10 +56,18 @@ class GridSlice:
     def is_line(self) -> bool:
         return self.down.dim is None
 
+    def central(self, side: int) -> "GridSlice":
+        """Return the middle of the slice, with at most `side` pixels along each axis."""
+        down, across = self.down.central(side), self.across.central(side)
+        if (down, across) == (self.down, self.across):
+            return self
+        name = ", ".join(filter(None, (self.name, f"central {down.size} × {across.size}")))
+        return replace(self, down=down, across=across, name=name)
+
     def read(self, array: xr.DataArray) -> NDArray[Any]:
         """Return this slice of an array as (rows, columns, *pixel). No other chunks are read."""
         axes = [axis for axis in (self.down, self.across) if axis.dim is not None]
-        strided: dict[Any, Any] = {axis.dim: slice(None, None, axis.stride) for axis in axes}
+        strided: dict[Any, Any] = {a.dim: slice(a.start, a.start + a.size, a.stride) for a in axes}
         values = array.variable.isel(strided | dict(self.at)).transpose(*strided, ...).values
         if self.is_line:
             values = values[None]

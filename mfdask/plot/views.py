@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, unknown_choice
-from mfdask.plot import charts, tensors
+from mfdask.plot import boundaries, charts, measures, misorientations, pole_figures, tensors
 from mfdask.plot.colouring import BLACK, WHITE, Grey, Rgb
 from mfdask.plot.layout import Panel, Rows, width_of, wrapped
 from mfdask.plot.maps import GRAIN_BOUNDARY, PHASE_BOUNDARY, Outline, inches_per_unit, map_panel
-from mfdask.plot.orientations import phase_names, phase_numbers
+from mfdask.plot.orientations import declared_phases, phase_names, phase_numbers
 from mfdask.plot.palette import distinct_colours
 from mfdask.plot.scene import Scene
 from mfdask.results import KINDS, Map
@@ -25,6 +25,7 @@ def available(scene: Scene) -> list[str]:
     """Return the names of the views that this scene has, with the default first."""
     has_result, has_field = scene.result is not None, scene.field is not None
     grain_count = 0 if scene.result is None else scene.result.sizes.get("grain", 0)
+    is_map = not scene.slices[0].is_line
     is_available = {
         "compare": has_result and has_field,
         "result": has_result,
@@ -33,6 +34,10 @@ def available(scene: Scene) -> list[str]:
         "phases": scene.kind == "orientation",
         "priors": has_result and not scene.has_grains,
         "sizes": scene.has_grains and grain_count > 0,
+        "boundaries": scene.has_grains and is_map,
+        "contrast": scene.contrast is not None and is_map,
+        "misorientations": scene.has_grains,
+        "poles": scene.kind == "orientation" and (scene.has_grains or has_field),
         "entropy": has_result,
     }
     return [name for name in _VIEWS if is_available[name]] + list(_map_records(scene))
@@ -44,10 +49,14 @@ def draw(scene: Scene, view: str | None) -> Rows:
     view = names[0] if view is None else view.strip().lower()
     if record := _map_records(scene).get(view):
         return _map_view(scene, record)
-    if view not in _VIEWS:
+    if view in measures.TITLES and scene.has_grains:
+        raise InputError(f"this result has no map {view}; run grains again with --maps {view}")
+    if view not in _VIEWS and view not in measures.TITLES:
         raise unknown_choice("view", view, [*_VIEWS, *_map_records(scene)])
-    if view in ("compare", "input") and scene.field is None:
+    if view in ("compare", "input", "contrast") and scene.field is None:
         raise InputError(f"the view {view} needs the result's input; name it with --input")
+    if view == "contrast" and scene.kind == "orientation" and scene.contrast is None:
+        raise InputError("the map has no band contrast (bc) and no image quality (iq) to draw")
     if view not in names:
         raise InputError(
             f"the view {view} does not apply to this file; choose from {', '.join(names)}"
@@ -117,7 +126,7 @@ def _sizes_view(scene: Scene) -> Rows:
         for n, name in enumerate(phase_names(scene.attrs))
         if (sizes.phase == n + 1).any()
     ]
-    size_name = "volume" if sum(n > 1 for n in result["grain_id"].shape) == 3 else "area"
+    size_name = "volume" if scene.is_volume else "area"
     weightings = {"count": sizes.count, size_name: sizes.count * sizes.pixels}
     unit = result["grain_diameter"].attrs.get("units") or "pixels"
     histograms = [
@@ -125,6 +134,40 @@ def _sizes_view(scene: Scene) -> Rows:
         for measure, weights in weightings.items()
     ]
     return [histograms]
+
+
+def _boundaries_view(scene: Scene) -> Rows:
+    """Draw the boundaries on white, and also over the band contrast if the input has one."""
+    maps = [measures.boundary_panels(scene)]
+    if scene.contrast is not None:
+        maps.append(measures.contrast_panels(scene))
+    return _arrange(maps, lambda width: _boundary_keys(scene, width))
+
+
+def _contrast_view(scene: Scene) -> Rows:
+    return _arrange([measures.contrast_panels(scene)], lambda width: _boundary_keys(scene, width))
+
+
+def _boundary_keys(scene: Scene, width: float) -> list[Panel]:
+    if not scene.has_grains:
+        return []
+    return boundaries.key(scene.boundary_totals, width, measure=_boundary_measure(scene))
+
+
+def _boundary_measure(scene: Scene) -> str:
+    return "area" if scene.is_volume else "length"
+
+
+def _misorientations_view(scene: Scene) -> Rows:
+    classes = [str(phase.laue) for phase in declared_phases(scene.attrs)]
+    histograms = misorientations.panels(
+        scene.boundary_totals, phase_names(scene.attrs), classes, measure=_boundary_measure(scene)
+    )
+    return wrapped(histograms, _MAX_WIDTH)
+
+
+def _poles_view(scene: Scene) -> Rows:
+    return pole_figures.rows(scene.sample_of_orientations(), scene.attrs)
 
 
 def _entropy_view(scene: Scene) -> Rows:
@@ -140,6 +183,10 @@ _VIEWS: dict[str, Callable[[Scene], Rows]] = {
     "phases": _phases_view,
     "priors": _priors_view,
     "sizes": _sizes_view,
+    "boundaries": _boundaries_view,
+    "contrast": _contrast_view,
+    "misorientations": _misorientations_view,
+    "poles": _poles_view,
     "entropy": _entropy_view,
 }
 
@@ -153,9 +200,14 @@ def _map_records(scene: Scene) -> dict[str, Map]:
 
 
 def _map_view(scene: Scene, record: Map) -> Rows:
-    """Draw a map of flags with a legend, and any other map in shades of grey."""
+    """Draw a map of flags with a legend, KAM and GROD in colours, and any other map in grey."""
     assert scene.result is not None
     arrays = [each.read(scene.result[record.name]).astype(np.float64) for each in scene.slices]
+    if record.name in measures.TITLES:
+        images, keys = measures.angle_images(arrays, scene.regions)
+        outlines = [[(grains, measures.OUTLINE)] for grains in scene.regions]
+        panels = _map_panels(scene, record.name.upper(), images, outlines=outlines)
+        return _arrange([panels], lambda _: keys)
     if record.flags:
         colours = distinct_colours(np.arange(len(record.flags)))
         images = [colours[np.searchsorted(list(record.flags), array)] for array in arrays]

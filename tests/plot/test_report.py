@@ -1,13 +1,16 @@
 """The HTML page that `mfdask report` writes."""
 
 import base64
+import json
 from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mfdask
 from pipelines.stand_ins import IRON, MAGNESIUM, rock, write_ctf
+from tests.grains.maps import drawn, rotated_about_z
 
 MARKUP = "<script>alert(1)</script>"
 
@@ -61,7 +64,55 @@ def test_a_report_of_grains_loads_nothing_and_runs_nothing(cli):
     cli("report", "map.zarr", "page.html")
     page = Page("page.html")
     assert page.after("grains") == str(count)
-    assert list(page.pictures()) == ["Before and after", "Phases", "Grain sizes", "Entropy"]
+    assert list(page.pictures()) == [
+        "Before and after",
+        "Phases",
+        "Grain sizes",
+        "Boundaries",
+        "Misorientations",
+        "Pole figures",
+        "Entropy",
+    ]
+    assert "aside" not in {tag for tag, _ in page.tags}
     assert MARKUP in page.texts
     assert not {"script", "link", "a", "iframe"} & {tag for tag, _ in page.tags}
     assert all(attrs["src"].startswith("data:") for _, attrs in page.tags if "src" in attrs)
+
+
+def test_a_report_has_the_measures_of_the_grains(cli):
+    degrees = np.repeat([[1, 37.87, 61, 26.0]], 30, axis=0).repeat(10, axis=1)
+    degrees[10:20, 2:8] = 20
+    degrees += 0.2 * (np.arange(40) % 2)
+    field = rotated_about_z(degrees)
+    result = mfdask.grains(field, maps="kam,grod", twins="sigma5", output="map.zarr")
+    cli("report", "map.zarr")
+    page = Page("map.html")
+    assert page.after("ASTM grain size number") == f"{16.977 - np.log2(60):.1f}"
+    assert page.after("mean diameter by area") == f"{result.weighted_mean_diameter:.3g} µm"
+    assert page.after("parent grains") == "3"
+    assert page.after("mean KAM") == f"{float(result['kam'].mean()):.2f}°"
+    assert page.after("mean GROD") == "0.10°"
+    at = page.texts.index("twin sigma5")
+    pairs, length, share = page.texts[at + 1 : at + 4]
+    assert (pairs, round(float(length)), share) == ("2", 60, page.after("twin boundaries"))
+    assert sum("(KAM)" in name or "(GROD)" in name for name in page.pictures()) == 2
+    assert {"KAM (degrees)", "parent"} <= set(page.texts)
+    assert "twin_fractions" not in page.texts
+
+
+def test_a_report_points_out_a_pseudo_symmetry_and_a_lost_phase(cli):
+    points = drawn(np.zeros((20, 20), int)).values
+    points[5, 5:7, 4] = 2
+    write_ctf(Path("map.ctf"), points, [IRON, MAGNESIUM])
+    with pytest.warns(UserWarning, match="has 0 after cleaning"):
+        mfdask.grains("map.ctf", output="map.zarr")
+    rotation = f"{MARKUP} $(x)=60:100"
+    metadata = json.loads(Path("map.zarr/zarr.json").read_text("utf-8"))
+    metadata["attributes"]["likely_pseudo_symmetry"] = [rotation]
+    Path("map.zarr/zarr.json").write_text(json.dumps(metadata))
+    cli("report", "map.zarr")
+    page = Page("map.html")
+    assert f"--pseudo-symmetry '{rotation}'" in page.texts
+    assert "script" not in {tag for tag, _ in page.tags}
+    at = page.texts.index(MAGNESIUM[0])
+    assert page.texts[at + 1 : at + 4] == ["0", "0.5%", "0.0%"]

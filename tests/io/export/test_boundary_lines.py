@@ -128,7 +128,7 @@ def test_the_lines_enclose_the_grains_whatever_the_tiles(tmp_path, monkeypatch, 
 
 def test_gdal_reads_the_output_of_grains_and_of_convert(tmp_path):
     read = pytest.importorskip("pyogrio.raw").read
-    field = rotated_about_z(np.repeat([[0, 12, 42]], 8, axis=0).repeat(6, axis=1))
+    field = rotated_about_z(np.repeat([[1, 13, 43]], 8, axis=0).repeat(6, axis=1))
     mfdask.grains(field, output=tmp_path / "direct.geojson")
     mfdask.grains(field, output=tmp_path / "result.zarr")
     convert(str(tmp_path / "result.zarr"), output=str(tmp_path / "converted.geojson"))
