@@ -4,13 +4,12 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from mfdask.engine.plan import MemoryCost, Plan
-from mfdask.engine.resources import Resources
+from mfdask.engine.plan import MemoryCost
 from mfdask.grain_finding.variants import VariantWindows
 from mfdask.io.table_arrays import ROWS_PER_CHUNK
 from mfdask.microstructure.measuring import measuring_halo
 from mfdask.microstructure.problem import GrainProblem
-from mfdask.microstructure.tables.steps import BYTES_PER_ROW, Allowance
+from mfdask.tables.steps import BYTES_PER_ROW
 
 # The bytes per pixel that linking stores, and that filling stores.
 LINKED_BYTES = 4
@@ -59,10 +58,3 @@ def pass_costs(problem: GrainProblem) -> PassCosts:
         tables=MemoryCost(no_halo, no_halo, working=0, held=0, fixed=table_bytes),
         choosing=replace(choosing, held=choosing.held + extra),
     )
-
-
-def table_allowance(plan: Plan, available: Resources) -> Allowance:
-    """Return what calls on tables may use, so that they stay within what the plan has promised."""
-    calls = min(plan.workers, len(plan.chunks))
-    memory = plan.resources.memory_for_arrays / calls
-    return Allowance(calls, memory, claim=available.memory_for_arrays / (calls + 0.5))

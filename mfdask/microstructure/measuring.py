@@ -17,10 +17,10 @@ from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, chunk_sums
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grid.boxes import Box, relative, widen
 from mfdask.microstructure import maps
-from mfdask.microstructure.stage_files import StageFiles, restore_maps
-from mfdask.microstructure.tables.rows import Rows, concatenate, pair_key, row_type, rows_of
-from mfdask.microstructure.tables.table import SavedTable
 from mfdask.results import CHANGED, EMPTY, FILLED, KEPT
+from mfdask.tables.rows import Rows, concatenate, pair_key, row_type, rows_of
+from mfdask.tables.stage_files import StageFiles, restore_maps
+from mfdask.tables.table import SavedTable
 
 # What one region of a chunk adds to the sums of its grain, which is the key.
 GRAIN_SUM = row_type(sums=("<i8", SUM_COLUMNS))

@@ -13,16 +13,16 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import TileRecords
 from mfdask.engine.stores import OutputArray
 from mfdask.grain_finding.parameters import GrainParameters
-from mfdask.microstructure.costs import PassCosts, pass_costs, table_allowance
+from mfdask.microstructure.costs import PassCosts, pass_costs
 from mfdask.microstructure.measuring import BOUNDARY_SUM, GRAIN_SUM, MeasureChunk
 from mfdask.microstructure.merging.grains import CONTACT, REGION_SUM, ROW_TYPES, merge_regions
 from mfdask.microstructure.merging.regions import ANCHOR, PART, REGION_OF_PART, join_parts
 from mfdask.microstructure.problem import GrainProblem
-from mfdask.microstructure.stage_files import Reports, StageFiles
-from mfdask.microstructure.tables.steps import Allowance, Steps
-from mfdask.microstructure.tables.table import SavedTable, Table
 from mfdask.microstructure.tasks import ChooseVariants, FillChunk, LinkChunk
 from mfdask.storage import Location
+from mfdask.tables.stage_files import Reports, StageFiles
+from mfdask.tables.steps import Allowance, Steps, run_once, table_allowance
+from mfdask.tables.table import SavedTable, Table
 from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -206,24 +206,14 @@ class GrainPasses:
         dtypes: Mapping[str, np.dtype[np.void]],
     ) -> tuple[dict[str, SavedTable], Any]:
         """Return the tables and the small value that `compute` makes, or has made before."""
-
-        def saved_in(folder: str) -> dict[str, SavedTable]:
-            return {key: SavedTable(self.root, dtypes[key], f"{folder}/{key}") for key in dtypes}
-
-        def compute_and_save() -> list[Any]:
-            for left_over in self.root.names():
-                if left_over.startswith(f"{name}."):
-                    (self.root / left_over).discard()
-            steps = Steps(self.root, name, self.allowance)
-            tables, value = compute(steps)
-            for key, saved in saved_in(steps.kept).items():
-                saved.save(tables[key])
-            steps.finish()
-            return [steps.kept, value]
-
-        journal = self.runner.journal
-        folder, value = journal.once(name, compute_and_save) if journal else compute_and_save()
-        return saved_in(folder), value
+        return run_once(
+            name,
+            compute,
+            dtypes,
+            root=self.root,
+            allowance=self.allowance,
+            journal=self.runner.journal,
+        )
 
 
 def _added(reports: Reports, name: str) -> list[int]:

@@ -15,11 +15,11 @@ from mfdask.grain_finding.smooth_length import smooth_unit
 from mfdask.io.table_arrays import TableArray, row_ranges
 from mfdask.microstructure.problem import GrainProblem
 from mfdask.microstructure.summary import Totals, boundary_totals, grain_totals
-from mfdask.microstructure.tables.rows import Rows, pair_key, starts_of
-from mfdask.microstructure.tables.steps import Allowance
-from mfdask.microstructure.tables.table import SavedTable, Table
 from mfdask.results import GRAINS
 from mfdask.storage import Location
+from mfdask.tables.rows import Rows, pair_key, starts_of
+from mfdask.tables.steps import Allowance
+from mfdask.tables.table import SavedTable, Table
 
 # A stored chunk is computed in batches of so many rows, which keeps temporary arrays small.
 _BATCH_ROWS = 2**14

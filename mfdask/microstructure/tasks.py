@@ -28,10 +28,10 @@ from mfdask.grain_finding.variants import VariantWindows, choose_variants, turn
 from mfdask.grid.boxes import relative, widen
 from mfdask.microstructure.merging.grains import region_rows
 from mfdask.microstructure.merging.regions import part_rows
-from mfdask.microstructure.stage_files import StageFiles, restore_maps
-from mfdask.microstructure.tables.rows import Rows, pair_key, select
-from mfdask.microstructure.tables.table import SavedTable
 from mfdask.results import CHANGED, KEPT
+from mfdask.tables.rows import Rows, pair_key, select
+from mfdask.tables.stage_files import StageFiles, restore_maps
+from mfdask.tables.table import SavedTable
 
 
 class _Read(NamedTuple):

@@ -4,9 +4,9 @@ import uuid
 
 from mfdask.io import table_arrays
 from mfdask.microstructure import result
-from mfdask.microstructure.tables import runs, steps
-from mfdask.microstructure.tables.table import Table
 from mfdask.storage import Location
+from mfdask.tables import runs, steps
+from mfdask.tables.table import Table
 
 
 def use_small_pieces(monkeypatch):

@@ -14,9 +14,9 @@ from mfdask.io.export import legend
 from mfdask.io.results import open_result
 from mfdask.jobs import delivery
 from mfdask.jobs.workspace import Workspace
-from mfdask.microstructure.tables import steps
 from mfdask.plot.grain_sizes import GrainSizes
 from mfdask.storage import Location, zarr_stores
+from mfdask.tables import steps
 from mfdask.workers import using_workers
 from pipelines.polycrystal import KINDS, polycrystal, square_grains
 from tests.grains.pieces import use_small_pieces

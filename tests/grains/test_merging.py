@@ -13,7 +13,7 @@ from mfdask.grain_finding.cleaning import RegionSums
 from mfdask.grain_finding.means import CELLS
 from mfdask.microstructure import tasks
 from mfdask.microstructure.merging.grains import merge_regions, region_rows
-from mfdask.microstructure.tables import steps
+from mfdask.tables import steps
 from pipelines.polycrystal import KINDS, polycrystal, random_orientations
 from tests.grains import in_memory
 from tests.grains.pieces import steps_in, stored

@@ -8,9 +8,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from mfdask import InputError
-from mfdask.microstructure.tables.forest import connect, links_between
-from mfdask.microstructure.tables.rows import row_type, rows_of
-from mfdask.microstructure.tables.table import SavedTable
+from mfdask.tables.forest import connect, links_between
+from mfdask.tables.rows import row_type, rows_of
+from mfdask.tables.table import SavedTable
 from tests.grains.pieces import steps_in, stored
 
 ROW = row_type(value="i4")

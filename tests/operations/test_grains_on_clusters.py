@@ -6,7 +6,7 @@ import xarray as xr
 
 import mfdask
 from mfdask.engine import batch
-from mfdask.microstructure.tables import runs
+from mfdask.tables import runs
 from pipelines.polycrystal import KINDS, polycrystal, square_grains
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import contents, invoke

@@ -12,11 +12,11 @@ from mfdask.crystal.misorientation import Symmetries, align
 from mfdask.grain_finding.cleaning import RegionSums
 from mfdask.grain_finding.means import CELLS, cells_of, joined_cells
 from mfdask.microstructure.laws import PhaseLaw
-from mfdask.microstructure.merging.absorbing import GROUP_SIZE, absorb_small
 from mfdask.microstructure.merging.twins import PARENT, find_parents, law_numbers
 from mfdask.microstructure.merging.voting import contact_key, merge_by_vote
-from mfdask.microstructure.tables.forest import Forest
-from mfdask.microstructure.tables.rows import (
+from mfdask.tables.absorbing import GROUP_SIZE, absorb_small
+from mfdask.tables.forest import Forest
+from mfdask.tables.rows import (
     Keys,
     Rows,
     best_of,
@@ -29,8 +29,8 @@ from mfdask.microstructure.tables.rows import (
     split_key,
     starts_of,
 )
-from mfdask.microstructure.tables.steps import Steps
-from mfdask.microstructure.tables.table import Table
+from mfdask.tables.steps import Steps
+from mfdask.tables.table import Table
 
 # The most sides that a pixel shares with later pixels.
 _DIRECTIONS = 4

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.grain_finding.linking import ChunkRegions
-from mfdask.microstructure.tables.forest import LINK, Forest, connect, links_between
-from mfdask.microstructure.tables.rows import (
+from mfdask.tables.forest import LINK, Forest, connect, links_between
+from mfdask.tables.rows import (
     Rows,
     pair_key,
     row_type,
@@ -15,8 +15,8 @@ from mfdask.microstructure.tables.rows import (
     select,
     starts_of,
 )
-from mfdask.microstructure.tables.steps import Steps
-from mfdask.microstructure.tables.table import Table
+from mfdask.tables.steps import Steps
+from mfdask.tables.table import Table
 
 # The key of a part is its first pixel. Its address is the `pair_key` of its chunk and its number.
 PART = row_type(address="<i8", pixels="<i8", orientation=("<f4", 4), phase="<i2")

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from mfdask.crystal.misorientation import Symmetries, align
 from mfdask.crystal.quaternions import multiply
 from mfdask.microstructure.laws import PhaseLaw
-from mfdask.microstructure.tables.forest import LINK, Forest, connect, links_between
-from mfdask.microstructure.tables.rows import Rows, row_type, rows_of
-from mfdask.microstructure.tables.steps import Steps
-from mfdask.microstructure.tables.table import Table
+from mfdask.tables.forest import LINK, Forest, connect, links_between
+from mfdask.tables.rows import Rows, row_type, rows_of
+from mfdask.tables.steps import Steps
+from mfdask.tables.table import Table
 
 # The key is a grain. `is_first` says whether it is the lowest grain of its parent.
 PARENT = row_type(parent="<i4", is_first="?")

@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
-from mfdask.microstructure.tables.forest import LINK, Forest, connect, links_between
-from mfdask.microstructure.tables.rows import (
+from mfdask.tables.forest import LINK, Forest, connect, links_between
+from mfdask.tables.rows import (
     Keys,
     Rows,
     best_of,
@@ -25,8 +25,8 @@ from mfdask.microstructure.tables.rows import (
     select,
     split_key,
 )
-from mfdask.microstructure.tables.steps import Steps
-from mfdask.microstructure.tables.table import Table
+from mfdask.tables.steps import Steps
+from mfdask.tables.table import Table
 
 # The key is that of `contact_key`. A pair of a group with itself has its sides to settled groups.
 _VOTES = row_type(sides="<i8", low_sides="<i8")

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from mfdask.grain_finding.union_find import components
-from mfdask.microstructure.tables.rows import Keys, Rows, row_type, rows_of
-from mfdask.microstructure.tables.steps import Steps
-from mfdask.microstructure.tables.table import Table
+from mfdask.tables.rows import Keys, Rows, row_type, rows_of
+from mfdask.tables.steps import Steps
+from mfdask.tables.table import Table
 
 LINK = row_type(lower="<i8")
 

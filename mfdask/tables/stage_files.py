@@ -1,4 +1,4 @@
-"""The files in which the tasks of a pass of `grains` store their maps and their rows of tables."""
+"""The files in which the tasks of a pass store their maps and their rows of tables."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +13,11 @@ from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.sources import chunk_name, write_records
 from mfdask.grid.boxes import Box, extent
 from mfdask.grid.tiles import Tiling
-from mfdask.microstructure.tables.rows import Rows
-from mfdask.microstructure.tables.runs import write_runs
-from mfdask.microstructure.tables.table import Table
 from mfdask.storage import Location
 from mfdask.storage.deleting import discard_folder
+from mfdask.tables.rows import Rows
+from mfdask.tables.runs import write_runs
+from mfdask.tables.table import Table
 
 Reports = dict[Index, dict[str, Any]]
 

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from mfdask.microstructure.tables.forest import Forest
-from mfdask.microstructure.tables.rows import (
+from mfdask.tables.forest import Forest
+from mfdask.tables.rows import (
     Rows,
     best_of,
     combined,
@@ -21,8 +21,8 @@ from mfdask.microstructure.tables.rows import (
     select,
     split_key,
 )
-from mfdask.microstructure.tables.steps import Steps
-from mfdask.microstructure.tables.table import Table
+from mfdask.tables.steps import Steps
+from mfdask.tables.table import Table
 
 # The keys of all these are groups.
 GROUP_SIZE = row_type(pixels="<i8")

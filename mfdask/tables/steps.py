@@ -1,7 +1,7 @@
 """Running a function on every range of a table, on the workers and within the planned memory."""
 
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, count
@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mfdask.microstructure.tables.rows import Rows
-from mfdask.microstructure.tables.runs import RunReport, write_runs
-from mfdask.microstructure.tables.table import Table
+from mfdask.engine.journal import Journal
+from mfdask.engine.plan import Plan
+from mfdask.engine.resources import Resources
 from mfdask.storage import Location
 from mfdask.storage.deleting import discard_folder
+from mfdask.tables.rows import Rows
+from mfdask.tables.runs import RunReport, write_runs
+from mfdask.tables.table import SavedTable, Table
 from mfdask.workers import on_workers
 
 # The most memory that a step takes for each row that it is given, with what it looks up and makes.
@@ -44,6 +47,13 @@ class Allowance:
         """Return the rows in a range of a table. Each takes the memory of `weight` usual rows."""
         fitting = int(self.memory / BYTES_PER_ROW) // weight
         return max(min(fitting, _MOST_ROWS, max(-(-total // self.calls), _LEAST_ROWS)), 1)
+
+
+def table_allowance(plan: Plan, available: Resources) -> Allowance:
+    """Return what calls on tables may use, so that they stay within what the plan has promised."""
+    calls = min(plan.workers, len(plan.chunks))
+    memory = plan.resources.memory_for_arrays / calls
+    return Allowance(calls, memory, claim=available.memory_for_arrays / (calls + 0.5))
 
 
 class Steps:
@@ -96,6 +106,35 @@ class Steps:
     def finish(self) -> None:
         """Delete the tables that are not kept."""
         discard_folder(self.root / self.temporary)
+
+
+def run_once(
+    name: str,
+    compute: Callable[[Steps], tuple[Mapping[str, Table], Any]],
+    dtypes: Mapping[str, np.dtype[np.void]],
+    *,
+    root: Location,
+    allowance: Allowance,
+    journal: Journal | None,
+) -> tuple[dict[str, SavedTable], Any]:
+    """Return the tables and the small value that `compute` makes, or has made before."""
+
+    def saved_in(folder: str) -> dict[str, SavedTable]:
+        return {key: SavedTable(root, dtypes[key], f"{folder}/{key}") for key in dtypes}
+
+    def compute_and_save() -> list[Any]:
+        for left_over in root.names():
+            if left_over.startswith(f"{name}."):
+                (root / left_over).discard()
+        steps = Steps(root, name, allowance)
+        tables, value = compute(steps)
+        for key, saved in saved_in(steps.kept).items():
+            saved.save(tables[key])
+        steps.finish()
+        return [steps.kept, value]
+
+    folder, value = journal.once(name, compute_and_save) if journal else compute_and_save()
+    return saved_in(folder), value
 
 
 def _column(files: list[str], reports: list[Any], n: int) -> Iterator[tuple[str, RunReport]]:

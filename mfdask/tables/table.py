@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.microstructure.tables.rows import Keys, Rows, concatenate, select, sorted_by_key
-from mfdask.microstructure.tables.runs import SPANS, RunReport, StoredRun
 from mfdask.storage import Location
 from mfdask.storage.checksummed import damaged, read_json, write_json
+from mfdask.tables.rows import Keys, Rows, concatenate, select, sorted_by_key
+from mfdask.tables.runs import SPANS, RunReport, StoredRun
 
 _NO_LIMIT = np.iinfo(np.int64).max
 _RUN = np.dtype(

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.microstructure.tables.rows import Keys, Rows, sorted_by_key
 from mfdask.storage import Location
 from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.storage.checksummed import damaged
+from mfdask.tables.rows import Keys, Rows, sorted_by_key
 
 # A report says where the keys of a run lie, as so many spans. One would not do, because a few keys
 # often lie far from the rest: those of large grains, which begin far from the chunk.
