@@ -32,9 +32,10 @@ _SHARPNESS = math.log(2) / math.sin(math.radians(HALF_WIDTH)) ** 2
 _BINS = 128
 _MAX_PHASES = 6
 _COLOURS = "YlGnBu"
-# A single crystal reaches a density of about 180.
+# A single crystal reaches a density of about 180. A weak texture has no level at 1, where the
+# noise of the sample would look like a pattern.
 _LEVELS: list[list[float]] = [
-    [0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4],
+    [0, 0.4, 0.8, 1.25, 1.6, 2, 2.5, 3, 3.5, 4],
     [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16],
     [0, 0.5, 1, 2, 4, 8, 16, 32, 64, 128, 256],
 ]

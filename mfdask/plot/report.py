@@ -54,6 +54,7 @@ dl { display: flex; flex-wrap: wrap; gap: .6em } dt { color: #555; font-size: .8
 dl div { background: #f2f5f9; border-radius: 6px; padding: .5em 1em }
 dd { margin: 0; font-size: 1.3em; font-weight: 600 }
 aside { background: #fff6dd; border-left: 4px solid #e0a100; padding: .1em 1em; margin: 1em 0 }
+aside code { display: inline-block }
 img { max-width: 100%; height: auto } section { break-inside: avoid }
 .table { overflow: auto; max-height: 32em } .table.whole { max-height: none }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92em }
