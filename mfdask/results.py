@@ -198,6 +198,7 @@ GRAINS = ResultKind(
         "table": (),
         "field": ("orientation", "status", "mask"),
         "labels": ("grain_id",),
+        "boundaries": ("grain_id",),
     },
     reserved_prefixes=("grain_", "boundary_"),
     maps=(

@@ -1,6 +1,6 @@
 """Handing a finished result over: as a Zarr store, as a file in another format, or in memory."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -39,7 +39,7 @@ def without_returned_tables() -> Iterator[None]:
 
 def check_output(workspace: Workspace, kind: ResultKind, source: Input) -> None:
     """Refuse, before any work, an output whose format cannot hold the result of this field."""
-    check_format(workspace, _maps_by_part(kind))
+    check_format(workspace, kind.exported_parts)
     if workspace.output and not workspace.output_is_store:
         with about(workspace.output):
             grid = replace(source.grid, shape=source.field.shape)
@@ -64,16 +64,10 @@ def needed_maps(workspace: Workspace, kind: ResultKind, options: Collection[str]
         return maps
     path = workspace.output.path
     part = outputs.usual_part(path, kind.name)
-    needed = list(_maps_by_part(kind)[part])
+    needed = list(kind.exported_parts[part])
     if part == "field":
         needed += maps_beside_field(kind, path)
     return [record for record in maps if record.name in needed]
-
-
-def _maps_by_part(kind: ResultKind) -> Mapping[str, tuple[str, ...]]:
-    """Return the parts that a job can export, and the maps that each needs."""
-    lines = {"boundaries": (kind.ids,)} if kind.name == "grains" else {}
-    return {**kind.exported_parts, **lines}
 
 
 def deliver(
