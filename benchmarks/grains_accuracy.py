@@ -36,6 +36,7 @@ SPOILT = {
     "spoilt": Kind(noise=0.5, wild=0.05, unindexed=0.10, beside=0.3),
     "more spoilt": Kind(noise=0.5, wild=0.05, unindexed=0.10, beside=0.45),
 }
+CONFUSED = {"noise of 0.5°": Kind(noise=0.5), "clean": KINDS["clean"]}
 CONFUSED_SHARE = 0.35
 
 
@@ -73,14 +74,18 @@ def spoilt_maps(name: str, kind: str, options: argparse.Namespace, folder: Path)
     return maps
 
 
-def with_pseudo_symmetry(kind: Kind, law: str, options: argparse.Namespace) -> list[object]:
+def with_pseudo_symmetry(kind: str, law: str, options: argparse.Namespace) -> list[object]:
     """Return a row of the last table. Confused points are turned about one axis of the law."""
     angle, axis = law.split(":")
     turns = variants(Crystal("", "m-3m"), float(angle), [*map(int, axis)])[:1]
     seeds = range(options.first_seed, options.first_seed + options.maps)
     maps = [
         polycrystal(
-            (options.side,) * 2, options.grains, kind, seed, confusion=(turns, CONFUSED_SHARE)
+            (options.side,) * 2,
+            options.grains,
+            CONFUSED[kind],
+            seed,
+            confusion=(turns, CONFUSED_SHARE),
         )
         for seed in seeds
     ]
@@ -174,7 +179,7 @@ def main(arguments: list[str] | None = None) -> None:
             )
         header = ["map", "misplaced (grains)", "no filter", "no polishing", "neither"]
         table(header, map(with_steps_left_out, kinds))
-    cases = product((Kind(noise=0.5), KINDS["clean"]), ("60:111", "30:111"))
+    cases = product(CONFUSED, ("60:111", "30:111"))
     header = ["law", "map", "true grains", "misplaced (grains)", "with --pseudo-symmetry"]
     with warnings.catch_warnings(action="ignore"):
         table(header, (with_pseudo_symmetry(*each, options) for each in cases))

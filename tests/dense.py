@@ -293,12 +293,12 @@ def polish_among_candidates(labels, allowed, matrix, *, start, sweeps, near, str
     """Return q of the pixels that have candidates, after mean-field sweeps from q = `start`.
 
     `labels` and `allowed` are as in `filter_among_candidates`. A fixed pixel counts more if its
-    label has less than half of the fixed pixels that the matrix `near` joins it to.
+    label has less than a third of the fixed pixels that the matrix `near` joins it to.
     """
     free = allowed.any(axis=1)
     q = (labels[:, None] == np.arange(allowed.shape[1])).astype(float)
     counts = (near > 0) @ q
-    q *= np.maximum(0.5 * counts.sum(axis=1, keepdims=True) / np.maximum(counts, 1), 1)
+    q *= np.maximum(counts.sum(axis=1, keepdims=True) / 3 / np.maximum(counts, 1), 1)
     q[free] = start
     for _ in range(sweeps):
         scores = np.where(allowed[free], strength * (matrix @ q)[free], -np.inf)

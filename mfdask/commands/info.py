@@ -18,6 +18,13 @@ from mfdask.microstructure.options import GrainOptions
 
 # Counting the masked and missing pixels reads the whole field, and `info` should answer at once.
 _MAX_PIXELS_TO_COUNT = 2**25
+_GRAIN_MEASURES = (
+    "parents",
+    "twin_fraction",
+    "weighted_mean_diameter",
+    "grain_size_number",
+    "likely_pseudo_symmetry",
+)
 
 
 def describe(path: str, **keywords: Any) -> dict[str, Any]:
@@ -57,7 +64,12 @@ def result_summary(result: xr.Dataset) -> dict[str, Any]:
     facts = {key: attrs[key] for key in ("input", "manifold", "shape", "masked", "missing")}
     if attrs["mfdask"] == "grains":
         counts = {key: attrs.get(key) for key in ("changed", "filled", "left_empty")}
-        return facts | counts | {"grains": result.sizes["grain"]}
+        measures = {key: attrs[key] for key in _GRAIN_MEASURES if key in attrs}
+        if len(attrs.get("phase_fractions_before", ())) > 1:
+            measures |= {
+                key: attrs[key] for key in ("phase_fractions_before", "phase_fractions_after")
+            }
+        return facts | counts | {"grains": result.sizes["grain"]} | measures
     if attrs.get("each"):
         facts["each"] = attrs["each"]
     facts["priors"] = result.sizes["prior"]

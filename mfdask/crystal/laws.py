@@ -112,5 +112,9 @@ def simplest_angle_and_axis(
                 # The usual angles are multiples of 15°, and noise tends to lower the smallest.
                 usual = 15 * round(angle / 15)
                 fitting.append((usual if abs(angle - usual) < 1.5 else round(angle), axis))
-    # Users know a rotation by its smallest angle, unless that takes an axis with higher indices.
-    return min(fitting, key=lambda each: (max(map(abs, each[1])), each[0] // 3), default=None)
+    # Users know a rotation by its smallest angle, unless that takes an axis with high indices.
+    return min(
+        fitting,
+        key=lambda each: (max(map(abs, each[1])) > 2, each[0] // 3, sum(map(abs, each[1]))),
+        default=None,
+    )

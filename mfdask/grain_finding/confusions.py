@@ -18,7 +18,8 @@ from mfdask.crystal.symmetry import rotations
 # Points agree within this angle, in degrees, and lone points share a rotation within the next.
 _AGREEING = 8.0
 _SHARED = 4.0
-# So many of the eight points around a lone point agree with each other, and one at most with it.
+# So many of the eight points around a lone point agree with each other. None agrees with it, as
+# one would at the tip of a thin twin.
 _LEAST_AROUND = 5
 # A confusion has so many lone points, and so many times the number that chance would add.
 _LEAST_POINTS = 6
@@ -55,7 +56,8 @@ def _lone_points(
     patches: NDArray[np.floating], classes: Sequence[str]
 ) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
     """Return the phase around each lone point, its own phase, and its rotation from the others."""
-    is_known = np.isfinite(patches).all(axis=2)
+    # Failed points that are stored as 0, 0, 0 would all have the same rotation from their grain.
+    is_known = np.isfinite(patches).all(axis=2) & patches[..., 1:4].any(axis=2)
     phases = np.where(is_known, patches[..., 4] if patches.shape[2] == 5 else 1, 0).astype(np.intp)
     points = np.where(is_known[..., None], patches[..., :4], 0.5)
     points /= np.linalg.norm(points, axis=2, keepdims=True)
@@ -67,7 +69,7 @@ def _lone_points(
         return np.asarray((agrees & is_known).sum(axis=1))
 
     symmetry = symmetries(classes)
-    is_lone = agreeing_with(0) <= 2
+    is_lone = is_known[:, 0] & (agreeing_with(0) == 1)
     points, phases, is_known = points[is_lone], phases[is_lone], is_known[is_lone]
     counts = np.array([agreeing_with(n) for n in range(points.shape[1])])
     rows = np.flatnonzero(counts.max(axis=0) >= _LEAST_AROUND)

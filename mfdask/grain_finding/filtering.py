@@ -23,7 +23,7 @@ The filter is Algorithm 1 of Bergmann et al. (2017), with α = ρ, and with thes
 Polishing is no part of the paper. It has the rule of `mfdask.filter.polish`, without the term for
 the distances. It starts from the filter's probabilities instead of its labels, and drops no
 unlikely label. Points 1 and 4 hold for it too, and it gives probability to candidates only. It
-would wear thin twins away, so a fixed pixel counts more if most of those near it have other labels.
+would wear thin twins away, so a fixed pixel counts more if few of those near it share its label.
 """
 
 import math
@@ -167,7 +167,7 @@ def _sum_fixed_favouring_thin(
 ) -> None:
     """Do as `_sum_fixed`, with a factor on each pixel. `factors` keeps those that are known.
 
-    The factor is 1, or more if the pixel's label then counts as half of the fixed pixels `near`.
+    The factor is 1, or more if the pixel's label then has a third of the fixed pixels `near`.
     """
     for row in range(len(undecided.pixels)):
         i = undecided.pixels[row]
@@ -182,7 +182,7 @@ def _sum_fixed_favouring_thin(
                 for offset in near[neighbours.parity[j]]:
                     fixed += labels[np.uintp(j + offset)] >= 0
                     same += labels[np.uintp(j + offset)] == label
-                factors[j] = max(fixed / (2 * same), 1.0)
+                factors[j] = max(fixed / (3 * same), 1.0)
             weight = neighbours.weights[n] * factors[np.uintp(j)]
             for k in range(CANDIDATES):
                 sums[row, k] += weight if undecided.candidates[row, k] == label else np.float32(0)

@@ -18,8 +18,10 @@ from mfdask.grain_finding.measures import MapGeometry
 from mfdask.grid.boxes import Box, in_3d
 from mfdask.grid.lattice import PixelLattice
 
-# The weight of a side in the boundary's direction, by how many sides away it is.
-_WEIGHTS = (5.0, 5.0, 4.0, 3.0, 2.0)
+# The weight of a side in the boundary's direction, by how many sides away it is. A side's own
+# weight draws the direction towards it, so a higher one would lengthen boundaries, and a lower one
+# shorten them.
+_WEIGHTS = (7.5, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0)
 # How far the pixels that are looked at lie from a chunk.
 HALO = len(_WEIGHTS)
 # Sizes are summed as integers, so that no sum depends on the chunks. This is the largest side.

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from mfdask.crystal.misorientation import symmetries
@@ -155,10 +154,7 @@ class GrainsJob(Job[GrainOptions]):
             noise=estimate_noise(pairs),
             zero_is_unindexed=given == "unindexed" if given else zeros_are_unindexed(pairs),
         )
-        patches = survey.patches
-        if parameters.zero_is_unindexed:
-            patches = np.where(patches[..., 1:4].any(axis=2, keepdims=True), patches, np.nan)
-        confusions = find_confusions(patches, [crystal.laue for crystal in self.crystals])
+        confusions = find_confusions(survey.patches, [crystal.laue for crystal in self.crystals])
         self.unnamed = unnamed_pseudo_symmetries(self.confused, confusions, self.crystals)
         # The chunks of a checkpoint from an earlier release may be too small for choosing phases.
         if checkpoint and min(checkpoint["halo"]) < VariantWindows(parameters.lattice).halo:

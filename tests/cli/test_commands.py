@@ -182,6 +182,7 @@ def test_info_gives_a_results_settings_also_those_that_are_zero(photo):
     field = generated.orientations((30, 30), 3, 3, 0.3).field
     mfdask.grains(field, symmetry="m-3m", threshold=8, max_gap=0, output="grains.zarr")
     expected = {"threshold": 8, "min_size": 5, "smoothing": 1.2, "max_gap": 0}
+    expected |= {"absent": "unindexed", "kam_order": 1}
     assert facts("info", "grains.zarr")["settings"] == expected
 
 

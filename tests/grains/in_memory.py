@@ -115,7 +115,7 @@ def merge_regions(
     targets = priors[largest[grain[kept]]]
     copies, angles = align(priors[kept], targets, phase[kept], symmetry=symmetry)
     means = _sum_by_group(grain[kept], copies * norms[kept])
-    means /= np.copysign(np.linalg.norm(means, axis=1), means[:, 0])[:, None]
+    means /= np.copysign(np.maximum(np.linalg.norm(means, axis=1), 1), means[:, 0])[:, None]
     return Grains(
         of_regions=grain,
         absorbed=absorbed,

@@ -29,6 +29,8 @@ from tests.operations.helpers import KILLED, finished, with_fault
     min_size=st.sampled_from([1, 5, 60]),
     smoothing=st.sampled_from([0, 0.5, 1.5]),
     max_gap=st.sampled_from([0, 1, 6, 9]),
+    kam_order=st.sampled_from([1, 2, 6]),
+    twins=st.sampled_from([None, "sigma3"]),
     seed=st.integers(0, 1000),
 )
 def test_chunks_change_nothing(shape, pixels, kind, hexagonal, seed, **options):
