@@ -47,7 +47,17 @@ def _voronoi(shape: tuple[int, ...], pixels: int) -> Polycrystal:
 
 
 CASES = {
-    "map": Case(partial(_voronoi, pixels=400), (2000, 2000), copies=5, memory="2GB"),
+    "map": Case(
+        partial(_voronoi, pixels=400),
+        (2000, 2000),
+        copies=5,
+        memory="2GB",
+        commands=(
+            "grains map.zarr out.zarr",
+            "grains map.zarr measured.zarr --maps kam,grod --twins sigma3",
+            "grains map.zarr chosen.csv --pseudo-symmetry sigma3",
+        ),
+    ),
     "volume": Case(partial(_voronoi, pixels=1000), (128,) * 3, copies=4, memory="2GB"),
     "tiny": Case(
         partial(square_grains, width=3),
