@@ -6,7 +6,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     import xarray as xr
+    from matplotlib.figure import Figure
 
 
 class FieldAccessor:
@@ -80,10 +83,134 @@ class FieldAccessor:
 
 
 class ResultAccessor:
-    """The methods of ``result.mf``, where the result is a Dataset from `label` or `grains`."""
+    """The methods of ``result.mf``, where the result is a Dataset from `label` or `grains`.
+
+    Only `label` is for other Datasets.
+    """
 
     def __init__(self, result: "xr.Dataset") -> None:
-        self._result = result
+        self._given = result
+
+    @property
+    def _result(self) -> "xr.Dataset":
+        """The result, also if xarray has opened it from a netCDF file."""
+        from mfdask.io.netcdf_files import restored
+
+        return restored(self._given)
+
+    def to_netcdf(self, path: "str | PathLike[str]", *, overwrite: bool = False) -> None:
+        """Write the whole result as a netCDF-4 file, one chunk at a time.
+
+        xarray's own ``to_netcdf`` refuses a result, because some of its attributes are nested. This
+        method stores those as JSON text. mfdask reads the file as it reads a .zarr result.
+
+        Parameters
+        ----------
+        path
+            The file, whose name ends in .nc.
+        overwrite
+            Whether to replace an existing file. The old one stays until the new one is complete.
+
+        Raises
+        ------
+        InputError
+            If the file exists, or if h5netcdf is not installed.
+
+        Examples
+        --------
+        >>> import mfdask
+        >>> import numpy as np
+        >>> import xarray as xr
+        >>> image = np.array([[0.1, 0.0, 0.2, 0.9, 1.0, 0.8]] * 4)
+        >>> mfdask.label(image, [0.0, 1.0]).mf.to_netcdf("result.nc")
+        >>> xr.load_dataset("result.nc")["label_pixels"].values.tolist()
+        [12, 12]
+        """
+        from mfdask.commands.convert import save_as_netcdf
+
+        save_as_netcdf(self._result, path, overwrite=overwrite)
+
+    def plot(
+        self,
+        view: str | None = None,
+        *,
+        input: Any = None,
+        slices: str | None = None,
+        direction: str = "z",
+    ) -> "Figure":
+        """Draw the picture that the command ``mfdask plot`` draws.
+
+        Parameters
+        ----------
+        view
+            What to draw, such as ``"compare"``, ``"labels"``, ``"priors"`` or ``"entropy"``. By
+            default it is the first view that the result has.
+        input
+            The field that the result was made from, as an array, a Dataset or a path. By default
+            it is the file that the result names, if any.
+        slices
+            Which slices of a volume or a stack to draw, as in ``"z=12"`` or ``"time=0,time=5"``.
+        direction
+            The specimen direction for inverse pole figure colours: ``"x"``, ``"y"`` or ``"z"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture. A notebook shows it if it is the last value of a cell.
+
+        Raises
+        ------
+        InputError
+            If the result has no such view or slice, or if `input` does not fit it.
+
+        Examples
+        --------
+        >>> import mfdask
+        >>> import numpy as np
+        >>> image = np.array([[0.1, 0.0, 0.2, 0.9, 1.0, 0.8]] * 4)
+        >>> mfdask.label(image, [0.0, 1.0]).mf.plot(input=image).savefig("picture.png")
+        """
+        from mfdask.commands.options import PictureOptions
+        from mfdask.commands.pictures import figure_of
+
+        options = PictureOptions(view=view, input=input, direction=direction, slices=slices)
+        return figure_of(self._result, options)
+
+    def label(self, priors: Any = None, **options: Any) -> "xr.Dataset":
+        """Label the field that has the variables of this Dataset as its channels.
+
+        This is the same as ``mfdask.label(dataset, priors, **options)``.
+
+        Parameters
+        ----------
+        priors
+            How many priors to learn from the data, or an array with one prior per row and one
+            column for each variable. `mfdask.label` lists the other forms.
+        **options
+            Any keywords of `mfdask.label`, such as `each`, `weights` and `output`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The result, which holds ``labels`` on the variables' grid and coordinates.
+
+        Raises
+        ------
+        InputError
+            If the variables do not lie on one grid, or if a parameter cannot be used.
+
+        Examples
+        --------
+        >>> import mfdask
+        >>> import xarray as xr
+        >>> red = xr.DataArray([[0.1, 0.0, 0.2, 0.9, 1.0, 0.8]] * 4, dims=("y", "x"))
+        >>> result = xr.Dataset({"red": red, "nir": 1 - red}).mf.label([[0, 1], [1, 0]])
+        >>> result["labels"].values[0].tolist()
+        [0, 0, 0, 1, 1, 1]
+        """
+        from mfdask.api import label
+
+        return label(self._given, priors, **options)
 
     def assignment(self) -> "xr.DataArray":
         """Return each pixel's probability for each prior, which is the soft assignment W.

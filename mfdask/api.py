@@ -29,6 +29,7 @@ def open(
     columns: str | None = None,
     angle_unit: AngleUnit | None = None,
     z_step: float | None = None,
+    nodata: float | str | None = None,
 ) -> xr.DataArray:
     """Open a file as a lazy field that knows its manifold, its coordinates and its mask.
 
@@ -36,9 +37,10 @@ def open(
     ----------
     path
         A file, a folder or pattern of numbered slices, the folder of FSL's eigen files, a Zarr
-        store (also at ``s3://``), or an orix CrystalMap.
+        store (also at ``s3://``), or an orix CrystalMap. A list of files gives their channels.
     variable
-        Which variable, image series or EBSD scan to read, if the file has several.
+        Which variable, image series or EBSD scan to read, if the file has several. Variables with
+        commas between them become the channels of one field.
     tensor_order
         The order of a tensor's six components: ``"upper"`` (FSL), ``"lower"`` (ANTs, DIPY) or
         ``"diag"`` (MRtrix). With ``"none"`` they are six plain channels. By default the order is
@@ -54,6 +56,9 @@ def open(
         the usual unit of the format.
     z_step
         The distance between the slices of a stack, in the unit of x and y.
+    nodata
+        The value of the pixels that lie outside the domain, which may be NaN. By default it is
+        what the file says, and ``"none"`` ignores that. The field has it as an attribute.
 
     Returns
     -------
@@ -104,12 +109,14 @@ def label(
     symmetry: str | None = None,
     phase_distance: float | None = None,
     tensor_order: TensorOrder | None = None,
+    nodata: float | str | None = None,
     table: bool = False,
     soft: bool = False,
     objective: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     resume: bool = False,
+    ome_version: Literal["0.4", "0.5"] | None = None,
     chunks: int | Sequence[int] | None = None,
     iterations_per_pass: int | None = None,
     workers: int | None = None,
@@ -129,7 +136,8 @@ def label(
         An xarray, Dask or NumPy array, or a path. Its first one to three axes are the grid, and
         the others form one pixel. NaN marks a missing pixel, which is labelled from its
         neighbours. Integers of 8 and 16 bits are scaled to [0, 1]. Complex numbers are only for
-        Hermitian matrices on the manifold ``"spd"``.
+        Hermitian matrices on the manifold ``"spd"``. The variables of a Dataset, or a list of
+        files, become the channels of one field.
     priors
         How many priors to learn from the data, such as 20. It can also be an array or a .npy or
         .csv file with one prior per row, an earlier result, ``"cube:8"`` for 8 values per colour
@@ -200,6 +208,9 @@ def label(
         For orientations, the distance between two different crystal phases. By default it is 1.
     tensor_order
         The order of the components, if a tensor is given as six numbers. `open` lists the orders.
+    nodata
+        Pixels of this value, which may be NaN, are left out and get the label -1. By default it is
+        the value that the file or the array's attributes declare, and ``"none"`` ignores that.
     table
         Whether to add each label's volume and mean to the result.
     soft
@@ -208,11 +219,15 @@ def label(
     objective
         Whether to record the paper's objective function F(W) after each iteration.
     output
-        A .zarr path or URL to write the result to. A checkpoint lies beside it until the job ends.
+        A .zarr path or URL, or a .nc file, to write the result to. Formats such as .tif get only
+        the labels. A checkpoint lies beside it until the job ends.
     overwrite
         Whether to replace an existing `output`. The old one stays until the new one is complete.
     resume
         Whether to continue an interrupted job from its checkpoint, if there is one.
+    ome_version
+        The version of an `output` that ends in .ome.zarr. By default it is 0.5, and 0.4 is for
+        viewers that lack Zarr 3.
     chunks
         The size of a chunk in pixels, as one number or one for each axis. It is rounded up to
         whole tiles. By default it is chosen to fit the memory. It does not change the result.

@@ -50,6 +50,8 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
             defaults |= _take_flag(words, key)
             if key not in defaults:
                 raise InputError(f"the key {key} is missing; add it to the file, or give --{key}")
+        if name == "label" and isinstance(defaults["input"], str):
+            defaults["input"] = [defaults["input"]]
     with command.make_context(name, words, context.parent, default_map=defaults) as inner:
         command.invoke(inner)
 
@@ -102,6 +104,8 @@ def _convert_value(parameter: click.Parameter, value: Any, folder: Path) -> Any:
     """Convert a TOML value to what its parameter expects. Relative paths start in `folder`."""
     name = parameter.name
     if not isinstance(parameter, Flag):
+        if parameter.nargs == -1 and isinstance(value, list):
+            return [_convert_path(item, folder) for item in value]
         if name in ("input", "output"):
             return _convert_path(value, folder)
         return _convert_scalar(parameter, value)

@@ -14,8 +14,12 @@ from mfdask.labelling.options import LabelOptions
 from mfdask.microstructure.options import GrainOptions
 
 
+def _one_or_several(_: click.Context, __: click.Parameter, paths: tuple[str, ...]) -> Any:
+    return paths[0] if len(paths) == 1 else paths
+
+
 @click.command(cls=flags.Command)
-@click.argument("input")
+@click.argument("input", nargs=-1, required=True, callback=_one_or_several)
 @click.argument("output")
 @flags.flags(LabelOptions)
 @flags.flags(FieldOptions)
@@ -29,10 +33,10 @@ def label(**values: Any) -> None:
 
     Each pixel of INPUT gets the label of one prior. A prior is a typical value of a class, such as
     a colour or a diffusion tensor. The filter prefers priors that are close to the pixel, and
-    labels that the pixel's neighbours have.
+    labels that the pixel's neighbours have. Several files are read as the channels of one field.
 
-    If OUTPUT ends in .zarr, it holds the whole result. If it ends in .nii.gz, .nrrd, .png, .tif,
-    .ome.zarr or .npy, it holds only the labels.
+    If OUTPUT ends in .zarr or .nc, it holds the whole result. If it ends in .nii.gz, .nrrd, .png,
+    .tif, .ome.zarr or .npy, it holds only the labels.
 
     \b
     Example:
@@ -46,7 +50,7 @@ def label(**values: Any) -> None:
 @click.argument("output")
 @flags.flags(GrainOptions)
 @flags.flags(FieldOptions, only=["mask"])
-@flags.flags(ReadOptions, ignored=["tensor_order"])
+@flags.flags(ReadOptions, without=["nodata"], ignored=["tensor_order"])
 @flags.flags(RunOptions, ignored=["iterations_per_pass"])
 @flags.dry_run
 @flags.as_json
@@ -69,7 +73,7 @@ def grains(**values: Any) -> None:
 
 
 def _run(
-    module: str, job: str, *, input: str, as_json: bool, quiet: bool, dry_run: bool, **values: Any
+    module: str, job: str, *, input: Any, as_json: bool, quiet: bool, dry_run: bool, **values: Any
 ) -> None:
     """Run the class `job` of `module`. It is imported only here, so that --help is quick."""
     with console(quiet, resumable=not dry_run):

@@ -16,7 +16,7 @@ from mfdask.jobs.options import FieldOptions
 @click.argument("path")
 @click.argument("picture")
 @flags.flags(PictureOptions)
-@flags.flags(FieldOptions, only=["manifold", "ndim"])
+@flags.flags(FieldOptions, only=["manifold", "ndim", "each", "channel_dim"])
 @flags.flags(ReadOptions)
 def plot(path: str, picture: str, **values: Any) -> None:
     """Draw a field or a result.

@@ -13,16 +13,20 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import PixelArray
 from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.errors import InputError, about
+from mfdask.grid.georeference import grid_mapping_of
 from mfdask.io import outputs
+from mfdask.io.netcdf_files import is_netcdf
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import finish_store, identifying_attrs, is_result, open_result, to_json
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.delivery import check_format
-from mfdask.jobs.exporting import export, field_of, workers_for_export
+from mfdask.jobs.exporting import check_is_result, export, field_of, workers_for_export
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.jobs.session import Session, Workload, session
 from mfdask.jobs.unfinished import refuse_unfinished
+from mfdask.jobs.workspace import workspace
+from mfdask.storage import Location, is_url
 
 # The side of a stored chunk, by the number of the grid's axes. Each gives 2**18 pixels.
 _CHUNK_SIDES = {1: 2**18, 2: 512, 3: 64}
@@ -35,7 +39,7 @@ def convert(path: str, **keywords: Any) -> None:
     read_options = ReadOptions.take(keywords)
     refuse_unfinished(path)
     with session(RunOptions.take(keywords), [path]) as work, dask.config.set(scheduler="threads"):
-        check_format(work.workspace, outputs.ENDINGS)
+        check_format(work, outputs.ENDINGS)
         if is_result(path) and read_options.variable is None:
             _convert_result(work, open_result(path), what)
         elif _may_be_field(what):
@@ -44,6 +48,21 @@ def convert(path: str, **keywords: Any) -> None:
             raise InputError(
                 f"{path} is a field, not a result, so it has no {what}; leave out --what"
             )
+
+
+def save_as_netcdf(result: xr.Dataset, path: Any, *, overwrite: bool) -> None:
+    """Write a result that is already open, in this thread."""
+    check_is_result(result)
+    if not is_netcdf(path) or not Location.of(path).is_local:
+        raise InputError(f"{path}: give a local file whose name ends in .nc")
+    named = result.encoding.get("source"), result.attrs.get("input")
+    inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
+    with (
+        workspace(path, inputs, overwrite=overwrite) as space,
+        about(path),
+        space.exporting() as file,
+    ):
+        export(result, file)
 
 
 def _may_be_field(what: str | None) -> bool:
@@ -55,7 +74,7 @@ def _convert_result(work: Session, result: xr.Dataset, what: str | None) -> None
     workspace = work.workspace
     if not workspace.output_is_store:
         with about(workspace.output), workspace.exporting() as path:
-            export(result, path, what)
+            export(result, path, what, ome_version=work.options.ome_version)
     elif _may_be_field(what):
         options = FieldOptions(each=result.attrs.get("each"))
         _store_field(work, load_input(field_of(result), options, ReadOptions()))
@@ -71,6 +90,7 @@ def _convert_field(work: Session, source: Input) -> None:
         _store_field(work, source)
         return
     field = source.array.assign_attrs(point_dims=source.point_dims)
+    field.attrs |= {"each": source.each} if source.each else {}
     if source.kind == "orientation":
         settings = source.field.manifold.settings()
         field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
@@ -148,5 +168,7 @@ def _field_attrs(source: Input) -> dict[Any, Any]:
     attrs = array.attrs | {"point_dims": source.point_dims, "manifold": source.kind}
     if not source.field.features.transform:
         attrs["manifold_settings"] = source.field.manifold.settings()
+    if (mapping := grid_mapping_of(array)) is not None:
+        attrs["grid_mapping"] = mapping
     attrs["coordinates"] = " ".join(str(name) for name in array.coords if name not in array.dims)
     return {key: value for key, value in attrs.items() if value != ""}

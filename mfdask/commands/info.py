@@ -7,6 +7,7 @@ import dask
 import xarray as xr
 
 from mfdask.engine.survey import Surveyor
+from mfdask.grid.georeference import wkt_of
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.inputs import Input, load_input
@@ -113,6 +114,8 @@ def _field_facts(source: Input) -> dict[str, Any]:
         "pixel_shape": features.stored_shape,
         "dtype": features.stored_dtype.name,
         "divided_by": features.divisor if features.divisor > 1 else None,
+        **({} if features.nodata is None else {"nodata": f"{features.nodata:g}"}),
+        **({"crs": wkt.split('"')[1]} if '"' in (wkt := wkt_of(source.array) or "") else {}),
         "size": source.array.nbytes,
         "phases": [
             {"phase": n, "name": p["name"]} for n, p in enumerate(attrs.get("phases", []), 1)

@@ -58,8 +58,8 @@ class PictureOptions(Options):
         None,
         flag="--slice",
         metavar="AXIS=N",
-        help="Which slices of a volume to draw, as in z=12 or z=12,x=40.",
-        default_text="the three central slices",
+        help="Which slices of a volume or a stack to draw, as in z=12,x=40 or time=3.",
+        default_text="the three central slices, or up to five of a stack",
         section=_SECTION,
     )
     overwrite: bool = option(False, help="Replace an existing file.", section=_SECTION)

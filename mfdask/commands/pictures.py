@@ -8,6 +8,7 @@ from typing import Any
 
 import dask
 import xarray as xr
+from matplotlib.figure import Figure
 
 from mfdask.commands.options import PictureOptions
 from mfdask.errors import InputError, about, format_shape, warn
@@ -15,6 +16,7 @@ from mfdask.features import SCORE_MANIFOLDS
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result
 from mfdask.jobs.arrays import as_array, as_dask
+from mfdask.jobs.exporting import check_is_result
 from mfdask.jobs.inputs import load_input, read_options_for
 from mfdask.jobs.options import FieldOptions
 from mfdask.jobs.unfinished import refuse_unfinished
@@ -22,7 +24,7 @@ from mfdask.jobs.workspace import workspace
 from mfdask.plot import layout, views
 from mfdask.plot.report import page
 from mfdask.plot.scene import CONTRASTS, Scene
-from mfdask.plot.slices import slices_of
+from mfdask.plot.stacks import slices_to_draw
 from mfdask.results import KINDS
 from mfdask.storage import Location, is_url
 
@@ -50,6 +52,13 @@ def plot(path: str, output: str, **keywords: Any) -> None:
         with about(path):
             rows = views.draw(scene, options.picture.view)
         layout.save(rows, file, file.suffix)
+
+
+def figure_of(result: xr.Dataset, picture: PictureOptions) -> Figure:
+    """Return what `plot` would draw of a result that is already open."""
+    check_is_result(result)
+    options = _DrawingOptions(picture.checked(), FieldOptions(), ReadOptions())
+    return layout.figure(views.draw(_scene_of(result, options), options.picture.view))
 
 
 def report(path: str, output: str | None, **keywords: Any) -> str:
@@ -84,7 +93,7 @@ def _output_file(
         )
     if Path(output).suffix.lower() not in endings:
         raise InputError(f"{output}: its extension must be one of {', '.join(endings)}")
-    attrs = attributes_of(Location.of(path)) if is_result(path) else {}
+    attrs = _attributes_of_result(path) if is_result(path) else {}
     named = [path, options.picture.input]
     named += [attrs.get(key) for key in ("input", "mask", "priors_from")]
     inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
@@ -94,6 +103,10 @@ def _output_file(
         space.exporting() as file,
     ):
         yield file
+
+
+def _attributes_of_result(path: str) -> dict[Any, Any]:
+    return attributes_of(Location.of(path)) or open_result(path).attrs
 
 
 def _open_scene(path: str, options: _DrawingOptions) -> Scene:
@@ -108,7 +121,9 @@ def _open_scene(path: str, options: _DrawingOptions) -> Scene:
     return Scene(
         kind=source.kind,
         attrs=attrs,
-        slices=slices_of(source.array, source.dims, attrs, wanted=options.picture.slices),
+        slices=slices_to_draw(
+            source.array, source.dims, attrs, each=source.each, wanted=options.picture.slices
+        ),
         field=source.array.copy(data=as_dask(source.array, len(source.dims))),
         result=None,
         direction=options.picture.direction,
@@ -119,16 +134,21 @@ def _result_scene(path: str, options: _DrawingOptions) -> Scene:
     if options.field != FieldOptions():
         raise InputError(
             f"{path} is a result, which records its manifold and its grid; leave out --manifold "
-            "and --ndim"
+            "and --ndim, and any other option that describes a field"
         )
-    result = open_result(path)
+    return _scene_of(open_result(path), options)
+
+
+def _scene_of(result: xr.Dataset, options: _DrawingOptions) -> Scene:
     grid = result[KINDS[result.attrs["mfdask"]].ids]
     dims = [str(dim) for dim in grid.dims]
     attrs = result.attrs["input_attrs"] | {"manifold_settings": _manifold_settings(result)}
     return Scene(
         kind=result.attrs["manifold"],
         attrs=attrs,
-        slices=slices_of(grid, dims, attrs, wanted=options.picture.slices),
+        slices=slices_to_draw(
+            grid, dims, attrs, each=result.attrs.get("each") or (), wanted=options.picture.slices
+        ),
         field=_open_input(result, grid, options),
         result=result,
         direction=options.picture.direction,
@@ -149,7 +169,7 @@ def _open_input(
     options that the result records, unless the user gives others.
     """
     given = options.picture.input
-    path = given or result.attrs.get("input")
+    path: Any = result.attrs.get("input") if given is None else given
     # A result that came from someone else must not make mfdask call their server.
     if given is None and (not path or is_url(path) or not Path(path).exists()):
         return None
@@ -172,13 +192,14 @@ def _on_result_grid(
 ) -> xr.DataArray:
     """Return the input with the result's dimensions, or refuse it if its shape does not fit."""
     kind = result.attrs["manifold"]
-    name = array.encoding["mfdask_source"]
+    name = array.encoding.get("mfdask_source", "the input")
     if set(grid.dims) <= set(array.dims):
         array = array.transpose(*grid.dims, ...)
     # Only tensors and scores are rearranged on reading. Anything else is drawn as it is stored.
     manifold = kind if kind in ("spd", *SCORE_MANIFOLDS) else "euclidean"
     reading = ReadOptions(tensor_order=tensor_order)
-    source = load_input(array, FieldOptions(manifold, grid.ndim), reading)
+    each = result.attrs.get("each") or []
+    source = load_input(array, FieldOptions(manifold, grid.ndim - len(each), each=each), reading)
     advice = "name the field that the result was made from with --input"
     if source.field.shape != grid.shape:
         raise InputError(
@@ -198,6 +219,7 @@ def _on_result_grid(
         )
     dims = [*grid.dims, *(f"pixel_{n}" for n in range(len(pixel_shape)))]
     field = xr.DataArray(as_dask(source.array, grid.ndim), dims=dims)
+    field.attrs["nodata"] = source.field.features.nodata
     for column in CONTRASTS:
         if column in source.array.coords and set(source.array[column].dims) == set(source.dims):
             values = source.array[column].variable.transpose(*source.dims)

@@ -37,6 +37,13 @@ def divisor_of(stored: DTypeLike) -> int:
     return int(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize <= 2 else 1
 
 
+def is_nodata(stored: NDArray[Any], nodata: float) -> NDArray[np.bool_]:
+    """Return which of the stored values equal a no-data value, which may be NaN."""
+    if math.isnan(nodata):
+        return np.asarray(np.isnan(stored))
+    return np.asarray(stored == stored.dtype.type(nodata))
+
+
 @dataclass(frozen=True)
 class Features:
     """The rule by which a field's stored values become points. Call it on a block of pixels."""
@@ -47,6 +54,7 @@ class Features:
     zero_is_outside: bool = False  # whether an all-zero pixel is masked, as tensors are
     transform: Transform | None = None
     stack_ndim: int = 0  # how many of the grid's first axes count slices that are labelled apart
+    nodata: float | None = None  # a pixel that has this value in every component is masked
 
     def neighbourhood_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape of one slice of a grid, with 1 along the stack axes."""
@@ -88,6 +96,7 @@ class Features:
         transform.
         """
         per_component = self.stored_dtype.itemsize + self._value_dtype.itemsize + 1
+        per_component += 0 if self.nodata is None else 2
         stored = per_component * math.prod(self.stored_shape)
         return stored + 8 + (6 * self.point_bytes if self.transform else 0)
 
@@ -106,6 +115,14 @@ class Features:
         points = stored.astype(self._value_dtype, copy=self.divisor != 1)
         if self.divisor != 1:
             points /= self.divisor
+        if self.nodata is not None and (absent := is_nodata(stored, self.nodata)).any():
+            flags = absent.reshape(*grid, -1)
+            is_outside = flags[..., 0].copy()
+            is_outside[is_outside] = flags[is_outside].all(axis=-1)
+            inside &= ~is_outside
+            # One channel of a valid 8-bit colour may well be 0. Otherwise the pixel is missing.
+            points = points.copy() if points is stored else points
+            points[is_outside if self.stored_dtype == np.uint8 else absent] = np.nan
         if self.transform:
             with np.errstate(all="ignore"):
                 points = self._transformed(points, self.transform)

@@ -34,7 +34,9 @@ def long_unit(short: str) -> str:
 
 def millimetres(unit: object) -> float | None:
     """Return the size of a unit in millimetres, or None if it is no unit of length."""
-    return MILLIMETRES.get(short_unit(unit) or "")
+    short = short_unit(unit)
+    # Maps have this unit, but none of the formats that take a unit from MILLIMETRES can state it.
+    return 1200e3 / 3937 if short == "us survey foot" else MILLIMETRES.get(short or "")
 
 
 def micrometres(unit: object) -> float | None:

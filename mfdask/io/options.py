@@ -19,7 +19,8 @@ class ReadOptions(Options):
     variable: str | None = option(
         None,
         metavar="NAME",
-        help="Which variable, image series or EBSD scan to read, if the file has several.",
+        help="Which variable, image series or EBSD scan to read, if the file has several. "
+        "Variables with commas between them become the channels of one field.",
         section=_SECTION,
     )
     tensor_order: str | None = option(
@@ -60,13 +61,21 @@ class ReadOptions(Options):
         help="The distance between the slices of a stack, in the unit of x and y.",
         section=_SECTION,
     )
+    nodata: float | str | None = option(
+        None,
+        metavar="VALUE",
+        help="Pixels of this value, which may be nan, are left out. With none, the file's own "
+        "no-data value is an ordinary value.",
+        default_text="as the file says",
+        section=_SECTION,
+    )
     # The manifold sets this, not the user: a classifier's fourth class is not an alpha channel.
     opaque: bool = False
 
     @property
     def given(self) -> dict[str, Any]:
         """The options that were set, as a result records them."""
-        return {key: value for key, value in asdict(self).items() if value not in (None, False)}
+        return {k: v for k, v in asdict(self).items() if v is not None and v is not False}
 
 
 def warn_if_variable_named(variable: str | None) -> None:

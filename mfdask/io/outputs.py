@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 from mfdask.errors import InputError
 from mfdask.grid.geometry import Grid
-from mfdask.io import export
+from mfdask.grid.georeference import grid_mapping_of
+from mfdask.io import export, netcdf_files
+from mfdask.io.results import identifying_attrs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,18 +39,22 @@ def usual_part(path: Path, kind: str | None = None) -> str:
 
 def check_extension(path: Path, parts: Collection[str]) -> None:
     """Refuse a file name whose extension is that of no format for these parts."""
-    endings = tuple(ending for part in parts for ending in ENDINGS[part])
-    if not path.name.lower().endswith(endings):
+    endings = (*(ending for part in parts for ending in ENDINGS[part]), ".nc")
+    if netcdf_files.is_netcdf(path):
+        netcdf_files.check_installed()
+    elif not path.name.lower().endswith(endings):
         raise InputError(
             f"its extension names no format; use .zarr, or one of {', '.join(endings)}"
         )
 
 
-def check_grid(path: Path, grid: Grid, dims: Sequence[str]) -> None:
+def check_grid(path: Path, grid: Grid, dims: Sequence[str], each: Sequence[str]) -> None:
     """Refuse a grid that the file's usual part cannot be written for."""
     part = usual_part(path)
     if part == "labels":
-        export.check_can_hold(path, grid.shape, dims, hexagonal=bool(grid.hexagonal), point_dims=())
+        export.check_can_hold(
+            path, grid.shape, dims, hexagonal=bool(grid.hexagonal), point_dims=(), each=each
+        )
     elif part == "field":
         from mfdask.io.ebsd import writers
 
@@ -68,6 +74,12 @@ def write_field(
     field: "xr.DataArray", path: Path, *, grain_orientations: "xr.Variable | None" = None
 ) -> None:
     """Write a field in the format that the extension of `path` names."""
+    if netcdf_files.is_netcdf(path):
+        dataset = field.to_dataset(name="field")
+        if (name := grid_mapping_of(field)) is not None:
+            dataset["field"] = field.assign_attrs(grid_mapping=name)
+        netcdf_files.write(dataset.assign_attrs(identifying_attrs("field")), path)
+        return
     has_orientations = field.attrs.get("manifold") == "orientation"
     part = usual_part(path, "grains" if has_orientations else None)
     if part == "table":

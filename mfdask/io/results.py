@@ -16,6 +16,7 @@ from xarray.indexes import PandasIndex
 
 from mfdask._version import __version__
 from mfdask.errors import InputError, about
+from mfdask.io import netcdf_files
 from mfdask.results import KINDS
 from mfdask.storage import Location, is_clutter, zarr_stores
 
@@ -56,9 +57,15 @@ def attributes_of(store: Location) -> dict[str, Any]:
         raise InputError(f"{file}: the Zarr metadata is damaged: {error}") from error
 
 
+def _is_netcdf_file(place: Location) -> bool:
+    return place.is_local and netcdf_files.is_netcdf(place.name) and place.path.is_file()
+
+
 def is_result(place: str | os.PathLike[str]) -> bool:
     """Return whether there is a finished result of mfdask at a path or URL."""
     store = Location.of(place)
+    if _is_netcdf_file(store):
+        return netcdf_files.kind_of(store.path) in KINDS
     try:
         return attributes_of(store).get("mfdask") in KINDS
     except PermissionError:
@@ -79,6 +86,9 @@ def check_version(attrs: Mapping[str, Any]) -> None:
 def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
     """Open a finished result as a Dataset of lazy arrays."""
     store = Location.of(place)
+    if _is_netcdf_file(store):
+        with about(place):
+            return _open_netcdf(store)
     attrs = attributes_of(store)
     with about(place):
         if attrs.get("mfdask") not in KINDS:
@@ -94,6 +104,23 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the result is damaged: {error}") from error
+
+
+def _open_netcdf(file: Location) -> xr.Dataset:
+    if not is_result(file.url):
+        raise InputError("this is not a finished result of mfdask")
+    try:
+        result = netcdf_files.open_dataset(file.path)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"the result is damaged: {error}") from error
+    check_version(result.attrs)
+    if absent := [
+        name for name in result.attrs.get("contents", ()) if name not in result.variables
+    ]:
+        raise InputError(f"the result is damaged: it lacks {', '.join(absent)}")
+    return result
 
 
 def _open_lazily(store: Location, kind: str, **settings: Any) -> xr.Dataset:
@@ -130,6 +157,14 @@ def _storable(dataset: xr.Dataset, text_dtype: DTypeLike = object) -> xr.Dataset
             # Zarr 3 has no settled type for text of a fixed width.
             dataset = dataset.assign_coords({name: variable.astype(str).astype(text_dtype)})
     return dataset
+
+
+def add_attributes(array: Location, attrs: Mapping[str, Any]) -> None:
+    """Give more attributes to an array of a store that is not yet finished."""
+    file = array / zarr_stores.METADATA
+    metadata = json.loads(file.read())
+    metadata["attributes"] = {**metadata.get("attributes", {}), **to_json(attrs)}
+    file.write(json.dumps(metadata, indent=2).encode())
 
 
 def assemble_result(

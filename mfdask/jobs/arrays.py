@@ -1,6 +1,9 @@
 """Turns whatever a user gives as an array into a DataArray, and that into a Dask array."""
 
 import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -8,16 +11,38 @@ import numpy as np
 import xarray as xr
 
 from mfdask.engine.sources import from_memory
-from mfdask.errors import InputError, about, format_shape
+from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import divisor_of
+from mfdask.grid.georeference import with_grid_mapping
+from mfdask.io.arrays.channels import as_channels, field_variables
 from mfdask.io.formats import read_field
+from mfdask.io.nodata import with_nodata
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import check_scratch_is_shared
 from mfdask.jobs.unfinished import refuse_unfinished
+from mfdask.results import KINDS
+
+# Sentinel-2 has so many bands. More numbered files than that are more likely slices.
+_MOST_USUAL_BANDS = 13
 
 
 def is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
+
+
+def are_paths(given: Any) -> bool:
+    """Return whether `given` is a list of files, which are then the channels of one field."""
+    return isinstance(given, list | tuple) and bool(given) and all(map(is_path, given))
+
+
+def _numbered_alike(paths: Sequence[Any]) -> bool:
+    return len({re.sub("[0-9]+", "*", os.fspath(path)) for path in paths}) == 1
+
+
+def check_not_one_more_file(output: Any, files: Sequence[Any]) -> None:
+    """Refuse an output that seems to be the last of the files that a shell's pattern has listed."""
+    if len(files) > 1 and output and _numbered_alike([*files, output]) and Path(output).is_file():
+        raise InputError(f"{output} seems to be one more input; name the output after the inputs")
 
 
 def path_of(given: Any) -> Any:
@@ -34,7 +59,7 @@ def path_of(given: Any) -> Any:
 
 
 def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.DataArray:
-    """Return a path, a CrystalMap or any kind of array as a DataArray of numbers.
+    """Return a path, several paths, a Dataset, a CrystalMap or any array as a DataArray.
 
     `indices` is for masks and scribbles: an image with a palette gives its indices, not colours.
     """
@@ -43,9 +68,10 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
         array = read_field(given, options, indices=indices)
         with about(given):
             check_scratch_is_shared()
+    elif are_paths(given):
+        return _files_as_channels(given, options)
     elif isinstance(given, xr.Dataset):
-        names = ", ".join(map(str, given))
-        raise InputError(f"a Dataset cannot be used as a whole; choose one variable: {names}")
+        return _variables_as_channels(given, options)
     elif type(given).__name__ == "CrystalMap":
         from mfdask.io.ebsd.crystal_map import from_crystal_map
 
@@ -67,11 +93,41 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
         raise InputError(f"{subject} holds {array.dtype}, and not real numbers")
     if not array.ndim or not array.size > 0:
         raise InputError(f"{subject} is empty (its shape is {format_shape(array.shape)})")
+    with about(subject):
+        array = with_nodata(array, options.nodata)
     if array.attrs.get("manifold") == "orientation":
         from mfdask.io.ebsd.qualities import with_qualities_in_degrees
 
         return with_qualities_in_degrees(array)
     return array
+
+
+def _files_as_channels(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
+    names = [Path(path).name for path in paths]
+    names = names if len(set(names)) == len(names) else list(map(os.fspath, paths))
+    if len(set(names)) < len(names):
+        raise InputError(f"{max(names, key=names.count)} is given twice")
+    if len(paths) > _MOST_USUAL_BANDS and _numbered_alike(paths):
+        warn(
+            f"the {len(paths)} files are read as the channels of one field; if they are slices, "
+            "give their folder, or their pattern in quotes"
+        )
+    parts = {name: as_array(path, options) for name, path in zip(names, paths, strict=True)}
+    return as_channels(parts, as_dask)
+
+
+def _variables_as_channels(dataset: xr.Dataset, options: ReadOptions) -> xr.DataArray:
+    if dataset.attrs.get("mfdask") in KINDS:
+        raise InputError("this Dataset is a result of mfdask; give one of its variables")
+    names = field_variables(dataset)
+    if not names:
+        raise InputError("the Dataset has no variable with dimensions")
+    variables = {str(name): each for name, each in dataset.items()}
+    parts = {}
+    for name in names:
+        with about(f"variable {name}"):
+            parts[name] = as_array(with_grid_mapping(variables[name], dataset), options)
+    return as_channels(parts, as_dask)
 
 
 def as_dask(array: xr.DataArray, ndim: int) -> da.Array:

@@ -37,18 +37,22 @@ def without_returned_tables() -> Iterator[None]:
         _tables_are_wanted.reset(token)
 
 
-def check_output(workspace: Workspace, kind: ResultKind, source: Input) -> None:
+def check_output(session: Session, kind: ResultKind, source: Input) -> None:
     """Refuse, before any work, an output whose format cannot hold the result of this field."""
-    check_format(workspace, kind.exported_parts)
-    if workspace.output and not workspace.output_is_store:
+    workspace = session.workspace
+    check_format(session, kind.exported_parts)
+    if workspace.output and not workspace.output_is_whole:
         with about(workspace.output):
             grid = replace(source.grid, shape=source.field.shape)
-            outputs.check_grid(workspace.output.path, grid, source.dims)
+            outputs.check_grid(workspace.output.path, grid, source.dims, each=source.each)
 
 
-def check_format(workspace: Workspace, parts: Collection[str]) -> None:
+def check_format(session: Session, parts: Collection[str]) -> None:
     """Refuse an output that is neither a Zarr store nor a local file for one of these parts."""
+    workspace = session.workspace
     output = workspace.output
+    if session.options.ome_version and not (output and output.name.lower().endswith(".ome.zarr")):
+        raise InputError("ome_version is for an output that ends in .ome.zarr; leave it out")
     if output is None or workspace.output_is_store:
         return
     if not output.is_local:
@@ -60,7 +64,7 @@ def check_format(workspace: Workspace, parts: Collection[str]) -> None:
 def needed_maps(workspace: Workspace, kind: ResultKind, options: Collection[str]) -> list[Map]:
     """Return the maps that the output needs. The job writes no others."""
     maps = kind.maps_with(options)
-    if workspace.output is None or workspace.output_is_store:
+    if workspace.output is None or workspace.output_is_whole:
         return maps
     path = workspace.output.path
     part = outputs.usual_part(path, kind.name)
@@ -75,7 +79,7 @@ def deliver(
 ) -> xr.Dataset:
     """Join `columns` and their attributes to the maps in the workspace, and hand the result over.
 
-    If the output is not a Zarr store, the returned Dataset lacks all that lies along `dims`.
+    If the output gets only a part, the returned Dataset lacks all that lies along `dims`.
     """
     workspace = session.workspace
     attrs = {**identifying_attrs(kind.name), **columns.attrs}
@@ -95,8 +99,16 @@ def deliver(
         workspace.publish()
         return open_result(workspace.output.url)
     result = assemble_result(workspace.result, columns, attrs, chunks={})
+    if workspace.output_is_whole:
+        with (
+            dask.config.set(scheduler=_THREADS),
+            about(workspace.output),
+            workspace.exporting() as path,
+        ):
+            export(result, path)
+        return open_result(workspace.output.url)
     with dask.config.set(scheduler=_THREADS), workspace.exporting() as path:
-        export(result, path)
+        export(result, path, ome_version=session.options.ome_version)
         summary = _load_tables(session, kind, result.drop_dims(dims, errors="ignore"))
     # This attribute lists the arrays of a store, and no store is kept.
     summary.attrs = {key: value for key, value in result.attrs.items() if key != "contents"}

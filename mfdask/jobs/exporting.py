@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, unknown_choice
 from mfdask.features import SCORE_MANIFOLDS, divisor_of
 from mfdask.io import export as formats
-from mfdask.io import outputs
+from mfdask.io import netcdf_files, outputs
 from mfdask.io.label_values import label_values
+from mfdask.io.nodata import nodata_of, without_nodata
+from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.quality_columns import with_qualities
 from mfdask.results import GRAINS, KINDS, Map, ResultKind
@@ -23,13 +25,20 @@ from mfdask.storage import Location
 from mfdask.storage.sharing import on_driver_unless_shared
 
 
-def export(result: xr.Dataset, path: Path, what: str | None = None) -> None:
+def export(
+    result: xr.Dataset, path: Path, what: str | None = None, *, ome_version: str | None = None
+) -> None:
     """Write one part of a result. The extension chooses the format, and by default the part."""
+    if netcdf_files.is_netcdf(path) and (what or "").lower() != "field":
+        if what:
+            raise InputError(f"netCDF gets a whole result or its field; leave out --what {what}")
+        netcdf_files.write(result.assign_attrs(contents=sorted(map(str, result.variables))), path)
+        return
     sources = [result.encoding.get("source")]
     if result.attrs["mfdask"] == "grains" and outputs.usual_part(path, "grains") == "field":
         sources.append(result.attrs["input"])
     with workers_for_export(path, *sources):
-        _export(result, path, what)
+        _export(result, path, what, ome_version=ome_version)
 
 
 def workers_for_export(path: Path, *sources: str | None) -> AbstractContextManager[None]:
@@ -39,13 +48,13 @@ def workers_for_export(path: Path, *sources: str | None) -> AbstractContextManag
     return on_driver_unless_shared([path.parent, *files])
 
 
-def _export(result: xr.Dataset, path: Path, what: str | None) -> None:
+def _export(result: xr.Dataset, path: Path, what: str | None, *, ome_version: str | None) -> None:
     from mfdask.io import tables
 
     kind = KINDS[result.attrs["mfdask"]]
     usual = outputs.usual_part(path, kind.name)
     parts: dict[str, Callable[[xr.Dataset, Path], Any]] = {
-        "labels": _write_labels,
+        "labels": partial(_write_labels, ome_version=ome_version),
         "field": lambda result, path: outputs.write_field(field_of(result), path),
         "priors": tables.write_priors,
         "table": tables.write_labels,
@@ -87,14 +96,20 @@ def _write_cleaned_map(result: xr.Dataset, path: Path) -> None:
     outputs.write_field(field, path, grain_orientations=result.variables["grain_orientation"])
 
 
+def _input_attrs(result: xr.Dataset) -> dict[str, Any]:
+    """Return the input's attributes for other values on its grid, and the dimensions of `each`."""
+    attrs = without_nodata(result.attrs["input_attrs"])
+    return attrs | ({"each": result.attrs["each"]} if result.attrs.get("each") else {})
+
+
 def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:
     """Write the values of a map as they are, at the input's position in space."""
     values = result[record.name].astype(np.uint8 if record.dtype == "bool" else record.dtype)
-    attrs = result.attrs["input_attrs"] | {"point_dims": [], "manifold": "euclidean"}
+    attrs = _input_attrs(result) | {"point_dims": [], "manifold": "euclidean"}
     outputs.write_field(values.drop_attrs(deep=False).assign_attrs(attrs), path)
 
 
-def _write_labels(result: xr.Dataset, path: Path) -> None:
+def _write_labels(result: xr.Dataset, path: Path, ome_version: str | None) -> None:
     """Write the labels or the grain ids, with a name and a colour for each."""
     from mfdask.io.export.legend import NumberedLabels
     from mfdask.plot.palette import distinct_colours, label_colours
@@ -116,10 +131,16 @@ def _write_labels(result: xr.Dataset, path: Path) -> None:
             labels = labels.copy(data=_look_up(labels, result, positions, outside=-1))
     else:
         names = [f"label {n}" for n in range(result.sizes["label"])]
-    attrs = result.attrs["input_attrs"]
+    attrs = _input_attrs(result)
     colours = None if kind.name == "grains" else label_colours(result)
     formats.write_labels(
-        labels, path, source_attrs=attrs, colours=colours, names=names, numbers=numbers
+        labels,
+        path,
+        source_attrs=attrs,
+        colours=colours,
+        names=names,
+        numbers=numbers,
+        ome_version=ome_version,
     )
 
 
@@ -143,14 +164,18 @@ def _take(labels: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(table[labels])
 
 
+def check_is_result(dataset: xr.Dataset) -> None:
+    if dataset.attrs.get("mfdask") not in KINDS:
+        raise InputError("this Dataset holds no result of mfdask, or it has lost its attributes")
+
+
 def field_of(result: xr.Dataset) -> xr.DataArray:
     """Return a result as a field of the same kind as its input.
 
     For `label`, each pixel is replaced by its prior. For `grains`, this is the cleaned map.
     """
-    if result.attrs.get("mfdask") not in KINDS:
-        raise InputError("this Dataset holds no result of mfdask, or it has lost its attributes")
-    attrs = dict(result.attrs["input_attrs"])
+    check_is_result(result)
+    attrs = _input_attrs(result)
     kind = result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":
         return result["orientation"].assign_attrs(attrs)
@@ -167,6 +192,10 @@ def field_of(result: xr.Dataset) -> xr.DataArray:
     elif dtype.kind == "b":
         dtype = np.dtype(np.float32)
     outside = np.nan if dtype.kind == "f" and kind != "spd" else 0
+    stored = xr.DataArray(np.zeros((), dtype), attrs=result.attrs["input_attrs"])
+    if (nodata := nodata_of(stored)) is not None:
+        outside = nodata if dtype.kind in "iu" else outside
+        attrs["nodata"] = to_json(outside)
     values = _look_up(labels, result, priors.astype(dtype), outside=outside)
     coords: dict[Any, Any] = dict(labels.coords)
     if result.attrs["masked"]:

@@ -16,14 +16,16 @@ from mfdask.engine.field import Field
 from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, WarnedNote, about, format_shape, unknown_choice, warn
-from mfdask.features import SCORE_MANIFOLDS, Features, Transform
+from mfdask.features import SCORE_MANIFOLDS, Features, Transform, is_nodata
 from mfdask.features.colour import Lab
 from mfdask.features.hermitian import RealForm
 from mfdask.features.scores import Logits, Probabilities
 from mfdask.grid.geometry import Grid
+from mfdask.grid.georeference import stated_grid_mapping
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
-from mfdask.io.arrays.blockwise import reduce_pixels, repeated, with_chunks, with_unit_axes
+from mfdask.io.arrays.blockwise import reduce_pixels, repeated, select, with_chunks, with_unit_axes
+from mfdask.io.nodata import nodata_of
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.axes import PixelHints, arrange_axes, with_current_shifted_rows, with_named_axes
@@ -144,6 +146,10 @@ class Input:
                 f"{what} is {format_shape(values.shape)}, but the field "
                 f"{format_shape(self.field.shape)}; both must be on the same grid"
             )
+        if (nodata := nodata_of(array)) is not None:
+            absent = values.map_blocks(is_nodata, nodata, meta=np.empty((0,) * values.ndim, bool))
+            is_outside = select(reduce_pixels(np.all, absent, dtype=bool), ..., None)
+            values = da.where(is_outside, np.float32(np.nan), values)
         if "mask" in array.coords and array["mask"].size == math.prod(shape):
             opaque = with_unit_axes(as_dask(array["mask"], len(shape)), (*shape, 1))
             opaque = with_chunks(opaque, (*values.chunks[:-1], (1,)))
@@ -221,11 +227,19 @@ def load_input(
             zero_is_outside=holds_tensors,
             transform=transform,
             stack_ndim=stack_ndim,
+            nodata=nodata_of(array),
         )
         space.check(features.point_shape)
     for note in array.attrs.get("notes", []) if path else []:
         if not isinstance(note, WarnedNote):
             log.info(note, extra={"once": True})
+    if features.nodata is not None:
+        log.info(f"Pixels of the value {features.nodata:g} are left out.", extra={"once": True})
+    if (lost := stated_grid_mapping(array)) and lost not in array.coords:
+        warn(
+            f"the field names {lost} as its grid mapping but lacks that coordinate, so the result "
+            "has no CRS; open the file with decode_coords='all', or give the Dataset"
+        )
     checksums = InputChecksums(f"the input {path}" if path else "the input")
     field = Field(as_dask(array, grid_ndim), features, space, checksums=checksums)
     result = Input(array, field, kind=kind, path=path)

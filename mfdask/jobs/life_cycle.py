@@ -18,9 +18,9 @@ from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.engine.survey import Survey
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import open_result
+from mfdask.io.results import add_attributes, open_result
 from mfdask.jobs import variables
-from mfdask.jobs.arrays import is_path
+from mfdask.jobs.arrays import are_paths, check_not_one_more_file, is_path
 from mfdask.jobs.delivery import check_output, deliver, needed_maps
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input
@@ -50,6 +50,7 @@ class Findings:
     columns: xr.Dataset
     attrs: Mapping[str, Any]
     input_attrs: Mapping[str, Any] = field(default_factory=dict)  # to record beside the input's
+    map_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by the map's name
 
 
 class Job(ABC, Generic[OwnOptions]):
@@ -130,7 +131,9 @@ def request_for(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> JobReq
 def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset:
     """Run a job to its end, and return its result."""
     request = request_for(job_type, keywords)
-    inputs = [request.field, request.field_options.mask, *job_type.other_inputs(request.options)]
+    files = request.field if are_paths(request.field) else [request.field]
+    check_not_one_more_file(request.run_options.output, files)
+    inputs = [*files, request.field_options.mask, *job_type.other_inputs(request.options)]
     with session(request.run_options, inputs) as work:
         job = _open(job_type, request, work)
         workspace = work.workspace
@@ -149,6 +152,10 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
         wanted = needed_maps(workspace, kind, job.options_set)
         maps = _create_maps(work, plan, wanted, dims=job.source.dims)
         findings = job.execute(runner, survey, maps)
+        for record in wanted:
+            own = findings.map_attrs.get(record.name, {})
+            if attrs := {**own, **variables.position_attrs(job.source, record, wanted)}:
+                add_attributes(workspace.result / record.name, attrs)
         columns = findings.columns.assign_coords(job.coords)
         columns.attrs = {**identity.values, **_provenance(job, survey, findings), **findings.attrs}
         return deliver(work, kind, columns, dims=job.source.dims)
@@ -172,7 +179,7 @@ def _open(job_type: type[Job[Any]], request: JobRequest[Any], work: Session) -> 
     """Open a job, and refuse what cannot succeed before the field is read."""
     job = job_type(request, work)
     variables.check_coordinates(job.source, job.coords, job.result_kind, options=job.options_set)
-    check_output(work.workspace, job.result_kind, job.source)
+    check_output(work, job.result_kind, job.source)
     work.check_memory(job.source.field.shape, job.workload())
     return job
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from mfdask.options import Options, integer, option
+from mfdask.options import Options, integer, one_of, option
 from mfdask.units import parse_bytes
 
 if TYPE_CHECKING:
@@ -83,6 +83,14 @@ class RunOptions(Options):
     resume: bool = option(
         False,
         help="Continue an interrupted job from its checkpoint, if there is one.",
+        section=OUTPUT_SECTION,
+    )
+    ome_version: str | None = option(
+        None,
+        metavar="VERSION",
+        help="The version of an .ome.zarr OUTPUT: 0.5, or 0.4 for viewers that lack Zarr 3.",
+        default_text="0.5",
+        check=one_of(("0.4", "0.5")),
         section=OUTPUT_SECTION,
     )
     workers: int | None = option(

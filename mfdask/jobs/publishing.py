@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mfdask._version import __version__
 from mfdask.errors import InputError
@@ -27,6 +28,9 @@ PUBLISHING = "publishing"
 COPYING = "copying"
 # The files that mfdask writes into the folder of a Zarr array.
 _IN_AN_ARRAY = re.compile(rf"{METADATA}|{ALL_CHUNKS_WRITTEN}|c(/\d+)*")
+# Only OME-Zarr 0.4 is written in Zarr's format 2.
+_FORMAT_2_FILES = (".zgroup", ".zattrs")
+_IN_A_FORMAT_2_ARRAY = re.compile(r"\.zarray|\.zattrs|[0-9]+(/[0-9]+)*")
 _FILES_PER_CALL = 512
 _PARALLEL_SYNCS = 8
 
@@ -41,20 +45,28 @@ def check_replaceable(output: Location, overwrite: bool) -> None:
         if output.path.suffix.lower() == ".zarr" and output.path.exists():
             raise _not_ours_error(output)
         return
-    attrs = attributes_of(output)
+    attrs = attributes_of(output) or _attributes_in_format_2(output)
     names = {name for name in output.names() if not is_clutter(name)}
     if names and "mfdask_version" not in attrs:
         raise _not_ours_error(output)
     ours = names & set(attrs.get("contents", ()))
-    foreign = names - ours - {METADATA}
+    foreign = names - ours - {METADATA, *_FORMAT_2_FILES}
     for array in ours:
         files = _files_in(output / array)
-        foreign |= {f"{array}/{name}" for name in files if not _IN_AN_ARRAY.fullmatch(name)}
+        pattern = _IN_AN_ARRAY if METADATA in names else _IN_A_FORMAT_2_ARRAY
+        foreign |= {f"{array}/{name}" for name in files if not pattern.fullmatch(name)}
     if foreign:
         raise InputError(
             f"{output} holds {min(foreign)}, which mfdask did not write; move that out of the "
             "way, or use another output"
         )
+
+
+def _attributes_in_format_2(store: Location) -> dict[str, Any]:
+    try:
+        return dict(json.loads((store / ".zattrs").read()))
+    except (OSError, ValueError, TypeError):
+        return {}
 
 
 def _files_in(folder: Location) -> list[str]:
@@ -71,11 +83,16 @@ def _not_ours_error(output: Location) -> InputError:
 
 def mark_as_ours(store: Path) -> None:
     """Record in an exported store, such as OME-Zarr, that it is complete and may be overwritten."""
-    metadata = json.loads((store / METADATA).read_bytes())
     contents = sorted(entry.name for entry in store.iterdir() if entry.is_dir())
+    marks = {"mfdask_version": __version__, "contents": contents}
+    if not (store / METADATA).exists():
+        attrs = _attributes_in_format_2(Location.of(store)) | marks
+        (store / ".zattrs").write_bytes(json.dumps(attrs, indent=2).encode())
+        return
+    metadata = json.loads((store / METADATA).read_bytes())
     for name in contents:
         mark_complete(Location.of(store / name))
-    metadata["attributes"] |= {"mfdask_version": __version__, "contents": contents}
+    metadata["attributes"] |= marks
     (store / METADATA).write_bytes(json.dumps(metadata, indent=2).encode())
 
 

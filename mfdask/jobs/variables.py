@@ -11,6 +11,7 @@ from mfdask.engine.chunks import Chunks
 from mfdask.engine.stores import OutputArray
 from mfdask.errors import InputError
 from mfdask.grid.boxes import Shape
+from mfdask.grid.georeference import grid_mapping_of
 from mfdask.jobs.inputs import Input
 from mfdask.results import EACH, POINT, Map, ResultKind
 from mfdask.storage import Location
@@ -42,6 +43,16 @@ def flag_attrs(meanings: Mapping[int, str]) -> dict[str, Any]:
     if not meanings:
         return {}
     return {"flag_values": list(meanings), "flag_meanings": " ".join(meanings.values())}
+
+
+def position_attrs(source: Input, record: Map, maps: Sequence[Map]) -> dict[str, Any]:
+    """Return the attributes by which other programs find a map's CRS and its empty pixels."""
+    name = grid_mapping_of(source.array)
+    if name is None:
+        return {}
+    attached = [other.name for other in maps if other.coordinate_of == record.name]
+    attrs = {"grid_mapping": name, "coordinates": " ".join([*attached, str(name)])}
+    return attrs | ({"nodata": -1} if record.fill == -1 else {})
 
 
 def create_maps(

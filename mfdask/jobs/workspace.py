@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from mfdask.errors import InputError, about
+from mfdask.io.netcdf_files import is_netcdf
 from mfdask.io.results import FORMAT_VERSION, attributes_of, check_version, open_result
 from mfdask.io.scratch import scratch_in
 from mfdask.jobs import publishing
@@ -26,7 +27,6 @@ from mfdask.storage.checksummed import read_json, write_json
 from mfdask.storage.deleting import discard_folder
 from mfdask.storage.input_files import InputFiles, collecting_inputs
 from mfdask.storage.paths import LONGEST_NAME
-from mfdask.storage.zarr_stores import METADATA
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +93,11 @@ class Workspace:
         return self.output is None or (name.endswith(".zarr") and not name.endswith(".ome.zarr"))
 
     @property
+    def output_is_whole(self) -> bool:
+        """Whether the output gets the whole result, and not only a part such as the labels."""
+        return self.output is None or self.output_is_store or is_netcdf(self.output.name)
+
+    @property
     def has_checkpoint(self) -> bool:
         return (self.root / JOB_RECORD).exists()
 
@@ -127,7 +132,7 @@ class Workspace:
 
     def is_done(self, identity: Identity) -> bool:
         """Return whether OUTPUT is already the result of this job, when resuming."""
-        if not (self.resume and self.output and self.output_is_store and self.output.exists()):
+        if not (self.resume and self.output and self.output_is_whole and self.output.exists()):
             return False
         try:
             if change := identity.difference(identity_of_result(open_result(self.output.url))):
@@ -187,7 +192,7 @@ class Workspace:
         folder.path.mkdir()
         try:
             yield folder.path / name
-            if (folder / name / METADATA).exists():
+            if (folder.path / name).is_dir():
                 publishing.mark_as_ours(folder.path / name)
             written = [each for each in folder.names() if is_clutter(name) or not is_clutter(each)]
             # The output itself is moved last, so that it never exists without its side files.

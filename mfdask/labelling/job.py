@@ -22,6 +22,7 @@ from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input, read_options_for
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
+from mfdask.jobs.variables import flag_attrs
 from mfdask.labelling import prior_requests, prior_search, refine
 from mfdask.labelling.auto.choice import Choice
 from mfdask.labelling.auto.chooser import (
@@ -82,7 +83,10 @@ class LabelJob(Job[LabelOptions]):
         ):
             field_options = replace(field_options, manifold=earlier)
         source = load_input(
-            array, field_options, reading, prior_shape=self.prior_request.point_shape
+            array,
+            field_options,
+            replace(reading, nodata=None),
+            prior_shape=self.prior_request.point_shape,
         )
         if self.prior_request.earlier_choice:
             # The priors of such a result have a meaning only with the rest of its model.
@@ -233,7 +237,9 @@ class LabelJob(Job[LabelOptions]):
                 for name in ("init_weights", *self.options.left_to_auto)
             }
             attrs["auto_choice"] = asdict(self.choice)
-        return Findings(columns, attrs)
+        noun = "label" if model.classes is None else "class"
+        meanings = {-1: "outside"} | {number: f"{noun}_{number}" for number in numbers.tolist()}
+        return Findings(columns, attrs, map_attrs={"labels": flag_attrs(meanings)})
 
     def _find_priors(self, survey: Survey) -> Priors:
         return prior_search.find(

@@ -26,6 +26,7 @@ from mfdask.errors import (
     whole_number,
 )
 from mfdask.features.colour import Lab
+from mfdask.io.netcdf_files import restored
 from mfdask.io.options import ReadOptions
 from mfdask.io.prior_table import is_table, read_prior_table
 from mfdask.io.results import is_result, open_result
@@ -174,7 +175,7 @@ def parse_request(priors: Any, examples: Sequence[Any] | None, field: xr.DataArr
             check_count(count)
             return PriorRequest("count", str(count), count)
         if isinstance(priors, xr.Dataset) or (is_path(priors) and is_result(priors)):
-            earlier = priors if isinstance(priors, xr.Dataset) else open_result(priors)
+            earlier = restored(priors) if isinstance(priors, xr.Dataset) else open_result(priors)
             if "priors" not in earlier:
                 raise InputError(
                     "this Dataset has no variable 'priors'; give a result of mfdask, or an array"

@@ -1,6 +1,5 @@
 """The small variables of a result of `label`: its priors, its entropy and its table of labels."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.filter.model import Model
+from mfdask.grid.spacing import pixel_size
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.variables import as_columns
 from mfdask.labelling.final_state import FinalState
@@ -41,7 +41,7 @@ def columns_of(
         values["objective"] = history.objective
     if model.classes is not None:
         values["prior_label"] = numbers[model.classes]
-    size, unit = _pixel_size(source)
+    size, unit = pixel_size(source.array, source.slice_dims)
     if "table" in options:
         values |= {"label_volume": totals * size, **_label_means(final)}
     if source.each:
@@ -75,14 +75,6 @@ def _point_dims(source: Input, model: Model, options: Collection[str]) -> list[s
     if source.field.features.transform and not isinstance(model.manifold, Hermitian):
         return ["feature"]
     return [f"{dim}_" if LABELS.reserves(dim, options) else dim for dim in source.point_dims]
-
-
-def _pixel_size(source: Input) -> tuple[float, str]:
-    """Return the area or volume of one pixel and its unit. It is 1 unless all axes share a unit."""
-    sizes, units = zip(*source.steps, strict=True)
-    if units[0] and len(set(units)) == 1:
-        return math.prod(sizes), f"{units[0]}^{len(units)}"
-    return 1.0, "pixels"
 
 
 @dataclass(frozen=True)

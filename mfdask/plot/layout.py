@@ -1,8 +1,10 @@
 """Laying out rows of panels as one figure, and saving it. All lengths are in inches."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -77,6 +79,29 @@ def width_of(row: Sequence[Panel]) -> float:
 
 def save(rows: Rows, file: Path | BinaryIO, suffix: str, *, dpi: int = 200) -> None:
     """Draw the panels, and write them in the format that `suffix` names."""
+    figure(rows).savefig(file, format=suffix.lower()[1:], dpi=dpi, facecolor="white")
+
+
+def figure(rows: Rows) -> Figure:
+    """Draw the panels into a figure that a notebook can show."""
+    with _own_style():
+        return _figure(rows)
+
+
+class _StyledFigure(Figure):
+    """A figure that keeps its style when it is saved, and that notebooks show without pyplot."""
+
+    def savefig(self, *arguments: Any, **settings: Any) -> None:
+        with _own_style():
+            super().savefig(*arguments, **settings)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(content := BytesIO(), format="png", dpi=110, facecolor="white")
+        return content.getvalue()
+
+
+@contextmanager
+def _own_style() -> Iterator[None]:
     # The user's matplotlibrc is ignored. So is pyplot, so that no display is needed.
     style: Any = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"} | _STYLE
     with warnings.catch_warnings():
@@ -84,14 +109,14 @@ def save(rows: Rows, file: Path | BinaryIO, suffix: str, *, dpi: int = 200) -> N
         # Letters that the font lacks are drawn as boxes, so the user needs no warning.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         with matplotlib.rc_context(style):
-            _figure(rows).savefig(file, format=suffix.lower()[1:], dpi=dpi, facecolor="white")
+            yield
 
 
 def _figure(rows: Rows) -> Figure:
     row_heights = [max(panel.outer_height for panel in row) for row in rows]
     width = max(max(map(width_of, rows)), 2.0) + 2 * _GAP
     height = sum(row_heights) + _GAP * (len(rows) + 1)
-    figure = Figure(figsize=(width, height))
+    figure = _StyledFigure(figsize=(width, height))
     top = height - _GAP
     for row, row_height in zip(rows, row_heights, strict=True):
         left = _GAP

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mfdask.features import Features
 from mfdask.io.export.staging import lazy_values
 from mfdask.io.label_values import label_values
+from mfdask.io.nodata import nodata_of
 from mfdask.plot.boundaries import BoundaryMaps
 from mfdask.plot.boundary_totals import BoundaryTotals
 from mfdask.plot.choose_colouring import colouring_for
@@ -78,7 +79,11 @@ class Scene:
             elif "mask" in self.field.coords:
                 mask = grid_slice.read(self.field["mask"])
             features = Features(
-                2, stored.shape[2:], stored.dtype, zero_is_outside=self.kind == "spd"
+                2,
+                stored.shape[2:],
+                stored.dtype,
+                zero_is_outside=self.kind == "spd",
+                nodata=nodata_of(self.field),
             )
             points, inside = features(stored, mask)
             input_slices.append(InputSlice(points, inside))

@@ -74,14 +74,16 @@ def without_zarr_remarks() -> Iterator[None]:
         yield
 
 
-def create_group(location: Location) -> zarr.Group:
-    return zarr.create_group(_store(location, read_only=False), zarr_format=3)
+def create_group(location: Location, zarr_format: Literal[2, 3] = 3) -> zarr.Group:
+    return zarr.create_group(_store(location, read_only=False), zarr_format=zarr_format)
 
 
-def create_array(location: Location, **settings: Any) -> "zarr.Array[Any]":
+def create_array(
+    location: Location, zarr_format: Literal[2, 3] = 3, **settings: Any
+) -> "zarr.Array[Any]":
     """Create an array that stores its empty chunks too. `settings` are those of Zarr."""
     store = _store(location, read_only=False)
-    return zarr.create_array(store, zarr_format=3, config=_EVERY_CHUNK, **settings)
+    return zarr.create_array(store, zarr_format=zarr_format, config=_EVERY_CHUNK, **settings)
 
 
 @without_zarr_remarks()
@@ -90,9 +92,9 @@ def open_array(location: Location) -> "zarr.Array[Any]":
     return zarr.open_array(_store(location, read_only=True), mode="r")
 
 
-def open_array_to_write(location: Location) -> "zarr.Array[Any]":
+def open_array_to_write(location: Location, zarr_format: Literal[2, 3] = 3) -> "zarr.Array[Any]":
     """Open an array that `create_array` has made."""
-    array = zarr.open_array(_store(location, read_only=False), mode="r+", zarr_format=3)
+    array = zarr.open_array(_store(location, read_only=False), mode="r+", zarr_format=zarr_format)
     # `open_array` ignores its `config` argument for an array that exists.
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config=_EVERY_CHUNK))
 

@@ -10,7 +10,9 @@ import xarray as xr
 
 from mfdask.errors import InputError, unknown_choice
 from mfdask.grid.dimensions import channel_dims, role_of
+from mfdask.grid.georeference import with_grid_mapping
 from mfdask.io.arrays.blockwise import reduce_pixels, without_dim
+from mfdask.io.arrays.channels import as_channels, field_variables
 from mfdask.io.arrays.lazy import (
     BoxReader,
     check_shape_and_dtype,
@@ -18,6 +20,8 @@ from mfdask.io.arrays.lazy import (
     lazy_array,
     plan_chunks,
 )
+from mfdask.io.nodata import IGNORE, nodata_of, parse_nodata, with_nodata
+from mfdask.io.options import ReadOptions
 from mfdask.io.results import to_json
 
 # With these arguments xarray opens a Dataset as it is stored. Its own decoding would turn integer
@@ -29,6 +33,7 @@ AS_STORED: dict[str, Any] = {
     "decode_times": False,
     "decode_timedelta": False,
 }
+_FILL_KEYS = ("_FillValue", "missing_value")
 
 
 def choose_variable(names: Sequence[str], wanted: str | None) -> str:
@@ -46,17 +51,43 @@ def choose_variable(names: Sequence[str], wanted: str | None) -> str:
 
 def field_from_dataset(
     dataset: xr.Dataset,
-    wanted: str | None,
+    options: ReadOptions,
     *,
     reader_for: Callable[[str], BoxReader],
     location: object,
     format_name: str,
 ) -> xr.DataArray:
-    """Return the variable `wanted`, or the only one, of a Dataset that was opened `AS_STORED`.
+    """Return the wanted variables, or the only one, of a Dataset that was opened `AS_STORED`.
 
     `reader_for(name)` returns the function that reads boxes of a variable. Errors name `location`.
     """
-    array = dataset[_variable_name(dataset, wanted)]
+    parts = {
+        name: _read_variable(
+            with_grid_mapping(dataset[name], dataset),
+            parse_nodata(options.nodata),
+            reader_for=reader_for,
+            location=location,
+        )
+        for name in _variable_names(dataset, options.variable)
+    }
+    if len(parts) > 1:
+        parts = {name: with_nodata(part, options.nodata) for name, part in parts.items()}
+    field = as_channels(parts, lambda array, _: da.asarray(array.data))
+    if len(parts) > 1 and field.attrs.get("nodata") == "nan":
+        field.encoding["_FillValue"] = [f for p in parts.values() for f in p.encoding["_FillValue"]]
+    field.attrs.setdefault("format", format_name)
+    if field.sizes.get("time") == 1 and dataset.attrs.get("mfdask") is None:
+        return without_dim(field, "time", keep_coords=True)
+    return field
+
+
+def _read_variable(
+    array: xr.DataArray,
+    nodata: float | str | None,
+    *,
+    reader_for: Callable[[str], BoxReader],
+    location: object,
+) -> xr.DataArray:
     check_shape_and_dtype(array.shape, array.dtype)
     attrs = to_json(array.attrs)
     point_dims = _point_dims(array, attrs.get("point_dims"))
@@ -85,9 +116,12 @@ def field_from_dataset(
         coords[name].attrs.pop("_FillValue", None)
     notes = attrs.get("notes", [])
     attrs["notes"] = notes if isinstance(notes, list) else [str(notes)]
-    attrs.setdefault("format", format_name)
-    values, present = _decode_cf(lazy_variable(array, component_axes), array.attrs, attrs)
+    fills = [] if nodata == IGNORE else _fill_values(array.attrs)
+    values, present = _decode_cf(lazy_variable(array, component_axes), fills, attrs)
     field = xr.DataArray(values, coords, array.dims, name=array.name, attrs=attrs)
+    field.encoding["_FillValue"] = fills
+    if fills and nodata_of(field) in fills and values.dtype.kind == "f":
+        field.attrs["nodata"] = "nan"
     if present is not None and "mask" not in coords:
         inside = xr.Variable(array.dims, present)
         if point_dims is None and array.ndim > 2 and component_axes:
@@ -95,8 +129,6 @@ def field_from_dataset(
             field = field.copy(data=field.variable.where(inside).data)
         else:
             field.coords["mask"] = _any_component(inside, point_dims) if point_dims else inside
-    if field.sizes.get("time") == 1 and dataset.attrs.get("mfdask") is None:
-        field = without_dim(field, "time", keep_coords=True)
     return field.transpose(..., *point_dims) if point_dims else field
 
 
@@ -106,17 +138,17 @@ def _any_component(inside: xr.Variable, point_dims: list[Any]) -> xr.Variable:
     return xr.Variable(grid_dims, reduce_pixels(np.any, inside.data, dtype=bool, axes=axes))
 
 
-def _variable_name(dataset: xr.Dataset, wanted: str | None) -> str:
+def _variable_names(dataset: xr.Dataset, wanted: str | None) -> list[str]:
     if wanted is not None and wanted in dataset.variables:
-        return wanted
-    # Scalars and cell bounds only describe the grid, so they cannot be the field.
-    bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
-    names = [
-        str(name)
-        for name, variable in dataset.data_vars.items()
-        if variable.ndim and name not in bounds
-    ]
-    return choose_variable(sorted(names), wanted)
+        return [wanted]
+    names = sorted(field_variables(dataset))
+    if wanted is None and len(names) > 1:
+        raise InputError(
+            f"there are several arrays in it ({', '.join(names)}); name one with --variable, or "
+            f"several as channels, as in --variable {','.join(names[:2])}"
+        )
+    words = [None] if wanted is None else [word.strip() for word in wanted.split(",")]
+    return [choose_variable(names, word) for word in words]
 
 
 def _point_dims(array: xr.DataArray, stated: Any) -> list[Any] | None:
@@ -137,24 +169,24 @@ def _point_dims(array: xr.DataArray, stated: Any) -> list[Any] | None:
     return stated
 
 
+def _fill_values(attrs: dict[Any, Any]) -> list[Any]:
+    # A fill value of NaN, which differs from itself, needs no treatment.
+    return [fill for key in _FILL_KEYS for fill in np.ravel(attrs.get(key, [])) if fill == fill]
+
+
 def _decode_cf(
-    values: da.Array, stored_attrs: dict[Any, Any], attrs: dict[str, Any]
+    values: da.Array, fills: list[Any], attrs: dict[str, Any]
 ) -> tuple[da.Array, da.Array | None]:
     """Apply the fill values, scale and offset of the CF conventions, and remove them from `attrs`.
 
     Fill values become NaN in floats. Integers have no NaN, so for them the second result is True
     where a value is not a fill value. In all other cases it is None.
     """
-    fill_keys = ("_FillValue", "missing_value")
-    # A fill value of NaN, which differs from itself, needs no treatment.
-    fills = [
-        fill for key in fill_keys for fill in np.ravel(stored_attrs.get(key, [])) if fill == fill
-    ]
     differs = partial(np.isin, test_elements=np.array(fills).astype(values.dtype), invert=True)
     present = values.map_blocks(differs, meta=np.empty((0,) * values.ndim, bool)) if fills else None
     if str(attrs.pop("_Unsigned", "")).lower() == "true" and values.dtype.kind == "i":
         values = values.astype(f"u{values.dtype.itemsize}")
-    for key in fill_keys:
+    for key in _FILL_KEYS:
         attrs.pop(key, None)
     if "scale_factor" in attrs or "add_offset" in attrs:
         values = values.astype(np.result_type(values.dtype, np.float32))

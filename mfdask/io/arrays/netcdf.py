@@ -2,8 +2,8 @@
 
 import gc
 import warnings
+from dataclasses import replace
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.io import netcdf_files
 from mfdask.io.arrays.dataset import AS_STORED, field_from_dataset
 from mfdask.io.arrays.lazy import Box, BoxReader, decoding
 from mfdask.io.options import ReadOptions
@@ -26,8 +27,15 @@ def read(path: Path, options: ReadOptions) -> xr.DataArray:
         return partial(_read_box, path=path, settings=settings, name=name)
 
     with decoding("the netCDF file"), _open(path, settings) as dataset:
+        if "mfdask" in dataset.attrs:
+            for variable in dataset.variables.values():
+                variable.attrs = netcdf_files.decoded(variable.attrs)
         return field_from_dataset(
-            dataset, wanted, reader_for=reader_for, location=path, format_name="netCDF"
+            dataset,
+            replace(options, variable=wanted),
+            reader_for=reader_for,
+            location=path,
+            format_name="netCDF",
         )
 
 
@@ -43,8 +51,7 @@ def _engine_settings(path: Path) -> dict[str, Any]:
         raise InputError(
             "the file does not start as a netCDF file does; it is damaged or in another format"
         )
-    if not find_spec("h5netcdf"):
-        raise InputError("netCDF-4 needs one more package: pip install 'mfdask[netcdf]'")
+    netcdf_files.check_installed()
     return {"engine": "h5netcdf", "phony_dims": "sort"}
 
 

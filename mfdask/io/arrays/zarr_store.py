@@ -1,5 +1,6 @@
 """Reading Zarr stores of formats 2 and 3: plain arrays, xarray Datasets and mfdask's own fields."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -34,7 +35,7 @@ def read(location: Location, options: ReadOptions) -> xr.DataArray:
         )
     with decoding("the Zarr metadata"), zarr_stores.without_zarr_remarks():
         if isinstance(node, zarr.Group):
-            return _read_group(node, location, options.variable)
+            return _read_group(node, location, options.variable, options)
         # An array inside a group is read through the group, which holds its coordinates.
         try:
             parent = _open(location.parent) if location.parent != location else None
@@ -42,7 +43,7 @@ def read(location: Location, options: ReadOptions) -> xr.DataArray:
             # Access to an array does not imply access to the folder above it.
             parent = None
         if isinstance(parent, zarr.Group):
-            return _read_group(parent, location.parent, location.name)
+            return _read_group(parent, location.parent, location.name, options)
         return _read_plain_array(node, location)
 
 
@@ -73,30 +74,34 @@ def _open(location: Location) -> Any:
         raise InputError(f"{problem}: {error}") from error
 
 
-def _read_group(group: zarr.Group, location: Location, wanted: str | None) -> xr.DataArray:
+def _read_group(
+    group: zarr.Group, location: Location, wanted: str | None, options: ReadOptions
+) -> xr.DataArray:
     """Return the field at the path `wanted` inside a group, or else the only one in it."""
     _check_mfdask_store(dict(group.attrs), wanted)
     if wanted is not None:
         wanted = wanted.strip("/")
         if isinstance(subgroup := group.get(wanted), zarr.Group):
-            return _read_group(subgroup, location / wanted, wanted=None)
+            return _read_group(subgroup, location / wanted, wanted=None, options=options)
         folder, _, name = wanted.rpartition("/")
         subgroup = group.get(folder) if folder and not ome.is_ome_zarr(group) else None
         if isinstance(subgroup, zarr.Group):
-            return _read_group(subgroup, location / folder, name)
+            return _read_group(subgroup, location / folder, name, options=options)
     if ome.is_ome_zarr(group):
         return ome.read(group, location, wanted)
     arrays = dict(group.arrays())
     if not arrays:
-        return _read_group(group, location, choose_variable(sorted(group.group_keys()), wanted))
+        return _read_group(
+            group, location, choose_variable(sorted(group.group_keys()), wanted), options=options
+        )
     if any(array.ndim and not _dimension_names(array) for array in arrays.values()):
         # xarray cannot open a group in which any array lacks dimension names.
         name = choose_variable(sorted(arrays), wanted)
         return _read_plain_array(arrays[name], location / name)
-    return _read_dataset(group, location, wanted)
+    return _read_dataset(group, location, replace(options, variable=wanted))
 
 
-def _read_dataset(group: zarr.Group, location: Location, wanted: str | None) -> xr.DataArray:
+def _read_dataset(group: zarr.Group, location: Location, options: ReadOptions) -> xr.DataArray:
     """Return a variable of a group that xarray can open, with its coordinates."""
     consolidated = group.metadata.consolidated_metadata is not None
     dataset = zarr_stores.open_dataset(location, consolidated=consolidated, **AS_STORED)
@@ -112,11 +117,11 @@ def _read_dataset(group: zarr.Group, location: Location, wanted: str | None) -> 
         return guarded_reader(read_box, location / name, group.metadata.zarr_format)
 
     field = field_from_dataset(
-        dataset, wanted, reader_for=reader_for, location=location, format_name="Zarr"
+        dataset, options, reader_for=reader_for, location=location, format_name="Zarr"
     )
     # Small coordinates are loaded at once, so no guarded reader has checked them.
     for coord in field.coords.values():
-        if coord.chunks is None:
+        if coord.chunks is None and coord.name in dataset.variables:
             zarr_stores.check_complete(location / coord.name)
     return field
 

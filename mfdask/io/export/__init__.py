@@ -51,11 +51,13 @@ def check_can_hold(
     hexagonal: bool,
     point_dims: Sequence[Hashable] | None = None,
     dtype: "DTypeLike | None" = None,
+    each: Sequence[Hashable] = (),
 ) -> None:
     """Refuse an array that the format of `path` cannot hold.
 
     For labels, give only the axes of the grid. For a field, give all of its axes, its `dtype`, and
-    its `point_dims` unless they are called "channel", "row" or "column".
+    its `point_dims` unless they are called "channel", "row" or "column". `each` are the dimensions
+    that count separate slices.
     """
     import numpy as np
 
@@ -71,9 +73,11 @@ def check_can_hold(
     point_shape = [size for dim, size in sizes if dim in point_dims]
     if hexagonal and kind != "vti":
         raise InputError("this format would distort a hexagonal grid; write .zarr or .npy")
-    if not 1 <= len(grid_shape) <= 3:
+    has_frames = len(each) == 1 and kind in ("tiff", "ome")
+    if not 1 <= len(grid_shape) <= 3 + has_frames:
         raise InputError(
-            f"this format cannot hold a grid of {format_shape(grid_shape)}; write .zarr or .npy"
+            f"this format cannot hold a grid of {format_shape(grid_shape)}; write .zarr, .nc "
+            "or .npy"
         )
     if kind == "ome" and (point_shape or dtype is not None):
         raise InputError("OME-Zarr is written for labels only; write a field as .tif or .zarr")
@@ -101,6 +105,7 @@ def write_labels(
     colours: "NDArray[Any] | None",
     names: "list[str] | NumberedLabels",
     numbers: list[int] | None = None,
+    ome_version: str | None = None,
 ) -> list[Path]:
     """Write `labels`, which count from 0 and are -1 outside the domain.
 
@@ -111,10 +116,19 @@ def write_labels(
     from mfdask.io.export.legend import Legend
 
     hexagonal = bool(source_attrs.get("hexagonal"))
-    check_can_hold(path, labels.shape, labels.dims, hexagonal=hexagonal, point_dims=())
+    check_can_hold(
+        path,
+        labels.shape,
+        labels.dims,
+        hexagonal=hexagonal,
+        point_dims=(),
+        each=source_attrs.get("each", ()),
+    )
     labels = labels.copy(deep=False)
     labels.attrs = source_attrs | {"point_dims": []}
-    return _writer_for(path).write_labels(labels, Path(path), Legend(colours, names, numbers))
+    settings = {"version": ome_version} if ome_version else {}
+    legend = Legend(colours, names, numbers)
+    return _writer_for(path).write_labels(labels, Path(path), legend, **settings)
 
 
 def write_field(field: "xr.DataArray", path: str | os.PathLike[str]) -> list[Path]:
@@ -131,7 +145,13 @@ def write_field(field: "xr.DataArray", path: str | os.PathLike[str]) -> list[Pat
         point_dims = field.dims[grid_ndim:]
     hexagonal = bool(field.attrs.get("hexagonal"))
     check_can_hold(
-        path, field.shape, field.dims, hexagonal=hexagonal, point_dims=point_dims, dtype=field.dtype
+        path,
+        field.shape,
+        field.dims,
+        hexagonal=hexagonal,
+        point_dims=point_dims,
+        dtype=field.dtype,
+        each=field.attrs.get("each", ()),
     )
     field = field.assign_attrs(point_dims=list(point_dims))
     return _writer_for(path).write_field(field, Path(path))

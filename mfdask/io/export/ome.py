@@ -1,18 +1,19 @@
-"""Writing labels as an OME-Zarr label image of version 0.5, with a pyramid of resolutions."""
+"""Writing labels as an OME-Zarr 0.5 or 0.4 label image, with a pyramid of resolutions."""
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from numcodecs import Zlib
 
 from mfdask.grid.units import long_unit
 from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.lazy import Box, BoxReader, count_boxes, nth_box, plan_chunks
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.raster import image_axes, image_values
+from mfdask.io.export.raster import has_frames, image_axes, image_values
 from mfdask.io.export.staging import staged
 from mfdask.storage import Location, zarr_stores
 
@@ -20,21 +21,31 @@ from mfdask.storage import Location, zarr_stores
 _COARSEST_SIDE = 256
 # A chunk is made from up to eight chunks of the finer level, each of a megabyte at most.
 _CALL_MEMORY = 2**25
+# Version 0.4 prescribes the slash, and every viewer of its time can decode zlib.
+_FORMAT_2: dict[str, Any] = {
+    "chunk_key_encoding": {"name": "v2", "separator": "/"},
+    "compressors": Zlib(1),
+}
 
 
-def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+def write_labels(
+    labels: xr.DataArray, path: Path, legend: Legend, version: str = "0.5"
+) -> list[Path]:
     values = legend.to_numbers(select(image_values(labels), ..., 0))
     axes = image_axes(labels)
-    dims = list("zyx"[-values.ndim :])
+    frames = int(has_frames(labels))
+    dims = ["t"] * frames + list("zyx"[frames - values.ndim :])
     store = Location.of(path)
-    group = zarr_stores.create_group(store)
+    zarr_format: Literal[2, 3] = 2 if version == "0.4" else 3
+    group = zarr_stores.create_group(store, zarr_format)
+    settings = _FORMAT_2 if zarr_format == 2 else {"dimension_names": dims}
 
     def write_level(number: int, shape: tuple[int, ...], read: BoxReader) -> None:
-        chunks = plan_chunks(shape, values.dtype.itemsize)
+        chunks = (1,) * frames + plan_chunks(shape[frames:], values.dtype.itemsize)
         level = zarr_stores.create_array(
-            store / number, shape=shape, dtype=values.dtype, chunks=chunks, dimension_names=dims
+            store / number, zarr_format, shape=shape, dtype=values.dtype, chunks=chunks, **settings
         )
-        write = partial(_write_chunks, store / number, read)
+        write = partial(_write_chunks, store / number, read, zarr_format=zarr_format)
         list(on_ranges(write, level.nchunks, size=level.nbytes, memory=_CALL_MEMORY))
 
     shape = values.shape
@@ -42,8 +53,8 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
         write_level(0, shape, raw.read)
     # This holds the pixel sizes of each level.
     scales = [np.abs([axis.step for axis in axes])]
-    while max(shape) > _COARSEST_SIDE:
-        factors = _downsampling_factors(shape, scales[-1])
+    while max(shape[frames:]) > _COARSEST_SIDE:
+        factors = [1] * frames + _downsampling_factors(shape[frames:], scales[-1][frames:])
         finer = zarr_stores.open_array(store / (len(scales) - 1))
         shape = count_boxes(shape, factors)
         write_level(len(scales), shape, partial(_downsampled, finer, factors))
@@ -53,7 +64,8 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
         "name": "labels",
         "type": "nearest",
         "axes": [
-            {"name": dim, "type": "space"} | ({"unit": long_unit(axis.unit)} if axis.unit else {})
+            {"name": dim, "type": "time" if dim == "t" else "space"}
+            | ({"unit": long_unit(axis.unit)} if axis.unit and dim != "t" else {})
             for dim, axis in zip(dims, axes, strict=True)
         ],
         "datasets": [
@@ -65,19 +77,26 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
         ],
     }
     classes: dict[str, Any] = {
-        "version": "0.5",
+        "version": version,
         "colors": [
             {"label-value": number, "rgba": [*colour, 255]} for number, colour, _ in legend.classes
         ],
         "properties": [{"label-value": number, "name": name} for number, _, name in legend.classes],
     }
     # The metadata is written last, so that no reader takes an unfinished store for an image.
-    group.attrs["ome"] = {"version": "0.5", "multiscales": [pyramid], "image-label": classes}
+    if zarr_format == 2:
+        group.attrs.update(
+            {"multiscales": [pyramid | {"version": version}], "image-label": classes}
+        )
+    else:
+        group.attrs["ome"] = {"version": version, "multiscales": [pyramid], "image-label": classes}
     return [path]
 
 
-def _write_chunks(location: Location, read: BoxReader, numbers: range) -> None:
-    level = zarr_stores.open_array_to_write(location)
+def _write_chunks(
+    location: Location, read: BoxReader, numbers: range, zarr_format: Literal[2, 3]
+) -> None:
+    level = zarr_stores.open_array_to_write(location, zarr_format)
     for number in numbers:
         box = nth_box(number, level.shape, level.chunks)
         level[box] = read(box)

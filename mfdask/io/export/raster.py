@@ -43,9 +43,17 @@ def ordered_grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:
     """Return the dimensions of the grid, in an `order` such as "zyx".
 
     If any of them is not called x, y or z, they keep the order that they have in the array.
+    Dimensions that count separate slices lie beyond z.
     """
-    dims = [dim for dim in array.dims if dim not in array.attrs["point_dims"]]
-    return [dim for dim in order if dim in dims] if set(dims) <= set(order) else dims
+    each = [dim for dim in array.attrs.get("each", ()) if dim in array.dims]
+    dims = [dim for dim in array.dims if dim not in (*array.attrs["point_dims"], *each)]
+    dims = [dim for dim in order if dim in dims] if set(dims) <= set(order) else dims
+    return [*each, *dims] if order.startswith("z") else [*dims, *each]
+
+
+def has_frames(array: xr.DataArray) -> bool:
+    """Return whether the first axis of `image_values` counts separate images or volumes."""
+    return len(array.attrs.get("each", ())) == 1 and len(ordered_grid_dims(array, "zyx")) > 2
 
 
 def image_axes(array: xr.DataArray) -> list[ExportAxis]:
@@ -75,7 +83,7 @@ def image_values_with_alpha(field: xr.DataArray) -> tuple[da.Array, bool]:
         return values, False
     grid_sizes = {dim: field.sizes[dim] for dim in ordered_grid_dims(field, "zyx")}
     mask = field.coords["mask"].variable.set_dims(grid_sizes)
-    inside = image_values(xr.DataArray(mask, attrs={"point_dims": []}))
+    inside = image_values(xr.DataArray(mask, attrs={**field.attrs, "point_dims": []}))
     opaque: Any = 1 if values.dtype.kind == "f" else np.iinfo(values.dtype).max
     alpha = (inside != 0).astype(values.dtype) * values.dtype.type(opaque)
     return append_channels(values, alpha), True

@@ -1,9 +1,11 @@
-"""Writing tiled, compressed TIFF files, with a page for each plane."""
+"""Writing compressed TIFF files: tiled images, stacks for ImageJ, and GeoTIFF."""
 
 import math
 from collections.abc import Generator
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,31 +14,50 @@ import numpy as np
 import tifffile
 import xarray as xr
 
+from mfdask.errors import InputError, format_shape, warn
+from mfdask.grid.boxes import Shape
+from mfdask.grid.georeference import Transform, map_dims, transform_of
 from mfdask.grid.units import MILLIMETRES
+from mfdask.io import geotiff
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.lazy import count_boxes, nth_box
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.raster import ExportAxis, image_axes, image_values, image_values_with_alpha
+from mfdask.io.export.raster import (
+    has_frames,
+    image_axes,
+    image_values,
+    image_values_with_alpha,
+    ordered_grid_dims,
+)
 from mfdask.io.export.staging import staged
+from mfdask.io.nodata import nodata_of
 from mfdask.storage.sharing import open_to_fill
 
 _TILE_SIDE = 512
+_MOST_BANDS = 2**16 - 1
 # Plain TIFF has offsets of 32 bits, which end at 4 GiB. The uncompressed size decides, because it
 # is not known beforehand how well the data will compress.
 BIGTIFF_FROM_BYTES = 2**32 - 2**28
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+    labels = _with_map_last(labels)
     tags: dict[str, Any] = {"photometric": "minisblack"}
     # An OME-TIFF gets no palette, because its readers take one as a mere display setting.
     if (palette := legend.palette()) is not None and not _is_ome(path):
         tags = {"photometric": "palette", "colormap": palette.T.astype(np.uint16) * 257}
-    _write(legend.to_numbers(image_values(labels)), path, axes=image_axes(labels), tags=tags)
+    values = legend.to_numbers(image_values(labels))
+    _write(values, path, like=labels, tags=tags, nodata=0 if map_dims(labels) else None)
     return [path]
 
 
 def write_field(field: xr.DataArray, path: Path) -> list[Path]:
+    field = _with_map_last(field)
+    nodata = nodata_of(field)
+    if nodata is not None and map_dims(field):
+        # Programs for maps would take an alpha channel for one more band.
+        field = field.drop_vars("mask", errors="ignore")
     values, has_alpha = image_values_with_alpha(field)
     channels = values.shape[-1]
     is_rgb = channels == (4 if has_alpha else 3)
@@ -47,7 +68,7 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
             tags["extrasamples"] = ["unassalpha"]
         else:
             tags["extrasamples"] = [] if is_rgb else ["unspecified"] * (channels - 1)
-    _write(values, path, axes=image_axes(field), tags=tags)
+    _write(values, path, like=field, tags=tags, nodata=nodata)
     return [path]
 
 
@@ -55,58 +76,157 @@ def _is_ome(path: Path) -> bool:
     return path.stem.lower().endswith(".ome")
 
 
-def _write(values: da.Array, path: Path, *, axes: list[ExportAxis], tags: dict[str, Any]) -> None:
-    """Write `values`, on the axes (z,) y, x, channel. `tags` are further arguments of tifffile."""
-    grid_shape, channels = values.shape[:-1], values.shape[-1]
-    stack_ndim = len(grid_shape) - 2
+def _with_map_last(array: xr.DataArray) -> xr.DataArray:
+    """Return an array on the Earth with y and x as the rows and the columns."""
+    dims = map_dims(array)
+    return array if dims is None else array.transpose(..., *dims, *array.attrs["point_dims"])
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """How the planes become pages, and what the file says about them."""
+
+    shapes: list[Shape]  # of what each call of tifffile writes
+    tags: dict[str, Any]  # arguments of tifffile
+    in_strips: bool = False
+
+
+def _write(
+    values: da.Array, path: Path, *, like: xr.DataArray, tags: dict[str, Any], nodata: float | None
+) -> None:
+    """Write the `image_values` of the array `like`. `tags` are further arguments of tifffile."""
+    *stack, height, width, channels = values.shape
+    bigtiff = values.nbytes >= BIGTIFF_FROM_BYTES
+    transform = transform_of(like)
+    if map_dims(like) and not transform:
+        warn("the coordinates are not evenly spaced, so a TIFF file cannot state them; write .nc")
+    is_plain = channels == 1 or (channels == 3 and values.dtype == np.uint8)
+    if transform and not _is_ome(path):
+        layout = _geotiff_layout(values.shape, like, transform, tags=tags)
+    elif math.prod(stack) > 1 and width > 1 and is_plain and not (bigtiff or _is_ome(path)):
+        layout = _imagej_layout(values.shape, like, tags)
+    else:
+        layout = _tiled_layout(values.shape, like, tags, is_ome=_is_ome(path))
     # The sides of a TIFF tile must be multiples of 16.
-    tile = [min(_TILE_SIDE, -(-size // 16) * 16) for size in grid_shape[-2:]]
-    letters = "ZYX"[-len(grid_shape) :]
-    metadata: dict[str, Any] = {"axes": f"{letters}S" if channels > 1 else letters}
-    micrometres = {
+    sides = [min(_TILE_SIDE, -(-size // 16) * 16) for size in (height, width)]
+    settings: dict[str, Any] = {"tile": sides, **layout.tags}
+    if layout.in_strips:
+        sides = [min(max(_TILE_SIDE**2 // width, 1), height), width]
+        settings = {"rowsperstrip": sides[0], **layout.tags}
+    if nodata is not None:
+        settings["extratags"] = [*settings.get("extratags", ()), geotiff.nodata_tag(nodata)]
+    sides = [1] * len(stack) + [*sides, channels]
+    with (
+        staged(values, path) as raw,
+        closing(_compressed_tiles(raw, sides, padded=not layout.in_strips)) as tiles,
+        tifffile.TiffWriter(path, bigtiff=bigtiff, byteorder="<", ome=_is_ome(path)) as writer,
+    ):
+        for shape in layout.shapes:
+            writer.write(
+                tiles,
+                shape=shape,
+                dtype=raw.dtype,
+                compression="zlib",
+                software="mfdask",
+                **settings,
+            )
+
+
+def _letters(like: xr.DataArray, ndim: int) -> str:
+    return "T" + "ZYX"[1 - ndim :] if has_frames(like) else "ZYX"[-ndim:]
+
+
+def _micrometres(like: xr.DataArray) -> dict[str, float]:
+    """Return the step along each of the axes Z, Y and X that has a unit of length."""
+    axes = image_axes(like)
+    return {
         letter: abs(axis.step) * MILLIMETRES[axis.unit] * 1e3
-        for letter, axis in zip(letters, axes, strict=True)
-        if axis.unit
+        for letter, axis in zip(_letters(like, len(axes)), axes, strict=True)
+        if axis.unit and letter != "T"
     }
-    metadata |= {f"PhysicalSize{letter}": step for letter, step in micrometres.items()}
-    per_centimetre = [1e4 / micrometres.get(letter, np.inf) for letter in "XY"]
-    # The resolution is a ratio of 32-bit integers. It is left out if it is unknown or does not fit.
-    if all(2**-16 < count < 2**31 for count in per_centimetre):
-        tags = tags | {"resolution": per_centimetre, "resolutionunit": "centimeter"}
-    shapes = [values.shape if channels > 1 else grid_shape]
-    if stack_ndim and grid_shape[-1] == channels == 1 and not _is_ome(path):
+
+
+def _resolution(steps: dict[str, float], length: float) -> list[float] | None:
+    """Return the pixels per `length` along x and y, if known and a ratio of 32-bit integers."""
+    counts = [length / steps.get(letter, np.inf) for letter in "XY"]
+    return counts if all(2**-16 < count < 2**31 for count in counts) else None
+
+
+def _tiled_layout(
+    shape: Shape, like: xr.DataArray, tags: dict[str, Any], *, is_ome: bool
+) -> _Layout:
+    grid_shape, channels = shape[:-1], shape[-1]
+    letters, steps = _letters(like, len(grid_shape)), _micrometres(like)
+    metadata: dict[str, Any] = {"axes": f"{letters}S" if channels > 1 else letters}
+    metadata |= {f"PhysicalSize{letter}": step for letter, step in steps.items()}
+    if resolution := _resolution(steps, 1e4):
+        tags = tags | {"resolution": resolution, "resolutionunit": "centimeter"}
+    if len(grid_shape) > 2 and grid_shape[-1] == channels == 1 and not is_ome:
         # A stack that is one pixel wide is written page by page. Given all of it at once, tifffile
         # would drop its width and make it one page.
-        shapes = [grid_shape[1:]] * grid_shape[0]
-        metadata = {}
-    sides = [1] * stack_ndim + [*tile, channels]
-    with staged(values, path) as raw, closing(_compressed_tiles(raw, sides)) as tiles:
-        bigtiff = raw.nbytes >= BIGTIFF_FROM_BYTES
-        with tifffile.TiffWriter(path, bigtiff=bigtiff, byteorder="<", ome=_is_ome(path)) as writer:
-            for shape in shapes:
-                writer.write(
-                    tiles,
-                    shape=shape,
-                    dtype=raw.dtype,
-                    tile=tile,
-                    compression="zlib",
-                    metadata=metadata,
-                    software="mfdask",
-                    **tags,
-                )
+        return _Layout([grid_shape[-2:]] * math.prod(grid_shape[:-2]), tags | {"metadata": {}})
+    return _Layout([shape if channels > 1 else grid_shape], tags | {"metadata": metadata})
 
 
-def _compressed_tiles(raw: RawArray, sides: list[int]) -> Generator[bytes, None, None]:
-    """Yield the tiles in order. The workers compress them, into files beside the staged values."""
+def _imagej_layout(shape: Shape, like: xr.DataArray, tags: dict[str, Any]) -> _Layout:
+    """Return the layout of a stack. ImageJ reads no tiles, and has its own text for the z step."""
+    sizes = dict(zip(_letters(like, len(shape) - 1), shape, strict=False))
+    lines: dict[str, Any] = {"ImageJ": "1.11a", "images": math.prod(shape[:-3])}
+    lines |= {key: sizes[axis] for key, axis in (("slices", "Z"), ("frames", "T")) if axis in sizes}
+    lines["hyperstack"] = "true"
+    steps = _micrometres(like)
+    if resolution := _resolution(steps, 1):
+        tags = tags | {"resolution": resolution, "resolutionunit": "none"}
+        # A spacing of 0 says that it is not known.
+        lines |= {"unit": "micron", "spacing": steps.get("Z", 0)}
+    elif "Z" in sizes and not steps:
+        z, _, x = image_axes(like)[-3:]
+        lines["spacing"] = abs(z.step / x.step)
+    description = "".join(f"{key}={value}\n" for key, value in lines.items())
+    tags = tags | {"description": description, "metadata": None}
+    return _Layout([shape if shape[-1] > 1 else shape[:-1]], tags, in_strips=True)
+
+
+def _geotiff_layout(
+    shape: Shape, like: xr.DataArray, transform: Transform, *, tags: dict[str, Any]
+) -> _Layout:
+    """Return the layout of a map. The planes of a stack become bands, as GDAL reads only page 1."""
+    *stack, height, width, channels = shape
+    tags = tags | {"extratags": geotiff.tags_for(like, transform), "metadata": None}
+    bands = math.prod(stack)
+    if bands == 1:
+        return _Layout([(height, width, channels) if channels > 1 else (height, width)], tags)
+    if channels > 1 or bands > _MOST_BANDS:
+        raise InputError(
+            f"a GeoTIFF has one axis of at most {_MOST_BANDS:,} bands, which cannot hold "
+            f"{format_shape([*stack, channels])} values for each place; write .nc or .zarr"
+        )
+    dims = ordered_grid_dims(like, "zyx")[:-2]
+    values = product(*(like.get_index(dim) for dim in dims))
+    names = [", ".join(f"{dim} {v}" for dim, v in zip(dims, row, strict=True)) for row in values]
+    tags = {
+        "extratags": [*tags["extratags"], geotiff.band_names_tag(names)],
+        "photometric": "minisblack",
+        "planarconfig": "separate",
+        "metadata": None,
+    }
+    return _Layout([(bands, height, width)], tags)
+
+
+def _compressed_tiles(
+    raw: RawArray, sides: list[int], *, padded: bool
+) -> Generator[bytes, None, None]:
+    """Yield the tiles or strips in order. The workers compress them, beside the staged values."""
     count = math.prod(count_boxes(raw.shape, sides))
     memory = 4 * math.prod(sides) * raw.dtype.itemsize
-    for path in on_ranges(partial(_compress, raw, sides), count, size=raw.nbytes, memory=memory):
+    compress = partial(_compress, raw, sides, padded=padded)
+    for path in on_ranges(compress, count, size=raw.nbytes, memory=memory):
         with path.open("rb") as file:
             while length := file.read(8):
                 yield file.read(int.from_bytes(length))
 
 
-def _compress(raw: RawArray, sides: list[int], numbers: range) -> Path:
+def _compress(raw: RawArray, sides: list[int], numbers: range, padded: bool) -> Path:
     """Write some compressed tiles to a file, each after its length, and return that file."""
     compress = tifffile.TIFF.COMPRESSORS[tifffile.COMPRESSION.ADOBE_DEFLATE]
     path = raw.path.with_name(f"tiles{numbers.start}")
@@ -114,6 +234,6 @@ def _compress(raw: RawArray, sides: list[int], numbers: range) -> Path:
         for number in numbers:
             values = raw.read(nth_box(number, raw.shape, sides))
             padding = [(0, side - size) for side, size in zip(sides, values.shape, strict=True)]
-            tile = compress(np.pad(values, padding))
+            tile = compress(np.pad(values, padding) if padded else values)
             file.write(len(tile).to_bytes(8) + tile)
     return path

@@ -38,7 +38,7 @@ def _images_in(path: Path) -> list[Path]:
 def read(path: Path, options: ReadOptions, *, indices: bool = False) -> "xr.DataArray":
     """Return an image or a volume of slices. With `indices`, a palette is not applied."""
     open_image = partial(_open_image, series=options.variable)
-    to_field = partial(_to_field, opaque=options.opaque, indices=indices)
+    to_field = partial(_to_field, options=options, indices=indices)
     if path.is_file():
         return to_field(open_image(path))
     from mfdask.io.images import slices
@@ -47,8 +47,12 @@ def read(path: Path, options: ReadOptions, *, indices: bool = False) -> "xr.Data
     return slices.read(_images_in(path.absolute()), reader, z_step=options.z_step)
 
 
-def _to_field(image: "StoredImage", *, opaque: bool, indices: bool) -> "xr.DataArray":
-    if opaque and image.alpha_index is not None:
+def _to_field(image: "StoredImage", *, options: ReadOptions, indices: bool) -> "xr.DataArray":
+    from mfdask.io.nodata import IGNORE, parse_nodata
+
+    if parse_nodata(options.nodata) == IGNORE:
+        image.nodata = None
+    if options.opaque and image.alpha_index is not None:
         image.alpha_index = None
         image.colour_model = "channels"
     return image.to_field(indices=indices)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.axes import IMAGE_DIMS, image_field
-from mfdask.io.arrays.blockwise import select
+from mfdask.io.arrays.blockwise import select, with_chunks
 
 ColourModel = Literal["channels", "inverted", "rgb", "cmyk", "ycbcr", "palette"]
 
@@ -54,6 +54,12 @@ class StoredImage:
     exif_orientation: int = 1
     pixel_sizes: dict[str, tuple[float, str]] = dataclasses.field(default_factory=dict)
     """The pixel size and its unit, for each dimension along which it is known."""
+    inside: da.Array | None = None
+    """A mask on the axes y, x that the file stores beside the samples."""
+    nodata: float | None = None
+    """The value of the samples that have no data. With a palette, it is an index."""
+    map_coords: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The coordinates that put the image on the Earth."""
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def to_field(self, *, indices: bool = False) -> xr.DataArray:
@@ -75,6 +81,9 @@ class StoredImage:
                 "asks."
             )
         values, inside = self._colours_and_mask(samples, indices)
+        if self.inside is not None and values.ndim == 3 and self.exif_orientation == 1:
+            own = with_chunks(self.inside, values.chunks[:2])
+            inside = own if inside is None else inside & own
         grid_dims = IMAGE_DIMS[1 - values.ndim :]
         coords: dict[str, Any] = {}
         for dim, size in zip(grid_dims, values.shape, strict=False):
@@ -88,7 +97,13 @@ class StoredImage:
             notes.append("CMYK is converted to RGB without a colour profile.")
         if values.shape[-1] == 3 and self.colour_model not in ("channels", "inverted"):
             coords["channel"] = ["r", "g", "b"]
-        return image_field(values, coords, format_name=self.format_name, notes=notes)
+        field = image_field(
+            values, coords | self.map_coords, format_name=self.format_name, notes=notes
+        )
+        if self.nodata is not None and self.palette is None:
+            value = self.white - self.nodata if self.colour_model == "inverted" else self.nodata
+            field.attrs["nodata"] = value if np.isfinite(value) else str(value)
+        return field
 
     def _colours_and_mask(
         self, values: da.Array, indices: bool
@@ -113,6 +128,9 @@ class StoredImage:
             colours = _map_pixels(look_up, values, channels=channels, dtype=self.palette.dtype)
             if channels == 4:
                 inside = select(colours, ..., 3) != 0
+            if self.nodata is not None:
+                has_data = select(values, ..., 0) != self.nodata
+                inside = has_data if inside is None else inside & has_data
             if indices and _is_black_and_white(self.palette):
                 # Programs store these two colours in either order, but users mean 0 by black.
                 values = (select(colours, ..., slice(1)) != 0).astype(np.uint8)

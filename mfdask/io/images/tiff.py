@@ -12,7 +12,9 @@ import tifffile
 from tifffile import PHOTOMETRIC
 
 from mfdask.errors import InputError, about, unknown_choice
+from mfdask.io import geotiff
 from mfdask.io.arrays.axes import to_image_axes
+from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.images import tiff_tags, whole
 from mfdask.io.images.stored_image import StoredImage
@@ -49,7 +51,24 @@ def read(path: Path, wanted: str | None) -> StoredImage:
         if samples.ndim == 4 and "t" in roles:
             # Time is read as z, so the stated distance between slices does not apply.
             image.pixel_sizes.pop("z", None)
+        image.inside = _stored_mask(tiff, series, path)
+        image.nodata = geotiff.nodata_in(keyframe)
+        image.map_coords = geotiff.coordinates_in(keyframe, notes)
+        if image.map_coords:
+            # The transform refers to the rows and columns as they are stored.
+            image.format_name, image.exif_orientation, image.pixel_sizes = "GeoTIFF", 1, {}
         return image
+
+
+def _stored_mask(tiff: tifffile.TiffFile, series: list[Any], path: Path) -> da.Array | None:
+    """Return the page that masks an image of one page, as GDAL writes it, if there is one."""
+    keyframe = series[0].keyframe
+    shape = keyframe.imagelength, keyframe.imagewidth
+    masks = [one for one in tiff.series if one.keyframe.is_mask and one.shape == shape]
+    if len(masks) != 1 or keyframe.is_mask or sum(map(len, series)) > 1:
+        return None
+    page = lazy_pages(masks, (), unsplit_axes=(), path=path)
+    return select(page, 0, 0, slice(None), slice(None), 0) != 0
 
 
 def stack_of_files(files: list[Path]) -> da.Array | None:
@@ -104,7 +123,7 @@ def _check_readable(keyframe: Any) -> None:
 
 def _choose_series(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], list[str]]:
     """Return the series that make up the image, and notes on the choice."""
-    series = tiff.series
+    series = [one for one in tiff.series if not one.keyframe.is_mask] or tiff.series
     if not series:
         raise InputError("the TIFF file is damaged or cut short: it holds no image")
     first = series[0]

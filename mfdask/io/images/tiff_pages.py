@@ -100,11 +100,12 @@ class _PageStack:
             for position in itertools.product(*touched):
                 number = int(np.ravel_multi_index(position, counts))
                 if not page.lengths[number]:
-                    # A sparse file leaves its empty tiles out.
-                    continue
-                file.seek(page.offsets[number])
-                data = file.read(page.lengths[number])
-                segment = keyframe.decode(data, number, jpegtables=page.jpeg_tables)[0][None]
+                    # A sparse file leaves out the tiles that have no data.
+                    segment = np.full(self.segment_shape, keyframe.nodata, self.dtype)
+                else:
+                    file.seek(page.offsets[number])
+                    data = file.read(page.lengths[number])
+                    segment = keyframe.decode(data, number, jpegtables=page.jpeg_tables)[0][None]
                 in_segment, in_box = [], []
                 for side, size, index in zip(box, self.segment_shape, position, strict=True):
                     start = index * size

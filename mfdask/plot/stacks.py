@@ -1,0 +1,73 @@
+"""The slices to draw of a field whose first dimensions count separate images or volumes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfdask.errors import InputError, whole_number
+from mfdask.grid.georeference import map_dims
+from mfdask.plot.slices import GridSlice, slices_of
+
+_MOST_SHOWN = 5
+
+
+def slices_to_draw(
+    grid: xr.DataArray,
+    dims: list[str],
+    attrs: Mapping[str, Any],
+    *,
+    each: Sequence[str],
+    wanted: str | None,
+) -> list[GridSlice]:
+    """Return the slices to draw. By default, a few evenly spread indices of `each` are shown."""
+    own = [dim for dim in dims if dim not in each]
+    on_earth = [str(dim) for dim in map_dims(grid) or () if dim in own]
+    own = [dim for dim in own if dim not in on_earth] + on_earth
+    chosen: dict[str, list[int]] = {}
+    rest = []
+    for part in [] if wanted is None else wanted.split(","):
+        dim, _, number = (word.strip() for word in part.rpartition("="))
+        if each and (dim in each or (not dim and len(own) < 3)):
+            chosen.setdefault(dim or each[0], []).append(_index(grid, dim or each[0], number))
+        else:
+            rest.append(part)
+    slices = slices_of(grid, own, attrs, wanted=",".join(rest) if rest else None)
+    slices = [_with_north_up(one, grid) if on_earth else one for one in slices]
+    if not each:
+        return slices
+    shape = [grid.sizes[dim] for dim in each]
+    if chosen:
+        places = list(product(*(chosen.get(dim, [0]) for dim in each)))
+    else:
+        count = math.prod(shape)
+        numbers = np.linspace(0, count - 1, min(count, _MOST_SHOWN)).round().astype(int)
+        places = list(
+            zip(*(axis.tolist() for axis in np.unravel_index(numbers, shape)), strict=True)
+        )
+    shown = slices if rest or len(places) == 1 else slices[:1]
+    return [_at(one, dict(zip(each, place, strict=True))) for place in places for one in shown]
+
+
+def _index(grid: xr.DataArray, dim: str, text: str) -> int:
+    index = whole_number("the index in --slice", text, least=0)
+    if index >= grid.sizes[dim]:
+        raise InputError(f"there is no slice {index}: {dim} runs from 0 to {grid.sizes[dim] - 1}")
+    return index
+
+
+def _at(grid_slice: GridSlice, place: dict[str, int]) -> GridSlice:
+    names = [*(f"{dim} = {index}" for dim, index in place.items()), grid_slice.name]
+    return replace(grid_slice, at={**place, **grid_slice.at}, name=", ".join(filter(None, names)))
+
+
+def _with_north_up(grid_slice: GridSlice, grid: xr.DataArray) -> GridSlice:
+    dims, down = map_dims(grid), grid_slice.down
+    if dims is None or down.dim != dims[0] or down.dim not in grid.coords:
+        return grid_slice
+    first, last = grid[down.dim].values[[0, -1]]
+    return replace(grid_slice, down=replace(down, flipped=bool(first < last)))
