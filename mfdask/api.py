@@ -111,6 +111,8 @@ def label(
     tensor_order: TensorOrder | None = None,
     nodata: float | str | None = None,
     table: bool = False,
+    objects: bool = False,
+    min_size: int | None = None,
     soft: bool = False,
     objective: bool = False,
     output: str | os.PathLike[str] | None = None,
@@ -213,6 +215,12 @@ def label(
         the value that the file or the array's attributes declare, and ``"none"`` ignores that.
     table
         Whether to add each label's volume and mean to the result.
+    objects
+        Whether to number the connected regions of each label in ``object_id``, and to add a table
+        along ``object`` with their labels, sizes, centroids and bounding boxes.
+    min_size
+        A connected region with fewer pixels takes the label of the neighbour with which it has the
+        longest border.
     soft
         Whether to keep the filter's final state, from which ``result.mf.assignment()`` computes
         each pixel's label probabilities.

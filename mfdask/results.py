@@ -90,6 +90,14 @@ LABELS = ResultKind(
             "−1 outside the domain.",
             is_view=False,
         ),
+        Map(
+            "object_id",
+            dtype="int32",
+            fill=-1,
+            description="Each pixel's object, or −1 outside the domain. Objects count from 0, in "
+            "the raster order of their first pixels.",
+            only_with="objects",
+        ),
     ),
     columns=(
         Column(
@@ -175,6 +183,34 @@ LABELS = ResultKind(
             "the limit of iterations.",
             only_with="each",
             flags=dict(enumerate(STOP_REASONS)),
+        ),
+        Column("object_label", ("object",), "The object's label.", only_with="objects"),
+        Column("object_pixels", ("object",), "Its number of pixels.", only_with="objects"),
+        Column(
+            "object_size",
+            ("object",),
+            "Its area or volume, in the unit of the coordinates or else in pixels.",
+            units="{size}",
+            only_with="objects",
+        ),
+        Column(
+            "object_centroid",
+            ("object", "axis"),
+            "Its centroid, in the coordinates of the grid. Along an axis of `--each`, or one "
+            "without numbers as coordinates, this is an index.",
+            only_with="objects",
+        ),
+        Column(
+            "object_start",
+            ("object", "axis"),
+            "The index at which its bounding box starts.",
+            only_with="objects",
+        ),
+        Column(
+            "object_stop",
+            ("object", "axis"),
+            "The first index after its bounding box.",
+            only_with="objects",
         ),
         Column(
             "objective",

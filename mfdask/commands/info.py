@@ -75,6 +75,8 @@ def result_summary(result: xr.Dataset) -> dict[str, Any]:
         facts["each"] = attrs["each"]
     facts["priors"] = result.sizes["prior"]
     facts["labels_used"] = int((result["label_pixels"].values > 0).sum())
+    if "object_count" in attrs:
+        facts["objects"] = attrs["object_count"]
     facts |= {key: attrs[key] for key in ("iterations", "converged", "stop_reason")}
     facts["entropy"] = float(result["entropy"].values[-1])
     if "label_volume" in result:

@@ -19,7 +19,7 @@ class ConvertOptions(Options):
         None,
         metavar="PART",
         help="Which part of a result to write: labels, field (each pixel replaced by its prior, or "
-        "the cleaned EBSD map), priors, table, neighbors, boundaries, or one of the maps "
+        "the cleaned EBSD map), priors, table, objects, neighbors, boundaries, or one of the maps "
         f"{', '.join(name for name, each in _MAPS.items() if not each.point_sizes)}.",
         default_text="table for .csv; boundaries for .geojson; field for .zarr, .ctf, .ang, "
         ".dream3d and a .vti of grains; else labels",

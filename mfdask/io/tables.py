@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -181,3 +182,42 @@ def write_labels(result: xr.Dataset, path: Path) -> None:
     # Label images keep 0 for the background. Drawn classes keep the numbers they were drawn with.
     columns["image_value"] = result["label"] if "prior_label" in result else result["label"] + 1
     write_csv(path, columns)
+
+
+def write_objects(result: xr.Dataset, path: Path) -> None:
+    """Write a table with one row for each object."""
+    if "object_label" not in result:
+        raise InputError("this result has no objects; run mfdask label again with --objects")
+    variables = {
+        str(n): each.variable for n, each in result.items() if each.dims[:1] == ("object",)
+    }
+    variables["object"] = xr.Variable(
+        "object", da.arange(result.sizes["object"], chunks=ROWS_PER_CHUNK)
+    )
+    each = result.attrs.get("each") or []
+    columns_of = partial(
+        _object_columns,
+        dims=[str(dim) for dim in result["axis"].values],
+        slice_names={dim: _numbers_or_texts(result.get_index(dim)) for dim in each},
+        unit=result["object_size"].attrs["units"],
+    )
+    write_long_csv(path, variables, columns_of)
+
+
+def _numbers_or_texts(index: Any) -> NDArray[Any]:
+    return np.asarray(index if index.dtype.kind in "iuf" else index.astype(str))
+
+
+def _object_columns(
+    rows: dict[str, NDArray[Any]], *, dims: list[str], slice_names: Mapping[str, Any], unit: str
+) -> dict[str, Any]:
+    columns = {"object": rows["object"]}
+    columns |= {
+        dim: names[rows["object_start"][:, dims.index(dim)]] for dim, names in slice_names.items()
+    }
+    columns |= {"label": rows["object_label"], "pixels": rows["object_pixels"]}
+    columns[f"size ({unit})"] = rows["object_size"]
+    for name in ("centroid", "start", "stop"):
+        values = zip(dims, rows[f"object_{name}"].T, strict=True)
+        columns |= {f"{name}_{dim}": column for dim, column in values if dim not in slice_names}
+    return columns

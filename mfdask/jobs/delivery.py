@@ -21,7 +21,7 @@ from mfdask.units import format_bytes
 # Naming the scheduler would make Dask import distributed, which takes most of a second.
 _THREADS = dask.threaded.get
 # The dimensions of the tables that grow with the map.
-_LONG_TABLES = {"grains": ("grain", "boundary", "prior")}
+_LONG_TABLES = {"labels": ("object",), "grains": ("grain", "boundary", "prior")}
 # Loading a table holds its chunks and their concatenation for a moment.
 _LOADING_FACTOR = 2
 _tables_are_wanted = ContextVar("tables_are_wanted", default=True)

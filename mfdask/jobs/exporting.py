@@ -59,6 +59,8 @@ def _export(result: xr.Dataset, path: Path, what: str | None, *, ome_version: st
         "priors": tables.write_priors,
         "table": tables.write_labels,
     }
+    if kind.name == "labels":
+        parts["objects"] = tables.write_objects
     if kind.name == "grains":
         from mfdask.io import grain_tables
         from mfdask.io.export import geojson
@@ -75,7 +77,7 @@ def _export(result: xr.Dataset, path: Path, what: str | None, *, ome_version: st
         raise InputError("boundaries are written only for a result of grains; write the labels")
     if what not in parts:
         raise unknown_choice("part of this result", what, parts)
-    if what in ("table", "neighbors") and usual != "table":
+    if what in ("table", "objects", "neighbors") and usual != "table":
         raise InputError("a table is written as .csv; give an output with that extension")
     if (what == "boundaries") != (usual == "boundaries"):
         raise InputError("the boundaries, and only they, are written as .geojson")
@@ -106,6 +108,8 @@ def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:
     """Write the values of a map as they are, at the input's position in space."""
     values = result[record.name].astype(np.uint8 if record.dtype == "bool" else record.dtype)
     attrs = _input_attrs(result) | {"point_dims": [], "manifold": "euclidean"}
+    if "nodata" in result[record.name].attrs:
+        attrs["nodata"] = record.fill
     outputs.write_field(values.drop_attrs(deep=False).assign_attrs(attrs), path)
 
 

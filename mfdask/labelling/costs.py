@@ -12,6 +12,8 @@ from mfdask.engine.plan import MemoryCost
 from mfdask.filter.model import FilterSettings
 from mfdask.grid.boxes import Shape
 from mfdask.grid.tiles import tile_shape
+from mfdask.io.table_arrays import ROWS_PER_CHUNK
+from mfdask.labelling.objects.parts import part_type
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.weights import Nonlocal, Weights
 from mfdask.weights.patch_graph import MAPS_PER_SHELL
@@ -22,6 +24,8 @@ _RECORD_OVERHEAD = 1.1
 _WAITING_SHARE = 0.4
 # The state takes about this many bytes per pixel after the first pass, and about one later.
 _TYPICAL_STATE_BYTES = 4
+# The bytes for each row of the table of objects, while one of its stored chunks is made.
+_OBJECT_ROW_BYTES = 300
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class FilterCosts:
     field: Field
     settings: FilterSettings
     n_labels: int
+    with_objects: bool = False
 
     @property
     def heights_bytes(self) -> int:
@@ -87,13 +92,22 @@ class FilterCosts:
         return self.field.cost(self._on_grid(weights.reach), edges + max(search, edges + 32))
 
     def labels(self) -> MemoryCost:
-        """Return the cost of reading the labels from a state."""
+        """Return the cost of reading the labels from a state, and of finding their parts."""
+        # In the worst case every pixel is a part. Its row is held as made, sorted and stored.
+        parts = 3 * part_type(len(self.field.shape)).itemsize + 160 if self.with_objects else 0
         return MemoryCost(
             halo=self._no_halo,
             radius=self._no_halo,
-            working=self.heights_bytes + self.state_bytes + 24,
+            working=self.heights_bytes + self.state_bytes + 24 + parts,
             held=self.state_bytes + 4,
             fixed=self._fixed_bytes([]),
+        )
+
+    def tables(self) -> MemoryCost:
+        """Return the cost of a call on the tables of objects, which takes the place of a task."""
+        rows = min(math.prod(self.field.shape) * len(self.field.shape), ROWS_PER_CHUNK)
+        return MemoryCost(
+            self._no_halo, self._no_halo, working=0, held=0, fixed=rows * _OBJECT_ROW_BYTES
         )
 
     def statistics(self) -> MemoryCost:

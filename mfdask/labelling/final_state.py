@@ -3,9 +3,11 @@
 A region is the set of pixels with one prior, or with one class if the classes were drawn.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,13 @@ from mfdask.engine.sources import TaskSource, TileRecords
 from mfdask.engine.stores import OutputArray
 from mfdask.features import Features
 from mfdask.filter.model import Model
-from mfdask.grid.boxes import flat_indices, relative
+from mfdask.grid.boxes import flat_indices
 from mfdask.labelling import maps
+from mfdask.labelling.classes import ChunkClasses
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.tasks import winning_priors
 from mfdask.manifolds.base import batches, usable
+from mfdask.tables.table import SavedTable
 
 # A measure takes some points of one region and that region's number. It returns a row of values
 # for each point that should count in the region's mean.
@@ -31,42 +35,30 @@ Measure = Callable[[NDArray[Any], int], NDArray[Any]]
 ExactSums = dict[int, tuple[int, list[Fraction]]]
 
 
-def _classes_in(chunk: ChunkWithHalo, model: Model) -> NDArray[np.int16]:
-    """Return each pixel's class, or -1 outside the domain.
-
-    Without drawn classes, each prior is a class. A marked pixel keeps the class that was drawn.
-    """
-    priors = winning_priors(chunk, model)
-    if model.classes is None:
-        return priors
-    classes = model.classes[priors]
-    if "marks" in chunk.blocks:
-        marks = chunk.blocks["marks"][relative(chunk.core, chunk.box)]
-        classes = np.where(marks < 0, classes, marks)
-    return np.where(priors < 0, priors, classes)
-
-
 @dataclass(frozen=True)
 class WriteLabels:
     """The task that writes a chunk of each map, and counts each class's pixels in each slice."""
 
-    model: Model
+    classes: ChunkClasses
     numbers: NDArray[np.int16]  # the number that the result gives each class
     arrays: Mapping[str, OutputArray]
-    is_blank: NDArray[np.bool_]  # for each slice, whether it has no valid pixel to go by
+    object_of_part: SavedTable | None
 
     def __call__(self, chunk: ChunkWithHalo) -> list[Any]:
-        classes = _classes_in(chunk, self.model)
-        is_blank = self.is_blank[chunk.core[: self.is_blank.ndim]]
-        classes[is_blank] = -1
-        labelled = maps.LabelledChunk(classes, self.numbers)
+        classes = self.classes(chunk)
+        labelled = maps.LabelledChunk(classes, self.numbers, partial(self._objects, classes, chunk))
         for name, array in self.arrays.items():
             array.write(chunk.core, getattr(maps, name)(labelled))
+        stack = classes.shape[: self.classes.chunks.stack_ndim]
         length = len(self.numbers) + 1
-        counts = [
-            np.bincount(row + 1, minlength=length) for row in classes.reshape(is_blank.size, -1)
-        ]
-        return list(np.reshape(counts, (*is_blank.shape, length))[..., 1:].tolist())
+        slices = classes.reshape(math.prod(stack), -1)
+        counts = [np.bincount(pixels + 1, minlength=length) for pixels in slices]
+        return list(np.reshape(counts, (*stack, length))[..., 1:].tolist())
+
+    def _objects(self, classes: NDArray[np.int16], chunk: ChunkWithHalo) -> NDArray[np.int32]:
+        assert self.object_of_part is not None
+        rows = self.classes.rows_for(chunk, self.object_of_part)
+        return self.classes.parts_of(classes, chunk).painted(rows["object"])
 
 
 def _add_counts(counts: list[Any]) -> Any:
@@ -98,15 +90,15 @@ class SumRegions:
     The sums are exact, so that they do not depend on the chunks.
     """
 
-    model: Model
+    classes: ChunkClasses
     features: Features
     measure: Measure
     by_class: bool  # whether the regions are those of the classes, and not of the priors
 
     def __call__(self, chunk: ChunkWithHalo) -> ExactSums:
         evidence = core_evidence(chunk, self.features)
-        regions_in = _classes_in if self.by_class else winning_priors
-        labels = regions_in(chunk, self.model).ravel()
+        model = self.classes.model
+        labels = (self.classes(chunk) if self.by_class else winning_priors(chunk, model)).ravel()
         order = np.argsort(labels, kind="stable")
         regions, starts = np.unique(labels[order], return_index=True)
         sums: ExactSums = {}
@@ -115,7 +107,7 @@ class SumRegions:
                 continue
             for batch in batches(len(pixels), 1):
                 points = evidence.points[pixels[batch]]
-                points = points[usable(self.model.manifold, points)]
+                points = points[usable(model.manifold, points)]
                 if len(points) and len(rows := self.measure(points, region)):
                     _add(sums, {region: (len(rows), [_exact_sum(column) for column in rows.T])})
         return sums
@@ -148,32 +140,45 @@ class FinalState:
 
     runner: Runner
     field: Field
-    model: Model
+    classes: ChunkClasses
     state: TileRecords
+    with_objects: bool  # whether tasks look for connected parts, which takes memory
 
     @property
-    def _costs(self) -> FilterCosts:
-        return FilterCosts(self.field, self.model, self.model.n_labels)
+    def model(self) -> Model:
+        return self.classes.model
 
-    def write(
-        self, arrays: Mapping[str, OutputArray], numbers: NDArray[np.int16], is_blank: Any
-    ) -> NDArray[np.int64]:
-        """Write the maps, and return how many pixels each class has in each slice."""
+    @property
+    def costs(self) -> FilterCosts:
+        return FilterCosts(self.field, self.model, self.model.n_labels, self.with_objects)
+
+    @property
+    def class_sources(self) -> dict[str, TaskSource]:
+        """What a task must read to call `classes`."""
         sources: dict[str, TaskSource] = {"state": self.state}
         if self.field.marks is not None:
             sources["marks"] = self.field.sources["marks"]
-        task = WriteLabels(self.model, numbers, arrays=arrays, is_blank=np.asarray(is_blank))
+        return sources
+
+    def write(
+        self,
+        arrays: Mapping[str, OutputArray],
+        numbers: NDArray[np.int16],
+        object_of_part: SavedTable | None,
+    ) -> NDArray[np.int64]:
+        """Write the maps, and return how many pixels each class has in each slice."""
+        task = WriteLabels(self.classes, numbers, arrays=arrays, object_of_part=object_of_part)
         stage = Stage(
             "Writing labels",
             task,
-            sources=sources,
-            cost=self._costs.labels(),
+            sources=self.class_sources,
+            cost=self.costs.labels(),
             outputs=list(arrays.values()),
         )
         chunks = self.runner.plan.chunks
         if not chunks.stack_ndim:
             return np.asarray(self.runner.total(stage, _add_counts, "write"))
-        counts = np.zeros((*is_blank.shape, len(numbers)), np.int64)
+        counts = np.zeros((*self.classes.is_blank.shape, len(numbers)), np.int64)
         for index, report in self.runner.run(stage, "write"):
             counts[chunks.box(index)[: chunks.stack_ndim]] += report
         return counts
@@ -182,7 +187,7 @@ class FinalState:
         """Return the numbers of the winning priors at these indices of the flattened grid."""
         task = LookUpPriors(self.model, indices)
         stage = Stage(
-            "Measuring noise", task, sources={"state": self.state}, cost=self._costs.labels()
+            "Measuring noise", task, sources={"state": self.state}, cost=self.costs.labels()
         )
         positions, found = self.runner.total(stage, _join_found)
         priors = np.empty(len(indices), np.int16)
@@ -194,9 +199,9 @@ class FinalState:
 
         A region without any row is left out.
         """
-        task = SumRegions(self.model, self.field.features, measure, by_class=by_class)
+        task = SumRegions(self.classes, self.field.features, measure, by_class=by_class)
         sources: dict[str, TaskSource] = {"state": self.state, **self.field.sources}
-        stage = Stage("Averaging regions", task, sources=sources, cost=self._costs.statistics())
+        stage = Stage("Averaging regions", task, sources=sources, cost=self.costs.statistics())
         sums: ExactSums = self.runner.total(stage, _add_all)
         return {
             region: (count, np.array([float(value / count) for value in values]))

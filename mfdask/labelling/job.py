@@ -16,6 +16,7 @@ from mfdask.errors import InputError, warn
 from mfdask.filter.model import FilterSettings, Model
 from mfdask.filter.scaling import with_usable_scale
 from mfdask.grid.dimensions import role_of
+from mfdask.grid.lattice import PixelLattice
 from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.identity import Identity
@@ -31,9 +32,12 @@ from mfdask.labelling.auto.chooser import (
     with_least_smoothing,
     with_usual_smoothing,
 )
+from mfdask.labelling.classes import ChunkClasses
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
 from mfdask.labelling.history import History
+from mfdask.labelling.object_passes import ObjectPasses
+from mfdask.labelling.objects.table import write_table
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import FilterOutcome, FilterPasses
 from mfdask.labelling.prior_requests import Priors
@@ -117,7 +121,12 @@ class LabelJob(Job[LabelOptions]):
 
     @property
     def _filter_costs(self) -> FilterCosts:
-        return FilterCosts(self.source.field, self.settings, self.prior_count or 1)
+        count = self.prior_count or 1
+        return FilterCosts(self.source.field, self.settings, count, self._with_objects)
+
+    @property
+    def _with_objects(self) -> bool:
+        return self.options.objects or (self.options.min_size or 1) > 1
 
     def workload(self) -> Workload:
         filter_costs = self._filter_costs
@@ -132,6 +141,8 @@ class LabelJob(Job[LabelOptions]):
             costs.append(replace(filter_costs, settings=polishing).polish())
         if self.options.refine or self.options.table:
             costs.append(filter_costs.statistics())
+        if self._with_objects:
+            costs.append(filter_costs.tables())
         return Workload(costs)
 
     def survey(self) -> Survey:
@@ -207,7 +218,7 @@ class LabelJob(Job[LabelOptions]):
             runner, source.field, folder=workspace.state, domain_pixels=survey.inside
         )
         model, outcome = self._filter(passes)
-        final = FinalState(runner, source.field, model=model, state=outcome.state)
+        final = self._final_state(runner, model, outcome)
         if self.used.polish:
             noise = (self.choice and self.choice.noise) or self._noise(final)
             polishing = for_polishing(model, source.grid, noise)
@@ -216,7 +227,22 @@ class LabelJob(Job[LabelOptions]):
         if numbers is None:
             numbers = np.arange(model.n_labels, dtype=np.int16)
         history = outcome.history
-        pixels = final.write(maps, numbers, is_blank=history.known == 0)
+        if (min_size := self.options.min_size or 1) > 1:
+            final = ObjectPasses(final, workspace.state).without_small(min_size)
+        attrs: dict[str, Any] = {}
+        object_of_part = None
+        if self.options.objects:
+            object_passes = ObjectPasses(final, workspace.state)
+            objects, object_of_part = object_passes.find()
+            write_table(
+                workspace.result,
+                objects,
+                source=source,
+                numbers=numbers,
+                allowance=object_passes.allowance,
+            )
+            attrs["object_count"] = len(objects)
+        pixels = final.write(maps, numbers, object_of_part)
         columns = columns_of(
             source, final, history=history, numbers=numbers, pixels=pixels, options=self.options_set
         )
@@ -225,7 +251,7 @@ class LabelJob(Job[LabelOptions]):
         _warn_of_stops(history, source)
         planes = outcome.planes_computed
         log.debug(f"{planes} planes were computed.", extra={"planes": planes})
-        attrs = {
+        attrs |= {
             "iterations": len(history.entropy),
             "converged": history.stop_reason == "tolerance",
             "stop_reason": history.stop_reason,
@@ -240,6 +266,22 @@ class LabelJob(Job[LabelOptions]):
         noun = "label" if model.classes is None else "class"
         meanings = {-1: "outside"} | {number: f"{noun}_{number}" for number in numbers.tolist()}
         return Findings(columns, attrs, map_attrs={"labels": flag_attrs(meanings)})
+
+    def _final_state(self, runner: Runner, model: Model, outcome: FilterOutcome) -> FinalState:
+        grid = self.source.grid
+        classes = ChunkClasses(
+            model,
+            runner.plan.chunks,
+            lattice=PixelLattice(grid.shape, grid.hexagonal),
+            is_blank=np.asarray(outcome.history.known == 0),
+        )
+        return FinalState(
+            runner,
+            self.source.field,
+            classes=classes,
+            state=outcome.state,
+            with_objects=self._with_objects,
+        )
 
     def _find_priors(self, survey: Survey) -> Priors:
         return prior_search.find(
@@ -275,7 +317,7 @@ class LabelJob(Job[LabelOptions]):
 
     def _refine(self, passes: FilterPasses, model: Model, outcome: FilterOutcome) -> Any:
         """Refine the priors once, and return them as JSON for the journal."""
-        final = FinalState(passes.runner, self.source.field, model=model, state=outcome.state)
+        final = self._final_state(passes.runner, model, outcome)
         sample = self._sample_of_all_pixels()
         moved, settled = refine.refined(final, sample.points, final.priors_at(sample.indices))
         step = {"priors": moved.priors, "classes": moved.classes, "settled": settled}

@@ -158,6 +158,21 @@ class LabelOptions(Options):
         "mean diffusivity too.",
         section=_EXTRAS,
     )
+    objects: bool = option(
+        False,
+        help="Number the connected regions of each label, and add a table of their labels, sizes, "
+        "centroids and bounding boxes.",
+        section=_EXTRAS,
+    )
+    min_size: int | None = option(
+        None,
+        metavar="N",
+        flag_type=int,
+        help="A connected region with fewer pixels takes the label of the neighbour with which it "
+        "has the longest border.",
+        check=integer(),
+        section=_EXTRAS,
+    )
     soft: bool = option(
         False,
         help="Keep the filter's final state, from which Python can compute each pixel's label "

@@ -65,6 +65,8 @@ def columns_of(
         if dim in source.point_dims and dim in source.array.coords
     }
     columns = as_columns(LABELS, values, units={"size": unit}, point_dims=dims, each=source.each)
+    if "objects" in options:
+        coords["axis"] = xr.Variable("axis", source.dims)
     return columns.assign_coords({**coords, "label": numbers})
 
 

@@ -208,6 +208,13 @@ def _map_view(scene: Scene, record: Map) -> Rows:
         outlines = [[(grains, measures.OUTLINE)] for grains in scene.regions]
         panels = _map_panels(scene, record.name.upper(), images, outlines=outlines)
         return _arrange([panels], lambda _: keys)
+    if record.name == "object_id":
+        numbers = [array.astype(np.int64) for array in arrays]
+        images = [
+            np.where(n[..., None] < 0, WHITE, distinct_colours(n)).astype("u1") for n in numbers
+        ]
+        title = f"{scene.result.sizes['object']:,} objects"
+        return _arrange([_map_panels(scene, title, images)], lambda _: [])
     if record.flags:
         colours = distinct_colours(np.arange(len(record.flags)))
         images = [colours[np.searchsorted(list(record.flags), array)] for array in arrays]

@@ -36,15 +36,21 @@ _USUAL_NEIGHBOURS = 14
 
 
 def absorb_small(
-    steps: Steps, sizes: Table, contacts: Table, *, groups: Forest, min_size: int
+    steps: Steps,
+    sizes: Table,
+    contacts: Table,
+    *,
+    groups: Forest,
+    min_size: int,
+    keep_largest: bool = True,
 ) -> Table:
     """Return the owner of each small group, or −1 if it has none to join.
 
-    The rows of `sizes` add up to the size of each group, and `contacts` is between regions.
+    The rows of `sizes` add up to the size of each group, and `contacts` is between regions. With
+    `keep_largest`, the largest groups count as large enough if all are too small.
     """
     small, largest = steps.run(partial(_find_small, limit=min_size), sizes, [_OWNER, _LARGEST])
-    if largest.last_key < min_size:
-        # If every group is too small, the largest ones stay.
+    if keep_largest and largest.last_key < min_size:
         find_smaller = partial(_find_small, limit=largest.last_key)
         small, _ = steps.run(find_smaller, sizes, [_OWNER, _LARGEST])
     if not len(small):

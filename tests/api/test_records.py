@@ -42,7 +42,7 @@ def test_label_has_every_recorded_variable_and_no_other():
     marks = np.zeros((20, 30), np.uint8)
     marks[:3, :3], marks[-3:, -3:] = 1, 2
     tensors = np.where(np.arange(30) < 15, 1.0, 5.0)[:, None, None] * np.ones((20, 1, 1, 1))
-    extras = {"table": True, "soft": True, "objective": True}
+    extras = {"table": True, "soft": True, "objective": True, "objects": True}
     result = mfdask.label(tensors * np.eye(3), marks, manifold="spd", **extras)
     records = (*results.LABELS.maps, *results.LABELS.columns)
     of_each = {each.name for each in records if each.only_with == "each"}
