@@ -59,12 +59,15 @@ nav:
       - Labelling: label.md
       - Automatic settings: auto.md
       - Priors: priors.md
+      - Dimensions and time series: dimensions.md
+      - Objects: objects.md
       - The method: method.md
       - Tensors: tensors.md
       - Grains: grains.md
       - Python: python.md
   - Files and results:
       - Images, tensors and arrays: formats.md
+      - Maps of the Earth: geo.md
       - EBSD files: ebsd-files.md
       - Results: results.md
       - Pictures and the report: pictures.md

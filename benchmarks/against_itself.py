@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -66,6 +67,33 @@ def engine(folder: Path, small: bool) -> Iterator[Comparison]:
         theirs=theirs,
         quality=f"{np.count_nonzero(result.labels.values != labels)} labels differ",
     )
+
+
+def slices(folder: Path, small: bool) -> Iterator[Comparison]:
+    """Compare many small slices with one image of the same pixels, for the same iterations."""
+    case = cases.mandrill(small, 2048)
+    image = np.asarray(case.field)
+    # With no tolerance, a slice stops before the limit only if nothing in it changes.
+    label = partial(
+        mfdask.label, priors=case.priors, weights="uniform:5", tolerance=0, max_iterations=20
+    )
+    with one_core(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*stopped at the limit")
+        theirs, whole = timed(partial(label, image), 3)
+        for side in (32, 64):
+            count = len(image) // side
+            tiles = image[: count * side, : count * side].reshape(count, side, count, side, 3)
+            stack = tiles.swapaxes(1, 2).reshape(-1, side, side, 3)
+            ours, result = timed(partial(label, stack, each="dim_0"), 3)
+            mean = float(result["slice_iterations"].mean())
+            work = f"{case.title} as {len(stack):,} slices of {side}², with `each`"
+            yield Comparison(
+                work,
+                "the same pixels as one image",
+                ours=ours,
+                theirs=theirs,
+                quality=f"{mean:.3g} iterations against {whole.iterations}",
+            )
 
 
 def start_up(folder: Path, small: bool) -> Iterator[Comparison]:

@@ -27,6 +27,7 @@ PARTS = {
     "reading": against_libraries.reading,
     "priors": against_itself.many_priors,
     "engine": against_itself.engine,
+    "slices": against_itself.slices,
     "start": against_itself.start_up,
 }
 METHOD = """\

@@ -10,7 +10,7 @@ import pytest
 @pytest.mark.parametrize(
     ("name", "parts", "rows"),
     [
-        ("peers", ["tensors", "zarr", "distances", "reading", "engine"], 5),
+        ("peers", ["tensors", "zarr", "distances", "reading", "engine", "slices"], 7),
         ("limit", ["mandrill"], 1),
         ("cluster", ["reading"], 4),
         ("cluster", ["busy"], 8),

@@ -15,6 +15,7 @@ from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import divisor_of
 from mfdask.grid.georeference import with_grid_mapping
 from mfdask.io.arrays.channels import as_channels, field_variables
+from mfdask.io.arrays.lazy import plan_chunks
 from mfdask.io.formats import read_field
 from mfdask.io.nodata import with_nodata
 from mfdask.io.options import ReadOptions
@@ -134,7 +135,8 @@ def as_dask(array: xr.DataArray, ndim: int) -> da.Array:
     """Return the values as a Dask array, without reading or copying them. `ndim` is the grid's."""
     if array.chunks is not None:
         return array.data
-    side = {1: 2**20, 2: 512, 3: 64}.get(ndim, 8)
+    side = {1: 2**20, 2: 512, 3: 64}.get(ndim)
+    sides = (side,) * ndim if side else plan_chunks(array.shape[:ndim], array.dtype.itemsize)
     if array.variable._in_memory:
-        return from_memory(array.values, ndim, (side,) * ndim)
-    return array.chunk(dict.fromkeys(array.dims[:ndim], side)).data
+        return from_memory(array.values, ndim, sides)
+    return array.chunk(dict(zip(array.dims, sides, strict=False))).data
