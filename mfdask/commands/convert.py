@@ -17,7 +17,14 @@ from mfdask.grid.georeference import grid_mapping_of
 from mfdask.io import outputs
 from mfdask.io.netcdf_files import is_netcdf
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import finish_store, identifying_attrs, is_result, open_result, to_json
+from mfdask.io.results import (
+    finish_store,
+    identifying_attrs,
+    is_result,
+    open_result,
+    stack_dims,
+    to_json,
+)
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.delivery import check_format
 from mfdask.jobs.exporting import check_is_result, export, field_of, workers_for_export
@@ -76,7 +83,7 @@ def _convert_result(work: Session, result: xr.Dataset, what: str | None) -> None
         with about(workspace.output), workspace.exporting() as path:
             export(result, path, what, ome_version=work.options.ome_version)
     elif _may_be_field(what):
-        options = FieldOptions(each=result.attrs.get("each"))
+        options = FieldOptions(each=stack_dims(result))
         _store_field(work, load_input(field_of(result), options, ReadOptions()))
     else:
         raise InputError(

@@ -14,7 +14,7 @@ from mfdask.commands.options import PictureOptions
 from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import SCORE_MANIFOLDS
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import attributes_of, is_result, open_result
+from mfdask.io.results import attributes_of, is_result, open_result, stack_dims
 from mfdask.jobs.arrays import as_array, as_dask
 from mfdask.jobs.exporting import check_is_result
 from mfdask.jobs.inputs import load_input, read_options_for
@@ -147,7 +147,7 @@ def _scene_of(result: xr.Dataset, options: _DrawingOptions) -> Scene:
         kind=result.attrs["manifold"],
         attrs=attrs,
         slices=slices_to_draw(
-            grid, dims, attrs, each=result.attrs.get("each") or (), wanted=options.picture.slices
+            grid, dims, attrs, each=stack_dims(result), wanted=options.picture.slices
         ),
         field=_open_input(result, grid, options),
         result=result,
@@ -198,7 +198,7 @@ def _on_result_grid(
     # Only tensors and scores are rearranged on reading. Anything else is drawn as it is stored.
     manifold = kind if kind in ("spd", *SCORE_MANIFOLDS) else "euclidean"
     reading = ReadOptions(tensor_order=tensor_order)
-    each = result.attrs.get("each") or []
+    each = stack_dims(result)
     source = load_input(array, FieldOptions(manifold, grid.ndim - len(each), each=each), reading)
     advice = "name the field that the result was made from with --input"
     if source.field.shape != grid.shape:

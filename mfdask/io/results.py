@@ -73,6 +73,11 @@ def is_result(place: str | os.PathLike[str]) -> bool:
         return False
 
 
+def stack_dims(result: xr.Dataset) -> list[str]:
+    """Return those dimensions of the option `each` that a result, or a selection from it, has."""
+    return [dim for dim in result.attrs.get("each") or () if dim in result.dims]
+
+
 def check_version(attrs: Mapping[str, Any]) -> None:
     """Refuse a store whose format version is unknown or newer than this mfdask can read."""
     version = attrs.get("format_version")

@@ -15,6 +15,7 @@ from mfdask.errors import InputError, warn
 from mfdask.features import divisor_of
 from mfdask.io.label_values import as_user_values
 from mfdask.io.long_text import write_text
+from mfdask.io.results import stack_dims
 from mfdask.io.table_arrays import ROWS_PER_CHUNK, read_rows, row_ranges
 
 # Rows are converted in batches, because Python's numbers take far more memory than an array.
@@ -194,7 +195,7 @@ def write_objects(result: xr.Dataset, path: Path) -> None:
     variables["object"] = xr.Variable(
         "object", da.arange(result.sizes["object"], chunks=ROWS_PER_CHUNK)
     )
-    each = result.attrs.get("each") or []
+    each = stack_dims(result)
     columns_of = partial(
         _object_columns,
         dims=[str(dim) for dim in result["axis"].values],

@@ -17,7 +17,7 @@ from mfdask.io import export as formats
 from mfdask.io import netcdf_files, outputs
 from mfdask.io.label_values import label_values
 from mfdask.io.nodata import nodata_of, without_nodata
-from mfdask.io.results import to_json
+from mfdask.io.results import stack_dims, to_json
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.quality_columns import with_qualities
 from mfdask.results import GRAINS, KINDS, Map, ResultKind
@@ -101,7 +101,7 @@ def _write_cleaned_map(result: xr.Dataset, path: Path) -> None:
 def _input_attrs(result: xr.Dataset) -> dict[str, Any]:
     """Return the input's attributes for other values on its grid, and the dimensions of `each`."""
     attrs = without_nodata(result.attrs["input_attrs"])
-    return attrs | ({"each": result.attrs["each"]} if result.attrs.get("each") else {})
+    return attrs | ({"each": each} if (each := stack_dims(result)) else {})
 
 
 def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:

@@ -133,3 +133,9 @@ def test_a_stack_of_volumes_is_drawn_one_time_after_the_other():
     assert [title[-15:] for title in titles(slices="time=2,z=0")] == ["time = 2, z = 0"]
     with pytest.raises(InputError, match="no slice 7"):
         titles(slices="time=7")
+
+
+def test_one_selected_time_is_drawn_like_an_image():
+    one = mfdask.label(SERIES, [0.2, 0.8], each="time").isel(time=1)
+    expected = mfdask.label(SERIES[1], [0.2, 0.8]).mf.plot("labels")
+    assert one.mf.plot("labels")._repr_png_() == expected._repr_png_()
