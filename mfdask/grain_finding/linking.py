@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import LANES, load, lowest_bit, to_bits
+from mfdask.compiled.union_find import flatten, unite
 from mfdask.crystal.misorientation import degrees_to_chord, misorientation_chord
 from mfdask.crystal.quaternions import get_quaternion
 from mfdask.grain_finding.denoising import denoise
 from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
-from mfdask.grain_finding.union_find import flatten, unite
 from mfdask.grid.boxes import Box, widen
 
 # The strip number of the pixels that are near no other chunk.

@@ -18,7 +18,6 @@ MILLIMETRES = {"km": 1e6, "m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-
 MILLIMETRES |= {"pm": 1e-9, "ft": 304.8, "inch": 25.4}
 # Micrometres have their own table, because 1e-6 * 1e3 is not exactly 1e-3.
 _MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "um": 1.0, "nm": 1e-3, "å": 1e-4}
-_MICROMETRES |= {"km": 1e9, "pm": 1e-6, "ft": 304800.0, "inch": 25400.0}
 
 
 def short_unit(unit: object) -> str | None:

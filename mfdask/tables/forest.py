@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from mfdask.grain_finding.union_find import components
+from mfdask.compiled.union_find import components
 from mfdask.tables.rows import Keys, Rows, row_type, rows_of
 from mfdask.tables.steps import Steps
 from mfdask.tables.table import Table

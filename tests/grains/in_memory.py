@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.compiled.union_find import components
 from mfdask.crystal.misorientation import Symmetries, align
 from mfdask.grain_finding.cleaning import RegionSums
 from mfdask.grain_finding.linking import ChunkRegions
 from mfdask.grain_finding.means import CELLS
-from mfdask.grain_finding.union_find import components
 
 # This stands for the first pixel of something that has no pixels, so that it is sorted last.
 _NO_PIXEL = np.iinfo(np.int64).max

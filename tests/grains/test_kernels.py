@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from mfdask.compiled.lanes import LANES
+from mfdask.compiled.union_find import components
 from mfdask.crystal.misorientation import align, symmetries
 from mfdask.crystal.quaternions import multiply
 from mfdask.crystal.symmetry import rotations
@@ -15,7 +16,6 @@ from mfdask.grain_finding.denoising import denoise
 from mfdask.grain_finding.orientations import align_to_references, block_orientations
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
-from mfdask.grain_finding.union_find import components
 from mfdask.grid.lattice import PixelLattice
 from pipelines.polycrystal import KINDS, polycrystal, random_orientations
 

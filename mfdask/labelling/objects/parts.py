@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.grain_finding.union_find import components
+from mfdask.compiled.union_find import components
 from mfdask.grid.boxes import Box, Shape
 from mfdask.grid.lattice import PixelLattice
 from mfdask.tables.rows import Rows, combined, concatenate, pair_key, row_type, rows_of, split_key
