@@ -340,7 +340,7 @@ def grains(
     pseudo_symmetry
         One or several rotations that the indexing confuses, each as an angle in degrees and a
         crystal axis, such as ``"60:100"`` or ``"Forsterite=60:100"``. Each point takes the variant
-        that its neighbourhood has.
+        that its neighbourhood has. With ``"none"``, wrong phases are not corrected either.
     maps
         Further maps, as in ``"kam,grod"``. ``kam`` is the kernel average misorientation, and comes
         with ``grain_kam``. ``grod`` is each point's misorientation to its grain's mean.

@@ -50,7 +50,7 @@ class _LinkRule(NamedTuple):
     # These are compared with the number of pixels in a pixel's mean.
     gap_below: int  # A pixel with fewer counts as a gap, which links may cross.
     stray_below: int  # A pixel with fewer is stray: it makes no region with those it agrees with.
-    line_below: int  # Two pixels with fewer lie on a line, and are linked at corners too.
+    line_below: int  # Two pixels with fewer on average lie on a line, and link at corners too.
     thin_below: int  # Two pixels with fewer lie in a thin grain, and are linked over longer gaps.
 
 
@@ -149,7 +149,7 @@ def _allowed(means: BlockOrientations, agreeing: Any, rule: _LinkRule, start: in
     if n >= rule.near_links:
         thin = (load(agreeing, start) < rule.thin_below) & (load(agreeing, other) < rule.thin_below)
         return same_phase & to_bits(over_gap & thin)
-    line = (load(agreeing, start) < rule.line_below) & (load(agreeing, other) < rule.line_below)
+    line = load(agreeing, start) + load(agreeing, other) < 2 * rule.line_below + 1
     return same_phase & (to_bits(over_gap) | (to_bits(line) if n < rule.touching_links else 0))
 
 

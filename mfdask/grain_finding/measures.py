@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
 from mfdask.grain_finding.grain_lookup import GrainLookup
+from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grid.boxes import Box, in_3d
 from mfdask.grid.lattice import PixelLattice
 
@@ -16,9 +17,10 @@ from mfdask.grid.lattice import PixelLattice
 _GROD = 0  # the number of pixels that have this angle, and their sum in `_ANGLE_UNIT`
 _KAM = 2  # likewise
 _EDGE = 4  # the number of pixels on the edge of the grid
-_POSITION = 5  # z, y and x
-_PRODUCT = 8  # zz, zy, zx, yy, yx and xx
-SUM_COLUMNS = 14
+_BESIDE_MASK = 5  # the number of pixels beside one that is outside the domain
+_POSITION = 6  # z, y and x
+_PRODUCT = 9  # zz, zy, zx, yy, yx and xx
+SUM_COLUMNS = 15
 # Angles are summed as integer multiples of this many degrees, so that no sum depends on the chunks.
 _ANGLE_UNIT = 2.0**-20
 
@@ -42,6 +44,16 @@ def _positions(lattice: PixelLattice, indices: NDArray[np.int64]) -> NDArray[np.
     return np.column_stack([z, y, 2 * x + lattice.shifted(y) if lattice.hexagonal else x])
 
 
+def beside(lattice: PixelLattice, flags: NDArray[np.bool_], *, box: Box, core: Box) -> Any:
+    """Return which pixels of `core` share a side with a flagged one. `flags` covers `box`."""
+    block = PaddedBlock(lattice, box, margin=1)
+    flagged = np.flatnonzero(block.padded(flags, np.bool_))
+    found = np.zeros(block.size, np.bool_)
+    for offsets in block.offsets(lattice.within(1)).T if len(flagged) else ():
+        found[flagged + offsets[block.parity[flagged]]] = True
+    return block.view(found, core)
+
+
 def chunk_sums(
     lattice: PixelLattice,
     box: Box,
@@ -50,6 +62,7 @@ def chunk_sums(
     lookup: GrainLookup,
     grod: NDArray[np.float32],
     kam: NDArray[np.float32] | None,
+    beside_mask: NDArray[np.bool_],
 ) -> NDArray[np.int64]:
     """Return what each region of the chunk `box` adds to the sums of its grain.
 
@@ -75,6 +88,7 @@ def chunk_sums(
     _sum_positions(
         labels.reshape(shape), axes, origins=_positions(lattice, lookup.first), sums=sums
     )
+    sums[:, _BESIDE_MASK] = np.bincount(labels[beside_mask & (labels >= 0)], minlength=len(sums))
     for column, angles in ((_GROD, grod), (_KAM, kam)):
         if angles is not None:
             _sum_angles(labels.ravel(), angles.ravel(), column=column, sums=sums)
@@ -163,6 +177,7 @@ class MapGeometry:
             "spread": _mean_angle(sums, _GROD),
             "kam": _mean_angle(sums, _KAM),
             "edge": sums[:, _EDGE] > 0,
+            "beside_mask": sums[:, _BESIDE_MASK] > 0,
         }
 
     def side_sizes(self) -> NDArray[np.float64]:

@@ -47,6 +47,9 @@ _SIGNIFICANCE = 4.5
 _POLISHING_STRENGTH = 8.0
 # A higher error rate could not be told from that of the opposite choice.
 _HIGHEST_RATE = 0.4
+# Below this rate no point changes its phase. Fine precipitates look just like so few wrong points,
+# which seldom form a grain anyway.
+_LEAST_RATE_FOR_PHASES = 0.15
 
 
 @dataclass(frozen=True)
@@ -128,7 +131,9 @@ def choose_variants(
         _sum_neighbours(orientations, table, points, near, weights, values, 1.0, sums)
         _mean_field(points.rates, sums)
         values, sums = sums, values
-    choices[pixels] = values.argmax(axis=1)
+    best, phases = values.argmax(axis=1), orientations.phase[pixels]
+    keeps_phase = table.phases[phases.astype(np.intp), best] == phases
+    choices[pixels] = best * (keeps_phase | (points.rates >= _LEAST_RATE_FOR_PHASES))
     return choices
 
 

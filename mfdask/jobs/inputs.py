@@ -21,7 +21,7 @@ from mfdask.features.colour import Lab
 from mfdask.features.hermitian import RealForm
 from mfdask.features.scores import Logits, Probabilities
 from mfdask.grid.geometry import Grid
-from mfdask.grid.georeference import stated_grid_mapping
+from mfdask.grid.georeference import grid_mapping_of, stated_grid_mapping
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
 from mfdask.io.arrays.blockwise import reduce_pixels, repeated, select, with_chunks, with_unit_axes
@@ -86,6 +86,15 @@ class Input:
         sizes = [1.0 if n == 1 else size for size, n in zip(sizes, shape, strict=True)]
         known = tuple(sizes) if np.isfinite(sizes).all() else None
         return Grid(shape, known, self.array.attrs.get("hexagonal"))
+
+    @property
+    def was_misread(self) -> bool:
+        """Whether the release with format version 1 took this input for other values or places."""
+        from mfdask.io.tensors import camino
+
+        is_camino = camino.NOTE in self.array.attrs.get("notes", ())
+        has_nodata = self.field.features.nodata is not None
+        return is_camino or has_nodata or grid_mapping_of(self.array) is not None
 
     @property
     def coords(self) -> dict[Hashable, xr.Variable]:

@@ -139,10 +139,13 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
         workspace = work.workspace
         survey = job.survey()
         # The options come first in a refusal, because some also change the digest of the input.
-        identity = Identity.of_options(job.options) | job.identify(survey)
+        options = Identity.of_options(job.options)
+        identity = options | job.identify(survey)
         if workspace.is_done(identity):
             return open_result(str(workspace.output))
-        checkpoint = workspace.checkpoint(identity)
+        checkpoint = workspace.checkpoint(
+            identity, redo_for=options if job.source.was_misread else None
+        )
         decisions = job.prepare(survey, checkpoint)
         plan = work.plan(job.source.field.shape, job.workload(), checkpoint)
         if not checkpoint:

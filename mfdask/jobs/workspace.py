@@ -101,10 +101,13 @@ class Workspace:
     def has_checkpoint(self) -> bool:
         return (self.root / JOB_RECORD).exists()
 
-    def checkpoint(self, identity: Identity) -> dict[str, Any] | None:
+    def checkpoint(
+        self, identity: Identity, *, redo_for: Identity | None = None
+    ) -> dict[str, Any] | None:
         """Return what `begin` recorded if the job resumes, or None if it starts from the beginning.
 
-        A checkpoint of another job is refused, unless it may be overwritten.
+        A checkpoint of another job is refused, unless it may be overwritten. `redo_for` has the
+        job's options if format version 1 misread its input. Such a checkpoint is then replaced.
         """
         if not self.resume or not self.has_checkpoint:
             return None
@@ -113,6 +116,13 @@ class Workspace:
             check_version(record)
             if change := identity.difference(identity_of_checkpoint(record)):
                 if self.overwrite:
+                    return None
+                is_old = record["format_version"] == 1
+                if is_old and redo_for and not redo_for.difference(record["identity"]):
+                    log.info(
+                        "The checkpoint is from an earlier release, which read this input "
+                        "wrongly, so the job starts again."
+                    )
                     return None
                 raise InputError(
                     f"this checkpoint is of another job: {change}; to start anew, give --overwrite"

@@ -37,7 +37,7 @@ from mfdask.microstructure.confusions import (
 )
 from mfdask.microstructure.costs import FILLED_BYTES, LINKED_BYTES, pass_costs
 from mfdask.microstructure.laws import crystals_of, resolve_laws
-from mfdask.microstructure.options import GrainOptions
+from mfdask.microstructure.options import NO_CONFUSION, GrainOptions
 from mfdask.microstructure.passes import FoundGrains, GrainPasses
 from mfdask.microstructure.problem import GrainProblem, map_geometry
 from mfdask.microstructure.result import write_tables
@@ -93,7 +93,8 @@ class GrainsJob(Job[GrainOptions]):
         fills_absent = options.absent == "unindexed"
         wants_kam = "kam" in (options.maps or ())
         with about(name):
-            self.confused = resolve_laws("pseudo_symmetry", options.pseudo_symmetry, self.crystals)
+            named = None if options.pseudo_symmetry == NO_CONFUSION else options.pseudo_symmetry
+            self.confused = resolve_laws("pseudo_symmetry", named, self.crystals)
             check_variant_count(self.confused, self.crystals)
             self.problem = GrainProblem(
                 source.field,
@@ -155,6 +156,8 @@ class GrainsJob(Job[GrainOptions]):
             zero_is_unindexed=given == "unindexed" if given else zeros_are_unindexed(pairs),
         )
         confusions = find_confusions(survey.patches, [crystal.laue for crystal in self.crystals])
+        if self.options.pseudo_symmetry == NO_CONFUSION:
+            confusions = []
         self.unnamed = unnamed_pseudo_symmetries(self.confused, confusions, self.crystals)
         # The chunks of a checkpoint from an earlier release may be too small for choosing phases.
         if checkpoint and min(checkpoint["halo"]) < VariantWindows(parameters.lattice).halo:
@@ -219,6 +222,12 @@ class GrainsJob(Job[GrainOptions]):
             warn(
                 f"{found.zeros:,} point(s) have the Euler angles 0, 0, 0, and were taken as "
                 "unindexed; if they are measurements, give --zero-angles indexed"
+            )
+        if found.rephased:
+            warn(
+                f"{found.rephased:,} point(s) were given the phase of their neighbourhood, because "
+                "two phases are densely mixed there in one orientation relationship; if that is "
+                "real, give --pseudo-symmetry none"
             )
         for text in self.unnamed:
             warn(

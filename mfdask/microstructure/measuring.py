@@ -13,7 +13,7 @@ from mfdask.grain_finding import smooth_length
 from mfdask.grain_finding.cleaning import MASKED, CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup, overwrite_small_grains
 from mfdask.grain_finding.local_angles import KamRule, grod, kam
-from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, chunk_sums
+from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, beside, chunk_sums
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grid.boxes import Box, relative, widen
 from mfdask.microstructure import maps
@@ -46,23 +46,27 @@ class MeasureChunk:
     kam_rule: KamRule | None
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
-        # Labels are needed further out than orientations.
+        # Labels and statuses are needed further out than orientations.
         wide, near = (
             widen(chunk.core, (halo,) * len(chunk.shape), chunk.shape)
             for halo in (measuring_halo(self.kam_rule), self.kam_rule.order if self.kam_rule else 0)
         )
         labels, orientation, status = restore_maps(
-            chunk, [np.int32, (np.float32, (4,)), np.int8], [wide, near, near]
+            chunk, [np.int32, (np.float32, (4,)), np.int8], [wide, near, wide]
         )
         lookup, own_rows = self._lookup(chunk, labels, wide)
-        cleaned = CleanedChunk(labels[relative(near, wide)], orientation, status)
+        beside_mask = beside(self.parameters.lattice, status == MASKED, box=wide, core=chunk.core)
+        inner = relative(near, wide)
+        cleaned = CleanedChunk(labels[inner], orientation, status[inner])
         overwrite_small_grains(cleaned, lookup)
         finished = self._finished(cleaned, lookup, box=near, core=chunk.core)
         del cleaned, orientation, status
         for name, array in self.targets.items():
             array.write(chunk.core, getattr(maps, name)(finished))
         counts = [int(np.count_nonzero(finished.cleaned.status == n)) for n in STATUSES]
-        grain_rows = self._grain_rows(finished, chunk.core, own_rows)
+        grain_rows = self._grain_rows(
+            finished, chunk.core, own_rows=own_rows, beside_mask=beside_mask
+        )
         del finished
         boundary_rows = self._boundary_rows(labels, lookup, box=wide, core=chunk.core)
         return {"statuses": counts} | self.files.store_rows(chunk, [grain_rows, boundary_rows])
@@ -104,7 +108,9 @@ class MeasureChunk:
         own = CleanedChunk._make(np.ascontiguousarray(a[relative(core, box)]) for a in cleaned)
         return maps.GrainChunk(own, lookup, grod=grod(own, lookup, symmetry), kam=mean_angles)
 
-    def _grain_rows(self, finished: maps.GrainChunk, core: Box, own_rows: int) -> Rows:
+    def _grain_rows(
+        self, finished: maps.GrainChunk, core: Box, *, own_rows: int, beside_mask: NDArray[np.bool_]
+    ) -> Rows:
         lookup = GrainLookup._make(column[:own_rows] for column in finished.lookup)
         sums = chunk_sums(
             self.parameters.lattice,
@@ -113,6 +119,7 @@ class MeasureChunk:
             lookup=lookup,
             grod=finished.grod,
             kam=finished.kam,
+            beside_mask=beside_mask,
         )
         order = np.argsort(lookup.grain, kind="stable")[np.count_nonzero(lookup.grain < 0) :]
         sums = sums[order]

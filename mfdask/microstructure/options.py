@@ -15,6 +15,8 @@ _MEASURES = "Measures"
 _MAPS = ("kam", "grod")
 # The number of a law must fit into one byte.
 _MOST_LAWS = 100
+# With this as `pseudo_symmetry`, every point keeps the orientation and phase that it was given.
+NO_CONFUSION = ["none"]
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _CONDITION = re.compile(
     r"\s*([^<>=]+?)\s*([<>]=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
@@ -64,6 +66,14 @@ def _check_laws(name: str, given: Any) -> list[str] | None:
     if len(texts) > _MOST_LAWS:
         raise InputError(f"{name} takes at most {_MOST_LAWS} laws, not {len(texts)}")
     return [parse_law(name, text).text for text in texts] or None
+
+
+def _check_pseudo_symmetry(name: str, given: Any) -> list[str] | None:
+    return (
+        NO_CONFUSION
+        if [text.lower() for text in _texts(given)] == NO_CONFUSION
+        else _check_laws(name, given)
+    )
 
 
 @dataclass(frozen=True)
@@ -138,8 +148,9 @@ class GrainOptions(Options):
         None,
         metavar="ANGLE:AXIS",
         help="A rotation that the indexing confuses, such as 60:100 or Forsterite=60:100. Each "
-        "point takes the variant that its neighbourhood has. Repeat the flag for several.",
-        check=_check_laws,
+        "point takes the variant that its neighbourhood has. Repeat the flag for several. With "
+        "none, wrong phases are not corrected either.",
+        check=_check_pseudo_symmetry,
         repeatable=True,
         section=_SECTION,
     )

@@ -40,6 +40,7 @@ class FoundGrains:
     entropy: list[int]  # for each iteration, the sum over the map in `ENTROPY_UNIT`
     indexed: list[int]  # the number of each phase's points in the input
     zeros: int  # the number of points that counted as unindexed because of their angles
+    rephased: int  # the number of points whose chosen variant has another phase
     tables: Mapping[str, SavedTable]  # by the names in `MergedTables`
 
 
@@ -127,6 +128,7 @@ class GrainPasses:
             entropy=_added(reports, "entropy"),
             indexed=_added(reports, "indexed"),
             zeros=_added(reports, "zeros")[0],
+            rephased=_added(reports, "rephased")[0],
             tables=tables,
         )
 

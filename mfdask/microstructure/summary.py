@@ -20,7 +20,7 @@ Totals = Counter[tuple[str, int]]
 
 def grain_totals(columns: Mapping[str, NDArray[Any]]) -> Totals:
     """Return what some rows of the table of grains add to the totals."""
-    size, is_inner = columns["grain_size"], ~columns["grain_edge"]
+    size, is_inner = columns["grain_size"], ~columns["grain_edge"] & ~columns["grain_beside_mask"]
     totals = _by_number("pixels", columns["grain_phase"], columns["grain_pixels"])
     totals["size", 0] = size.sum()
     totals["weighted diameter", 0] = (size * columns["grain_diameter"]).sum()
@@ -74,7 +74,6 @@ def warn_of_lost_phases(
     for number, (name, before) in enumerate(zip(names, indexed, strict=True), start=1):
         if 2 * (after := int(totals["pixels", number])) < before:
             warn(
-                f"{name} had {before:,} point(s), and has {after:,} after cleaning, because its "
-                f"grains are smaller than --min-size {min_size} or are scattered points; if they "
-                "are real particles, lower --min-size"
+                f"{name} had {before:,} point(s), and has {after:,} after cleaning; if it forms "
+                f"real particles that are smaller than --min-size {min_size}, lower that"
             )

@@ -115,11 +115,13 @@ class FillChunk(_OrientationTask):
 
     def __call__(self, chunk: ChunkWithHalo) -> dict[str, Any]:
         block, orientations, absent, zeros = self.read(chunk, self.parameters.filling_halo)
-        phases = block.view(orientations.phase, chunk.core)
+        phases = block.view(orientations.phase, chunk.core).copy()
         indexed = [
             int(np.count_nonzero(phases == n)) for n in range(1, len(orientations.symmetry.sizes))
         ]
         turned = self.apply_choices(chunk, block, orientations)
+        rephased = int(np.count_nonzero(block.view(orientations.phase, chunk.core) != phases))
+        del phases
         region, regions = self._regions_in(block, chunk)
         cleaned, sums = clean_chunk(
             block,
@@ -130,7 +132,7 @@ class FillChunk(_OrientationTask):
             absent=absent,
             parameters=self.parameters,
         )
-        del orientations, phases, region
+        del orientations, region
         if turned is not None:
             cleaned.status[turned & (cleaned.status == KEPT)] = CHANGED
         # A pixel is stored with its row in the chunk's own sums, which `GrainLookup` shares.
@@ -138,7 +140,8 @@ class FillChunk(_OrientationTask):
         row_in_sums[sums.labels] = np.arange(len(sums.labels))
         cleaned = cleaned._replace(labels=row_in_sums[cleaned.labels])
         report = self.files.store_maps(chunk, cleaned)
-        report |= {"entropy": sums.entropy.tolist(), "indexed": indexed, "zeros": [zeros]}
+        report |= {"entropy": sums.entropy.tolist(), "indexed": indexed}
+        report |= {"zeros": [zeros], "rephased": [rephased]}
         del cleaned
         return report | self.files.store_rows(
             chunk, region_rows(self.files.number(chunk.index), sums, regions)

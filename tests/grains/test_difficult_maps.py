@@ -142,6 +142,14 @@ def test_a_thin_twin_is_linked_over_two_bad_points():
     assert not {*found[picture == 1]} & {*found[picture == 0]}
 
 
+@pytest.mark.parametrize("degrees", [5, 12, 20, 27, 35, 45])
+def test_a_twin_of_one_step_stays_whole_at_any_slope(degrees):
+    y, x = np.indices((60, 60))
+    distance = y * np.cos(np.radians(degrees)) - x * np.sin(np.radians(degrees)) - 10.2
+    twin = (distance >= 0) & (distance < 1)
+    assert len({*mfdask.grains(drawn(1 * twin))["grain_id"].values[twin]}) == 1
+
+
 def test_thin_twins_survive_in_a_spoilt_real_map(data):
     field = mfdask.open(data / "ebsd/ebsdlib_EdaxAngOnly.h5").load()
     truth = mfdask.grains(field)["grain_id"].values

@@ -147,6 +147,8 @@ def test_the_grain_size_number_and_the_weighted_diameter(unit, step):
     areas = np.array([775, 25, 100]) * step**2
     diameter = np.average(np.sqrt(4 * areas / np.pi), weights=areas)
     assert attrs["weighted_mean_diameter"] == pytest.approx(diameter)
+    mask = np.pad(np.ones((28, 28)), 1)
+    assert mfdask.grains(field, mask=mask).attrs["grain_size_number"] == attrs["grain_size_number"]
     assert "grain_size_number" not in mfdask.grains(field.values, symmetry="m-3m").attrs
 
 

@@ -99,8 +99,9 @@ def test_no_call_outgrows_its_memory_on_a_matrix_that_touches_every_grain(
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
 
-    # The first run loads the kernels.
+    # The first runs load the kernels and modules.
     merged(tmp_path, random_sums(pairs[:9], low_share=1), min_size=1)
+    merged(tmp_path, random_sums(pairs[:9], low_share=low_share), min_size=min_size)
     monkeypatch.setattr(steps, "_call_and_store", measured)
     found = merged(tmp_path, sums, min_size=min_size, runs=20, memory=memory)
     assert max(peaks) < memory

@@ -100,11 +100,27 @@ def test_confused_phases_are_decided_and_real_particles_stay(second, rotation):
         # The symmetric copies of the first phase would give many different wrong solutions.
         same, _ = polycrystal((100, 100), 6, Kind(noise=0.3), symmetry="-1")
         points[is_wrong, :4] = multiply(same.values[is_wrong, :4], rotation)
-    with pytest.warns(UserWarning, match="phase 2 had"):
-        result = mfdask.grains(as_field(points, ("m-3m", second)), chunks=1)
+    field = as_field(points, ("m-3m", second))
+    with (
+        pytest.warns(UserWarning, match="phase 2 had"),
+        pytest.warns(UserWarning, match="symmetry none"),
+    ):
+        result = mfdask.grains(field, chunks=1)
+    as_given = mfdask.grains(field, pseudo_symmetry="none", min_size=1)
+    np.testing.assert_array_equal(as_given["phase"], points[..., 4])
     assert misplaced(result["grain_id"].values, truth) < 0.002
     assert (result["phase"].values[truth == 6] == 2).all()
     assert (result["phase"].values[truth < 6] == 2).mean() < 0.002
+
+
+@pytest.mark.filterwarnings("ignore:phase 2 had")
+@pytest.mark.parametrize("share", [0.01, 0.05])
+def test_plates_and_particles_stay_among_fine_precipitates(share):
+    y, x = np.indices((120, 120))
+    large = ((y % 20 == 3) & (x % 20 < 10)) | ((y % 20 // 2 == 6) & (x % 20 // 3 == 4))
+    field = polycrystal(large.shape, 1, Kind(noise=0.3)).field.values
+    field[large | (np.random.default_rng(0).random(large.shape) < share), 4] = 2
+    assert (mfdask.grains(as_field(field, ("m-3m", "m-3m")))["phase"].values[large] == 2).all()
 
 
 def test_choosing_is_resumed(tmp_path):

@@ -106,6 +106,21 @@ def test_checkpoints(stored, caplog):
     np.testing.assert_array_equal(grains.grain_id, xr.open_zarr(stored / "grains.zarr").grain_id)
 
 
+@pytest.mark.parametrize("stored", [1], indirect=True)
+def test_a_checkpoint_whose_no_data_value_was_ignored_starts_again(stored, caplog):
+    values = np.load(stored / "image.npy")
+    values[:2] = 0
+    image = xr.DataArray(values, attrs={"nodata": 0})
+    options = {"output": stored / "stopped.zarr", "resume": True, **SETTINGS}
+    with pytest.raises(mfdask.InputError, match="another job"):
+        mfdask.label(image, 3, **options, scale=2)
+    with caplog.at_level("INFO", "mfdask"):
+        result = mfdask.label(image, 3, **options)
+    assert "read this input wrongly" in caplog.text
+    np.testing.assert_array_equal(result.labels, mfdask.label(image, 3, **SETTINGS).labels)
+    assert (result.labels[:2] == -1).all()
+
+
 @pytest.mark.parametrize("stored", range(2, FORMAT_VERSION + 1), indirect=True)
 def test_a_result_and_a_checkpoint_of_auto(stored, caplog):
     textures, expected = np.load(stored / "textures.npy"), xr.open_zarr(stored / "auto.zarr").labels

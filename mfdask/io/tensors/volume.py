@@ -106,9 +106,7 @@ class Volume:
             tensors = camino.tensor_components(self.values)
             if tensors is not None:
                 self.values = tensors
-                self.add_note(
-                    "The eight values of a voxel are read as Camino's exit code, ln S0 and tensor."
-                )
+                self.add_note(camino.NOTE)
                 return self.from_six_components(given=given, expected="upper", in_header=True)
         if components == 9 and given != NO_TENSORS:
             voxels = sample_voxels(self.values)
