@@ -21,6 +21,8 @@ from mfdask.plot.ipf_keys import IpfKey
 from mfdask.plot.layout import Panel, printable
 
 _INSTALL_ORIX = "pip install 'mfdask[ebsd]'"
+# SciPy's temporary arrays take some hundred bytes for each rotation.
+_POINTS_AT_ONCE = 2**16
 
 
 def declared_phases(attrs: Mapping[str, Any]) -> list[Phase]:
@@ -60,8 +62,12 @@ class InversePoleFigure(Colouring):
         return (numbers > 0) & (numbers <= len(self.phases))
 
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
-        quaternions, numbers = frames.convert_orientations(points, self.frame_rotations)
-        directions = Rotation.from_quat(quaternions, scalar_first=True).inv().apply(self.axis)
+        numbers, directions = phase_numbers(points), np.empty((len(points), 3))
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            batch = slice(start, start + _POINTS_AT_ONCE)
+            quaternions, _ = frames.convert_orientations(points[batch], self.frame_rotations)
+            crystals = Rotation.from_quat(quaternions, scalar_first=True)
+            directions[batch] = crystals.inv().apply(self.axis)
         result = np.empty((len(points), 3), np.uint8)
         for number in np.unique(numbers).tolist():
             if number not in self.keys_by_phase:
