@@ -11,10 +11,13 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from mfdask.errors import warn
 from mfdask.grid.dimensions import cf_axis, spatial_axis
 
 Transform = tuple[float, ...]
 
+# The grid mapping of a rotated GeoTIFF has its rows and columns here, so that a crop is noticed.
+SHAPE_KEY = "grid_shape"
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "geotiff_keys", "GeoTransform")
 
 
@@ -90,12 +93,52 @@ def transform_of(array: xr.DataArray) -> Transform | None:
     """Return the transform of an array on the Earth, or None if its pixels are uneven."""
     dims = map_dims(array)
     stated = stated_transform(array)
-    if dims is None or not all(dim in array.coords for dim in dims):
-        return dims and stated
+    if dims is None:
+        return None
+    if not all(dim in array.coords for dim in dims):
+        return _rotated_transform(array, dims, stated)
     x0, dx, _, y0, _, dy = stated or (0, np.nan, 0, 0, 0, np.nan)
     y = _corner_and_step(array[dims[0]].values, corner=y0, step=dy)
     x = _corner_and_step(array[dims[1]].values, corner=x0, step=dx)
     return x and y and (x[0], x[1], 0.0, y[0], 0.0, y[1])
+
+
+def with_current_transform(array: xr.DataArray) -> xr.DataArray:
+    """Correct the stated transform of an array that was cropped, thinned or flipped."""
+    stated, name = stated_transform(array), grid_mapping_of(array)
+    if stated is None or map_dims(array) is None or (current := transform_of(array)) == stated:
+        return array
+    mapping = array.coords[name].variable.copy()
+    mapping.attrs = {k: v for k, v in mapping.attrs.items() if k not in ("GeoTransform", SHAPE_KEY)}
+    if current:
+        mapping.attrs["GeoTransform"] = " ".join(map(repr, current))
+    elif SHAPE_KEY in array.coords[name].attrs:
+        warn("a rotated map has been cropped, so its position is lost; crop it with rioxarray")
+    return array.assign_coords({name: mapping})
+
+
+def _rotated_transform(
+    array: xr.DataArray, dims: tuple[Hashable, Hashable], stated: Transform | None
+) -> Transform | None:
+    """Return the transform of a grid without coordinates along y and x.
+
+    rioxarray gives such a grid the position of every pixel, as ``xc`` and ``yc``.
+    """
+    shape = [array.sizes[dim] for dim in dims]
+    if not stated or not all(
+        n in array.coords and {*array[n].dims} == {*dims} for n in ("xc", "yc")
+    ):
+        name = grid_mapping_of(array)
+        whole = shape if name is None else array.coords[name].attrs.get(SHAPE_KEY, shape)
+        return stated if list(whole) == shape else None
+    numbers: list[float] = []
+    for name, (_, *steps) in (("xc", stated[:3]), ("yc", stated[3:])):
+        places = array[name].variable.transpose(*dims)
+        first, ends = float(places[0, 0]), (float(places[0, -1]), float(places[-1, 0]))
+        axes = zip(ends, shape[::-1], steps, strict=True)
+        steps = [(end - first) / (size - 1) if size > 1 else step for end, size, step in axes]
+        numbers += [first - sum(steps) / 2, *steps]
+    return stated if np.allclose(numbers, stated, rtol=1e-12, atol=1e-9) else tuple(numbers)
 
 
 def _corner_and_step(centres: np.ndarray, *, corner: float, step: float) -> Transform | None:

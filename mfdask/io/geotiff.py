@@ -16,7 +16,7 @@ import tifffile
 import xarray as xr
 
 from mfdask.errors import InputError, warn
-from mfdask.grid.georeference import Transform, grid_mapping_of, wkt_of
+from mfdask.grid.georeference import SHAPE_KEY, Transform, grid_mapping_of, wkt_of
 
 # A tag for tifffile to write: its code, type, count and value, and whether only page 1 gets it.
 Tag = tuple[int, str, int, Any, bool]
@@ -28,6 +28,12 @@ _MODEL_KEY, _RASTER_KEY, _LINEAR_UNIT_KEY = 1024, 1025, 3076
 _GEOGRAPHIC, _PIXEL_IS_AREA, _PIXEL_IS_POINT = 2, 1, 2
 _LINEAR_UNITS = {9001: "m", 9002: "ft", 9003: "US survey foot"}
 _INSTALL = "pip install 'mfdask[geo]'"
+
+
+def placing_tags(page: Any) -> list[Any]:
+    """Return the values of the tags that give a page's position and its no-data value."""
+    codes = _SCALE, _TIEPOINTS, _MATRIX, _NODATA, *_KEY_TAGS
+    return [np.ravel(page.tags.valueof(code)).tolist() for code in codes]
 
 
 def nodata_in(page: Any) -> float | None:
@@ -50,7 +56,7 @@ def coordinates_in(page: Any, notes: list[str]) -> dict[str, Any]:
         if _TIEPOINTS in page.tags:
             warn("the file is placed by control points, which are not kept; warp it with gdalwarp")
         return {}
-    attrs = {"GeoTransform": " ".join(map(repr, transform))}
+    attrs: dict[str, Any] = {"GeoTransform": " ".join(map(repr, transform))}
     if keys and not find_spec("rasterio"):
         attrs["geotiff_keys"] = json.dumps(keys)
         notes.append(f"Only a .tif output will state the CRS. For the others, {_INSTALL}")
@@ -60,6 +66,7 @@ def coordinates_in(page: Any, notes: list[str]) -> dict[str, Any]:
     x0, dx, x_by_row, y0, y_by_column, dy = transform
     if x_by_row or y_by_column:
         notes.append("The grid is rotated, so y and x have no coordinates.")
+        attrs[SHAPE_KEY] = [int(page.imagelength), int(page.imagewidth)]
         return coords
     axes = {"y": (y0, dy, page.imagelength), "x": (x0, dx, page.imagewidth)}
     for dim, (corner, step, size) in axes.items():

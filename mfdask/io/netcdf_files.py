@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError
+from mfdask.grid.georeference import grid_mapping_of, map_dims, with_current_transform
 from mfdask.workers.array_parts import ArrayParts
 
 SUFFIXES = (".nc", ".nc4")
@@ -41,6 +42,10 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     check_installed()
     import h5netcdf
 
+    for name in list(dataset.data_vars):
+        if (mapping := grid_mapping_of(dataset[name])) is not None and map_dims(dataset[name]):
+            current = with_current_transform(dataset[name])
+            dataset = dataset.assign_coords({mapping: current.coords[mapping].variable})
     variables = {name: _storable(each) for name, each in dataset.variables.items()}
     large = {n: each for n, each in variables.items() if n not in dataset.dims and _is_large(each)}
     small = {n: each.compute() for n, each in variables.items() if n not in large}

@@ -35,7 +35,9 @@ def with_nodata(array: xr.DataArray, given: Any) -> xr.DataArray:
         return array
     array = array.copy(deep=False)
     array.attrs = without_nodata(array.attrs)
-    array.encoding = {key: item for key, item in array.encoding.items() if key != "rasterio_dtype"}
+    array.encoding = {
+        key: item for key, item in array.encoding.items() if key not in ("dtype", "rasterio_dtype")
+    }
     if isinstance(value, float):
         # Opening the file may have turned this value into NaN already.
         replaced = [array.encoding.get(key, ()) for key in ("_FillValue", "missing_value")]
@@ -50,8 +52,10 @@ def with_nodata(array: xr.DataArray, given: Any) -> xr.DataArray:
 def nodata_of(array: xr.DataArray) -> float | None:
     """Return the no-data value that an array declares, if its type can hold that."""
     declared = [array.attrs[key] for key in _KEYS if array.attrs.get(key) is not None]
-    if "rasterio_dtype" in array.encoding and array.encoding.get("_FillValue") is not None:
-        # With masked=True, rioxarray has turned the file's value into NaN.
+    was_integer = np.dtype(array.encoding.get("dtype", float)).kind in "iu"
+    has_fill = any(array.encoding.get(key) is not None for key in ("_FillValue", "missing_value"))
+    if has_fill and (was_integer or "rasterio_dtype" in array.encoding):
+        # xarray, or rioxarray with masked=True, has turned the file's value into NaN.
         declared.append(math.nan)
     try:
         value = float(np.ravel(declared[0])[0])

@@ -9,6 +9,7 @@ from mfdask.options import Options, option
 TensorOrder = Literal["upper", "lower", "diag", "none"]
 AngleUnit = Literal["degrees", "radians"]
 
+CAMINO_NOTE = "The eight values of a voxel are read as Camino's exit code, ln S0 and tensor."
 _SECTION = "Reading the file"
 
 

@@ -88,6 +88,9 @@ def arrange_axes(
     dims = list(array.dims[stack_ndim:])
     pixel = _pixel_dims(array, dims, hints)
     grid = [dim for dim in dims if dim not in pixel]
+    if hints.ndim is not None:
+        # Channels that the user counts as an axis of the grid are its last.
+        grid.sort(key=(_stated_dims(array, dims) or ()).__contains__)
     if len(grid) > 3 and hints.ndim is None:
         # The longest stays if all have the length 1.
         for dim in sorted(grid, key=array.sizes.__getitem__)[:-1]:
@@ -124,16 +127,21 @@ def _no_grid_error(array: xr.DataArray, grid: Dims, hints: PixelHints) -> InputE
     )
 
 
+def _stated_dims(array: xr.DataArray, dims: Dims) -> Dims | None:
+    """Return the dimensions that an array names for a pixel: [] for a number, or else None."""
+    stated = array.attrs.get("point_dims")
+    if stated is None or not set(stated) <= set(dims):
+        return [dim for dim in channel_dims(array) if dim in dims] or None
+    return list(stated)
+
+
 def _pixel_dims(array: xr.DataArray, dims: Dims, hints: PixelHints) -> Dims:
     """Return those of `dims` that hold the values of one pixel.
 
     The first of these that is known decides: the user's `ndim`, the names of the dimensions, the
     manifold, the shape of one prior, and the length of the last axis.
     """
-    # None means that the pixel's dimensions are not known, and [] that a pixel is one number.
-    stated = array.attrs.get("point_dims")
-    if stated is None or not set(stated) <= set(dims):
-        stated = [dim for dim in channel_dims(array) if dim in dims] or None
+    stated = _stated_dims(array, dims)
     dims = [dim for dim in dims if dim not in (stated or ())] + list(stated or ())
     shape = tuple(array.sizes[dim] for dim in dims)
     point_ndim = hints.manifold.point_ndim
@@ -171,7 +179,9 @@ def _pixel_dims(array: xr.DataArray, dims: Dims, hints: PixelHints) -> Dims:
     if hints.prior_shape is not None and hints.kind != "texture":
         return _dims_like_prior(array, dims, free=free, prior_shape=hints.prior_shape)
     long = [dim for dim in dims if array.sizes[dim] > 1]
-    if long and (len(dims) > 4 or (len(dims) == 4 and shape[0] == 1 and len(long) < 3)):
+    if long and (
+        len(dims) > 4 or (len(dims) == 4 and shape[0] == 1 and shape[-1] > 4 and len(long) < 3)
+    ):
         # Only the axes of length 1 give the array so many axes.
         dims, shape = long, tuple(n for n in shape if n > 1)
     has_channels = len(shape) > 3 or (len(shape) > 1 and shape[-1] <= 4)

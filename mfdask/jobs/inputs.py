@@ -21,12 +21,12 @@ from mfdask.features.colour import Lab
 from mfdask.features.hermitian import RealForm
 from mfdask.features.scores import Logits, Probabilities
 from mfdask.grid.geometry import Grid
-from mfdask.grid.georeference import grid_mapping_of, stated_grid_mapping
+from mfdask.grid.georeference import grid_mapping_of, stated_grid_mapping, with_current_transform
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
 from mfdask.io.arrays.blockwise import reduce_pixels, repeated, select, with_chunks, with_unit_axes
 from mfdask.io.nodata import nodata_of
-from mfdask.io.options import ReadOptions
+from mfdask.io.options import CAMINO_NOTE, ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.axes import PixelHints, arrange_axes, with_current_shifted_rows, with_named_axes
 from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
@@ -90,9 +90,7 @@ class Input:
     @property
     def was_misread(self) -> bool:
         """Whether the release with format version 1 took this input for other values or places."""
-        from mfdask.io.tensors import camino
-
-        is_camino = camino.NOTE in self.array.attrs.get("notes", ())
+        is_camino = CAMINO_NOTE in self.array.attrs.get("notes", ())
         has_nodata = self.field.features.nodata is not None
         return is_camino or has_nodata or grid_mapping_of(self.array) is not None
 
@@ -216,7 +214,7 @@ def load_input(
             kind, space, holds_scores=kind in _CLASSIFIERS, ndim=ndim, prior_shape=prior_shape
         )
         array, grid_ndim = arrange_axes(array, stack_ndim, hints)
-        array = with_current_shifted_rows(array)
+        array = with_current_transform(with_current_shifted_rows(array))
         pixel_shape = array.shape[grid_ndim:]
         transform: Transform | None = None
         if is_complex:

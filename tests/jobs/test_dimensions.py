@@ -91,3 +91,10 @@ def test_a_length_may_have_any_unit(sigma):
 def test_an_unknown_unit_is_refused():
     with pytest.raises(InputError, match="unknown unit of length 'mmm'"):
         mfdask.label(noise(y=9, x=9), 2, weights="gaussian:2mmm")
+
+
+def test_unit_axes_and_counted_channels_keep_their_places():
+    values = np.random.default_rng(0).random((1, 12, 14, 1))
+    assert mfdask.label(values, 2)["labels"].shape == (1, 12, 14)
+    bands = xr.DataArray(values[0].T.repeat(3, axis=0), dims=("band", "y", "x"))
+    assert mfdask.label(bands, [0.2, 0.8], ndim=3)["labels"].dims == ("y", "x", "band")

@@ -240,3 +240,73 @@ def test_the_real_time_series(data):
     invoke("convert", "r.zarr", "r.tif")
     assert position_in("r.tif")[:2] == expected
     np.testing.assert_array_equal(position_in("r.tif")[2], result["labels"] + 1)
+
+
+ROTATED = Affine(30, 5, 500000, 5, -30, 4000000)
+
+
+@pytest.mark.parametrize("output", ["r.nc", "r.zarr", "r.tif"])
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_cropped_or_thinned_map_keeps_its_place(output, step):
+    mfdask.label(opened(save())[:, 4::step, 6::step], PRIORS, output=output)
+    shift = 0.5 - step / 2
+    expected = UTM * Affine.translation(6 + shift, 4 + shift) * Affine.scale(step)
+    assert position_in(output)[1].almost_equals(expected)
+
+
+def test_a_flipped_map_and_a_cropped_result_keep_their_places():
+    result = mfdask.label(opened(save()).sortby("y"), PRIORS)
+    result.isel(x=slice(3, None)).mf.to_netcdf("r.nc")
+    _, transform, labels = position_in("r.nc")
+    rows, columns = rasterio.transform.rowcol(
+        transform, *(UTM * (np.r_[3:30] + 0.5, np.full(27, 0.5)))
+    )
+    np.testing.assert_array_equal(labels[0, rows, columns], TRUTH[0, 3:])
+
+
+def test_a_cropped_rotated_map_keeps_its_place_or_says_that_it_cannot():
+    mfdask.label(opened(save(transform=ROTATED))[:, 5:, 10:], PRIORS, output="r.tif")
+    assert position_in("r.tif")[1].almost_equals(ROTATED * Affine.translation(10, 5))
+    with pytest.warns(UserWarning, match="position is lost"):
+        result = mfdask.label(mfdask.open("a.tif").isel(x=slice(10, None)), PRIORS)
+    assert "GeoTransform" not in result["spatial_ref"].attrs
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"nodata": -1234.0},
+        {"crs": "EPSG:32634"},
+        {"transform": Affine(30, 0, 500900, 0, -20, 4100000)},
+    ],
+)
+def test_slices_must_agree_in_place_and_in_no_data(other):
+    save("s1.tif"), save("s2.tif")
+    assert (mfdask.label("s*.tif", PRIORS, each="z")["labels"] == TRUTH).all()
+    save("s2.tif", **other)
+    with pytest.raises(InputError, match=r"s2\.tif.*must be alike"):
+        mfdask.label("s*.tif", PRIORS, each="z")
+
+
+def test_rotated_channels_must_agree_in_place():
+    elsewhere = ROTATED * Affine.translation(3000, 0)
+    files = [
+        save("a.tif", transform=ROTATED, bands=[0]),
+        save("b.tif", transform=elsewhere, bands=[1]),
+    ]
+    with pytest.raises(InputError, match="different positions"):
+        mfdask.label(files, PRIORS)
+
+
+def test_an_ome_tiff_says_that_it_loses_the_crs():
+    with pytest.warns(UserWarning, match="cannot state the CRS"):
+        mfdask.label(save(), PRIORS, output="r.ome.tif")
+
+
+def test_the_fill_value_of_integers_counts_also_after_xarray_has_decoded_it():
+    values = np.where(TRUTH < 0, -9999, 30000 * TRUTH).astype("i2")
+    xr.DataArray(values, dims=("y", "x"), name="v", attrs={"_FillValue": -9999}).to_netcdf("i.nc")
+    decoded = xr.load_dataarray("i.nc")
+    for field in ("i.nc", decoded):
+        np.testing.assert_array_equal(mfdask.label(field, 2)["labels"] < 0, TRUTH < 0)
+    assert mfdask.label(decoded, 2, nodata="none").attrs["masked"] == 0

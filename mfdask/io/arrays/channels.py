@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError
 from mfdask.features import divisor_of, is_nodata
 from mfdask.grid.dimensions import channel_dims
-from mfdask.grid.georeference import grid_mapping_of, wkt_of
+from mfdask.grid.georeference import grid_mapping_of, transform_of, wkt_of
 from mfdask.io.arrays.blockwise import append_channels, select, with_chunks
 from mfdask.io.nodata import nodata_of
 
@@ -102,7 +102,10 @@ def _check_same_grid(part: xr.DataArray, first: xr.DataArray, *, names: tuple[st
             raise InputError(f"{names[0]} and {names[1]} differ in the coordinate {dim}; {advice}")
     affines = [each.attrs["affine"] for each in (part, first) if "affine" in each.attrs]
     systems = {wkt_of(each) for each in (part, first) if grid_mapping_of(each) is not None}
-    if len(systems) > 1 or (affines and not np.allclose(affines[0], affines[-1], atol=0.01)):
+    # Only a rotated grid has no coordinates that would have shown a difference above.
+    transforms = [t for each in (part, first) if (t := transform_of(each)) and (t[2] or t[4])]
+    is_moved = affines and not np.allclose(affines[0], affines[-1], atol=0.01)
+    if len(systems) > 1 or is_moved or not np.allclose(transforms[:1], transforms[-1:], rtol=1e-9):
         raise InputError(f"{names[0]} and {names[1]} have different positions in space; {advice}")
 
 

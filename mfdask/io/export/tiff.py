@@ -100,6 +100,8 @@ def _write(
     transform = transform_of(like)
     if map_dims(like) and not transform:
         warn("the coordinates are not evenly spaced, so a TIFF file cannot state them; write .nc")
+    if transform and _is_ome(path):
+        warn("an OME-TIFF file cannot state the CRS and the transform; write .tif to keep them")
     is_plain = channels == 1 or (channels == 3 and values.dtype == np.uint8)
     if transform and not _is_ome(path):
         layout = _geotiff_layout(values.shape, like, transform, tags=tags)

@@ -14,12 +14,14 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, about, format_shape, real_number, warn
+from mfdask.grid.georeference import transform_of, wkt_of
 from mfdask.grid.spacing import coordinate, spacing
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd.detect import natural_sort_key
 from mfdask.io.images import tiff
 from mfdask.io.images.stored_image import StoredImage
+from mfdask.io.nodata import nodata_of
 from mfdask.io.scratch import scratch_folder, scratch_in, unpacking_on_workers
 from mfdask.storage.input_files import register_input
 from mfdask.workers import using_workers
@@ -105,7 +107,14 @@ def _check_names(names: Sequence[str]) -> None:
 
 def _layout(field: xr.DataArray) -> str:
     transparency = " with transparency" if "mask" in field.coords else ""
-    return f"{format_shape(field.shape)} values of type {field.dtype}{transparency}"
+    parts = [f"{format_shape(field.shape)} values of type {field.dtype}{transparency}"]
+    if (nodata := nodata_of(field)) is not None:
+        parts.append(f"the no-data value {nodata!r}")
+    if transform := transform_of(field):
+        parts.append(f"the transform {transform}")
+    if system := wkt_of(field):
+        parts.append(f"the CRS {system.partition(',')[0].partition('[')[2]}")
+    return ", ".join(parts)
 
 
 def _unpacked(files: list[Path], first: xr.DataArray, reader: SliceReader) -> xr.DataArray:

@@ -99,11 +99,12 @@ def stack_of_files(files: list[Path]) -> da.Array | None:
 
 
 def _layout(page: Any) -> list[Any] | None:
-    """Return what decides how a page is decoded, or None if only Pillow can decode it."""
+    """Return what decides how a page is decoded and placed, or None if it needs Pillow."""
     if page.photometric == PHOTOMETRIC.YCBCR:
         return None
     palette = None if page.colormap is None else page.colormap.tobytes()
-    return [page.hash, page.parent.byteorder, page.tags.valueof("Orientation", 1), palette]
+    orientation = page.tags.valueof("Orientation", 1)
+    return [page.hash, page.parent.byteorder, orientation, palette, geotiff.placing_tags(page)]
 
 
 def _check_readable(keyframe: Any) -> None:

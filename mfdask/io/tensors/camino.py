@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from mfdask.io.tensors.components import sample_voxels
 from mfdask.io.tensors.order import ORDERS, definite_fraction
 
-NOTE = "The eight values of a voxel are read as Camino's exit code, ln S0 and tensor."
 # Other negative exit codes mean that the fit failed. Positive ones are only warnings.
 _BACKGROUND = -1
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, warn
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.blockwise import select
+from mfdask.io.options import CAMINO_NOTE
 from mfdask.io.tensors import camino
 from mfdask.io.tensors.components import (
     components_to_matrices,
@@ -106,7 +107,7 @@ class Volume:
             tensors = camino.tensor_components(self.values)
             if tensors is not None:
                 self.values = tensors
-                self.add_note(camino.NOTE)
+                self.add_note(CAMINO_NOTE)
                 return self.from_six_components(given=given, expected="upper", in_header=True)
         if components == 9 and given != NO_TENSORS:
             voxels = sample_voxels(self.values)
