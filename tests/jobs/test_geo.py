@@ -308,5 +308,5 @@ def test_the_fill_value_of_integers_counts_also_after_xarray_has_decoded_it():
     xr.DataArray(values, dims=("y", "x"), name="v", attrs={"_FillValue": -9999}).to_netcdf("i.nc")
     decoded = xr.load_dataarray("i.nc")
     for field in ("i.nc", decoded):
-        np.testing.assert_array_equal(mfdask.label(field, 2)["labels"] < 0, TRUTH < 0)
-    assert mfdask.label(decoded, 2, nodata="none").attrs["masked"] == 0
+        np.testing.assert_array_equal(mfdask.label(field, 2, auto=True)["labels"] < 0, TRUTH < 0)
+    assert mfdask.label(decoded, 2, auto=True, nodata="none").attrs["masked"] == 0
