@@ -12,7 +12,7 @@ from mfdask.grid.boxes import relative
 from mfdask.grid.lattice import PixelLattice
 from mfdask.labelling.objects.parts import ChunkParts
 from mfdask.labelling.tasks import winning_priors
-from mfdask.tables.rows import Rows, pair_key, split_key
+from mfdask.tables.rows import Rows, split_key
 from mfdask.tables.table import SavedTable
 
 
@@ -51,4 +51,4 @@ class ChunkClasses:
     def rows_for(self, chunk: ChunkWithHalo, table: SavedTable) -> Rows:
         """Return a chunk's rows of a table whose keys are the addresses of parts."""
         number = int(np.ravel_multi_index(chunk.index, self.chunks.counts))
-        return table.open().between(int(pair_key(number, 0)), int(pair_key(number + 1, 0))).read()
+        return table.open().rows_of_chunk(number)

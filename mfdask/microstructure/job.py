@@ -155,9 +155,9 @@ class GrainsJob(Job[GrainOptions]):
             noise=estimate_noise(pairs),
             zero_is_unindexed=given == "unindexed" if given else zeros_are_unindexed(pairs),
         )
-        confusions = find_confusions(survey.patches, [crystal.laue for crystal in self.crystals])
-        if self.options.pseudo_symmetry == NO_CONFUSION:
-            confusions = []
+        confusions = []
+        if self.options.pseudo_symmetry != NO_CONFUSION:
+            confusions = find_confusions(survey.patches, [each.laue for each in self.crystals])
         self.unnamed = unnamed_pseudo_symmetries(self.confused, confusions, self.crystals)
         # The chunks of a checkpoint from an earlier release may be too small for choosing phases.
         if checkpoint and min(checkpoint["halo"]) < VariantWindows(parameters.lattice).halo:

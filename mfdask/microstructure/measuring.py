@@ -79,7 +79,7 @@ class MeasureChunk:
         Each chunk has numbered its own regions, so the halo's labels are changed to these rows.
         """
         table, own = self.grain_of_region.open(), self.files.number(chunk.index)
-        rows = table.between(*pair_key(own + np.arange(2), 0).tolist()).read()
+        rows = table.rows_of_chunk(own)
         addresses, count = [np.zeros(0, np.int64)], len(rows)
         for number, part in self.files.chunks_in(box):
             if number != own:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import warn
-from mfdask.grid.units import millimetres
+from mfdask.grid.units import micrometres
 
 # By ASTM E112, the grain size number is this less log₂ of the mean area in µm².
 _ASTM_OFFSET = 16.977
@@ -57,8 +57,8 @@ def summary_attrs(
         "phase_fractions_before": _shares(indexed),
         "phase_fractions_after": _shares([totals["pixels", n + 1] for n in range(len(indexed))]),
     }
-    if not is_volume and (length := millimetres(unit)) and totals["inner grains", 0]:
-        mean_area = totals["inner size", 0] / totals["inner grains", 0] * (1000 * length) ** 2
+    if not is_volume and (length := micrometres(unit)) and totals["inner grains", 0]:
+        mean_area = totals["inner size", 0] / totals["inner grains", 0] * length**2
         attrs["grain_size_number"] = _rounded(_ASTM_OFFSET - math.log2(mean_area))
     if laws:
         _, *fractions = _shares([totals["length", n] for n in range(laws + 1)])

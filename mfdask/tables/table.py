@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mfdask.storage import Location
 from mfdask.storage.checksummed import damaged, read_json, write_json
-from mfdask.tables.rows import Keys, Rows, concatenate, select, sorted_by_key
+from mfdask.tables.rows import Keys, Rows, concatenate, pair_key, select, sorted_by_key
 from mfdask.tables.runs import SPANS, RunReport, StoredRun
 
 _NO_LIMIT = np.iinfo(np.int64).max
@@ -70,6 +70,10 @@ class Table:
         first, last = np.moveaxis(self.runs["spans"], -1, 0)
         overlapping = ((first < high) & (last >= low)).any(axis=1)
         return replace(self, runs=select(self.runs, overlapping), low=low, high=high)
+
+    def rows_of_chunk(self, number: int) -> Rows:
+        """Return a chunk's rows, if the keys are the `pair_key` of a chunk and a number in it."""
+        return self.between(int(pair_key(number, 0)), int(pair_key(number + 1, 0))).read()
 
     def ranges(self, rows: int) -> list["Table"]:
         """Cut the table into parts of about so many rows, in the order of their keys."""
