@@ -7,14 +7,12 @@ import rioxarray
 import tifffile
 import xarray as xr
 from rasterio import Affine
+from rasterio.env import GDALVersion
 
 import mfdask
 from mfdask import InputError
 from mfdask.io import geotiff
 from tests.operations.helpers import invoke
-
-# rasterio and rioxarray still multiply transforms with the old operator.
-pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")
 
 UTM = Affine(30, 0, 500000, 0, -20, 4100000)
 PRIORS = np.array([[0.1, 0.8], [0.9, 0.2]])
@@ -45,10 +43,14 @@ def opened(name, **options):
 
 def as_dataset(name):
     dataset = opened(name).to_dataset("band").rename({1: "red", 2: "nir"})
-    return dataset.map(lambda band: band.rio.write_nodata(-9999.0)).drop_attrs(deep=False)
+    return xr.Dataset({name: band.rio.write_nodata(-9999.0) for name, band in dataset.items()})
 
 
 def position_in(name):
+    if name.endswith(".zarr") and GDALVersion.runtime() < GDALVersion(3, 11):
+        # Older versions of GDAL cannot decode Zarr 3.
+        labels = xr.open_zarr(name)["labels"]
+        return labels.rio.crs, labels.rio.transform(), labels.values[None]
     variable = {"nc": f"netcdf:{name}:labels", "zarr": f'ZARR:"{name}":/labels'}
     with rasterio.open(variable.get(name.rpartition(".")[2], name)) as file:
         return file.crs, file.transform, file.read()
