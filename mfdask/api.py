@@ -30,6 +30,7 @@ def open(
     angle_unit: AngleUnit | None = None,
     z_step: float | None = None,
     nodata: float | str | None = None,
+    alpha: Literal["mask", "channel"] | None = None,
 ) -> xr.DataArray:
     """Open a file as a lazy field that knows its manifold, its coordinates and its mask.
 
@@ -59,6 +60,9 @@ def open(
     nodata
         The value of the pixels that lie outside the domain, which may be NaN. By default it is
         what the file says, and ``"none"`` ignores that. The field has it as an attribute.
+    alpha
+        Whether an image's alpha channel is its ``"mask"``, or a ``"channel"`` such as near
+        infrared. By default it is the mask, except in a GeoTIFF that is mostly half transparent.
 
     Returns
     -------
@@ -110,6 +114,7 @@ def label(
     phase_distance: float | None = None,
     tensor_order: TensorOrder | None = None,
     nodata: float | str | None = None,
+    alpha: Literal["mask", "channel"] | None = None,
     table: bool = False,
     objects: bool = False,
     min_size: int | None = None,
@@ -213,6 +218,8 @@ def label(
     nodata
         Pixels of this value, which may be NaN, are left out and get the label -1. By default it is
         the value that the file or the array's attributes declare, and ``"none"`` ignores that.
+    alpha
+        Whether an image's alpha channel is its ``"mask"`` or a ``"channel"``, as for `open`.
     table
         Whether to add each label's volume and mean to the result.
     objects

@@ -1,8 +1,9 @@
 """What a dimension of an array stands for, as its name or its CF attributes say."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
 Role = Literal["space", "time", "channels"]
@@ -64,3 +65,12 @@ def channel_dims(array: xr.DataArray) -> list[Hashable]:
     dims = [dim for dim in array.dims if role_of(array, dim) == "channels"]
     # A single spectrum is labelled along its wavelengths.
     return dims if len(dims) < array.ndim else []
+
+
+def grid_of(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Return an array without values, which has the coordinates of `dims` and the attributes."""
+    coords = {
+        name: coord.variable for name, coord in array.coords.items() if set(coord.dims) <= set(dims)
+    }
+    nothing = np.broadcast_to(np.False_, [array.sizes[dim] for dim in dims])
+    return xr.DataArray(nothing, coords, dims, attrs=array.attrs)

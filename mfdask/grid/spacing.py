@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.grid.dimensions import spatial_axis
-from mfdask.grid.georeference import stated_transform, unit_of_crs
+from mfdask.grid.georeference import stated_transform, to_crs_unit, unit_of_crs
 from mfdask.grid.units import millimetres, short_unit
 
 
@@ -27,8 +27,9 @@ def spacing(array: xr.DataArray, dim: str) -> tuple[float, str]:
     values = array[dim].values
     step = abs(float(values[-1]) - float(values[0])) / (len(values) - 1)
     unit = str(array[dim].attrs.get("units", ""))
-    if not unit and spatial_axis(array, dim) in ("X", "Y"):
-        unit = unit_of_crs(array)
+    if not millimetres(unit) and spatial_axis(array, dim) in ("X", "Y"):
+        factor = to_crs_unit(array, dim)
+        step, unit = step * factor, unit if unit and factor == 1 else unit_of_crs(array)
     return (step, unit) if 0 < step < np.inf else (1.0, "")
 
 

@@ -32,8 +32,8 @@ def read_field(
 ) -> "xr.DataArray":
     """Return the field in a file, in a folder, or in a Zarr store at a URL.
 
-    With `indices`, a palette image gives its indices instead of its colours. Masks and scribbles
-    are read in this way.
+    With `indices`, a palette image gives its indices instead of its colours, and a segmentation
+    the numbers of its segments instead of its layers. Masks and scribbles are read in this way.
     """
     source = Location.of(location)
     with about(location):
@@ -70,7 +70,7 @@ def _read_path(location: Location, options: ReadOptions, indices: bool) -> "xr.D
     for name in names:
         reader = import_module(f"mfdask.io.{name}")
         if reader.recognises(path):
-            if indices and name == "images":
+            if indices and name in ("images", "tensors"):
                 return reader.read(path, options, indices=True)
             return reader.read(path, options)
     if not path.exists():

@@ -1,209 +1,200 @@
-"""The tags with which a TIFF file states its CRS, its transform and its no-data value.
+"""Rasters as GDAL sees them: their values, which of these are valid, and where they lie.
 
-The CRS is stored as *keys*. Only GDAL can translate these from and to well-known text, so that
-needs rasterio. Without it, the keys still go from one GeoTIFF to another unchanged.
+GDAL also makes the tags of the GeoTIFF files that tifffile writes.
 """
 
 import io
 import json
-from html import escape
-from importlib.util import find_spec
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 import xarray as xr
+from numpy.typing import NDArray
 
-from mfdask.errors import InputError, warn
+from mfdask.errors import warn
 from mfdask.grid.georeference import SHAPE_KEY, Transform, grid_mapping_of, wkt_of
+from mfdask.grid.units import short_unit
+from mfdask.io.arrays.lazy import Box
+from mfdask.storage.input_files import register_input
 
 # A tag for tifffile to write: its code, type, count and value, and whether only page 1 gets it.
 Tag = tuple[int, str, int, Any, bool]
 
-_SCALE, _TIEPOINTS, _MATRIX, _METADATA, _NODATA = 33550, 33922, 34264, 42112, 42113
-_DIRECTORY = 34735
-_KEY_TAGS = {_DIRECTORY: "H", 34736: "d", 34737: "s"}
-_MODEL_KEY, _RASTER_KEY, _LINEAR_UNIT_KEY = 1024, 1025, 3076
-_GEOGRAPHIC, _PIXEL_IS_AREA, _PIXEL_IS_POINT = 2, 1, 2
-_LINEAR_UNITS = {9001: "m", 9002: "ft", 9003: "US survey foot"}
-_INSTALL = "pip install 'mfdask[geo]'"
+_TRANSFORM_TAGS = {33550: "d", 33922: "d", 34264: "d"}
+_CRS_TAGS = {34735: "H", 34736: "d", 34737: "s"}
+_GDAL_TAGS = {42112: "s", 42113: "s"}  # the bands' names, and the no-data value
+_TAGS = _TRANSFORM_TAGS | _CRS_TAGS | _GDAL_TAGS
 
 
-def placing_tags(page: Any) -> list[Any]:
-    """Return the values of the tags that give a page's position and its no-data value."""
-    codes = _SCALE, _TIEPOINTS, _MATRIX, _NODATA, *_KEY_TAGS
-    return [np.ravel(page.tags.valueof(code)).tolist() for code in codes]
+def is_for_gdal(page: Any) -> bool:
+    """Return whether a TIFF page has tags or a compression that only GDAL reads rightly."""
+    is_lerc = page.compression == tifffile.COMPRESSION.LERC
+    return is_lerc or any(code in page.tags for code in _TAGS)
 
 
-def nodata_in(page: Any) -> float | None:
-    """Return the no-data value of a page, if it states one."""
-    text = page.tags.valueof(_NODATA)
-    try:
-        return None if text is None else float(str(text).replace(",", "."))
-    except ValueError:
-        raise InputError(
-            f"the file states {text!r} as its no-data value, which is no number; correct the tag"
-        ) from None
+def has_side_files(path: Path) -> bool:
+    """Return whether a world file, a mask or GDAL's metadata lies beside an image."""
+    kind = path.suffix[1:]
+    endings = f"{kind[:1]}{kind[-1:]}w", f"{kind}w", "wld", f"{kind}.aux.xml", f"{kind}.msk"
+    names = (f"{path.stem}.{case(ending)}" for ending in endings for case in (str, str.upper))
+    return any(path.with_name(name).is_file() for name in names)
 
 
-def coordinates_in(page: Any, notes: list[str]) -> dict[str, Any]:
-    """Return the coordinates y, x and spatial_ref of a page, or {} unless it is georeferenced."""
-    keys = _keys_in(page)
-    settings = _settings(keys)
-    transform = _transform_in(page, is_point=settings.get(_RASTER_KEY) == _PIXEL_IS_POINT)
-    if transform is None:
-        if _TIEPOINTS in page.tags:
+@contextmanager
+def _gdal() -> Iterator[Any]:
+    """Yield rasterio. It keeps quiet about files that are not on the Earth."""
+    import rasterio
+
+    logging.getLogger("rasterio").propagate = False
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
+        yield rasterio
+
+
+@dataclass(frozen=True)
+class Raster:
+    """What GDAL says about the first image in a file."""
+
+    path: Path
+    driver: str
+    coords: dict[str, Any]  # y, x and spatial_ref, or {} if the image is not on the Earth
+    nodata: float | None
+    has_mask: bool  # whether a mask is stored beside the values
+    band_names: list[str] | None
+    notes: list[str]
+
+    @classmethod
+    def of(cls, path: Path, driver: str = "GTiff") -> "Raster":
+        with _gdal() as rasterio, rasterio.open(path, driver=driver) as file:
+            for name in file.files[1:]:
+                register_input(Path(name))
+            notes: list[str] = []
+            names = list(file.descriptions)
+            return cls(
+                path,
+                driver,
+                coords=_coordinates(file, notes),
+                nodata=file.nodata,
+                has_mask=file.mask_flag_enums[0] == [rasterio.enums.MaskFlags.per_dataset],
+                band_names=names if all(names) and len(set(names)) == len(names) else None,
+                notes=notes,
+            )
+
+    def values(self, box: Box) -> NDArray[Any]:
+        """Read a box on the axes y, x and band. A value that GDAL finds invalid is `nodata`."""
+        window = _window(box)
+        with self._open() as file:
+            bands = list(file.indexes[box[2]])
+            values = file.read(bands, window=window)
+            if values.dtype.kind == "f" and self.nodata is not None and not self.has_mask:
+                # GDAL allows for a no-data value that was rounded when it was written as text.
+                values[file.read_masks(bands, window=window) == 0] = self.nodata
+        return np.ascontiguousarray(np.moveaxis(values, 0, -1))
+
+    def inside(self, box: Box) -> NDArray[np.bool_]:
+        """Read a box of the stored mask."""
+        with self._open() as file:
+            return file.read_masks(1, window=_window(box)) != 0
+
+    def _open(self) -> Any:
+        import rasterio
+
+        # Workers call this in threads, where `warnings.catch_warnings` is not safe.
+        warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+        warnings.filterwarnings("ignore", category=rasterio.errors.NodataShadowWarning)
+        return rasterio.open(self.path, driver=self.driver)
+
+
+def _window(box: Box) -> tuple[tuple[int, int], ...]:
+    return tuple((side.start, side.stop) for side in box[:2])
+
+
+def _coordinates(file: Any, notes: list[str]) -> dict[str, Any]:
+    if file.transform.is_identity and not file.crs:
+        if file.gcps[0]:
             warn("the file is placed by control points, which are not kept; warp it with gdalwarp")
         return {}
+    transform = file.transform.to_gdal()
     attrs: dict[str, Any] = {"GeoTransform": " ".join(map(repr, transform))}
-    if keys and not find_spec("rasterio"):
-        attrs["geotiff_keys"] = json.dumps(keys)
-        notes.append(f"Only a .tif output will state the CRS. For the others, {_INSTALL}")
-    elif keys and (wkt := _wkt_from(keys)):
-        attrs |= {"crs_wkt": wkt, "spatial_ref": wkt}
+    if file.crs:
+        attrs |= dict.fromkeys(("crs_wkt", "spatial_ref"), file.crs.to_wkt())
     coords: dict[str, Any] = {"spatial_ref": ((), 0, attrs)}
     x0, dx, x_by_row, y0, y_by_column, dy = transform
     if x_by_row or y_by_column:
         notes.append("The grid is rotated, so y and x have no coordinates.")
-        attrs[SHAPE_KEY] = [int(page.imagelength), int(page.imagewidth)]
+        attrs[SHAPE_KEY] = list(file.shape)
         return coords
-    axes = {"y": (y0, dy, page.imagelength), "x": (x0, dx, page.imagewidth)}
-    for dim, (corner, step, size) in axes.items():
-        coords[dim] = dim, corner + step * (np.arange(size) + 0.5), _cf_attrs(dim, settings)
+    for dim, corner, step, size in zip("yx", (y0, x0), (dy, dx), file.shape, strict=True):
+        coords[dim] = dim, corner + step * (np.arange(size) + 0.5), _cf_attrs(dim, file.crs)
     return coords
 
 
-def _cf_attrs(dim: str, settings: dict[int, int]) -> dict[str, str]:
+def _cf_attrs(dim: str, crs: Any) -> dict[str, str]:
     attrs = {"axis": dim.upper(), "standard_name": f"projection_{dim}_coordinate"}
-    if settings.get(_MODEL_KEY) == _GEOGRAPHIC:
+    if crs and crs.is_geographic:
         name, direction = ("longitude", "east") if dim == "x" else ("latitude", "north")
         return attrs | {"standard_name": name, "units": f"degrees_{direction}"}
-    unit = _LINEAR_UNITS.get(settings.get(_LINEAR_UNIT_KEY, 0))
-    return attrs | ({"units": unit} if unit else {})
+    if not crs or not crs.is_projected:
+        return attrs
+    short = short_unit(crs.linear_units)
+    return attrs | {"units": short if short in ("m", "ft") else crs.linear_units}
 
 
-def _keys_in(page: Any) -> dict[int, Any]:
-    values = {code: page.tags.valueof(code) for code in _KEY_TAGS if code in page.tags}
-    keys = {c: v if isinstance(v, str) else np.ravel(v).tolist() for c, v in values.items()}
-    return keys if _DIRECTORY in keys else {}
-
-
-def _settings(keys: dict[int, Any]) -> dict[int, int]:
-    """Return the keys that are single integers. Each entry of the directory has four numbers."""
-    entries = keys.get(_DIRECTORY, [])
-    return {entries[n]: entries[n + 3] for n in range(4, len(entries) - 3, 4) if not entries[n + 1]}
-
-
-def _transform_in(page: Any, *, is_point: bool) -> Transform | None:
-    scale, ties, matrix = (page.tags.valueof(code) for code in (_SCALE, _TIEPOINTS, _MATRIX))
-    if scale is not None and ties is not None and scale[0] and scale[1]:
-        column, row, _, x, y = np.ravel(ties)[:5]
-        dx, dy = scale[0], -abs(scale[1])
-        numbers = [x - column * dx, dx, 0, y - row * dy, 0, dy]
-    elif matrix is not None:
-        numbers = list(np.ravel(matrix)[[3, 0, 1, 7, 4, 5]])
-    else:
-        return None
-    if is_point:
-        # The file then places the centre of the first pixel, and not its corner.
-        numbers[0] -= (numbers[1] + numbers[2]) / 2
-        numbers[3] -= (numbers[4] + numbers[5]) / 2
-    return tuple(map(float, numbers))
-
-
-def _key_tags(keys: dict[int, Any]) -> list[Tag]:
-    """Return the tags for these keys. They say that the transform places a pixel's corner."""
-    entries = list(keys[_DIRECTORY])
-    for n in range(4, len(entries) - 3, 4):
-        if entries[n] == _RASTER_KEY:
-            entries[n + 3] = _PIXEL_IS_AREA
-    values = keys | {_DIRECTORY: entries}
-    return [
-        (
-            code,
-            _KEY_TAGS[code],
-            len(value),
-            value.encode() if isinstance(value, str) else value,
-            True,
-        )
-        for code, value in values.items()
-    ]
-
-
-def _transform_tags(transform: Transform) -> list[Tag]:
-    x0, dx, x_by_row, y0, y_by_column, dy = transform
-    if dx > 0 > dy and not (x_by_row or y_by_column):
-        return [
-            (_SCALE, "d", 3, (dx, -dy, 0), True),
-            (_TIEPOINTS, "d", 6, (0, 0, 0, x0, y0, 0), True),
-        ]
-    matrix = dx, x_by_row, 0, x0, y_by_column, dy, 0, y0, *(0,) * 7, 1
-    return [(_MATRIX, "d", 16, matrix, True)]
-
-
-def _wkt_from(keys: dict[int, Any]) -> str | None:
-    from rasterio import MemoryFile
-
-    tags = _key_tags(keys) + _transform_tags((0, 2, 0, 0, 0, -2))
-    tifffile.imwrite(content := io.BytesIO(), np.zeros((1, 1), np.uint8), extratags=tags)
-    with MemoryFile(content.getvalue()) as memory, memory.open() as raster:
-        return str(raster.crs.to_wkt()) if raster.crs else None
-
-
-def _keys_from(wkt: str) -> dict[int, Any]:
-    from rasterio import Affine, MemoryFile
-    from rasterio.crs import CRS
-
-    profile = {"driver": "GTiff", "width": 1, "height": 1, "count": 1, "dtype": "uint8"}
-    with MemoryFile() as memory:
-        memory.open(**profile, crs=CRS.from_wkt(wkt), transform=Affine.scale(2, -2)).close()
-        with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
-            return _keys_in(tiff.pages.first)
-
-
-def tags_for(array: xr.DataArray, transform: Transform) -> list[Tag]:
-    """Return the tags that put an array on the Earth."""
+def tags_for(
+    array: xr.DataArray,
+    transform: Transform | None,
+    *,
+    nodata: float | None,
+    band_names: Sequence[str] = (),
+) -> list[Tag]:
+    """Return the tags that state a no-data value, the bands' names and an array's position."""
+    if not transform and nodata is None:
+        return []
     name = grid_mapping_of(array)
-    attrs = {} if name is None else array.coords[name].attrs
-    keys, wkt = {}, wkt_of(array)
-    if "geotiff_keys" in attrs and not wkt:
-        keys = {int(code): value for code, value in json.loads(attrs["geotiff_keys"]).items()}
-    elif wkt or "grid_mapping_name" in attrs:
-        try:
-            keys = _keys_from(wkt or _wkt_from_cf(attrs))
-            cause = "GeoTIFF has no keys for it"
-        except ImportError:
-            cause = f"that needs {_INSTALL}"
-        except (ValueError, RuntimeError, KeyError) as error:
-            cause = f"the grid mapping {name} is not valid ({error})"
-        if not keys:
-            warn(f"the TIFF file gets the transform but not the CRS, because {cause}")
-    return (_key_tags(keys) if keys else []) + _transform_tags(transform)
+    attrs = {} if name is None or not transform else array.coords[name].attrs
+    profile = {"width": 1, "height": 1, "count": len(band_names) or 1, "nodata": nodata}
+    with _gdal() as rasterio, rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:
+        with memory.open(driver="GTiff", dtype="float64", **profile) as file:
+            if band_names:
+                file.descriptions = band_names
+            if transform:
+                file.transform = rasterio.Affine.from_gdal(*transform)
+                try:
+                    if wkt := wkt_of(array) or _wkt_of_stored_keys(attrs):
+                        file.crs = wkt
+                except ValueError:
+                    wkt = None
+        with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
+            tags = tiff.pages.first.tags
+            values = {code: tags.valueof(code) for code in _TAGS if code in tags}
+    states_crs = {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(attrs)
+    if states_crs and not set(_CRS_TAGS) & set(values):
+        cause = "GeoTIFF has no keys for it" if wkt else f"the grid mapping {name} is not valid"
+        warn(f"the TIFF file gets the transform but not the CRS, because {cause}")
+    return _as_tags(values)
 
 
-def _wkt_from_cf(attrs: Any) -> str:
-    from pyproj import CRS
-
-    return str(CRS.from_cf(dict(attrs)).to_wkt())
-
-
-def band_names_tag(names: list[str]) -> Tag:
-    """Return the tag in which GDAL looks for the name of each band."""
-    root = ElementTree.Element("GDALMetadata")
-    for number, name in enumerate(names):
-        attrs = {"name": "DESCRIPTION", "sample": str(number), "role": "description"}
-        # GDAL undoes the escaping twice.
-        ElementTree.SubElement(root, "Item", attrs).text = escape(name, quote=False)
-    return _METADATA, "s", 0, ElementTree.tostring(root), True
+def _as_tags(values: dict[int, Any]) -> list[Tag]:
+    plain = {
+        code: value.encode() if isinstance(value, str) else np.ravel(value).tolist()
+        for code, value in values.items()
+    }
+    return [(code, _TAGS[code], len(value), value, True) for code, value in plain.items()]
 
 
-def nodata_tag(value: float) -> Tag:
-    """Return the tag that states a no-data value."""
-    return (
-        _NODATA,
-        "s",
-        0,
-        str(int(value)) if abs(value) < 2**53 and value % 1 == 0 else repr(value),
-        True,
-    )
+def _wkt_of_stored_keys(attrs: Any) -> str | None:
+    """Return the CRS of a store of format version 2 that was made without rasterio."""
+    if "geotiff_keys" not in attrs:
+        return None
+    keys = {int(code): value for code, value in json.loads(attrs["geotiff_keys"]).items()}
+    tifffile.imwrite(content := io.BytesIO(), np.zeros((1, 1), np.uint8), extratags=_as_tags(keys))
+    with _gdal() as rasterio, rasterio.open(io.BytesIO(content.getvalue())) as file:
+        return str(file.crs.to_wkt()) if file.crs else None

@@ -1,17 +1,26 @@
 """The value that each label of a result stands for, such as its colour or its tensor."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mfdask.features import divisor_of
 from mfdask.features.colour import lab_to_rgb
+from mfdask.io.arrays.channels import DIVIDED_BY
 
 
 def as_user_values(points: NDArray[Any], manifold: str) -> NDArray[Any]:
     """Return points of a manifold in the form in which users give priors: CIELAB becomes RGB."""
     return lab_to_rgb(points) if manifold == "cielab" else points
+
+
+def divisors_of(attrs: Mapping[Any, Any]) -> NDArray[Any]:
+    """Return what a result's input was divided by: one number, or one for each channel."""
+    divided_by = attrs.get("input_attrs", {}).get(DIVIDED_BY, 1)
+    return np.asarray(np.array(divided_by) * divisor_of(attrs.get("input_dtype", "f4")))
 
 
 def label_values(result: xr.Dataset) -> NDArray[Any]:

@@ -7,8 +7,7 @@ a last dimension for its two parts.
 
 import json
 import os
-from collections.abc import Hashable, Mapping
-from importlib.util import find_spec
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +16,13 @@ import xarray as xr
 
 from mfdask.errors import InputError
 from mfdask.grid.georeference import grid_mapping_of, map_dims, with_current_transform
+from mfdask.io.hdf5_output import Hdf5Output
+from mfdask.io.times import with_times
 from mfdask.workers.array_parts import ArrayParts
 
 SUFFIXES = (".nc", ".nc4")
 _JSON_NAMES = "mfdask_json"
+_LINKS = {"bounds", "climatology", "ancillary_variables", "cell_measures", "formula_terms"}
 _COMPLEX_DIM = "real_and_imaginary"
 _COMPRESSION: dict[str, Any] = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 # A variable in memory that has more values than this is compressed too.
@@ -32,16 +34,30 @@ def is_netcdf(path: str | os.PathLike[str]) -> bool:
     return os.fspath(path).lower().endswith(SUFFIXES)
 
 
-def check_installed() -> None:
-    if not find_spec("h5netcdf"):
-        raise InputError("netCDF-4 needs one more package: pip install 'mfdask[netcdf]'")
+def check_names(names: Iterable[Hashable]) -> None:
+    """Refuse dimensions or variables whose names netCDF does not allow."""
+    for name in map(str, names):
+        if "/" in name or not name.isprintable() or name != name.strip() or not name:
+            raise InputError(f"netCDF does not allow the name {name!r}; rename it, or write .zarr")
+
+
+def without_lost_links(dataset: xr.Dataset) -> xr.Dataset:
+    """Remove the attributes of the CF conventions that name variables which the Dataset lacks."""
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():
+        for key in variable.attrs.keys() & _LINKS:
+            names = [word for word in str(variable.attrs[key]).split() if not word.endswith(":")]
+            if not set(names) <= set(dataset.variables):
+                del variable.attrs[key]
+    return dataset
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
     """Write a Dataset. Only one chunk of a lazy variable is in memory at a time."""
-    check_installed()
     import h5netcdf
 
+    check_names([*dataset.dims, *dataset.variables])
+    dataset = without_lost_links(dataset)
     for name in list(dataset.data_vars):
         if (mapping := grid_mapping_of(dataset[name])) is not None and map_dims(dataset[name]):
             current = with_current_transform(dataset[name])
@@ -54,13 +70,15 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     try:
         # The conventions allow no fill value in the coordinate of a dimension.
         plain = {name: {"_FillValue": None} for name in coords if name in dataset.dims}
-        rest.to_netcdf(path, engine="h5netcdf", encoding=plain)
-        with h5netcdf.File(path, "a") as file:
-            for name, variable in large.items():
-                if name in dataset.data_vars:
-                    others = [str(n) for n in dataset[name].coords if n not in dataset.dims]
-                    variable.attrs |= {"coordinates": " ".join(others)} if others else {}
-                _write_in_pieces(file, str(name), variable)
+        with Hdf5Output(path) as output:
+            rest.to_netcdf(output, engine="h5netcdf", encoding=plain)  # type: ignore[call-overload]
+            output.check()
+            with h5netcdf.File(output, "a") as file:
+                for name, variable in large.items():
+                    if name in dataset.data_vars:
+                        others = [str(n) for n in dataset[name].coords if n not in dataset.dims]
+                        variable.attrs |= {"coordinates": " ".join(others)} if others else {}
+                    _write_in_pieces(file, str(name), variable, output=output)
     except InputError:
         raise
     except (ValueError, TypeError, AttributeError) as error:
@@ -89,7 +107,7 @@ def _storable(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(dims, values, _encoded(attrs, with_arrays=True) | flags)
 
 
-def _write_in_pieces(file: Any, name: str, variable: xr.Variable) -> None:
+def _write_in_pieces(file: Any, name: str, variable: xr.Variable, *, output: Hdf5Output) -> None:
     for dim, size in variable.sizes.items():
         if dim not in file.dimensions:
             file.dimensions[dim] = size
@@ -112,6 +130,7 @@ def _write_in_pieces(file: Any, name: str, variable: xr.Variable) -> None:
     for index in np.ndindex(variable.data.numblocks):
         box = tuple(slice(*edges[n : n + 2]) for edges, n in zip(parts.edges, index, strict=True))
         target[box] = parts.part(box).compute(index).astype(target.dtype, copy=False)
+        output.check()
 
 
 def _plain(value: Any) -> Any:
@@ -182,8 +201,7 @@ def kind_of(path: Path) -> str | None:
 
 def open_dataset(path: Path) -> xr.Dataset:
     """Open a file that `write` has made, as a Dataset of lazy arrays."""
-    check_installed()
-    dataset = restored(xr.open_dataset(path.absolute(), engine="h5netcdf", chunks={}))
+    dataset = xr.open_dataset(path.absolute(), engine="h5netcdf", chunks={}, decode_times=False)
     # The file is opened again when it is read, and need not stay locked until then.
-    dataset.close()
-    return dataset
+    with dataset:
+        return with_times(restored(dataset))

@@ -8,6 +8,7 @@ from mfdask.options import Options, option
 
 TensorOrder = Literal["upper", "lower", "diag", "none"]
 AngleUnit = Literal["degrees", "radians"]
+ALPHA_CHOICES = ("mask", "channel")
 
 CAMINO_NOTE = "The eight values of a voxel are read as Camino's exit code, ln S0 and tensor."
 _SECTION = "Reading the file"
@@ -68,6 +69,14 @@ class ReadOptions(Options):
         help="Pixels of this value, which may be nan, are left out. With none, the file's own "
         "no-data value is an ordinary value.",
         default_text="as the file says",
+        section=_SECTION,
+    )
+    alpha: str | None = option(
+        None,
+        metavar="USE",
+        help="What an image's alpha channel is: mask, or channel for a measurement such as near "
+        "infrared.",
+        default_text="mask, except in a GeoTIFF that is mostly half transparent",
         section=_SECTION,
     )
     # The manifold sets this, not the user: a classifier's fourth class is not an alpha channel.

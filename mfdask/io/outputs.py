@@ -40,9 +40,7 @@ def usual_part(path: Path, kind: str | None = None) -> str:
 def check_extension(path: Path, parts: Collection[str]) -> None:
     """Refuse a file name whose extension is that of no format for these parts."""
     endings = (*(ending for part in parts for ending in ENDINGS[part]), ".nc")
-    if netcdf_files.is_netcdf(path):
-        netcdf_files.check_installed()
-    elif not path.name.lower().endswith(endings):
+    if not netcdf_files.is_netcdf(path) and not path.name.lower().endswith(endings):
         raise InputError(
             f"its extension names no format; use .zarr, or one of {', '.join(endings)}"
         )

@@ -81,10 +81,6 @@ def select_columns(
         )
     if order == _RGB and len(present) > len(_RGB):
         # With further channels, such as infrared, there is no standard order to put them into.
-        if [name for name in present if name in _RGB] != _RGB:
-            warnings.append(
-                f"the channels {listed} are read in this order; check that the field has the same"
-            )
         order = None
     columns = list(names)
     if order:

@@ -6,10 +6,9 @@ be a row is therefore read, refused, or left out with a warning.
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import xarray as xr
 
 from mfdask.crystal.euler import from_euler
 from mfdask.errors import InputError, warn
@@ -32,11 +31,11 @@ def is_table(name: str) -> bool:
     return Path(name).suffix.lower() in (".csv", ".tsv", ".txt", ".dat", ".tab")
 
 
-def read_prior_table(path: Path) -> NDArray[Any]:
+def read_prior_table(path: Path) -> xr.DataArray:
     """Return the numbers in a table of priors, with the shape (priors, components).
 
-    The table may have any usual separator, and a header or none. Columns that are named as Euler
-    angles become quaternions.
+    The table may have any usual separator, and a header or none. Its titles are the coordinate
+    ``channel``. Columns that are named as Euler angles become quaternions.
     """
     # Warnings are collected and given at the end, so that a refused table gets only its error.
     warnings: list[str] = []
@@ -56,8 +55,9 @@ def read_prior_table(path: Path) -> NDArray[Any]:
     if angle_units:
         # The angles are converted here, because only the header can tell three angles and a phase
         # from a quaternion.
-        return np.column_stack([from_euler(values[:, :3] * angle_units), values[:, 3:]])
-    return values
+        values = np.column_stack([from_euler(values[:, :3] * angle_units), values[:, 3:]])
+    names = titles and not angle_units and {"channel": [titles[n].text for n in columns]}
+    return xr.DataArray(values, names or {}, ("prior", "channel"))
 
 
 def _find_rows(

@@ -17,10 +17,11 @@ from xarray.indexes import PandasIndex
 from mfdask._version import __version__
 from mfdask.errors import InputError, about
 from mfdask.io import netcdf_files
+from mfdask.io.times import with_times
 from mfdask.results import KINDS
 from mfdask.storage import Location, is_clutter, zarr_stores
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def to_json(value: Any) -> Any:
@@ -104,7 +105,7 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
         try:
             for name in attrs.get("contents", ()):
                 zarr_stores.check_complete(store / name)
-            return _open_lazily(store, attrs["mfdask"], chunks={})
+            return with_times(_open_lazily(store, attrs["mfdask"], chunks={}, decode_times=False))
         except InputError:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
@@ -155,7 +156,7 @@ def _is_text(variable: xr.Variable) -> bool:
 
 def _storable(dataset: xr.Dataset, text_dtype: DTypeLike = object) -> xr.Dataset:
     """Return a copy that Zarr can store: attributes become JSON, and text gets `text_dtype`."""
-    dataset = dataset.drop_encoding().copy()
+    dataset = netcdf_files.without_lost_links(dataset.drop_encoding())
     for name, variable in dataset.variables.items():
         variable.attrs = to_json(variable.attrs)
         if variable.dtype.kind in "US" or (variable.dtype == object and _is_text(variable)):
@@ -181,7 +182,9 @@ def assemble_result(
     except that times may have another unit.
     """
     large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
-    result = _storable(xr.decode_cf(rest), np.dtypes.StringDType()).assign(large.data_vars)
+    result = _storable(
+        with_times(xr.decode_cf(rest, decode_times=False)), np.dtypes.StringDType()
+    ).assign(large.data_vars)
     if attrs["mfdask"] == "grains":
         result = _with_grain_numbers(result)
     names = sorted(map(str, result.variables))

@@ -12,8 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, warn
-from mfdask.features import divisor_of
-from mfdask.io.label_values import as_user_values
+from mfdask.io.label_values import as_user_values, divisors_of
 from mfdask.io.long_text import write_text
 from mfdask.io.results import stack_dims
 from mfdask.io.table_arrays import ROWS_PER_CHUNK, read_rows, row_ranges
@@ -177,8 +176,8 @@ def write_labels(result: xr.Dataset, path: Path) -> None:
         means = _component_columns(result["label_mean"], manifold, prefix="mean_")
         if manifold in ("euclidean", "cielab"):
             # The means of an integer image are given in its own range, such as 0 to 255.
-            divisor = divisor_of(result.attrs["input_dtype"])
-            means = {name: values * divisor for name, values in means.items()}
+            divisors = np.broadcast_to(divisors_of(result.attrs), len(means))
+            means = {name: means[name] * each for name, each in zip(means, divisors, strict=True)}
         columns |= means
     # Label images keep 0 for the background. Drawn classes keep the numbers they were drawn with.
     columns["image_value"] = result["label"] if "prior_label" in result else result["label"] + 1

@@ -13,11 +13,12 @@ import xarray as xr
 from mfdask.engine.sources import from_memory
 from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import divisor_of
-from mfdask.grid.georeference import with_grid_mapping
+from mfdask.grid.georeference import with_crs_of, with_grid_mapping
+from mfdask.io.arrays.cf import with_valid_range
 from mfdask.io.arrays.channels import as_channels, field_variables
 from mfdask.io.arrays.lazy import plan_chunks
 from mfdask.io.formats import read_field
-from mfdask.io.nodata import with_nodata
+from mfdask.io.nodata import IGNORE, nodata_of, parse_nodata, with_nodata
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import check_scratch_is_shared
 from mfdask.jobs.unfinished import refuse_unfinished
@@ -78,7 +79,7 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
 
         array = from_crystal_map(given, symmetry=options.symmetry)
     elif isinstance(given, xr.DataArray):
-        array = given
+        array = _as_read(given, options)
     elif isinstance(given, np.ma.MaskedArray):
         array = xr.DataArray((given / np.float32(divisor_of(given.dtype))).filled(np.nan))
     elif hasattr(given, "chunks") and not isinstance(given, da.Array):
@@ -101,6 +102,27 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
 
         return with_qualities_in_degrees(array)
     return array
+
+
+def _as_read(array: xr.DataArray, options: ReadOptions) -> xr.DataArray:
+    """Complete an array that another library has opened, as mfdask's own readers would."""
+    array = with_crs_of(array, array.attrs)
+    for name, coord in array.coords.variables.items():
+        if coord.dtype == object and name not in array.indexes and not _are_plain(coord.values):
+            # stackstac keeps sets, lists and None in coordinates, and no file can hold these.
+            texts = np.reshape(list(map(_as_text, coord.values.flat)), coord.shape)
+            array = array.assign_coords({name: (coord.dims, texts, coord.attrs)})
+    return array if parse_nodata(options.nodata) == IGNORE else with_valid_range(array)
+
+
+def _are_plain(values: np.ndarray) -> bool:
+    return all(isinstance(value, str) or hasattr(value, "calendar") for value in values.flat)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, set | frozenset):
+        return str(sorted(value, key=str))
+    return "" if value is None else str(value)
 
 
 def _files_as_channels(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
@@ -127,7 +149,12 @@ def _variables_as_channels(dataset: xr.Dataset, options: ReadOptions) -> xr.Data
     parts = {}
     for name in names:
         with about(f"variable {name}"):
-            parts[name] = as_array(with_grid_mapping(variables[name], dataset), options)
+            part = with_grid_mapping(variables[name], dataset)
+            if nodata_of(part) is None:
+                # `to_dataset("band")` leaves the no-data value of the bands with the Dataset.
+                shared = dataset.attrs.keys() & {"nodata", "_FillValue"}
+                part = part.assign_attrs({key: dataset.attrs[key] for key in shared})
+            parts[name] = as_array(part, options)
     return as_channels(parts, as_dask)
 
 

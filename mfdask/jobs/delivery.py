@@ -9,7 +9,7 @@ import dask.threaded
 import xarray as xr
 
 from mfdask.errors import InputError, about, warn
-from mfdask.io import outputs
+from mfdask.io import netcdf_files, outputs
 from mfdask.io.results import assemble_result, finish_store, identifying_attrs, open_result
 from mfdask.jobs.exporting import export, maps_beside_field
 from mfdask.jobs.inputs import Input
@@ -41,6 +41,9 @@ def check_output(session: Session, kind: ResultKind, source: Input) -> None:
     """Refuse, before any work, an output whose format cannot hold the result of this field."""
     workspace = session.workspace
     check_format(session, kind.exported_parts)
+    if workspace.output and netcdf_files.is_netcdf(workspace.output.name):
+        with about(workspace.output):
+            netcdf_files.check_names([*source.array.dims, *source.coords])
     if workspace.output and not workspace.output_is_whole:
         with about(workspace.output):
             grid = replace(source.grid, shape=source.field.shape)

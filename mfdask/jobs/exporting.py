@@ -12,10 +12,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, unknown_choice
-from mfdask.features import SCORE_MANIFOLDS, divisor_of
+from mfdask.features import SCORE_MANIFOLDS
 from mfdask.io import export as formats
 from mfdask.io import netcdf_files, outputs
-from mfdask.io.label_values import label_values
+from mfdask.io.arrays.channels import DIVIDED_BY
+from mfdask.io.label_values import divisors_of, label_values
 from mfdask.io.nodata import nodata_of, without_nodata
 from mfdask.io.results import stack_dims, to_json
 from mfdask.jobs.arrays import as_dask
@@ -101,6 +102,7 @@ def _write_cleaned_map(result: xr.Dataset, path: Path) -> None:
 def _input_attrs(result: xr.Dataset) -> dict[str, Any]:
     """Return the input's attributes for other values on its grid, and the dimensions of `each`."""
     attrs = without_nodata(result.attrs["input_attrs"])
+    attrs.pop(DIVIDED_BY, None)
     return attrs | ({"each": each} if (each := stack_dims(result)) else {})
 
 
@@ -126,7 +128,7 @@ def _write_labels(result: xr.Dataset, path: Path, ome_version: str | None) -> No
         names = NumberedLabels(result.sizes["grain"], "grain", distinct_colours)
     elif "prior_label" in result:
         numbers = result["label"].values.tolist()
-        names = [f"class {number}" for number in numbers]
+        names = result.attrs.get("class_names") or [f"class {number}" for number in numbers]
         if outputs.keeps_signed_labels(path):
             numbers = None
         else:
@@ -190,7 +192,7 @@ def field_of(result: xr.Dataset) -> xr.DataArray:
         )
     labels = result["labels"]
     dtype = np.dtype(result.attrs["input_dtype"])
-    priors = label_values(result) * divisor_of(dtype)
+    priors = label_values(result) * divisors_of(result.attrs)
     if dtype.kind in "iu":
         priors = np.clip(np.rint(priors), np.iinfo(dtype).min, np.iinfo(dtype).max)
     elif dtype.kind == "b":

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -16,21 +15,23 @@ from mfdask.engine.field import Field
 from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, WarnedNote, about, format_shape, unknown_choice, warn
-from mfdask.features import SCORE_MANIFOLDS, Features, Transform, is_nodata
+from mfdask.features import SCORE_MANIFOLDS, Features, Transform
 from mfdask.features.colour import Lab
 from mfdask.features.hermitian import RealForm
 from mfdask.features.scores import Logits, Probabilities
+from mfdask.grid.dimensions import grid_of
 from mfdask.grid.geometry import Grid
-from mfdask.grid.georeference import grid_mapping_of, stated_grid_mapping, with_current_transform
+from mfdask.grid.georeference import map_dims, stated_grid_mapping, with_current_transform
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
-from mfdask.io.arrays.blockwise import reduce_pixels, repeated, select, with_chunks, with_unit_axes
+from mfdask.io.arrays.blockwise import with_chunks
 from mfdask.io.nodata import nodata_of
 from mfdask.io.options import CAMINO_NOTE, ReadOptions
-from mfdask.jobs.arrays import as_array, as_dask, is_path
+from mfdask.jobs.arrays import as_array, as_dask
 from mfdask.jobs.axes import PixelHints, arrange_axes, with_current_shifted_rows, with_named_axes
 from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
 from mfdask.jobs.options import MANIFOLDS, FieldOptions
+from mfdask.jobs.overlays import Target, open_mask, own_mask
 from mfdask.manifolds import Distances, Euclidean, Manifold
 from mfdask.manifolds.spd import Hermitian
 
@@ -87,12 +88,15 @@ class Input:
         known = tuple(sizes) if np.isfinite(sizes).all() else None
         return Grid(shape, known, self.array.attrs.get("hexagonal"))
 
-    @property
-    def was_misread(self) -> bool:
-        """Whether the release with format version 1 took this input for other values or places."""
+    def was_misread(self, version: int) -> bool:
+        """Return whether the release with this format version may have misread the input."""
         is_camino = CAMINO_NOTE in self.array.attrs.get("notes", ())
         has_nodata = self.field.features.nodata is not None
-        return is_camino or has_nodata or grid_mapping_of(self.array) is not None
+        if version == 1 and (is_camino or has_nodata):
+            return True
+        has_second_file = self.field.mask is not None or self.field.marks is not None
+        is_decoded = self.array.attrs.get("format") not in (None, "NumPy array", "Zarr array")
+        return version < 3 and (has_second_file or is_decoded or bool(map_dims(self.array)))
 
     @property
     def coords(self) -> dict[Hashable, xr.Variable]:
@@ -123,50 +127,11 @@ class Input:
             **geometry_facts(self.dims, coords, self.array.attrs),
         )
 
-    def on_grid(self, given: Any, what: str, *, colours: bool = False) -> da.Array:
-        """Open a mask or an image of scribbles, as a lazy array on the grid of this input.
-
-        The result is True where the image is not 0. With `colours`, it holds the image's values
-        instead, with the channels on a last axis, and NaN where the image is transparent. `what`
-        names the image in messages. A mask is repeated along the dimensions that it lacks.
-        """
-        array = as_array(given, ReadOptions(), indices=True)
-        if array.dtype.kind == "c":
-            raise InputError(f"{what} holds {array.dtype}, and not real numbers")
-        shape = self.field.shape
-        own_dims = [dim for dim in self.dims if array.sizes.get(dim, 1) > 1]
-        sizes = dict(zip(self.dims, shape, strict=True))
-        is_named = not any(dim.startswith("dim_") for dim in own_dims)
-        if is_named and not colours and math.prod(sizes[d] for d in own_dims) == array.size > 1:
-            array = array.transpose(*own_dims, ...)
-            shape = tuple(size if dim in own_dims else 1 for dim, size in sizes.items())
-        elif not colours and self.each and array.size <= 4 * math.prod(self.grid.shape):
-            if array.size < math.prod(shape) or array.ndim < len(shape):
-                shape = self.field.features.neighbourhood_shape(shape)
-        elif set(self.dims) <= set(array.dims):
-            array = array.transpose(*self.dims, ...)
-        values = as_dask(array, min(len(shape), array.ndim))
-        if [n for n in values.shape if n > 1] == [n for n in shape if n > 1]:
-            values = with_unit_axes(values, (*shape, 1))
-        elif values.shape[:-1] != shape or values.shape[-1] > 4:
-            raise InputError(
-                f"{what} is {format_shape(values.shape)}, but the field "
-                f"{format_shape(self.field.shape)}; both must be on the same grid"
-            )
-        if (nodata := nodata_of(array)) is not None:
-            absent = values.map_blocks(is_nodata, nodata, meta=np.empty((0,) * values.ndim, bool))
-            is_outside = select(reduce_pixels(np.all, absent, dtype=bool), ..., None)
-            values = da.where(is_outside, np.float32(np.nan), values)
-        if "mask" in array.coords and array["mask"].size == math.prod(shape):
-            opaque = with_unit_axes(as_dask(array["mask"], len(shape)), (*shape, 1))
-            opaque = with_chunks(opaque, (*values.chunks[:-1], (1,)))
-            values = da.where(opaque, values, np.float32(np.nan))
-        _check_same_position(self.array, array, what)
-        if colours:
-            return values
-        is_number = values == values  # Only NaN differs from itself.
-        inside = reduce_pixels(np.any, (values != 0) & is_number, dtype=bool)
-        return repeated(inside, self.field.values.chunks)
+    @property
+    def target(self) -> Target:
+        """The grid on which a mask or marks are laid."""
+        chunks = self.field.values.chunks[: len(self.dims)]
+        return Target(grid_of(self.array, self.array.dims[: len(chunks)]), chunks, self.each)
 
 
 def read_options_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
@@ -252,28 +217,13 @@ def load_input(
     result = Input(array, field, kind=kind, path=path)
     masks = []
     if "mask" in array.coords:
-        masks.append(result.on_grid(_own_mask(result), "the field's own mask"))
+        masks.append(own_mask(array, array.dims[:grid_ndim], field.values.chunks[:grid_ndim]))
     if mask is not None:
-        masks.append(result.on_grid(mask, f"the mask {mask}" if is_path(mask) else "the mask"))
+        masks.append(open_mask(mask, result.target))
     if not masks:
         return result
     domain = masks[0] if len(masks) == 1 else masks[0] & with_chunks(masks[1], masks[0].chunks)
     return replace(result, field=replace(result.field, mask=domain))
-
-
-def _own_mask(source: Input) -> xr.DataArray:
-    """Return the coordinate ``mask``. A pixel is inside if any of its components is."""
-    mask = source.array["mask"].variable
-    grid_dims = [dim for dim in source.dims if dim in mask.dims]
-    if not math.prod(mask.sizes[dim] for dim in grid_dims) > 1:
-        sizes = dict(zip(source.dims, source.field.shape, strict=True))
-        mask, grid_dims = mask.set_dims({**mask.sizes, **sizes}), source.dims
-    mask = mask.transpose(*grid_dims, ...)
-    if mask.ndim == len(grid_dims):
-        return xr.DataArray(mask)
-    values = as_dask(xr.DataArray(mask), len(grid_dims))
-    inside = reduce_pixels(np.any, values, dtype=bool, axes=range(len(grid_dims), mask.ndim))
-    return xr.DataArray(inside, dims=grid_dims)
 
 
 def _holds_six_components(shape: tuple[int, ...], ndim: int | None, options: ReadOptions) -> bool:
@@ -336,16 +286,3 @@ def _choose_transform(
     if kind in _CLASSIFIERS:
         return _CLASSIFIERS[kind](pixel_shape[0]), space
     return Lab() if kind == "cielab" else None, space
-
-
-def _check_same_position(field: xr.DataArray, other: xr.DataArray, what: str) -> None:
-    """Warn if a mask or an image lies elsewhere than the field, and refuse a flipped axis."""
-    affines = [each.attrs["affine"] for each in (field, other) if "affine" in each.attrs]
-    if affines and not np.allclose(affines[0], affines[-1], atol=0.01):
-        warn(f"{what} has another position in space than the field; it is used voxel by voxel")
-    for dim in set(field.indexes) & set(other.indexes):
-        ours, theirs = field.indexes[dim], other.indexes[dim]
-        if len(ours) > 1 and not ours.equals(theirs) and set(ours) == set(theirs):
-            raise InputError(
-                f"{what} has the field's {dim} coordinates in another order; sort both the same way"
-            )

@@ -143,9 +143,7 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
         identity = options | job.identify(survey)
         if workspace.is_done(identity):
             return open_result(str(workspace.output))
-        checkpoint = workspace.checkpoint(
-            identity, redo_for=options if job.source.was_misread else None
-        )
+        checkpoint = workspace.checkpoint(identity, options, job.source.was_misread)
         decisions = job.prepare(survey, checkpoint)
         plan = work.plan(job.source.field.shape, job.workload(), checkpoint)
         if not checkpoint:

@@ -12,6 +12,7 @@ from mfdask.engine.stores import OutputArray
 from mfdask.errors import InputError
 from mfdask.grid.boxes import Shape
 from mfdask.grid.georeference import grid_mapping_of
+from mfdask.grid.position import POSITION_ATTRS
 from mfdask.jobs.inputs import Input
 from mfdask.results import EACH, POINT, Map, ResultKind
 from mfdask.storage import Location
@@ -27,10 +28,9 @@ def check_coordinates(
     """Refuse coordinates that Zarr cannot store, and names that the result needs for itself."""
     for name, coord in coords.items():
         is_stacked = isinstance(source.array.indexes.get(name), MultiIndex)
-        if is_stacked or not isinstance(coord.dtype, np.dtype):
-            raise InputError(
-                f"{source.name}: Zarr cannot store the coordinate {name}; reset or drop it"
-            )
+        if is_stacked or not isinstance(coord.dtype, np.dtype) or "/" in str(name):
+            advice = "rename it" if "/" in str(name) else "reset or drop it"
+            raise InputError(f"{source.name}: Zarr cannot store the coordinate {name}; {advice}")
     for name in sorted({*source.dims, *map(str, coords)}):
         if kind.reserves(name, options):
             raise InputError(
@@ -46,10 +46,10 @@ def flag_attrs(meanings: Mapping[int, str]) -> dict[str, Any]:
 
 
 def position_attrs(source: Input, record: Map, maps: Sequence[Map]) -> dict[str, Any]:
-    """Return the attributes by which other programs find a map's CRS and its empty pixels."""
+    """Return the attributes by which other programs find a map's position and empty pixels."""
     name = grid_mapping_of(source.array)
     if name is None:
-        return {}
+        return {key: source.array.attrs[key] for key in source.array.attrs.keys() & POSITION_ATTRS}
     attached = [other.name for other in maps if other.coordinate_of == record.name]
     attrs = {"grid_mapping": name, "coordinates": " ".join([*attached, str(name)])}
     return attrs | ({"nodata": -1} if record.fill == -1 else {})

@@ -8,7 +8,7 @@ import os
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,12 +102,12 @@ class Workspace:
         return (self.root / JOB_RECORD).exists()
 
     def checkpoint(
-        self, identity: Identity, *, redo_for: Identity | None = None
+        self, identity: Identity, options: Identity, was_misread: Callable[[int], bool]
     ) -> dict[str, Any] | None:
         """Return what `begin` recorded if the job resumes, or None if it starts from the beginning.
 
-        A checkpoint of another job is refused, unless it may be overwritten. `redo_for` has the
-        job's options if format version 1 misread its input. Such a checkpoint is then replaced.
+        A checkpoint of another job is refused, unless it may be overwritten. One with the same
+        `options` is replaced if `was_misread` says that its format version misread the input.
         """
         if not self.resume or not self.has_checkpoint:
             return None
@@ -117,10 +117,10 @@ class Workspace:
             if change := identity.difference(identity_of_checkpoint(record)):
                 if self.overwrite:
                     return None
-                is_old = record["format_version"] == 1
-                if is_old and redo_for and not redo_for.difference(record["identity"]):
+                is_old = was_misread(record["format_version"])
+                if is_old and not options.difference(record["identity"]):
                     log.info(
-                        "The checkpoint is from an earlier release, which read this input "
+                        "The checkpoint is from an earlier release, which may have read this input "
                         "wrongly, so the job starts again."
                     )
                     return None
@@ -136,8 +136,9 @@ class Workspace:
     def _upgrade(self, record: Mapping[str, Any]) -> None:
         """Take over the checkpoint of an earlier release, which must not resume from it again."""
         self.check_lock()
-        # Version 1 kept no record of the chunks that it had written, and used no shards.
-        self.result.remove()
+        if record["format_version"] == 1:
+            # That version kept no record of the chunks that it had written, and used no shards.
+            self.result.remove()
         write_json(self.root / JOB_RECORD, {**record, "format_version": FORMAT_VERSION})
 
     def is_done(self, identity: Identity) -> bool:

@@ -32,6 +32,7 @@ from mfdask.labelling.auto.chooser import (
     with_least_smoothing,
     with_usual_smoothing,
 )
+from mfdask.labelling.channels import names_along
 from mfdask.labelling.classes import ChunkClasses
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
@@ -87,7 +88,7 @@ class LabelJob(Job[LabelOptions]):
         ):
             field_options = replace(field_options, manifold=earlier)
         source = load_input(
-            array,
+            prior_requests.fitted_to(self.prior_request, array, field_options),
             field_options,
             replace(reading, nodata=None),
             prior_shape=self.prior_request.point_shape,
@@ -257,6 +258,10 @@ class LabelJob(Job[LabelOptions]):
             "stop_reason": history.stop_reason,
             "priors_from": self.prior_request.text,
         }
+        names = {"class_names": self.prior_request.class_names}
+        if len(source.point_dims) == 1:
+            names["channel_names"] = names_along(source.array, source.point_dims[0])
+        attrs |= {key: each for key, each in names.items() if each}
         if self.choice:
             attrs |= {
                 name: getattr(self.used, name)

@@ -9,7 +9,7 @@ import numbers
 import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -26,14 +26,25 @@ from mfdask.errors import (
     whole_number,
 )
 from mfdask.features.colour import Lab
+from mfdask.grid.dimensions import grid_of, role_of
+from mfdask.io.arrays.blockwise import select
 from mfdask.io.netcdf_files import restored
 from mfdask.io.options import ReadOptions
 from mfdask.io.prior_table import is_table, read_prior_table
 from mfdask.io.results import is_result, open_result
+from mfdask.io.shapes import is_geojson
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.jobs.identity import digest_of, in_slabs
 from mfdask.jobs.inputs import Input
-from mfdask.labelling.scribbles import is_mostly_unmarked, read_marks
+from mfdask.jobs.options import FieldOptions
+from mfdask.labelling.channels import (
+    CHANNEL_MANIFOLDS,
+    channel_dim_of,
+    in_order_of,
+    in_scale_of,
+    names_along,
+)
+from mfdask.labelling.scribbles import Marks, is_mostly_unmarked, read_marks
 from mfdask.manifolds import Distances, Euclidean
 from mfdask.manifolds.base import usable
 from mfdask.manifolds.class_shapes import ClassShapes
@@ -68,11 +79,22 @@ class PriorRequest:
     text: str  # for messages, and for the result's attribute `priors_from`
     value: Any = None
     earlier_result: xr.Dataset | None = None  # the result that given priors come from
-    # `bind` sets the next three: the priors if they do not depend on the field's pixels, and for
-    # each class of scribbles the user's number and how many pixels are marked.
+    channel_names: list[str] | None = None  # of given priors
+    # `bind` sets the next two: the priors if they do not depend on the pixels, and the marks.
     ready: Priors | None = None
-    class_numbers: NDArray[np.int16] = field(default_factory=lambda: np.zeros(1, np.int16))
-    class_pixels: NDArray[np.int64] = field(default_factory=lambda: np.ones(1, np.int64))
+    marks: Marks | None = None
+
+    @property
+    def class_numbers(self) -> NDArray[np.int16]:
+        """The user's number for each class of scribbles."""
+        return np.zeros(1, np.int16) if self.marks is None else self.marks.numbers
+
+    @property
+    def class_names(self) -> list[str] | None:
+        """The names of the classes, if the marks or the earlier result have any."""
+        if self.earlier_result is not None:
+            return self.earlier_result.attrs.get("class_names")
+        return self.marks.names if self.marks else None
 
     @property
     def earlier_choice(self) -> dict[str, Any] | None:
@@ -180,7 +202,9 @@ def parse_request(priors: Any, examples: Sequence[Any] | None, field: xr.DataArr
                 raise InputError(
                     "this Dataset has no variable 'priors'; give a result of mfdask, or an array"
                 )
-            return PriorRequest("given", text, earlier["priors"].values, earlier_result=earlier)
+            values = earlier["priors"]
+            channels = earlier.attrs.get("channel_names") or names_along(values, values.dims[-1])
+            return PriorRequest("given", text, values.values, earlier, channel_names=channels)
         if is_path(priors):
             file = Location.of(priors)
             if file.is_local and not file.path.exists():
@@ -188,6 +212,8 @@ def parse_request(priors: Any, examples: Sequence[Any] | None, field: xr.DataArr
                 if setting and len(kind) > 1:
                     raise unknown_choice("kind", kind, ["cube", "cover"])
                 raise InputError("no such file; give a file, a number, cube:N or cover:RADIUS")
+            if is_geojson(priors):
+                return PriorRequest("scribbles", text, priors)
             if is_table(file.name):
                 register_input(file)
                 return _request_for_array(text, read_prior_table(file.path))
@@ -196,12 +222,19 @@ def parse_request(priors: Any, examples: Sequence[Any] | None, field: xr.DataArr
     if is_image_file or _looks_like_scribbles(array, field):
         return PriorRequest("scribbles", text, array)
     with about(f"priors {text}" if is_path(priors) else "priors"):
-        check_count(len(array))
-        return _request_for_array(text, array.values)
+        return _request_for_array(text, array)
 
 
 def _looks_like_scribbles(array: xr.DataArray, field: xr.DataArray) -> bool:
     """Return whether an array holds whole numbers, mostly 0, on what can be the field's grid."""
+    long = [dim for dim in array.dims if array.sizes[dim] > 1]
+    if len(long) > 1 and all(role_of(array, dim) in ("space", "time") for dim in long):
+        return True
+    if len(long) < array.ndim and len(long) > 1:
+        # Programs such as ilastik add axes of length 1.
+        key = [slice(None) if dim in long else 0 for dim in array.dims]
+        array = xr.DataArray(select(as_dask(array, array.ndim), *key))
+    field = grid_of(field, [dim for dim in field.dims if field.sizes[dim] > 1 or len(long) < 2])
     if Counter(array.shape) - Counter(field.shape):
         return False
     has_leading_axes = array.ndim > 1 and array.shape == field.shape[: array.ndim]
@@ -212,11 +245,25 @@ def _looks_like_scribbles(array: xr.DataArray, field: xr.DataArray) -> bool:
     return is_mostly_unmarked(as_dask(array, array.ndim))
 
 
-def _request_for_array(text: str, values: NDArray[Any]) -> PriorRequest:
-    check_count(len(values))
-    if not values.size:
+def _request_for_array(text: str, table: xr.DataArray) -> PriorRequest:
+    check_count(len(table))
+    if not table.size:
         raise InputError("there is no column of numbers; give one prior per row")
-    return PriorRequest("given", text, _in_double(values))
+    names = names_along(table, table.dims[-1]) if table.ndim == 2 else None
+    return PriorRequest("given", text, _in_double(table.values), channel_names=names)
+
+
+def fitted_to(request: PriorRequest, array: xr.DataArray, options: FieldOptions) -> xr.DataArray:
+    """Return a field with the channels and the scale that given priors were made for."""
+    earlier = request.earlier_result
+    kind = options.manifold or array.attrs.get("manifold") or "euclidean"
+    if request.kind != "given" or str(getattr(kind, "name", kind)).lower() not in CHANNEL_MANIFOLDS:
+        return array
+    dim = channel_dim_of(array, options.channel_dim)
+    if request.channel_names:
+        array = in_order_of(array, dim, request.channel_names, subject=f"priors {request.text}")
+    is_of_channels = earlier is not None and earlier.attrs.get("manifold") in CHANNEL_MANIFOLDS
+    return in_scale_of(array, dim, earlier) if earlier is not None and is_of_channels else array
 
 
 def _in_double(values: NDArray[Any]) -> NDArray[Any]:
@@ -254,9 +301,8 @@ def bind(request: PriorRequest, source: Input) -> Input:
         elif request.kind == "given":
             request.ready = _given_priors(request, source)
         elif request.kind == "scribbles":
-            image = source.on_grid(request.value, "the image", colours=True)
-            marks, request.class_numbers, request.class_pixels = read_marks(image)
-            return replace(source, field=replace(source.field, marks=marks))
+            request.marks = read_marks(request.value, source.target)
+            return replace(source, field=replace(source.field, marks=request.marks.image))
     return source
 
 

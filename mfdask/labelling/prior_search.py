@@ -74,8 +74,10 @@ def find(
         if request.kind == "scribbles":
             check_marked(request, survey)
             groups = range(len(request.class_numbers))
+            kept = drawn.are_ordinary(manifold, survey.points, survey.groups)
             by_class = [
-                drawn.cluster_means(manifold, survey.points[survey.groups == n]) for n in groups
+                drawn.cluster_means(manifold, survey.points[kept & (survey.groups == n)])
+                for n in groups
             ]
             classes = np.repeat(groups, list(map(len, by_class))).astype(np.int16)
             return Priors(np.concatenate(by_class), classes, request.class_numbers)
@@ -95,7 +97,8 @@ def check_marked(request: PriorRequest, survey: Survey) -> None:
     """Refuse scribbles with a class of which the survey has found no valid pixel."""
     if len(empty := request.class_numbers[survey.eligible == 0]):
         raise InputError(
-            f"class {empty[0]} marks only masked or missing pixels; mark some valid ones"
+            f"class {empty[0]} marks only masked or missing pixels, or none of this field; mark "
+            "some valid ones"
         )
 
 
@@ -112,6 +115,7 @@ def _mean_of_example(given: Any, source: Input, *, surveyor: Surveyor, mean: str
     """Return the mean of an example image, in the frame of the field."""
     sample, attrs = sample_of_example(given, source, surveyor)
     points, manifold = sample.points, source.field.manifold
+    points = points[drawn.are_ordinary(manifold, points, sample.groups)]
     centre = points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
     return in_frame_of(source, centre, attrs)
 

@@ -1,6 +1,8 @@
-"""Reading scribbles: an image in which a user has marked some pixels of each class."""
+"""Reading scribbles: an image, or shapes, with which a user has marked pixels of each class."""
 
+import logging
 from collections import Counter
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,73 +14,118 @@ from mfdask.errors import InputError
 from mfdask.io.arrays.blockwise import reduce_pixels
 from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.scratch import opening_workers
+from mfdask.io.shapes import is_geojson, read_shapes
+from mfdask.jobs.overlays import Overlay, Target
+from mfdask.labelling.brush_edges import class_of_each_code, colour_codes
 from mfdask.priors import MAX_PRIORS
 from mfdask.workers import using_workers
 
+log = logging.getLogger(__name__)
+
 _MAX_CLASSES = 255
+# Soft brushes leave up to 254 shades of each colour.
+_MAX_CODES = 4096
+_NO_VALUE = -1.0
+# Where 0 covers more than this many times all other marks, it is the background and no class.
+_MOST_ZEROS = 10
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The classes that a user drew."""
+
+    image: da.Array  # on the field's grid: each pixel's class from 0, or -1
+    numbers: NDArray[np.int16]  # the user's number for each class
+    pixels: NDArray[np.int64]  # how many pixels of the file each class has
+    names: list[str] | None = None
 
 
 def is_mostly_unmarked(values: da.Array) -> bool:
-    """Return whether an array holds only whole numbers, of which most are 0."""
+    """Return whether an array holds only whole numbers, of which most are 0, negative or NaN."""
     with using_workers(opening_workers()):
-        zeros, fractions = np.sum(list(on_boxes(_count_zeros_and_fractions, [values])), axis=0)
-    return bool(zeros > values.size / 2 and not fractions)
+        counts = np.sum(list(on_boxes(_count_unmarked, [values])), axis=0)
+    return bool(counts[:2].max() > values.size / 2 and not counts[2])
 
 
-def _count_zeros_and_fractions(_: object, block: NDArray[Any]) -> tuple[int, int]:
-    return int(np.count_nonzero(block == 0)), int(np.count_nonzero(block % 1 > 0))
+def _count_unmarked(_: object, block: NDArray[Any]) -> list[int]:
+    with np.errstate(invalid="ignore"):
+        kinds = block == 0, (block == -1) | (block != block), block % 1 > 0
+    return [int(np.count_nonzero(kind)) for kind in kinds]
 
 
-def read_marks(image: da.Array) -> tuple[da.Array, NDArray[np.int16], NDArray[np.int64]]:
-    """Return each pixel's class (from 0, or -1), and each class's number and count of pixels.
+def read_marks(given: Any, target: Target) -> Marks:
+    """Read a GeoJSON file, or an image of numbers or of colours."""
+    if is_geojson(given):
+        return _from_shapes(given, target)
+    overlay = Overlay.open(given, target, "the image", repeats=False)
+    is_colour = overlay.values.shape[-1] > 1
+    codes = reduce_pixels(_codes, overlay.values, dtype=float)
+    counts = _counted(codes)
+    absent = counts.pop(_NO_VALUE, 0)
+    background: float | None = 0.0
+    if is_colour:
+        # If nothing is transparent, the commonest colour is the background.
+        background = None if absent else max(sorted(counts), key=counts.__getitem__)
+    elif 0 < counts[0] < min(absent, _MOST_ZEROS * (counts.total() - counts[0])):
+        log.info("Most of the marks' image has no value, so 0 is a class.", extra={"once": True})
+        background = None
+    counts.pop(background, 0)  # type: ignore[arg-type]
+    if not counts:
+        raise InputError("no pixel is marked in these scribbles; mark some pixels of each class")
+    class_of = {code: code for code in counts}
+    if overlay.format and len(counts) <= _MAX_CODES:
+        class_of = class_of_each_code(codes, counts, background, is_colour=is_colour)
+    classes = np.unique(list(class_of.values()))
+    too_large = not is_colour and classes[-1] > MAX_PRIORS
+    if len(classes) > _MAX_CLASSES or (classes % 1).any() or too_large:
+        raise InputError(
+            f"scribbles can have at most {_MAX_CLASSES} classes, as colours or as whole numbers "
+            f"up to {MAX_PRIORS} on a background of 0; draw on an empty layer, and do not save as "
+            "JPEG"
+        )
+    marked = np.array(sorted(class_of))
+    indices = np.searchsorted(classes, [class_of[code] for code in marked]).astype(np.int16)
+    look_up = partial(_look_up, codes=marked, classes=indices)
+    image = codes.map_blocks(look_up, meta=np.empty((0,) * codes.ndim, np.int16))
+    # Colours are numbered from 1 in the order of their hexadecimal codes.
+    numbers = np.arange(len(classes)) + 1 if is_colour else classes
+    pixels = np.bincount(indices, [counts[code] for code in marked]).astype(np.int64)
+    return Marks(overlay.placed(image, fill=-1), numbers.astype(np.int16), pixels)
 
-    The last axis of the image holds a colour, or a single number that is 0 where nothing is marked.
-    Colours are numbered from 1 in the order of their hexadecimal codes.
-    """
-    is_colour = image.shape[-1] > 1
-    empty_shape = (0,) * (image.ndim - 1)
-    # Each pixel becomes one code. Colours start at 1, so that 0 is free for transparent pixels.
-    place_values = 65536.0 ** np.arange(image.shape[-1])[::-1]
-    codes = reduce_pixels(partial(_weighted_sum, place_values), image, dtype=float) + (
-        1 if is_colour else 0
-    )
-    codes = da.where(codes > 0, codes, 0)
+
+def _from_shapes(path: Any, target: Target) -> Marks:
+    shapes = read_shapes(path, target.grid, classes=True)
+    if len(shapes.numbers) > _MAX_CLASSES:
+        raise InputError(f"there can be at most {_MAX_CLASSES} classes, not {len(shapes.numbers)}")
+    counts = _counted(shapes.image)
+    pixels = np.array([max(counts[n], 1) for n in range(len(shapes.numbers))])
+    if shapes.names:
+        listed = ", ".join(f"{n} {name}" for n, name in enumerate(shapes.names, 1))
+        log.info(f"The classes are {listed}.", extra={"once": True})
+    return Marks(shapes.image, np.array(shapes.numbers, np.int16), pixels, shapes.names)
+
+
+def _codes(block: NDArray[Any], axis: Any) -> NDArray[Any]:
+    """Return one number for each pixel."""
+    codes = colour_codes(block)
+    return np.where(codes >= 0, codes, _NO_VALUE)
+
+
+def _counted(codes: da.Array) -> Counter[float]:
     counts: Counter[float] = Counter()
     with using_workers(opening_workers()):
         for in_box in on_boxes(_count_codes, [codes]):
             counts.update(in_box)
-    if is_colour and not counts[0]:
-        # If nothing is transparent, the commonest colour is the background.
-        del counts[counts.most_common(1)[0][0]]
-    class_codes = np.array(sorted(code for code in counts if code))
-    if not len(class_codes):
-        raise InputError("no pixel is marked in these scribbles; mark some pixels of each class")
-    too_large = not is_colour and class_codes[-1] > MAX_PRIORS
-    if len(class_codes) > _MAX_CLASSES or (class_codes % 1).any() or too_large:
-        raise InputError(
-            f"scribbles can have at most {_MAX_CLASSES} classes, as colours or as whole numbers "
-            f"up to {MAX_PRIORS} on a background of 0; draw without anti-aliasing, and do not "
-            "save as JPEG"
-        )
-    marks = codes.map_blocks(
-        _classes_of_codes, class_codes=class_codes, meta=np.empty(empty_shape, np.int16)
-    )
-    numbers = np.arange(len(class_codes)) + 1 if is_colour else class_codes
-    return marks, numbers.astype(np.int16), np.array([counts[code] for code in class_codes])
-
-
-def _weighted_sum(weights: NDArray[Any], block: NDArray[Any], axis: Any) -> NDArray[Any]:
-    return np.asarray((block * weights).sum(axis=axis))
+    return counts
 
 
 def _count_codes(_: object, block: NDArray[Any]) -> dict[float, int]:
     """Return how often each code occurs in a block."""
     codes, counts = np.unique(block, return_counts=True)
     # A few codes more than the limit are enough to have the image refused.
-    pairs = zip(codes[: _MAX_CLASSES + 3].tolist(), counts.tolist(), strict=False)
-    return dict(pairs)
+    return dict(zip(codes[: _MAX_CODES + 3].tolist(), counts.tolist(), strict=False))
 
 
-def _classes_of_codes(block: NDArray[Any], class_codes: NDArray[Any]) -> NDArray[np.int16]:
-    classes = np.minimum(np.searchsorted(class_codes, block), len(class_codes) - 1)
-    return np.where(class_codes[classes] == block, classes, -1).astype(np.int16)
+def _look_up(block: NDArray[Any], codes: NDArray[Any], classes: NDArray[Any]) -> NDArray[np.int16]:
+    places = np.minimum(np.searchsorted(codes, block), len(codes) - 1)
+    return np.where(codes[places] == block, classes[places], -1).astype(np.int16)

@@ -9,8 +9,9 @@ import numpy as np
 from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io.arrays.blockwise import select, with_chunks
 from mfdask.io.ebsd.absent import marks_absent_cells
-from mfdask.jobs.arrays import as_dask, is_path
+from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.inputs import Input
+from mfdask.jobs.overlays import open_mask
 from mfdask.microstructure.options import parse_quality
 
 
@@ -45,5 +46,4 @@ def absent_cells(source: Input, mask: Any) -> da.Array | None:
         return None
     if mask is None:
         return ~domain
-    wanted = source.on_grid(mask, f"the mask {mask}" if is_path(mask) else "the mask")
-    return ~domain & with_chunks(wanted, domain.chunks)
+    return ~domain & with_chunks(open_mask(mask, source.target), domain.chunks)

@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.features import divisor_of
-from mfdask.io.label_values import label_values
+from mfdask.io.label_values import divisors_of, label_values
 
 # These are far apart in hue or lightness. None is black or white, which mark pixels without labels.
 _FIRST_COLOURS = [
@@ -53,7 +52,7 @@ def _prior_colours(result: xr.Dataset) -> NDArray[np.uint8] | None:
     if kind not in ("euclidean", "cielab") or result["priors"].shape[1:] != (3,):
         return None
     values = label_values(result)
-    scaled = divisor_of(result.attrs["input_dtype"]) > 1
+    scaled = bool(np.all(divisors_of(result.attrs) > 1))
     # Noise can put a mean a little outside the range. Values further out are not colours.
     return as_bytes(values) if scaled or np.abs(values - 0.5).max() < 0.6 else None
 

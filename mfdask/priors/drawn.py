@@ -18,6 +18,24 @@ _MIN_CLUSTER_SIZE = 8
 # The halves of one Gaussian are 2.7 of their own standard deviations apart, and those of a uniform
 # distribution 3.5. Only halves that are further apart than this are two clusters.
 _MIN_SEPARATION = 4.0
+# A point is a gross outlier if it lies this many times as far out as the rest of its class.
+_GROSS = 5.0
+
+
+def are_ordinary(manifold: Manifold, points: NDArray[Any], classes: NDArray[Any]) -> NDArray[Any]:
+    """Return which points are no gross outliers in their class, as hot pixels are.
+
+    Outliers are at most a tenth of a class, or one of five, and too few to form a cluster.
+    """
+    kept = np.ones(len(points), np.bool_)
+    for number in np.unique(classes):
+        own = np.flatnonzero(classes == number)
+        most = min(max(len(own) // 10, len(own) >= 5), _MIN_CLUSTER_SIZE - 1)
+        rows = distance_rows(manifold, points[own], points[own[:16]].astype(np.float64))
+        from_middle = rows[np.median(rows, axis=1).argmin()]
+        reach = np.sort(from_middle)[-1 - most]
+        kept[own] = from_middle <= _GROSS * reach
+    return kept
 
 
 def cluster_means(

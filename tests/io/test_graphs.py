@@ -11,11 +11,11 @@ import xarray as xr
 import zarr
 from PIL import Image
 
-from mfdask.io.arrays import blockwise
+from mfdask.io.arrays import blockwise, sampling
 from mfdask.io.arrays.computing import read_box
 from mfdask.io.arrays.lazy import lazy_array
 from mfdask.io.options import ReadOptions
-from mfdask.io.tensors import components, from_components
+from mfdask.io.tensors import from_components
 from mfdask.jobs.inputs import load_input
 from mfdask.jobs.options import FieldOptions
 from mfdask.labelling.scribbles import read_marks
@@ -71,7 +71,7 @@ def test_transparency_with_a_mask_in_other_chunks_and_scribbles(tmp_path):
     source = opened(tmp_path / "a.png", mask=path)
     np.testing.assert_array_equal(computed_by_parts(source.field.values), values[..., :3])
     np.testing.assert_array_equal(computed_by_parts(source.field.mask), values[..., ::3].all(-1))
-    marks, _, _ = read_marks(source.on_grid(path, "scribbles", colours=True))
+    marks = read_marks(path, source.target).image
     np.testing.assert_array_equal(computed_by_parts(marks) + 1, values[..., 0])
 
 
@@ -109,7 +109,7 @@ def test_select_agrees_with_numpy(key):
 
 @pytest.mark.parametrize("has_tissue", [False, True])
 def test_the_tensor_order_is_checked_on_a_bounded_sample(monkeypatch, recwarn, has_tissue):
-    monkeypatch.setattr(components, "_MAX_VOXELS_READ", 20 * 8**3)
+    monkeypatch.setattr(sampling, "_MAX_PIXELS_READ", 20 * 8**3)
     read = []
 
     def read_chunk(box):

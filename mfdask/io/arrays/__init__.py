@@ -32,7 +32,8 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     if path.suffix.lower() in _HDF5_SUFFIXES:
         from mfdask.io.arrays import hdf5
 
-        return hdf5.read(path, options.variable)
+        if not hdf5.is_netcdf(path):
+            return hdf5.read(path, options)
     from mfdask.io.arrays import netcdf
 
     return netcdf.read(path, options)

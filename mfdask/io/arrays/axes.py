@@ -47,12 +47,19 @@ def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> d
 
 
 def image_field(
-    values: da.Array, coords: dict[str, Any], *, format_name: str, notes: list[str]
+    values: da.Array,
+    coords: dict[str, Any],
+    *,
+    format_name: str,
+    notes: list[str],
+    names: Sequence[str] | None = None,
 ) -> xr.DataArray:
     """Return the field for `values` on the axes ((time,) z,) y, x, channel.
 
-    An image with one channel gets no channel axis.
+    An image with one channel gets no channel axis. `names` are kept if each channel has its own.
     """
+    if names and all(names) and len(set(names)) == len(names) == values.shape[-1] > 1:
+        coords = coords | {"channel": list(names)}
     grid_dims = IMAGE_DIMS[1 - values.ndim :]
     point_dims = ["channel"] if values.shape[-1] > 1 else []
     attrs: dict[str, Any] = {"format": format_name, "point_dims": point_dims, "notes": notes}

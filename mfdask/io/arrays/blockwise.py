@@ -34,7 +34,7 @@ def is_blockwise(values: da.Array) -> bool:
 def select(values: da.Array, *key: Any) -> da.Array:
     """Return ``values[key]``. Axes that are indexed or cut must be short, as those of a pixel are.
 
-    The key may hold integers, slices, None for a new axis, and one Ellipsis.
+    The key may hold integers, slices, one list, None for a new axis, and one Ellipsis.
     """
     at = key.index(...) if ... in key else len(key)
     skipped = values.ndim - sum(item is not None and item is not ... for item in key)
@@ -50,9 +50,9 @@ def select(values: da.Array, *key: Any) -> da.Array:
             new_axes[axis] = 1
         elif item != _WHOLE:
             joined[axis] = -1
-            if not isinstance(item, slice):
+            if not isinstance(item, slice | list):
                 continue
-            lengths[axis] = len(range(values.shape[axis])[item])
+            lengths[axis] = len(np.arange(values.shape[axis])[item])
         kept.append(axis)
     return da.blockwise(
         partial(_item, key=key),
@@ -108,16 +108,6 @@ def _repeated_block(block: NDArray[Any], like: NDArray[Any], axes: tuple[int, ..
     block = np.expand_dims(block, axes)
     sizes = dict(enumerate(block.shape)) | dict(zip(axes, like.shape, strict=True))
     return np.broadcast_to(block, tuple(sizes.values()))
-
-
-def with_unit_axes(values: da.Array, shape: Sequence[int]) -> da.Array:
-    """Return `values` in a shape that usually differs from its own only by axes of length 1."""
-    if values.shape == tuple(shape):
-        return values
-    if max(shape) == 1 or [n for n in values.shape if n > 1] != [n for n in shape if n > 1]:
-        return values.reshape(shape)
-    values = select(values, *(_WHOLE if size > 1 else 0 for size in values.shape))
-    return select(values, *(_WHOLE if size > 1 else None for size in shape))
 
 
 def reduce_pixels(

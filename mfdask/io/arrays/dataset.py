@@ -1,7 +1,6 @@
 """Reading one variable of an xarray Dataset, from Zarr or netCDF, as a field."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -10,7 +9,8 @@ import xarray as xr
 
 from mfdask.errors import InputError, unknown_choice
 from mfdask.grid.dimensions import channel_dims, role_of
-from mfdask.grid.georeference import with_grid_mapping
+from mfdask.grid.georeference import with_crs_of, with_grid_mapping
+from mfdask.io.arrays import cf
 from mfdask.io.arrays.blockwise import reduce_pixels, without_dim
 from mfdask.io.arrays.channels import as_channels, field_variables
 from mfdask.io.arrays.lazy import (
@@ -32,8 +32,9 @@ AS_STORED: dict[str, Any] = {
     "mask_and_scale": False,
     "decode_times": False,
     "decode_timedelta": False,
+    # An index would load every coordinate, before its size can be checked.
+    "create_default_indexes": False,
 }
-_FILL_KEYS = ("_FillValue", "missing_value")
 
 
 def choose_variable(names: Sequence[str], wanted: str | None) -> str:
@@ -56,20 +57,29 @@ def field_from_dataset(
     reader_for: Callable[[str], BoxReader],
     location: object,
     format_name: str,
+    most_coordinate_bytes: int = 2**30,
 ) -> xr.DataArray:
     """Return the wanted variables, or the only one, of a Dataset that was opened `AS_STORED`.
 
     `reader_for(name)` returns the function that reads boxes of a variable. Errors name `location`.
     """
-    parts = {
-        name: _read_variable(
-            with_grid_mapping(dataset[name], dataset),
+    parts = {}
+    for name in _variable_names(dataset, options.variable):
+        array = with_crs_of(with_grid_mapping(dataset[name], dataset), dataset[name].attrs)
+        for dim, coord in array.coords.variables.items():
+            if coord.ndim == 1 and coord.nbytes > most_coordinate_bytes:
+                raise InputError(
+                    f"the coordinate {dim} has {coord.size:,} values, too many to hold in memory; "
+                    "check whether the file is damaged, or save it without that coordinate"
+                )
+        parts[name] = _read_variable(
+            array,
             parse_nodata(options.nodata),
             reader_for=reader_for,
             location=location,
+            # mfdask writes every value, and may write any.
+            is_netcdf=format_name == "netCDF" and "mfdask" not in dataset.attrs,
         )
-        for name in _variable_names(dataset, options.variable)
-    }
     if len(parts) > 1:
         parts = {name: with_nodata(part, options.nodata) for name, part in parts.items()}
     field = as_channels(parts, lambda array, _: da.asarray(array.data))
@@ -87,16 +97,15 @@ def _read_variable(
     *,
     reader_for: Callable[[str], BoxReader],
     location: object,
+    is_netcdf: bool,
 ) -> xr.DataArray:
     check_shape_and_dtype(array.shape, array.dtype)
-    attrs = to_json(array.attrs)
-    point_dims = _point_dims(array, attrs.get("point_dims"))
+    point_dims = _point_dims(array, to_json(array.attrs.get("point_dims")))
     if point_dims is None:
         guessed = guess_component_axes(array.shape)
         component_axes = [n for n in guessed if role_of(array, array.dims[n]) != "space"]
     else:
         component_axes = [array.dims.index(dim) for dim in point_dims]
-        attrs["point_dims"] = point_dims
 
     def lazy_variable(variable: xr.DataArray, unsplit_axes: Collection[int]) -> da.Array:
         chunks = plan_chunks(
@@ -112,23 +121,28 @@ def _read_variable(
     for name, coord in array.coords.items():
         is_large = coord.ndim > 1 and coord.dtype.kind in "biuf"
         data = lazy_variable(coord, unsplit_axes=()) if is_large else coord.to_numpy()
-        coords[name] = xr.Variable(coord.dims, data, to_json(coord.attrs))
-        coords[name].attrs.pop("_FillValue", None)
+        coords[name] = cf.decode_coordinate(xr.Variable(coord.dims, data, coord.attrs))
+        coords[name].attrs = to_json(coords[name].attrs)
+    stored = lazy_variable(array, component_axes)
+    decoded = cf.decode(stored, array.attrs, is_netcdf=is_netcdf, keeps_all=nodata == IGNORE)
+    attrs = to_json(decoded.attrs) | ({} if point_dims is None else {"point_dims": point_dims})
     notes = attrs.get("notes", [])
     attrs["notes"] = notes if isinstance(notes, list) else [str(notes)]
-    fills = [] if nodata == IGNORE else _fill_values(array.attrs)
-    values, present = _decode_cf(lazy_variable(array, component_axes), fills, attrs)
-    field = xr.DataArray(values, coords, array.dims, name=array.name, attrs=attrs)
-    field.encoding["_FillValue"] = fills
-    if fills and nodata_of(field) in fills and values.dtype.kind == "f":
+    field = xr.DataArray(decoded.values, coords, array.dims, name=array.name, attrs=attrs)
+    field.encoding["_FillValue"] = fills = decoded.fills
+    if fills and nodata_of(field) in fills and field.dtype.kind == "f":
         field.attrs["nodata"] = "nan"
-    if present is not None and "mask" not in coords:
-        inside = xr.Variable(array.dims, present)
-        if point_dims is None and array.ndim > 2 and component_axes:
-            # A mask must lie on the grid, whose axes are not yet known. So fill values become NaN.
+    if decoded.inside is not None and "mask" not in coords:
+        inside = xr.Variable(array.dims, decoded.inside)
+        has_integer_fills = fills and field.dtype.kind != "f"
+        if has_integer_fills and point_dims is None and array.ndim > 2 and component_axes:
+            # It is not yet known which axes form the grid, so fill values become NaN.
             field = field.copy(data=field.variable.where(inside).data)
         else:
             field.coords["mask"] = _any_component(inside, point_dims) if point_dims else inside
+            if has_integer_fills and point_dims:
+                # A pixel is then missing if only some of its components are fill values.
+                field.attrs.setdefault("nodata", to_json(fills[0]))
     return field.transpose(..., *point_dims) if point_dims else field
 
 
@@ -167,30 +181,3 @@ def _point_dims(array: xr.DataArray, stated: Any) -> list[Any] | None:
             f"{list(array.dims)}; correct or remove the attribute"
         )
     return stated
-
-
-def _fill_values(attrs: dict[Any, Any]) -> list[Any]:
-    # A fill value of NaN, which differs from itself, needs no treatment.
-    return [fill for key in _FILL_KEYS for fill in np.ravel(attrs.get(key, [])) if fill == fill]
-
-
-def _decode_cf(
-    values: da.Array, fills: list[Any], attrs: dict[str, Any]
-) -> tuple[da.Array, da.Array | None]:
-    """Apply the fill values, scale and offset of the CF conventions, and remove them from `attrs`.
-
-    Fill values become NaN in floats. Integers have no NaN, so for them the second result is True
-    where a value is not a fill value. In all other cases it is None.
-    """
-    differs = partial(np.isin, test_elements=np.array(fills).astype(values.dtype), invert=True)
-    present = values.map_blocks(differs, meta=np.empty((0,) * values.ndim, bool)) if fills else None
-    if str(attrs.pop("_Unsigned", "")).lower() == "true" and values.dtype.kind == "i":
-        values = values.astype(f"u{values.dtype.itemsize}")
-    for key in _FILL_KEYS:
-        attrs.pop(key, None)
-    if "scale_factor" in attrs or "add_offset" in attrs:
-        values = values.astype(np.result_type(values.dtype, np.float32))
-        values = values * float(attrs.pop("scale_factor", 1)) + float(attrs.pop("add_offset", 0))
-    if present is not None and values.dtype.kind == "f":
-        return da.where(present, values, values.dtype.type(np.nan)), None
-    return values, present

@@ -2,16 +2,19 @@
 
 import json
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mfdask.io.arrays import cf
 from mfdask.io.arrays.axes import image_field, to_image_axes
-from mfdask.io.arrays.dataset import choose_variable
+from mfdask.io.arrays.dataset import choose_variable, field_from_dataset
 from mfdask.io.arrays.lazy import (
     Box,
     check_shape_and_dtype,
@@ -20,10 +23,22 @@ from mfdask.io.arrays.lazy import (
     lazy_array,
     plan_chunks,
 )
+from mfdask.io.options import ReadOptions
 
 
-def read(path: Path, wanted: str | None) -> xr.DataArray:
-    """Return the array at the path `wanted` inside the file, or else the only array."""
+def is_netcdf(path: Path) -> bool:
+    """Return whether an HDF5 file was written as netCDF-4."""
+    with decoding("the HDF5 file"), h5py.File(path, "r") as file:
+        # Before version 4.4.1, only the dimensions had a mark.
+        marked = (file.get(name) for name in file)
+        return "_NCProperties" in file.attrs or any(
+            "_Netcdf4Dimid" in getattr(member, "attrs", ()) for member in marked
+        )
+
+
+def read(path: Path, options: ReadOptions) -> xr.DataArray:
+    """Return the array that the option `variable` names, or else the only one in the file."""
+    wanted = options.variable
     with decoding("the HDF5 file"), h5py.File(path, "r") as file:
         members: list[str] = []
         file.visit(members.append)
@@ -50,7 +65,18 @@ def read(path: Path, wanted: str | None) -> xr.DataArray:
         if roles:
             values = to_image_axes(values, roles, notes)
             return image_field(values, coords={}, format_name="HDF5 array", notes=notes)
-    return xr.DataArray(values, name="field", attrs={"format": "HDF5 array", "notes": notes})
+        # Satellite products use these attributes of netCDF in plain HDF5 too.
+        stated = {key: np.ravel(array.attrs[key]) for key in cf.KEYS if key in array.attrs}
+    attrs = {key: each[0] if len(each) == 1 else each for key, each in stated.items()}
+    dims = [f"dim_{n}" for n in range(values.ndim)]
+    variable = xr.Variable(dims, values, attrs, encoding={"chunks": chunks})
+    return field_from_dataset(
+        xr.Dataset({"field": variable}),
+        replace(options, variable=None),
+        reader_for=lambda _: read_box,
+        location=path,
+        format_name="HDF5 array",
+    )
 
 
 def _read_box(path: Path, name: str, box: Box) -> NDArray[Any]:

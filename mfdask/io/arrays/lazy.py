@@ -158,7 +158,7 @@ def lazy_array(
     shape: Sequence[int],
     dtype: DTypeLike,
     *,
-    chunks: Sequence[int],
+    chunks: Sequence[int | tuple[int, ...]],
     location: object,
 ) -> da.Array:
     """Return a Dask array in native byte order that gets its chunks from `read(box)`.

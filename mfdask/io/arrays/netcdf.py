@@ -36,6 +36,8 @@ def read(path: Path, options: ReadOptions) -> xr.DataArray:
             reader_for=reader_for,
             location=path,
             format_name="netCDF",
+            # No compression gains more, so a larger coordinate was never written.
+            most_coordinate_bytes=max(2**26, 1000 * path.stat().st_size),
         )
 
 
@@ -51,7 +53,6 @@ def _engine_settings(path: Path) -> dict[str, Any]:
         raise InputError(
             "the file does not start as a netCDF file does; it is damaged or in another format"
         )
-    netcdf_files.check_installed()
     return {"engine": "h5netcdf", "phony_dims": "sort"}
 
 

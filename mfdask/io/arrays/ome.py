@@ -64,7 +64,9 @@ def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArr
         for axis, (role, size) in enumerate(zip(roles, array.shape, strict=True))
         if role in ("y", "x") or (role == "z" and size > 1)
     }
-    return image_field(values, coords, format_name="OME-Zarr", notes=notes)
+    channels = (metadata.get("omero") or {}).get("channels") or ()
+    names = [str(channel.get("label") or "") for channel in channels]
+    return image_field(values, coords, format_name="OME-Zarr", notes=notes, names=names)
 
 
 def _axis_roles(axes: list[dict[str, Any]]) -> list[str]:

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError
+from mfdask.grid.position import EvenAxis, even_axis
 from mfdask.grid.units import micrometres
 from mfdask.io.arrays.blockwise import select
-from mfdask.io.export.raster import ExportAxis, even_axis, ordered_grid_dims
+from mfdask.io.export.raster import ordered_grid_dims
 from mfdask.io.export.staging import lazy_values
 
 
@@ -23,7 +24,7 @@ class CellGrid:
     """
 
     dims: tuple[str, ...]  # the field's own, the slowest first
-    axes: tuple[ExportAxis, ...]  # of these dimensions, in one unit
+    axes: tuple[EvenAxis, ...]  # of these dimensions, in one unit
     sizes: tuple[int, ...]
     hexagonal: str | None
 
@@ -36,7 +37,7 @@ class CellGrid:
             unit = axes[-1].unit
             factors = [(micrometres(axis.unit) or 1) / (micrometres(unit) or 1) for axis in axes]
             pairs = zip(axes, factors, strict=True)
-            axes = [ExportAxis(a.start * factor, a.step * factor, unit) for a, factor in pairs]
+            axes = [EvenAxis(a.start * factor, a.step * factor, unit) for a, factor in pairs]
         return cls(dims, tuple(axes), tuple(array.sizes[dim] for dim in dims), hexagonal)
 
     @property
@@ -86,7 +87,7 @@ class CellGrid:
         return da.where(is_shifted, doubled[*before, :-1], doubled[*before, 1:])
 
 
-def _axis(array: xr.DataArray, dims: tuple[str, ...], index: int) -> ExportAxis:
+def _axis(array: xr.DataArray, dims: tuple[str, ...], index: int) -> EvenAxis:
     """Return an axis from its coordinates. One that has none counts pixels."""
     dim = dims[index]
     axis = even_axis(array, dim)
@@ -97,9 +98,9 @@ def _axis(array: xr.DataArray, dims: tuple[str, ...], index: int) -> ExportAxis:
         )
     if axis is None:
         is_of_close_rows = array.attrs.get("hexagonal") and index == len(dims) - 2
-        return ExportAxis(step=math.sqrt(3) / 2 if is_of_close_rows else 1.0)
+        return EvenAxis(step=math.sqrt(3) / 2 if is_of_close_rows else 1.0)
     # A single coordinate gives no step, but the file's header may state one.
     stated = np.ravel(array.attrs.get("step", ()))
     is_stated = array.sizes[dim] == 1 and len(stated) == len(dims)
     step = float(stated[index]) if is_stated else axis.step
-    return ExportAxis(axis.start, float(f"{step:.12g}"), axis.unit)
+    return EvenAxis(axis.start, float(f"{step:.12g}"), axis.unit)

@@ -57,17 +57,22 @@ class Legend:
         """The largest number in the file."""
         count = self.names.count if isinstance(self.names, NumberedLabels) else len(self.names)
         lowest, largest = (min(self.numbers), max(self.numbers)) if self.numbers else (1, count)
-        if not 0 < lowest <= largest < 2**32:
+        if not 0 <= lowest <= largest < 2**32 - 1 or not (largest or self.numbers):
             raise InputError(
-                f"the class numbers run from {lowest} to {largest}, but they must be "
-                "above 0, which is the background, and fit into 32 bits"
+                f"the class numbers run from {lowest} to {largest}, but they must not be "
+                "negative, and must fit into 32 bits"
             )
         return largest
 
     @property
+    def background(self) -> int:
+        """The number outside the domain: 0, or if that is a class, the largest of `dtype`."""
+        return int(np.iinfo(self.dtype).max) if 0 in (self.numbers or ()) else 0
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         """The smallest integer type that holds all the numbers."""
-        return np.min_scalar_type(self.largest)
+        return np.min_scalar_type(self.largest + (0 in (self.numbers or ())))
 
     @cached_property
     def classes(self) -> list[LabelClass]:
@@ -91,7 +96,7 @@ class Legend:
         if not self.numbers:
             return (labels + np.int32(1)).astype(self.dtype)
         # The last entry makes the label -1, outside the domain, the background.
-        lookup = np.array([*self.numbers, 0], self.dtype)
+        lookup = np.array([*self.numbers, self.background], self.dtype)
         return labels.map_blocks(lookup.take, meta=np.empty(0, lookup.dtype))
 
     def palette(self) -> NDArray[np.uint8] | None:
@@ -116,6 +121,7 @@ class Legend:
         for ending, head, line_of in _COLOUR_TABLES:
             files.append(side_file(path, stem, ending))
             text_of = partial(_table_lines, line_of=line_of)
+            head = head.replace("0", str(self.background), 1)
             write_text(
                 files[-1], head, text_of, pieces, memory=_CLASSES_PER_CALL * _BYTES_PER_CLASS
             )

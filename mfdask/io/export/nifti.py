@@ -8,12 +8,12 @@ import nibabel
 import numpy as np
 import xarray as xr
 
+from mfdask.grid.position import LPS_TO_RAS, Position
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.placement import (
-    Placement,
     matrices_to_components,
-    placement_of,
     tensor_to_world,
+    voxel_position,
     voxel_values,
 )
 from mfdask.io.export.staging import write_gzip, write_raw
@@ -27,7 +27,7 @@ _LONGEST_NIFTI1_AXIS = 32767
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
     values = legend.to_numbers(voxel_values(labels))
     header = _new_header(
-        values.shape, values.dtype, attrs=labels.attrs, placement=placement_of(labels)
+        values.shape, values.dtype, attrs=labels.attrs, position=voxel_position(labels)
     )
     header.set_intent("label")
     header["cal_max"] = legend.largest
@@ -37,20 +37,20 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
 
 def write_field(field: xr.DataArray, path: Path) -> list[Path]:
     values = voxel_values(field)
-    placement = placement_of(field)
+    position = voxel_position(field)
     component_shape = values.shape[3:]
     if values.ndim == 5:
         order, component_shape = _tensor_layout(field.attrs)
         # NIfTI states no frame, so the tensors are rotated into the one that readers will assume.
-        assumed_frame = nifti_tensor_to_world(placement.affine, order)
-        rotation = np.linalg.solve(assumed_frame, tensor_to_world(field, placement))
+        assumed_frame = nifti_tensor_to_world(LPS_TO_RAS @ position.affine, order)
+        rotation = np.linalg.solve(assumed_frame, tensor_to_world(field, position))
         values = matrices_to_components(
             values,
             component_index=ORDERS.get(order, np.arange(9)),
             rotation=None if np.allclose(rotation, np.eye(3)) else rotation,
         )
     shape = values.shape[:3] + component_shape
-    header = _new_header(shape, values.dtype, attrs=field.attrs, placement=placement)
+    header = _new_header(shape, values.dtype, attrs=field.attrs, position=position)
     if component_shape == (1, 6):
         header.set_intent("symmetric matrix", (3,))
     _write(header, values, path)
@@ -68,7 +68,7 @@ def _tensor_layout(attrs: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
 
 
 def _new_header(
-    shape: tuple[int, ...], dtype: Any, *, attrs: dict[str, Any], placement: Placement
+    shape: tuple[int, ...], dtype: Any, *, attrs: dict[str, Any], position: Position
 ) -> Any:
     """Return a header that has the geometry of the input and nothing else of it.
 
@@ -84,15 +84,16 @@ def _new_header(
     header["scl_slope"] = 1
     header["scl_inter"] = 0
     source = attrs.get("nifti", {})
-    if source and placement.same_as_input:
+    affine = LPS_TO_RAS @ position.affine + 0.0
+    if source and np.array_equal(affine, attrs["affine"]):
         for key in (*GEOMETRY_FIELDS, "xyzt_units"):
             header[key] = source[key]
         header["pixdim"][:4] = source["pixdim"]
     else:
         code = source.get("sform_code") or source.get("qform_code") or "scanner"
-        header.set_qform(placement.affine, code)
-        header.set_sform(placement.affine, code)
-        header.set_xyzt_units("mm" if placement.in_millimetres else None)
+        header.set_qform(affine, code)
+        header.set_sform(affine, code)
+        header.set_xyzt_units("mm" if position.has_length else None)
     return header
 
 

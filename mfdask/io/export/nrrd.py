@@ -8,13 +8,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from mfdask.grid.position import LPS_TO_RAS
 from mfdask.grid.units import MILLIMETRES
 from mfdask.io.arrays.blockwise import append_channels, reduce_pixels, select
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.placement import (
     matrices_to_components,
-    placement_of,
     tensor_to_world,
+    voxel_position,
     voxel_values,
 )
 from mfdask.io.export.side_files import side_file
@@ -61,7 +62,7 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
         values = append_channels(select(confidence, ..., None), values)
     extra_lines = []
     if matrix_size == 3:
-        to_world = tensor_to_world(field, placement_of(field))
+        to_world = tensor_to_world(field, voxel_position(field))
         frame = signs_to_ras(_space_name(field))[:, None] * to_world
         extra_lines.append(f"measurement frame: {_format_vectors(frame.T)}")
     # The standard spells these kinds with a capital, as in "3D-matrix".
@@ -89,11 +90,12 @@ def _write(
 
     `values` has the axes x, y, z. It has a fourth axis of components if their NRRD `kind` is given.
     """
-    placement = placement_of(source)
+    position = voxel_position(source)
     space = _space_name(source)
-    default_unit = "mm" if placement.in_millimetres else None
+    default_unit = "mm" if position.has_length else None
     unit = source.attrs.get("nrrd", {}).get("space_unit", default_unit)
-    affine = signs_to_ras(space)[:, None] * placement.affine[:3] / MILLIMETRES.get(unit, 1.0)
+    to_ras = (LPS_TO_RAS @ position.affine)[:3]
+    affine = signs_to_ras(space)[:, None] * to_ras / MILLIMETRES.get(unit, 1.0)
     directions = _format_vectors(affine.T[:3])
     kinds = "domain domain domain"
     if kind:

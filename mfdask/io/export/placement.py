@@ -1,10 +1,5 @@
-"""Preparing a field for NIfTI and NRRD: voxels along x, y and z, and their position in the world.
+"""Preparing a field for NIfTI and NRRD: voxels along x, y and z, their position, and tensors."""
 
-World coordinates are RAS: x points to the subject's right, y to the front (anterior) and z upwards
-(superior).
-"""
-
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,25 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.grid.units import MILLIMETRES
+from mfdask.errors import warn
+from mfdask.grid.dimensions import spatial_axis
+from mfdask.grid.position import LPS_TO_RAS, Position, position_of
 from mfdask.io.arrays.blockwise import select
-from mfdask.io.export.raster import ExportAxis, even_axis, ordered_grid_dims
+from mfdask.io.export.raster import ordered_grid_dims
 from mfdask.io.export.staging import lazy_values
 
 # Neither NIfTI nor NRRD has booleans or 16-bit floats.
 _WIDER_TYPES = {"b1": "u1", "f2": "f4"}
-
-
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """The position of a grid in the world."""
-
-    affine: NDArray[Any]
-    """The 4 x 4 matrix that takes voxel indices to RAS coordinates."""
-    in_millimetres: bool
-    """Whether the coordinates are millimetres. Otherwise their unit is not known."""
-    same_as_input: bool = False
-    """Whether the header of the input file still describes this grid, which a crop would change."""
 
 
 def _xyz_dims(array: xr.DataArray) -> list[Any]:
@@ -52,51 +37,22 @@ def voxel_values(array: xr.DataArray) -> da.Array:
     return values.astype(_WIDER_TYPES.get(values.dtype.str[1:], values.dtype))
 
 
-def placement_of(array: xr.DataArray) -> Placement:
-    """Return where an array lies: according to its input file or else to its coordinates."""
-    dims = _xyz_dims(array)
-    axes = [even_axis(array, dim) for dim in dims]
-    has_unit = any(axis is not None and axis.unit for axis in axes)
-    if "affine" in array.attrs and ("nifti" in array.attrs or "nrrd" in array.attrs):
-        affine = np.array(array.attrs["affine"], float)
-        crop = _crop_transform(affine, axes, [array.sizes.get(dim, 1) for dim in dims])
-        return Placement(affine @ crop, has_unit, same_as_input=np.array_equal(crop, np.eye(4)))
-    affine = np.eye(4)
-    # ITK gives a plain image these directions, so the labels will lie on top of that image.
-    for n, sign in enumerate((-1, -1, 1)):
-        axis = axes[n] or ExportAxis()
-        scale = MILLIMETRES.get(axis.unit or "", 1.0) * sign
-        affine[n, n] = axis.step * scale
-        affine[n, 3] = axis.start * scale
-    # Adding 0.0 turns -0.0 into 0.0.
-    return Placement(affine + 0.0, has_unit)
+def voxel_position(array: xr.DataArray) -> Position:
+    """Return where the `voxel_values` lie, in millimetres if their unit is known."""
+    position = position_of(array, _xyz_dims(array))
+    for dim, is_stated in zip(position.dims, position.is_stated, strict=True):
+        is_length = dim in array.coords and array[dim].dtype.kind in "iuf"
+        if is_length and not is_stated and spatial_axis(array, dim):
+            warn(f"the coordinates along {dim} are not evenly spaced, so the file counts pixels")
+    return position.in_units(["mm"] * 3)
 
 
-def _crop_transform(
-    affine: NDArray[Any], axes: list[ExportAxis | None], sizes: list[int]
-) -> NDArray[Any]:
-    """Return the 4 x 4 matrix that takes an array's indices to those of the file it was read from.
-
-    A cropped array keeps the attributes of the whole, so only its coordinates tell where it lies.
-    """
-    crop = np.eye(4)
-    for n, (axis, size) in enumerate(zip(axes, sizes, strict=True)):
-        if axis is not None:
-            voxel_size = np.linalg.norm(affine[:3, n])
-            in_voxels = np.array([axis.step if size > 1 else voxel_size, axis.start]) / voxel_size
-            rounded = np.rint(in_voxels)
-            step, start = np.where(np.abs(in_voxels - rounded) < 1e-4, rounded, in_voxels)
-            crop[n, n] = step
-            crop[n, 3] = start
-    return crop
-
-
-def tensor_to_world(field: xr.DataArray, placement: Placement) -> NDArray[Any]:
+def tensor_to_world(field: xr.DataArray, position: Position) -> NDArray[Any]:
     """Return the matrix M for which M D Mᵀ is a tensor D of the field in RAS coordinates.
 
     Tensors whose frame is not known are taken to be given along the axes of the grid.
     """
-    directions = placement.affine[:3, :3] / np.linalg.norm(placement.affine[:3, :3], axis=0)
+    directions = LPS_TO_RAS[:3, :3] @ position.directions
     return np.array(field.attrs.get("tensor_to_world", directions), float)
 
 

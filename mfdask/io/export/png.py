@@ -29,7 +29,7 @@ _BAND_BYTES = 2**22
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
     if legend.dtype.itemsize > 2:
         raise InputError(f"a PNG holds numbers up to 65535, not {legend.largest}; write .tif")
-    _write(legend.to_numbers(image_values(labels)), path, legend.palette())
+    _write(legend.to_numbers(image_values(labels)), path, legend.palette(), legend.background)
     return [path]
 
 
@@ -39,7 +39,9 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
     return [path]
 
 
-def _write(values: da.Array, path: Path, palette: NDArray[np.uint8] | None) -> None:
+def _write(
+    values: da.Array, path: Path, palette: NDArray[np.uint8] | None, background: int = 0
+) -> None:
     """Write `values`, on the axes (z,) y, x, channel. A volume must have an axis of length 1."""
     if values.ndim == 4:
         values = select(values, *[slice(None)] * values.shape.index(1), 0)
@@ -53,8 +55,7 @@ def _write(values: da.Array, path: Path, palette: NDArray[np.uint8] | None) -> N
         _write_png_chunk(file, b"IHDR", header)
         if palette is not None:
             _write_png_chunk(file, b"PLTE", palette.tobytes())
-            # Index 0, the background, is transparent.
-            _write_png_chunk(file, b"tRNS", b"\0")
+            _write_png_chunk(file, b"tRNS", b"\xff" * background + b"\0")
         compressor = zlib.compressobj(level=6)
         rows = max(_BAND_BYTES // (width * channels * itemsize), 1)
         for box in boxes(raw.shape, (rows, width, channels)):

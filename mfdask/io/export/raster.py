@@ -1,42 +1,15 @@
 """Preparing a field for image formats, which store planes of rows of pixels."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from mfdask.grid.units import MILLIMETRES, short_unit
+from mfdask.grid.position import EvenAxis, even_axis
 from mfdask.io.arrays.blockwise import append_channels, select
 from mfdask.io.export.staging import lazy_values
-
-
-@dataclass(frozen=True)
-class ExportAxis:
-    """The position of the first pixel along an axis, and the distance between pixels.
-
-    `unit` is a key of `MILLIMETRES`, or None if the unit is not a known length.
-    """
-
-    start: float = 0.0
-    step: float = 1.0
-    unit: str | None = None
-
-
-def even_axis(array: xr.DataArray, dim: Hashable) -> ExportAxis | None:
-    """Return the axis along `dim`, or None unless it has coordinates that are evenly spaced."""
-    if dim not in array.coords or array[dim].dtype.kind not in "iuf":
-        return None
-    positions = array[dim].to_numpy().astype(float).ravel()
-    step = (positions[-1] - positions[0]) / (len(positions) - 1) if len(positions) > 1 else 1.0
-    if not step or not np.isfinite(positions).all():
-        return None
-    if not np.allclose(np.diff(positions), step, rtol=0.01, atol=0):
-        return None
-    unit = short_unit(array[dim].attrs.get("units"))
-    return ExportAxis(float(positions[0]), float(step), unit if unit in MILLIMETRES else None)
 
 
 def ordered_grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:
@@ -56,10 +29,10 @@ def has_frames(array: xr.DataArray) -> bool:
     return len(array.attrs.get("each", ())) == 1 and len(ordered_grid_dims(array, "zyx")) > 2
 
 
-def image_axes(array: xr.DataArray) -> list[ExportAxis]:
+def image_axes(array: xr.DataArray) -> list[EvenAxis]:
     """Return the axes (z,) y, x of `image_values`. One without even coordinates has steps of 1."""
-    axes = [even_axis(array, dim) or ExportAxis() for dim in ordered_grid_dims(array, "zyx")]
-    return [ExportAxis()] * (2 - len(axes)) + axes
+    axes = [even_axis(array, dim) or EvenAxis() for dim in ordered_grid_dims(array, "zyx")]
+    return [EvenAxis()] * (2 - len(axes)) + axes
 
 
 def image_values(array: xr.DataArray) -> da.Array:

@@ -1,7 +1,7 @@
-"""Writing compressed TIFF files: tiled images, stacks for ImageJ, and GeoTIFF."""
+"""Writing compressed TIFF files: images and stacks for ImageJ, OME-TIFF and GeoTIFF."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +17,7 @@ import xarray as xr
 from mfdask.errors import InputError, format_shape, warn
 from mfdask.grid.boxes import Shape
 from mfdask.grid.georeference import Transform, map_dims, transform_of
+from mfdask.grid.position import position_of
 from mfdask.grid.units import MILLIMETRES
 from mfdask.io import geotiff
 from mfdask.io.arrays.computing import on_ranges
@@ -48,7 +49,8 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
     if (palette := legend.palette()) is not None and not _is_ome(path):
         tags = {"photometric": "palette", "colormap": palette.T.astype(np.uint16) * 257}
     values = legend.to_numbers(image_values(labels))
-    _write(values, path, like=labels, tags=tags, nodata=0 if map_dims(labels) else None)
+    is_stated = map_dims(labels) or legend.background
+    _write(values, path, like=labels, tags=tags, nodata=legend.background if is_stated else None)
     return [path]
 
 
@@ -88,7 +90,7 @@ class _Layout:
 
     shapes: list[Shape]  # of what each call of tifffile writes
     tags: dict[str, Any]  # arguments of tifffile
-    in_strips: bool = False
+    band_names: Sequence[str] = ()
 
 
 def _write(
@@ -97,30 +99,32 @@ def _write(
     """Write the `image_values` of the array `like`. `tags` are further arguments of tifffile."""
     *stack, height, width, channels = values.shape
     bigtiff = values.nbytes >= BIGTIFF_FROM_BYTES
-    transform = transform_of(like)
-    if map_dims(like) and not transform:
-        warn("the coordinates are not evenly spaced, so a TIFF file cannot state them; write .nc")
-    if transform and _is_ome(path):
-        warn("an OME-TIFF file cannot state the CRS and the transform; write .tif to keep them")
+    transform = _transform(like, is_ome=_is_ome(path))
     is_plain = channels == 1 or (channels == 3 and values.dtype == np.uint8)
-    if transform and not _is_ome(path):
-        layout = _geotiff_layout(values.shape, like, transform, tags=tags)
-    elif math.prod(stack) > 1 and width > 1 and is_plain and not (bigtiff or _is_ome(path)):
+    is_stack = math.prod(stack) > 1 and width > 1
+    has_origin = any(axis.start and axis.unit for axis in image_axes(like))
+    if transform:
+        layout = _geotiff_layout(values.shape, like, tags)
+    elif (is_stack or (has_origin and width > 1)) and is_plain and not (bigtiff or _is_ome(path)):
         layout = _imagej_layout(values.shape, like, tags)
     else:
-        layout = _tiled_layout(values.shape, like, tags, is_ome=_is_ome(path))
-    # The sides of a TIFF tile must be multiples of 16.
-    sides = [min(_TILE_SIDE, -(-size // 16) * 16) for size in (height, width)]
-    settings: dict[str, Any] = {"tile": sides, **layout.tags}
-    if layout.in_strips:
+        layout = _plain_layout(values.shape, like, tags, is_ome=_is_ome(path))
+    # ImageJ itself opens no tiles, but leaves these two kinds of file to Bio-Formats.
+    is_tiled = bigtiff or _is_ome(path)
+    if is_tiled:
+        # The sides of a TIFF tile must be multiples of 16.
+        sides = [min(_TILE_SIDE, -(-size // 16) * 16) for size in (height, width)]
+        settings: dict[str, Any] = {"tile": sides, **layout.tags}
+    else:
         sides = [min(max(_TILE_SIDE**2 // width, 1), height), width]
         settings = {"rowsperstrip": sides[0], **layout.tags}
-    if nodata is not None:
-        settings["extratags"] = [*settings.get("extratags", ()), geotiff.nodata_tag(nodata)]
+    settings["extratags"] = geotiff.tags_for(
+        like, transform, nodata=nodata, band_names=layout.band_names
+    )
     sides = [1] * len(stack) + [*sides, channels]
     with (
         staged(values, path) as raw,
-        closing(_compressed_tiles(raw, sides, padded=not layout.in_strips)) as tiles,
+        closing(_compressed_tiles(raw, sides, padded=is_tiled)) as tiles,
         tifffile.TiffWriter(path, bigtiff=bigtiff, byteorder="<", ome=_is_ome(path)) as writer,
     ):
         for shape in layout.shapes:
@@ -132,6 +136,26 @@ def _write(
                 software="mfdask",
                 **settings,
             )
+
+
+def _transform(like: xr.DataArray, *, is_ome: bool) -> Transform | None:
+    """Return the transform for a GeoTIFF, or None if the array is to be a plain image."""
+    if not map_dims(like):
+        # Coordinates in metres or without a unit are those of a map that has lost its CRS.
+        dims = ordered_grid_dims(like, "zyx")
+        position = position_of(like, dims[::-1])
+        is_map = position.space == "plain" and set(position.units) <= {None, "m", "km"}
+        is_flat = set(dims) == {"y", "x"} and all(position.is_stated[:2])
+        if is_ome or not (is_map and is_flat and position.affine[:2, 3].any()):
+            return None
+        (dx, x), (dy, y) = position.affine[0, [0, 3]], position.affine[1, [1, 3]]
+        return x - dx / 2, dx, 0.0, y - dy / 2, 0.0, dy
+    transform = transform_of(like)
+    if not transform:
+        warn("the coordinates are not evenly spaced, so a TIFF file cannot state them; write .nc")
+    elif is_ome:
+        warn("an OME-TIFF file cannot state the CRS and the transform; write .tif to keep them")
+    return None if is_ome else transform
 
 
 def _letters(like: xr.DataArray, ndim: int) -> str:
@@ -154,7 +178,7 @@ def _resolution(steps: dict[str, float], length: float) -> list[float] | None:
     return counts if all(2**-16 < count < 2**31 for count in counts) else None
 
 
-def _tiled_layout(
+def _plain_layout(
     shape: Shape, like: xr.DataArray, tags: dict[str, Any], *, is_ome: bool
 ) -> _Layout:
     grid_shape, channels = shape[:-1], shape[-1]
@@ -171,7 +195,7 @@ def _tiled_layout(
 
 
 def _imagej_layout(shape: Shape, like: xr.DataArray, tags: dict[str, Any]) -> _Layout:
-    """Return the layout of a stack. ImageJ reads no tiles, and has its own text for the z step."""
+    """Return the layout with ImageJ's own text, which can state a z step and an origin."""
     sizes = dict(zip(_letters(like, len(shape) - 1), shape, strict=False))
     lines: dict[str, Any] = {"ImageJ": "1.11a", "images": math.prod(shape[:-3])}
     lines |= {key: sizes[axis] for key, axis in (("slices", "Z"), ("frames", "T")) if axis in sizes}
@@ -181,23 +205,28 @@ def _imagej_layout(shape: Shape, like: xr.DataArray, tags: dict[str, Any]) -> _L
         tags = tags | {"resolution": resolution, "resolutionunit": "none"}
         # A spacing of 0 says that it is not known.
         lines |= {"unit": "micron", "spacing": steps.get("Z", 0)}
+        for letter, axis in zip(sizes, image_axes(like), strict=True):
+            if letter in steps and axis.start and axis.step > 0:
+                lines[f"{letter.lower()}origin"] = -axis.start / axis.step
     elif "Z" in sizes and not steps:
         z, _, x = image_axes(like)[-3:]
         lines["spacing"] = abs(z.step / x.step)
     description = "".join(f"{key}={value}\n" for key, value in lines.items())
     tags = tags | {"description": description, "metadata": None}
-    return _Layout([shape if shape[-1] > 1 else shape[:-1]], tags, in_strips=True)
+    return _Layout([shape if shape[-1] > 1 else shape[:-1]], tags)
 
 
-def _geotiff_layout(
-    shape: Shape, like: xr.DataArray, transform: Transform, *, tags: dict[str, Any]
-) -> _Layout:
+def _geotiff_layout(shape: Shape, like: xr.DataArray, tags: dict[str, Any]) -> _Layout:
     """Return the layout of a map. The planes of a stack become bands, as GDAL reads only page 1."""
     *stack, height, width, channels = shape
-    tags = tags | {"extratags": geotiff.tags_for(like, transform), "metadata": None}
+    tags = tags | {"metadata": None}
     bands = math.prod(stack)
     if bands == 1:
-        return _Layout([(height, width, channels) if channels > 1 else (height, width)], tags)
+        if channels == 1:
+            return _Layout([(height, width)], tags)
+        names = like.get_index(like.attrs["point_dims"][0]).tolist()
+        is_named = len(names) == channels and all(isinstance(name, str) for name in names)
+        return _Layout([(height, width, channels)], tags, band_names=names if is_named else ())
     if channels > 1 or bands > _MOST_BANDS:
         raise InputError(
             f"a GeoTIFF has one axis of at most {_MOST_BANDS:,} bands, which cannot hold "
@@ -206,13 +235,8 @@ def _geotiff_layout(
     dims = ordered_grid_dims(like, "zyx")[:-2]
     values = product(*(like.get_index(dim) for dim in dims))
     names = [", ".join(f"{dim} {v}" for dim, v in zip(dims, row, strict=True)) for row in values]
-    tags = {
-        "extratags": [*tags["extratags"], geotiff.band_names_tag(names)],
-        "photometric": "minisblack",
-        "planarconfig": "separate",
-        "metadata": None,
-    }
-    return _Layout([(bands, height, width)], tags)
+    tags = {"photometric": "minisblack", "planarconfig": "separate", "metadata": None}
+    return _Layout([(bands, height, width)], tags, band_names=names)
 
 
 def _compressed_tiles(

@@ -10,13 +10,15 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 from xml.sax.saxutils import quoteattr
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from mfdask.grid.units import long_unit
+from mfdask.grid.position import Position, position_of
+from mfdask.grid.units import MILLIMETRES, long_unit
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.export.cells import CellGrid
 from mfdask.io.export.legend import Legend
@@ -34,7 +36,8 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
     grid = CellGrid.of(labels)
     numbers = legend.to_numbers(grid.values(labels.variable))
     # DAMASK needs this name, and signed numbers of at least 32 bits.
-    write_cells(path, grid, {"material": numbers.astype(np.result_type(numbers, np.int32))})
+    arrays = {"material": numbers.astype(np.result_type(numbers, np.int32))}
+    write_cells(path, grid, arrays, position=position_of(labels, grid.dims[::-1]))
     return [path]
 
 
@@ -44,23 +47,33 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
     if "mask" in field.coords:
         sizes = dict(zip(grid.dims, grid.sizes, strict=True))
         arrays["mask"] = grid.values(field["mask"].variable.set_dims(sizes))
-    write_cells(path, grid, arrays)
+    write_cells(path, grid, arrays, position=position_of(field, grid.dims[::-1]))
     return [path]
 
 
 def write_cells(
-    path: Path, grid: CellGrid, arrays: Mapping[str, da.Array], *, comments: Sequence[str] = ()
+    path: Path,
+    grid: CellGrid,
+    arrays: Mapping[str, da.Array],
+    *,
+    comments: Sequence[str] = (),
+    position: Position | None = None,
 ) -> None:
     """Write arrays from `CellGrid.values`. A viewer shows the first of them at the start."""
-    if grid.unit:
-        comments = [f"The unit of length is the {long_unit(grid.unit)}.", *comments]
+    unit, geometry = grid.unit, (grid.corner, grid.spacing, np.eye(3))
+    if position and not grid.hexagonal and position.space != "plain":
+        unit, geometry = position.units[0], _geometry(grid, position)
+    if unit in MILLIMETRES:
+        comments = [f"The unit of length is the {long_unit(unit)}.", *comments]
     extent = " ".join(f"0 {count}" for count in grid.counts)
-    origin, spacing = (" ".join(f"{x:.12g}" for x in each) for each in (grid.corner, grid.spacing))
+    origin, spacing, directions = (
+        " ".join(f"{x + 0.0:.12g}" for x in np.ravel(each)) for each in geometry
+    )
     head = [
         '<?xml version="1.0"?>',
         '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
         f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}" '
-        'Direction="1 0 0 0 1 0 0 0 1">',
+        f'Direction="{directions}">',
         *_comment_lines(comments),
         f'<Piece Extent="{extent}">',
         f"<CellData Scalars={_quoted(next(iter(arrays)))}>",
@@ -76,6 +89,17 @@ def write_cells(
         _append_values(path, values)
         _append(path, ["", "</DataArray>"])
     _append(path, ["</CellData>", "</Piece>", "</ImageData>", "</VTKFile>"])
+
+
+def _geometry(grid: CellGrid, position: Position) -> tuple[Any, Any, Any]:
+    """Return the corner, the spacing and the directions of the cells of a scan or a map."""
+    is_reversed = np.array([axis.step < 0 for axis in grid.axes[::-1]] + [False] * 2)[:3]
+    corner = np.where(is_reversed, np.array(grid.counts) - 0.5, -0.5)
+    spacing = position.sizes
+    if position.space == "map" and len(grid.dims) < 3:
+        corner[2], spacing[2] = 0, spacing[0]
+    directions = np.where(is_reversed, -1, 1) * position.directions
+    return position.affine[:3] @ [*corner, 1], spacing, directions
 
 
 def _quoted(name: str) -> str:

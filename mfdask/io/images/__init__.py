@@ -5,7 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mfdask.io.options import ReadOptions, warn_if_variable_named
+from mfdask.errors import warn
+from mfdask.io.options import ALPHA_CHOICES, ReadOptions, warn_if_variable_named
+from mfdask.options import one_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,10 +54,38 @@ def _to_field(image: "StoredImage", *, options: ReadOptions, indices: bool) -> "
 
     if parse_nodata(options.nodata) == IGNORE:
         image.nodata = None
-    if options.opaque and image.alpha_index is not None:
+    if image.alpha_index is not None and _is_a_band(image, options, indices=indices):
         image.alpha_index = None
         image.colour_model = "channels"
     return image.to_field(indices=indices)
+
+
+def _is_a_band(image: "StoredImage", options: ReadOptions, *, indices: bool) -> bool:
+    """Return whether the sample that a file calls alpha is a measurement.
+
+    Unless they are told otherwise, GDAL and tifffile call the last of four bands alpha. True alpha
+    is opaque nearly everywhere that it is not 0.
+    """
+    if options.opaque or options.alpha:
+        return options.opaque or one_of(ALPHA_CHOICES)("alpha", options.alpha) == "channel"
+    if indices or "TIFF" not in image.format_name or image.premultiplied:
+        return False
+    from mfdask.io.arrays.blockwise import select
+    from mfdask.io.arrays.sampling import sample_pixels
+
+    opacities = sample_pixels(select(image.samples, ..., image.alpha_index, None))
+    if not len(opacities) or (partly := (opacities != image.white).mean()) < 0.5:
+        return False
+    is_band = bool(image.map_coords)
+    warn(
+        f"the last channel is called alpha, but {partly:.0%} of the pixels are only partly opaque; "
+        + (
+            "it is read as a band, and --alpha mask would leave out the pixels where it is 0"
+            if is_band
+            else "it is dropped and masks the pixels where it is 0, unless you give --alpha channel"
+        )
+    )
+    return is_band
 
 
 def _open_image(path: Path, series: str | None) -> "StoredImage":
@@ -67,7 +97,15 @@ def _open_image(path: Path, series: str | None) -> "StoredImage":
         from mfdask.io.images import tiff
 
         return tiff.read(path, series)
+    from mfdask.io import geotiff
+    from mfdask.io.arrays.lazy import decoding
     from mfdask.io.images import whole
 
     warn_if_variable_named(series)
-    return whole.read(path)
+    image = whole.read(path)
+    if geotiff.has_side_files(path):
+        with decoding("the world file"):
+            raster = geotiff.Raster.of(path, driver=image.format_name.split()[0])
+        if raster.coords:
+            image.follow(raster)
+    return image

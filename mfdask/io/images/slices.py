@@ -1,27 +1,25 @@
 """Reading numbered images, in a folder or named by a pattern, as the slices of one volume."""
 
-import re
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import dask
-import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, about, format_shape, real_number, warn
-from mfdask.grid.georeference import transform_of, wkt_of
+from mfdask.grid.georeference import map_dims, transform_of, wkt_of
+from mfdask.grid.position import HAS_ORIGIN
 from mfdask.grid.spacing import coordinate, spacing
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.raw import RawArray
-from mfdask.io.ebsd.detect import natural_sort_key
 from mfdask.io.images import tiff
 from mfdask.io.images.stored_image import StoredImage
 from mfdask.io.nodata import nodata_of
+from mfdask.io.numbered_files import check_alike, in_order
 from mfdask.io.scratch import scratch_folder, scratch_in, unpacking_on_workers
 from mfdask.storage.input_files import register_input
 from mfdask.workers import using_workers
@@ -43,8 +41,10 @@ def read(files: list[Path], reader: SliceReader, *, z_step: float | None) -> xr.
 
     TIFF files that are stored alike are read in place. Others are unpacked into a scratch file.
     """
-    files = sorted(files, key=lambda file: natural_sort_key(file.name))
-    _check_names([file.name for file in files])
+    check_alike(files)
+    files, doubt = in_order(files)
+    if doubt:
+        warn(doubt)
     for file in files:
         register_input(file)
     with about(files[0].name):
@@ -64,6 +64,7 @@ def read(files: list[Path], reader: SliceReader, *, z_step: float | None) -> xr.
     notes = [*first.attrs["notes"], f"The slices run from {files[0].name} to {files[-1].name}."]
     _, unit = spacing(first, "x")
     if z_step is not None:
+        field.attrs.setdefault(HAS_ORIGIN, map_dims(first) is not None)
         step = real_number("z_step", z_step)
         field.coords["z"] = coordinate("z", len(files), step, unit)
         for dim in {"y", "x"} - set(field.coords):
@@ -73,36 +74,6 @@ def read(files: list[Path], reader: SliceReader, *, z_step: float | None) -> xr.
         field = field.drop_vars("z", errors="ignore")
         notes.append("The distance between the slices is not known; --z-step gives it.")
     return field.assign_attrs(notes=notes)
-
-
-def _check_names(names: Sequence[str]) -> None:
-    """Refuse names that differ in more than their numbers, and warn of a gap in the numbers."""
-    patterns = [re.sub("[0-9]+", "*", name.lower()) for name in names]
-    commonest = max(sorted(set(patterns)), key=patterns.count)
-    if odd := [name for name, pattern in zip(names, patterns, strict=True) if pattern != commonest]:
-        usual = names[patterns.index(commonest)]
-        example = re.sub("[0-9]+", "*", usual)
-        advice = f"give a pattern in quotes, such as '{example}'" if "*" in example else None
-        raise InputError(
-            f"the names {usual} and {odd[0]} differ in more than their numbers, so they are not "
-            f"slices of one volume; {advice or 'name one file'}"
-        )
-    rows = [list(map(int, re.findall("[0-9]+", name))) for name in names]
-    counters = [column for column in zip(*rows, strict=True) if len(set(column)) > 1]
-    if len(counters) > 1 and any(len(set(column)) < len(names) for column in counters):
-        warn(
-            f"more than one number changes between {names[0]} and {names[-1]}, and all files are "
-            "read as slices along z; if one number counts channels or times, give a pattern that "
-            "fixes it"
-        )
-    elif len(counters) == 1:
-        steps = np.diff(counters[0])
-        for pair, step in zip(pairwise(names), steps.tolist(), strict=True):
-            if step == 0:
-                raise InputError(f"{' and '.join(pair)} have the same number; keep one of them")
-            if step > steps.min() > 0:
-                warn(f"slices seem to be absent between {' and '.join(pair)}; the gap is closed")
-                break
 
 
 def _layout(field: xr.DataArray) -> str:

@@ -6,18 +6,24 @@ As in the TIFF standard, a *sample* is one of the numbers that are stored for a 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mfdask.grid.position import HAS_ORIGIN, EvenAxis
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.axes import IMAGE_DIMS, image_field
 from mfdask.io.arrays.blockwise import select, with_chunks
+from mfdask.io.arrays.lazy import lazy_array
+
+if TYPE_CHECKING:
+    from mfdask.io.geotiff import Raster
 
 ColourModel = Literal["channels", "inverted", "rgb", "cmyk", "ycbcr", "palette"]
+_FAINTEST = 16
 
 # For each EXIF orientation, this says whether to reverse the rows, whether to reverse the columns,
 # and whether to swap rows and columns after that.
@@ -52,8 +58,11 @@ class StoredImage:
     ycbcr_to_rgb: NDArray[Any] | None = None
     """An affine map of shape (3, 4)."""
     exif_orientation: int = 1
-    pixel_sizes: dict[str, tuple[float, str]] = dataclasses.field(default_factory=dict)
-    """The pixel size and its unit, for each dimension along which it is known."""
+    axes: dict[str, EvenAxis] = dataclasses.field(default_factory=dict)
+    """The coordinates of each dimension along which the size of a pixel is known."""
+    channel_names: list[str] | None = None
+    is_array: bool = False
+    """Whether the file was saved from an array, so that a mask is its stored numbers."""
     inside: da.Array | None = None
     """A mask on the axes y, x that the file stores beside the samples."""
     nodata: float | None = None
@@ -62,10 +71,30 @@ class StoredImage:
     """The coordinates that put the image on the Earth."""
     notes: list[str] = dataclasses.field(default_factory=list)
 
+    def follow(self, raster: "Raster") -> None:
+        """Take over what GDAL says about the file."""
+        self.nodata, self.map_coords = raster.nodata, raster.coords
+        self.channel_names = raster.band_names or self.channel_names
+        self.notes += raster.notes
+        if raster.has_mask and self.samples.ndim == 3:
+            shape, chunks = self.samples.shape[:2], self.samples.chunks[:2]
+            self.inside = lazy_array(
+                raster.inside, shape, bool, chunks=chunks, location=raster.path
+            )
+        if raster.coords:
+            # The transform refers to the rows and columns as they are stored.
+            self.exif_orientation, self.axes = 1, {}
+            self.format_name = "GeoTIFF" if raster.driver == "GTiff" else self.format_name
+            self.colour_model = "channels" if self.colour_model == "inverted" else self.colour_model
+
     def to_field(self, *, indices: bool = False) -> xr.DataArray:
         """Return the upright image as a field. With `indices`, a palette is not applied."""
         notes = list(self.notes)
-        pixel_sizes = self.pixel_sizes
+        if indices and self.is_array and self.colour_model == "inverted":
+            return dataclasses.replace(self, colour_model="channels").to_field()
+        if self.colour_model == "inverted":
+            notes.append("The file stores white as 0; its values are inverted.")
+        axes = self.axes
         samples = self.samples.rechunk({-1: -1})
         if self.exif_orientation in _ORIENTATIONS:
             reverse_rows, reverse_columns, swap = _ORIENTATIONS[self.exif_orientation]
@@ -75,7 +104,7 @@ class StoredImage:
             if swap:
                 samples = da.swapaxes(samples, -3, -2)
                 swapped = {"x": "y", "y": "x"}
-                pixel_sizes = {swapped.get(dim, dim): size for dim, size in pixel_sizes.items()}
+                axes = {swapped.get(dim, dim): axis for dim, axis in axes.items()}
             notes.append(
                 f"The image is turned upright, as its orientation tag ({self.exif_orientation}) "
                 "asks."
@@ -87,19 +116,21 @@ class StoredImage:
         grid_dims = IMAGE_DIMS[1 - values.ndim :]
         coords: dict[str, Any] = {}
         for dim, size in zip(grid_dims, values.shape, strict=False):
-            if dim in pixel_sizes:
-                step, unit = pixel_sizes[dim]
-                coords[dim] = coordinate(dim, size, step, unit=unit)
+            if axis := axes.get(dim):
+                coords[dim] = coordinate(dim, size, axis.step, unit=axis.unit, start=axis.start)
         if inside is not None:
             coords["mask"] = grid_dims, inside
             notes.append("Fully transparent pixels are outside the domain.")
         if self.colour_model == "cmyk":
             notes.append("CMYK is converted to RGB without a colour profile.")
+        names = self.channel_names and self.channel_names[: values.shape[-1]]
         if values.shape[-1] == 3 and self.colour_model not in ("channels", "inverted"):
             coords["channel"] = ["r", "g", "b"]
         field = image_field(
-            values, coords | self.map_coords, format_name=self.format_name, notes=notes
+            values, coords | self.map_coords, format_name=self.format_name, notes=notes, names=names
         )
+        if axes:
+            field.attrs[HAS_ORIGIN] = any(axis.start for axis in axes.values())
         if self.nodata is not None and self.palette is None:
             value = self.white - self.nodata if self.colour_model == "inverted" else self.nodata
             field.attrs["nodata"] = value if np.isfinite(value) else str(value)
@@ -116,7 +147,9 @@ class StoredImage:
         dtype = values.dtype
         if self.alpha_index is not None:
             opacity = select(values, ..., self.alpha_index)
-            inside = opacity != 0
+            # The faintest pixels of a stroke have lost their colour to rounding.
+            is_stroke = indices and dtype == np.uint8 and self.colour_model == "rgb"
+            inside = opacity >= _FAINTEST if is_stroke else opacity != 0
             drop_alpha = partial(np.delete, obj=self.alpha_index, axis=-1)
             values = _map_pixels(drop_alpha, values, channels=values.shape[-1] - 1, dtype=dtype)
             if self.premultiplied:

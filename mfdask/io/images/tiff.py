@@ -14,12 +14,11 @@ from tifffile import PHOTOMETRIC
 from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io import geotiff
 from mfdask.io.arrays.axes import to_image_axes
-from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.images import tiff_tags, whole
 from mfdask.io.images.stored_image import StoredImage
 from mfdask.io.images.tiff_log import logged_damage
-from mfdask.io.images.tiff_pages import lazy_pages
+from mfdask.io.images.tiff_pages import lazy_pages, lazy_raster
 from mfdask.io.options import warn_if_variable_named
 
 # These are tifffile's letters for axes of samples, channels and wavelengths.
@@ -42,33 +41,28 @@ def read(path: Path, wanted: str | None) -> StoredImage:
             return image
         stack_shape, roles = _stack_shape_and_roles(series)
         channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
-        pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes, path=path)
-        samples = to_image_axes(pages, roles, notes)
+        # GDAL sees only the first image of a file.
+        is_for_gdal = geotiff.is_for_gdal(keyframe) or geotiff.has_side_files(path)
+        raster = geotiff.Raster.of(path) if is_for_gdal and keyframe.index == 0 else None
+        is_converted = keyframe.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.YCBCR)
+        if raster and not (stack_shape or is_converted or keyframe.imagedepth > 1):
+            samples = lazy_raster(raster, keyframe)
+        else:
+            pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes, path=path)
+            samples = to_image_axes(pages, roles, notes)
         kind = "OME-TIFF" if tiff.is_ome else "ImageJ TIFF" if tiff.is_imagej else "TIFF"
         image = StoredImage(samples, "channels", f"{kind} image", notes=notes)
         tiff_tags.set_colour_model(image, keyframe, scientific=tiff.is_imagej or tiff.is_ome)
-        image.pixel_sizes = tiff_tags.pixel_sizes(tiff, series[0])
+        image.axes = tiff_tags.pixel_axes(tiff, series[0])
         if samples.ndim == 4 and "t" in roles:
             # Time is read as z, so the stated distance between slices does not apply.
-            image.pixel_sizes.pop("z", None)
-        image.inside = _stored_mask(tiff, series, path)
-        image.nodata = geotiff.nodata_in(keyframe)
-        image.map_coords = geotiff.coordinates_in(keyframe, notes)
-        if image.map_coords:
-            # The transform refers to the rows and columns as they are stored.
-            image.format_name, image.exif_orientation, image.pixel_sizes = "GeoTIFF", 1, {}
+            image.axes.pop("z", None)
+        image.channel_names = tiff_tags.channel_names(tiff, series[0])
+        # tifffile stores an array of booleans as a picture in which True is black.
+        image.is_array = keyframe.dtype.kind == "b" and keyframe.software == "tifffile.py"
+        if raster or any(one.keyframe.is_mask for one in tiff.series[1:]):
+            image.follow(raster or geotiff.Raster.of(path))
         return image
-
-
-def _stored_mask(tiff: tifffile.TiffFile, series: list[Any], path: Path) -> da.Array | None:
-    """Return the page that masks an image of one page, as GDAL writes it, if there is one."""
-    keyframe = series[0].keyframe
-    shape = keyframe.imagelength, keyframe.imagewidth
-    masks = [one for one in tiff.series if one.keyframe.is_mask and one.shape == shape]
-    if len(masks) != 1 or keyframe.is_mask or sum(map(len, series)) > 1:
-        return None
-    page = lazy_pages(masks, (), unsplit_axes=(), path=path)
-    return select(page, 0, 0, slice(None), slice(None), 0) != 0
 
 
 def stack_of_files(files: list[Path]) -> da.Array | None:
@@ -99,12 +93,12 @@ def stack_of_files(files: list[Path]) -> da.Array | None:
 
 
 def _layout(page: Any) -> list[Any] | None:
-    """Return what decides how a page is decoded and placed, or None if it needs Pillow."""
-    if page.photometric == PHOTOMETRIC.YCBCR:
+    """Return what decides how a page is decoded, or None if it needs Pillow or GDAL."""
+    if page.photometric == PHOTOMETRIC.YCBCR or geotiff.is_for_gdal(page):
         return None
     palette = None if page.colormap is None else page.colormap.tobytes()
     orientation = page.tags.valueof("Orientation", 1)
-    return [page.hash, page.parent.byteorder, orientation, palette, geotiff.placing_tags(page)]
+    return [page.hash, page.parent.byteorder, orientation, palette]
 
 
 def _check_readable(keyframe: Any) -> None:

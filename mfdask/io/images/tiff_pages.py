@@ -21,6 +21,7 @@ from mfdask.errors import InputError
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.lazy import (
     Box,
+    BoxReader,
     count_boxes,
     decoding,
     lazy_array,
@@ -28,6 +29,7 @@ from mfdask.io.arrays.lazy import (
     plan_chunks,
 )
 from mfdask.io.arrays.raw import RawArray
+from mfdask.io.geotiff import Raster
 from mfdask.io.images.tiff_log import logged_damage
 from mfdask.io.scratch import scratch_folder, unpacking_on_workers
 from mfdask.storage.input_files import register_input
@@ -164,14 +166,44 @@ def lazy_pages(
         is_raw=is_raw,
     )
     stored_chunks = None if is_raw else (1,) * len(stack_shape) + segment_shape
+    return _lazy_segments(stack.read, shape, dtype, stored_chunks, unsplit_axes, path=path)
+
+
+def lazy_raster(raster: Raster, page: Any) -> da.Array:
+    """Return one page as GDAL reads it, on the axes y, x and band."""
+    _locate_page(page, math.prod(page.chunked), number=0)
+    shape = page.imagelength, page.imagewidth, page.samplesperpixel
+    segment = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, shape[1])
+    if page.is_final:
+        segment = 1, shape[1]  # GDAL cuts an uncompressed strip into rows.
+    stored_chunks = *segment, shape[2]
+    return _lazy_segments(raster.values, shape, page.dtype, stored_chunks, [2], path=raster.path)
+
+
+def _lazy_segments(
+    read: BoxReader,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    stored_chunks: tuple[int, ...] | None,
+    unsplit_axes: Collection[int],
+    *,
+    path: Path,
+) -> da.Array:
+    """Return an array whose last axes are row, column and sample. Wide segments are unpacked."""
     chunks = plan_chunks(
         shape, dtype.itemsize, unsplit_axes=unsplit_axes, stored_chunks=stored_chunks
     )
-    if not is_raw and min(columns, keyframe.imagewidth) > _MAX_SEGMENT_WIDTH:
-        return _unpack_to_scratch(stack, chunks, path).to_dask(
-            unsplit_axes=unsplit_axes, location=path
-        )
-    return lazy_array(stack.read, shape, dtype, chunks=chunks, location=path)
+    if not stored_chunks or min(stored_chunks[-2], shape[-2]) <= _MAX_SEGMENT_WIDTH:
+        return lazy_array(read, shape, dtype, chunks=chunks, location=path)
+    raw = RawArray(scratch_folder() / "pixels", shape, dtype).create()
+    band_shape = [*[1] * (len(shape) - 4), *chunks[-4:]]
+    band_shape[-3] *= max(_BAND_BYTES // (math.prod(band_shape) * dtype.itemsize), 1)
+    count = math.prod(count_boxes(shape, band_shape))
+    memory = 4 * math.prod(band_shape) * dtype.itemsize
+    unpack = partial(_unpack_bands, read, raw, band_shape)
+    with unpacking_on_workers(path):
+        list(on_ranges(unpack, count, size=raw.nbytes, memory=memory))
+    return raw.to_dask(unsplit_axes=unsplit_axes, location=path)
 
 
 def _locate_page(frame: Any, segments: int, number: int) -> _Page:
@@ -186,22 +218,9 @@ def _locate_page(frame: Any, segments: int, number: int) -> _Page:
     return _Page(Path(file.path), offsets, lengths, jpeg_tables=frame.jpegtables)
 
 
-def _unpack_to_scratch(stack: _PageStack, chunks: Sequence[int], path: Path) -> RawArray:
-    raw = RawArray(scratch_folder() / "pixels", stack.shape, stack.dtype).create()
-    depth, rows, columns, samples = chunks[-4:]
-    chunk_bytes = depth * rows * columns * samples * stack.dtype.itemsize
-    rows *= max(_BAND_BYTES // chunk_bytes, 1)
-    band_shape = [1] * (len(chunks) - 4) + [depth, rows, columns, samples]
-    count = math.prod(count_boxes(stack.shape, band_shape))
-    memory = 4 * math.prod(band_shape) * stack.dtype.itemsize
-    unpack = partial(_unpack_bands, stack, raw, band_shape)
-    with unpacking_on_workers(path):
-        list(on_ranges(unpack, count, size=raw.nbytes, memory=memory))
-    return raw
-
-
-def _unpack_bands(stack: _PageStack, raw: RawArray, band_shape: list[int], numbers: range) -> None:
+def _unpack_bands(read: BoxReader, raw: RawArray, band_shape: list[int], numbers: range) -> None:
     for number in numbers:
-        box = nth_box(number, stack.shape, band_shape)
+        box = nth_box(number, raw.shape, band_shape)
         with decoding("the TIFF file"):
-            raw.write(box, stack.read(box))
+            values = read(box)
+        raw.write(box, values)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from mfdask.errors import InputError
+from mfdask.grid.position import EvenAxis
 from mfdask.io.images.stored_image import StoredImage
 
 _MIN_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
@@ -54,7 +55,6 @@ def set_colour_model(image: StoredImage, page: Any, *, scientific: bool) -> None
     if photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags:
         if not scientific:
             image.colour_model = "inverted"
-            image.notes.append("The file stores white as 0; its values are inverted.")
     elif photometric == PHOTOMETRIC.PALETTE:
         if not scientific:
             image.colour_model = "palette"
@@ -105,8 +105,22 @@ def _ycbcr_to_rgb(page: Any, white: float) -> NDArray[Any]:
     return np.column_stack([matrix, -matrix @ zero])
 
 
-def pixel_sizes(tiff: Any, series: Any) -> dict[str, tuple[float, str]]:
-    """Return the pixel size and its unit, for each dimension along which the file states one.
+def channel_names(tiff: Any, series: Any) -> list[str] | None:
+    """Return the names of the channels of an OME-TIFF image."""
+    if (pixels := _ome_pixels(tiff, series)) is None:
+        return None
+    return [channel.get("Name", "") for channel in pixels.findall("{*}Channel")]
+
+
+def _ome_pixels(tiff: Any, series: Any) -> ElementTree.Element | None:
+    if series.kind != "ome":
+        return None
+    images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")
+    return images[tiff.series.index(series)] if len(images) == len(tiff.series) else None
+
+
+def pixel_axes(tiff: Any, series: Any) -> dict[str, EvenAxis]:
+    """Return the axis of each dimension along which the file states the size of a pixel.
 
     Dots per inch are ignored, because they are a setting for printers.
     """
@@ -115,9 +129,7 @@ def pixel_sizes(tiff: Any, series: Any) -> dict[str, tuple[float, str]]:
     with np.errstate(all="ignore"):
         x, y = (1 / _rational_tag(page, f"{axis}Resolution", [0.0])[0] for axis in "XY")
     if series.kind == "ome":
-        images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")
-        number = tiff.series.index(series)
-        stated = images[number].attrib if len(images) == len(tiff.series) else {}
+        stated = getattr(_ome_pixels(tiff, series), "attrib", {})
         for axis in "XYZ":
             size = float(stated.get(f"PhysicalSize{axis}", 0))
             found[axis.lower()] = size, stated.get(f"PhysicalSize{axis}Unit", "um")
@@ -132,4 +144,10 @@ def pixel_sizes(tiff: Any, series: Any) -> dict[str, tuple[float, str]]:
         # Plain TIFF has no tag for the step along z, so mfdask writes it into the description.
         description = (tiff.shaped_metadata or [{}])[0]
         found["z"] = float(description.get("PhysicalSizeZ", 0)), "um"
-    return {dim: (size, unit) for dim, (size, unit) in found.items() if 0 < size < math.inf}
+    # ImageJ states at which pixel the coordinate is 0.
+    zeros = tiff.imagej_metadata or {}
+    return {
+        dim: EvenAxis(-float(zeros.get(f"{dim}origin", 0)) * size + 0.0, size, unit)
+        for dim, (size, unit) in found.items()
+        if 0 < size < math.inf
+    }

@@ -32,7 +32,7 @@ def recognises(path: Path) -> bool:
     return bool(fsl_eigen.files_for(path))
 
 
-def read(path: Path, options: ReadOptions) -> "xr.DataArray":
+def read(path: Path, options: ReadOptions, *, indices: bool = False) -> "xr.DataArray":
     from mfdask.io.tensors import fsl_eigen
     from mfdask.io.tensors.order import parse_order
 
@@ -51,7 +51,7 @@ def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     if path.name.lower().endswith(_NRRD_ENDINGS):
         from mfdask.io.tensors import nrrd
 
-        return nrrd.read(path.absolute(), order)
+        return nrrd.read(path.absolute(), order, indices=indices)
     from mfdask.io.tensors import nifti
 
     field = nifti.read(path.absolute(), order)

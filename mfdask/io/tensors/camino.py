@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.io.tensors.components import sample_voxels
+from mfdask.io.arrays.sampling import sample_pixels
 from mfdask.io.tensors.order import ORDERS, definite_fraction
 
 # Other negative exit codes mean that the fit failed. Positive ones are only warnings.
@@ -18,7 +18,7 @@ def tensor_components(values: da.Array) -> da.Array | None:
 
     The background becomes 0, and a voxel whose fit failed becomes NaN.
     """
-    voxels = sample_voxels(values.map_blocks(_without_background, meta=values._meta))
+    voxels = sample_pixels(values.map_blocks(_without_background, meta=values._meta))
     codes = voxels[:, 0]
     fitted = voxels[(codes >= 0) & voxels[:, 2:].any(axis=1), 2:]
     if not len(fitted) or (codes % 1).any() or (codes == 0).mean() < 0.5:

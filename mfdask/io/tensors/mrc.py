@@ -1,12 +1,12 @@
 """Reading MRC and CCP4 files, which hold the images, tomograms and maps of electron microscopy."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-import mrcfile
 import numpy as np
 import xarray as xr
+from mrcfile.dtypes import HEADER_DTYPE
+from mrcfile.utils import dtype_from_mode
 
 from mfdask.errors import InputError
 from mfdask.grid.spacing import coordinate
@@ -15,9 +15,10 @@ from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 
-# IMOD puts this number at this byte of the header. The lowest bit of the next number then says
-# whether bytes are signed, as the standard has them.
+# IMOD puts this number at this byte of the header, and its flags into the next number. They say
+# whether bytes are signed and whether the origin has its sign, as the standard has them.
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
+_SIGNED_BYTES, _STANDARD_ORIGIN = 1, 4
 # These space groups mark a stack of volumes, each of which has `mz` sections.
 _VOLUME_STACKS = range(401, 631)
 
@@ -46,33 +47,43 @@ def read(path: Path) -> xr.DataArray:
     values = raw.to_dask(unsplit_axes=(), location=path)
     attrs = {"format": "MRC", "point_dims": [], "notes": []}
     field = xr.DataArray(values, dims=dims, name="field", attrs=attrs).transpose(..., *"zyx")
+    sign = -1 if _lacks_imod_flag(header, _STANDARD_ORIGIN) and not header.nversion else 1
     for dim, start in starts.items():
         length, samples = float(header.cella[dim]), int(header[f"m{dim}"])
         if 0 < length < np.inf and samples > 0:
             step = length / samples
-            origin = float(np.nan_to_num(header.origin[dim])) or int(start) * step
+            origin = sign * float(np.nan_to_num(header.origin[dim])) or int(start) * step
             field.coords[dim] = coordinate(dim, field.sizes[dim], step, "angstrom", start=origin)
     return without_dim(field, "z") if field.sizes["z"] == 1 else field
 
 
 def _read_header(path: Path) -> Any:
-    with decoding("the MRC header"), warnings.catch_warnings():
-        # Older programs leave out the format's mark and the stamp that gives the byte order.
-        warnings.simplefilter("ignore")
-        with mrcfile.open(path, header_only=True, permissive=True) as file:
-            return file.header
+    """Return the header alone. mrcfile would also load an extended header of any stated size."""
+    with decoding("the MRC header"), streams.open_decompressed(path) as stream:
+        block = stream.read(HEADER_DTYPE.itemsize)
+        headers = [np.frombuffer(block, HEADER_DTYPE.newbyteorder(order), 1) for order in "<>"]
+    # Older programs leave out the stamp that gives the byte order. In the wrong one, these small
+    # numbers are huge.
+    sizes = [sum(abs(int(each[key][0])) for key in ("mode", "mapc", "nx")) for each in headers]
+    return headers[sizes[1] < sizes[0]].reshape(()).view(np.recarray)
+
+
+def _lacks_imod_flag(header: Any, flag: int) -> bool:
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_STAMP_AT)
+    return bool(stamp == _IMOD_STAMP and not flags & flag)
 
 
 def _voxel_type(header: Any) -> np.dtype[Any]:
     try:
-        dtype: np.dtype[Any] = mrcfile.utils.data_dtype_from_header(header)
+        dtype: np.dtype[Any] = dtype_from_mode(header.mode).newbyteorder(
+            header.mode.dtype.byteorder
+        )
     except ValueError:
         raise InputError(
             f"the MRC header gives the mode {header.mode}, which cannot be read; the file is in "
             "another format, or must be saved with integers or floats of 8 to 32 bits"
         ) from None
-    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_STAMP_AT)
-    is_unsigned = header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1
+    is_unsigned = header.mode == 0 and _lacks_imod_flag(header, _SIGNED_BYTES)
     return np.dtype(np.uint8) if is_unsigned else dtype
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
+from mfdask.grid.position import HAS_ORIGIN
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
@@ -155,7 +156,9 @@ def _geometry(header: Any) -> tuple[NDArray[Any], str | None, dict[str, Any]]:
     affine[:3] *= _MILLIMETRES_PER_UNIT.get(unit_code, 1.0)
     fields = {key: np.nan_to_num(header[key]).tolist() for key in GEOMETRY_FIELDS}
     fields |= {"pixdim": header["pixdim"][:4].tolist(), "xyzt_units": unit_code}
-    attrs = {"format": "NIfTI", "notes": notes, "nifti": fields}
+    attrs: dict[str, Any] = {"format": "NIfTI", "notes": notes, "nifti": fields}
+    if header["sform_code"] <= 0 and header["qform_code"] <= 0:
+        attrs[HAS_ORIGIN] = False
     return affine, "mm" if in_millimetres else None, attrs
 
 

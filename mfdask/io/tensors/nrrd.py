@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, format_shape
+from mfdask.errors import InputError, format_shape, whole_number
+from mfdask.grid.position import HAS_ORIGIN
 from mfdask.grid.units import MILLIMETRES, short_unit
-from mfdask.io.arrays.blockwise import select
+from mfdask.io.arrays.blockwise import reduce_pixels, select
+from mfdask.io.arrays.sampling import sample_pixels
 from mfdask.io.tensors import nrrd_data
-from mfdask.io.tensors.components import sample_voxels
 from mfdask.io.tensors.nrrd_header import NrrdHeader, read_header
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, definite_fraction
 from mfdask.io.tensors.volume import Volume
@@ -48,8 +50,11 @@ def signs_to_ras(space: str | None) -> NDArray[Any]:
     return np.array(_SIGNS_TO_RAS.get(space or "", _SIGNS_TO_RAS["lps"]), float)
 
 
-def read(path: Path, order: str | None) -> xr.DataArray:
-    """Return the field in a NRRD file. `order` is the tensor order that the user gave, if any."""
+def read(path: Path, order: str | None, *, indices: bool = False) -> xr.DataArray:
+    """Return the field in a NRRD file. `order` is the tensor order that the user gave, if any.
+
+    With `indices`, the layers of a segmentation become one volume of numbers.
+    """
     header = read_header(path)
     (ndim,) = header.numbers("dimension", int, count=1)
     sizes = header.numbers("sizes", int, count=ndim)
@@ -83,7 +88,17 @@ def read(path: Path, order: str | None) -> xr.DataArray:
     else:
         values = select(values, ..., None)
         kind = ""
-    attrs = {"format": "NRRD", "notes": [], "nrrd": nrrd_attrs}
+    attrs: dict[str, Any] = {"format": "NRRD", "notes": [], "nrrd": nrrd_attrs}
+    if header.get("space origin") is None:
+        attrs[HAS_ORIGIN] = False
+    if (
+        indices
+        and values.shape[-1] > 1
+        and (segments := _segments(header, layers=values.shape[-1]))
+    ):
+        merge = partial(_segment_numbers, segments=segments)
+        values, kind = select(reduce_pixels(merge, values, dtype=np.uint16), ..., None), ""
+        attrs["notes"].append(f"The {len(segments)} segments are numbered from 1, in their order.")
     volume = Volume(values, affine, unit=unit, attrs=attrs)
     if kind.replace("masked-", "") in MATRIX_KINDS and order != NO_TENSORS:
         nrrd_attrs["kind"] = kind
@@ -97,6 +112,32 @@ def read(path: Path, order: str | None) -> xr.DataArray:
         if frame.shape == (3, 3):
             field.attrs["tensor_to_world"] = (signs_to_ras(space)[:, None] * frame).tolist()
     return field
+
+
+def _segments(header: NrrdHeader, *, layers: int) -> list[tuple[int, int]]:
+    """Return the layer and the value of each segment in a segmentation of 3D Slicer."""
+    segments: list[tuple[int, int]] = []
+    while any(key.startswith(f"Segment{len(segments)}_") for key in header.pairs):
+        name = f"Segment{len(segments)}"
+        # Before Slicer 4.11, each segment had a layer to itself.
+        layer = whole_number(
+            f"{name}_Layer", header.pairs.get(f"{name}_Layer", len(segments)), least=0
+        )
+        if layer >= layers:
+            raise InputError(f"{name} lies in layer {layer}, but the data has {layers} layers")
+        value = header.pairs.get(f"{name}_LabelValue")
+        segments.append((layer, 0 if value is None else whole_number(f"{name}_LabelValue", value)))
+    return segments
+
+
+def _segment_numbers(
+    layers: NDArray[Any], axis: Any, segments: list[tuple[int, int]]
+) -> NDArray[np.uint16]:
+    """Return the number of the last segment that covers each voxel. The value 0 stands for any."""
+    numbers = np.zeros(layers.shape[:-1], np.uint16)
+    for number, (layer, value) in enumerate(segments, 1):
+        numbers[layers[..., layer] == value if value else layers[..., layer] != 0] = number
+    return numbers
 
 
 def _space(header: NrrdHeader) -> tuple[str | None, int]:
@@ -199,7 +240,7 @@ def _matrix_field(volume: Volume, kind: str, order: str | None) -> xr.DataArray:
         volume.add_note("Voxels with a confidence under 0.5 are background.")
     if components == 6:
         return volume.from_six_components(given=order, expected="upper", in_header=True)
-    voxels = sample_voxels(volume.values)
+    voxels = sample_pixels(volume.values)
     if len(voxels) and (fraction := definite_fraction(voxels[:, component_index])) < 0.1:
         raise InputError(
             f"the matrices are not tensors, since only {fraction:.0%} are symmetric and positive "

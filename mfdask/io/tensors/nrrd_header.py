@@ -48,6 +48,8 @@ class NrrdHeader:
 
     fields: dict[str, str] = field(default_factory=dict)
     """The text of each field, by its name in lower case and without blanks."""
+    pairs: dict[str, str] = field(default_factory=dict)
+    """The lines "key:=value", which are a program's own data."""
     listed_files: list[str] = field(default_factory=list)
     """The names that follow the line "data file: LIST"."""
     data_offset: int = 0
@@ -133,8 +135,8 @@ def read_header(path: Path) -> NrrdHeader:
         name, colon, value = line.partition(":")
         key = "".join(name.lower().split())
         if value.startswith("=") or (key not in _FIELD_NAMES and ":=" in line):
-            # A line "key:=value" is a program's own data. In 3D Slicer's, the key can be the name
-            # of a field.
+            # In 3D Slicer's files, the key of such a line can be the name of a field.
+            header.pairs[name.strip()] = value[1:].strip()
             continue
         if not colon or key not in _FIELD_NAMES:
             raise InputError(f"line {number} of the header is not a NRRD field: {line[:60]!r}")

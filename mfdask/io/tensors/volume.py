@@ -11,14 +11,10 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, warn
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.blockwise import select
+from mfdask.io.arrays.sampling import is_searched_whole, sample_pixels
 from mfdask.io.options import CAMINO_NOTE
 from mfdask.io.tensors import camino
-from mfdask.io.tensors.components import (
-    components_to_matrices,
-    is_searched_whole,
-    sample_voxels,
-    tensor_field,
-)
+from mfdask.io.tensors.components import components_to_matrices, tensor_field
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, choose_order, definite_fraction
 
 
@@ -80,7 +76,7 @@ class Volume:
 
         If neither the user nor the header gives an order, six class probabilities stay channels.
         """
-        voxels = sample_voxels(self.values)
+        voxels = sample_pixels(self.values)
         if not (given or in_header) and len(voxels) and _are_probabilities(voxels):
             self.add_note("The six values of a voxel add up to 1, so they are read as channels.")
             return self.as_channels()
@@ -110,7 +106,7 @@ class Volume:
                 self.add_note(CAMINO_NOTE)
                 return self.from_six_components(given=given, expected="upper", in_header=True)
         if components == 9 and given != NO_TENSORS:
-            voxels = sample_voxels(self.values)
+            voxels = sample_pixels(self.values)
             if len(voxels) and definite_fraction(voxels.reshape(-1, 3, 3)) >= 0.5:
                 self.add_note(
                     "The nine values of a voxel form a symmetric matrix, so they are read as a "

@@ -17,6 +17,7 @@ from mfdask.labelling import prior_search
 from mfdask.labelling.auto import drawn, learned, regions
 from mfdask.labelling.auto.choice import Choice, Classes
 from mfdask.labelling.auto.crops import Crop, neighbour_pairs, read_crops, some_points
+from mfdask.labelling.auto.small_channels import channel_scales, with_scaled_channels
 from mfdask.labelling.auto.smoothing import (
     SIGMAS,
     choose_smoothing,
@@ -29,6 +30,7 @@ from mfdask.labelling.prior_requests import PriorRequest, Priors, in_frame_of
 from mfdask.labelling.settings import is_iterated
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.priors import kmeans
+from mfdask.priors.drawn import are_ordinary
 
 # The noise and the spread of a field are measured on so many points, or pairs of them.
 _POINTS = 8192
@@ -96,12 +98,12 @@ class Chooser:
     def survey(self) -> Survey:
         """Survey the field, and draw the sample that the choices need."""
         request = self.request
-        if request.kind == "scribbles":
+        if request.marks:
             count = len(request.class_numbers)
             patch_bytes = len(self._offsets) * self.source.field.features.point_bytes
             size = drawn.sample_size(count, patch_bytes)
             # The marks have been counted, so one reading is enough unless most are missing.
-            shares = 4 * size / request.class_pixels
+            shares = 4 * size / request.marks.pixels
             survey = self.surveyor.draw("Surveying", shares, size, offsets=self._offsets)
             sampled = np.bincount(survey.groups, minlength=count)
             if (sampled >= np.minimum(survey.eligible, size)).all():
@@ -121,6 +123,7 @@ class Chooser:
         if request.earlier_choice:
             return find_priors(), self._carried(Choice(**request.earlier_choice))
         crops: list[Crop] = []
+        classes = None
         is_learned = request.kind == "count" and not request.ready
         with about(f"priors {request.text}"):
             if request.kind in ("scribbles", "examples"):
@@ -129,8 +132,12 @@ class Chooser:
                 classes = self._drawn_classes(survey, crops)
             elif is_learned:
                 classes = self._learned_classes(survey)
-            else:
-                classes = None
+            elif request.kind == "given" and self._with_shapes and request.earlier_result is None:
+                crops = read_crops(source.field, survey, request.count or 1)
+                pairs = neighbour_pairs(crops, _POINTS)
+                scales = channel_scales(source.field.manifold, pairs)
+                if scales is not None:
+                    classes = with_scaled_channels(find_priors().values, scales, pairs)
         classes = classes or Classes(find_priors(), "plain")
         priors = classes.priors
         model = settings.with_priors(priors.values, priors.classes, priors.shapes)
@@ -197,6 +204,8 @@ class Chooser:
             offsets = np.zeros((1, len(field.shape)), np.intp)
         else:
             return None
+        kept = are_ordinary(field.manifold, patches[:, 0], groups)
+        patches, positions, groups = patches[kept], positions[kept], groups[kept]
         classes = drawn.choose_classes(
             field.manifold,
             drawn.Marked(patches, offsets, groups, drawn.separate_marks(positions, groups)),

@@ -22,6 +22,7 @@ from mfdask.labelling.auto.chart import (
 )
 from mfdask.labelling.auto.choice import Classes
 from mfdask.labelling.auto.clustering import MARGIN, cluster
+from mfdask.labelling.auto.small_channels import channel_scales, with_scaled_channels
 from mfdask.labelling.prior_requests import Priors
 from mfdask.manifolds import Euclidean, Manifold
 from mfdask.manifolds.base import any_component, distance_rows, replace_missing
@@ -64,13 +65,23 @@ def choose_classes(
     if fitted and is_texture:
         return Classes(fitted[0], "own", f"the sides of a patch agree to {1 - fitted[1]:.0%}")
     pooled = np.arange(len(offsets)) < (len(offsets) if sample.is_noisy(manifold) else 1)
-    centres = cluster(manifold, patches, pooled=pooled, count=count, seed=seed)
-    if fitted:
-        plain = sample.disagreement(distance_rows(manifold, sample.points, centres))
+    scales = channel_scales(manifold, sample.pairs) if with_shapes else None
+    if scales is None:
+        centres = cluster(manifold, patches, pooled=pooled, count=count, seed=seed)
+        rows = distance_rows(manifold, sample.points, centres) if fitted else None
+        simple = Classes(
+            Priors(centres), "plain", "shapes are not clearly better" if fitted else ""
+        )
+    else:
+        centres = cluster(manifold, patches / scales, pooled=pooled, count=count, seed=seed)
+        rows = distance_rows(manifold, sample.points / scales, centres)
+        simple = with_scaled_channels(centres * scales, scales, sample.pairs)
+    if fitted and rows is not None:
+        plain = sample.disagreement(rows)
         if fitted[1] < _CLEARLY_LESS * plain - 0.01:
             reason = f"neighbours then agree to {1 - fitted[1]:.0%}, and not {1 - plain:.0%}"
             return Classes(fitted[0], "own", reason)
-    return Classes(Priors(centres), "plain", "shapes are not clearly better" if fitted else "")
+    return simple
 
 
 @dataclass(frozen=True)
@@ -92,6 +103,13 @@ class Patches:
     def sides(self) -> list[tuple[NDArray[np.bool_], NDArray[np.bool_]]]:
         """For each axis, which offsets lie before the middle, and which behind it."""
         return [(along < 0, along > 0) for along in self.offsets.T if along.any()]
+
+    @property
+    def pairs(self) -> NDArray[Any]:
+        """Each patch's middle and its first neighbour, where both are present: (2, n, *point)."""
+        by_offset = self.points.reshape(*self.present.shape, *self.points.shape[1:])
+        places = [0, int(np.argsort(np.abs(self.offsets).sum(axis=1), kind="stable")[:2][-1])]
+        return by_offset[self.present[:, places].all(axis=1)][:, places].swapaxes(0, 1)
 
     def mean(self, rows: Floats, which: NDArray[np.bool_]) -> Floats:
         """Return each patch's mean of the rows at the offsets `which`, or NaN if one is missing."""

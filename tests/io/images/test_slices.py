@@ -51,7 +51,7 @@ def test_a_folder_is_labelled_like_its_volume(tmp_path):
 def test_a_gap_in_the_numbers_gets_a_warning(tmp_path):
     save(tmp_path, VOLUME)
     (tmp_path / "s5.png").unlink()
-    with pytest.warns(UserWarning, match="absent between s4.png and s6.png"):
+    with pytest.warns(UserWarning, match="1 between s4.png and s6.png"):
         assert mfdask.open(tmp_path).sizes["z"] == 11
 
 
