@@ -1,5 +1,6 @@
 """Fitting evenly spaced positions to the rounded coordinates that a file has along one axis."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ STRICT_TOLERANCE = 0.05
 LOOSE_TOLERANCE = 0.2
 # Even with the rounding error added, a coordinate must lie clearly inside one cell.
 _MAX_TOLERANCE = 0.45
+_MAX_ROUNDING_ERROR = _MAX_TOLERANCE - STRICT_TOLERANCE
 
 Values = NDArray[np.float64]
 
@@ -75,6 +77,29 @@ def fit_axis(values: Values, header_step: float | None, tolerance: float) -> Sca
     return None
 
 
+def is_rounded_beyond_cells(values: Values, step: float) -> bool:
+    """Return whether coordinates are rounded so coarsely that they may not tell a point's cell."""
+    error = float(_five_digit_rounding_error(values).max())
+    # If the step is one unit of the last digit, rounding moves all points alike.
+    is_exact = math.isclose(step, 2 * error) and _are_multiples(values, step, tolerance=0.01)
+    return error > _MAX_ROUNDING_ERROR * step and not is_exact
+
+
+def fit_rounded_axis(values: Values, header_step: float) -> ScanAxis | None:
+    """Return an axis with the header's step whose positions round to `values`, if there is one."""
+    indices = np.arange(len(values), dtype=np.float64)
+    allowed_error = _five_digit_rounding_error(values) + STRICT_TOLERANCE * header_step
+    # The header's step is rounded too, and its error adds up over a long row.
+    measured_step = _fit_line(indices, values)[1] if len(values) > 1 else header_step
+    for step in (header_step, measured_step):
+        origins = values - step * indices
+        low, high = (origins - allowed_error).max(), (origins + allowed_error).min()
+        if low <= high and abs(step - header_step) < 0.01 * header_step:
+            origin = values[0] if low <= values[0] <= high else (low + high) / 2
+            return ScanAxis(float(f"{origin:.9g}"), step, len(values))
+    return None
+
+
 def _refined_indices(values: Values, step: float) -> Values:
     """Return the index of each value's cell, refining the step on more and more of the values.
 
@@ -136,7 +161,9 @@ def _five_digit_rounding_error(values: Values) -> Values:
     Oxford's programs write coordinates with five significant digits.
     """
     last_digit = 10 ** (np.floor(np.log10(np.maximum(np.abs(values), 1e-4))) - 4)
-    return last_digit / 2 if _are_multiples(values, last_digit) else np.zeros_like(last_digit)
+    # An archive may have stored the values as float32.
+    has_five_digits = _are_multiples(values, last_digit, tolerance=0.01)
+    return last_digit / 2 if has_five_digits else np.zeros_like(last_digit)
 
 
 def _decimal_rounding_error(values: Values) -> float:
@@ -144,5 +171,5 @@ def _decimal_rounding_error(values: Values) -> float:
     return next((0.5 / 10**k for k in range(7) if _are_multiples(values, 10.0**-k)), 0.0)
 
 
-def _are_multiples(values: Values, unit: Any) -> bool:
-    return bool(np.abs(values / unit - np.rint(values / unit)).max() < 1e-4)
+def _are_multiples(values: Values, unit: Any, tolerance: float = 1e-4) -> bool:
+    return bool(np.abs(values / unit - np.rint(values / unit)).max() < tolerance)

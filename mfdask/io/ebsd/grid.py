@@ -8,7 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd.axis import LOOSE_TOLERANCE, STRICT_TOLERANCE, ScanAxis, fit_axis
+from mfdask.io.ebsd.axis import (
+    LOOSE_TOLERANCE,
+    STRICT_TOLERANCE,
+    ScanAxis,
+    Values,
+    fit_axis,
+    fit_rounded_axis,
+    is_rounded_beyond_cells,
+)
 from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.parts import UnpackedPart
 from mfdask.io.ebsd.placing import CellNumbering, index_batches, place_points
@@ -21,6 +29,8 @@ _MAX_CELLS_PER_POINT = 200
 _MAX_CELLS_PER_POINT_IF_LOOSE = 4
 # This many gaps between the points of rows do not all share a factor by chance.
 _MIN_GAPS_FOR_SHEAR = 16
+# No map is wider than this, so a header that says so is wrong.
+_MAX_CELLS_ALONG_AXIS = 1 << 20
 # The distance between the rows of a regular hexagonal grid, in steps along a row.
 _HEXAGONAL_ROW_SPACING = math.sqrt(3) / 2
 
@@ -52,8 +62,9 @@ class ScanGrid:
 
 def find_grid(points: UnpackedPoints, scan: Scan) -> ScanGrid:
     """Return the grid of the points."""
-    axes = _fit_axes(points, scan)
-    if _is_full_raster(points, axes):
+    of_header = _raster_of_header(points, scan)
+    axes = of_header or _fit_axes(points, scan)
+    if of_header or _is_full_raster(points, axes):
         return ScanGrid(
             axes=_with_steps(axes, scan),
             hexagonal=None,
@@ -87,6 +98,74 @@ def find_grid(points: UnpackedPoints, scan: Scan) -> ScanGrid:
         cell_to_point=place_points(points, numbering),
         shear=shear,
     )
+
+
+def _axis_names(points: UnpackedPoints, scan: Scan) -> str:
+    has_z = len(points.summary.distinct_coordinates.get("z", ())) > 1 or scan.is_stack
+    return "zyx" if has_z else "yx"
+
+
+def _raster_of_header(points: UnpackedPoints, scan: Scan) -> dict[str, ScanAxis] | None:
+    """Return the header's grid, if the coordinates are too coarsely rounded to place the points.
+
+    The order of the points then places them. It is believed only if every coordinate agrees.
+    """
+    names, coordinates = _axis_names(points, scan), points.summary.distinct_coordinates
+    coarse_steps = {
+        name: step
+        for name in names
+        if (step := header_step(scan, name)) and is_rounded_beyond_cells(coordinates[name], step)
+    }
+    sides = [scan.size.get(name) or 0 for name in names[1:]]
+    if not coarse_steps or not all(1 <= side <= _MAX_CELLS_ALONG_AXIS for side in sides):
+        return None
+    # The slowest axis follows from the number of points, because a file may be cut off.
+    counts = [math.ceil(points.count / math.prod(map(int, sides))), *map(int, sides)]
+    if counts[0] > _MAX_CELLS_ALONG_AXIS:
+        return None
+    shape = dict(zip(names, counts, strict=True))
+    found = {name: np.full(count, np.nan) for name, count in shape.items()}
+    for of_part in list(points.map(partial(_raster_coordinates, shape))):
+        if not of_part or not all(_enter(found[n], *of_part[n]) for n in names):
+            return None
+    axes = {}
+    for name, values in found.items():
+        values = values[~np.isnan(values)]
+        if name in coarse_steps:
+            axis = fit_rounded_axis(values, coarse_steps[name])
+        elif np.array_equal(values, coordinates[name]):
+            axis = fit_axis(values, header_step(scan, name), STRICT_TOLERANCE)
+        else:
+            return None
+        if axis is None or axis.count != len(values):
+            return None
+        axes[name] = axis
+    scan.notes.append("The coordinates are coarsely rounded, so the points were placed by order.")
+    return axes
+
+
+def _raster_coordinates(
+    shape: dict[str, int], part: UnpackedPart
+) -> dict[str, tuple[NDArray[np.intp], Values]] | None:
+    """Return the indices that a part has along each axis of a raster, and their coordinates.
+
+    The result is None if two points of one column, row or slice have different coordinates.
+    """
+    found = {name: np.full(count, np.nan) for name, count in shape.items()}
+    for start, columns in part.batches(shape):
+        numbers = np.arange(start, start + len(columns["x"]))
+        indices = zip(shape, np.unravel_index(numbers, tuple(shape.values())), strict=True)
+        if not all(_enter(found[name], each, columns[name]) for name, each in indices):
+            return None
+    known = {name: np.flatnonzero(~np.isnan(values)) for name, values in found.items()}
+    return {name: (each, found[name][each]) for name, each in known.items()}
+
+
+def _enter(table: Values, indices: NDArray[np.intp], values: Values) -> bool:
+    """Enter values where a table has NaN, and return whether it then agrees with all of them."""
+    is_new = np.isnan(table[indices])
+    table[indices[is_new]] = values[is_new]
+    return bool((table[indices] == values).all())
 
 
 def _is_full_raster(points: UnpackedPoints, axes: dict[str, ScanAxis]) -> bool:
@@ -125,8 +204,7 @@ def header_step(scan: Scan, axis: str) -> float | None:
 def _fit_axes(points: UnpackedPoints, scan: Scan) -> dict[str, ScanAxis]:
     """Fit an axis to each coordinate: strictly, or loosely if that fills the grid much better."""
     coordinates = points.summary.distinct_coordinates
-    has_z = len(coordinates.get("z", ())) > 1 or scan.is_stack
-    names = "zyx" if has_z else "yx"
+    names = _axis_names(points, scan)
 
     def fit(tolerance: float) -> tuple[dict[str, ScanAxis], float]:
         """Return the axes and the number of cells per point, which is infinite if none fit."""

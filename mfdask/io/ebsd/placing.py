@@ -91,7 +91,8 @@ def place_points(points: UnpackedPoints, numbering: CellNumbering) -> DiskArray 
         position = ", ".join(f"{axis} = {value:g}" for axis, value in coordinates)
         raise InputError(
             f"two points fall into the cell at {position}; check whether the file repeats a point, "
-            "holds several maps, or rounds its coordinates more coarsely than the step"
+            "holds several maps, or rounds its coordinates more coarsely than the step (then it "
+            "must list every cell of the header's grid, row by row)"
         )
     remove_on_workers([runs.cells.path, runs.points.path, runs.index.path])
     return cell_to_point

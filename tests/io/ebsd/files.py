@@ -48,17 +48,21 @@ def symmetry(field):
 
 
 def ctf_text(degrees, phase=1, phases=(CUBIC,), step=0.5, origin=0.0, digits=".4f"):
-    """Return the text of a .ctf, whose column BC counts the points from 0."""
+    """Return the text of a .ctf, whose column BC counts the points from 0.
+
+    `step` and `origin` are one number, or one for each axis with x first.
+    """
     shape = np.shape(degrees)[:-1]
     axes = "XYZ"[: len(shape)]
+    step, origin = np.broadcast_to(step, len(axes)), np.broadcast_to(origin, len(axes))
     lines = ["Channel Text File", "Prj\tTest", "Author\tµ", "JobMode\tGrid"]
     lines += [f"{axis}Cells\t{count}" for axis, count in zip(axes, shape[::-1], strict=True)]
-    lines += [f"{axis}Step\t{step:.5g}" for axis in axes]
+    lines += [f"{axis}Step\t{each:.5g}" for axis, each in zip(axes, step, strict=True)]
     lines += [f"Phases\t{len(phases)}", *phases]
     lines += ["\t".join(["Phase", *axes, "Bands\tError\tEuler1\tEuler2\tEuler3\tMAD\tBC\tBS"])]
     phase = np.broadcast_to(phase, shape)
     for count, cell in enumerate(np.ndindex(shape)):
-        place = [format(origin + step * i, digits) for i in cell[::-1]]
+        place = [format(each, digits) for each in (origin + step * cell[::-1]).tolist()]
         row = [phase[cell], *place, 8, 0, *np.asarray(degrees)[cell], 0.25, count, 7]
         lines.append("\t".join(map(str, row)))
     return "\n".join(lines) + "\n"
