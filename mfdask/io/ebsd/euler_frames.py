@@ -66,6 +66,12 @@ def dream3d_attrs(*, sample: _AngleAndAxis, euler: _AngleAndAxis) -> dict[str, A
     return {"euler_to_map": (rotation.round(12) + 0.0).tolist()}
 
 
+def reverses_z(rotation: _AngleAndAxis) -> bool:
+    """Return whether a rotation takes the z axis to the other side of the map's plane."""
+    _, x, y, _ = _inverse_rotation(*rotation)
+    return bool(x * x + y * y > 0.5 + 1e-6)
+
+
 def _inverse_rotation(degrees: float | None, axis: Sequence[float | None]) -> Any:
     vector = np.array([_finite_or_zero(value) for value in [*axis, 0, 0, 0][:3]])
     if not vector.any():

@@ -3,7 +3,9 @@
 import h5py
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
+from mfdask.commands.convert import convert
 from mfdask.errors import InputError
 from tests.io.ebsd.files import angles, assert_angles, read, square, symmetry
 
@@ -43,13 +45,54 @@ def archive(folder, vendor="TSL", changes=None):
 @pytest.mark.parametrize("high_to_low", [0, 1])
 def test_the_slices_are_stacked_as_the_file_says(tmp_path, vendor, laue, quality, high_to_low):
     field = read(archive(tmp_path, vendor, {"Stacking Order": [high_to_low]}))
-    order = slice(None, None, -1 if high_to_low else 1)
+    # The half turn about y reverses z too.
+    order = slice(None, None, 1 if high_to_low else -1)
     assert_angles(field, ANGLES[order], PHASES[order])
     assert field.attrs["step"] == [0.3, 0.1, 0.1]
     assert symmetry(field) == [f"-3m:{laue}"]
     assert field.attrs["phases"][0]["name"] == "Quartz"
     assert np.abs(field.attrs["euler_to_map"]).tolist() == [0, 0, 1, 0]
     assert set(field.coords) == {"z", "y", "x", quality}
+
+
+@pytest.mark.parametrize("high_to_low", [0, 1])
+@pytest.mark.parametrize("turn", [(0, 180, 0), (180, 0, 0), (0, 0, 180), (0, 0, 0)])
+def test_a_coherent_twin_boundary_stays_in_its_plane(tmp_path, turn, high_to_low):
+    parent = Rotation.from_euler("ZXZ", (20, 50, 70), degrees=True)
+    plane = np.ones(3) / np.sqrt(3)
+    crystals = Rotation.concatenate([parent, parent * Rotation.from_rotvec(np.pi * plane)])
+    # DREAM3D stacks the slices in their order, and then turns each one within its own plane.
+    number, row, column = np.indices((8, 8, 8))
+    flat = np.stack([column - 3.5, row - 3.5, 0 * row], axis=-1).reshape(-1, 3)
+    places = Rotation.from_rotvec(turn, degrees=True).apply(flat)
+    places[:, 2] = (number.ravel() - 3.5) * (-1 if high_to_low else 1)
+    euler = crystals.as_euler("ZXZ")[(places @ parent.apply(plane) > 0).astype(int)] % (2 * np.pi)
+    with h5py.File(tmp_path / "twin.h5ebsd", "w") as file:
+        file.update({"Manufacturer": "TSL", "ZStartIndex": [0], "Stacking Order": [high_to_low]})
+        file.update({f"{axis} Resolution": [1.0] for axis in "XYZ"})
+        file.update({"SampleTransformationAngle": [max(turn)], "SampleTransformationAxis": turn})
+        for n, of_slice in enumerate(euler.reshape(8, 64, 3)):
+            data = dict(zip(("Phi1", "Phi", "Phi2"), of_slice.T, strict=True))
+            data |= {"X Position": column[n].ravel(), "Y Position": row[n].ravel()}
+            file.create_group(f"{n}/Data").update(data | {"PhaseData": np.zeros(64)})
+            file[f"{n}/Header/Phases/1/Symmetry"] = [43]
+    convert(str(tmp_path / "twin.h5ebsd"), output=str(tmp_path / "twin.dream3d"))
+    with h5py.File(tmp_path / "twin.dream3d") as file:
+        written = file["DataContainers/ImageDataContainer/CellData/EulerAngles"][()]
+    found = Rotation.from_euler("ZXZ", written.reshape(-1, 3))
+    is_like_first = (found[0].inv() * found).magnitude() < 0.01
+    heights = (np.indices((8, 8, 8))[::-1].reshape(3, -1).T - 3.5) @ found[0].apply(plane)
+    np.testing.assert_array_equal(heights * heights[0] > 0, is_like_first)
+
+
+def test_coordinates_of_five_digits_are_placed_by_the_header(tmp_path):
+    x = np.tile([9999.8, 9999.9, 10000, 10000, 10000], 4).astype("f4")
+    changes = {}
+    for n in (9, 10, 11):
+        changes |= {f"{n}/Data/X": x, f"{n}/Header/XCells": [5], f"{n}/Header/YCells": [4]}
+    field = read(archive(tmp_path, "HKL", changes | {"Stacking Order": [1]}))
+    assert_angles(field, ANGLES, PHASES)
+    np.testing.assert_allclose(field["x"], 9999.8 + 0.1 * np.arange(5), rtol=0, atol=1e-3)
 
 
 def test_one_slice_is_a_map(tmp_path):

@@ -66,8 +66,8 @@ def test_an_osc_gives_the_grains_of_its_ang(data):
 def test_a_slice_of_an_h5ebsd_is_the_ang_that_it_was_made_from(data):
     volume = read(data / "ebsd/simplnx_in100.h5ebsd")
     first = read(data / "ebsd/ebsdlib_Out_Of_Order.ang")
-    # The archive is stacked from high to low, so its first slice comes last.
-    np.testing.assert_allclose(volume.values[-1], first.values, atol=1e-6)
+    # The archive is stacked from high to low, and its half turn about y reverses that.
+    np.testing.assert_allclose(volume.values[0], first.values, atol=1e-6)
     assert volume.attrs["step"] == [0.25, 0.25, 0.25]
     assert abs(np.dot(volume.attrs["euler_to_map"], first.attrs["euler_to_map"])) > 1 - 1e-9
 

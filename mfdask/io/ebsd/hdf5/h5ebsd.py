@@ -9,7 +9,7 @@ import numpy as np
 from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR, unit_cell
 from mfdask.errors import InputError
 from mfdask.io.ebsd import edax, phases
-from mfdask.io.ebsd.euler_frames import dream3d_attrs
+from mfdask.io.ebsd.euler_frames import dream3d_attrs, reverses_z
 from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
@@ -46,7 +46,11 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
             f"files ({_OXFORD}) are supported"
         )
     slices = _slices(group)
-    numbers = sorted(slices, reverse=access.read_number(group, "Stacking Order") == _HIGH_TO_LOW)
+    sample = _rotation(group, "Sample")
+    # DREAM3D turns each slice by itself, and keeps their order. Here the slices are not turned, so
+    # a turn that reverses z must reverse their order, or the volume would be a mirror image.
+    is_high_to_low = access.read_number(group, "Stacking Order") == _HIGH_TO_LOW
+    numbers = sorted(slices, reverse=is_high_to_low != reverses_z(sample))
     declared = _common_phases(slices, vendor)
     step = {axis: access.read_number(group, f"{axis.upper()} Resolution") for axis in "xyz"}
     # The distance that --z-step gives is applied later, to the finished axis.
@@ -68,9 +72,10 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         angle_unit="radians" if vendor == _EDAX else "degrees",
         crystal_frame=X_ALONG_A if vendor == _EDAX else X_ALONG_A_STAR,
         step=step | {"z": z_step},
+        size={a: access.read_number(slices[numbers[0]], f"Header/{a.upper()}Cells") for a in "xy"},
         numbering=numbering if declared else numbering_from_points(options.symmetry),
         zeros_may_be_unindexed=vendor == _EDAX,
-        attrs=dream3d_attrs(sample=_rotation(group, "Sample"), euler=_rotation(group, "Euler")),
+        attrs=dream3d_attrs(sample=sample, euler=_rotation(group, "Euler")),
         file_name=Path(group.file.filename).name,
     )
     if len(numbers) > 1:
