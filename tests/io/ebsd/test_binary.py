@@ -174,7 +174,9 @@ def test_dream3d(tmp_path, nx):
     field = read(tmp_path / "map.dream3d")
     assert_angles(field, euler, phase * good)
     assert symmetry(field) == ["6/mmm", "-3m:x"]
-    assert (field.attrs["step"], field.x[0]) == ([0.3, 0.2, 0.1], 5)
+    assert field.attrs["step"] == [0.3, 0.2, 0.1]
+    # The origin is the corner of the first cell.
+    assert [field[axis][0] for axis in "xyz"] == [5.05, 0.1, 0.15]
 
 
 CPR = (

@@ -90,7 +90,8 @@ def _finish(
     in_radians: bool,
 ) -> PointBatch:
     for axis, values in raster_coordinates(start, stop, size=raster_size, step=step).items():
-        batch.columns[axis] = values + (origin[axis] or 0)
+        # DREAM3D's origin is the corner of the first cell, and a point lies in the middle of one.
+        batch.columns[axis] = values + ((origin[axis] or 0) + step[axis] / 2)
     # DREAM3D's mask is a threshold on quality. The points that fail it were measured, so they
     # are unindexed and not masked.
     if "mask" in batch.columns:
