@@ -3,6 +3,7 @@
 import math
 import shutil
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import xarray as xr
@@ -60,6 +61,7 @@ def _check_options(scan: Scan, options: ReadOptions) -> None:
 
 
 def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -> xr.DataArray:
+    _check_slices_overlap(scan, points, options)
     _warn_of_short_slices(scan, points)
     phases, field_numbers = _number_phases(scan, points)
     symmetry = laue_classes(phases, scan.crystal_frame, options.symmetry)
@@ -108,6 +110,28 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
         name="orientation",
         attrs=attrs,
     )
+
+
+def _check_slices_overlap(scan: Scan, points: UnpackedPoints, options: ReadOptions) -> None:
+    """Refuse a folder of maps that lie side by side, unless ``--z-step`` says they are slices."""
+    slices = zip(scan.slice_names, (log.spans for log in points.logs), strict=False)
+    for (name, spans), (next_name, next_spans) in pairwise(slices):
+        for axis in "xy":
+            (a, b), (c, d) = spans[axis], next_spans[axis]
+            # Slices drift by a small part of their width, and tiles overlap by a small part.
+            if min(b, d) - max(a, c) >= min(b - a, d - c) / 2:
+                continue
+            found = (
+                f"the maps {name} and {next_name} lie side by side ({axis} from {a:g} to {b:g}, "
+                f"and from {c:g} to {d:g}), like tiles of one map and not like slices"
+            )
+            if options.z_step is None:
+                raise InputError(
+                    f"{found}; stitch the tiles in the program that measured them and export one "
+                    "map, or name one file; if they are slices, give their distance with --z-step"
+                )
+            scan.warn_and_note(f"{found}; they were read as slices because of --z-step")
+            return
 
 
 def _warn_of_short_slices(scan: Scan, points: UnpackedPoints) -> None:

@@ -119,6 +119,9 @@ class PartReader:
                     if len(log.own_z) > 1:
                         raise PointError(None, NOT_A_SLICE)
                 batch.columns["z"] = np.full(len(batch), float(piece.file_number))
+                for axis in "xy":
+                    values = batch.columns[axis]
+                    log.add_span(axis, float(values.min()), float(values.max()))
             log.point_count += len(batch)
             yield batch
 

@@ -124,6 +124,12 @@ class ReadingLog:
     """For each quality, how many of its entries are not numbers."""
     own_z: NDArray[Any] = field(default_factory=lambda: np.empty(0))
     """Up to two of the values in a slice's own column z."""
+    spans: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The lowest and the highest x and y of a slice's points."""
+
+    def add_span(self, axis: str, low: float, high: float) -> None:
+        known_low, known_high = self.spans.get(axis, (low, high))
+        self.spans[axis] = min(low, known_low), max(high, known_high)
 
     def extend(self, later: "ReadingLog") -> None:
         """Add the log of the blocks that follow."""
@@ -134,6 +140,8 @@ class ReadingLog:
         self.invalid_counts.update(later.invalid_counts)
         if len(later.own_z):
             self.own_z = np.unique(np.concatenate([self.own_z, later.own_z]))[:2]
+        for axis, span in later.spans.items():
+            self.add_span(axis, *span)
 
 
 class PointFile(ABC):

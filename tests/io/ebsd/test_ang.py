@@ -150,7 +150,7 @@ def test_missing_header_needs_the_symmetry(tmp_path):
 
 def test_slices_stack_in_natural_order(tmp_path):
     euler = angles(3, 2, 3)
-    for name, layer in zip(("s1.ANG", "s2.ANG", "s10.ANG"), euler, strict=True):
+    for name, layer in zip(("s8.ANG", "s9.ANG", "s10.ANG"), euler, strict=True):
         ang(tmp_path, layer, name=name)
     save(tmp_path, "notes.txt", "polished")
     field = read(tmp_path, z_step=0.2)
