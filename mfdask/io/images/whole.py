@@ -122,7 +122,7 @@ def _bands_to_dask(bands: Iterator[NDArray[Any]], height: int, path: Path) -> An
         return lazy_array(pixels.__getitem__, shape, first.dtype, chunks=chunks, location=path)
     raw = RawArray(scratch_folder() / "pixels", shape, first.dtype)
     with raw.path.open("wb") as file:
-        first.tofile(file)
-        for band in bands:
-            band.tofile(file)
+        # NumPy's `tofile` would not say that the disk is full.
+        file.write(first.tobytes())
+        file.writelines(band.tobytes() for band in bands)
     return raw.to_dask(unsplit_axes=[2], location=path)
