@@ -1,6 +1,7 @@
 """The errors and warnings of mfdask, and the checks of values that all packages share."""
 
 import difflib
+import errno
 import math
 import numbers
 import operator
@@ -13,6 +14,11 @@ from typing import Any
 
 class InputError(ValueError):
     """A file or a parameter cannot be used. The message names it, the cause and the remedy."""
+
+
+def is_out_of_space(error: BaseException) -> bool:
+    """Return whether a write has failed for lack of room. No input is to blame for that."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 _held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)

@@ -4,8 +4,9 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from mfdask.errors import InputError, about
+from mfdask.errors import InputError, about, is_out_of_space
 from mfdask.io.options import ReadOptions
+from mfdask.io.scratch import out_of_scratch_space
 from mfdask.storage import Location
 from mfdask.storage.input_files import register_input
 
@@ -43,6 +44,8 @@ def read_field(
             else:
                 field = _read_url(source, options)
         except OSError as error:
+            if is_out_of_space(error):
+                raise out_of_scratch_space(error, location) from error
             raise InputError(f"cannot be read: {error.strerror or error}") from error
     field.encoding["source"] = field.encoding["mfdask_source"] = source.url
     return field

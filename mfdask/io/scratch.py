@@ -42,6 +42,13 @@ def scratch_folder() -> Path:
     return Path(folder)
 
 
+def out_of_scratch_space(error: OSError, source: object) -> OSError:
+    """Return the error for an input that does not fit into its scratch folder."""
+    job = _job_scratch.get()
+    place = job.root if job else f"{tempfile.gettempdir()} (TMPDIR)"
+    return OSError(error.errno, f"unpacking {source} into {place} failed: {error.strerror}")
+
+
 def check_scratch_is_shared() -> None:
     """Refuse to go on if the job has scratch folders that its workers cannot see."""
     job = _job_scratch.get()

@@ -16,7 +16,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mfdask.errors import InputError, about, format_shape
+from mfdask.errors import InputError, about, format_shape, is_out_of_space
 
 Box = tuple[slice, ...]
 BoxReader = Callable[[Box], Any]
@@ -37,6 +37,8 @@ def decoding(what: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        if is_out_of_space(error):
+            raise
         cause = str(error) or type(error).__name__
         if _is_failure_to_read(error):
             raise InputError(f"{what} cannot be read: {cause}") from error

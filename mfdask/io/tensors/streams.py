@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mfdask.errors import InputError
 from mfdask.io.arrays.lazy import decoding
 from mfdask.io.arrays.raw import RawArray, cut_short_error
 from mfdask.io.scratch import scratch_folder
@@ -52,14 +51,7 @@ def unpack_to_scratch(
     length = 0
     with raw.path.open("wb") as file, decoding("the data"):
         for block in blocks:
-            try:
-                file.write(block[: max(raw.nbytes - length, 0)])
-                file.flush()
-            except OSError as error:
-                raise InputError(
-                    f"the {raw.nbytes:,} bytes of data cannot be unpacked into {raw.path.parent}: "
-                    f"{error.strerror}"
-                ) from error
+            file.write(block[: max(raw.nbytes - length, 0)])
             length += len(block)
     if length < raw.nbytes:
         raise cut_short_error(shape, raw.nbytes, length)
