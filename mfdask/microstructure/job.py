@@ -23,6 +23,7 @@ from mfdask.grain_finding.sample import (
 )
 from mfdask.grain_finding.variants import VariantWindows
 from mfdask.grid.lattice import PixelLattice
+from mfdask.io.arrays.blockwise import with_chunks
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input
@@ -41,7 +42,7 @@ from mfdask.microstructure.options import NO_CONFUSION, GrainOptions
 from mfdask.microstructure.passes import FoundGrains, GrainPasses
 from mfdask.microstructure.problem import GrainProblem, map_geometry
 from mfdask.microstructure.result import write_tables
-from mfdask.microstructure.screening import absent_cells, screened
+from mfdask.microstructure.screening import absent_cells, scanned_areas, screened
 from mfdask.microstructure.summary import Totals, summary_attrs, warn_of_lost_phases
 from mfdask.results import GRAINS
 
@@ -130,6 +131,7 @@ class GrainsJob(Job[GrainOptions]):
         )
 
     def survey(self) -> Survey:
+        self.slices_differ = self._keep_to_scanned_areas()
         field = self.source.field
         surveyor = Surveyor(field, self.session.executor, seed=0)
         survey = surveyor.sample(_SAMPLED_POINTS, patch_offsets(field.shape))
@@ -140,11 +142,24 @@ class GrainsJob(Job[GrainOptions]):
             raise self._no_grains(f"is {cause}")
         return survey
 
+    def _keep_to_scanned_areas(self) -> bool:
+        """Leave empty the cells outside their own slice's scan. Return whether there are any."""
+        absent = self.problem.absent
+        if absent is None or (areas := scanned_areas(self.source, self.parameters.lattice)) is None:
+            return False
+        self.problem = replace(self.problem, absent=absent & with_chunks(areas, absent.chunks))
+        return True
+
     def _no_grains(self, cause: str) -> InputError:
         return InputError(f"{self.source.name}: there are no grains, because every point {cause}")
 
     def identify(self, survey: Survey) -> Identity:
-        return super().identify(survey).with_facts(absent_cells=self.problem.absent is not None)
+        identity = super().identify(survey).with_facts(absent_cells=self.problem.absent is not None)
+        if not self.slices_differ:
+            return identity
+        # A release that did not record this has filled cells outside the slices.
+        name = "keeps_area_of_each_slice"
+        return identity.with_options({name: True}, defaults={name: False})
 
     def prepare(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> dict[str, Any]:
         # Every run draws the same sample, so a checkpoint need not keep what follows from it.
