@@ -24,6 +24,7 @@ _GRAIN_MEASURES = (
     "twin_fraction",
     "weighted_mean_diameter",
     "grain_size_number",
+    "grain_size_number_without_twins",
     "likely_pseudo_symmetry",
 )
 
