@@ -359,6 +359,12 @@ GRAINS = ResultKind(
             "not count.",
         ),
         Column(
+            "grain_cut",
+            ("grain",),
+            "Whether the grain touches the edge of the grid, of a mask or of the scan, so that its "
+            "true size is not known. A pore of unindexed points does not count.",
+        ),
+        Column(
             "boundary_grains",
             ("boundary", "side"),
             "Each pair of grains that share a side of a pixel.",

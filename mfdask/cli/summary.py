@@ -59,6 +59,8 @@ def _lines(key: str, value: Any) -> list[str]:
         return [format_bytes(value, up=key != "budget" and value > 0)]
     if key == "seconds":
         return [format_seconds(value).removesuffix(" s")]
+    if key == "grain_size_number":
+        return [f"{_text(value)} (twins count as grains)"]
     if key == "stop_reason":
         return [_STOP_REASONS.get(value, value)]
     if isinstance(value, list) and (key == "notes" or isinstance(value[0], Mapping)):

@@ -103,6 +103,11 @@ def _sum_angles(labels: Any, angles: Any, column: int, sums: Any) -> None:
             sums[labels[i], column + 1] += np.int64(angles[i] / _ANGLE_UNIT + 0.5)
 
 
+def is_cut(sums: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Return which grains reach the edge of the grid, of a mask or of the scan."""
+    return (sums[:, _EDGE] > 0) | (sums[:, _BESIDE_MASK] > 0)
+
+
 def _mean_angle(sums: NDArray[np.int64], column: int) -> NDArray[np.float64]:
     counts = np.where(sums[:, column], sums[:, column], np.nan)
     return np.asarray(sums[:, column + 1] * _ANGLE_UNIT / counts)
@@ -177,7 +182,7 @@ class MapGeometry:
             "spread": _mean_angle(sums, _GROD),
             "kam": _mean_angle(sums, _KAM),
             "edge": sums[:, _EDGE] > 0,
-            "beside_mask": sums[:, _BESIDE_MASK] > 0,
+            "cut": is_cut(sums),
         }
 
     def side_sizes(self) -> NDArray[np.float64]:

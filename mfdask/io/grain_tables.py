@@ -63,7 +63,7 @@ def write_grains(result: xr.Dataset, path: Path) -> None:
     rounded = [f"grain_{n}" for n in ("size", "diameter", "centroid", "aspect_ratio", "spread")]
     exact = ["grain", "grain_phase", "grain_pixels", "grain_orientation", "grain_edge"]
     rounded += ["grain_kam"] * ("grain_kam" in result)
-    exact += ["grain_parent"] * ("grain_parent" in result)
+    exact += [name for name in ("grain_parent", "grain_cut") if name in result]
     columns_of = partial(
         _grain_columns,
         rounding=_Rounding.of(result, rounded),
@@ -102,6 +102,9 @@ def _grain_columns(
         columns |= rounding.column("kam", rows, "grain_kam")
     if "grain_parent" in rows:
         columns["parent"] = rows["grain_parent"]
+    # Results of earlier releases do not say which grains are cut.
+    if "grain_cut" in rows:
+        columns["cut"] = rows["grain_cut"]
     return columns
 
 

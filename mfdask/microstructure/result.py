@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.crystal.misorientation import Symmetries, align
-from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry
+from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, is_cut
 from mfdask.grain_finding.smooth_length import smooth_unit
 from mfdask.io.table_arrays import TableArray, row_ranges
 from mfdask.microstructure.problem import GrainProblem
 from mfdask.microstructure.summary import Totals, boundary_totals, grain_totals
 from mfdask.results import GRAINS
 from mfdask.storage import Location
-from mfdask.tables.rows import Rows, pair_key, starts_of
+from mfdask.tables.rows import Rows, combined, pair_key, row_type, rows_of, starts_of
+from mfdask.tables.runs import RunReport, write_runs
 from mfdask.tables.steps import Allowance
 from mfdask.tables.table import SavedTable, Table
 
@@ -30,11 +31,14 @@ _TYPES = {
     "grain_pixels": "int64",
     "grain_orientation": "float32",
     "grain_edge": "bool",
+    "grain_cut": "bool",
     "grain_parent": "int32",
     "boundary_grains": "int32",
     "boundary_twin": "int8",
     "priors": "float32",
 }
+# What some grains add to their parent, which is the key.
+_PARENT_SUM = row_type(pixels="<i8", is_cut="?")
 
 Columns = dict[str, NDArray[Any]]
 
@@ -113,7 +117,43 @@ def write_tables(
     totals: Totals = Counter()
     for each in allowance.map(_write_part, parts, rows=sum(map(len, rows.values()))):
         totals.update(each)
+    if problem.twin_laws:
+        count, pixels = _whole_parents(tables, allowance)
+        totals["whole parents", 0] = count
+        totals["size of whole parents", 0] = pixels * geometry.pixel_size
     return written, totals
+
+
+def _whole_parents(tables: Mapping[str, SavedTable], allowance: Allowance) -> list[Any]:
+    """Return the number of the parents that have no cut grain, and the number of their pixels."""
+    grains = tables["grains"].open()
+    parts = {
+        f"parent_sums/{low}": grains.between(low, high) for low, high in row_ranges(len(grains))
+    }
+    store = partial(_store_parent_sums, sums=tables["grain_sums"], parents=tables["parents"])
+    reports = allowance.map(store, parts.items(), rows=len(grains))
+    sums = Table.of(grains.root, _PARENT_SUM, zip(parts, reports, strict=True))
+    ranges = sums.ranges(allowance.rows_per_call(len(sums), weight=1))
+    return np.sum(allowance.map(_count_whole, ranges, rows=len(sums)), axis=0).tolist()
+
+
+def _store_parent_sums(part: tuple[str, Table], sums: SavedTable, parents: SavedTable) -> RunReport:
+    file, table = part
+    grains = table.read()
+    totals, their_parents = _of_grains(grains, sums=sums, parents=parents)
+    keys = their_parents["parent"]
+    rows = rows_of(_PARENT_SUM, keys, pixels=grains["pixels"], is_cut=is_cut(totals))
+    return write_runs(table.root / file, [_by_parent(rows)])[0]
+
+
+def _by_parent(rows: Rows) -> Rows:
+    return combined(rows, pixels=np.add, is_cut=np.logical_or)
+
+
+def _count_whole(parent_sums: Table) -> tuple[int, int]:
+    parents = _by_parent(parent_sums.read())
+    pixels = parents["pixels"][~parents["is_cut"]]
+    return len(pixels), int(pixels.sum())
 
 
 def _create_arrays(

@@ -13,6 +13,11 @@ from mfdask.grid.units import micrometres
 
 # By ASTM E112, the grain size number is this less log₂ of the mean area in µm².
 _ASTM_OFFSET = 16.977
+# What each grain size number counts. E112 takes a twin as a part of its parent grain.
+_SIZE_NUMBERS = {
+    "grain_size_number": "whole grains",
+    "grain_size_number_without_twins": "whole parents",
+}
 
 # Sums over rows of the tables, by what is summed and the phase or law that it belongs to.
 Totals = Counter[tuple[str, int]]
@@ -20,12 +25,12 @@ Totals = Counter[tuple[str, int]]
 
 def grain_totals(columns: Mapping[str, NDArray[Any]]) -> Totals:
     """Return what some rows of the table of grains add to the totals."""
-    size, is_inner = columns["grain_size"], ~columns["grain_edge"] & ~columns["grain_beside_mask"]
+    size, is_whole = columns["grain_size"], ~columns["grain_cut"]
     totals = _by_number("pixels", columns["grain_phase"], columns["grain_pixels"])
     totals["size", 0] = size.sum()
     totals["weighted diameter", 0] = (size * columns["grain_diameter"]).sum()
-    totals["inner size", 0] = size[is_inner].sum()
-    totals["inner grains", 0] = is_inner.sum()
+    totals["size of whole grains", 0] = size[is_whole].sum()
+    totals["whole grains", 0] = is_whole.sum()
     totals["parents", 0] = columns["is_first_of_parent"].sum()
     return totals
 
@@ -57,9 +62,10 @@ def summary_attrs(
         "phase_fractions_before": _shares(indexed),
         "phase_fractions_after": _shares([totals["pixels", n + 1] for n in range(len(indexed))]),
     }
-    if not is_volume and (length := micrometres(unit)) and totals["inner grains", 0]:
-        mean_area = totals["inner size", 0] / totals["inner grains", 0] * length**2
-        attrs["grain_size_number"] = _rounded(_ASTM_OFFSET - math.log2(mean_area))
+    for name, counted in _SIZE_NUMBERS.items():
+        if not is_volume and (length := micrometres(unit)) and totals[counted, 0]:
+            mean_area = totals[f"size of {counted}", 0] / totals[counted, 0] * length**2
+            attrs[name] = _rounded(_ASTM_OFFSET - math.log2(mean_area))
     if laws:
         _, *fractions = _shares([totals["length", n] for n in range(laws + 1)])
         attrs |= {"twin_fraction": _rounded(sum(fractions)), "twin_fractions": fractions}

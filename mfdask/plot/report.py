@@ -37,6 +37,7 @@ _NOT_PARAMETERS = {
     "masked",
     "missing",
     "grain_size_number",
+    "grain_size_number_without_twins",
     "weighted_mean_diameter",
     "twin_fraction",
     "twin_fractions",
@@ -176,7 +177,8 @@ def _grain_numbers(result: xr.Dataset, unit: str, measure: str) -> dict[str, str
     attrs = result.attrs
     figures = {
         "weighted_mean_diameter": (f"mean diameter by {measure}", ".3g", f" {unit}"),
-        "grain_size_number": ("ASTM grain size number", ".1f", ""),
+        "grain_size_number": ("ASTM grain size number, with twins as grains", ".1f", ""),
+        "grain_size_number_without_twins": ("ASTM grain size number without twins", ".1f", ""),
         "twin_fraction": ("twin boundaries", ".1%", ""),
         "parents": ("parent grains", ",.0f", ""),
     }
@@ -272,6 +274,12 @@ def _phase_table(scene: Scene, result: xr.Dataset) -> str:
     columns["share of the points"] = [f"{share:.1%}" for share in shares]
     for name, measure in (("mean", sizes.mean_diameter), ("median", sizes.median_diameter)):
         columns[f"{name} diameter ({unit})"] = [measure(n) if counts[n] else "" for n in listed]
+    if "grain_cut" in result:
+        whole = sizes.without_cut_grains()
+        counts = {n: whole.count[whole.phase == n].sum() for n in listed}
+        columns["whole grains"] = counts.values()
+        means = [whole.mean_diameter(n) if counts[n] else "" for n in listed]
+        columns[f"mean diameter of whole grains ({unit})"] = means
     return _table_section("Grains by phase", columns)
 
 
@@ -301,6 +309,7 @@ def _grain_table(scene: Scene, result: xr.Dataset) -> str:
         "grain_kam": "KAM",
         "grain_parent": "parent",
         "grain_edge": "at the edge",
+        "grain_cut": "cut",
     }
     columns = _columns(result, headings, rows)
     phase = take_rows(result.variables["grain_phase"], rows)

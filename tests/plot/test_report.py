@@ -87,7 +87,12 @@ def test_a_report_has_the_measures_of_the_grains(cli):
     result = mfdask.grains(field, maps="kam,grod", twins="sigma5", output="map.zarr")
     cli("report", "map.zarr")
     page = Page("map.html")
-    assert page.after("ASTM grain size number") == f"{16.977 - np.log2(60):.1f}"
+    for which in (", with twins as grains", " without twins"):
+        assert page.after(f"ASTM grain size number{which}") == f"{16.977 - np.log2(60):.1f}"
+    # Only the grain of 10×6 points is whole.
+    at = page.texts.index("mean diameter of whole grains (µm)") + 2
+    *_, count, diameter = page.texts[at : page.texts.index("\n", at)]
+    assert (count, diameter) == ("1", f"{np.sqrt(4 * 60 / np.pi):.4g}")
     assert page.after("mean diameter by area") == f"{result.weighted_mean_diameter:.3g} µm"
     assert page.after("parent grains") == "3"
     assert page.after("mean KAM") == f"{float(result['kam'].mean()):.2f}°"
@@ -96,7 +101,7 @@ def test_a_report_has_the_measures_of_the_grains(cli):
     pairs, length, share = page.texts[at + 1 : at + 4]
     assert (pairs, round(float(length)), share) == ("2", 60, page.after("twin boundaries"))
     assert sum("(KAM)" in name or "(GROD)" in name for name in page.pictures()) == 2
-    assert {"KAM (degrees)", "parent"} <= set(page.texts)
+    assert {"KAM (degrees)", "parent", "cut"} <= set(page.texts)
     assert "twin_fractions" not in page.texts
 
 
