@@ -24,7 +24,8 @@ def checksum(block: Any) -> int:
     # This CRC-32 is several times as fast as zlib's.
     from imagecodecs import deflate_crc32
 
-    return int(deflate_crc32(np.ascontiguousarray(block).reshape(-1).view(np.uint8)))
+    content: Any = np.ascontiguousarray(block).reshape(-1).view(np.uint8)
+    return int(deflate_crc32(content))
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ def outside_scan(
     return outside
 
 
-def _in_runs(layers: NDArray[np.bool_], run: int) -> NDArray[Any]:
+def _in_runs(layers: Any, run: int) -> NDArray[Any]:
     """Return the flags that lie in a line or square of `run` flags within their layer."""
     widths = {axis: min(run, layers.shape[axis]) for axis in range(1, layers.ndim)}
     for axis, width in widths.items():

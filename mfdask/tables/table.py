@@ -106,7 +106,7 @@ class Table:
             return np.searchsorted(keys, first) < np.searchsorted(keys, last, side="right")
 
         wanted = has_a_key(*np.moveaxis(self.runs["spans"], -1, 0)).any(axis=1)
-        for run in self._stored(select(self.runs, wanted)):
+        for run in self._stored(select(self.runs, np.asarray(wanted))):
             for rows in run.read(has_a_key):
                 places = np.minimum(np.searchsorted(keys, rows["key"]), len(keys) - 1)
                 found = keys[places] == rows["key"]
