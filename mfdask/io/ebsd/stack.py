@@ -8,6 +8,7 @@ from mfdask.errors import InputError, about, holding_warnings, warn
 from mfdask.io.ebsd import detect
 from mfdask.io.ebsd.phases import describe_phases
 from mfdask.io.ebsd.scan import Scan
+from mfdask.io.numbered_files import in_order
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import opening_workers
 from mfdask.storage import Location
@@ -29,6 +30,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
             f"the folder mixes {' and '.join(suffixes)} files; name one file, or a folder that "
             "holds only the slices of one map"
         )
+    files, doubt = in_order(files)
     scans = _read_headers(files, options)
     first = scans[0]
     expected = describe_phases(first.phases)
@@ -38,13 +40,17 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
                 f"{file.name} lists other phases than {files[0].name} ({own} against "
                 f"{expected}); keep only the slices of one map in the folder"
             )
-    return replace(
+    stack = replace(
         first,
         format=f"{len(files)} slices, {first.format}",
         files=[points for scan in scans for points in scan.files],
         slice_names=[file.name for file in files],
         notes=[*first.notes, f"The slices run from {files[0].name} to {files[-1].name}."],
+        file_name=path.name,
     )
+    if doubt:
+        stack.warn_and_note(doubt)
+    return stack
 
 
 @dataclass
