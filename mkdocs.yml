@@ -59,6 +59,7 @@ nav:
       - Labelling: label.md
       - Automatic settings: auto.md
       - Priors: priors.md
+      - Masks and marks: masks.md
       - Dimensions and time series: dimensions.md
       - Objects: objects.md
       - The method: method.md

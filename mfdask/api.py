@@ -149,8 +149,8 @@ def label(
         How many priors to learn from the data, such as 20. It can also be an array or a .npy or
         .csv file with one prior per row, an earlier result, ``"cube:8"`` for 8 values per colour
         channel, ``"cover:10"`` for pixels that are at least 10 apart, or scribbles: an image of
-        class numbers that is 0 where nothing is marked. Distances, probabilities and logits take
-        no priors.
+        class numbers that is 0 where nothing is marked, or a GeoJSON file. Distances,
+        probabilities and logits take no priors.
     manifold
         What a pixel is, which decides how distances are measured: ``"euclidean"``, ``"cielab"``,
         ``"spd"``, ``"texture"``, ``"orientation"``, ``"distances"``, ``"probabilities"``,
@@ -186,7 +186,8 @@ def label(
         ``"apss+additive"``. Two baselines do not iterate: ``"nearest"`` takes each pixel's nearest
         prior, and ``"simple"`` first smooths with the weights.
     mask
-        An array or file on the same grid. Pixels where it is 0 are left out, and get the label -1.
+        An array or a file, which is placed on the field by its position, or a GeoJSON file. Pixels
+        where it is 0 are left out, and get the label -1.
     seed
         The random seed for the sample of pixels from which priors are learned.
     polish
@@ -360,7 +361,7 @@ def grains(
         axis as in ``"86.3:11-20"``. They add ``boundary_twin``, ``grain_parent`` and the attribute
         ``twin_fraction``.
     mask
-        An array or file on the same grid. Pixels where it is 0 are left out.
+        An array or a file, as for `label`. Pixels where it is 0 are left out.
     symmetry
         The Laue class of each crystal phase, as in ``"m-3m,6/mmm"``, or one class for all phases.
         It overrides what the field says.

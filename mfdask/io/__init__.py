@@ -23,6 +23,7 @@ Attributes, all of which are plain JSON
     - ``z_is_time`` is true if the pages of an image are times. With ``--each time``, the dimension
       z then takes that name.
     - ``first_row`` is the y of row 0. It keeps the shifted rows known after the map is cropped.
-
-    Readers also add the attributes that writers need to restore the geometry.
+    - ``affine`` and ``has_origin`` place the grid, as `mfdask.grid.position` describes.
+    - ``nifti`` and ``nrrd`` say how the header spelt that position, for a writer to repeat.
+    - ``divided_by`` says what the channels of a field of floats have been divided by.
 """

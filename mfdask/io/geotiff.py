@@ -39,14 +39,6 @@ def is_for_gdal(page: Any) -> bool:
     return is_lerc or any(code in page.tags for code in _TAGS)
 
 
-def has_side_files(path: Path) -> bool:
-    """Return whether a world file, a mask or GDAL's metadata lies beside an image."""
-    kind = path.suffix[1:]
-    endings = f"{kind[:1]}{kind[-1:]}w", f"{kind}w", "wld", f"{kind}.aux.xml", f"{kind}.msk"
-    names = (f"{path.stem}.{case(ending)}" for ending in endings for case in (str, str.upper))
-    return any(path.with_name(name).is_file() for name in names)
-
-
 @contextmanager
 def _gdal() -> Iterator[Any]:
     """Yield rasterio. It keeps quiet about files that are not on the Earth."""

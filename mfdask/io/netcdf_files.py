@@ -46,7 +46,8 @@ def without_lost_links(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.copy()
     for variable in dataset.variables.values():
         for key in variable.attrs.keys() & _LINKS:
-            names = [word for word in str(variable.attrs[key]).split() if not word.endswith(":")]
+            words = variable.attrs[key].split() if isinstance(variable.attrs[key], str) else ()
+            names = [word for word in words if not word.endswith(":")]
             if not set(names) <= set(dataset.variables):
                 del variable.attrs[key]
     return dataset

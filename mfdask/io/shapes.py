@@ -72,13 +72,14 @@ def read_shapes(path: Any, grid: xr.DataArray, *, classes: bool) -> Shapes:
     others = [dim for dim in others if classes or any(_index(s, dim) is not None for s in shapes)]
     drawn = [
         (
-            {"type": shape.kind, "coordinates": _mapped(to_pixels, shape.parts)},
+            shape.kind,
+            _mapped(to_pixels, shape.parts),
             found.index(value),
             [_checked_index(shape, grid, dim) for dim in others],
         )
         for shape, value in zip(shapes, values, strict=True)
     ]
-    ends = np.array([_bounds(geometry["coordinates"]) for geometry, _, _ in drawn])
+    ends = np.array([_bounds(parts) for _, parts, _, _ in drawn])
     if not _meets_grid(ends, grid, dims).any():
         raise InputError("all of its shapes lie outside the field")
     shape = [size if dim in (*dims, *others) else 1 for dim, size in grid.sizes.items()]
@@ -137,6 +138,10 @@ def _mapped(function: Any, parts: Any) -> Any:
     if isinstance(parts, list):
         return [_mapped(function, part) for part in parts]
     return np.stack(function(parts[..., 0], parts[..., 1]), axis=-1)
+
+
+def _as_lists(parts: Any) -> Any:
+    return list(map(_as_lists, parts)) if isinstance(parts, list) else parts.tolist()
 
 
 def _bounds(parts: Any) -> NDArray[Any]:
@@ -253,7 +258,11 @@ def _draw(box: Box, *, drawn: list[Any], ends: NDArray[Any], axes: list[int]) ->
     *slices, rows, columns = (box[axis] for axis in axes)
     low, high = (columns.start, rows.start), (columns.stop, rows.stop)
     near = np.flatnonzero((ends[:, 2:] >= low).all(axis=1) & (ends[:, :2] <= high).all(axis=1))
-    here = [drawn[n][:2] for n in near if drawn[n][2] == [side.start for side in slices]]
+    here = [
+        ({"type": kind, "coordinates": _as_lists(parts)}, value)
+        for kind, parts, value, indices in map(drawn.__getitem__, near)
+        if indices == [side.start for side in slices]
+    ]
     image = np.full((rows.stop - rows.start, columns.stop - columns.start), -1, np.int16)
     if here:
         from rasterio import Affine
@@ -261,6 +270,6 @@ def _draw(box: Box, *, drawn: list[Any], ends: NDArray[Any], axes: list[int]) ->
 
         # A plain identity would make rasterio warn that the image is not on the Earth.
         flipped = Affine(1, 0, columns.start, 0, -1, rows.stop)
-        image = rasterize(here, out=image, transform=flipped)[::-1]
+        image = rasterize(here, out=image, transform=flipped, skip_invalid=False)[::-1]
     image = image if axes[-2] < axes[-1] else image.T
     return image.reshape([side.stop - side.start for side in box])

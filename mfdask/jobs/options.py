@@ -56,7 +56,8 @@ class FieldOptions(Options):
     mask: Any = option(
         None,
         metavar="FILE",
-        help="An image on the same grid. Pixels where it is 0 are left out.",
+        help="An image, which is placed by its position, or GeoJSON. Pixels where it is 0 are "
+        "left out.",
         is_path=True,
         section=_FIELD_SECTION,
     )

@@ -34,6 +34,10 @@ def colour_codes(colours: NDArray[Any]) -> NDArray[np.float64]:
     return np.asarray((colours * float(_BASE) ** np.arange(colours.shape[-1])[::-1]).sum(axis=-1))
 
 
+def hexadecimal(code: float) -> str:
+    return "#" + bytes(_rgb(code).astype(np.uint8)).hex()
+
+
 def _rgb(code: float) -> NDArray[np.float64]:
     return np.array([code // _BASE**2, code // _BASE % _BASE, code % _BASE])
 
@@ -102,8 +106,6 @@ def _without_shades(
             class_of[code] = code
         elif fits[best][1] >= 0.5:
             class_of[code] = strokes[best]
-    if len(counts) - len(strokes) < _FEWEST_SHADES:
-        return {code: code for code in counts}
     # Where two strokes cross, a few pixels have both of their colours.
     pixels: Counter[float] = Counter()
     for code, stroke in class_of.items():
@@ -114,6 +116,8 @@ def _without_shades(
         for pair in combinations([each for each in strokes if pixels[each] > 5 * pixels[code]], 2)
         if _mixture(code, list(pair), ground)[0] <= _TOLERANCE
     }
+    if len(counts) - len(strokes) + len(crossings) < _FEWEST_SHADES:
+        return {code: code for code in counts}
     return {code: stroke for code, stroke in class_of.items() if stroke not in crossings}
 
 

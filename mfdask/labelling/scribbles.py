@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.scratch import opening_workers
 from mfdask.io.shapes import is_geojson, read_shapes
 from mfdask.jobs.overlays import Overlay, Target
-from mfdask.labelling.brush_edges import class_of_each_code, colour_codes
+from mfdask.labelling.brush_edges import class_of_each_code, colour_codes, hexadecimal
 from mfdask.priors import MAX_PRIORS
 from mfdask.workers import using_workers
 
@@ -73,7 +74,7 @@ def read_marks(given: Any, target: Target) -> Marks:
     if not counts:
         raise InputError("no pixel is marked in these scribbles; mark some pixels of each class")
     class_of = {code: code for code in counts}
-    if overlay.format and len(counts) <= _MAX_CODES:
+    if overlay.format and overlay.values.shape[-1] in (1, 3) and len(counts) <= _MAX_CODES:
         class_of = class_of_each_code(codes, counts, background, is_colour=is_colour)
     classes = np.unique(list(class_of.values()))
     too_large = not is_colour and classes[-1] > MAX_PRIORS
@@ -89,6 +90,8 @@ def read_marks(given: Any, target: Target) -> Marks:
     image = codes.map_blocks(look_up, meta=np.empty((0,) * codes.ndim, np.int16))
     # Colours are numbered from 1 in the order of their hexadecimal codes.
     numbers = np.arange(len(classes)) + 1 if is_colour else classes
+    if overlay.format and overlay.values.shape[-1] == 3:
+        _log_classes(map(hexadecimal, classes))
     pixels = np.bincount(indices, [counts[code] for code in marked]).astype(np.int64)
     return Marks(overlay.placed(image, fill=-1), numbers.astype(np.int16), pixels)
 
@@ -100,9 +103,13 @@ def _from_shapes(path: Any, target: Target) -> Marks:
     counts = _counted(shapes.image)
     pixels = np.array([max(counts[n], 1) for n in range(len(shapes.numbers))])
     if shapes.names:
-        listed = ", ".join(f"{n} {name}" for n, name in enumerate(shapes.names, 1))
-        log.info(f"The classes are {listed}.", extra={"once": True})
+        _log_classes(shapes.names)
     return Marks(shapes.image, np.array(shapes.numbers, np.int16), pixels, shapes.names)
+
+
+def _log_classes(names: Iterable[str]) -> None:
+    listed = ", ".join(f"{number} {name}" for number, name in enumerate(names, 1))
+    log.info(f"The classes are {listed}.", extra={"once": True})
 
 
 def _codes(block: NDArray[Any], axis: Any) -> NDArray[Any]:

@@ -145,7 +145,7 @@ def test_an_unknown_column_is_not_taken_for_the_phase(tmp_path):
 @pytest.mark.parametrize("header", ["xx,yx,yy,zx,zy,zz", "D_xx,D_xy,D_yy,D_xz,D_yz,D_zz"])
 def test_the_lower_triangle_of_a_tensor_is_reordered(header, tmp_path):
     (path := tmp_path / "priors.csv").write_text(f"{header}\n1,2,4,3,5,6", encoding="utf-8")
-    assert read_prior_table(path).tolist() == [[1, 2, 3, 4, 5, 6]]
+    assert read_prior_table(path).values.tolist() == [[1, 2, 3, 4, 5, 6]]
 
 
 def test_text_in_a_csv_file_stays_text(tmp_path):

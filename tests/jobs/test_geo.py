@@ -1,5 +1,7 @@
 """No-data values and georeferencing, from each kind of input into each output. rasterio judges."""
 
+import json
+
 import numpy as np
 import pytest
 import rasterio
@@ -11,7 +13,6 @@ from rasterio.env import GDALVersion
 
 import mfdask
 from mfdask import InputError
-from mfdask.io import geotiff
 from tests.operations.helpers import invoke
 
 UTM = Affine(30, 0, 500000, 0, -20, 4100000)
@@ -180,10 +181,12 @@ def test_a_crop_gets_its_own_transform():
     np.testing.assert_array_equal(labels[0], TRUTH[4::2, 6:] + 1)
 
 
-def test_a_geotiff_keeps_its_crs_without_rasterio(monkeypatch):
-    monkeypatch.setattr(geotiff, "find_spec", lambda _: None)
-    monkeypatch.setattr(geotiff, "_keys_from", None)
-    mfdask.label(save(), PRIORS, output="r.tif")
+def test_a_result_that_was_stored_with_only_the_keys_of_a_geotiff_keeps_its_crs():
+    field = opened(save())
+    with tifffile.TiffFile("a.tif") as file:
+        keys = {code: file.pages.first.tags.valueof(code) for code in (34735, 34737)}
+    field["spatial_ref"].attrs = {"geotiff_keys": json.dumps(keys)}
+    mfdask.label(field, PRIORS, output="r.tif")
     assert position_in("r.tif")[:2] == position_in("a.tif")[:2]
 
 
@@ -213,7 +216,7 @@ def test_several_files_are_channels():
         "b8.tif",
     ]
     save("b9.tif", bands=[1], transform=UTM @ Affine.translation(1, 0))
-    with pytest.raises(InputError, match=r"b9\.tif and b4\.tif differ in the coordinate x"):
+    with pytest.raises(InputError, match=r"b9\.tif and b4\.tif have different positions"):
         mfdask.label(["b4.tif", "b9.tif"], 2)
     with pytest.raises(InputError, match="one more input"):
         mfdask.label(["b4.tif", "b8.tif"], 2, output="b9.tif", overwrite=True)

@@ -216,11 +216,15 @@ def _parallel_axes(
         # A single slice may state any thickness, so only its centre counts.
         unit = abs(step) if size == 1 and sizes[slot] > 1 else 1.0
         pixel = 1.0 if 1 in (size, sizes[slot]) else abs(step)
-        axes.append((dim, file_dim, _indices(places / unit, pixel, size, name=dim or file_dim)))
+        is_plain = theirs.space == "plain"
+        indices = _indices(places / unit, pixel, size, name=dim or file_dim, is_plain=is_plain)
+        axes.append((dim, file_dim, indices))
     return axes
 
 
-def _indices(places: NDArray[Any], pixel: float, size: int, *, name: Hashable) -> Indices:
+def _indices(
+    places: NDArray[Any], pixel: float, size: int, *, name: Hashable, is_plain: bool
+) -> Indices:
     """Return the file's index for each of the field's pixels along one axis.
 
     `places` are their centres and `pixel` is their size, both counted in the file's `size` pixels.
@@ -230,9 +234,10 @@ def _indices(places: NDArray[Any], pixel: float, size: int, *, name: Hashable) -
     if pixel > 1 + _TOLERANCE / len(places):
         raise _Misfit(f"its pixels are smaller along {name}")
     edge = places.min() - pixel / 2
-    starts_alike = min(abs(places.min()), abs(edge + 0.5)) <= _TOLERANCE * pixel
-    if pixel < 0.75 and starts_alike and abs(len(places) * pixel - size) < 1:
-        # A level of a pyramid covers the same ground. Many leave out its shift by half a pixel.
+    # Many pyramids of plain images leave out the shift of a level by half a pixel.
+    starts_alike = min(abs(edge + 0.5), abs(places.min()) if is_plain else 1) <= _TOLERANCE * pixel
+    if pixel < 0.75 and starts_alike and abs(len(places) * pixel - size) < 1 - pixel / 2:
+        # A level of a pyramid covers the same ground, even if its size was rounded.
         return np.minimum(np.floor(places - edge), size - 1).astype(np.intp)
     factor = round(1 / pixel)
     if abs(factor * pixel - 1) * len(places) > _TOLERANCE:
@@ -272,7 +277,7 @@ def _with_other_dims(
     """Match the dimensions that `start` leaves open. Return None if they do not fit."""
     open_dims = [dim for dim in grid.dims if dim not in start.dims]
     long = [dim for dim in file.dims if dim not in start.file_dims and file.sizes[dim] > 1]
-    pairs = _pairs_by_name(file, long, grid, open_dims)
+    pairs = {} if start.dims and not long else _pairs_by_name(file, long, grid, open_dims)
     if pairs is None:
         choices = [[dim for dim in open_dims if grid.sizes[dim] > 1]]
         choices += [[dim for dim in choices[0] if dim not in each]] if repeats else []

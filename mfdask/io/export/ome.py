@@ -9,13 +9,13 @@ import xarray as xr
 from numcodecs import Zlib
 
 from mfdask.errors import warn
-from mfdask.grid.position import EvenAxis, position_of
-from mfdask.grid.units import MILLIMETRES, long_unit
+from mfdask.grid.position import position_of
+from mfdask.grid.units import long_unit
 from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.lazy import Box, BoxReader, count_boxes, nth_box, plan_chunks
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.raster import has_frames, image_axes, image_values, ordered_grid_dims
+from mfdask.io.export.raster import has_frames, image_axes, image_values, with_map_last
 from mfdask.io.export.staging import staged
 from mfdask.storage import Location, zarr_stores
 
@@ -33,9 +33,12 @@ _FORMAT_2: dict[str, Any] = {
 def write_labels(
     labels: xr.DataArray, path: Path, legend: Legend, version: str = "0.5"
 ) -> list[Path]:
+    labels = with_map_last(labels)
     values = legend.to_numbers(select(image_values(labels), ..., 0))
     frames = int(has_frames(labels))
-    axes = _axes(labels, frames)
+    axes = image_axes(labels)
+    if np.abs(position_of(labels).directions).max(axis=0).min() < 1 - 1e-6:
+        warn("OME-Zarr cannot state the directions of an oblique grid; write .nii.gz or .nrrd")
     dims = ["t"] * frames + list("zyx"[frames - values.ndim :])
     store = Location.of(path)
     zarr_format: Literal[2, 3] = 2 if version == "0.4" else 3
@@ -93,27 +96,6 @@ def write_labels(
     else:
         group.attrs["ome"] = {"version": version, "multiscales": [pyramid], "image-label": classes}
     return [path]
-
-
-def _axes(labels: xr.DataArray, frames: int) -> list[EvenAxis]:
-    """Return the axes of the image. OME-Zarr has no directions, so those of a scan are lost.
-
-    A scan's coordinates are measured along its own axes, from the origin of the world.
-    """
-    dims = ordered_grid_dims(labels, "zyx")[frames:]
-    position = position_of(labels, dims)
-    if position.space == "plain" or len(dims) == 1:
-        return image_axes(labels)
-    if np.abs(position.directions).max(axis=0).min() < 1 - 1e-6:
-        warn(
-            "OME-Zarr cannot state the directions of an oblique grid; write .nii.gz, .nrrd or .tif"
-        )
-    nearest = np.abs(position.directions).argmax(axis=0)
-    signs = np.sign(position.directions[nearest, range(3)]) if position.space == "map" else 1
-    starts, steps = position.affine[:3, 3] @ position.directions * signs, position.sizes * signs
-    units = [unit if unit in MILLIMETRES else None for unit in position.units]
-    own = [EvenAxis(starts[n] + 0.0, steps[n], units[nearest[n]]) for n in range(len(dims))]
-    return image_axes(labels)[:frames] + own
 
 
 def _write_chunks(

@@ -7,7 +7,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from mfdask.grid.position import EvenAxis, even_axis
+from mfdask.grid.georeference import map_dims
+from mfdask.grid.position import EvenAxis, even_axis, position_of
+from mfdask.grid.units import MILLIMETRES
 from mfdask.io.arrays.blockwise import append_channels, select
 from mfdask.io.export.staging import lazy_values
 
@@ -29,9 +31,28 @@ def has_frames(array: xr.DataArray) -> bool:
     return len(array.attrs.get("each", ())) == 1 and len(ordered_grid_dims(array, "zyx")) > 2
 
 
+def with_map_last(array: xr.DataArray) -> xr.DataArray:
+    """Return an array on the Earth with y and x as the rows and the columns."""
+    dims = map_dims(array)
+    return array if dims is None else array.transpose(..., *dims, *array.attrs["point_dims"])
+
+
 def image_axes(array: xr.DataArray) -> list[EvenAxis]:
-    """Return the axes (z,) y, x of `image_values`. One without even coordinates has steps of 1."""
-    axes = [even_axis(array, dim) or EvenAxis() for dim in ordered_grid_dims(array, "zyx")]
+    """Return the axes (z,) y, x of `image_values`. One without even coordinates has steps of 1.
+
+    Images have no directions, so a scan is measured along its own axes from the world's origin.
+    """
+    dims = ordered_grid_dims(array, "zyx")
+    axes = [even_axis(array, dim) or EvenAxis() for dim in dims]
+    position = position_of(array)
+    nearest = np.abs(position.directions).argmax(axis=0)
+    signs = np.sign(position.directions[nearest, range(3)]) if position.space == "map" else 1
+    starts, steps = position.affine[:3, 3] @ position.directions * signs, position.sizes * signs
+    for n, dim in enumerate(position.dims):
+        if position.space != "plain" and dim in dims and position.is_stated[n]:
+            unit = position.units[nearest[n]]
+            known = unit if unit in MILLIMETRES else None
+            axes[dims.index(dim)] = EvenAxis(float(starts[n]) + 0.0, float(steps[n]), known)
     return [EvenAxis()] * (2 - len(axes)) + axes
 
 

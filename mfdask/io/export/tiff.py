@@ -30,6 +30,7 @@ from mfdask.io.export.raster import (
     image_values,
     image_values_with_alpha,
     ordered_grid_dims,
+    with_map_last,
 )
 from mfdask.io.export.staging import staged
 from mfdask.io.nodata import nodata_of
@@ -43,7 +44,7 @@ BIGTIFF_FROM_BYTES = 2**32 - 2**28
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
-    labels = _with_map_last(labels)
+    labels = with_map_last(labels)
     tags: dict[str, Any] = {"photometric": "minisblack"}
     # An OME-TIFF gets no palette, because its readers take one as a mere display setting.
     if (palette := legend.palette()) is not None and not _is_ome(path):
@@ -55,7 +56,7 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
 
 
 def write_field(field: xr.DataArray, path: Path) -> list[Path]:
-    field = _with_map_last(field)
+    field = with_map_last(field)
     nodata = nodata_of(field)
     if nodata is not None and map_dims(field):
         # Programs for maps would take an alpha channel for one more band.
@@ -76,12 +77,6 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
 
 def _is_ome(path: Path) -> bool:
     return path.stem.lower().endswith(".ome")
-
-
-def _with_map_last(array: xr.DataArray) -> xr.DataArray:
-    """Return an array on the Earth with y and x as the rows and the columns."""
-    dims = map_dims(array)
-    return array if dims is None else array.transpose(..., *dims, *array.attrs["point_dims"])
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def _is_a_band(image: "StoredImage", options: ReadOptions, *, indices: bool) -> 
     """
     if options.opaque or options.alpha:
         return options.opaque or one_of(ALPHA_CHOICES)("alpha", options.alpha) == "channel"
-    if indices or "TIFF" not in image.format_name or image.premultiplied:
+    if indices or image.premultiplied or not (image.is_array or image.map_coords):
         return False
     from mfdask.io.arrays.blockwise import select
     from mfdask.io.arrays.sampling import sample_pixels
@@ -97,13 +97,14 @@ def _open_image(path: Path, series: str | None) -> "StoredImage":
         from mfdask.io.images import tiff
 
         return tiff.read(path, series)
-    from mfdask.io import geotiff
     from mfdask.io.arrays.lazy import decoding
-    from mfdask.io.images import whole
+    from mfdask.io.images import stored_image, whole
 
     warn_if_variable_named(series)
     image = whole.read(path)
-    if geotiff.has_side_files(path):
+    if stored_image.has_side_files(path):
+        from mfdask.io import geotiff
+
         with decoding("the world file"):
             raster = geotiff.Raster.of(path, driver=image.format_name.split()[0])
         if raster.coords:

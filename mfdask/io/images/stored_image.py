@@ -6,6 +6,7 @@ As in the TIFF standard, a *sample* is one of the numbers that are stored for a 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import dask.array as da
@@ -62,7 +63,9 @@ class StoredImage:
     """The coordinates of each dimension along which the size of a pixel is known."""
     channel_names: list[str] | None = None
     is_array: bool = False
-    """Whether the file was saved from an array, so that a mask is its stored numbers."""
+    """Whether a library for arrays may have saved the file, and guessed what the samples are."""
+    is_boolean: bool = False
+    """Whether it was an array of booleans. tifffile stores True as black."""
     inside: da.Array | None = None
     """A mask on the axes y, x that the file stores beside the samples."""
     nodata: float | None = None
@@ -90,7 +93,7 @@ class StoredImage:
     def to_field(self, *, indices: bool = False) -> xr.DataArray:
         """Return the upright image as a field. With `indices`, a palette is not applied."""
         notes = list(self.notes)
-        if indices and self.is_array and self.colour_model == "inverted":
+        if indices and self.is_boolean and self.colour_model == "inverted":
             return dataclasses.replace(self, colour_model="channels").to_field()
         if self.colour_model == "inverted":
             notes.append("The file stores white as 0; its values are inverted.")
@@ -177,6 +180,14 @@ class StoredImage:
             convert = partial(_from_ycbcr, to_rgb=self.ycbcr_to_rgb, white=self.white)
             values = _map_pixels(convert, values, channels=3, dtype=dtype)
         return values, inside
+
+
+def has_side_files(path: Path) -> bool:
+    """Return whether a world file, a mask or GDAL's metadata lies beside an image."""
+    kind = path.suffix[1:]
+    endings = f"{kind[:1]}{kind[-1:]}w", f"{kind}w", "wld", f"{kind}.aux.xml", f"{kind}.msk"
+    names = (f"{path.stem}.{case(ending)}" for ending in endings for case in (str, str.upper))
+    return any(path.with_name(name).is_file() for name in names)
 
 
 def _is_black_and_white(palette: NDArray[Any]) -> bool:

@@ -16,7 +16,7 @@ from mfdask.io import geotiff
 from mfdask.io.arrays.axes import to_image_axes
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.images import tiff_tags, whole
-from mfdask.io.images.stored_image import StoredImage
+from mfdask.io.images.stored_image import StoredImage, has_side_files
 from mfdask.io.images.tiff_log import logged_damage
 from mfdask.io.images.tiff_pages import lazy_pages, lazy_raster
 from mfdask.io.options import warn_if_variable_named
@@ -42,7 +42,7 @@ def read(path: Path, wanted: str | None) -> StoredImage:
         stack_shape, roles = _stack_shape_and_roles(series)
         channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
         # GDAL sees only the first image of a file.
-        is_for_gdal = geotiff.is_for_gdal(keyframe) or geotiff.has_side_files(path)
+        is_for_gdal = geotiff.is_for_gdal(keyframe) or has_side_files(path)
         raster = geotiff.Raster.of(path) if is_for_gdal and keyframe.index == 0 else None
         is_converted = keyframe.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.YCBCR)
         if raster and not (stack_shape or is_converted or keyframe.imagedepth > 1):
@@ -58,8 +58,10 @@ def read(path: Path, wanted: str | None) -> StoredImage:
             # Time is read as z, so the stated distance between slices does not apply.
             image.axes.pop("z", None)
         image.channel_names = tiff_tags.channel_names(tiff, series[0])
-        # tifffile stores an array of booleans as a picture in which True is black.
-        image.is_array = keyframe.dtype.kind == "b" and keyframe.software == "tifffile.py"
+        is_of_tifffile = keyframe.software == "tifffile.py"
+        # GDAL states the format of the samples even for bytes.
+        image.is_array = is_of_tifffile or "SampleFormat" in keyframe.tags
+        image.is_boolean = is_of_tifffile and keyframe.dtype.kind == "b"
         if raster or any(one.keyframe.is_mask for one in tiff.series[1:]):
             image.follow(raster or geotiff.Raster.of(path))
         return image

@@ -126,8 +126,8 @@ def test_an_image_gets_its_pixel_size(tmp_path, name):
     image = SimpleITK.ReadImage(tmp_path / name)
     assert (image.GetSpacing(), image.GetDirection()) == ((0.5, 1, 1), tuple(np.eye(3).ravel()))
     assert SimpleITK.GetArrayFromImage(image).tolist() == [[[7, 300, 7]] * 2]
-    with pytest.raises(InputError, match="background"):
-        write(labels, tmp_path / name, numbers=[0, 1, 2])
+    with pytest.raises(InputError, match="negative"):
+        write(labels, tmp_path / name, numbers=[-1, 1, 2])
 
 
 def test_colour_tables(tmp_path):

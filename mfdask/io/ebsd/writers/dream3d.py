@@ -25,6 +25,7 @@ from mfdask.io.ebsd.hdf5.dream3d import LAUE_CLASSES
 from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.writers.cells import Conversion, OrientationCells
 from mfdask.io.export.cells import CellGrid
+from mfdask.io.hdf5_output import Hdf5Output
 from mfdask.io.table_arrays import ROWS_PER_CHUNK, read_rows, row_ranges
 from mfdask.workers import on_workers
 
@@ -49,18 +50,18 @@ def write(field: xr.DataArray, path: Path, grain_orientations: xr.Variable | Non
     cells = OrientationCells(field)
     arrays = _cell_arrays(cells)
     of_grains = {}
-    with h5py.File(path, "w", locking=False) as file:
+    with Hdf5Output(path) as output, h5py.File(output, "w") as file:
         container = _create_container(file, cells.grid)
         _write_phases(container, cells.phases)
         matrix = _create_matrix(container, _CELLS, cells.grid.counts)
         of_cells = [
-            _reserve(matrix, name, components=values.shape[-1], dtype=values.dtype.str[1:])
+            _reserve(matrix, name, path, components=values.shape[-1], dtype=values.dtype.str[1:])
             for name, values in arrays.items()
         ]
         if grain_orientations is not None:
             matrix = _create_matrix(container, _FEATURES, [len(grain_orientations) + 1])
             for name, (components, dtype) in _FEATURE_ARRAYS.items():
-                of_grains[name] = _reserve(matrix, name, components=components, dtype=dtype)
+                of_grains[name] = _reserve(matrix, name, path, components=components, dtype=dtype)
     for raw, values in zip(of_cells, arrays.values(), strict=True):
         list(on_boxes(raw.write, [values]))
     if grain_orientations is not None:
@@ -138,7 +139,7 @@ def _describe(dataset: Any, kind: str, components: int) -> None:
     _set_attributes(dataset, attributes)
 
 
-def _reserve(matrix: Any, name: str, *, components: int, dtype: str) -> RawArray:
+def _reserve(matrix: Any, name: str, path: Path, *, components: int, dtype: str) -> RawArray:
     """Create an array without writing its values, and return where they belong in the file."""
     shape = (*matrix.attrs["TupleDimensions"].tolist()[::-1], components)
     stored = np.dtype("u1" if dtype == "b1" else f"<{dtype}")
@@ -150,7 +151,7 @@ def _reserve(matrix: Any, name: str, *, components: int, dtype: str) -> RawArray
     space, kind = h5py.h5s.create_simple(shape), h5py.h5t.py_create(stored)
     dataset = h5py.Dataset(h5py.h5d.create(matrix.id, name.encode(), kind, space, dcpl=settings))
     _describe(dataset, f"DataArray<{_TYPE_NAMES[dtype]}>", components)
-    return RawArray(Path(matrix.file.filename), shape, stored, offset=dataset.id.get_offset())
+    return RawArray(path, shape, stored, offset=dataset.id.get_offset())
 
 
 def _structure_code(phase: Phase) -> int:
