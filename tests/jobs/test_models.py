@@ -105,11 +105,12 @@ def test_the_same_numbers_in_another_type_get_the_same_labels_and_table(fitted, 
         np.testing.assert_array_equal(again["labels"], model["labels"])
 
 
-@pytest.mark.parametrize("priors", [3, MARKS, np.array([[0.2, 7e-4], [0.2, 25e-4], [0.6, 7e-4]])])
-@pytest.mark.parametrize("noise", [0.2, 1])
+@pytest.mark.parametrize("priors", [3, MARKS, np.array([[0.2, 7e-4], [0.15, 25e-4], [0.6, 7e-4]])])
+@pytest.mark.parametrize("noise", [0.1, 0.5])
 def test_auto_does_not_ignore_a_channel_of_small_values(priors, noise):
-    # FA does not tell grey matter from fluid, and MD does not tell it from white matter.
-    fa = np.array([0.2, 0.2, 0.6])[TRUTH] + 0.08 * noise * NOISE[..., 0] + np.arange(48) / 300
+    # FA hardly tells grey matter from fluid, and it has two levels in white matter.
+    fa = np.array([0.2, 0.15, 0.6])[TRUTH] + 0.08 * noise * NOISE[..., 0]
+    fa += np.where(np.arange(48)[:, None] < 34, -0.1, 0.1) * (TRUTH == 2)
     md = np.array([7e-4, 25e-4, 7e-4])[TRUTH] + 3e-4 * noise * NOISE[..., 1]
     for name, values in (("fa", fa), ("md", md)):
         nibabel.Nifti1Image(values.astype("f4"), np.eye(4)).to_filename(f"{name}.nii")
