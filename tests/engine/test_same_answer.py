@@ -73,6 +73,24 @@ def test_one_iteration_per_pass():
     assert_identical(run("volume", chunks=16, iterations_per_pass=1), in_one_chunk("volume"))
 
 
+@pytest.mark.parametrize("flip", [1, -1], ids=["forwards", "backwards"])
+@pytest.mark.parametrize("way", ["along x", "along y", "through corners"])
+def test_a_change_wakes_the_quiet_chunks_that_it_reaches(way, flip):
+    """A label spreads into missing pixels, by one pixel in each iteration."""
+    field = np.full({"along x": (32, 96), "along y": (96, 32)}.get(way, (96, 96)), np.nan)
+    field[:8, :8] = 1
+    mask = np.ones(field.shape, bool)
+    if way == "through corners":
+        mask = np.kron(np.eye(3), np.ones((32, 32))) > 0
+    field, mask = field[::flip, ::flip], mask[::flip, ::flip]
+    options = {"mask": mask, "scale": 100, "tolerance": 0, "workers": 1}
+    whole = mfdask.label(field, [0.0, 1.0], chunks=96, **options)
+    assert (whole.labels.values[mask] == 1).all()
+    assert_identical(
+        mfdask.label(field, [0.0, 1.0], chunks=32, iterations_per_pass=4, **options), whole
+    )
+
+
 def test_a_tight_budget():
     assert_identical(run("plain", memory="465MB"), in_one_chunk("plain"))
 
