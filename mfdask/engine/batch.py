@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import shlex
 import subprocess
 import tempfile
 import threading
@@ -14,6 +13,7 @@ from typing import Any
 
 from mfdask.engine.profiles import SAFE_IN_SHELL, BatchProfile
 from mfdask.errors import InputError
+from mfdask.internals.dask_jobqueue import open_key_files, quote_in_command
 
 log = logging.getLogger(__name__)
 
@@ -74,9 +74,8 @@ class BatchJobs:
             cluster = stack.enter_context(cluster_class(job_cls=job_class, **settings))
         except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
             raise InputError(f"the cluster cannot start: {error}") from error
-        for file in vars(cluster).values():
-            if isinstance(file, tempfile._TemporaryFileWrapper):
-                stack.callback(file.close)
+        for file in open_key_files(cluster):
+            stack.callback(file.close)
         return cluster
 
     async def _submit_missing(self) -> list[str]:
@@ -155,9 +154,7 @@ def _job_class(base: Any) -> Any:
             super().__init__(*args, security=security, **settings)
             # dask-jobqueue puts the paths of the TLS keys into the job script without quotes.
             files = security.get_tls_config_for_role("worker") if security else {}
-            for file in filter(None, set(files.values())):
-                command: str = self._command_template
-                self._command_template: str = command.replace(file, shlex.quote(file))
+            quote_in_command(self, filter(None, set(files.values())))
             if self.log_directory and not SAFE_IN_SHELL.fullmatch(self.log_directory):
                 # It does the same with the log folder, in directives such as "#SBATCH -o PATH".
                 directive = rf"^(#\S+ -[eo] )({re.escape(self.log_directory)}/.*)$"

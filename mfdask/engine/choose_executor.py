@@ -61,8 +61,11 @@ def _hosting_worker(scheduler: Any) -> Any:
 
 def _memory_of_one_thread(worker: Any) -> int:
     """Return a budget that holds the libraries, and one thread's share of the rest."""
-    limit = worker.memory_manager.memory_limit or machine.memory()
-    share = max(limit - machine.PROCESS_BYTES, 0) // worker.state.nthreads
+    from mfdask.internals.distributed import limits_of
+
+    limit, threads = limits_of(worker)
+    limit = limit or machine.memory()
+    share = max(limit - machine.PROCESS_BYTES, 0) // (threads or machine.cores())
     return int(min(machine.PROCESS_BYTES + share, limit))
 
 

@@ -19,11 +19,12 @@ from distributed import Client, LocalCluster
 from mfdask.engine import machine
 from mfdask.engine.allocator import reusing_freed_memory
 from mfdask.engine.batch import BatchJobs
-from mfdask.engine.monitoring import LITTLE_MONITORING, RareChecks
+from mfdask.engine.monitoring import LITTLE_MONITORING
 from mfdask.engine.profiles import LOOPBACK_PORT, from_profile
 from mfdask.engine.resources import Cluster, Resources
 from mfdask.engine.scheduler_address import address_of
 from mfdask.errors import InputError, about
+from mfdask.internals.distributed import RareChecks
 from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)

@@ -23,6 +23,7 @@ from distributed import KilledWorker, get_worker
 from mfdask.engine.executors import Batch, Call, Event, Inbox
 from mfdask.engine.resources import Cluster
 from mfdask.errors import InputError
+from mfdask.internals.distributed import is_unwanted
 from mfdask.workers.array_parts import replacing_futures
 
 log = logging.getLogger(__name__)
@@ -249,10 +250,7 @@ class _WorkerLink:
 
     @property
     def is_cancelled(self) -> bool:
-        # The scheduler cancels the tasks of a driver that has been killed too.
-        task = self.worker.state.tasks.get(self.key)
-        is_closing = self.worker.status.name in ("closing", "closed")
-        return is_closing or task is None or task.state == "cancelled"
+        return is_unwanted(self.worker, self.key)
 
     def report(self, done: int) -> None:
         self.worker.log_event(self.topic, (self.serial, done, self.worker.address))

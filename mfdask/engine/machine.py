@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 
+from mfdask.internals.dask import cpu_count
+
 _CGROUP = Path("/sys/fs/cgroup")
 # The memory that Python takes with NumPy, numba, Dask, xarray and Zarr, while it compiles kernels.
 PROCESS_BYTES = 430_000_000
@@ -15,10 +17,8 @@ PROCESS_BYTES = 430_000_000
 
 def cores() -> int:
     """Return the number of cores, or fewer if a batch system has granted fewer."""
-    from dask.system import CPU_COUNT
-
     names = ("SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
-    return int(min(CPU_COUNT, *(_number_in_environment(name) or CPU_COUNT for name in names)))
+    return min([cpu_count(), *filter(None, map(_number_in_environment, names))])
 
 
 def memory() -> int:

@@ -17,7 +17,8 @@ from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.sources import SourcePart
 from mfdask.engine.sweep import compute_in_order
 from mfdask.grid.boxes import Box, Shape, widen
-from mfdask.workers.array_parts import Graph, as_tasks, needed_for
+from mfdask.internals.dask import Graph, as_tasks
+from mfdask.workers.array_parts import needed_for
 
 
 @dataclass(frozen=True)

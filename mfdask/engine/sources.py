@@ -14,13 +14,13 @@ from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
-from dask.array.core import concatenate_shaped
 from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.input_checksums import ChecksumTable, InputChecksums
 from mfdask.grid.boxes import Box, Shape, covering, extent, relative
+from mfdask.internals.dask import join_blocks
 from mfdask.storage import Location
 from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.storage.checksummed import damaged
@@ -146,7 +146,7 @@ def _cut(wanted: Box, stored: Box, block: NDArray[Any]) -> NDArray[Any]:
 
 def _join(counts: Shape, *pieces: NDArray[Any]) -> NDArray[Any]:
     """Join pieces that are listed in C order, with `counts` of them along each axis."""
-    return pieces[0] if len(pieces) == 1 else concatenate_shaped(pieces, counts)
+    return pieces[0] if len(pieces) == 1 else join_blocks(pieces, counts)
 
 
 def window_blocks(spans: WindowSpans) -> Iterator[tuple[Index, Box]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfdask.workers.array_parts import Graph
+from mfdask.internals.dask import Graph
 
 
 class _Sweep:

@@ -14,6 +14,7 @@ from mfdask.engine.sources import from_memory
 from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import divisor_of
 from mfdask.grid.georeference import with_crs_of, with_grid_mapping
+from mfdask.internals.xarray import is_in_memory
 from mfdask.io.arrays.cf import with_valid_range
 from mfdask.io.arrays.channels import as_channels, field_variables
 from mfdask.io.arrays.lazy import plan_chunks
@@ -164,6 +165,6 @@ def as_dask(array: xr.DataArray, ndim: int) -> da.Array:
         return array.data
     side = {1: 2**20, 2: 512, 3: 64}.get(ndim)
     sides = (side,) * ndim if side else plan_chunks(array.shape[:ndim], array.dtype.itemsize)
-    if array.variable._in_memory:
+    if is_in_memory(array):
         return from_memory(array.values, ndim, sides)
     return array.chunk(dict(zip(array.dims, sides, strict=False))).data

@@ -5,6 +5,7 @@ turns a Path into text. So mfdask gives both libraries only store objects. In th
 package, ruff bans their functions that take a path. Nothing here overwrites an existing array.
 """
 
+import asyncio
 import json
 import uuid
 import warnings
@@ -48,8 +49,8 @@ class _S3Store(_UniqueInDask, FsspecStore):
 
     async def delete(self, key: str) -> None:
         # Zarr's own method treats * and [ in the store's name as a pattern.
-        self._check_writable()
-        await self.fs._rm_file(f"{self.path}/{key}")
+        assert not self.read_only
+        await asyncio.to_thread(Location("s3://").files.rm_file, f"{self.path}/{key}")
 
 
 def _store(location: Location, read_only: bool) -> Any:

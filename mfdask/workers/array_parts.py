@@ -1,7 +1,7 @@
 """Parts of a Dask array that a worker can compute by itself, without a scheduler."""
 
 import bisect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -12,22 +12,15 @@ from typing import Any
 import dask.array as da
 import dask.core
 import numpy as np
-from dask._task_spec import convert_legacy_graph
-from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
+from mfdask.internals.dask import Graph, as_tasks, is_rule
 from mfdask.workers.shared import Shared
 
 Box = tuple[slice, ...]
 Index = tuple[int, ...]
-Graph = dict[Any, Any]
-
-
-def as_tasks(graph: Mapping[Any, Any]) -> Graph:
-    """Return a graph whose values are all callable, and know their `dependencies`."""
-    return dict(convert_legacy_graph(dict(graph)))
 
 
 def needed_for(graph: Graph, keys: Iterable[Any]) -> Graph:
@@ -122,7 +115,7 @@ class ArrayParts:
         graph = self.array.dask
         layers = {}
         for name, layer in graph.layers.items():
-            if isinstance(layer, Blockwise) and not layer.is_materialized():
+            if is_rule(layer) and not layer.is_materialized():
                 layers[name] = layer
             elif len(layer) == 1 and not graph.dependencies[name]:
                 if any(isinstance(value, TaskRef) for value in layer.values()):

@@ -21,7 +21,7 @@ import mfdask
 from mfdask import InputError
 from mfdask.engine.distributed_executor import Distributed
 from mfdask.engine.journal import Journal
-from mfdask.engine.monitoring import RareChecks
+from mfdask.internals.distributed import RareChecks
 from mfdask.io.ebsd import parser
 from mfdask.io.ebsd.writers import printer
 from mfdask.jobs.lock import LockCheck, locked

@@ -12,9 +12,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.blockwise import Blockwise
 from numpy.typing import DTypeLike, NDArray
 
+from mfdask.internals.dask import is_rule
 from mfdask.io.arrays.computing import read_box
 from mfdask.io.arrays.lazy import Box
 from mfdask.workers.array_parts import ArrayParts
@@ -26,7 +26,7 @@ def is_blockwise(values: da.Array) -> bool:
     """Return whether the graph of an array consists of rules, and lists no blocks."""
     graph = values.dask
     return all(
-        isinstance(layer, Blockwise) or (len(layer) == 1 and not graph.dependencies[name])
+        is_rule(layer) or (len(layer) == 1 and not graph.dependencies[name])
         for name, layer in graph.layers.items()
     )
 

@@ -18,14 +18,15 @@ def tensor_components(values: da.Array) -> da.Array | None:
 
     The background becomes 0, and a voxel whose fit failed becomes NaN.
     """
-    voxels = sample_pixels(values.map_blocks(_without_background, meta=values._meta))
+    meta = np.empty((0,) * values.ndim, values.dtype)
+    voxels = sample_pixels(values.map_blocks(_without_background, meta=meta))
     codes = voxels[:, 0]
     fitted = voxels[(codes >= 0) & voxels[:, 2:].any(axis=1), 2:]
     if not len(fitted) or (codes % 1).any() or (codes == 0).mean() < 0.5:
         return None
     if values.dtype.kind != "f" or definite_fraction(fitted[:, ORDERS["upper"]]) < 0.5:
         return None
-    return values.map_blocks(_six_components, chunks=(*values.chunks[:-1], (6,)), meta=values._meta)
+    return values.map_blocks(_six_components, chunks=(*values.chunks[:-1], (6,)), meta=meta)
 
 
 def _without_background(block: NDArray[Any]) -> NDArray[Any]:
