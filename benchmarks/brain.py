@@ -1,7 +1,8 @@
-"""Label the real brain under MFDASK_DATA, compare three tensor fits, and time nonlocal weights."""
+"""Label the real brains under MFDASK_DATA: find tissue, compare fits, and time nonlocal weights."""
 
 import os
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ FITS = {
     "MRtrix": "mrtrix_ortho_dt.nii.gz",
     "DIPY": "dipy_ortho_symmatrix.nii.gz",
 }
+SCANS = ("AP", "PA", "ROT")
 
 
 def agreement(a: xr.Dataset, b: xr.Dataset, *, rename: bool) -> str:
@@ -28,6 +30,23 @@ def agreement(a: xr.Dataset, b: xr.Dataset, *, rename: bool) -> str:
     return f"{same.sum() / both.sum():.1%}"
 
 
+def tissue(folder: Path) -> None:
+    """Print how much of three scans' tissue three learned classes get right, once matched up."""
+    rows = []
+    for manifold, auto in product(("spd", "eigenvalues"), (False, True)):
+        shares = []
+        for scan in SCANS:
+            truth = mfdask.open(folder / f"{scan}_tissue.nii.gz").values.astype(int)
+            tensors = folder / f"{scan}_tensor.nii.gz"
+            labels = mfdask.label(tensors, 3, manifold=manifold, auto=auto).labels.values
+            counts = [np.bincount(truth[labels == k], minlength=4)[1:] for k in range(3)]
+            right = np.array(counts)[linear_sum_assignment(counts, maximize=True)].sum()
+            shares.append(right / np.count_nonzero(truth))
+        flags = f"`--priors 3 --manifold {manifold}{' --auto' * auto}`"
+        rows.append([flags, *(f"{share:.1%}" for share in (*shares, np.mean(shares)))])
+    table(["tissue right", *SCANS, "mean"], rows)
+
+
 def main(arguments: list[str] | None = None) -> None:
     options(__doc__, ["brain"], arguments)
     files = {
@@ -36,6 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
     if not files["FSL"].exists():
         print(f"There is no {files['FSL']}, so the brain is left out.")
         return
+    if (folder := files["FSL"].parent / "uih").exists():
+        tissue(folder)
     own = {name: mfdask.label(file, 8, auto=True, table=True) for name, file in files.items()}
     first = own.pop("FSL")
     axes = np.abs(np.linalg.eigh(first.label_mean.values)[1][..., -1]).argmax(axis=1)

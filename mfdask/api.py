@@ -153,7 +153,8 @@ def label(
         probabilities and logits take no priors.
     manifold
         What a pixel is, which decides how distances are measured: ``"euclidean"``, ``"cielab"``,
-        ``"spd"``, ``"texture"``, ``"orientation"``, ``"distances"``, ``"probabilities"``,
+        ``"spd"``, ``"eigenvalues"`` for the size and shape of tensors, ``"axis"`` for directions
+        without a sign, ``"texture"``, ``"orientation"``, ``"distances"``, ``"probabilities"``,
         ``"logits"``, or a `Manifold`. By default it is what the field says, or else Euclidean.
     auto
         Whether to choose `weights`, `scale`, `cutoff` and `polish` from the data, and to fit the

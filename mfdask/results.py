@@ -18,6 +18,13 @@ POINT = "..."
 EACH = "each..."
 # The reasons for which the filter stops, from the best to the worst.
 STOP_REASONS = ("tolerance", "stalled", "max_iterations")
+# What the table of labels measures of diffusion tensors.
+TENSOR_MEASURES = {
+    "fa": "fractional anisotropy",
+    "md": "mean diffusivity",
+    "ad": "axial diffusivity",
+    "rd": "radial diffusivity",
+}
 
 
 @dataclass(frozen=True)
@@ -103,8 +110,8 @@ LABELS = ResultKind(
         Column(
             "priors",
             ("prior", POINT),
-            "The priors. Those of an integer image are scaled to [0, 1], and those of `cielab` "
-            "are L\\*a\\*b\\* divided by 100.",
+            "The priors. Those of an integer image are scaled to [0, 1], those of `cielab` "
+            "are L\\*a\\*b\\* divided by 100, and those of `eigenvalues` are natural logarithms.",
         ),
         _ENTROPY,
         Column("label_pixels", ("label",), "The number of pixels with each label."),
@@ -141,17 +148,15 @@ LABELS = ResultKind(
             "The mean on the manifold of each label's valid pixels.",
             only_with="table",
         ),
-        Column(
-            "label_fa",
-            ("label",),
-            "For 3×3 tensors, the mean fractional anisotropy of each label's voxels.",
-            only_with="table",
-        ),
-        Column(
-            "label_md",
-            ("label",),
-            "For 3×3 tensors, the average of the mean diffusivity of each label's voxels.",
-            only_with="table",
+        *(
+            Column(
+                f"label_{name}{suffix}",
+                ("label",),
+                f"For 3×3 tensors, the {statistic} of the {measure} over each label's voxels.",
+                only_with="table",
+            )
+            for suffix, statistic in (("", "average"), ("_sd", "sample standard deviation"))
+            for name, measure in TENSOR_MEASURES.items()
         ),
         Column(
             "slice_pixels",

@@ -16,6 +16,7 @@ from mfdask.jobs.session import session
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.labelling.options import LabelOptions
 from mfdask.microstructure.options import GrainOptions
+from mfdask.results import TENSOR_MEASURES
 
 # Counting the masked and missing pixels reads the whole field, and `info` should answer at once.
 _MAX_PIXELS_TO_COUNT = 2**25
@@ -88,7 +89,7 @@ def result_summary(result: xr.Dataset) -> dict[str, Any]:
 def _label_rows(result: xr.Dataset) -> list[dict[str, Any]]:
     """Return a row of the table for each label. NaN becomes None, because JSON has no NaN."""
     rows = [{"label": number} for number in result["label"].values.tolist()]
-    for name in ("pixels", "volume", "fa", "md"):
+    for name in ("pixels", "volume", *TENSOR_MEASURES):
         if f"label_{name}" in result:
             for row, value in zip(rows, result[f"label_{name}"].values.tolist(), strict=True):
                 row[name] = None if math.isnan(value) else value

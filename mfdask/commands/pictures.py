@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from mfdask.commands.options import PictureOptions
 from mfdask.errors import InputError, about, format_shape, warn
-from mfdask.features import SCORE_MANIFOLDS
+from mfdask.features import SCORE_MANIFOLDS, TENSOR_MANIFOLDS
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import attributes_of, is_result, open_result, stack_dims
 from mfdask.jobs.arrays import as_array, as_dask
@@ -196,7 +196,7 @@ def _on_result_grid(
     if set(grid.dims) <= set(array.dims):
         array = array.transpose(*grid.dims, ...)
     # Only tensors and scores are rearranged on reading. Anything else is drawn as it is stored.
-    manifold = kind if kind in ("spd", *SCORE_MANIFOLDS) else "euclidean"
+    manifold = kind if kind in (*TENSOR_MANIFOLDS, *SCORE_MANIFOLDS) else "euclidean"
     reading = ReadOptions(tensor_order=tensor_order)
     each = stack_dims(result)
     source = load_input(array, FieldOptions(manifold, grid.ndim - len(each), each=each), reading)
@@ -210,6 +210,8 @@ def _on_result_grid(
     fits = True
     if kind == "orientation":
         fits = pixel_shape in ((4,), (5,))
+    elif kind in ("eigenvalues", "axis"):
+        fits = source.field.features.point_shape == result["priors"].shape[1:]
     elif kind in ("euclidean", "cielab", "spd"):
         fits = _squeezed(pixel_shape) == _squeezed(result["priors"].shape[1:])
     if not fits:

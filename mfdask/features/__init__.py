@@ -9,6 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 
 # On these manifolds a pixel holds one score for each class, so they take no priors.
 SCORE_MANIFOLDS = ("distances", "probabilities", "logits")
+# These manifolds take tensors, and axis also vectors. A pixel of zeros is outside the domain.
+TENSOR_MANIFOLDS = ("spd", "eigenvalues", "axis")
 
 
 class Transform(Protocol):

@@ -13,7 +13,9 @@ from mfdask.io.arrays.channels import DIVIDED_BY
 
 
 def as_user_values(points: NDArray[Any], manifold: str) -> NDArray[Any]:
-    """Return points of a manifold in the form in which users give priors: CIELAB becomes RGB."""
+    """Return points in the form in which users give priors: as RGB, or as plain eigenvalues."""
+    if manifold == "eigenvalues":
+        return np.exp(points)
     return lab_to_rgb(points) if manifold == "cielab" else points
 
 

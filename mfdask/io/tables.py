@@ -16,6 +16,7 @@ from mfdask.io.label_values import as_user_values, divisors_of
 from mfdask.io.long_text import write_text
 from mfdask.io.results import stack_dims
 from mfdask.io.table_arrays import ROWS_PER_CHUNK, read_rows, row_ranges
+from mfdask.results import TENSOR_MEASURES
 
 # Rows are converted in batches, because Python's numbers take far more memory than an array.
 _BATCH_ROWS = 4096
@@ -102,6 +103,10 @@ def _component_columns(
         names = ["w", "x", "y", "z", "phase"][: flat.shape[1]]
     elif manifold == "cielab":
         names = ["r", "g", "b"]
+    elif manifold == "eigenvalues":
+        names = [f"l{n + 1}" for n in range(flat.shape[1])]
+    elif manifold == "axis":
+        names = ["x", "y", "z"][: flat.shape[1]]
     elif values.shape[1:] == (3, 3):
         names = [row + column for row in "xyz" for column in "xyz"]
     elif _has_named_channels(points):
@@ -171,7 +176,8 @@ def write_labels(result: xr.Dataset, path: Path) -> None:
         "pixels": result["label_pixels"],
         f"volume ({unit})": result["label_volume"],
     }
-    columns |= {name: result[f"label_{name}"] for name in ("fa", "md") if f"label_{name}" in result}
+    measures = [*TENSOR_MEASURES, *(f"{name}_sd" for name in TENSOR_MEASURES)]
+    columns |= {name: result[f"label_{name}"] for name in measures if f"label_{name}" in result}
     if "label_mean" in result:
         means = _component_columns(result["label_mean"], manifold, prefix="mean_")
         if manifold in ("euclidean", "cielab"):

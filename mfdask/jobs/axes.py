@@ -118,7 +118,7 @@ def _no_grid_error(array: xr.DataArray, grid: Dims, hints: PixelHints) -> InputE
             f"along 1 to 3 axes; give --each {example} to label each index of that apart, or "
             "--channel-dim for an axis that holds the values of a pixel"
         )
-    may_be_tensors = array.shape[-2:] == (3, 3) and hints.kind != "spd"
+    may_be_tensors = array.shape[-2:] == (3, 3) and hints.manifold.point_ndim != 2
     hint = ", and tensors need --manifold spd" if may_be_tensors else ""
     return InputError(
         f"an array of {format_shape(array.shape)} cannot be read as a grid of 1 to 3 axes "

@@ -185,7 +185,7 @@ def field_of(result: xr.Dataset) -> xr.DataArray:
     kind = result.attrs["manifold"]
     if result.attrs["mfdask"] == "grains":
         return result["orientation"].assign_attrs(attrs)
-    if kind in ("texture", *SCORE_MANIFOLDS):
+    if kind in ("eigenvalues", "axis", "texture", *SCORE_MANIFOLDS):
         raise InputError(
             f"with the manifold {kind}, the priors are not values of the input, so there is no "
             "such field; use the labels instead"

@@ -15,10 +15,11 @@ from mfdask.engine.field import Field
 from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, WarnedNote, about, format_shape, unknown_choice, warn
-from mfdask.features import SCORE_MANIFOLDS, Features, Transform
+from mfdask.features import SCORE_MANIFOLDS, TENSOR_MANIFOLDS, Features, Transform
 from mfdask.features.colour import Lab
 from mfdask.features.hermitian import RealForm
 from mfdask.features.scores import Logits, Probabilities
+from mfdask.features.tensors import TensorPart
 from mfdask.grid.dimensions import grid_of
 from mfdask.grid.geometry import Grid
 from mfdask.grid.georeference import map_dims, stated_grid_mapping, with_current_transform
@@ -166,8 +167,13 @@ def load_input(
                 f"it holds {array.dtype}, and not real numbers; complex numbers must form "
                 "Hermitian matrices in the last two axes, on the manifold spd"
             )
+        takes_part = space is not manifold and (
+            kind == "eigenvalues"
+            or (kind == "axis" and _holds_tensors(array, array.shape[stack_ndim:], ndim))
+        )
+        stored_on = manifolds.SPD() if takes_part else space
         if (
-            kind == "spd"
+            (kind == "spd" or takes_part)
             and not is_complex
             and _holds_six_components(array.shape[stack_ndim:], ndim, options)
         ):
@@ -176,7 +182,7 @@ def load_input(
             array = array.copy(data=as_dask(array, array.ndim - 1))
             array = from_components(array, options.tensor_order, stack_ndim)
         hints = PixelHints(
-            kind, space, holds_scores=kind in _CLASSIFIERS, ndim=ndim, prior_shape=prior_shape
+            kind, stored_on, holds_scores=kind in _CLASSIFIERS, ndim=ndim, prior_shape=prior_shape
         )
         array, grid_ndim = arrange_axes(array, stack_ndim, hints)
         array = with_current_transform(with_current_shifted_rows(array))
@@ -185,13 +191,18 @@ def load_input(
         if is_complex:
             space.check(pixel_shape)
             transform, space = RealForm(pixel_shape[0]), Hermitian()
+        elif takes_part:
+            stored_on.check(pixel_shape)
+            transform = TensorPart("axis" if kind == "axis" else "eigenvalues", pixel_shape[0])
         # A Manifold object from the user gets the values as they are.
         elif space is not manifold:
             transform, space = _choose_transform(
                 kind, space, grid_ndim=grid_ndim - stack_ndim, pixel_shape=pixel_shape
             )
         # In a volume of tensors, the background is stored as zeros.
-        holds_tensors = "spd" in (kind, kind_in_file)
+        holds_tensors = kind in TENSOR_MANIFOLDS or kind_in_file in TENSOR_MANIFOLDS
+        if kind == "axis" and "vector_to_world" in array.attrs:
+            array = array.assign_attrs(tensor_to_world=array.attrs["vector_to_world"])
         features = Features(
             grid_ndim,
             pixel_shape,
@@ -224,6 +235,17 @@ def load_input(
         return result
     domain = masks[0] if len(masks) == 1 else masks[0] & with_chunks(masks[1], masks[0].chunks)
     return replace(result, field=replace(result.field, mask=domain))
+
+
+def _holds_tensors(array: xr.DataArray, shape: tuple[int, ...], ndim: int | None) -> bool:
+    """Return whether an array of directions holds tensors. `shape` is that of one slice."""
+    if shape[-1] == 6:
+        return True
+    if ndim is not None:
+        return ndim == len(shape) - 2
+    if array.attrs.get("point_dims"):
+        return len(array.attrs["point_dims"]) == 2
+    return len(shape) > 2 and shape[-1] == shape[-2]
 
 
 def _holds_six_components(shape: tuple[int, ...], ndim: int | None, options: ReadOptions) -> bool:
@@ -270,7 +292,9 @@ def _choose_manifold(
         warn("no crystal symmetry is known, so none is used; give it with --symmetry")
     if kind in _CLASSIFIERS:
         return kind, Distances()
-    return kind, Euclidean() if kind in ("cielab", "texture") else manifolds.named(kind, settings)
+    if kind in ("cielab", "eigenvalues", "texture"):
+        return kind, Euclidean()
+    return kind, manifolds.named(kind, settings)
 
 
 def _choose_transform(

@@ -12,7 +12,16 @@ if TYPE_CHECKING:
     from mfdask.manifolds import Manifold
 
 ManifoldName = Literal[
-    "euclidean", "cielab", "spd", "texture", "orientation", "distances", "probabilities", "logits"
+    "euclidean",
+    "cielab",
+    "spd",
+    "eigenvalues",
+    "axis",
+    "texture",
+    "orientation",
+    "distances",
+    "probabilities",
+    "logits",
 ]
 MANIFOLDS: tuple[str, ...] = get_args(ManifoldName)
 

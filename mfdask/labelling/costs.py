@@ -113,7 +113,10 @@ class FilterCosts:
     def statistics(self) -> MemoryCost:
         """Return the cost of summing over each label's region."""
         labels = self.labels()
-        cost = self.field.cost(None, labels.working + 3 * self.field.features.point_bytes + 24)
+        features = self.field.features
+        # The table measures whole tensors, also if only a part of them was labelled.
+        point_bytes = max(features.point_bytes, replace(features, transform=None).point_bytes)
+        cost = self.field.cost(None, labels.working + 3 * point_bytes + 24)
         return replace(cost, held=cost.held + labels.held, fixed=labels.fixed + 40_000_000)
 
     @property

@@ -25,7 +25,7 @@ from mfdask.labelling import maps
 from mfdask.labelling.classes import ChunkClasses
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.tasks import winning_priors
-from mfdask.manifolds.base import batches, usable
+from mfdask.manifolds.base import Manifold, batches, usable
 from mfdask.tables.table import SavedTable
 
 # A measure takes some points of one region and that region's number. It returns a row of values
@@ -92,6 +92,7 @@ class SumRegions:
 
     classes: ChunkClasses
     features: Features
+    manifold: Manifold
     measure: Measure
     by_class: bool  # whether the regions are those of the classes, and not of the priors
 
@@ -107,7 +108,7 @@ class SumRegions:
                 continue
             for batch in batches(len(pixels), 1):
                 points = evidence.points[pixels[batch]]
-                points = points[usable(model.manifold, points)]
+                points = points[usable(self.manifold, points)]
                 if len(points) and len(rows := self.measure(points, region)):
                     _add(sums, {region: (len(rows), [_exact_sum(column) for column in rows.T])})
         return sums
@@ -199,7 +200,8 @@ class FinalState:
 
         A region without any row is left out.
         """
-        task = SumRegions(self.classes, self.field.features, measure, by_class=by_class)
+        field = self.field
+        task = SumRegions(self.classes, field.features, field.manifold, measure, by_class=by_class)
         sources: dict[str, TaskSource] = {"state": self.state, **self.field.sources}
         stage = Stage("Averaging regions", task, sources=sources, cost=self.costs.statistics())
         sums: ExactSums = self.runner.total(stage, _add_all)

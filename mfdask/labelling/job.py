@@ -64,8 +64,6 @@ log = logging.getLogger(__name__)
 
 # Refining and polishing judge the noise from a sample of so many pixels.
 _PIXEL_SAMPLE_SIZE = 16384
-# A result of `auto` passes these on to a field that names no manifold. They have no settings.
-_CARRIED_MANIFOLDS = ("cielab", "spd", "texture")
 
 
 class LabelJob(Job[LabelOptions]):
@@ -82,11 +80,8 @@ class LabelJob(Job[LabelOptions]):
         reading = read_options_for(request.field_options.manifold, request.read_options)
         array = as_array(request.field, reading)
         self.prior_request = prior_requests.parse_request(options.priors, options.samples, array)
-        field_options, earlier = request.field_options, self.prior_request.earlier_manifold
-        if earlier in _CARRIED_MANIFOLDS and not (
-            field_options.manifold or "manifold" in array.attrs
-        ):
-            field_options = replace(field_options, manifold=earlier)
+        kind = request.field_options.manifold or self.prior_request.manifold_for(array)
+        field_options = replace(request.field_options, manifold=kind)
         source = load_input(
             prior_requests.fitted_to(self.prior_request, array, field_options),
             field_options,

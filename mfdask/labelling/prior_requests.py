@@ -26,6 +26,7 @@ from mfdask.errors import (
     whole_number,
 )
 from mfdask.features.colour import Lab
+from mfdask.features.tensors import TensorPart
 from mfdask.grid.dimensions import grid_of, role_of
 from mfdask.io.arrays.blockwise import select
 from mfdask.io.netcdf_files import restored
@@ -101,12 +102,17 @@ class PriorRequest:
         """What `auto` chose for the result that the priors come from, if it did."""
         return None if self.earlier_result is None else self.earlier_result.attrs.get("auto_choice")
 
-    @property
-    def earlier_manifold(self) -> str | None:
-        """The name of the manifold, if the priors come from a result of `auto`."""
-        if self.earlier_result is None or not self.earlier_choice:
-            return None
-        return self.earlier_result.attrs.get("manifold")
+    def manifold_for(self, array: xr.DataArray) -> str | None:
+        """Return the manifold that an earlier result passes on to a field, if the user names none.
+
+        Only manifolds without settings are passed on.
+        """
+        kind = None if self.earlier_result is None else self.earlier_result.attrs.get("manifold")
+        # A file says that it holds tensors, but not which part of them counts.
+        if kind in ("eigenvalues", "axis"):
+            return str(kind)
+        is_open = self.earlier_choice and "manifold" not in array.attrs
+        return kind if is_open and kind in ("cielab", "spd", "texture") else None
 
     @property
     def point_shape(self) -> tuple[int, ...] | None:
@@ -292,7 +298,7 @@ def bind(request: PriorRequest, source: Input) -> Input:
                 "cube:N or cover:RADIUS"
             )
         elif request.kind == "cube":
-            if not isinstance(manifold, Euclidean):
+            if not isinstance(manifold, Euclidean) or source.kind == "eigenvalues":
                 raise InputError(
                     f"a cube is for colours, but this field's manifold is {source.kind}; give a "
                     "number of priors, a file or cover:RADIUS"
@@ -311,12 +317,31 @@ def _as_points(values: NDArray[Any], source: Input) -> NDArray[Any]:
     return Lab()(values) if source.kind == "cielab" else values
 
 
+def _in_scale_of_pixels(values: NDArray[Any], source: Input) -> NDArray[Any]:
+    """Return priors that are typed in an integer image's own range, scaled as the image is."""
+    divisor = source.field.features.divisor
+    is_in_own_range = divisor > 1 and np.abs(values).max() > 1.5 and source.kind != "texture"
+    return values / divisor if is_in_own_range else values
+
+
 def _given_priors(request: PriorRequest, source: Input) -> Priors:
     """Check priors from an array, a table or a result, and bring them into the field's form."""
     manifold, features = source.field.manifold, source.field.features
     if np.iscomplexobj(request.value) and not isinstance(manifold, Hermitian):
         raise InputError("they are complex, but the field is real; give real priors")
-    values = np.asarray(manifold.conform(request.value, features.point_shape), np.float64)
+    earlier, values = request.earlier_result, request.value
+    if earlier is not None and earlier.attrs.get("manifold", source.kind) != source.kind:
+        raise InputError(
+            f"this result's manifold is {earlier.attrs['manifold']}, but the field's is "
+            f"{source.kind}; give other priors, or another --manifold"
+        )
+    if earlier is None and source.kind == "axis":
+        names = [name.lower() for name in request.channel_names or ()]
+        values = values[:, np.argsort(names)] if names and set(names) <= set("xyz") else values
+    part = features.transform if isinstance(features.transform, TensorPart) else None
+    if earlier is None and part:
+        values = part.of_priors(_in_scale_of_pixels(values, source))
+    values = np.asarray(manifold.conform(values, features.point_shape), np.float64)
     if len(invalid := np.flatnonzero(~usable(manifold, values))):
         raise InputError(
             f"prior {invalid[0]} (counted from 0) is not a valid point of the manifold "
@@ -327,17 +352,8 @@ def _given_priors(request: PriorRequest, source: Input) -> Priors:
             "some priors are equal, so only the first of them gets pixels, and the filter may "
             "stall; give each prior only once"
         )
-    earlier = request.earlier_result
     if earlier is None:
-        # Priors that are typed in an integer image's own range are scaled as the image is.
-        if features.divisor > 1 and np.abs(values).max() > 1.5 and source.kind != "texture":
-            values = values / features.divisor
-        return Priors(_as_points(values, source))
-    if earlier.attrs.get("manifold", source.kind) != source.kind:
-        raise InputError(
-            f"this result's manifold is {earlier.attrs['manifold']}, but the field's is "
-            f"{source.kind}; give other priors, or another --manifold"
-        )
+        return Priors(values if part else _as_points(_in_scale_of_pixels(values, source), source))
     values = in_frame_of(source, values, earlier.attrs.get("input_attrs", {}))
     shapes = _earlier_shapes(earlier, source)
     if "prior_label" not in earlier.variables:
@@ -362,13 +378,15 @@ def _earlier_shapes(earlier: xr.Dataset, source: Input) -> ClassShapes | None:
 
 
 def in_frame_of(source: Input, values: NDArray[Any], attrs: Mapping[Any, Any]) -> NDArray[Any]:
-    """Rotate tensors from a file with `attrs` into the field's frame. Other values are kept."""
+    """Rotate tensors or axes from a file with `attrs` into the field's frame. Keep other values."""
     rotation = _rotation_into_frame(source, attrs)
-    return values if rotation is None else rotation @ values @ rotation.T
+    if rotation is None:
+        return values
+    return values @ rotation.T if source.kind == "axis" else rotation @ values @ rotation.T
 
 
 def _rotation_into_frame(source: Input, attrs: Mapping[Any, Any]) -> NDArray[Any] | None:
     theirs, ours = attrs.get("tensor_to_world"), source.array.attrs.get("tensor_to_world")
-    if source.kind != "spd" or not ours or not theirs or np.allclose(ours, theirs):
+    if source.kind not in ("spd", "axis") or not ours or not theirs or np.allclose(ours, theirs):
         return None
     return np.linalg.solve(ours, theirs)

@@ -116,6 +116,8 @@ def _mean_of_example(given: Any, source: Input, *, surveyor: Surveyor, mean: str
     sample, attrs = sample_of_example(given, source, surveyor)
     points, manifold = sample.points, source.field.manifold
     points = points[drawn.are_ordinary(manifold, points, sample.groups)]
+    if mean == "arithmetic" and source.kind == "axis":
+        raise InputError("axes have no sign, and so no arithmetic mean; leave out sample_mean")
     centre = points.mean(axis=0, dtype=float) if mean == "arithmetic" else manifold.mean(points)
     return in_frame_of(source, centre, attrs)
 
@@ -128,7 +130,7 @@ def sample_of_example(
     array = as_array(given, ReadOptions())
     options = FieldOptions(
         # Only the name of a manifold brings its transform along, as for cielab and texture.
-        manifold=source.kind if features.transform else manifold,
+        manifold=source.kind if features.transform or source.kind == "axis" else manifold,
         ndim=None if "point_dims" in array.attrs else array.ndim - len(features.stored_shape),
     )
     example = load_input(array, options, ReadOptions())
@@ -167,10 +169,16 @@ def warn_of_scale(model: Model, sample: NDArray[Any], source: Input) -> None:
         warn_if_scale_is_far_off(model, sample)
 
 
+def _traces(points: NDArray[Any]) -> NDArray[Any]:
+    """Return the traces of tensors, which are given as matrices or by their log eigenvalues."""
+    points = points.astype(np.float64)
+    return np.exp(points).sum(axis=1) if points.ndim == 2 else np.trace(points, axis1=1, axis2=2)
+
+
 def _warn_of_other_unit(priors: NDArray[Any], sample: NDArray[Any], source: Input) -> None:
     """Warn if given priors are far from the range of a sample of the field's pixels."""
     manifold = source.field.manifold
-    if isinstance(manifold, Euclidean):
+    if isinstance(manifold, Euclidean) and source.kind != "eigenvalues":
         low, high = float(sample.min()), float(sample.max())
         margin = 3 * max(high - low, abs(high), abs(low))
         too_small = 0 < 20 * np.abs(priors).max() < high - low
@@ -179,10 +187,8 @@ def _warn_of_other_unit(priors: NDArray[Any], sample: NDArray[Any], source: Inpu
                 f"the priors ({priors.min():.3g} to {priors.max():.3g}) are far from the range of "
                 f"the data ({low:.3g} to {high:.3g}); are they in another unit?"
             )
-    elif isinstance(manifold, SPD):
-        prior_size, data_size = (
-            np.median(np.trace(each, axis1=1, axis2=2, dtype=float)) for each in (priors, sample)
-        )
+    elif isinstance(manifold, SPD | Euclidean):
+        prior_size, data_size = np.median(_traces(priors)), np.median(_traces(sample))
         if not 0.02 < prior_size / data_size < 50:
             warn(
                 f"the priors are {prior_size / data_size:.2g} times as large as the field's "

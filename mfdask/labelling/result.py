@@ -1,13 +1,14 @@
 """The small variables of a result of `label`: its priors, its entropy and its table of labels."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mfdask.features.tensors import TensorPart
 from mfdask.filter.model import Model
 from mfdask.grid.spacing import pixel_size
 from mfdask.jobs.inputs import Input
@@ -17,7 +18,8 @@ from mfdask.labelling.history import History
 from mfdask.manifolds import SPD, Manifold
 from mfdask.manifolds.base import distance_rows
 from mfdask.manifolds.spd import Hermitian, anisotropy, complex_form
-from mfdask.results import LABELS
+from mfdask.manifolds.spd_rotations import spectra
+from mfdask.results import LABELS, TENSOR_MEASURES
 
 
 def columns_of(
@@ -44,6 +46,7 @@ def columns_of(
     size, unit = pixel_size(source.array, source.slice_dims)
     if "table" in options:
         values |= {"label_volume": totals * size, **_label_means(final)}
+        values |= _diffusion_columns(final)
     if source.each:
         values |= {
             "slice_pixels": pixels,
@@ -80,27 +83,14 @@ def _point_dims(source: Input, model: Model, options: Collection[str]) -> list[s
 
 
 @dataclass(frozen=True)
-class _TableMeasure:
-    """A measure that gives each point's tangent vector at the current mean of its label.
-
-    For 3×3 tensors, the fractional anisotropy and the mean diffusivity come before the vector.
-    """
+class _Tangent:
+    """A measure that gives each point's tangent vector at the current mean of its label."""
 
     manifold: Manifold
     centres: NDArray[Any]
 
-    @property
-    def scalar_names(self) -> tuple[str, ...]:
-        """The variables of the result that the columns before the tangent vector are for."""
-        is_diffusion = isinstance(self.manifold, SPD) and self.centres.shape[1:] == (3, 3)
-        return ("label_fa", "label_md") if is_diffusion else ()
-
     def __call__(self, points: NDArray[Any], region: int) -> NDArray[Any]:
-        vectors = self.manifold.log(points, self.centres[region])
-        if not self.scalar_names:
-            return vectors
-        diffusivity = np.trace(points, axis1=1, axis2=2, dtype=np.float64) / 3
-        return np.column_stack([anisotropy(points), diffusivity, vectors])
+        return self.manifold.log(points, self.centres[region])
 
 
 def _label_means(final: FinalState) -> dict[str, Any]:
@@ -116,16 +106,51 @@ def _label_means(final: FinalState) -> dict[str, Any]:
     if model.classes is not None:
         centres = centres[np.unique(model.classes, return_index=True)[1]]
     # The measure shares this array, and so follows the centres as they move.
-    measure = _TableMeasure(manifold, centres)
+    measure = _Tangent(manifold, centres)
     for _ in range(8):
         means = final.means(measure, by_class=True)
         before = centres.copy()
         for region, (_, mean) in means.items():
-            centres[region] = manifold.exp(mean[len(measure.scalar_names) :], centres[region])
+            centres[region] = manifold.exp(mean, centres[region])
         if all(distance_rows(manifold, centres[[n]], before[[n]]).item() < 1e-4 for n in means):
             break
     centres[[n for n in range(len(centres)) if n not in means]] = np.nan
-    table: dict[str, Any] = {"label_mean": centres}
-    for column, name in enumerate(measure.scalar_names):
-        table[name] = [means[n][1][column] if n in means else np.nan for n in range(len(centres))]
-    return table
+    return {"label_mean": centres}
+
+
+def _diffusion_moments(tensors: NDArray[Any], region: int) -> NDArray[Any]:
+    """Return the `TENSOR_MEASURES` of each tensor, and then their squares in two parts.
+
+    Regions are summed in float32. Two parts hold a square exactly, so a small spread is not lost.
+    """
+    mean = np.trace(tensors, axis1=1, axis2=2, dtype=np.float64) / 3
+    values = np.exp(spectra(tensors)[0])
+    measures = [anisotropy(tensors), mean, values[:, 0], (values[:, 1] + values[:, 2]) / 2]
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = np.column_stack(measures).astype(np.float32)
+        squares = np.square(single, dtype=np.float64)
+        rounded = squares.astype(np.float32)
+        return np.nan_to_num(np.column_stack([single, rounded, squares - rounded]))
+
+
+def _diffusion_columns(final: FinalState) -> dict[str, Any]:
+    """Return each label's `TENSOR_MEASURES` with their spread, if the input holds 3×3 tensors."""
+    field = final.field
+    if isinstance(field.features.transform, TensorPart):
+        field = replace(field, features=replace(field.features, transform=None), manifold=SPD())
+    if not isinstance(field.manifold, SPD) or field.features.point_shape != (3, 3):
+        return {}
+    classes = final.model.classes
+    count = final.model.n_labels if classes is None else len(np.unique(classes))
+    means, deviations = np.full((2, count, len(TENSOR_MEASURES)), np.nan)
+    moments = replace(final, field=field).means(_diffusion_moments, by_class=True)
+    for region, (voxels, row) in moments.items():
+        means[region], squares, rest = row.reshape(3, -1)
+        if voxels > 1:
+            variances = np.maximum(squares - means[region] ** 2 + rest, 0)
+            deviations[region] = np.sqrt(variances * voxels / (voxels - 1))
+    return {
+        f"label_{name}{suffix}": column
+        for suffix, table in (("", means), ("_sd", deviations))
+        for name, column in zip(TENSOR_MEASURES, table.T, strict=True)
+    }

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mfdask.errors import InputError, unknown_choice
+from mfdask.manifolds.axis import Axis
 from mfdask.manifolds.base import Manifold
 from mfdask.manifolds.distances import Distances
 from mfdask.manifolds.euclidean import Euclidean
@@ -11,10 +12,10 @@ from mfdask.manifolds.orientation import Orientation
 from mfdask.manifolds.product import Product
 from mfdask.manifolds.spd import SPD
 
-__all__ = ["SPD", "Distances", "Euclidean", "Manifold", "Orientation", "Product", "named"]
+__all__ = ["SPD", "Axis", "Distances", "Euclidean", "Manifold", "Orientation", "Product", "named"]
 
 _KINDS: dict[str, type[Manifold]] = {
-    kind.name: kind for kind in (Euclidean, SPD, Orientation, Distances)
+    kind.name: kind for kind in (Euclidean, SPD, Axis, Orientation, Distances)
 }
 
 

@@ -99,7 +99,7 @@ class SPD(Manifold):
     def check(self, point_shape: tuple[int, ...]) -> None:
         if point_shape != (math.isqrt(math.prod(point_shape)),) * 2:
             raise InputError(
-                "the manifold spd needs a square matrix in the last two axes, but each pixel has "
+                "tensors need a square matrix in the last two axes, but each pixel has "
                 f"shape {format_shape(point_shape)}; move the matrix to those axes, or choose "
                 "another manifold"
             )

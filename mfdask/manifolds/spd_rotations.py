@@ -17,9 +17,11 @@ from mfdask.compiled.lanes import (
     LANES,
     absolute,
     aligned_empty,
+    from_bits,
     full,
     load,
     maximum,
+    minimum,
     sqrt,
     store,
     to_bits,
@@ -65,6 +67,18 @@ def logarithms(points: NDArray[Any], whiten: NDArray[np.float64]) -> NDArray[np.
     table = _factors(points)[0]
     _logarithms(table, whiten, _work_arrays(len(whiten))[0])
     return table
+
+
+def spectra(points: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return each matrix's log eigenvalues in falling order, and its main unit eigenvector.
+
+    Both have the shape (n, order), and are NaN for a matrix that is not `definite`.
+    """
+    order = points.shape[-1]
+    table, bits = _factors(points)
+    logs, axes = aligned_empty((2, order, table.shape[1]), np.float64)
+    _spectra(table, bits=bits, rows=_work_arrays(order)[0], logs=logs, axes=axes)
+    return logs[:, : len(points)].T, axes[:, : len(points)].T
 
 
 def _work_arrays(order: int) -> NDArray[np.float64]:
@@ -222,3 +236,32 @@ def _logarithms(factors: Any, whiten: Any, rows: Any) -> None:
                 for j in range(order):
                     total = load(factors[i * order + j], at) + left * load(rows[m * order + j], 0)
                     store(factors[i * order + j], at, total)
+
+
+@kernel
+def _spectra(factors: Any, bits: Any, rows: Any, logs: Any, axes: Any) -> None:
+    """Fill the columns of `logs` and `axes` from Cholesky factors F, as `spectra` describes."""
+    order = len(logs)
+    for n in range(len(bits)):
+        at = n * LANES
+        valid = from_bits(bits[n])
+        for i in range(order):
+            store(logs[i], at, full(rows, -math.inf))
+            for j in range(order):
+                store(rows[j * order + i], 0, where(valid, load(factors[i * order + j], at), 0.0))
+        # As in `_logarithms`, the rows of F' become the eigenvectors.
+        _orthogonalise(rows, order)
+        for m in range(order):
+            eigenvalue = _dot(rows, m, m, order)
+            value = log(eigenvalue)
+            is_main = value > load(logs[0], at)
+            for i in range(order):
+                component = load(rows[m * order + i], 0) / sqrt(eigenvalue)
+                store(axes[i], at, where(is_main, component, load(axes[i], at)))
+                # This inserts the value among the earlier ones, which are in order.
+                earlier = load(logs[i], at)
+                store(logs[i], at, maximum(earlier, value))
+                value = minimum(earlier, value)
+        for i in range(order):
+            store(logs[i], at, where(valid, load(logs[i], at), math.nan))
+            store(axes[i], at, where(valid, load(axes[i], at), math.nan))

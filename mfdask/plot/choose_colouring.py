@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.features import SCORE_MANIFOLDS, divisor_of
+from mfdask.features import SCORE_MANIFOLDS, TENSOR_MANIFOLDS, divisor_of
 from mfdask.plot.colouring import BestClass, Colouring, Grey, Powers, PrincipalComponents, Rgb
 
 
@@ -31,10 +31,10 @@ def colouring_for(
         return InversePoleFigure(attrs, direction)
     if np.iscomplexobj(sample):
         return Powers(sample)
-    if kind == "spd" and shape in ((2, 2), (3, 3)):
-        from mfdask.plot.tensors import MainDirection
+    if kind in TENSOR_MANIFOLDS and shape[0] in (2, 3):
+        from mfdask.plot.tensors import Eigenvalues, MainDirection
 
-        return MainDirection(attrs, shape[0])
+        return Eigenvalues(sample) if kind == "eigenvalues" else MainDirection(attrs, shape)
     if kind in SCORE_MANIFOLDS:
         return BestClass(kind)
     sample = sample[:: math.ceil(sample.size / 2**20)]

@@ -17,7 +17,7 @@ from mfdask.plot.grain_sizes import LARGEST_GRAINS
 from mfdask.plot.layout import save
 from mfdask.plot.orientations import phase_names
 from mfdask.plot.scene import Scene
-from mfdask.results import CHANGED, EMPTY, FILLED
+from mfdask.results import CHANGED, EMPTY, FILLED, TENSOR_MEASURES
 
 _MAX_ROWS = LARGEST_GRAINS
 _DPI = 160
@@ -254,7 +254,8 @@ def _label_table(result: xr.Dataset) -> str:
     rows, title = _listed_rows(np.argsort(-pixels, kind="stable"), len(pixels), "labels")
     columns = _columns(result, {"label": "label", "label_pixels": "pixels"}, rows)
     columns["share"] = [f"{share:.1%}" for share in pixels[rows] / pixels.sum()]
-    more = {"label_volume": "size", "label_fa": "FA", "label_md": "mean diffusivity"}
+    more = {"label_volume": "size", "label_fa": "FA", "label_fa_sd": "SD of FA"}
+    more |= {f"label_{name}": text for name, text in TENSOR_MEASURES.items() if name != "fa"}
     return _table_section(title, columns | _columns(result, more, rows))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.features import Features
+from mfdask.features import TENSOR_MANIFOLDS, Features
 from mfdask.io.export.staging import lazy_values
 from mfdask.io.label_values import label_values
 from mfdask.io.nodata import nodata_of
@@ -82,7 +82,7 @@ class Scene:
                 2,
                 stored.shape[2:],
                 stored.dtype,
-                zero_is_outside=self.kind == "spd",
+                zero_is_outside=self.kind in TENSOR_MANIFOLDS,
                 nodata=nodata_of(self.field),
             )
             points, inside = features(stored, mask)
@@ -137,9 +137,10 @@ class Scene:
     def label_values(self) -> NDArray[Any] | None:
         """Each label's prior as a value of the field, or None if priors are not such values."""
         assert self.result is not None
-        if self.kind not in ("euclidean", "cielab", "spd", "orientation"):
+        if self.kind not in ("euclidean", "cielab", "orientation", *TENSOR_MANIFOLDS):
             return None
-        return label_values(self.result)
+        values = label_values(self.result)
+        return values[:, None] * np.eye(values.shape[1]) if self.kind == "eigenvalues" else values
 
     @cached_property
     def colouring(self) -> Colouring:

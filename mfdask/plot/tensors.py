@@ -1,4 +1,4 @@
-"""Drawing tensors, by their main direction and fractional anisotropy (FA), and as ellipsoids."""
+"""Drawing tensors: by their direction and fractional anisotropy (FA), their size, or their form."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -29,17 +29,20 @@ def brightness(tensors: NDArray[Any]) -> NDArray[Any]:
 class MainDirection(Colouring):
     """The main eigenvector as red, green and blue, with a brightness in proportion to the FA.
 
-    `order` is 2 or 3, the number of a tensor's rows.
+    `shape` is that of a tensor with 2 or 3 rows, or that of a vector, which is fully bright.
     """
 
-    name = "direction × FA"
     masked_colour = BLACK
 
-    def __init__(self, attrs: Mapping[str, Any], order: int) -> None:
+    def __init__(self, attrs: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+        order = shape[0]
+        self.name = "direction × FA" if len(shape) == 2 else "direction"
         self.anatomical = order == 3 and "tensor_to_world" in attrs
         self.frame = np.array(attrs["tensor_to_world"]) if self.anatomical else np.eye(3, order)
 
     def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
+        if points.ndim == 2:
+            points = points[:, :, None].astype(np.float64) * points[:, None]
         main = np.linalg.eigh(points.astype(np.float64))[1][..., -1] @ self.frame.T
         return as_bytes(np.abs(main) * np.minimum(anisotropy(points) / _BRIGHTEST_FA, 1)[:, None])
 
@@ -87,3 +90,23 @@ class MainDirection(Colouring):
             axes.text(0.5, 0, text, ha="center", va="top", size=8, transform=axes.transAxes)
 
         return Panel("", width=0.85, height=0.85, draw=draw, margins=(0.05, 0.42, 0.05))
+
+
+class Eigenvalues(MainDirection):
+    """The falling eigenvalues as red, green and blue. Round tensors are grey, and long ones red."""
+
+    def __init__(self, sample: NDArray[Any]) -> None:
+        super().__init__({}, sample.shape[1:])
+        self.name = "eigenvalues"
+        sample = sample[self.is_known(sample)]
+        largest = np.linalg.eigvalsh(sample)[:, -1] if len(sample) else np.ones(1)
+        self.brightest = max(float(np.quantile(largest, 0.9)), 1e-300)
+
+    def colours(self, points: NDArray[Any]) -> NDArray[np.uint8]:
+        values = np.linalg.eigvalsh(points.astype(np.float64))
+        return as_bytes(values[:, [-1, -2, 0]] / self.brightest)
+
+    def keys(self) -> list[Panel]:
+        names = ["largest", "second", "smallest"]
+        title = f"Eigenvalues up to {self.brightest:.2g}"
+        return [charts.legend(names, 255 * np.eye(3), 1, title=title)]

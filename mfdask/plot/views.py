@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, unknown_choice
+from mfdask.features import TENSOR_MANIFOLDS
 from mfdask.plot import boundaries, charts, measures, misorientations, pole_figures, tensors
 from mfdask.plot.colouring import BLACK, WHITE, Grey, Rgb
 from mfdask.plot.layout import Panel, Rows, width_of, wrapped
@@ -277,7 +278,7 @@ def _result_maps(scene: Scene) -> list[Panel]:
     elif scene.kind == "texture" and scene.field is not None:
         greys = [image.mean(axis=-1) for image in _input_images(scene)]
         images = _darkened(images, [0.55 + 0.45 * grey / 255 for grey in greys])
-    elif scene.kind == "spd" and scene.field is not None and scene.field.dtype.kind != "c":
+    elif _has_anisotropy(scene):
         title = f"{title} over FA"
         images = _darkened(images, [tensors.brightness(each.points) for each in scene.input_slices])
     outlines = _grain_outlines(scene)
@@ -285,6 +286,13 @@ def _result_maps(scene: Scene) -> list[Panel]:
         for of_slice, phases in zip(outlines, _result_phases(scene), strict=True):
             of_slice.append((phases, PHASE_BOUNDARY))
     return _map_panels(scene, title, images, outlines=outlines)
+
+
+def _has_anisotropy(scene: Scene) -> bool:
+    """Return whether the input is at hand, and holds real tensors."""
+    if scene.kind not in TENSOR_MANIFOLDS or scene.field is None:
+        return False
+    return scene.field.dtype.kind != "c" and scene.input_slices[0].points.ndim == 4
 
 
 def _coloured(scene: Scene, points: NDArray[Any], inside: NDArray[Any]) -> NDArray[np.uint8]:
@@ -302,8 +310,8 @@ def _input_images(scene: Scene) -> list[NDArray[np.uint8]]:
 def _region_images(scene: Scene, colours: NDArray[np.uint8]) -> list[NDArray[np.uint8]]:
     """Return the images in which each label has its row of `colours`."""
     # The last row is for the number -1, which stands for a pixel without a label.
-    colours = np.vstack([colours, BLACK if scene.kind == "spd" else WHITE]).astype(np.uint8)
-    return [colours[regions] for regions in scene.regions]
+    colours = np.vstack([colours, BLACK if scene.kind in TENSOR_MANIFOLDS else WHITE])
+    return [colours.astype(np.uint8)[regions] for regions in scene.regions]
 
 
 def _darkened(
@@ -317,7 +325,7 @@ def _labels_look_like_pixels(scene: Scene) -> bool:
     """Return whether a label is shown in the colour that its prior would have as a pixel."""
     if scene.kind in ("euclidean", "cielab"):
         return isinstance(scene.colouring, Rgb | Grey)
-    return scene.kind == "orientation"
+    return scene.kind in ("orientation", "axis")
 
 
 def _distinct_label_colours(scene: Scene) -> NDArray[np.uint8]:
@@ -381,7 +389,7 @@ def _result_keys(scene: Scene, width: float, *, with_input: bool) -> list[Panel]
 def _prior_keys(scene: Scene, width: float, *, with_shares: bool) -> list[Panel]:
     """Return the key of the labels in the view `result`: ellipsoids for tensors, else swatches."""
     colours = _label_colours(scene)
-    if scene.kind != "spd" or not isinstance(scene.colouring, tensors.MainDirection):
+    if scene.kind == "axis" or not isinstance(scene.colouring, tensors.MainDirection):
         return _label_keys(scene, width, colours, with_shares=with_shares)
     assert scene.label_values is not None
     shown, names, notes = _largest_labels(scene, _MAX_ELLIPSOIDS, with_shares=with_shares)

@@ -219,3 +219,27 @@ def test_drawing_an_image_needs_neither_pyplot_nor_orix(photo):
     )
     subprocess.run([sys.executable, "-c", script], check=True)
     assert Path("a.png").exists()
+
+
+def test_axes_and_their_labels_are_coloured_by_anatomical_directions(cli, drawn):
+    # The grid's x runs to the back and its y to the right. Fibres along x fill the front half.
+    affine = np.array([[0, 2, 0, 0], [-2, 0, 0, 0], [0, 0, 2, 0], [0, 0, 0, 1.0]])
+    values = np.zeros((8, 8, 8, 3), "f4")
+    values[:4], values[4:] = (-0.5, 0, 0), (0, 2, 0)
+    nibabel.save(nibabel.Nifti1Image(values, affine), "v1.nii")
+    cli("label", "v1.nii", "v1.zarr", "--priors", 2, "--manifold", "axis")
+    for words in (("v1.nii", "--manifold", "axis"), ("v1.zarr", "--view", "result")):
+        picture = drawn(*words, "--slice", "z=2")
+        assert picture.centre((0, 255, 0))[0] + 300 < picture.centre((255, 0, 0))[0]
+
+
+def test_eigenvalues_are_coloured_whatever_their_direction(cli, drawn):
+    values = np.zeros((8, 8, 3, 3))
+    values[:4], values[4:6], values[6:] = 5 * np.eye(3), np.diag([5, 1, 1]), np.diag([1, 1, 5])
+    np.save("t.npy", values)
+    picture = drawn("t.npy", "--manifold", "eigenvalues")
+    assert picture.area((255, 51, 51)) > 100_000
+    cli("label", "t.npy", "t.zarr", "--priors", 2, "--manifold", "eigenvalues")
+    cli("plot", "t.zarr", "t.svg")
+    text = Path("t.svg").read_text("utf-8")
+    assert all(part in text for part in ("2 labels over FA", "FA 0.77", "MD 5.00e+00"))

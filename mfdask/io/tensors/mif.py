@@ -74,6 +74,8 @@ def read(path: Path, order: str | None) -> xr.DataArray:
     if "manifold" in field.attrs:
         # MRtrix states tensors in the scanner's frame, whatever the axes of the grid are.
         field.attrs["tensor_to_world"] = np.eye(3).tolist()
+    elif field.sizes.get("channel") == 3:
+        field.attrs["vector_to_world"] = np.eye(3).tolist()
     return field
 
 

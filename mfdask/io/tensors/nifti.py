@@ -17,7 +17,7 @@ from mfdask.grid.position import HAS_ORIGIN
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
-from mfdask.io.tensors.order import NO_TENSORS
+from mfdask.io.tensors.order import NO_TENSORS, ORDERS
 from mfdask.io.tensors.volume import Volume, nifti_tensor_to_world
 from mfdask.storage.input_files import register_input
 
@@ -86,6 +86,10 @@ def read(path: Path, order: str | None) -> xr.DataArray:
         field.attrs["nifti"]["components"] = [6 if n == 8 else n for n in component_shape]
         to_world = nifti_tensor_to_world(affine, attrs.get("tensor_order"))
         field.attrs["tensor_to_world"] = to_world.tolist()
+    elif components == 3:
+        # A program writes its eigenvectors in the frame of its tensors.
+        writer = order if order in ORDERS else _usual_order(header, component_shape)
+        field.attrs["vector_to_world"] = nifti_tensor_to_world(affine, writer).tolist()
     return field
 
 

@@ -107,10 +107,11 @@ def read(path: Path, order: str | None, *, indices: bool = False) -> xr.DataArra
         field = volume.as_channels(colour=True)
     else:
         field = volume.from_unknown_components(given=order, expected="upper")
-    if field.sizes.get("row") == 3:
+    if 3 in (field.sizes.get("row"), field.sizes.get("channel")) and "color" not in kind:
+        key = "tensor_to_world" if "row" in field.dims else "vector_to_world"
         frame = np.array(nrrd_attrs.get("measurement_frame", np.eye(3))).T
         if frame.shape == (3, 3):
-            field.attrs["tensor_to_world"] = (signs_to_ras(space)[:, None] * frame).tolist()
+            field.attrs[key] = (signs_to_ras(space)[:, None] * frame).tolist()
     return field
 
 

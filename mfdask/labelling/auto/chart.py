@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.manifolds import Distances, Euclidean, Manifold, Orientation, Product
+from mfdask.manifolds import Axis, Distances, Euclidean, Manifold, Orientation, Product
 from mfdask.manifolds.base import as_columns
 from mfdask.manifolds.class_shapes import (
     ClassShapes,
@@ -44,11 +44,11 @@ def can_have_shapes(manifold: Manifold, points: NDArray[Any], count: int) -> boo
 
 
 def _has_one_chart(manifold: Manifold) -> bool:
-    """Return whether one tangent space can hold all points. Symmetry tears that of orientations."""
+    """Return whether one tangent space can hold all points. A symmetry would tear it."""
     if isinstance(manifold, Product):
         return all(_has_one_chart(part) for part, _ in manifold.parts)
     has_log = type(manifold).log is not Manifold.log
-    return has_log and not isinstance(manifold, Orientation | Distances)
+    return has_log and not isinstance(manifold, Axis | Orientation | Distances)
 
 
 @dataclass(frozen=True)
