@@ -21,7 +21,7 @@ _COMPONENT_ORDERS = (
     ["xx", "yx", "zx", "yy", "zy", "zz"],
     _RGB,
 )
-_COMPONENT_NAMES = {name for order in _COMPONENT_ORDERS for name in order} | {"l1", "l2", "l3"}
+_COMPONENT_NAMES = {name for order in _COMPONENT_ORDERS for name in order}
 # Columns with these names number or describe a row, and are not part of the prior.
 ROW_NUMBER_NAMES = {"id", "index", "label", "class", "prior"}
 _DESCRIPTION_NAMES = {"", "name", "note", "notes", "comment"} | ROW_NUMBER_NAMES

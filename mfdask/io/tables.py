@@ -104,7 +104,7 @@ def _component_columns(
     elif manifold == "cielab":
         names = ["r", "g", "b"]
     elif manifold == "eigenvalues":
-        names = [f"l{n + 1}" for n in range(flat.shape[1])]
+        names = [f"lambda{n + 1}" for n in range(flat.shape[1])]
     elif manifold == "axis":
         names = ["x", "y", "z"][: flat.shape[1]]
     elif values.shape[1:] == (3, 3):

@@ -108,5 +108,4 @@ class Eigenvalues(MainDirection):
 
     def keys(self) -> list[Panel]:
         names = ["largest", "second", "smallest"]
-        title = f"Eigenvalues up to {self.brightest:.2g}"
-        return [charts.legend(names, 255 * np.eye(3), 1, title=title)]
+        return [charts.legend(names, 255 * np.eye(3), 1, title="Eigenvalue")]

@@ -239,7 +239,7 @@ def test_tables_have_the_columns_that_priors_are_typed_in(manifold, make, priors
     result = mfdask.label(make(), priors, manifold=manifold, table=True, output=tmp_path / "r.zarr")
     run("convert", tmp_path / "r.zarr", tmp_path / "p.csv", "--what", "priors")
     run("convert", tmp_path / "r.zarr", tmp_path / "t.csv", "--what", "table")
-    names = ["x", "y", "z"] if manifold == "axis" else ["l1", "l2", "l3"]
+    names = ["x", "y", "z"] if manifold == "axis" else ["lambda1", "lambda2", "lambda3"]
     means = pd.read_csv(tmp_path / "t.csv")[[f"mean_{name}" for name in names]]
     np.testing.assert_allclose(means.abs(), np.abs(priors), atol=0.06 * priors.max())
     pd.read_csv(tmp_path / "p.csv")[names[::-1]].to_csv(tmp_path / "turned.csv", index=False)
@@ -266,6 +266,15 @@ def test_the_table_of_tensors(manifold, noise, tmp_path):
     np.testing.assert_allclose(table[list(measures)], groups.mean(), rtol=1e-6)
     # Each voxel's measure is rounded to float32, whose steps are 0.2% of the least spread here.
     np.testing.assert_allclose(table[[f"{n}_sd" for n in measures]], groups.std(), rtol=2e-3)
+
+
+def test_three_classes_of_eigenvalues_are_the_tissues_of_a_real_brain(data):
+    folder = data / "dti" / "uih"
+    result = mfdask.label(folder / "AP_tensor.nii.gz", 3, manifold="eigenvalues", auto=True)
+    # Fluid, grey and white matter are 1, 2 and 3, and diffuse less and less.
+    tissues = 1 + np.argsort(np.argsort(-result.priors.values.sum(axis=1)))
+    truth = mfdask.open(folder / "AP_tissue.nii.gz").values
+    assert (tissues[result.labels.values] == truth)[truth > 0].mean() > 0.83
 
 
 def test_a_real_brain_gets_the_same_tracts_from_v1_and_from_its_tensors(data):
