@@ -135,7 +135,7 @@ def result_tables():
         "Where the unit is given as a length, an area or a volume, it follows from the unit of "
         "the input's coordinates. The variable's attribute `units` names it."
     )
-    for kind in results.KINDS.values():
+    for kind in results.all_kinds():
         yield f"## The result of `{COMMAND_OF_KIND[kind.name]}`"
         yield f"### Maps {{#{kind.name}-maps}}"
         rows = []

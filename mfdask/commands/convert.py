@@ -21,13 +21,14 @@ from mfdask.io.results import (
     finish_store,
     identifying_attrs,
     is_result,
+    kind_of,
     open_result,
     stack_dims,
     to_json,
 )
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.delivery import check_format
-from mfdask.jobs.exporting import check_is_result, export, field_of, workers_for_export
+from mfdask.jobs.exporting import export, exports_of, field_of, workers_for_export
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.jobs.session import Session, Workload, session
@@ -46,10 +47,10 @@ def convert(path: str, **keywords: Any) -> None:
     read_options = ReadOptions.take(keywords)
     refuse_unfinished(path)
     with session(RunOptions.take(keywords), [path]) as work, dask.config.set(scheduler="threads"):
-        check_format(work, outputs.ENDINGS)
         if is_result(path) and read_options.variable is None:
             _convert_result(work, open_result(path), what)
         elif _may_be_field(what):
+            check_format(work, outputs.ENDINGS)
             _convert_field(work, load_input(path, field_options, read_options))
         else:
             raise InputError(
@@ -59,7 +60,7 @@ def convert(path: str, **keywords: Any) -> None:
 
 def save_as_netcdf(result: xr.Dataset, path: Any, *, overwrite: bool) -> None:
     """Write a result that is already open, in this thread."""
-    check_is_result(result)
+    kind_of(result)
     if not is_netcdf(path) or not Location.of(path).is_local:
         raise InputError(f"{path}: give a local file whose name ends in .nc")
     named = result.encoding.get("source"), result.attrs.get("input")
@@ -79,6 +80,7 @@ def _may_be_field(what: str | None) -> bool:
 
 def _convert_result(work: Session, result: xr.Dataset, what: str | None) -> None:
     workspace = work.workspace
+    check_format(work, {**outputs.ENDINGS, **exports_of(result).endings})
     if not workspace.output_is_store:
         with about(workspace.output), workspace.exporting() as path:
             export(result, path, what, ome_version=work.options.ome_version)

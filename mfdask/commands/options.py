@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from mfdask.jobs.options import OUTPUT_SECTION
 from mfdask.options import Options, one_of, option
-from mfdask.results import KINDS
+from mfdask.results import all_kinds
 
 _SECTION = "The picture"
 # The help names the map `labels` by itself, before these.
-_MAPS = {each.name: each for kind in KINDS.values() for each in kind.maps if each.name != "labels"}
+_VIEWS = [name for kind in all_kinds() for name in kind.views]
+_MAPS = {each.name: each for kind in all_kinds() for each in kind.maps if each.name != "labels"}
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class PictureOptions(Options):
         None,
         metavar="NAME",
         help="What to draw: compare (the input beside the result), result, input, labels, phases, "
-        "priors, sizes, boundaries, contrast, misorientations, poles, entropy, or one of the maps "
+        f"contrast, poles, entropy, {', '.join(_VIEWS)}, or one of the maps "
         f"{', '.join(name for name, each in _MAPS.items() if each.is_view)}.",
         default_text="the first of these that the file has",
         section=_SECTION,

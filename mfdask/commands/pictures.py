@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import dask
@@ -14,18 +15,16 @@ from mfdask.commands.options import PictureOptions
 from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import SCORE_MANIFOLDS, TENSOR_MANIFOLDS
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import attributes_of, is_result, open_result, stack_dims
+from mfdask.io.results import attributes_of, is_result, kind_of, open_result, stack_dims
 from mfdask.jobs.arrays import as_array, as_dask
-from mfdask.jobs.exporting import check_is_result
 from mfdask.jobs.inputs import load_input, read_options_for
 from mfdask.jobs.options import FieldOptions
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
 from mfdask.plot import layout, views
 from mfdask.plot.report import page
-from mfdask.plot.scene import CONTRASTS, Scene
+from mfdask.plot.scene import CONTRASTS, ResultScene, Scene
 from mfdask.plot.stacks import slices_to_draw
-from mfdask.results import KINDS
 from mfdask.storage import Location, is_url
 
 
@@ -56,7 +55,6 @@ def plot(path: str, output: str, **keywords: Any) -> None:
 
 def figure_of(result: xr.Dataset, picture: PictureOptions) -> Figure:
     """Return what `plot` would draw of a result that is already open."""
-    check_is_result(result)
     options = _DrawingOptions(picture.checked(), FieldOptions(), ReadOptions())
     return layout.figure(views.draw(_scene_of(result, options), options.picture.view))
 
@@ -73,7 +71,7 @@ def report(path: str, output: str | None, **keywords: Any) -> str:
         beside = place.path if place.is_local else Path(place.name)
         output = str(beside.with_suffix(".html"))
     with _output_file(path, output, options, endings=(".html", ".htm")) as file:
-        text = page(_open_scene(path, options), place.name)
+        text = page(_result_scene(path, options), place.name)
         file.write_text(text, encoding="utf-8", errors="replace")
     return output
 
@@ -125,12 +123,11 @@ def _open_scene(path: str, options: _DrawingOptions) -> Scene:
             source.array, source.dims, attrs, each=source.each, wanted=options.picture.slices
         ),
         field=source.array.copy(data=as_dask(source.array, len(source.dims))),
-        result=None,
         direction=options.picture.direction,
     )
 
 
-def _result_scene(path: str, options: _DrawingOptions) -> Scene:
+def _result_scene(path: str, options: _DrawingOptions) -> ResultScene:
     if options.field != FieldOptions():
         raise InputError(
             f"{path} is a result, which records its manifold and its grid; leave out --manifold "
@@ -139,11 +136,13 @@ def _result_scene(path: str, options: _DrawingOptions) -> Scene:
     return _scene_of(open_result(path), options)
 
 
-def _scene_of(result: xr.Dataset, options: _DrawingOptions) -> Scene:
-    grid = result[KINDS[result.attrs["mfdask"]].ids]
+def _scene_of(result: xr.Dataset, options: _DrawingOptions) -> ResultScene:
+    kind = kind_of(result)
+    scene_type: type[ResultScene] = resolve_name(kind.scene)
+    grid = result[kind.ids]
     dims = [str(dim) for dim in grid.dims]
     attrs = result.attrs["input_attrs"] | {"manifold_settings": _manifold_settings(result)}
-    return Scene(
+    return scene_type(
         kind=result.attrs["manifold"],
         attrs=attrs,
         slices=slices_to_draw(

@@ -31,7 +31,6 @@ def _fingerprint() -> str:
     """Return a digest of all source files from which kernels may take helpers or constants."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    digest.update((package / "results.py").read_bytes())
     for folder in KERNEL_FOLDERS:
         for source in sorted((package / folder).glob("*.py")):
             digest.update(source.read_bytes())

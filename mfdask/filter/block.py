@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,24 +11,35 @@ from numpy.typing import NDArray
 from mfdask.compiled.lanes import LANES, aligned_empty
 from mfdask.features import Evidence
 from mfdask.filter import records
-from mfdask.filter.graph import GraphAverage, graph_average
-from mfdask.filter.hexagonal import HexagonalAverage, hexagonal_average
+from mfdask.filter.graph import graph_average
+from mfdask.filter.hexagonal import hexagonal_average
 from mfdask.filter.initial_heights import initialise_state
 from mfdask.filter.model import Model
 from mfdask.filter.nearby_tiles import NearbyTiles, nearby_tiles, read_lag
 from mfdask.filter.planes import new_pool
-from mfdask.filter.separable import SeparableAverage, separable_average
+from mfdask.filter.separable import separable_average
 from mfdask.filter.sweep import new_tiles, sweep
 from mfdask.grid.boxes import Box, Shape, widen
 from mfdask.grid.tiles import Tiling
-from mfdask.weights import Hexagonal, Nonlocal, Weights
+from mfdask.weights import GraphWeights, Hexagonal, Separable, Weights
+
+
+@singledispatch
+def for_kernel(weights: Weights, nearby: NearbyTiles, edges: Sequence[bytes]) -> Any:
+    """Return `weights` as the NamedTuple that selects a version of `average` in the kernel."""
+    raise TypeError(f"no average is registered for {type(weights).__name__}")
+
+
+for_kernel.register(Separable, separable_average)
+for_kernel.register(Hexagonal, hexagonal_average)
+for_kernel.register(GraphWeights, graph_average)
 
 
 class Averaging(NamedTuple):
     """One set of weights, prepared for the sweeps over one block."""
 
     nearby: NearbyTiles
-    weights: SeparableAverage | HexagonalAverage | GraphAverage
+    weights: Any  # what `for_kernel` returns
 
 
 class Block:
@@ -93,7 +104,7 @@ class Block:
     def averaging(self, weights: Weights, edges: Sequence[bytes] = ()) -> Averaging:
         """Return what a sweep needs in order to average with `weights`.
 
-        Nonlocal weights also need `edges`, which holds the graph's record for each tile.
+        `GraphWeights` also need `edges`, which holds the graph's record for each tile.
         """
         if self._latest is None or self._latest[0] is not weights:
             # Dropping the old tables first keeps two graphs from being in memory at once.
@@ -101,7 +112,7 @@ class Block:
             nearby = nearby_tiles(
                 self.tiling, weights.radius, n_labels=self.model.n_labels, dtype=self.model.dtype
             )
-            self._latest = weights, Averaging(nearby, _for_kernel(weights, edges, nearby))
+            self._latest = weights, Averaging(nearby, for_kernel(weights, nearby, edges))
         return self._latest[1]
 
     def needed(self, remaining: int) -> NDArray[np.intp]:
@@ -139,12 +150,3 @@ class Block:
         due = due[self.tiles.disturbed[due]]
         self.tiles.disturbed[:] = False
         self.sweep(due, averaging, rule)
-
-
-def _for_kernel(weights: Weights, edges: Sequence[bytes], nearby: NearbyTiles) -> Any:
-    """Return `weights` in the form that selects the right version of `average` in the kernel."""
-    if isinstance(weights, Nonlocal):
-        return graph_average(weights, edges, nearby)
-    if isinstance(weights, Hexagonal):
-        return hexagonal_average(weights, nearby)
-    return separable_average(weights.profiles, nearby)

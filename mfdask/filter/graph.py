@@ -1,4 +1,4 @@
-"""The average with nonlocal weights, where every pixel has its own neighbours and weights.
+"""The average over a graph, where every pixel has its own neighbours and weights.
 
 The graph is stored as one record of bytes for each tile. A record holds three arrays:
 
@@ -23,8 +23,7 @@ from mfdask.grid.boxes import Box, Shape, extent, relative
 from mfdask.grid.tiles import Tiling
 from mfdask.manifolds import Manifold
 from mfdask.storage.buffers import Buffer, join_buffers
-from mfdask.weights import Nonlocal
-from mfdask.weights.patch_graph import patch_graph
+from mfdask.weights import GraphWeights
 
 
 class GraphAverage(NamedTuple):
@@ -40,7 +39,7 @@ class GraphAverage(NamedTuple):
 
 
 def build(
-    weights: Nonlocal,
+    weights: GraphWeights,
     manifold: Manifold,
     points: NDArray[Any],
     inside: NDArray[np.bool_],
@@ -57,9 +56,7 @@ def build(
     n_pixels = int(np.prod(tiling.counts)) * size
     rows = np.full(extent(box), -1, np.intp)
     rows[relative(core, box)] = tiling.join(np.arange(n_pixels))
-    starts, places, edge_weights = patch_graph(
-        weights, manifold, points=points, inside=inside, rows=rows, n_rows=n_pixels
-    )
+    starts, places, edge_weights = weights.graph(manifold, points, inside, rows, n_pixels)
     counts = np.diff(starts).astype(np.uint16).reshape(-1, size)
     return [
         (
@@ -72,7 +69,9 @@ def build(
     ]
 
 
-def graph_average(weights: Nonlocal, records: Sequence[bytes], nearby: NearbyTiles) -> GraphAverage:
+def graph_average(
+    weights: GraphWeights, nearby: NearbyTiles, records: Sequence[bytes]
+) -> GraphAverage:
     """Prepare the average over a block's graph, from the record of each of its tiles."""
     content = join_buffers(records)
     # Rows of an odd length do not all compete for the same few sets of the cache.

@@ -19,7 +19,7 @@ class HexagonalAverage(NamedTuple):
     weights: NDArray[Any]  # the weight of each neighbour
 
 
-def hexagonal_average(weights: Hexagonal, nearby: NearbyTiles) -> HexagonalAverage:
+def hexagonal_average(weights: Hexagonal, nearby: NearbyTiles, _: object) -> HexagonalAverage:
     """Prepare the average with hexagonal weights."""
     steps = weights.offsets @ np.array([nearby.padded.shape[2], 1])
     return HexagonalAverage(steps, weights.values.astype(nearby.padded.dtype))

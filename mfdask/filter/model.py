@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import DistanceFunction, distance_rows
 from mfdask.manifolds.class_shapes import ClassShapes
-from mfdask.weights import Nonlocal, Weights
+from mfdask.weights import GraphWeights, Weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,10 +41,10 @@ class FilterSettings:
         return np.dtype(np.float32 if self.epsilon else np.float64)
 
     @property
-    def nonlocal_weights(self) -> list[Nonlocal]:
+    def graph_weights(self) -> list[GraphWeights]:
         """The weights that need a graph. If α is ρ, they are listed once."""
         distinct = {id(weights): weights for weights in (self.weights, self.init_weights)}
-        return [weights for weights in distinct.values() if isinstance(weights, Nonlocal)]
+        return [weights for weights in distinct.values() if isinstance(weights, GraphWeights)]
 
     def with_priors(
         self,

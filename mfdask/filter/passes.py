@@ -41,7 +41,7 @@ def start(block: Block, evidence: Evidence, edges: Sequence[bytes], iterations: 
     """Compute the paper's start A = softmax(-Σ_j α_ij D_j), as heights.
 
     It is computed as far into the halo as the next `iterations` need it. `edges` holds the graph's
-    records if α is nonlocal.
+    records if α has one.
     """
     model = block.model
     block.initialise(evidence)
@@ -65,7 +65,7 @@ def iterate(
 ) -> Trace:
     """Run `iterations` more iterations on a block that has had `done` of them.
 
-    `edges` holds the graph's records if ρ is nonlocal. `last` says for each slice after which
+    `edges` holds the graph's records if ρ has one. `last` says for each slice after which
     iteration it stops, counted from the start of the run. With `tolerance`, a slice also stops once
     its mean entropy in the core is below that, or it has stopped moving.
     """

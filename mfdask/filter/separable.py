@@ -11,6 +11,7 @@ from mfdask.filter.nearby_tiles import NearbyTiles, gather, tile_position
 from mfdask.filter.planes import PlanePool
 from mfdask.filter.short_rows import average_rows_directly, locate_rows
 from mfdask.filter.sweep import average
+from mfdask.weights import Separable
 
 
 class SeparableAverage(NamedTuple):
@@ -27,12 +28,10 @@ class SeparableAverage(NamedTuple):
     row_sources: NDArray[np.uint32]  # where each padded row comes from, as `locate_rows` sets it
 
 
-def separable_average(
-    profiles: tuple[NDArray[np.float64], ...], nearby: NearbyTiles
-) -> SeparableAverage:
-    """Prepare the average with the weights that have one of these profiles along each axis."""
+def separable_average(weights: Separable, nearby: NearbyTiles, _: object) -> SeparableAverage:
+    """Prepare the average with separable weights."""
     dtype = nearby.padded.dtype
-    halves = [profile[len(profile) // 2 :].astype(dtype) for profile in profiles]
+    halves = [profile[len(profile) // 2 :].astype(dtype) for profile in weights.profiles]
     z, y, x = [np.ones(1, dtype)] * (3 - len(halves)) + halves
     after_x, after_y = aligned_empty((2, nearby.padded.size), dtype)
     return SeparableAverage(

@@ -15,8 +15,8 @@ from mfdask.grain_finding.orientations import OUTSIDE, BlockOrientations, align_
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grain_finding.scan_edge import outside_scan
+from mfdask.grain_finding.status import CHANGED, EMPTY, FILLED, KEPT
 from mfdask.grid.boxes import Box
-from mfdask.results import CHANGED, EMPTY, FILLED, KEPT
 
 # The status of a pixel outside the domain. A result shows it as empty.
 MASKED = -2

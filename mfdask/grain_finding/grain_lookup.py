@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.grain_finding.cleaning import CleanedChunk
-from mfdask.results import CHANGED, EMPTY, KEPT
+from mfdask.grain_finding.status import CHANGED, EMPTY, KEPT
 
 
 class GrainLookup(NamedTuple):

@@ -19,9 +19,9 @@ from mfdask.crystal.quaternions import get_quaternion
 from mfdask.grain_finding.cleaning import CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup
 from mfdask.grain_finding.padded_block import PaddedBlock
+from mfdask.grain_finding.status import KEPT
 from mfdask.grid.boxes import Box
 from mfdask.grid.lattice import PixelLattice
-from mfdask.results import KEPT
 
 
 class KamRule(NamedTuple):

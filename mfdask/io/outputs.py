@@ -1,6 +1,6 @@
 """Which part of a result each file format holds, and writing a field in any of them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,32 +14,32 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # A format is listed under the part that it gets unless the user asks for another.
-ENDINGS = {
+ENDINGS: dict[str, tuple[str, ...]] = {
     "table": (".csv",),
     "field": export.EBSD_EXTENSIONS,
     "boundaries": (".geojson",),
     "labels": tuple(export.EXTENSIONS),
 }
-# With a cleaned EBSD map, these formats hold any number of other maps. The rest hold the grain ids.
-_HOLDING_ALL_MAPS = (".vti", ".dream3d")
 
 
 def holds_all_maps(path: Path) -> bool:
-    """Return whether a file holds all maps of a result of `grains`, along with the cleaned map."""
-    return path.name.lower().endswith(_HOLDING_ALL_MAPS)
+    """Return whether a file holds any number of maps along with an EBSD map."""
+    return path.name.lower().endswith((".vti", ".dream3d"))
 
 
-def usual_part(path: Path, kind: str | None = None) -> str:
-    """Return the part that a file of this name gets by default, of a result of this kind."""
-    if kind == "grains" and holds_all_maps(path):
-        return "field"
-    name = path.name.lower()
-    return next((part for part, endings in ENDINGS.items() if name.endswith(endings)), "labels")
+def part_for(path: Path, endings: Mapping[str, tuple[str, ...]]) -> str:
+    """Return the part under which `endings` lists a file's extension, or else "labels"."""
+    return next((part for part in endings if path.name.lower().endswith(endings[part])), "labels")
 
 
-def check_extension(path: Path, parts: Collection[str]) -> None:
+def usual_part(path: Path, *, has_orientations: bool = False) -> str:
+    """Return the part that a file of this name gets by default."""
+    return "field" if has_orientations and holds_all_maps(path) else part_for(path, ENDINGS)
+
+
+def check_extension(path: Path, by_part: Mapping[str, tuple[str, ...]]) -> None:
     """Refuse a file name whose extension is that of no format for these parts."""
-    endings = (*(ending for part in parts for ending in ENDINGS[part]), ".nc")
+    endings = (*(ending for each in by_part.values() for ending in each), ".nc")
     if not netcdf_files.is_netcdf(path) and not path.name.lower().endswith(endings):
         raise InputError(
             f"its extension names no format; use .zarr, or one of {', '.join(endings)}"
@@ -57,10 +57,6 @@ def check_grid(path: Path, grid: Grid, dims: Sequence[str], each: Sequence[str])
         from mfdask.io.ebsd import writers
 
         writers.check_grid(path.suffix.lower(), len(grid.shape), grid.hexagonal)
-    elif part == "boundaries":
-        from mfdask.io.export import geojson
-
-        geojson.check_grid(grid.shape)
 
 
 def keeps_signed_labels(path: Path) -> bool:
@@ -79,11 +75,11 @@ def write_field(
         netcdf_files.write(dataset.assign_attrs(identifying_attrs("field")), path)
         return
     has_orientations = field.attrs.get("manifold") == "orientation"
-    part = usual_part(path, "grains" if has_orientations else None)
+    part = usual_part(path, has_orientations=has_orientations)
     if part == "table":
         raise InputError(".csv holds a result's table or priors, and cannot hold a field")
     if part == "boundaries":
-        raise InputError(".geojson holds the boundaries in a result of grains, and no field")
+        raise InputError(".geojson holds the boundaries of a result, and no field")
     if part == "labels":
         export.write_field(field, path)
     elif has_orientations:

@@ -18,7 +18,7 @@ from mfdask._version import __version__
 from mfdask.errors import InputError, about
 from mfdask.io import netcdf_files
 from mfdask.io.times import with_times
-from mfdask.results import KINDS
+from mfdask.results import KINDS, ResultKind, kind_named
 from mfdask.storage import Location, is_clutter, zarr_stores
 
 FORMAT_VERSION = 3
@@ -72,6 +72,19 @@ def is_result(place: str | os.PathLike[str]) -> bool:
     except PermissionError:
         # S3 also denies access to an absent key. A real denial is reported later, by the reader.
         return False
+
+
+def kind_of(result: xr.Dataset) -> ResultKind:
+    """Return the kind of a result, and refuse any other Dataset."""
+    if result.attrs.get("mfdask") not in KINDS:
+        raise InputError("this Dataset holds no result of mfdask, or it has lost its attributes")
+    return kind_named(result.attrs["mfdask"])
+
+
+def region_count(result: xr.Dataset) -> int:
+    """Return the number of a result's regions. Without a table of them, its map is read."""
+    kind = kind_of(result)
+    return result.sizes[kind.numbered_dim] if kind.numbered_dim else int(result[kind.ids].max()) + 1
 
 
 def stack_dims(result: xr.Dataset) -> list[str]:
@@ -130,11 +143,12 @@ def _open_netcdf(file: Location) -> xr.Dataset:
 
 
 def _open_lazily(store: Location, kind: str, **settings: Any) -> xr.Dataset:
-    """Open a store without reading the numbers of its grains, which xarray would do."""
-    # Another program's copy lacks the mark, and may hold only some of the grains.
-    if kind != "grains" or not _is_marked(store / "grain"):
+    """Open a store without reading the numbers of its rows, which xarray would do."""
+    dim = kind_named(kind).numbered_dim
+    # Another program's copy lacks the mark, and may hold only some of the rows.
+    if dim is None or not _is_marked(store / dim):
         return zarr_stores.open_dataset(store, **settings)
-    return _with_grain_numbers(zarr_stores.open_dataset(store, drop_variables="grain", **settings))
+    return _with_numbers(zarr_stores.open_dataset(store, drop_variables=dim, **settings), dim)
 
 
 def _is_marked(array: Location) -> bool:
@@ -144,10 +158,10 @@ def _is_marked(array: Location) -> bool:
         return False  # This is how S3 reports an absent key to those who may not list the bucket.
 
 
-def _with_grain_numbers(result: xr.Dataset) -> xr.Dataset:
-    """Give the grains their numbers, as an index that takes no memory."""
-    index = PandasIndex(pd.RangeIndex(result.sizes["grain"]), "grain", coord_dtype=np.dtype("i4"))
-    return result.assign_coords(xr.Coordinates(index.create_variables(), {"grain": index}))
+def _with_numbers(result: xr.Dataset, dim: str) -> xr.Dataset:
+    """Number the rows along `dim`, with an index that takes no memory."""
+    index = PandasIndex(pd.RangeIndex(result.sizes[dim]), dim, coord_dtype=np.dtype("i4"))
+    return result.assign_coords(xr.Coordinates(index.create_variables(), {dim: index}))
 
 
 def _is_text(variable: xr.Variable) -> bool:
@@ -185,8 +199,8 @@ def assemble_result(
     result = _storable(
         with_times(xr.decode_cf(rest, decode_times=False)), np.dtypes.StringDType()
     ).assign(large.data_vars)
-    if attrs["mfdask"] == "grains":
-        result = _with_grain_numbers(result)
+    if dim := kind_named(attrs["mfdask"]).numbered_dim:
+        result = _with_numbers(result, dim)
     names = sorted(map(str, result.variables))
     result.attrs = to_json({**attrs, "contents": names})
     return result[names]

@@ -6,17 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, warn
-from mfdask.io.label_values import as_user_values, divisors_of
+from mfdask.io.label_values import as_user_values
 from mfdask.io.long_text import write_text
-from mfdask.io.results import stack_dims
 from mfdask.io.table_arrays import ROWS_PER_CHUNK, read_rows, row_ranges
-from mfdask.results import TENSOR_MEASURES
 
 # Rows are converted in batches, because Python's numbers take far more memory than an array.
 _BATCH_ROWS = 4096
@@ -86,7 +83,7 @@ def _text_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if set(text) & set(',"\r\n') else text
 
 
-def _component_columns(
+def component_columns(
     points: xr.DataArray, manifold: str, prefix: str = ""
 ) -> dict[str, NDArray[Any]]:
     """Return a column for each component of the points, in the form in which users give priors."""
@@ -152,7 +149,7 @@ def write_priors(result: xr.Dataset, path: Path) -> None:
 def _prior_columns(
     rows: Mapping[str, NDArray[Any]], *, dims: Any, coords: Any, manifold: str
 ) -> dict[str, NDArray[Any]]:
-    return _component_columns(xr.DataArray(rows["priors"], coords, dims), manifold)
+    return component_columns(xr.DataArray(rows["priors"], coords, dims), manifold)
 
 
 def _write_npy(path: Path, priors: xr.Variable, manifold: str) -> None:
@@ -163,67 +160,3 @@ def _write_npy(path: Path, priors: xr.Variable, manifold: str) -> None:
                 header = np.lib.format.header_data_from_array_1_0(values) | {"shape": priors.shape}
                 np.lib.format.write_array_header_1_0(file, header)
             values.tofile(file)
-
-
-def write_labels(result: xr.Dataset, path: Path) -> None:
-    """Write a table with one row for each label."""
-    if "label_volume" not in result:
-        raise InputError("this result has no table; run mfdask label again with --table")
-    manifold = result.attrs["manifold"]
-    unit = result["label_volume"].attrs["units"]
-    columns: dict[str, Any] = {
-        "label": result["label"],
-        "pixels": result["label_pixels"],
-        f"volume ({unit})": result["label_volume"],
-    }
-    measures = [*TENSOR_MEASURES, *(f"{name}_sd" for name in TENSOR_MEASURES)]
-    columns |= {name: result[f"label_{name}"] for name in measures if f"label_{name}" in result}
-    if "label_mean" in result:
-        means = _component_columns(result["label_mean"], manifold, prefix="mean_")
-        if manifold in ("euclidean", "cielab"):
-            # The means of an integer image are given in its own range, such as 0 to 255.
-            divisors = np.broadcast_to(divisors_of(result.attrs), len(means))
-            means = {name: means[name] * each for name, each in zip(means, divisors, strict=True)}
-        columns |= means
-    # Label images keep 0 for the background. Drawn classes keep the numbers they were drawn with.
-    columns["image_value"] = result["label"] if "prior_label" in result else result["label"] + 1
-    write_csv(path, columns)
-
-
-def write_objects(result: xr.Dataset, path: Path) -> None:
-    """Write a table with one row for each object."""
-    if "object_label" not in result:
-        raise InputError("this result has no objects; run mfdask label again with --objects")
-    variables = {
-        str(n): each.variable for n, each in result.items() if each.dims[:1] == ("object",)
-    }
-    variables["object"] = xr.Variable(
-        "object", da.arange(result.sizes["object"], chunks=ROWS_PER_CHUNK)
-    )
-    each = stack_dims(result)
-    columns_of = partial(
-        _object_columns,
-        dims=[str(dim) for dim in result["axis"].values],
-        slice_names={dim: _numbers_or_texts(result.get_index(dim)) for dim in each},
-        unit=result["object_size"].attrs["units"],
-    )
-    write_long_csv(path, variables, columns_of)
-
-
-def _numbers_or_texts(index: Any) -> NDArray[Any]:
-    return np.asarray(index if index.dtype.kind in "iuf" else index.astype(str))
-
-
-def _object_columns(
-    rows: dict[str, NDArray[Any]], *, dims: list[str], slice_names: Mapping[str, Any], unit: str
-) -> dict[str, Any]:
-    columns = {"object": rows["object"]}
-    columns |= {
-        dim: names[rows["object_start"][:, dims.index(dim)]] for dim, names in slice_names.items()
-    }
-    columns |= {"label": rows["object_label"], "pixels": rows["object_pixels"]}
-    columns[f"size ({unit})"] = rows["object_size"]
-    for name in ("centroid", "start", "stop"):
-        values = zip(dims, rows[f"object_{name}"].T, strict=True)
-        columns |= {f"{name}_{dim}": column for dim, column in values if dim not in slice_names}
-    return columns

@@ -1,6 +1,6 @@
 """Handing a finished result over: as a Zarr store, as a file in another format, or in memory."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -11,7 +11,7 @@ import xarray as xr
 from mfdask.errors import InputError, about, warn
 from mfdask.io import netcdf_files, outputs
 from mfdask.io.results import assemble_result, finish_store, identifying_attrs, open_result
-from mfdask.jobs.exporting import export, maps_beside_field
+from mfdask.jobs.exporting import export, exports_for
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.session import Session
 from mfdask.jobs.workspace import Workspace
@@ -20,8 +20,6 @@ from mfdask.units import format_bytes
 
 # Naming the scheduler would make Dask import distributed, which takes most of a second.
 _THREADS = dask.threaded.get
-# The dimensions of the tables that grow with the map.
-_LONG_TABLES = {"labels": ("object",), "grains": ("grain", "boundary", "prior")}
 # Loading a table holds its chunks and their concatenation for a moment.
 _LOADING_FACTOR = 2
 _tables_are_wanted = ContextVar("tables_are_wanted", default=True)
@@ -40,17 +38,18 @@ def without_returned_tables() -> Iterator[None]:
 def check_output(session: Session, kind: ResultKind, source: Input) -> None:
     """Refuse, before any work, an output whose format cannot hold the result of this field."""
     workspace = session.workspace
-    check_format(session, kind.exported_parts)
+    exports = exports_for(kind)
+    check_format(session, exports.endings)
     if workspace.output and netcdf_files.is_netcdf(workspace.output.name):
         with about(workspace.output):
             netcdf_files.check_names([*source.array.dims, *source.coords])
     if workspace.output and not workspace.output_is_whole:
         with about(workspace.output):
             grid = replace(source.grid, shape=source.field.shape)
-            outputs.check_grid(workspace.output.path, grid, source.dims, each=source.each)
+            exports.check_grid(workspace.output.path, grid, source.dims, each=source.each)
 
 
-def check_format(session: Session, parts: Collection[str]) -> None:
+def check_format(session: Session, parts: Mapping[str, tuple[str, ...]]) -> None:
     """Refuse an output that is neither a Zarr store nor a local file for one of these parts."""
     workspace = session.workspace
     output = workspace.output
@@ -69,11 +68,7 @@ def needed_maps(workspace: Workspace, kind: ResultKind, options: Collection[str]
     maps = kind.maps_with(options)
     if workspace.output is None or workspace.output_is_whole:
         return maps
-    path = workspace.output.path
-    part = outputs.usual_part(path, kind.name)
-    needed = list(kind.exported_parts[part])
-    if part == "field":
-        needed += maps_beside_field(kind, path)
+    needed = exports_for(kind).maps_for(workspace.output.path)
     return [record for record in maps if record.name in needed]
 
 
@@ -120,8 +115,7 @@ def deliver(
 
 def _load_tables(session: Session, kind: ResultKind, tables: xr.Dataset) -> xr.Dataset:
     """Load what a job returns after an export. Long tables are left out if they do not fit."""
-    long_dims = _LONG_TABLES.get(kind.name, ())
-    long = [name for name, each in tables.items() if set(each.dims) & set(long_dims)]
+    long = [name for name, each in tables.items() if set(each.dims) & set(kind.long_dims)]
     size = sum(tables.variables[name].nbytes for name in long)
     if not _tables_are_wanted.get():
         tables = tables.drop_vars(long)

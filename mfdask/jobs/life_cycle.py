@@ -1,4 +1,4 @@
-"""The life cycle that `label` and `grains` share.
+"""The life cycle that all jobs share.
 
 A job claims its output, opens and surveys its input, works out its identity, resumes or begins a
 checkpoint, runs its passes, and delivers. A subclass of `Job` supplies only what is its own.

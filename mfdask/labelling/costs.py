@@ -15,8 +15,7 @@ from mfdask.grid.tiles import tile_shape
 from mfdask.io.table_arrays import ROWS_PER_CHUNK
 from mfdask.labelling.objects.parts import part_type
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
-from mfdask.weights import Nonlocal, Weights
-from mfdask.weights.patch_graph import MAPS_PER_SHELL
+from mfdask.weights import GraphWeights, Weights
 
 # A tile's stored record is at most this many times as large as its planes are in memory.
 _RECORD_OVERHEAD = 1.1
@@ -49,7 +48,7 @@ class FilterCosts:
 
     def scratch(self, states: int) -> tuple[float, float]:
         """Return the typical and the most bytes per pixel of a checkpoint with so many states."""
-        edges = sum(12 * weights.neighbors + 2 for weights in self.settings.nonlocal_weights)
+        edges = sum(6 * weights.most_edges + 2 for weights in self.settings.graph_weights)
         typical = states * min(_TYPICAL_STATE_BYTES, self.state_bytes) + 0.65 * edges
         return typical, states * self.state_bytes + edges + 2
 
@@ -80,13 +79,9 @@ class FilterCosts:
         cost = self._sweeps([self.settings.weights], self._no_halo, layers=2, reads_field=True)
         return replace(cost, held=cost.held + self.state_bytes, working=cost.working + 8)
 
-    def graph(self, weights: Nonlocal) -> MemoryCost:
-        """Return the cost of finding each pixel's nonlocal neighbours."""
-        ndim = len(weights.radius)
-        distance_maps = MAPS_PER_SHELL + (12 if ndim < 3 else 100)
-        tables = 8 * self.field.features.point_bytes + 200
-        # The last factor is for the padding that the patches and the search window need.
-        search = (8 * weights.neighbors + 4 * distance_maps + tables) * 1.25**ndim
+    def graph(self, weights: GraphWeights) -> MemoryCost:
+        """Return the cost of finding each pixel's neighbours."""
+        search = weights.search_bytes(self.field.features.point_bytes)
         # The edges are in memory together with the search, and then with a copy of themselves.
         edges = _edge_bytes(weights)
         return self.field.cost(self._on_grid(weights.reach), edges + max(search, edges + 32))
@@ -160,5 +155,4 @@ class FilterCosts:
 
 
 def _edge_bytes(weights: Weights) -> float:
-    # Each neighbour that a pixel picks makes at most two edges.
-    return 12 * weights.neighbors + 2.5 if isinstance(weights, Nonlocal) else 0
+    return 6 * weights.most_edges + 2.5 if isinstance(weights, GraphWeights) else 0

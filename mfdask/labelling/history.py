@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mfdask.filter.passes import mean_entropy
 from mfdask.grid.boxes import Shape
-from mfdask.results import STOP_REASONS
+from mfdask.labelling.records import STOP_REASONS
 
 _RUNNING = -1
 _TOLERANCE, _STALLED, _MAX_ITERATIONS = range(len(STOP_REASONS))

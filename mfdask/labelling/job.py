@@ -42,6 +42,7 @@ from mfdask.labelling.objects.table import write_table
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import FilterOutcome, FilterPasses
 from mfdask.labelling.prior_requests import Priors
+from mfdask.labelling.records import LABELS
 from mfdask.labelling.result import columns_of
 from mfdask.labelling.settings import (
     USUAL_FIRST_PASS,
@@ -57,7 +58,6 @@ from mfdask.labelling.stored_state import store_state
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import batches
 from mfdask.manifolds.class_shapes import ClassShapes
-from mfdask.results import LABELS
 from mfdask.specs import is_prior_spec
 
 log = logging.getLogger(__name__)
@@ -130,7 +130,7 @@ class LabelJob(Job[LabelOptions]):
             replace(filter_costs.advance(first=True), dense=self.first_pass),
             filter_costs.advance(first=False),
             filter_costs.labels(),
-            *map(filter_costs.graph, self.settings.nonlocal_weights),
+            *map(filter_costs.graph, self.settings.graph_weights),
         ]
         if self.used.polish:
             polishing = for_polishing(self.settings, self.source.grid)

@@ -1,6 +1,6 @@
 """The functions that compute the maps of a `label` result, for one chunk at a time.
 
-Each has the name of its record in `mfdask.results.LABELS`.
+Each has the name of its record in `mfdask.labelling.records.LABELS`.
 """
 
 from collections.abc import Callable

@@ -26,7 +26,7 @@ from mfdask.labelling.history import History, StopRule
 from mfdask.labelling.tasks import Advance, BuildGraph, Polish
 from mfdask.storage import Location
 from mfdask.units import format_seconds
-from mfdask.weights import Nonlocal
+from mfdask.weights import GraphWeights
 
 log = logging.getLogger(__name__)
 
@@ -86,13 +86,13 @@ class FilterPasses:
     domain_pixels: int
 
     def build_graphs(self, model: Model) -> dict[str, TileRecords]:
-        """Build the graphs of the nonlocal weights. If α is ρ, they share one graph."""
+        """Build the graphs of the weights that have one. If α is ρ, they share one graph."""
         named_weights = {"weights": model.weights}
         if model.init_weights is not model.weights:
             named_weights["init_weights"] = model.init_weights
         graphs = {}
         for name, weights in named_weights.items():
-            if isinstance(weights, Nonlocal):
+            if isinstance(weights, GraphWeights):
                 graphs[name] = records = self._no_records().successor(name)
                 task = BuildGraph(
                     weights, model.manifold, features=self.field.features, folder=self.folder / name

@@ -15,11 +15,11 @@ from mfdask.jobs.inputs import Input
 from mfdask.jobs.variables import as_columns
 from mfdask.labelling.final_state import FinalState
 from mfdask.labelling.history import History
+from mfdask.labelling.records import LABELS, TENSOR_MEASURES
 from mfdask.manifolds import SPD, Manifold
 from mfdask.manifolds.base import distance_rows
 from mfdask.manifolds.spd import Hermitian, anisotropy, complex_form
 from mfdask.manifolds.spd_rotations import spectra
-from mfdask.results import LABELS, TENSOR_MEASURES
 
 
 def columns_of(

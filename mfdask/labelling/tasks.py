@@ -16,14 +16,14 @@ from mfdask.filter.block import Block
 from mfdask.filter.model import Model
 from mfdask.manifolds import Manifold
 from mfdask.storage import Location
-from mfdask.weights import Nonlocal
+from mfdask.weights import GraphWeights
 
 
 @dataclass(frozen=True)
 class BuildGraph:
-    """The task that finds the nonlocal neighbours of a chunk's pixels, and stores the edges."""
+    """The task that finds the neighbours of a chunk's pixels, and stores the edges."""
 
-    weights: Nonlocal
+    weights: GraphWeights
     manifold: Manifold
     features: Features
     folder: Location

@@ -41,10 +41,10 @@ from mfdask.microstructure.laws import crystals_of, resolve_laws
 from mfdask.microstructure.options import NO_CONFUSION, GrainOptions
 from mfdask.microstructure.passes import FoundGrains, GrainPasses
 from mfdask.microstructure.problem import GrainProblem, map_geometry
+from mfdask.microstructure.records import GRAINS
 from mfdask.microstructure.result import write_tables
 from mfdask.microstructure.screening import absent_cells, scanned_areas, screened
 from mfdask.microstructure.summary import Totals, summary_attrs, warn_of_lost_phases
-from mfdask.results import GRAINS
 
 # The number of points whose neighbours show the noise, and what the indexing has confused.
 _SAMPLED_POINTS = 4096

@@ -1,6 +1,6 @@
 """The function that computes each map of a `grains` result for one chunk.
 
-Each has the name of its record in `mfdask.results.GRAINS`. Where one appends an entry to a table,
+Each has the name of its record in `mfdask.microstructure.records.GRAINS`. Where one appends an entry to a table,
 that entry is the value for the label −1.
 """
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mfdask.grain_finding.cleaning import MASKED, CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup
-from mfdask.results import EMPTY, KEPT
+from mfdask.grain_finding.status import EMPTY, KEPT
 
 
 class GrainChunk(NamedTuple):

@@ -15,9 +15,9 @@ from mfdask.grain_finding.grain_lookup import GrainLookup, overwrite_small_grain
 from mfdask.grain_finding.local_angles import KamRule, grod, kam
 from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, beside, chunk_sums
 from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.status import CHANGED, EMPTY, FILLED, KEPT
 from mfdask.grid.boxes import Box, relative, widen
 from mfdask.microstructure import maps
-from mfdask.results import CHANGED, EMPTY, FILLED, KEPT
 from mfdask.tables.rows import Rows, concatenate, pair_key, row_type, rows_of
 from mfdask.tables.stage_files import StageFiles, restore_maps
 from mfdask.tables.table import SavedTable

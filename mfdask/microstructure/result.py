@@ -14,8 +14,8 @@ from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, is_cut
 from mfdask.grain_finding.smooth_length import smooth_unit
 from mfdask.io.table_arrays import TableArray, row_ranges
 from mfdask.microstructure.problem import GrainProblem
+from mfdask.microstructure.records import GRAINS
 from mfdask.microstructure.summary import Totals, boundary_totals, grain_totals
-from mfdask.results import GRAINS
 from mfdask.storage import Location
 from mfdask.tables.rows import Rows, combined, pair_key, row_type, rows_of, starts_of
 from mfdask.tables.runs import RunReport, write_runs

@@ -23,12 +23,12 @@ from mfdask.grain_finding.orientations import (
 )
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
+from mfdask.grain_finding.status import CHANGED, KEPT
 from mfdask.grain_finding.variant_table import VariantTable
 from mfdask.grain_finding.variants import VariantWindows, choose_variants, turn
 from mfdask.grid.boxes import relative, widen
 from mfdask.microstructure.merging.grains import region_rows
 from mfdask.microstructure.merging.regions import part_rows
-from mfdask.results import CHANGED, KEPT
 from mfdask.tables.rows import Rows, pair_key, select
 from mfdask.tables.stage_files import StageFiles, restore_maps
 from mfdask.tables.table import SavedTable

@@ -1,8 +1,8 @@
-"""Panels other than maps: legends, the entropy curve and the distribution of grain sizes."""
+"""Panels other than maps: legends, keys, notes and the entropy curve."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,16 +10,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from mfdask.plot.grain_sizes import GrainSizes
 from mfdask.plot.layout import CURVE_COLOUR, Panel, printable
-
-
-class PhaseGrains(NamedTuple):
-    """One phase in a histogram of grain sizes."""
-
-    name: str
-    grains: NDArray[np.bool_]  # which rows of `GrainSizes` belong to it
-    colour: NDArray[Any]  # from 0 to 255
 
 
 def legend(names: Sequence[str], colours: NDArray[Any], width: float, *, title: str = "") -> Panel:
@@ -109,45 +100,3 @@ def entropy(values: NDArray[Any], tolerance: float | None) -> Panel:
 
     # The left margin is wide, because the numbers there can be as long as 0.000125.
     return Panel("Convergence", width=3.8, height=2.4, draw=draw, margins=(0.9, 0.45, 0.15))
-
-
-def grain_sizes(
-    sizes: GrainSizes,
-    unit: str,
-    *,
-    weights: NDArray[Any],
-    measure: str,
-    phases: Sequence[PhaseGrains],
-) -> Panel:
-    """Return a histogram of the grains' diameters, with the phases stacked.
-
-    Each row of `sizes` counts with its weight. `measure` says what the weights are, such as "area".
-    """
-    diameters, count = sizes.diameter, sizes.count.sum()
-
-    def draw(axes: Axes) -> None:
-        bins = int(np.clip(math.sqrt(count) * 1.5, 5, 40))
-        edges = np.linspace(0, diameters.max() * 1.001, bins + 1)
-        bottom = np.zeros(bins)
-        for _, grains, colour in phases:
-            shares = weights[grains] / weights.sum()
-            percent = 100 * np.histogram(diameters[grains], edges, weights=shares)[0]
-            axes.bar(
-                edges[:-1],
-                percent,
-                width=np.diff(edges),
-                bottom=bottom,
-                align="edge",
-                color=colour / 255,
-                edgecolor="w",
-                linewidth=0.5,
-            )
-            bottom += percent
-        if len(phases) > 1:
-            names = [printable(phase.name, 24) for phase in phases]
-            axes.legend(axes.containers, names, frameon=False)
-        axes.set_xlabel(f"equivalent diameter ({printable(unit, 12)})")
-        axes.set(ylabel=f"% of the {measure}", xlim=(0, edges[-1]))
-
-    title = f"Sizes of {count:,} grains, as shares of the {measure}"
-    return Panel(title, width=3.8, height=2.4, draw=draw, margins=(0.7, 0.45, 0.15))

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 TEXT_COLOUR = "#222222"
 CURVE_COLOUR = "#2f6fb7"
+MAX_WIDTH = 9.7
 _GAP = 0.15
 _TITLE_HEIGHT = 0.28
 _STYLE = {
@@ -71,6 +72,24 @@ def wrapped(panels: Sequence[Panel], width: float) -> list[list[Panel]]:
             rows.append([])
         rows[-1].append(panel)
     return rows
+
+
+def arrange(
+    groups: Sequence[list[Panel]], keys_for: Callable[[float], list[Panel]] = lambda _: []
+) -> Rows:
+    """Arrange groups of maps, and then their keys. A group has one map for each slice.
+
+    Single maps stand side by side, and the slices of a volume get a row for each group. `keys_for`
+    takes the width that there is for the keys.
+    """
+    if all(len(group) == 1 for group in groups):
+        groups = [[panel for group in groups for panel in group]]
+    rows = [row for group in groups for row in wrapped(group, MAX_WIDTH)]
+    width = max(4.6, *map(width_of, rows))
+    keys = keys_for(width)
+    if len(rows) == 1 and keys and width_of(keys) < 2.4:
+        return [rows[0] + keys]
+    return rows + wrapped(keys, width)
 
 
 def width_of(row: Sequence[Panel]) -> float:

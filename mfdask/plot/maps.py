@@ -41,14 +41,28 @@ def inches_per_unit(slices: Sequence[GridSlice]) -> float:
     return (4.6 if len(slices) == 1 else 3.1) / longest
 
 
-def map_panel(
+def map_panels(
+    slices: Sequence[GridSlice],
+    title: str,
+    images: Sequence[NDArray[np.uint8]],
+    *,
+    outlines: Sequence[Sequence[Outline]] | None = None,
+    curves: Sequence[Sequence[Curves]] | None = None,
+) -> list[Panel]:
+    """Return a panel for each slice. The other sequences have an entry for each."""
+    scale, none = inches_per_unit(slices), [()] * len(slices)
+    of_slices = zip(slices, images, outlines or none, curves or none, strict=True)
+    return [_map_panel(title, *each, scale=scale) for each in of_slices]
+
+
+def _map_panel(
     title: str,
     grid_slice: GridSlice,
     colours: NDArray[np.uint8],
+    outlines: Sequence[Outline],
+    curves: Sequence[Curves],
     *,
     scale: float,
-    outlines: Sequence[Outline],
-    curves: Sequence[Curves] = (),
 ) -> Panel:
     """Return the panel of a slice. `colours` has shape (rows, columns, 3)."""
     across, down = grid_slice.across, grid_slice.down

@@ -1,6 +1,6 @@
 """The scene: the field or result that is drawn, and its values on the slices that are shown."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,21 +10,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.features import TENSOR_MANIFOLDS, Features
-from mfdask.io.export.staging import lazy_values
-from mfdask.io.label_values import label_values
 from mfdask.io.nodata import nodata_of
-from mfdask.plot.boundaries import BoundaryMaps
-from mfdask.plot.boundary_totals import BoundaryTotals
+from mfdask.io.results import kind_of, region_count
 from mfdask.plot.choose_colouring import colouring_for
-from mfdask.plot.colouring import Colouring
-from mfdask.plot.grain_sizes import GrainSizes
-from mfdask.plot.orientations import declared_phases
-from mfdask.plot.point_sample import sample_points
+from mfdask.plot.colouring import WHITE, Colouring
+from mfdask.plot.layout import Panel, Rows
+from mfdask.plot.maps import GRAIN_BOUNDARY, Outline
+from mfdask.plot.palette import distinct_colours
+from mfdask.plot.report_parts import Report
 from mfdask.plot.slices import GridSlice
-from mfdask.results import KEPT
 
 # The columns that show the microstructure as a grey image, with the preferred one first.
 CONTRASTS = {"bc": "band contrast", "iq": "image quality"}
+
+Images = list[NDArray[np.uint8]]
+# A view takes the scene that offers it.
+Views = dict[str, Callable[[Any], Rows]]
 
 
 @dataclass(frozen=True)
@@ -37,26 +38,13 @@ class InputSlice:
 
 @dataclass(frozen=True)
 class Scene:
-    """A field, a result, or a result together with its input.
-
-    The lists below have an entry for each slice. They are read once, when a view first needs them.
-    """
+    """A field. The lists have an entry for each slice, and are read when a view needs them."""
 
     kind: str  # the name of the manifold
     attrs: Mapping[str, Any]  # the field's attributes, which mfdask.io describes
     slices: list[GridSlice]
-    field: xr.DataArray | None
-    result: xr.Dataset | None
-    direction: str = "z"  # the specimen direction for inverse pole figure colours
-
-    @property
-    def has_grains(self) -> bool:
-        return self.result is not None and self.result.attrs["mfdask"] == "grains"
-
-    @property
-    def is_volume(self) -> bool:
-        """Whether the result has more than one pixel along each of three axes."""
-        return self.result is not None and sum(n > 1 for n in self.result.attrs["shape"]) == 3
+    field: xr.DataArray | None  # A result may be without its input.
+    direction: str  # the specimen direction for inverse pole figure colours
 
     @property
     def contrast(self) -> str | None:
@@ -66,6 +54,11 @@ class Scene:
         grid, coords = set(self.field.dims[:-1]), self.field.coords
         return next((n for n in CONTRASTS if n in coords and set(coords[n].dims) == grid), None)
 
+    def mask(self, n: int) -> NDArray[Any] | None:
+        """Return the domain on the slice with this number, if the field has a mask."""
+        assert self.field is not None
+        return self.slices[n].read(self.field["mask"]) if "mask" in self.field.coords else None
+
     @cached_property
     def input_slices(self) -> list[InputSlice]:
         """The field's points, scaled as the filter scales them."""
@@ -73,11 +66,6 @@ class Scene:
         input_slices = []
         for n, grid_slice in enumerate(self.slices):
             stored = grid_slice.read(self.field)
-            mask = None
-            if self.result is not None and not self.has_grains:
-                mask = self.regions[n] >= 0
-            elif "mask" in self.field.coords:
-                mask = grid_slice.read(self.field["mask"])
             features = Features(
                 2,
                 stored.shape[2:],
@@ -85,78 +73,88 @@ class Scene:
                 zero_is_outside=self.kind in TENSOR_MANIFOLDS,
                 nodata=nodata_of(self.field),
             )
-            points, inside = features(stored, mask)
-            input_slices.append(InputSlice(points, inside))
+            input_slices.append(InputSlice(*features(stored, self.mask(n))))
         return input_slices
 
     @cached_property
-    def regions(self) -> list[NDArray[Any]]:
-        """Each pixel's grain, or the position of its label along ``label``. It is -1 for none."""
-        assert self.result is not None
-        if self.has_grains:
-            return [each.read(self.result["grain_id"]) for each in self.slices]
-        numbers = self.result["label"].values
-        # The spare last entry is the one that the label -1 takes.
-        position = np.full(int(numbers.max()) + 2, -1, np.int32)
-        position[numbers] = np.arange(len(numbers))
-        return [position[each.read(self.result["labels"])] for each in self.slices]
-
-    @cached_property
-    def cleaned_orientations(self) -> list[NDArray[Any]]:
-        assert self.result is not None
-        return [each.read(self.result["orientation"]) for each in self.slices]
-
-    @cached_property
-    def grain_sizes(self) -> GrainSizes:
-        assert self.result is not None
-        return GrainSizes.of(self.result)
-
-    @cached_property
-    def boundary_totals(self) -> BoundaryTotals:
-        assert self.result is not None
-        return BoundaryTotals.of(self.result, len(declared_phases(self.attrs)))
-
-    @cached_property
-    def boundary_maps(self) -> BoundaryMaps:
-        assert self.result is not None
-        return BoundaryMaps.of(self.result, self.slices, self.regions, totals=self.boundary_totals)
-
-    def sample_of_orientations(self) -> NDArray[Any]:
-        """Return some points of the whole grid. Of grains, only kept points are taken."""
-        if self.result is not None and self.has_grains:
-            points, wanted = self.result["orientation"], self.result["status"].variable == KEPT
-            return sample_points(lazy_values(points), lazy_values(wanted))
-        assert self.field is not None
-        mask = None
-        if "mask" in self.field.coords:
-            sizes = {dim: self.field.sizes[dim] for dim in self.field.dims[:-1]}
-            mask = lazy_values(self.field["mask"].variable.set_dims(sizes).astype(bool))
-        return sample_points(lazy_values(self.field), mask)
-
-    @cached_property
-    def label_values(self) -> NDArray[Any] | None:
-        """Each label's prior as a value of the field, or None if priors are not such values."""
-        assert self.result is not None
-        if self.kind not in ("euclidean", "cielab", "orientation", *TENSOR_MANIFOLDS):
-            return None
-        values = label_values(self.result)
-        return values[:, None] * np.eye(values.shape[1]) if self.kind == "eigenvalues" else values
-
-    @cached_property
     def colouring(self) -> Colouring:
-        """The colouring of the field. If the field is not at hand, the priors decide its range."""
-        sample: NDArray[Any]
-        dtype: np.dtype[Any]
-        if self.kind == "orientation":
-            sample = np.empty((0, 5))
-            dtype = np.dtype("f4")
-        elif self.field is not None:
-            sample = np.concatenate([each.points[each.inside] for each in self.input_slices])
-            if not len(sample):
-                sample = self.input_slices[0].points[0]
-            dtype = self.field.dtype
-        else:
-            assert self.result is not None
-            sample = np.zeros(1) if self.label_values is None else self.label_values
-            dtype = np.dtype(self.result.attrs["input_dtype"])
+        """The colouring of the field."""
+        is_read = self.kind != "orientation"
+        sample, dtype = self.sample() if is_read else (np.empty((0, 5)), np.dtype("f4"))
         return colouring_for(self.kind, self.attrs, sample, dtype=dtype, direction=self.direction)
+
+    def sample(self) -> tuple[NDArray[Any], np.dtype[Any]]:
+        """Return the points that decide the range of the colours, and their stored type."""
+        assert self.field is not None
+        sample = np.concatenate([each.points[each.inside] for each in self.input_slices])
+        return sample if len(sample) else self.input_slices[0].points[0], self.field.dtype
+
+    def coloured(self, points: NDArray[Any], inside: NDArray[Any]) -> NDArray[np.uint8]:
+        """Return the image of one slice's points, in the field's colouring."""
+        image = np.full((*inside.shape, 3), self.colouring.masked_colour, np.uint8)
+        if inside.any():
+            image[inside] = self.colouring(points[inside])
+        return image
+
+    def input_images(self) -> Images:
+        return [self.coloured(each.points, each.inside) for each in self.input_slices]
+
+    def with_colouring_name(self, title: str) -> str:
+        return f"{title}: {self.colouring.name}" if self.colouring.name else title
+
+
+@dataclass(frozen=True)
+class ResultScene(Scene):
+    """A result, perhaps with its input. A product's subclass adds what is its own."""
+
+    result: xr.Dataset
+
+    def own_views(self) -> Views:
+        """Return the views that are added to the usual ones, or that take their place."""
+        return {}
+
+    def report(self) -> Report:
+        """Return what the report says besides the result's picture and its parameters."""
+        return Report()
+
+    def read(self, name: str) -> list[NDArray[Any]]:
+        """Return a map of the result on each slice."""
+        return [each.read(self.result[name]) for each in self.slices]
+
+    @cached_property
+    def regions(self) -> list[NDArray[Any]]:
+        """Each pixel's region, from 0, or -1 for none."""
+        return self.read(kind_of(self.result).ids)
+
+    def count(self) -> int:
+        """Return the number of regions that have pixels."""
+        return region_count(self.result)
+
+    def count_text(self) -> str:
+        """Return a text such as "12 labels"."""
+        count, noun = self.count(), kind_of(self.result).numbered_dim or "label"
+        return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+    def outlines(self) -> list[list[Outline]]:
+        """Return the outlines of the regions on each slice. Only orientations get any."""
+        return [[(each, GRAIN_BOUNDARY)] * (self.kind == "orientation") for each in self.regions]
+
+    def result_images(self) -> tuple[str, Images]:
+        """Return the title and the images of the view `result`."""
+        return self.count_text(), distinct_images(self.regions)
+
+    def result_keys(self, width: float, *, with_input: bool) -> list[Panel]:
+        """Return the keys of the view `result`, or with the input those of `compare`."""
+        return self.colouring.keys() if with_input else []
+
+    def result_phases(self) -> list[NDArray[Any]]:
+        """Return the phase of each pixel of a map of orientations, from 1, or -1 for none."""
+        return [np.full(each.shape, -1) for each in self.regions]
+
+
+def distinct_images(numbers: list[NDArray[Any]]) -> Images:
+    """Return images in which each number has a colour of its own, and -1 is white."""
+    images = [distinct_colours(each) for each in numbers]
+    for image, each in zip(images, numbers, strict=True):
+        image[each < 0] = WHITE
+    return images

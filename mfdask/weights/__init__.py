@@ -5,17 +5,17 @@ from collections.abc import Callable
 from mfdask.errors import InputError, unknown_choice
 from mfdask.grid.geometry import Grid
 from mfdask.specs import split_kind
+from mfdask.weights.base import GraphWeights, Weights
 from mfdask.weights.gaussian import gaussian
 from mfdask.weights.hexagonal import Hexagonal
-from mfdask.weights.patches import Nonlocal, nonlocal_weights
+from mfdask.weights.patches import nonlocal_weights
 from mfdask.weights.separable import Separable
 from mfdask.weights.uniform import uniform
 
-__all__ = ["Hexagonal", "Nonlocal", "Separable", "Weights", "parse_weights"]
+__all__ = ["KINDS", "GraphWeights", "Hexagonal", "Separable", "Weights", "parse_weights"]
 
-Weights = Separable | Hexagonal | Nonlocal
-
-_KINDS: dict[str, Callable[[str, Grid], Weights]] = {
+# Each parser takes the text after the colon.
+KINDS: dict[str, Callable[[str, Grid], Weights]] = {
     "uniform": uniform,
     "gaussian": gaussian,
     "nonlocal": nonlocal_weights,
@@ -27,6 +27,6 @@ def parse_weights(spec: str, grid: Grid) -> Weights:
     if not isinstance(spec, str):
         raise InputError(f"expected text such as 'uniform:5' or 'gaussian:0.8', not {spec!r}")
     kind, settings = split_kind(spec)
-    if kind not in _KINDS:
-        raise unknown_choice("kind of weights", kind, _KINDS)
-    return _KINDS[kind](settings, grid)
+    if kind not in KINDS:
+        raise unknown_choice("kind of weights", kind, KINDS)
+    return KINDS[kind](settings, grid)

@@ -12,6 +12,7 @@ the index.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,80 +22,101 @@ from mfdask.compiled.elementary import exp
 from mfdask.compiled.jit import kernel
 from mfdask.compiled.lanes import LANES, aligned_empty, any_lane, full, load, prefetch, store, where
 from mfdask.manifolds.base import Manifold, replace_missing, usable
-from mfdask.weights.patches import Nonlocal
+from mfdask.weights.base import Graph, GraphWeights
+from mfdask.weights.separable import Separable
 
 # The picks are updated once for about this many maps of patch distances, which are held together.
-MAPS_PER_SHELL = 16
+_MAPS_PER_SHELL = 16
 
 
-def patch_graph(
-    weights: Nonlocal,
-    manifold: Manifold,
-    points: NDArray[Any],
-    inside: NDArray[np.bool_],
-    rows: NDArray[np.intp],
-    n_rows: int,
-) -> tuple[NDArray[np.intp], NDArray[np.uint16], NDArray[np.float32]]:
-    """Return the graph as a compressed sparse matrix with `n_rows` rows.
+@dataclass(frozen=True)
+class Nonlocal(GraphWeights):
+    """Nonlocal weights. Of two equally good picks, the one with the lower place wins."""
 
-    `rows` gives each pixel's row in the matrix, or -1 for a pixel whose edges are not wanted. The
-    result is three arrays: where each row starts, each edge's place in `weights.offsets()`, and
-    each edge's weight.
-    """
-    pads = [(p, max(p, r - p)) for p, r in zip(weights.patch.radius, weights.radius, strict=True)]
-    domain = np.pad(inside, pads)
-    strides = np.array(domain.strides)
-    offsets = weights.offsets()
-    shifts = offsets @ strides
-    points = np.pad(points, pads + [(0, 0)] * (points.ndim - inside.ndim), "symmetric")
-    points = points.reshape(-1, *points.shape[inside.ndim :])
-    known = np.pad(inside, pads, "symmetric").ravel() & usable(manifold, points)
-    distances, places = _find_picks(
-        weights, manifold, points=points, known=known, domain=domain.ravel(), strides=strides
-    )
+    neighbors: int  # how many pixels each pixel picks, itself included: the paper's s_nl
+    radius: tuple[int, ...]  # of the search window, whose side is the paper's t
+    patch: Separable  # the Gaussian over a patch, with the paper's radius s_p and width σ_p
+    sigma: float  # the paper's σ_w: a patch distance d gives the weight exp(-d / 2σ_w²)
 
-    place_of = {shift: place for place, shift in enumerate(shifts.tolist())}
-    opposite = np.array([place_of[-shift] for shift in shifts.tolist()])
-    counts = np.zeros(places[:, 0].size, np.uint32)
-    worst = np.stack([distances[:, -1].ravel(), places[:, -1].ravel()], axis=1)
-    n_picks = np.count_nonzero(distances < np.inf, axis=1).ravel()
-    _mark_one_sided(
-        best=distances,
-        places=places,
-        n_picks=n_picks,
-        worst=worst,
-        shifts=shifts,
-        opposite=opposite,
-        counts=counts,
-    )
-    # From here on, `distances` holds weights.
-    _exponentiate(distances, min(0.5 / weights.sigma / weights.sigma, 1e30))
+    @property
+    def reach(self) -> tuple[int, ...]:
+        # The pixels that might pick a pixel, the others that those might pick, and their patches.
+        return tuple(2 * r + p for r, p in zip(self.radius, self.patch.radius, strict=True))
 
-    rows = np.pad(rows, pads, constant_values=-1).ravel()
-    wanted = np.flatnonzero(rows >= 0)
-    starts = np.zeros(n_rows + 1, np.intp)
-    starts[rows[wanted] + 1] = n_picks[wanted] + counts[wanted]
-    np.cumsum(starts, out=starts)
-    # A pixel's edges are its own picks, and then the pixels whose pick of it is one-sided, in C
-    # order.
-    ends = np.where(rows < 0, -1, starts[rows] + n_picks[: len(rows)])
-    edge_places = np.empty(starts[-1], np.uint16)
-    edge_weights = np.empty(starts[-1], np.float32)
-    _write_edges(
-        weights=distances,
-        places=places,
-        n_picks=n_picks,
-        shifts=shifts,
-        opposite=opposite,
-        rows=rows,
-        starts=starts,
-        ends=ends,
-        edge_places=edge_places,
-        edge_weights=edge_weights,
-        one_sided=np.empty(weights.neighbors, np.uint32),
-    )
-    _normalise(starts, edge_weights)
-    return starts, edge_places, edge_weights
+    @property
+    def most_edges(self) -> int:
+        # Each pick makes at most two edges.
+        return 2 * self.neighbors
+
+    def search_bytes(self, point_bytes: float) -> float:
+        ndim = len(self.radius)
+        distance_maps = _MAPS_PER_SHELL + (12 if ndim < 3 else 100)
+        tables = 8 * point_bytes + 200
+        # The last factor is for the padding that the patches and the search window need.
+        return (8 * self.neighbors + 4 * distance_maps + tables) * 1.25**ndim
+
+    def graph(
+        self,
+        manifold: Manifold,
+        points: NDArray[Any],
+        inside: NDArray[np.bool_],
+        rows: NDArray[np.intp],
+        n_rows: int,
+    ) -> Graph:
+        pads = [(p, max(p, r - p)) for p, r in zip(self.patch.radius, self.radius, strict=True)]
+        domain = np.pad(inside, pads)
+        strides = np.array(domain.strides)
+        offsets = self.offsets()
+        shifts = offsets @ strides
+        points = np.pad(points, pads + [(0, 0)] * (points.ndim - inside.ndim), "symmetric")
+        points = points.reshape(-1, *points.shape[inside.ndim :])
+        known = np.pad(inside, pads, "symmetric").ravel() & usable(manifold, points)
+        distances, places = _find_picks(
+            self, manifold, points=points, known=known, domain=domain.ravel(), strides=strides
+        )
+
+        place_of = {shift: place for place, shift in enumerate(shifts.tolist())}
+        opposite = np.array([place_of[-shift] for shift in shifts.tolist()])
+        counts = np.zeros(places[:, 0].size, np.uint32)
+        worst = np.stack([distances[:, -1].ravel(), places[:, -1].ravel()], axis=1)
+        n_picks = np.count_nonzero(distances < np.inf, axis=1).ravel()
+        _mark_one_sided(
+            best=distances,
+            places=places,
+            n_picks=n_picks,
+            worst=worst,
+            shifts=shifts,
+            opposite=opposite,
+            counts=counts,
+        )
+        # From here on, `distances` holds weights.
+        _exponentiate(distances, min(0.5 / self.sigma / self.sigma, 1e30))
+
+        rows = np.pad(rows, pads, constant_values=-1).ravel()
+        wanted = np.flatnonzero(rows >= 0)
+        starts = np.zeros(n_rows + 1, np.intp)
+        starts[rows[wanted] + 1] = n_picks[wanted] + counts[wanted]
+        np.cumsum(starts, out=starts)
+        # A pixel's edges are its own picks, and then the pixels whose pick of it is one-sided,
+        # in C order.
+        ends = np.where(rows < 0, -1, starts[rows] + n_picks[: len(rows)])
+        edge_places = np.empty(starts[-1], np.uint16)
+        edge_weights = np.empty(starts[-1], np.float32)
+        _write_edges(
+            weights=distances,
+            places=places,
+            n_picks=n_picks,
+            shifts=shifts,
+            opposite=opposite,
+            rows=rows,
+            starts=starts,
+            ends=ends,
+            edge_places=edge_places,
+            edge_weights=edge_weights,
+            one_sided=np.empty(self.neighbors, np.uint32),
+        )
+        _normalise(starts, edge_weights)
+        return starts, edge_places, edge_weights
 
 
 def _find_picks(
@@ -155,7 +177,7 @@ def _shells(offsets: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
     """
     first = 1
     for end in [*np.flatnonzero(np.diff(np.square(offsets).sum(axis=1))) + 1, len(offsets)]:
-        if end - first >= 2 * MAPS_PER_SHELL or first < end == len(offsets):
+        if end - first >= 2 * _MAPS_PER_SHELL or first < end == len(offsets):
             yield np.arange(first, end)
             first = end
 

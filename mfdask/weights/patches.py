@@ -6,49 +6,18 @@ pick it. `patch_graph` finds them.
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
-
-import numpy as np
-from numpy.typing import NDArray
 
 from mfdask.errors import InputError, real_number, whole_number
 from mfdask.grid.geometry import Grid
 from mfdask.specs import parse_settings, per_axis
 from mfdask.weights.gaussian import gaussian_profile
-from mfdask.weights.separable import MAX_SIZE, Separable, odd_size, separable
+from mfdask.weights.patch_graph import Nonlocal
+from mfdask.weights.separable import MAX_SIZE, odd_size, separable
 
 _DEFAULTS = {"neighbors": "7", "window": "11", "patch": "3", "patch_sigma": "1", "sigma": "0.2"}
 # A place in the search window is stored in 16 bits.
 _LARGEST_WINDOW = 2**16 - 1
-
-
-@dataclass(frozen=True)
-class Nonlocal:
-    """The settings of nonlocal weights."""
-
-    neighbors: int  # how many pixels each pixel picks, itself included: the paper's s_nl
-    radius: tuple[int, ...]  # of the search window, whose side is the paper's t
-    patch: Separable  # the Gaussian over a patch, with the paper's radius s_p and width σ_p
-    sigma: float  # the paper's σ_w: a patch distance d gives the weight exp(-d / 2σ_w²)
-
-    @property
-    def reach(self) -> tuple[int, ...]:
-        """The halo that is needed to build the graph, along each axis.
-
-        It holds the pixels that might pick a pixel, the other pixels that those might pick, and the
-        patches of all these.
-        """
-        return tuple(2 * r + p for r, p in zip(self.radius, self.patch.radius, strict=True))
-
-    def offsets(self) -> NDArray[np.intp]:
-        """Return the offsets of the search window, with shape (offsets, axes).
-
-        Their order breaks ties between equally good picks: the nearer comes first, and then C order
-        decides. A neighbour is stored as its *place*, which is its index in this array.
-        """
-        window = np.argwhere(np.ones([2 * r + 1 for r in self.radius])) - self.radius
-        return window[np.argsort(np.square(window).sum(axis=1), kind="stable")]
 
 
 def nonlocal_weights(settings: str, grid: Grid) -> Nonlocal:

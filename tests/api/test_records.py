@@ -12,9 +12,12 @@ from PIL import Image
 import mfdask
 from mfdask import results
 from mfdask.engine.stores import OutputArray
+from mfdask.grain_finding.status import FILLED
 from mfdask.jobs import session
+from mfdask.labelling.records import LABELS
 from mfdask.microstructure import maps
 from mfdask.microstructure.job import GrainsJob
+from mfdask.microstructure.records import GRAINS
 from pipelines import generated
 from tests.operations.helpers import invoke
 
@@ -32,9 +35,9 @@ def test_grains_has_every_recorded_variable_and_no_other(field):
     result = mfdask.grains(
         field, symmetry="m-3m", mask=np.ones((40, 50)), maps="kam,grod", twins="sigma3"
     )
-    records = (*results.GRAINS.maps, *results.GRAINS.columns)
+    records = (*GRAINS.maps, *GRAINS.columns)
     assert set(result.variables) - set(result.dims) == {each.name for each in records}
-    for record in results.GRAINS.maps:
+    for record in GRAINS.maps:
         assert result[record.name].dtype == record.dtype
 
 
@@ -44,7 +47,7 @@ def test_label_has_every_recorded_variable_and_no_other():
     tensors = np.where(np.arange(30) < 15, 1.0, 5.0)[:, None, None] * np.ones((20, 1, 1, 1))
     extras = {"table": True, "soft": True, "objective": True, "objects": True}
     result = mfdask.label(tensors * np.eye(3), marks, manifold="spd", **extras)
-    records = (*results.LABELS.maps, *results.LABELS.columns)
+    records = (*LABELS.maps, *LABELS.columns)
     of_each = {each.name for each in records if each.only_with == "each"}
     assert of_each <= set(mfdask.label(marks, 2, each="dim_0").data_vars)
     of_auto = {each.name for each in records if each.only_with == "auto"}
@@ -56,8 +59,8 @@ def test_label_has_every_recorded_variable_and_no_other():
 
 def test_one_record_and_one_function_add_a_map_everywhere(field, monkeypatch):
     record = results.Map("tilt", "float32", np.nan, "The component x.", units="degrees")
-    kind = replace(results.GRAINS, maps=(*results.GRAINS.maps, record))
-    monkeypatch.setitem(results.KINDS, "grains", kind)
+    kind = replace(GRAINS, maps=(*GRAINS.maps, record))
+    monkeypatch.setattr("mfdask.microstructure.records.GRAINS", kind)
     monkeypatch.setattr(GrainsJob, "result_kind", kind)
     monkeypatch.setattr(maps, "tilt", lambda chunk: maps.orientation(chunk)[..., 1], raising=False)
     result = mfdask.grains(field, symmetry="m-3m", output="r.zarr", chunks=32)
@@ -72,7 +75,7 @@ def test_one_record_and_one_function_add_a_map_everywhere(field, monkeypatch):
 
 def test_the_status_is_written_and_drawn(field):
     result = mfdask.grains(field, symmetry="m-3m", output="r.zarr")
-    assert (result["status"][10:12, 20:23] == results.FILLED).all()
+    assert (result["status"][10:12, 20:23] == FILLED).all()
     for name in ("status.npy", "status.nii"):
         assert invoke("convert", "r.zarr", name, "--what", "status").exit_code == 0
     np.testing.assert_array_equal(np.load("status.npy"), result["status"])

@@ -14,7 +14,7 @@ from mfdask.io.export import legend
 from mfdask.io.results import open_result
 from mfdask.jobs import delivery
 from mfdask.jobs.workspace import Workspace
-from mfdask.plot.grain_sizes import GrainSizes
+from mfdask.microstructure.pictures.grain_sizes import GrainSizes
 from mfdask.storage import Location, zarr_stores
 from mfdask.tables import steps
 from mfdask.workers import using_workers

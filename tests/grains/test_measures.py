@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import mfdask
-from mfdask.results import KEPT
+from mfdask.grain_finding.status import KEPT
 from pipelines.polycrystal import KINDS, as_field, polycrystal
 from tests.grains.maps import drawn
 from tests.operations.helpers import invoke

@@ -11,7 +11,7 @@ from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR
 from mfdask.crystal.laws import Crystal, direction, simplest_angle_and_axis, variants
 from mfdask.crystal.misorientation import align, symmetries
 from mfdask.crystal.quaternions import multiply
-from mfdask.results import CHANGED
+from mfdask.grain_finding.status import CHANGED
 from pipelines.polycrystal import KINDS, Kind, as_field, measured, misplaced, polycrystal
 from tests.grains.maps import drawn
 from tests.operations.faults import Crash, stopping_after

@@ -14,9 +14,10 @@ from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR
 from mfdask.crystal.symmetry import rotations
 from mfdask.io import table_arrays
 from mfdask.io.ebsd.phases import Phase
-from mfdask.plot import boundaries, point_sample, pole_figures
-from mfdask.plot.boundary_totals import BoundaryTotals
-from mfdask.plot.misorientations import random_shares
+from mfdask.microstructure.pictures import boundaries
+from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
+from mfdask.microstructure.pictures.misorientations import random_shares
+from mfdask.plot import point_sample, pole_figures
 from mfdask.plot.slices import slices_of
 from pipelines.polycrystal import as_field, square_grains
 from pipelines.stand_ins import IRON, MAGNESIUM, write_ctf

@@ -9,7 +9,6 @@ from scipy import sparse
 import mfdask
 from mfdask.grid.geometry import Grid
 from mfdask.weights import parse_weights
-from mfdask.weights.patch_graph import patch_graph
 from tests import dense
 from tests.cases import assert_agrees, case
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mfdask.grid.spacing import pixel_size
 from mfdask.io.table_arrays import TableArray, row_ranges
 from mfdask.jobs.inputs import Input
-from mfdask.results import LABELS
+from mfdask.labelling.records import LABELS
 from mfdask.storage import Location
 from mfdask.tables.rows import Rows
 from mfdask.tables.steps import Allowance

@@ -9,8 +9,8 @@ import mfdask
 from mfdask.commands.convert import convert
 from mfdask.errors import InputError
 from mfdask.io import table_arrays
-from mfdask.io.export import boundary_kinds, geojson
-from mfdask.io.export.boundary_lines import trace
+from mfdask.microstructure.exports import boundary_kinds, geojson
+from mfdask.microstructure.exports.boundary_lines import trace
 from pipelines.polycrystal import as_field
 from tests.grains.maps import drawn, rotated_about_z
 from tests.io.workers import rough_workers

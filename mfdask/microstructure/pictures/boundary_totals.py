@@ -6,8 +6,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.io.export.boundary_kinds import KIND_NAMES, PHASE, TWIN, kinds_of, twin_laws
 from mfdask.io.table_arrays import read_rows, row_ranges, take_rows
+from mfdask.microstructure.exports.boundary_kinds import (
+    KIND_NAMES,
+    PHASE,
+    TWIN,
+    kinds_of,
+    twin_laws,
+)
 from mfdask.plot.palette import distinct_colours
 
 # The kinds before the twins, and then the first laws. All show on white and on grey.

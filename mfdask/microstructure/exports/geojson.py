@@ -14,13 +14,13 @@ import xarray as xr
 from mfdask.errors import InputError, format_shape
 from mfdask.io.arrays.computing import read_box
 from mfdask.io.arrays.lazy import Box
-from mfdask.io.export import boundary_kinds
-from mfdask.io.export.boundary_kinds import KIND_NAMES, TWIN, BoundaryTable
-from mfdask.io.export.boundary_lines import HALO, trace
 from mfdask.io.export.cells import CellGrid
 from mfdask.io.export.staging import lazy_values
 from mfdask.io.long_text import write_text
 from mfdask.io.table_arrays import take_rows
+from mfdask.microstructure.exports import boundary_kinds
+from mfdask.microstructure.exports.boundary_kinds import KIND_NAMES, TWIN, BoundaryTable
+from mfdask.microstructure.exports.boundary_lines import HALO, trace
 from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
 # A boundary is cut where it leaves a tile. The side is even, so all tiles have the same rows

@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.grain_finding.status import KEPT
 from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask
-from mfdask.results import KEPT
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from mfdask.crystal.symmetry import rotations
-from mfdask.io.export.boundary_kinds import HIGH_ANGLE
+from mfdask.microstructure.exports.boundary_kinds import HIGH_ANGLE
+from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
 from mfdask.plot import charts
-from mfdask.plot.boundary_totals import BoundaryTotals
 from mfdask.plot.layout import Panel, printable
 
 _MAX_PHASES = 6

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.io.export.boundary_kinds import EDGE, BoundaryTable
-from mfdask.io.export.boundary_lines import OUTSIDE, trace
+from mfdask.microstructure.exports.boundary_kinds import EDGE, BoundaryTable
+from mfdask.microstructure.exports.boundary_lines import OUTSIDE, trace
+from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
 from mfdask.plot import charts
-from mfdask.plot.boundary_totals import BoundaryTotals
 from mfdask.plot.layout import Panel
 from mfdask.plot.maps import Curves, inches_per_unit
 from mfdask.plot.slices import GridSlice

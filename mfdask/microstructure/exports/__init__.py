@@ -1,0 +1,90 @@
+"""What is written and said of a result of `grains`. A writer is imported when it is needed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from mfdask.grid.geometry import Grid
+from mfdask.io import outputs
+from mfdask.jobs.exporting import Exports, Writer, input_attrs
+from mfdask.microstructure.exports.quality_columns import with_qualities
+from mfdask.microstructure.options import GrainOptions
+
+_MEASURES = (
+    "parents",
+    "twin_fraction",
+    "weighted_mean_diameter",
+    "grain_size_number",
+    "grain_size_number_without_twins",
+    "likely_pseudo_symmetry",
+)
+
+
+class GrainExports(Exports):
+    options_type = GrainOptions
+    endings = outputs.ENDINGS
+
+    def usual_part(self, path: Path) -> str:
+        return outputs.usual_part(path, has_orientations=True)
+
+    def maps_for(self, path: Path) -> list[str]:
+        part = self.usual_part(path)
+        if part == "field":
+            return ["orientation", "status", "mask", *self._maps_beside_field(path)]
+        return [] if part == "table" else ["grain_id"]
+
+    def check_grid(self, path: Path, grid: Grid, dims: Sequence[str], each: Sequence[str]) -> None:
+        super().check_grid(path, grid, dims, each)
+        if self.usual_part(path) == "boundaries":
+            from mfdask.microstructure.exports import geojson
+
+            geojson.check_grid(grid.shape)
+
+    def sources(self, result: xr.Dataset, path: Path) -> list[str | None]:
+        has_qualities = self.usual_part(path) == "field"
+        return super().sources(result, path) + [result.attrs["input"]] * has_qualities
+
+    def tables(self) -> dict[str, Writer]:
+        from mfdask.microstructure.exports import csv_tables
+
+        return {"table": csv_tables.write_grains, "neighbors": csv_tables.write_neighbors}
+
+    def writers(self, path: Path) -> dict[str, Writer]:
+        from mfdask.io.tables import write_priors
+        from mfdask.microstructure.exports import geojson
+
+        writers = super().writers(path)
+        if self.usual_part(path) == "field":
+            writers["field"] = self._write_cleaned_map
+        return writers | {"priors": write_priors, "boundaries": geojson.write_boundaries}
+
+    def field(self, result: xr.Dataset) -> xr.DataArray:
+        """Return the cleaned map."""
+        return result["orientation"].assign_attrs(input_attrs(result))
+
+    def summary(self, result: xr.Dataset) -> dict[str, Any]:
+        attrs, facts = result.attrs, super().summary(result)
+        facts |= {key: attrs.get(key) for key in ("changed", "filled", "left_empty")}
+        facts["grains"] = result.sizes["grain"]
+        facts |= {key: attrs[key] for key in _MEASURES if key in attrs}
+        if len(attrs.get("phase_fractions_before", ())) > 1:
+            facts |= {
+                key: attrs[key] for key in ("phase_fractions_before", "phase_fractions_after")
+            }
+        return facts
+
+    def _maps_beside_field(self, path: Path) -> list[str]:
+        """Return the maps that a file holds along with the cleaned map."""
+        maps = self.kind.maps if outputs.holds_all_maps(path) else ()
+        return [
+            "grain_id",
+            *(each.name for each in maps if each.is_view and not each.coordinate_of),
+        ]
+
+    def _write_cleaned_map(self, result: xr.Dataset, path: Path) -> None:
+        """Write the cleaned map, with its grains and the quality columns of the input."""
+        maps = {n: result[n].variable for n in self._maps_beside_field(path) if n in result}
+        field = self.field(with_qualities(result)).assign_coords(maps)
+        outputs.write_field(field, path, grain_orientations=result.variables["grain_orientation"])

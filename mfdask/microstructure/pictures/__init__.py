@@ -1,0 +1,1 @@
+"""The views and the report of a result of `grains`. `scene` offers them to `mfdask.plot`."""

@@ -1,0 +1,179 @@
+"""What a result of `grains` holds."""
+
+import math
+
+from mfdask.grain_finding.status import CHANGED, EMPTY, FILLED, KEPT
+from mfdask.results import ENTROPY, Column, Map, ResultKind
+
+GRAINS = ResultKind(
+    name="grains",
+    command="grains",
+    ids="grain_id",
+    exports="mfdask.microstructure.exports:GrainExports",
+    scene="mfdask.microstructure.pictures.scene:GrainScene",
+    views=("sizes", "boundaries", "misorientations"),
+    long_dims=("grain", "boundary", "prior"),
+    numbered_dim="grain",
+    reserved_prefixes=("grain_", "boundary_"),
+    maps=(
+        Map(
+            "grain_id",
+            dtype="int32",
+            fill=-1,
+            description="Each pixel's grain, or −1 for none. Grains count from 0, in the raster "
+            "order of their first pixels.",
+            is_view=False,
+        ),
+        Map(
+            "orientation",
+            dtype="float32",
+            fill=math.nan,
+            description="The cleaned map as (w, x, y, z, phase), with NaN in empty pixels. Kept "
+            "points are as measured, and are not smoothed.",
+            point_sizes={"component": 5},
+            is_view=False,
+        ),
+        Map(
+            "phase",
+            dtype="int16",
+            fill=0,
+            description="Each pixel's phase, from 1, or 0 in an empty pixel.",
+            is_view=False,
+        ),
+        Map(
+            "status",
+            dtype="int8",
+            fill=EMPTY,
+            description="What cleaning did to each pixel: −1 empty, 0 kept, 1 changed (it was "
+            "indexed but did not fit), 2 filled (it was unindexed or failed `--quality`).",
+            flags={EMPTY: "empty", KEPT: "kept", CHANGED: "changed", FILLED: "filled"},
+        ),
+        Map(
+            "kam",
+            dtype="float32",
+            fill=math.nan,
+            description="The kernel average misorientation: a kept point's mean misorientation to "
+            "the kept points around it in the same grain, or NaN if there are none.",
+            units="degrees",
+            only_with="maps kam",
+        ),
+        Map(
+            "grod",
+            dtype="float32",
+            fill=math.nan,
+            description="The grain reference orientation deviation: a kept point's misorientation "
+            "to its grain's mean. Other points have NaN.",
+            units="degrees",
+            only_with="maps grod",
+        ),
+        # Without it, a cleaned map could not tell unmeasured cells from unindexed ones.
+        Map(
+            "mask",
+            dtype="bool",
+            fill=False,
+            description="False outside the domain. The input's own mask counts as `--mask`.",
+            only_with="mask",
+            coordinate_of="orientation",
+        ),
+        Map(
+            "labels",
+            dtype="int32",
+            fill=-1,
+            description="Each pixel's region, before regions are merged into grains.",
+            is_view=False,
+        ),
+    ),
+    columns=(
+        Column("grain_phase", ("grain",), "The grain's phase, from 1."),
+        Column("grain_pixels", ("grain",), "The number of pixels in the grain."),
+        Column("grain_size", ("grain",), "The grain's area or volume.", units="{size}"),
+        Column(
+            "grain_diameter",
+            ("grain",),
+            "The diameter of a disc or ball of the grain's size.",
+            units="{length}",
+        ),
+        Column(
+            "grain_centroid",
+            ("grain", "axis"),
+            "The grain's centroid, in the coordinates of the map.",
+            units="{length}",
+        ),
+        Column(
+            "grain_aspect_ratio",
+            ("grain",),
+            "The longest axis over the shortest axis of the ellipse or ellipsoid that has the "
+            "grain's second moments.",
+        ),
+        Column(
+            "grain_orientation",
+            ("grain", "component"),
+            "The mean orientation of the grain's kept points.",
+        ),
+        Column(
+            "grain_spread",
+            ("grain",),
+            "The grain orientation spread (GOS): the mean misorientation between the kept points "
+            "and their mean, in degrees.",
+            units="degrees",
+        ),
+        Column(
+            "grain_kam",
+            ("grain",),
+            "The mean of `kam` over the grain.",
+            units="degrees",
+            only_with="maps kam",
+        ),
+        Column(
+            "grain_parent",
+            ("grain",),
+            "The parent grain, from 0. Grains that twin boundaries connect have the same parent.",
+            only_with="twins",
+        ),
+        Column(
+            "grain_edge",
+            ("grain",),
+            "Whether the grain touches the edge of the grid. The rim of a mask or of a pore does "
+            "not count.",
+        ),
+        Column(
+            "grain_cut",
+            ("grain",),
+            "Whether the grain touches the edge of the grid, of a mask or of the scan, so that its "
+            "true size is not known. A pore of unindexed points does not count.",
+        ),
+        Column(
+            "boundary_grains",
+            ("boundary", "side"),
+            "Each pair of grains that share a side of a pixel.",
+        ),
+        Column(
+            "boundary_length",
+            ("boundary",),
+            "The length or area of the shared sides. They form a staircase, which on a square "
+            "grid is on average 4/π times as long as a smooth boundary.",
+            units="{boundary_size}",
+        ),
+        Column(
+            "boundary_smooth_length",
+            ("boundary",),
+            "The length or area of the boundary without the staircase.",
+            units="{boundary_size}",
+        ),
+        Column(
+            "boundary_twin",
+            ("boundary",),
+            "The number of the first twin law that fits the two mean orientations, from 1, or 0.",
+            only_with="twins",
+        ),
+        Column(
+            "boundary_misorientation",
+            ("boundary",),
+            "The misorientation between the two mean orientations in degrees, or NaN between "
+            "two phases.",
+            units="degrees",
+        ),
+        Column("priors", ("prior", "component"), "The mean orientation of each region."),
+        ENTROPY,
+    ),
+)
