@@ -47,6 +47,7 @@ class Column:
     units: str | None = None
     only_with: str | None = None
     flags: Mapping[int, str] = field(default_factory=dict)  # the meaning of each value
+    dtype: str = "float64"  # It matters only along a kind's `long_dims`.
 
 
 @dataclass(frozen=True)

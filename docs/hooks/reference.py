@@ -19,7 +19,6 @@ from mfdask.cli.flags import section_of
 MARKER = re.compile(r"<!-- generated: (\w+) -->")
 # These are the words for the units that a job fills in from the input's coordinates.
 UNITS = {"{length}": "length", "{size}": "area or volume", "{boundary_size}": "length or area"}
-COMMAND_OF_KIND = {"labels": "label", "grains": "grains"}
 
 
 def on_page_markdown(markdown, *, page, **_):
@@ -136,7 +135,7 @@ def result_tables():
         "the input's coordinates. The variable's attribute `units` names it."
     )
     for kind in results.all_kinds():
-        yield f"## The result of `{COMMAND_OF_KIND[kind.name]}`"
+        yield f"## The result of `{kind.command}`"
         yield f"### Maps {{#{kind.name}-maps}}"
         rows = []
         for record in kind.maps:

@@ -2,8 +2,7 @@
 
 `mfdask.filter` stores each label over whole tiles, which suits few labels. Here there may be
 millions of labels, and only about one pixel in twenty is undecided. So each undecided pixel stores
-values for its own candidates only. As there, a label's *height* stands for log(W / ε), up to a
-constant for each pixel.
+values for its own candidates only.
 
 The filter is Algorithm 1 of Bergmann et al. (2017), with α = ρ, and with these departures:
 
@@ -34,15 +33,13 @@ from numpy.typing import NDArray
 
 from mfdask.compiled.jit import kernel
 from mfdask.grain_finding.gaps import CANDIDATES, UndecidedPixels
+from mfdask.grain_finding.heights import FULL_HEIGHT, largest, lower, softmax
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grid.lattice import Stencil
 
-EPSILON = 1e-10
 # Entropies are summed as integer multiples of this, so that the sum does not depend on the chunks.
 ENTROPY_UNIT = 2.0**-30
-# The height of a label whose probability is 1.
-_FULL_HEIGHT = -math.log(EPSILON)
 # The standard deviation of the filter's Gaussian weights, in steps.
 _FILTER_SIGMA = 0.8
 # How strongly polishing draws a pixel towards the labels of its neighbours.
@@ -96,7 +93,7 @@ class CandidateFilter:
         neighbours = self._neighbours(self.parameters.filter_stencil, _FILTER_SIGMA)
         from_fixed = np.zeros(undecided.candidates.shape, np.float32)
         _sum_fixed(undecided, neighbours, labels=self.labels, sums=from_fixed)
-        from_fixed *= np.float32(_FULL_HEIGHT)
+        from_fixed *= np.float32(FULL_HEIGHT)
         heights = from_fixed.copy()
         probabilities = np.zeros_like(heights)
         entropy = []
@@ -221,8 +218,7 @@ def _project(candidates: Any, counted: Any, heights: Any, probabilities: Any) ->
     """
     entropy = 0
     for row in range(len(heights)):
-        peak = max(heights[row, 0], heights[row, 1])
-        peak = max(peak, max(heights[row, 2], heights[row, 3]))
+        peak = largest(heights[row], CANDIDATES)
         mass = moment = 0.0
         for k in range(CANDIDATES):
             if candidates[row, k] >= 0:
@@ -232,8 +228,7 @@ def _project(candidates: Any, counted: Any, heights: Any, probabilities: Any) ->
         log_mass = math.log(mass)
         for k in range(CANDIDATES):
             probabilities[row, k] /= mass
-            # Heights are only ever lowered, so a label that no neighbour favours stays at 0.
-            heights[row, k] = max(heights[row, k] - max(peak + log_mass - _FULL_HEIGHT, 0.0), 0.0)
+        lower(heights[row], CANDIDATES, peak + log_mass)
         if counted[row]:
             entropy += round((log_mass - moment / mass) / ENTROPY_UNIT)
     return entropy
@@ -243,10 +238,7 @@ def _project(candidates: Any, counted: Any, heights: Any, probabilities: Any) ->
 def _mean_field(candidates: Any, values: Any) -> None:
     """Turn the neighbours' mean probabilities into each pixel's new ones, in place."""
     for row in range(len(values)):
-        mass = np.float32(0)
+        own = values[row]
         for k in range(CANDIDATES):
-            if candidates[row, k] >= 0:
-                values[row, k] = math.exp(np.float32(_POLISHING_STRENGTH) * values[row, k])
-                mass += values[row, k]
-        for k in range(CANDIDATES):
-            values[row, k] /= mass
+            own[k] *= np.float32(_POLISHING_STRENGTH)
+        softmax(own, CANDIDATES, np.float32(0), candidates[row], -1)

@@ -9,8 +9,6 @@ The labels of a point are its variants, and the multiplicative filter picks one:
    cannot be due to that error rate.
 3. After the filter, polishing weighs the neighbours against the point's own measurement, which
    counts the more, the lower the error rate is. That puts the boundaries of real twins back.
-
-As in `mfdask.grain_finding.filtering`, a variant's *height* stands for log(W / ε).
 """
 
 import math
@@ -31,14 +29,13 @@ from mfdask.crystal.quaternions import (
     product,
     put_quaternion,
 )
-from mfdask.grain_finding.filtering import EPSILON
+from mfdask.grain_finding.heights import FULL_HEIGHT, largest, lower, softmax
 from mfdask.grain_finding.orientations import BlockOrientations
 from mfdask.grain_finding.padded_block import PaddedBlock
 from mfdask.grain_finding.variant_table import VariantTable
 from mfdask.grid.boxes import extent
 from mfdask.grid.lattice import PixelLattice, Stencil
 
-_FULL_HEIGHT = -math.log(EPSILON)
 _ITERATIONS = 2
 _SWEEPS = 8
 # A majority must be so many standard deviations above what errors alone would give.
@@ -123,7 +120,7 @@ def choose_variants(
     values, sums = np.zeros((2, len(pixels), table.phases.shape[1]), np.float32)
     _start(orientations, table, points, block.offsets(windows.start), windows.start_sizes, values)
     for _ in range(_ITERATIONS):
-        _sum_neighbours(orientations, table, points, near, weights, values, _FULL_HEIGHT, sums)
+        _sum_neighbours(orientations, table, points, near, weights, values, FULL_HEIGHT, sums)
         values += sums
         _project(values)
     _to_probabilities(values)
@@ -180,14 +177,6 @@ def _box_sums(counts: NDArray[np.int16], radius: int) -> NDArray[np.int16]:
             target[:-shift] += source[shift:]
         counts = sums
     return counts
-
-
-@helper
-def _largest(values: Any) -> Any:
-    largest = values[0]
-    for value in values:
-        largest = max(largest, value)
-    return largest
 
 
 @helper
@@ -252,12 +241,12 @@ def _start(
                     total += 1
             done = size
             # If the leading variant were wrong, it would have the share `rate` of the votes.
-            most = _largest(votes)
+            most = largest(votes, len(votes))
             excess = most - rate * total
             if 2 * most > total and excess**2 > _SIGNIFICANCE**2 * rate * (1 - rate) * total:
                 break
         for k in range(len(votes)):
-            votes[k] *= _FULL_HEIGHT / total
+            votes[k] *= FULL_HEIGHT / total
 
 
 @kernel
@@ -301,27 +290,14 @@ def _sum_neighbours(
 def _project(heights: Any) -> None:
     """Lower each point's heights until the greatest is that of W = 1, and apply the floor."""
     for own in heights:
-        excess = max(_largest(own) - _FULL_HEIGHT, 0.0)
-        for k in range(len(own)):
-            own[k] = max(own[k] - excess, 0.0)
-
-
-@helper
-def _softmax(values: Any) -> None:
-    """Turn logarithms into probabilities. A variant at 0 has no support, and gets none."""
-    peak, mass = _largest(values), np.float32(0)
-    for k in range(len(values)):
-        if values[k] > 0:
-            values[k] = math.exp(values[k] - peak)
-            mass += values[k]
-    for k in range(len(values)):
-        values[k] /= mass
+        lower(own, len(own), largest(own, len(own)))
 
 
 @kernel
 def _to_probabilities(heights: Any) -> None:
+    """Turn heights into probabilities. A variant at 0 has no support, and gets none."""
     for own in heights:
-        _softmax(own)
+        softmax(own, len(own), largest(own, len(own)), own, 0)
 
 
 @kernel
@@ -332,7 +308,7 @@ def _mean_field(rates: Any, values: Any) -> None:
         for k in range(len(own)):
             own[k] *= _POLISHING_STRENGTH
         own[0] += math.log((1 - rates[row]) / rates[row])
-        _softmax(own)
+        softmax(own, len(own), largest(own, len(own)), own, 0)
 
 
 @kernel

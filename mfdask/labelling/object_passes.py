@@ -11,7 +11,7 @@ from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.runner import Stage
 from mfdask.labelling.classes import ChunkClasses
 from mfdask.labelling.final_state import FinalState
-from mfdask.labelling.objects.joining import NEW_LABEL, OBJECT_OF_PART, join_parts, new_labels
+from mfdask.labelling.objects.joining import NEW_LABEL, OBJECT_OF_PART, find_objects, new_labels
 from mfdask.labelling.objects.parts import PART_CONTACT, SIDE, part_type
 from mfdask.storage import Location
 from mfdask.tables.stage_files import StageFiles
@@ -52,7 +52,7 @@ class ObjectPasses:
         """Return the final state in which each smaller object has the label of a neighbour."""
 
         def absorb(steps: Steps, parts: Table, sides: Table, contacts: Table) -> dict[str, Table]:
-            objects = join_parts(steps, parts, sides, keep=False)
+            objects = find_objects(steps, parts, sides, keep=False)
             return {"new_labels": new_labels(steps, objects, contacts, min_size=min_size)}
 
         tables = self._run("small", "Finding small objects", absorb, {"new_labels": NEW_LABEL})
@@ -63,7 +63,7 @@ class ObjectPasses:
         """Return the measures of the objects, and the object of each part."""
 
         def join(steps: Steps, parts: Table, sides: Table, _: Table) -> dict[str, Table]:
-            objects = join_parts(steps, parts, sides, keep=True)
+            objects = find_objects(steps, parts, sides, keep=True)
             return {"measures": objects.measures, "of_parts": objects.of_parts}
 
         dtypes = {"measures": part_type(len(self.final.field.shape)), "of_parts": OBJECT_OF_PART}

@@ -121,8 +121,16 @@ LABELS = ResultKind(
             only_with="each",
             flags=dict(enumerate(STOP_REASONS)),
         ),
-        Column("object_label", ("object",), "The object's label.", only_with="objects"),
-        Column("object_pixels", ("object",), "Its number of pixels.", only_with="objects"),
+        Column(
+            "object_label", ("object",), "The object's label.", only_with="objects", dtype="int16"
+        ),
+        Column(
+            "object_pixels",
+            ("object",),
+            "Its number of pixels.",
+            only_with="objects",
+            dtype="int64",
+        ),
         Column(
             "object_size",
             ("object",),
@@ -142,12 +150,14 @@ LABELS = ResultKind(
             ("object", "axis"),
             "The index at which its bounding box starts.",
             only_with="objects",
+            dtype="int64",
         ),
         Column(
             "object_stop",
             ("object", "axis"),
             "The first index after its bounding box.",
             only_with="objects",
+            dtype="int64",
         ),
         Column(
             "objective",

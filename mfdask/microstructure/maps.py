@@ -1,6 +1,6 @@
 """The function that computes each map of a `grains` result for one chunk.
 
-Each has the name of its record in `mfdask.microstructure.records.GRAINS`. Where one appends an entry to a table,
+Each has the name of its record in `records`. Where one appends an entry to a table,
 that entry is the value for the label −1.
 """
 

@@ -16,7 +16,7 @@ from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.microstructure.costs import PassCosts, pass_costs
 from mfdask.microstructure.measuring import BOUNDARY_SUM, GRAIN_SUM, MeasureChunk
 from mfdask.microstructure.merging.grains import CONTACT, REGION_SUM, ROW_TYPES, merge_regions
-from mfdask.microstructure.merging.regions import ANCHOR, PART, REGION_OF_PART, join_parts
+from mfdask.microstructure.merging.regions import ANCHOR, PART, REGION_OF_PART, find_regions
 from mfdask.microstructure.problem import GrainProblem
 from mfdask.microstructure.tasks import ChooseVariants, FillChunk, LinkChunk
 from mfdask.storage import Location
@@ -183,7 +183,7 @@ class GrainPasses:
         parts, anchors = task.files.tables(reports, [PART, ANCHOR])
 
         def join(steps: Steps) -> tuple[Mapping[str, Table], int]:
-            regions, count = join_parts(steps, parts, anchors, min_size=size)
+            regions, count = find_regions(steps, parts, anchors, min_size=size)
             return {"region_of_part": regions}, count
 
         tables, count = self._once(f"regions-{size}", join, {"region_of_part": REGION_OF_PART})

@@ -84,8 +84,8 @@ GRAINS = ResultKind(
         ),
     ),
     columns=(
-        Column("grain_phase", ("grain",), "The grain's phase, from 1."),
-        Column("grain_pixels", ("grain",), "The number of pixels in the grain."),
+        Column("grain_phase", ("grain",), "The grain's phase, from 1.", dtype="int16"),
+        Column("grain_pixels", ("grain",), "The number of pixels in the grain.", dtype="int64"),
         Column("grain_size", ("grain",), "The grain's area or volume.", units="{size}"),
         Column(
             "grain_diameter",
@@ -109,6 +109,7 @@ GRAINS = ResultKind(
             "grain_orientation",
             ("grain", "component"),
             "The mean orientation of the grain's kept points.",
+            dtype="float32",
         ),
         Column(
             "grain_spread",
@@ -129,23 +130,27 @@ GRAINS = ResultKind(
             ("grain",),
             "The parent grain, from 0. Grains that twin boundaries connect have the same parent.",
             only_with="twins",
+            dtype="int32",
         ),
         Column(
             "grain_edge",
             ("grain",),
             "Whether the grain touches the edge of the grid. The rim of a mask or of a pore does "
             "not count.",
+            dtype="bool",
         ),
         Column(
             "grain_cut",
             ("grain",),
             "Whether the grain touches the edge of the grid, of a mask or of the scan, so that its "
             "true size is not known. A pore of unindexed points does not count.",
+            dtype="bool",
         ),
         Column(
             "boundary_grains",
             ("boundary", "side"),
             "Each pair of grains that share a side of a pixel.",
+            dtype="int32",
         ),
         Column(
             "boundary_length",
@@ -165,6 +170,7 @@ GRAINS = ResultKind(
             ("boundary",),
             "The number of the first twin law that fits the two mean orientations, from 1, or 0.",
             only_with="twins",
+            dtype="int8",
         ),
         Column(
             "boundary_misorientation",
@@ -173,7 +179,12 @@ GRAINS = ResultKind(
             "two phases.",
             units="degrees",
         ),
-        Column("priors", ("prior", "component"), "The mean orientation of each region."),
+        Column(
+            "priors",
+            ("prior", "component"),
+            "The mean orientation of each region.",
+            dtype="float32",
+        ),
         ENTROPY,
     ),
 )

@@ -46,8 +46,8 @@ def columns_of(result: xr.Dataset, names: Mapping[str, str], rows: Any) -> dict[
     columns = {}
     for variable, name in names.items():
         if variable in result:
-            heading = heading(name, result[variable].attrs.get("units", ""))
-            columns[heading] = take_rows(result.variables[variable], rows).tolist()
+            title = heading(name, result[variable].attrs.get("units", ""))
+            columns[title] = take_rows(result.variables[variable], rows).tolist()
     return columns
 
 

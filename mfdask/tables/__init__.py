@@ -6,6 +6,7 @@ run and never a row. The next step cuts the table into ranges of keys that fit i
 gives each range to one call on a worker. Rows with the same key thus meet in the same call.
 
 `rows` has the arithmetic on rows in memory, `runs` their stored form, `table` the reading of a
-table, and `steps` the calls. `forest` finds connected sets with these, and `absorbing` gives small
-sets to their neighbours. `stage_files` is how the tasks on chunks store their rows.
+table, and `steps` the calls. `forest` finds connected sets with these, `joining` numbers them, and
+`absorbing` gives small ones to their neighbours. `stage_files` is how the tasks on chunks store
+their rows, and `columns` turns a table into variables of a result.
 """

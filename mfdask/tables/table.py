@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mfdask.storage import Location
 from mfdask.storage.checksummed import damaged, read_json, write_json
-from mfdask.tables.rows import Keys, Rows, concatenate, pair_key, select, sorted_by_key
+from mfdask.tables.rows import Keys, Rows, concatenate, pair_key, select, sorted_by_key, starts_of
 from mfdask.tables.runs import SPANS, RunReport, StoredRun
 
 _NO_LIMIT = np.iinfo(np.int64).max
@@ -98,6 +98,11 @@ class Table:
     def read(self) -> Rows:
         """Return the rows, sorted. Those with the same key are in the order of their runs."""
         return sorted_by_key(concatenate(self.dtype, self.pieces()))
+
+    def count_keys(self) -> int:
+        """Return the number of distinct keys."""
+        keys = [np.zeros(0, np.int64), *(piece["key"].copy() for piece in self.pieces())]
+        return len(starts_of(np.sort(np.concatenate(keys))))
 
     def matches(self, keys: Keys) -> Iterator[tuple[NDArray[np.intp], Rows]]:
         """Yield the rows that have one of these sorted, distinct keys, and their places in them."""

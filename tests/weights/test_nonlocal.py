@@ -51,8 +51,7 @@ def built_graph(field, mask, manifold=None, **settings):
     """Return the graph that mfdask builds, as a dense matrix of weights."""
     weights = parse_weights(spec(**settings), Grid(mask.shape))
     rows = np.arange(mask.size).reshape(mask.shape)
-    starts, places, values = patch_graph(
-        weights,
+    starts, places, values = weights.graph(
         manifold or mfdask.Euclidean(),
         points=field,
         inside=mask,

@@ -8,17 +8,9 @@ import numpy as np
 from mfdask.errors import InputError
 from mfdask.labelling.objects.parts import PART_CONTACT, merged
 from mfdask.tables.absorbing import absorb_small
-from mfdask.tables.forest import LINK, Forest, connect, links_between
-from mfdask.tables.rows import (
-    Rows,
-    combined,
-    concatenate,
-    pair_key,
-    row_type,
-    rows_of,
-    select,
-    starts_of,
-)
+from mfdask.tables.forest import LINK, Forest, links_between
+from mfdask.tables.joining import Joining
+from mfdask.tables.rows import Keys, Rows, combined, pair_key, row_type, rows_of, select
 from mfdask.tables.steps import Steps
 from mfdask.tables.table import Table
 
@@ -29,7 +21,7 @@ NEW_LABEL = row_type(label="<i2")
 _NUMBER = row_type(object="<i8")
 # The key is the `pair_key` of two objects.
 _CONTACT = row_type(sides="<i8")
-# The row of a part is so many times as large as a usual one.
+# The row of a part takes the memory of this number of usual rows.
 _PART_WEIGHT = 2
 _MOST_OBJECTS = 2**31 - 1
 
@@ -44,21 +36,12 @@ class Objects(NamedTuple):
     contacts: Table  # between parts of different chunks
 
 
-def join_parts(steps: Steps, parts: Table, sides: Table, *, keep: bool) -> Objects:
+def find_objects(steps: Steps, parts: Table, sides: Table, *, keep: bool) -> Objects:
     """Return the objects. With `keep`, their measures and parts outlast the steps."""
     links, contacts = steps.run(_pair_sides, sides, [LINK, PART_CONTACT])
-    forest = connect(steps, links)
-    if len(links):
-        by_object = partial(_by_object, forest=forest)
-        (parts,) = steps.run(by_object, parts, [parts.dtype], weight=_PART_WEIGHT)
-    measures, of_parts, numbers = steps.run(
-        _number_objects,
-        parts,
-        [parts.dtype, OBJECT_OF_PART, _NUMBER],
-        keep=keep,
-        weight=_PART_WEIGHT,
-        counting=_count_objects,
-    )
+    makes = [OBJECT_OF_PART, parts.dtype, _NUMBER]
+    joining = Joining(merged, _describe, makes, weight=_PART_WEIGHT)
+    forest, (of_parts, measures, numbers) = joining.join(steps, parts, links, keep=keep)
     return Objects(measures, of_parts, numbers=numbers, forest=forest, contacts=contacts)
 
 
@@ -77,30 +60,12 @@ def _pair_sides(sides: Table) -> tuple[Rows, Rows]:
     return links_between(first[is_link], second[is_link]), select(contacts, ~is_link)
 
 
-def _by_object(parts: Table, forest: Forest) -> tuple[Rows]:
-    rows = parts.read()
-    rows["key"] = forest.roots_of(rows["key"])
-    return (rows,)
-
-
-def _count_objects(parts: Table) -> int:
-    keys = [np.zeros(0, np.int64), *(piece["key"].copy() for piece in parts.pieces())]
-    return len(starts_of(np.sort(np.concatenate(keys))))
-
-
-def _number_objects(parts: Table, first_number: int) -> tuple[Rows, Rows, Rows]:
-    """Return the objects. One may have a great many parts, so these are read piece by piece."""
-    objects = merged(concatenate(parts.dtype, map(merged, parts.pieces())))
-    if first_number + len(objects) > _MOST_OBJECTS:
+def _describe(objects: Rows, numbers: Keys) -> tuple[Rows, Rows, Rows]:
+    if numbers.max(initial=0) >= _MOST_OBJECTS:
         raise InputError(f"there are more than {_MOST_OBJECTS:,} objects; give wider weights")
-    keys = objects["key"].copy()
-    objects["key"] = first_number + np.arange(len(objects))
-    of_parts = (
-        rows_of(OBJECT_OF_PART, p["address"], object=first_number + np.searchsorted(keys, p["key"]))
-        for p in parts.pieces()
-    )
-    numbers = rows_of(_NUMBER, keys, object=objects["key"])
-    return objects, concatenate(OBJECT_OF_PART, of_parts), numbers
+    by_first_part = rows_of(_NUMBER, objects["key"], object=numbers)
+    objects["key"] = numbers
+    return rows_of(OBJECT_OF_PART, numbers, object=numbers), objects, by_first_part
 
 
 def new_labels(steps: Steps, objects: Objects, contacts: Table, *, min_size: int) -> Table:

@@ -156,7 +156,7 @@ def merge_regions(
     (members,) = steps.run(partial(_by_owner, owners=owners), regions, [_MEMBER])
     (unnumbered,) = steps.run(partial(_sum_grains, symmetry=symmetry), members, [_UNNUMBERED])
     grains, owned = steps.run(
-        _number_grains, unnumbered, [GRAIN, _OWNED], keep=True, counting=_count_keys
+        _number_grains, unnumbered, [GRAIN, _OWNED], keep=True, counting=Table.count_keys
     )
     (grain_of_region,) = steps.run(
         partial(_for_chunks, owners=owners, owned=owned), sums, [GRAIN_OF_REGION], keep=True
@@ -166,7 +166,7 @@ def merge_regions(
     )
     number_boundaries = partial(_number_boundaries, grains=grains, laws=laws, symmetry=symmetry)
     (boundaries,) = steps.run(
-        number_boundaries, between_grains, [BOUNDARY], keep=True, counting=_count_keys
+        number_boundaries, between_grains, [BOUNDARY], keep=True, counting=Table.count_keys
     )
     parents = find_parents(steps, grains, boundaries) if laws else Table.of(steps.root, PARENT, [])
     return MergedTables(regions, grains, boundaries, grain_of_region, parents)
@@ -249,11 +249,6 @@ def _sum_grains(members: Table, symmetry: Symmetries) -> tuple[Rows]:
     means /= np.copysign(np.linalg.norm(means, axis=1), means[:, 0])[:, None]
     columns = {name: largest[name] for name in ("pixels", "phase")}
     return (rows_of(_UNNUMBERED, largest["first"], owner=keys, orientation=means, **columns),)
-
-
-def _count_keys(table: Table) -> int:
-    keys = [np.zeros(0, np.int64), *(piece["key"] for piece in table.pieces())]
-    return len(starts_of(np.sort(np.concatenate(keys))))
 
 
 def _number_grains(unnumbered: Table, first_number: int) -> tuple[Rows, Rows]:
