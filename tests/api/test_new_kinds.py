@@ -14,6 +14,7 @@ import mfdask
 from mfdask import results, weights
 from mfdask.engine.runner import Stage
 from mfdask.engine.survey import Surveyor
+from mfdask.errors import real_number
 from mfdask.jobs.exporting import Exports
 from mfdask.jobs.inputs import load_input
 from mfdask.jobs.life_cycle import Findings, Job, run_job
@@ -40,7 +41,7 @@ VALUES = np.add.outer(np.arange(40), np.arange(70)) / 10
 
 @dataclass(frozen=True)
 class BandOptions(Options):
-    step: float = option(1.0, help="The width of a band.", section="Bands")
+    step: float = option(1.0, help="The width of a band.", check=real_number, section="Bands")
 
 
 class BandsJob(Job):
@@ -69,7 +70,7 @@ class BandsJob(Job):
             return int(bands.max())
 
         (cost,) = self.workload().costs
-        stage = Stage("Banding", task, self.source.field.sources, cost, list(maps.values()))
+        stage = Stage("Banding", task, self.source.field.sources, cost, outputs=[maps["band"]])
         highest = max(report for _, report in runner.run(stage, "bands"))
         return Findings(xr.Dataset(), {"highest": highest})
 
