@@ -2,7 +2,6 @@
 
 import math
 
-from mfdask.grain_finding.status import CHANGED, EMPTY, FILLED, KEPT
 from mfdask.results import ENTROPY, Column, Map, ResultKind
 
 GRAINS = ResultKind(
@@ -43,10 +42,10 @@ GRAINS = ResultKind(
         Map(
             "status",
             dtype="int8",
-            fill=EMPTY,
+            fill=-1,
             description="What cleaning did to each pixel: −1 empty, 0 kept, 1 changed (it was "
             "indexed but did not fit), 2 filled (it was unindexed or failed `--quality`).",
-            flags={EMPTY: "empty", KEPT: "kept", CHANGED: "changed", FILLED: "filled"},
+            flags={-1: "empty", 0: "kept", 1: "changed", 2: "filled"},
         ),
         Map(
             "kam",

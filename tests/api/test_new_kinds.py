@@ -14,7 +14,6 @@ import mfdask
 from mfdask import results, weights
 from mfdask.engine.runner import Stage
 from mfdask.engine.survey import Surveyor
-from mfdask.errors import real_number
 from mfdask.jobs.exporting import Exports
 from mfdask.jobs.inputs import load_input
 from mfdask.jobs.life_cycle import Findings, Job, run_job
@@ -41,7 +40,7 @@ VALUES = np.add.outer(np.arange(40), np.arange(70)) / 10
 
 @dataclass(frozen=True)
 class BandOptions(Options):
-    step: float = option(1.0, help="The width of a band.", check=real_number, section="Bands")
+    step: float = option(1.0, help="The width of a band.", metavar="N", section="Bands")
 
 
 class BandsJob(Job):
