@@ -21,6 +21,7 @@ from mfdask.io.times import with_times
 from mfdask.results import KINDS, ResultKind, kind_named
 from mfdask.storage import Location, is_clutter, zarr_stores
 
+# The minor number of `__version__` rises with it.
 FORMAT_VERSION = 3
 
 
