@@ -209,9 +209,9 @@ def _on_result_grid(
     fits = True
     if kind == "orientation":
         fits = pixel_shape in ((4,), (5,))
-    elif kind in ("eigenvalues", "axis"):
+    elif "priors" in result and kind in ("eigenvalues", "axis"):
         fits = source.field.features.point_shape == result["priors"].shape[1:]
-    elif kind in ("euclidean", "cielab", "spd"):
+    elif "priors" in result and kind in ("euclidean", "cielab", "spd"):
         fits = _squeezed(pixel_shape) == _squeezed(result["priors"].shape[1:])
     if not fits:
         raise InputError(
