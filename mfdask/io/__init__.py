@@ -24,7 +24,7 @@ Attributes, all of which are plain JSON
       z then takes that name.
     - ``first_row`` is the y of row 0. It keeps the shifted rows known after the map is cropped.
     - ``affine`` and ``has_origin`` place the grid, as `mfdask.grid.position` describes.
-    - ``tensor_to_world`` and ``vector_to_world`` turn tensors or three channels into RAS.
     - ``nifti`` and ``nrrd`` say how the header spelt that position, for a writer to repeat.
+    - ``tensor_to_world`` and ``vector_to_world`` turn tensors or three channels into RAS.
     - ``divided_by`` says what the channels of a field of floats have been divided by.
 """
