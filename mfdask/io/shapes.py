@@ -4,7 +4,7 @@ import json
 import logging
 import os
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, whole_number
+from mfdask.grid.boxes import Box, extent
 from mfdask.grid.georeference import crs_of, is_in_degrees
 from mfdask.grid.position import position_of
-from mfdask.io.arrays.lazy import Box, lazy_array
+from mfdask.io.arrays.lazy import lazy_array
 from mfdask.io.text import open_text
 from mfdask.storage import Location
 from mfdask.storage.input_files import register_input
@@ -28,6 +29,8 @@ _CLASS_KEYS = ["classification", "class", "label", "class_id", "classid", "class
 _CLASS_KEYS += ["class_name", "classname", "category"]
 # These often tell single shapes apart, so they count only if there is no other property.
 _NAME_KEYS = ["name", "id", "fid"]
+# The shapes that QuPath writes have this property, or else name their plane.
+_QUPATH_KEY = "objecttype"
 # How deeply the positions of each kind of geometry are nested.
 _DEPTHS = {"Point": 0, "MultiPoint": 1, "LineString": 1, "MultiLineString": 2, "Polygon": 2}
 _DEPTHS["MultiPolygon"] = 3
@@ -39,9 +42,8 @@ _LARGEST_NUMBER = 2**14
 class Shapes:
     """The shapes of a file, drawn on the grid of a field."""
 
-    image: (
-        da.Array
-    )  # each pixel's class from 0, or -1; of length 1 along an axis of a mask's copies
+    # Each pixel's class from 0, or -1. It has the length 1 along an axis of a mask's copies.
+    image: da.Array
     numbers: list[int]  # of the classes
     names: list[str] | None  # of the classes, unless the file gives numbers
 
@@ -53,6 +55,10 @@ class _Shape:
     properties: dict[str, Any]  # with keys in lower case
     feature: int  # counted from 1
 
+    def moved(self, function: Any) -> "_Shape":
+        """Return the shape with `function(x, y)` in place of its positions."""
+        return replace(self, parts=_mapped(function, self.parts))
+
 
 def is_geojson(given: Any) -> bool:
     """Return whether a user has given the path of such a file."""
@@ -63,29 +69,24 @@ def is_geojson(given: Any) -> bool:
 def read_shapes(path: Any, grid: xr.DataArray, *, classes: bool) -> Shapes:
     """Read a file. Without `classes`, all shapes are of one class, and lie in every slice."""
     content = _load(Location.of(path))
-    shapes = _shapes_in(content)
     dims = _plane_dims(grid)
-    to_pixels = _way_to_pixels(content, shapes, grid, dims)
+    shapes = _shapes_in(content)
+    is_qupath = any(_QUPATH_KEY in shape.properties for shape in shapes)
+    shapes = _in_pixels(content, shapes, grid, dims, is_qupath)
     values: list[Any] = _classes(shapes) if classes else [1] * len(shapes)
     found = sorted(set(values))
     others = [dim for dim in grid.dims if dim not in dims and grid.sizes[dim] > 1]
     others = [dim for dim in others if classes or any(_index(s, dim) is not None for s in shapes)]
     drawn = [
-        (
-            shape.kind,
-            _mapped(to_pixels, shape.parts),
-            found.index(value),
-            [_checked_index(shape, grid, dim) for dim in others],
-        )
+        (shape, found.index(value), [_checked_index(shape, grid, dim, is_qupath) for dim in others])
         for shape, value in zip(shapes, values, strict=True)
     ]
-    ends = np.array([_bounds(parts) for _, parts, _, _ in drawn])
-    if not _meets_grid(ends, grid, dims).any():
+    if not _meet_grid(shapes, grid, dims).any():
         raise InputError("all of its shapes lie outside the field")
     shape = [size if dim in (*dims, *others) else 1 for dim, size in grid.sizes.items()]
     chunks = [_CHUNK_SIDE if dim in dims else 1 for dim in grid.dims]
     axes = [grid.dims.index(dim) for dim in (*others, *dims[::-1])]
-    read = partial(_draw, drawn=drawn, ends=ends, axes=axes)
+    read = partial(_draw, drawn=drawn, ends=_ends(shapes), axes=axes)
     image = lazy_array(read, shape, np.int16, chunks=chunks, location=path)
     if isinstance(found[0], str):
         return Shapes(image, list(range(1, len(found) + 1)), found)
@@ -110,9 +111,10 @@ def _shapes_in(content: Any) -> list[_Shape]:
         try:
             geometry = feature.get("geometry", feature) or {"geometries": []}
             properties = {key.lower(): v for key, v in (feature.get("properties") or {}).items()}
-            # QuPath states the slice and the time here.
-            plane = geometry.get("plane") or {}
-            properties = {"z": plane.get("z"), "time": plane.get("t")} | properties
+            if plane := geometry.get("plane"):
+                # QuPath states the slice and the time here.
+                properties = {"z": plane.get("z"), "time": plane.get("t")} | properties
+                properties.setdefault(_QUPATH_KEY, None)
             for part in geometry.get("geometries", [geometry]):
                 if nested := part["coordinates"]:
                     parts = _positions(nested, _DEPTHS[part["type"]], part["type"])
@@ -161,40 +163,46 @@ def _plane_dims(grid: xr.DataArray) -> tuple[Hashable, ...]:
     return dims if set(dims) <= set(grid.dims) else grid.dims[:-3:-1]
 
 
-def _meets_grid(ends: NDArray[Any], grid: xr.DataArray, dims: tuple[Hashable, ...]) -> Any:
-    return (ends[:, 2:] >= 0).all(axis=1) & (ends[:, :2] <= [grid.sizes[d] for d in dims]).all(
-        axis=1
-    )
+def _ends(shapes: list[_Shape]) -> NDArray[Any]:
+    return np.array([_bounds(shape.parts) for shape in shapes])
 
 
-def _way_to_pixels(
-    content: Any, shapes: list[_Shape], grid: xr.DataArray, dims: tuple[Hashable, ...]
-) -> Any:
-    """Return the function that takes the file's positions to pixels from the grid's corner."""
+def _meet_grid(shapes: list[_Shape], grid: xr.DataArray, dims: tuple[Hashable, ...]) -> Any:
+    """Return for each shape in pixels whether its bounds meet the grid."""
+    ends = _ends(shapes)
+    return ((ends[:, 2:] >= 0) & (ends[:, :2] <= [grid.sizes[dim] for dim in dims])).all(axis=1)
+
+
+def _in_pixels(
+    content: Any,
+    shapes: list[_Shape],
+    grid: xr.DataArray,
+    dims: tuple[Hashable, ...],
+    is_qupath: bool,
+) -> list[_Shape]:
+    """Return the shapes with their positions in pixels from the grid's corner."""
     position = position_of(grid, dims)
-    is_qupath = any("objecttype" in shape.properties for shape in shapes)
     if position.space == "map" and not all(position.is_stated[:2]):
         raise InputError("the field's coordinates are not evenly spaced; give an image instead")
     if position.space == "scan" or is_qupath or not all(position.is_stated[:2]):
-        return lambda x, y: (x, y)
-    ends = np.array([_bounds(shape.parts) for shape in shapes])
-    project = _projection(content, ends, grid)
+        return shapes
+    project = _projection(content, _ends(shapes), grid)
     to_index = np.linalg.inv(position.affine)
-    middle = (position.affine @ [*(grid.sizes[dim] / 2 for dim in dims), 0, 1])[0]
-    is_periodic = is_in_degrees(grid)
 
-    def to_pixels(x: Any, y: Any) -> list[Any]:
-        x, y = map(np.asarray, project(x, y) if project else (x, y))
-        x = x - 360 * np.rint((x.mean() - middle) / 360) if is_periodic else x
-        return [row[0] * x + row[1] * y + row[3] + 0.5 for row in to_index[:2]]
+    def to_pixels(x: Any, y: Any, turn: float) -> list[Any]:
+        return [row[0] * (x + turn) + row[1] * y + row[3] + 0.5 for row in to_index[:2]]
 
+    # A longitude comes again after 360 degrees, so one shape can lie at both ends of a map.
+    turns = (0, -360, 360) if is_in_degrees(grid) else (0,)
+    projected = [shape.moved(project) for shape in shapes] if project else shapes
+    placed = [shape.moved(partial(to_pixels, turn=turn)) for shape in projected for turn in turns]
     if position.space == "plain":
-        places = np.array([_bounds(_mapped(to_pixels, shape.parts)) for shape in shapes])
-        if not _meets_grid(places, grid, dims).all() and _meets_grid(ends, grid, dims).all():
+        are_on_grid = _meet_grid(placed, grid, dims).reshape(len(shapes), -1).any(axis=1)
+        if not are_on_grid.all() and _meet_grid(shapes, grid, dims).all():
             log.info("The shapes lie outside the field's coordinates, so they are taken as pixels.")
-            return lambda x, y: (x, y)
+            return shapes
         log.info("The shapes are taken to be in the field's coordinates.", extra={"once": True})
-    return to_pixels
+    return placed
 
 
 def _projection(content: Any, ends: NDArray[Any], grid: xr.DataArray) -> Any:
@@ -216,7 +224,7 @@ def _projection(content: Any, ends: NDArray[Any], grid: xr.DataArray) -> Any:
 def _classes(shapes: list[_Shape]) -> list[Any]:
     """Return the class of each shape: all whole numbers, or else all text."""
     keys = {key for shape in shapes for key, value in shape.properties.items() if value is not None}
-    others = list(keys - {"z", "time", "objecttype", *_NAME_KEYS})
+    others = list(keys - {"z", "time", _QUPATH_KEY, *_NAME_KEYS})
     choices = _CLASS_KEYS + (others + _NAME_KEYS if len(others) < 2 else [])
     key = next((key for key in choices if key in keys), None)
     if key is None:
@@ -239,9 +247,11 @@ def _index(shape: _Shape, dim: Hashable) -> Any:
     return shape.properties.get(str(dim).lower())
 
 
-def _checked_index(shape: _Shape, grid: xr.DataArray, dim: Hashable) -> int:
+def _checked_index(shape: _Shape, grid: xr.DataArray, dim: Hashable, is_qupath: bool) -> int:
     """Return the slice along `dim` in which a shape lies."""
     given = _index(shape, dim)
+    if given is None and is_qupath and dim in ("z", "time"):
+        return 0  # QuPath does not name the first plane.
     if given is None:
         raise InputError(
             f"feature {shape.feature} does not say where it lies along {dim}; give it a property "
@@ -259,17 +269,16 @@ def _draw(box: Box, *, drawn: list[Any], ends: NDArray[Any], axes: list[int]) ->
     low, high = (columns.start, rows.start), (columns.stop, rows.stop)
     near = np.flatnonzero((ends[:, 2:] >= low).all(axis=1) & (ends[:, :2] <= high).all(axis=1))
     here = [
-        ({"type": kind, "coordinates": _as_lists(parts)}, value)
-        for kind, parts, value, indices in map(drawn.__getitem__, near)
+        ({"type": shape.kind, "coordinates": _as_lists(shape.parts)}, value)
+        for shape, value, indices in map(drawn.__getitem__, near)
         if indices == [side.start for side in slices]
     ]
-    image = np.full((rows.stop - rows.start, columns.stop - columns.start), -1, np.int16)
+    # A spare first column keeps the transform from being the identity, of which rasterio warns.
+    image = np.full(np.add(extent((rows, columns)), (0, 1)), -1, np.int16)
     if here:
         from rasterio import Affine
         from rasterio.features import rasterize
 
-        # A plain identity would make rasterio warn that the image is not on the Earth.
-        flipped = Affine(1, 0, columns.start, 0, -1, rows.stop)
-        image = rasterize(here, out=image, transform=flipped, skip_invalid=False)[::-1]
-    image = image if axes[-2] < axes[-1] else image.T
-    return image.reshape([side.stop - side.start for side in box])
+        corner = Affine.translation(columns.start - 1, rows.start)
+        rasterize(here, out=image, transform=corner, skip_invalid=False)
+    return (image[:, 1:] if axes[-2] < axes[-1] else image[:, 1:].T).reshape(extent(box))

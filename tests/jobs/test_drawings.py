@@ -241,6 +241,37 @@ def test_shapes_in_a_volume_name_their_slice():
         labels(volume, geojson(SHAPES, [{"class": 1}] * 3))
 
 
+def test_qupath_names_every_slice_but_the_first():
+    volume = xr.DataArray([PHOTO, PHOTO], dims=("z", "y", "x", "c"))
+    shapes = [*SHAPES[:2], SHAPES[2] | {"plane": {"c": -1, "z": 1, "t": 0}}]
+    inside = labels(volume, 2, mask=geojson(shapes, [{}] * 3)) >= 0
+    for plane, own in zip(inside, (SHAPES[:2], SHAPES[2:]), strict=True):
+        np.testing.assert_array_equal(plane, rasterio.features.rasterize(own, (64, 64)))
+    marks = geojson(SHAPES, [{"objectType": "annotation", "class": n} for n in (1, 2, 3)])
+    np.testing.assert_array_equal(labels(volume, marks), [TRUTH, TRUTH])
+
+
+def test_shapes_on_the_edges_of_pixels_are_drawn_as_gdal_does_it():
+    shapes = [
+        {"type": "MultiPoint", "coordinates": [[0, 0], [3, 5], [4, 512]]},
+        {"type": "LineString", "coordinates": [[1, 500], [7, 519]]},
+        {"type": "Polygon", "coordinates": [[[1.5, 8.5], [6.5, 8.5], [6.5, 13.5], [1.5, 8.5]]]},
+    ]
+    inside = labels(np.ones((520, 8)), [0.0, 1.0], mask=geojson(shapes, [{}] * 3)) >= 0
+    np.testing.assert_array_equal(inside, rasterio.features.rasterize(shapes, (520, 8)))
+
+
+def test_a_shape_may_cross_the_first_longitude_of_a_map():
+    coords = {"lat": np.arange(-85, 90, 10.0), "lon": np.arange(5, 360, 10.0)}
+    ring = [[-20, 0], [30, 0], [30, 20], [-20, 20], [-20, 0]]
+    hole = [[-19, 1], [-11, 1], [-11, 9], [-19, 9], [-19, 1]]
+    mask = geojson([{"type": "Polygon", "coordinates": [ring, hole]}], [{}])
+    inside = labels(xr.DataArray(np.ones((18, 36)), coords), [0.0, 1.0], mask=mask) >= 0
+    expected = np.zeros((18, 36), bool)
+    expected[9:11, [-1, 0, 1, 2]] = expected[10, -2] = True
+    np.testing.assert_array_equal(inside, expected)
+
+
 @pytest.mark.parametrize(
     ("shapes", "properties", "message"),
     [

@@ -191,6 +191,14 @@ def test_a_mask_in_another_crs_is_reprojected_as_gdal_does_it(monkeypatch, most)
     assert (found == expected).mean() > 0.99
 
 
+def test_a_small_mask_in_another_crs_is_found_on_a_large_map():
+    field = geotiff("field.tif", np.ones((3, 5101)))
+    (lon,), (lat,) = rasterio.warp.transform("EPSG:32633", "EPSG:4326", *zip(UTM @ (30.5, 1.5)))
+    degrees = Affine(1e-4, 0, lon - 1e-4, 0, -1e-4, lat + 1e-4)
+    found = domain(field, geotiff("mask.tif", np.ones((2, 2)), degrees, "EPSG:4326"))
+    assert np.argwhere(found).tolist() == [[1, 30]]
+
+
 def test_a_mask_in_another_zone_gets_a_warning():
     field = geotiff("field.tif", np.ones((10, 8)))
     with pytest.warns(UserWarning, match="another CRS"):
@@ -249,6 +257,14 @@ def test_times_and_uneven_coordinates_are_looked_up():
     with pytest.warns(UserWarning, match="2 of the 12 slices have no valid pixel"):
         found = domain(field, "m.nc", each="time")
     np.testing.assert_array_equal(found, INSIDE & (np.arange(12) > 1)[:, None, None])
+
+
+def test_a_single_slice_takes_only_the_mask_of_its_own_coordinate():
+    mask = xr.DataArray(INSIDE[:3], {"year": [2010.0, 2011.0, np.nan]}, ("year", "y", "x"))
+    field = xr.ones_like(mask[1:2], float)
+    np.testing.assert_array_equal(domain(field, mask, each="year"), INSIDE[1:2])
+    with pytest.raises(InputError, match="same grid"):
+        domain(field.assign_coords(year=[2020.0]), mask[:2], each="year")
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3)))[::2])

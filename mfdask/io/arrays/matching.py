@@ -40,10 +40,14 @@ class Reprojection:
     file_to_world: NDArray[Any]
     is_periodic: bool  # whether the file's x is a longitude
 
+    @property
+    def file_centre(self) -> NDArray[Any]:
+        return np.asarray(self.file_to_world @ [*(np.array(self.file_sizes) - 1) / 2, 1])
+
     def __call__(self, x: Indices, y: Indices) -> list[Indices]:
         """Return the file's nearest pixel for each of the map's, or -1 where it has none."""
         east, north = self.transformer.transform(*(a * x + b * y + c for a, b, c in self.to_world))
-        centre = self.file_to_world @ [*(np.array(self.file_sizes) - 1) / 2, 1]
+        centre = self.file_centre
         with np.errstate(invalid="ignore"):
             if self.is_periodic:
                 east = (east - centre[0] + 180) % 360 + centre[0] - 180
@@ -264,11 +268,20 @@ def _reprojected(file: xr.DataArray, grid: xr.DataArray, transformer: Any) -> Ma
         file_to_world=theirs.affine[:2, [0, 1, 3]],
         is_periodic=is_in_degrees(file),
     )
-    # Some pixels from all over the field show whether the two meet.
+    # Pixels from all over the field show whether the two meet, but a small file can slip through.
     x, y = (np.linspace(0, grid.sizes[dim] - 1, 256).astype(np.intp) for dim in ours.dims[:2])
-    if not (np.minimum(*reprojection(x[None], y[:, None])) >= 0).any():
+    if not (np.minimum(*reprojection(x[None], y[:, None])) >= 0).any() and not _has_centre_of(
+        grid, reprojection
+    ):
         raise _Misfit("it has another CRS, in which it lies outside the field")
     return Match(reprojection=reprojection)
+
+
+def _has_centre_of(grid: xr.DataArray, way: Reprojection) -> bool:
+    """Return whether the middle of a file in another CRS lies on the grid."""
+    east, north = way.transformer.transform(*way.file_centre, direction="INVERSE")
+    place = np.linalg.solve(way.to_world[:, :2], [east, north] - way.to_world[:, 2])
+    return all(-0.5 <= at < grid.sizes[dim] - 0.5 for at, dim in zip(place, way.dims, strict=True))
 
 
 def _with_other_dims(
@@ -335,9 +348,7 @@ def _by_coordinate(
     if file_dim not in file.coords or dim not in grid.coords:
         return None
     theirs, ours = (
-        with_times(xr.Dataset({"values": ("n", np.ravel(each.values), each.attrs)}))[
-            "values"
-        ].values
+        with_times(xr.Dataset({"at": ("n", np.ravel(each.values), each.attrs)}))["at"].values
         for each in (file[file_dim], grid[dim])
     )
     index = pd.Index(theirs)
@@ -345,8 +356,12 @@ def _by_coordinate(
         return None
     if "f" not in (theirs.dtype.kind, ours.dtype.kind):
         return np.asarray(index.get_indexer(pd.Index(ours)))
-    order = np.argsort(theirs)
-    gap = np.abs(np.diff(np.unique(ours))).min(initial=np.abs(ours).max() or 1)
+    order = np.argsort(theirs)[: index.notna().sum()]
+    # A single slice has no step of its own to measure the tolerance by.
+    known = pd.Index(ours if len(ours) > 1 else theirs).dropna().to_numpy()
+    if not len(order) or not len(known):
+        return None
+    gap = np.diff(np.unique(known)).min(initial=np.abs(known).max() or 1)
     found = pd.Index(theirs[order], float).get_indexer(
         pd.Index(ours, float), "nearest", tolerance=_TOLERANCE * gap
     )
