@@ -19,9 +19,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import warn
+from mfdask.grid.boxes import Box
 from mfdask.grid.georeference import SHAPE_KEY, Transform, grid_mapping_of, wkt_of
 from mfdask.grid.units import short_unit
-from mfdask.io.arrays.lazy import Box
 from mfdask.storage.input_files import register_input
 
 # A tag for tifffile to write: its code, type, count and value, and whether only page 1 gets it.

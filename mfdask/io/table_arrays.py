@@ -6,20 +6,20 @@ That would be much of a small job's time, so the files are written and read here
 
 import base64
 import json
-import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numcodecs import Zstd
 from numpy.typing import NDArray
 
+from mfdask.grid.boxes import Box, extent
+from mfdask.io.arrays.lazy import lazy_array
 from mfdask.storage import Location
-from mfdask.storage.zarr_files import COMPRESSOR, encode_chunk
+from mfdask.storage.zarr_files import COMPRESSOR, chunk_key, encode_chunk
 from mfdask.storage.zarr_stores import METADATA
 
 # The rows in a stored chunk. Ten million grains make 39 files for each column.
@@ -98,27 +98,23 @@ class TableArray:
 
     def write_chunk(self, first_row: int, values: NDArray[Any]) -> None:
         """Store an array from `blank_chunk` as the chunk that starts with this row."""
-        self._file(first_row // self.chunk_shape[0]).write(encode_chunk(values, values.dtype))
+        self._file(first_row).write(encode_chunk(values, values.dtype))
 
     def as_variable(self) -> xr.Variable:
         """Return the finished array. It is lazy unless it is short."""
-        rows, *rest = self.shape
-        if rows <= min(_MOST_ROWS_READ_AT_ONCE, ROWS_PER_CHUNK):
-            values = self._read_chunk((0,)) if rows else np.zeros(self.shape, self.dtype)
-        else:
-            lengths = tuple(stop - start for start, stop in row_ranges(rows))
-            values = da.map_blocks(
-                self._read_chunk,
-                chunks=(lengths, *((size,) for size in rest)),
-                meta=np.empty((0,) * len(self.shape), self.dtype),
-                name=f"table-{uuid.uuid4().hex}",
-            )
+        values: Any = np.zeros((0, *self.shape[1:]), self.dtype)
+        if self.shape[0] > min(_MOST_ROWS_READ_AT_ONCE, ROWS_PER_CHUNK):
+            chunks = self.chunk_shape
+            values = lazy_array(self._read, self.shape, self.dtype, chunks=chunks, location=None)
+        elif self.shape[0]:
+            values = self._read((slice(0, self.shape[0]),))
         return xr.Variable(tuple(self.sizes), values, dict(self.attributes))
 
-    def _read_chunk(self, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
+    def _read(self, chunk: Box) -> NDArray[Any]:
         values = self.blank_chunk()
-        Zstd().decode(self._file(block_id[0]).read(), out=values)
-        return values[: self.shape[0] - block_id[0] * len(values)]
+        Zstd().decode(self._file(chunk[0].start).read(), out=values)
+        return values[: extent(chunk)[0]]
 
-    def _file(self, chunk: int) -> Location:
-        return self.location / "/".join(["c", str(chunk), *"0" * (len(self.shape) - 1)])
+    def _file(self, first_row: int) -> Location:
+        index = [first_row // self.chunk_shape[0], *[0] * (len(self.shape) - 1)]
+        return self.location / chunk_key(index)

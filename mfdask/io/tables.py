@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, warn
+from mfdask.io.export.staging import write_text
 from mfdask.io.label_values import as_user_values
-from mfdask.io.long_text import write_text
 from mfdask.io.table_arrays import ROWS_PER_CHUNK, read_rows, row_ranges
 
 # Rows are converted in batches, because Python's numbers take far more memory than an array.

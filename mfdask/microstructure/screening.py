@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, about, unknown_choice
+from mfdask.grid.boxes import Box
 from mfdask.grid.lattice import PixelLattice
 from mfdask.io.arrays.blockwise import select, with_chunks
 from mfdask.io.arrays.computing import on_boxes
-from mfdask.io.arrays.lazy import Box, lazy_array
+from mfdask.io.arrays.lazy import lazy_array
 from mfdask.io.ebsd.absent import marks_absent_cells
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.inputs import Input

@@ -9,8 +9,7 @@ import xarray as xr
 
 import mfdask
 from mfdask.engine.machine import PROCESS_BYTES
-from mfdask.io import long_text
-from mfdask.io.export import legend
+from mfdask.io.export import legend, staging
 from mfdask.io.results import open_result
 from mfdask.jobs import delivery
 from mfdask.jobs.workspace import Workspace
@@ -99,10 +98,10 @@ def test_text_is_made_by_the_driver_if_the_workers_cannot_see_its_folder(tmp_pat
         is_local = False
 
         def map(self, calls, memory):
-            return [False for _ in calls]
+            return [[None] for _ in calls]
 
     with using_workers(Elsewhere()):
-        long_text.write_text(tmp_path / "a.txt", "µ", str.upper, ["ab", "c"], memory=0)
+        staging.write_text(tmp_path / "a.txt", "µ", str.upper, ["ab", "c"], memory=0)
     assert contents(tmp_path) == {"a.txt": "µABC".encode()}
 
 

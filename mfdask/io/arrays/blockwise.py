@@ -4,7 +4,6 @@ Dask's own slicing, reshaping and rechunking list a task for every block, which 
 have to do for the whole field. These add only a rule, from which a worker derives its own tasks.
 """
 
-import uuid
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
@@ -15,8 +14,8 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.internals.dask import is_rule
-from mfdask.io.arrays.computing import read_box
-from mfdask.io.arrays.lazy import Box
+from mfdask.io.arrays.computing import read_from
+from mfdask.io.arrays.lazy import lazy_array
 from mfdask.workers.array_parts import ArrayParts
 
 _WHOLE = slice(None)
@@ -119,6 +118,14 @@ def reduce_pixels(
     return values.map_blocks(partial(function, axis=axes), drop_axis=axes, meta=meta)
 
 
+def map_pixels(
+    function: Callable[..., Any], values: da.Array, *, channels: int, dtype: DTypeLike
+) -> da.Array:
+    """Apply to each chunk a function that gives every pixel `channels` values of type `dtype`."""
+    chunks = (*values.chunks[:-1], (channels,))
+    return values.map_blocks(function, chunks=chunks, meta=np.empty((0,) * values.ndim, dtype))
+
+
 def append_channels(first: da.Array, *others: da.Array) -> da.Array:
     """Return arrays of one type, joined along their short last axis."""
     grid = [f"axis {axis}" for axis in range(first.ndim - 1)]
@@ -143,23 +150,5 @@ def with_chunks(values: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Arr
     """Return `values` in other chunks. A block is computed for each new chunk that it touches."""
     if values.chunks == chunks or not is_blockwise(values):
         return values.rechunk(chunks)
-    return da.from_array(
-        _Boxes(values),
-        chunks=chunks,
-        name=f"rechunk-{uuid.uuid4().hex}",
-        # With a function of our own, Dask merges no later slicing into the read.
-        getitem=_Boxes.read,
-        asarray=False,
-        meta=np.empty((0,) * values.ndim, values.dtype),
-    )
-
-
-class _Boxes:
-    """A Dask array from which any box can be read, with the attributes of an array."""
-
-    def __init__(self, values: da.Array) -> None:
-        self.parts = ArrayParts(values)
-        self.shape, self.dtype, self.ndim = values.shape, values.dtype, values.ndim
-
-    def read(self, box: Box) -> NDArray[Any]:
-        return read_box(self.parts.part(box), box)
+    read = partial(read_from, ArrayParts(values))
+    return lazy_array(read, values.shape, values.dtype, chunks=chunks, location=None)

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import chain, pairwise, product
+from itertools import chain, pairwise, product, starmap
 from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.io.arrays.lazy import Box
+from mfdask.grid.boxes import Box, extent
+from mfdask.io.arrays.lazy import overlap
 from mfdask.workers import current_workers, on_workers
 from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
@@ -55,13 +56,17 @@ def call_count(size: float, *, memory: float) -> int:
     return max(min(math.ceil(size / _LEAST_BYTES_PER_CALL), workers * rounds), 1)
 
 
+def call_ranges(count: int, *, size: float, memory: float) -> Iterator[range]:
+    """Cut `count` items, which take `size` bytes in all, into one range for each call."""
+    calls = max(min(call_count(size, memory=memory), count), 1)
+    return starmap(range, pairwise(count * i // calls for i in range(calls + 1)))
+
+
 def on_ranges(
     function: Callable[[range], T], count: int, *, size: float, memory: float
 ) -> Iterator[T]:
-    """Call a function on the workers, for ranges of `count` items that take `size` bytes in all."""
-    calls = max(min(call_count(size, memory=memory), count), 1)
-    edges = pairwise(count * i // calls for i in range(calls + 1))
-    return on_workers(function, (range(*pair) for pair in edges), memory=memory)
+    """Call a function on the workers, for each of the `call_ranges`."""
+    return on_workers(function, call_ranges(count, size=size, memory=memory), memory=memory)
 
 
 def read_box(part: ArrayPart, box: Box) -> NDArray[Any]:
@@ -70,19 +75,16 @@ def read_box(part: ArrayPart, box: Box) -> NDArray[Any]:
     indices = list(part.indices(box))
     if len(indices) == 1 and part.box(indices[0]) == box:
         return part.compute(indices[0])
-    values = np.empty([side.stop - side.start for side in box], part.dtype)
+    values = np.empty(extent(box), part.dtype)
     for index in indices:
-        block = part.box(index)
-        common = [
-            (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, block, strict=True)
-        ]
-        values[_within(box, common)] = part.compute(index)[_within(block, common)]
+        in_box, in_block = overlap(box, part.box(index))
+        values[in_box] = part.compute(index)[in_block]
     return values
 
 
-def _within(box: Box, spans: list[tuple[int, int]]) -> Box:
-    sides = zip(box, spans, strict=True)
-    return tuple(slice(start - side.start, stop - side.start) for side, (start, stop) in sides)
+def read_from(parts: ArrayParts, box: Box) -> NDArray[Any]:
+    """Compute a box of a whole array in this thread."""
+    return read_box(parts.part(box), box)
 
 
 def _on_parts(

@@ -13,13 +13,7 @@ from mfdask.grid.georeference import with_crs_of, with_grid_mapping
 from mfdask.io.arrays import cf
 from mfdask.io.arrays.blockwise import reduce_pixels, without_dim
 from mfdask.io.arrays.channels import as_channels, field_variables
-from mfdask.io.arrays.lazy import (
-    BoxReader,
-    check_shape_and_dtype,
-    guess_component_axes,
-    lazy_array,
-    plan_chunks,
-)
+from mfdask.io.arrays.lazy import BoxReader, check_shape_and_dtype, guess_component_axes, lazy_array
 from mfdask.io.nodata import IGNORE, nodata_of, parse_nodata, with_nodata
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import to_json
@@ -108,14 +102,14 @@ def _read_variable(
         component_axes = [array.dims.index(dim) for dim in point_dims]
 
     def lazy_variable(variable: xr.DataArray, unsplit_axes: Collection[int]) -> da.Array:
-        chunks = plan_chunks(
+        return lazy_array(
+            reader_for(str(variable.name)),
             variable.shape,
-            variable.dtype.itemsize,
+            variable.dtype,
+            location=location,
             unsplit_axes=unsplit_axes,
             stored_chunks=variable.encoding.get("chunks") or variable.encoding.get("chunksizes"),
         )
-        read = reader_for(str(variable.name))
-        return lazy_array(read, variable.shape, variable.dtype, chunks=chunks, location=location)
 
     coords = {}
     for name, coord in array.coords.items():

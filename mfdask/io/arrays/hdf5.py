@@ -1,7 +1,6 @@
 """Reading one array of a plain HDF5 file, such as the probabilities that ilastik exports."""
 
 import json
-from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,17 +11,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mfdask.grid.boxes import Box
 from mfdask.io.arrays import cf
 from mfdask.io.arrays.axes import image_field, to_image_axes
 from mfdask.io.arrays.dataset import choose_variable, field_from_dataset
-from mfdask.io.arrays.lazy import (
-    Box,
-    check_shape_and_dtype,
-    decoding,
-    guess_component_axes,
-    lazy_array,
-    plan_chunks,
-)
+from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding, guess_component_axes, lazy_array
 from mfdask.io.options import ReadOptions
 
 
@@ -49,18 +42,16 @@ def read(path: Path, options: ReadOptions) -> xr.DataArray:
         # ilastik names the axes in this attribute.
         tags = array.attrs.get("axistags")
         roles = [axis["key"] for axis in json.loads(tags)["axes"]] if tags is not None else []
-        if roles:
-            component_axes: Collection[int] = [roles.index("c")] if "c" in roles else []
-        else:
-            component_axes = guess_component_axes(array.shape)
-        chunks = plan_chunks(
+        channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
+        read_box = partial(_read_box, path, name)
+        values = lazy_array(
+            read_box,
             array.shape,
-            array.dtype.itemsize,
-            unsplit_axes=component_axes,
+            array.dtype,
+            location=path,
+            unsplit_axes=channel_axes if roles else guess_component_axes(array.shape),
             stored_chunks=array.chunks,
         )
-        read_box = partial(_read_box, path, name)
-        values = lazy_array(read_box, array.shape, array.dtype, chunks=chunks, location=path)
         notes: list[str] = []
         if roles:
             values = to_image_axes(values, roles, notes)
@@ -69,7 +60,7 @@ def read(path: Path, options: ReadOptions) -> xr.DataArray:
         stated = {key: np.ravel(array.attrs[key]) for key in cf.KEYS if key in array.attrs}
     attrs = {key: each[0] if len(each) == 1 else each for key, each in stated.items()}
     dims = [f"dim_{n}" for n in range(values.ndim)]
-    variable = xr.Variable(dims, values, attrs, encoding={"chunks": chunks})
+    variable = xr.Variable(dims, values, attrs, encoding={"chunks": values.chunksize})
     return field_from_dataset(
         xr.Dataset({"field": variable}),
         replace(options, variable=None),

@@ -1,7 +1,4 @@
-"""Dask arrays that read a file one chunk at a time, with errors that name the file.
-
-A *box* is a rectangular part of an array, given as one slice for each axis.
-"""
+"""Dask arrays that read a file one chunk at a time, with errors that name the file."""
 
 import errno
 import itertools
@@ -14,11 +11,12 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from mfdask.errors import InputError, about, format_shape, is_out_of_space
+from mfdask.grid.boxes import Box
 
-Box = tuple[slice, ...]
 BoxReader = Callable[[Box], Any]
 
 # A stored tile, strip or chunk must be decoded whole, so its size is limited.
@@ -136,23 +134,24 @@ def nth_box(number: int, shape: Sequence[int], sides: Sequence[int]) -> Box:
 
 
 @dataclass(frozen=True, eq=False)
-class _ArrayInFile:
+class _Source:
     """A function that reads boxes, with the attributes that Dask expects of an array."""
 
     read: BoxReader
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    location: str
+    location: str | None
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-
-def _read_chunk(array: _ArrayInFile, box: Box) -> NDArray[Any]:
-    ranges = ", ".join(f"{side.start}:{side.stop}" for side in box)
-    with about(array.location), decoding(f"the part [{ranges}]"):
-        return np.asarray(array.read(box), array.dtype)
+    def chunk(self, box: Box) -> NDArray[Any]:
+        if self.location is None:
+            return np.asarray(self.read(box), self.dtype)
+        ranges = ", ".join(f"{side.start}:{side.stop}" for side in box)
+        with about(self.location), decoding(f"the part [{ranges}]"):
+            return np.asarray(self.read(box), self.dtype)
 
 
 def lazy_array(
@@ -160,20 +159,46 @@ def lazy_array(
     shape: Sequence[int],
     dtype: DTypeLike,
     *,
-    chunks: Sequence[int | tuple[int, ...]],
     location: object,
+    chunks: Sequence[int | tuple[int, ...]] | None = None,
+    unsplit_axes: Collection[int] = (),
+    stored_chunks: Sequence[int] | None = None,
 ) -> da.Array:
     """Return a Dask array in native byte order that gets its chunks from `read(box)`.
 
-    `read` must be picklable, and is only ever asked for whole chunks. Errors name `location`.
+    `read` must be picklable, and is only ever asked for whole chunks. Errors name `location`, or
+    pass unchanged if that is None. Without `chunks`, `plan_chunks` gets the last two arguments.
     """
     native = np.dtype(dtype).newbyteorder("=")
+    if chunks is None:
+        chunks = plan_chunks(
+            shape, native.itemsize, unsplit_axes=unsplit_axes, stored_chunks=stored_chunks
+        )
     return da.from_array(
-        _ArrayInFile(read, shape=tuple(shape), dtype=native, location=str(location)),
+        _Source(read, tuple(shape), native, None if location is None else str(location)),
         chunks=tuple(chunks),
         # A name made from the path would let a scheduler serve the chunks of an older file.
         name=f"read-{uuid.uuid4().hex}",
-        getitem=_read_chunk,
+        # With a function of our own, Dask merges no later slicing into the read.
+        getitem=_Source.chunk,
         asarray=False,
         meta=np.empty((0,) * len(shape), native),
     )
+
+
+def lazy_values(array: xr.DataArray | xr.Variable, unsplit_axes: Collection[int] = ()) -> da.Array:
+    """Return the values as a Dask array. An array in memory is split into chunks."""
+    if array.chunks is not None:
+        return array.data
+    sides = plan_chunks(array.shape, array.dtype.itemsize, unsplit_axes=unsplit_axes)
+    return array.chunk(dict(zip(array.dims, sides, strict=True))).data
+
+
+def overlap(first: Box, second: Box) -> tuple[Box, Box]:
+    """Return the part that two boxes share, as it is counted from the corner of each."""
+    in_first, in_second = [], []
+    for a, b in zip(first, second, strict=True):
+        low, high = max(a.start, b.start), min(a.stop, b.stop)
+        in_first.append(slice(low - a.start, high - a.start))
+        in_second.append(slice(low - b.start, high - b.start))
+    return tuple(in_first), tuple(in_second)

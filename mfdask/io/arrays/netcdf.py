@@ -11,9 +11,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.grid.boxes import Box
 from mfdask.io import netcdf_files
 from mfdask.io.arrays.dataset import AS_STORED, field_from_dataset
-from mfdask.io.arrays.lazy import Box, BoxReader, decoding
+from mfdask.io.arrays.lazy import BoxReader, decoding
 from mfdask.io.options import ReadOptions
 
 

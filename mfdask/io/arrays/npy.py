@@ -26,13 +26,9 @@ def read(path: Path) -> xr.DataArray:
             shape, fortran_order, dtype = npy_format.read_array_header_2_0(file)
         offset = file.tell()
     check_shape_and_dtype(shape, dtype)
-    component_axes = guess_component_axes(shape)
-    if fortran_order:
-        # An array in Fortran order is the transpose of one in C order.
-        raw = RawArray(path, shape[::-1], dtype, offset=offset)
-        reversed_axes = [len(shape) - 1 - axis for axis in component_axes]
-        values = raw.to_dask(unsplit_axes=reversed_axes, location=path).T
-    else:
-        raw = RawArray(path, shape, dtype, offset=offset)
-        values = raw.to_dask(unsplit_axes=component_axes, location=path)
+    # An array in Fortran order is the transpose of one in C order.
+    axes = list(range(len(shape)))[:: -1 if fortran_order else 1]
+    raw = RawArray(path, tuple(shape[axis] for axis in axes), dtype, offset=offset)
+    values = raw.to_dask(unsplit_axes=[axes[n] for n in guess_component_axes(shape)], location=path)
+    values = values.T if fortran_order else values
     return xr.DataArray(values, name="field", attrs={"format": "NumPy array", "notes": []})

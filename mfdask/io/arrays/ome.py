@@ -10,8 +10,7 @@ from mfdask.errors import InputError
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.axes import image_field, to_image_axes
 from mfdask.io.arrays.dataset import choose_variable
-from mfdask.io.arrays.lazy import check_shape_and_dtype, lazy_array, plan_chunks
-from mfdask.io.arrays.zarr_chunks import guarded_reader
+from mfdask.io.arrays.zarr_chunks import lazy_zarr
 from mfdask.storage import Location
 
 _ROLE_OF_AXIS_TYPE = {"channel": "c", "time": "t"}
@@ -40,7 +39,6 @@ def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArr
     levels = {str(dataset["path"]): dataset for dataset in pyramid["datasets"]}
     level = choose_variable(list(levels), level or next(iter(levels)))
     array: Any = group[level]
-    check_shape_and_dtype(array.shape, array.dtype)
     # Versions before 0.4 give only the names of the axes, or nothing.
     axes = [
         {"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", "tczyx")
@@ -49,15 +47,10 @@ def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArr
         raise InputError(f"the OME metadata names {len(axes)} axes, but the array has {array.ndim}")
     roles = _axis_roles(axes)
     channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
-    chunks = plan_chunks(
-        array.shape, array.dtype.itemsize, unsplit_axes=channel_axes, stored_chunks=array.chunks
-    )
     notes = []
     if len(levels) > 1:
         notes.append(f"The image has {len(levels)} resolutions, and level {level} is read.")
-    read_box = guarded_reader(array.__getitem__, location / level, array.metadata.zarr_format)
-    values = lazy_array(read_box, array.shape, array.dtype, chunks=chunks, location=location)
-    values = to_image_axes(values, roles, notes)
+    values = to_image_axes(lazy_zarr(array, location / level, channel_axes), roles, notes)
     steps, starts = _steps_and_starts(array.ndim, [levels[level], pyramid])
     coords: dict[str, Any] = {
         role: coordinate(role, size, steps[axis], unit=axes[axis].get("unit"), start=starts[axis])

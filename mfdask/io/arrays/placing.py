@@ -10,9 +10,10 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.grid.boxes import Box, extent
 from mfdask.io.arrays.blockwise import select
-from mfdask.io.arrays.computing import read_box
-from mfdask.io.arrays.lazy import Box, lazy_array
+from mfdask.io.arrays.computing import read_from
+from mfdask.io.arrays.lazy import lazy_array
 from mfdask.io.arrays.matching import Match
 from mfdask.workers.array_parts import ArrayParts
 
@@ -66,20 +67,20 @@ class _Gatherer:
     fill: Any
 
     def __call__(self, box: Box) -> NDArray[Any]:
-        shape = [side.stop - side.start for side in box]
+        shape = extent(box)
         values = np.full(shape, self.fill, self.parts.array.dtype)
         indices, inside = self._lookup(box)
         if not inside.any():
             return values
         span = tuple(slice(int(i[i >= 0].min()), int(i.max()) + 1) for i in indices)
-        if math.prod(side.stop - side.start for side in span) > max(_MOST_PIXELS, values.size):
+        if math.prod(extent(span)) > max(_MOST_PIXELS, values.size):
             axis = int(np.argmax(shape[: len(self.dims)]))
             ends = box[axis].start, box[axis].start + shape[axis] // 2, box[axis].stop
             halves = [(*box[:axis], slice(*ends[n : n + 2]), *box[axis + 1 :]) for n in (0, 1)]
             return np.concatenate(list(map(self, halves)), axis)
         key = tuple(np.maximum(i - side.start, 0) for i, side in zip(indices, span, strict=True))
         inside = inside.reshape(*inside.shape, *[1] * (len(box) - len(self.dims)))
-        np.copyto(values, read_box(self.parts.part(span), span)[key], where=inside)
+        np.copyto(values, read_from(self.parts, span)[key], where=inside)
         return values
 
     def _lookup(self, box: Box) -> tuple[list[NDArray[np.intp]], NDArray[np.bool_]]:

@@ -9,18 +9,11 @@ import zarr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.grid.boxes import Box
 from mfdask.io.arrays import ome
 from mfdask.io.arrays.dataset import AS_STORED, choose_variable, field_from_dataset
-from mfdask.io.arrays.lazy import (
-    Box,
-    BoxReader,
-    check_shape_and_dtype,
-    decoding,
-    guess_component_axes,
-    lazy_array,
-    plan_chunks,
-)
-from mfdask.io.arrays.zarr_chunks import guarded_reader
+from mfdask.io.arrays.lazy import BoxReader, decoding, guess_component_axes
+from mfdask.io.arrays.zarr_chunks import guarded_reader, lazy_zarr
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import FORMAT_VERSION, check_version
 from mfdask.storage import Location, zarr_stores
@@ -148,15 +141,7 @@ def _dimension_names(array: Any) -> list[str] | None:
 
 def _read_plain_array(array: Any, location: Location) -> xr.DataArray:
     """Return a Zarr array as a field without coordinates."""
-    check_shape_and_dtype(array.shape, array.dtype)
-    chunks = plan_chunks(
-        array.shape,
-        array.dtype.itemsize,
-        unsplit_axes=guess_component_axes(array.shape),
-        stored_chunks=array.chunks,
-    )
-    read_box = guarded_reader(array.__getitem__, location, array.metadata.zarr_format)
-    values = lazy_array(read_box, array.shape, array.dtype, chunks=chunks, location=location)
+    values = lazy_zarr(array, location, guess_component_axes(array.shape))
     attrs = {"format": "Zarr array", "notes": []}
     return xr.DataArray(values, dims=_dimension_names(array), name="field", attrs=attrs)
 

@@ -26,6 +26,7 @@ def recognises(path: Path) -> bool:
 
 def read(path: Path, options: ReadOptions) -> "xr.DataArray":
     """Return the orientation field in a file, or in a folder of slices."""
+    from mfdask.io.ebsd import stack
     from mfdask.io.ebsd.field import build_field
 
-    return build_field(read_scan(path, options), options)
+    return build_field((stack.read_scan if path.is_dir() else read_scan)(path, options), options)

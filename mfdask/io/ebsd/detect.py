@@ -36,7 +36,9 @@ def reader_name(path: Path) -> str | None:
         return _READER_OF_SUFFIX[suffix]
     with path.open("rb") as file:
         if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
-            return "hdf5" if import_module("mfdask.io.ebsd.hdf5").holds_scans(path) else None
+            from mfdask.io.ebsd import hdf5
+
+            return "hdf5" if hdf5.holds_scans(path) else None
     if suffix not in _TEXT_SUFFIXES:
         return None
     with open_text(path) as text:
@@ -47,41 +49,33 @@ def reader_name(path: Path) -> str | None:
 
 
 def slices_in(folder: Path) -> list[Path]:
-    """Return the EBSD maps in a folder, in natural order. Plain tables do not count."""
+    """Return the EBSD maps in a folder. Plain tables do not count."""
     # A .crc is left out because its .cpr stands for the pair.
     files = [
         file
         for file in folder.iterdir()
         if not file.name.startswith(".") and file.suffix.lower() != ".crc" and file.is_file()
     ]
-    maps = [
+    return [
         file
-        for file in files
+        for file in sorted(files)
         if file.suffix.lower() in _READER_OF_SUFFIX
         or (file.suffix.lower() in (".h5", ".hdf5") and reader_name(file))
     ]
-    return sorted(maps, key=lambda file: natural_sort_key(file.name))
-
-
-def natural_sort_key(name: str) -> list[str | float]:
-    """Return a key that sorts the numbers in names by value, so that s2 comes before s10."""
-    parts = re.split(r"([0-9]+)", name.lower())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def read_scan(path: Path, options: ReadOptions) -> "Scan":
-    """Read the header of a file or a folder of slices, with the module for its format."""
-    reader = "stack" if path.is_dir() else reader_name(path)
+    """Read the header of a file, with the module for its format."""
+    reader = reader_name(path)
     if reader is None:
         raise InputError("this is not an EBSD file; export the map as .ctf or .ang")
-    if reader != "stack":
-        register_input(path)
+    register_input(path)
     if options.columns is not None and reader != "table":
         raise InputError(
             "--columns is only for plain tables, and this format defines its own columns; "
             "leave the option out"
         )
-    if options.variable is not None and reader not in ("hdf5", "stack"):
+    if options.variable is not None and reader != "hdf5":
         raise InputError(
             "--variable chooses among the scans of an HDF5 file, and this file holds only one map; "
             "leave the option out"

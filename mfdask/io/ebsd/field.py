@@ -85,11 +85,11 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
         name: (name, axis.positions(), {"units": scan.length_unit}) for name, axis in axes.items()
     }
     if grid.point_count < math.prod(grid.shape):
-        coords["mask"] = (dims, lazy.mask_array(grid), mask_attrs(scan.format))
+        coords["mask"] = (dims, lazy.on_grid(grid), mask_attrs(scan.format))
     for name, column in quality_columns.items():
         quality_unit = qualities.unit_in_field(name, scan.units)
         quality_attrs = {"units": quality_unit} if quality_unit else {}
-        coords[name] = (dims, lazy.float_array(grid, column), quality_attrs)
+        coords[name] = (dims, lazy.on_grid(grid, column), quality_attrs)
     if "mad" in quality_columns and radians_in(scan.units.get("mad", "")) == RADIAN:
         scan.notes.append(qualities.MAD_CONVERTED_NOTE)
     attrs: dict[str, Any] = {
@@ -104,7 +104,7 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
         attrs |= {"hexagonal": grid.hexagonal, "first_row": float(axes["y"].positions()[0])}
     attrs |= scan.attrs | {"format": scan.format, "notes": scan.notes}
     return xr.DataArray(
-        lazy.float_array(grid, records, point_shape=(5,)),
+        lazy.on_grid(grid, records),
         coords=coords,
         dims=(*dims, "component"),
         name="orientation",

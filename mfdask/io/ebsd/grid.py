@@ -1,13 +1,14 @@
 """Finding the grid that the points of a scan lie on, and the cell of each point."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd.axis import (
     LOOSE_TOLERANCE,
     STRICT_TOLERANCE,
@@ -17,7 +18,6 @@ from mfdask.io.ebsd.axis import (
     fit_rounded_axis,
     is_rounded_beyond_cells,
 )
-from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.parts import UnpackedPart
 from mfdask.io.ebsd.placing import CellNumbering, index_batches, place_points
 from mfdask.io.ebsd.scan import Scan
@@ -41,23 +41,17 @@ class ScanGrid:
 
     axes: dict[str, ScanAxis]
     """The axes, in the order z (if there is one), y, x."""
-    hexagonal: str | None
-    """The rows that lie half a step to the right, "odd" or "even". A square grid has None."""
     point_count: int
-    cell_to_point: DiskArray | None
+    hexagonal: str | None = None
+    """The rows that lie half a step to the right, "odd" or "even". A square grid has None."""
+    cell_to_point: RawArray | None = None
     """Each cell's point, counted from 1, or 0. It is None if the points are in raster order."""
-    shear: dict[str, float]
+    shear: dict[str, float] = field(default_factory=dict)
     """For each axis along which the grid is sheared, the largest distance that a point moved."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.count for axis in self.axes.values())
-
-    def points_in(self, cells: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Return the point in each of these cells, counted from 0, or -1 for an empty cell."""
-        if self.cell_to_point is None:
-            return np.where(cells < self.point_count, cells, -1)
-        return self.cell_to_point.take(cells) - 1
 
 
 def find_grid(points: UnpackedPoints, scan: Scan) -> ScanGrid:
@@ -65,13 +59,7 @@ def find_grid(points: UnpackedPoints, scan: Scan) -> ScanGrid:
     of_header = _raster_of_header(points, scan)
     axes = of_header or _fit_axes(points, scan)
     if of_header or _is_full_raster(points, axes):
-        return ScanGrid(
-            axes=_with_steps(axes, scan),
-            hexagonal=None,
-            point_count=points.count,
-            cell_to_point=None,
-            shear={},
-        )
+        return ScanGrid(_with_steps(axes, scan), points.count)
     parity = _hexagonal_parity(points, axes, scan)
     shear: dict[str, float] = {}
     while found := _find_shear(points, axes, hexagonal=parity is not None):

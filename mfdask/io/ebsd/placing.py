@@ -1,31 +1,32 @@
 """Putting each point into its cell of a grid whose axes are known, by calls to the workers.
 
 Points in any order are placed in two steps, so that no two workers write the same bytes. First each
-worker sorts *runs* of its points by their cells. Then each fills a range of cells from all runs.
+worker deals its points out to *bands* of consecutive cells. Then each fills some of the bands.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd.axis import ScanAxis
-from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.parts import UnpackedPart
 from mfdask.io.ebsd.scan import BATCH_SIZE
 from mfdask.io.ebsd.unpacking import UnpackedPoints
 from mfdask.storage.deleting import remove_on_workers
+from mfdask.storage.sharing import open_to_fill
 from mfdask.workers import on_workers
 
-_RUN_POINTS = 1 << 19
-_CELLS_AT_A_TIME = 1 << 21
+# An *entry* has a point's cell within its band in these lowest bits, and the point above them.
+_BAND_BITS = 21
 _CALL_MEMORY = 64 << 20
-_RUN = np.dtype([("start", "i8"), ("stop", "i8"), ("first_cell", "i8"), ("last_cell", "i8")])
 
 # The index of each point's cell along each axis.
 Indices = dict[str, NDArray[np.int64]]
@@ -66,26 +67,16 @@ class CellNumbering:
         )
 
 
-def place_points(points: UnpackedPoints, numbering: CellNumbering) -> DiskArray | None:
+def place_points(points: UnpackedPoints, numbering: CellNumbering) -> RawArray | None:
     """Return each cell's point, counted from 1, or None if the points are in raster order."""
     if all(list(points.map(numbering.is_raster))):
         return None
-    folder = points.folder
-    runs = _SortedRuns(
-        cells=DiskArray(folder / "sorted-cells", np.dtype("i8")),
-        points=DiskArray(folder / "sorted-points", np.dtype("i8")),
-        index=DiskArray(folder / "runs", _RUN),
-    )
-    runs.cells.allocate(points.count)
-    runs.points.allocate(points.count)
-    index = np.concatenate(list(points.map(partial(runs.write, numbering), _CALL_MEMORY)))
-    runs.index.allocate(len(index))
-    runs.index.overwrite(0, index)
-    cell_to_point = DiskArray(folder / "points", np.dtype("i8"))
-    cell_count, call_count = math.prod(numbering.shape), len(points.parts)
-    cell_to_point.allocate(cell_count)
-    ranges = pairwise(cell_count * i // call_count for i in range(call_count + 1))
-    shared = min(on_workers(partial(runs.fill, cell_to_point), ranges, memory=_CALL_MEMORY))
+    bands: dict[int, list[Path]] = {}
+    for files in points.map(partial(_deal_out, numbering), _CALL_MEMORY):
+        for band, file in files.items():
+            bands.setdefault(band, []).append(file)
+    table = RawArray(points.folder / "points", (math.prod(numbering.shape),), np.dtype("i8"))
+    shared = min(on_workers(partial(_fill, table.create()), bands.items(), memory=_CALL_MEMORY))
     if shared < math.inf:
         coordinates = points.position(int(shared)).items()
         position = ", ".join(f"{axis} = {value:g}" for axis, value in coordinates)
@@ -94,63 +85,50 @@ def place_points(points: UnpackedPoints, numbering: CellNumbering) -> DiskArray 
             "holds several maps, or rounds its coordinates more coarsely than the step (then it "
             "must list every cell of the header's grid, row by row)"
         )
-    remove_on_workers([runs.cells.path, runs.points.path, runs.index.path])
-    return cell_to_point
+    remove_on_workers([file for files in bands.values() for file in files])
+    return table
 
 
-@dataclass(frozen=True)
-class _SortedRuns:
-    """The cells and the numbers of all points. Within a run they are sorted by cell."""
-
-    cells: DiskArray
-    points: DiskArray
-    index: DiskArray
-    """Where each run lies in the two arrays, and the cells that it spans."""
-
-    def write(self, numbering: CellNumbering, part: UnpackedPart) -> NDArray[np.void]:
-        """Write the runs of a part, and return their entries for the index."""
-        entries, waiting = [], []
-        run_start = part.start
-        for start, batch in numbering.batches(part):
-            waiting.append(batch)
-            stop = start + len(batch)
-            if stop - run_start >= _RUN_POINTS or stop == part.stop:
-                cells = np.concatenate(waiting)
-                order = np.argsort(cells, kind="stable")
-                self.cells.overwrite(run_start, cells[order])
-                self.points.overwrite(run_start, order + run_start)
-                entries.append((run_start, stop, cells[order[0]], cells[order[-1]]))
-                run_start, waiting = stop, []
-        return np.array(entries, _RUN)
-
-    def fill(self, cell_to_point: DiskArray, cell_range: tuple[int, int]) -> float:
-        """Fill a range of cells. Return the first point that shares its cell, or else infinity."""
-        index = self.index.read(0, -1)
-        shared = math.inf
-        for first in range(*cell_range, _CELLS_AT_A_TIME):
-            end = min(first + _CELLS_AT_A_TIME, cell_range[1])
-            touching = index[(index["first_cell"] < end) & (index["last_cell"] >= first)]
-            table = np.zeros(end - first, np.int64)
-            for start, stop in touching[["start", "stop"]].tolist():
-                start, stop = self.cells.search(start, stop, [first, end])
-                cells = self.cells.read(start, stop - start) - first
-                points = self.points.read(start, stop - start)
-                shared = min(shared, _first_sharing(cells, points, table))
-                table[cells] = points + 1
-            if len(touching):
-                cell_to_point.overwrite(first, table)
-        return shared
+def groups_of(numbers: NDArray[np.int64]) -> list[NDArray[np.intp]]:
+    """Return the positions of each value among small numbers that are not negative."""
+    # NumPy sorts numbers of one or two bytes in linear time.
+    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
 
-def _first_sharing(
-    cells: NDArray[np.int64], points: NDArray[np.int64], table: NDArray[np.int64]
-) -> float:
-    """Return the first point that shares its cell within this run or with a point of `table`."""
-    earlier = table[cells] - 1
-    repeats = np.flatnonzero(cells[1:] == cells[:-1])
-    earlier[repeats + 1] = points[repeats]
-    later, earlier = points[earlier >= 0], earlier[earlier >= 0]
-    if not len(later):
+def _deal_out(numbering: CellNumbering, part: UnpackedPart) -> dict[int, Path]:
+    """Write the entries of a part into one file for each band that it touches, and return these."""
+    files, sizes = {}, Counter[int]()
+    for start, cells in numbering.batches(part):
+        bands = cells >> _BAND_BITS
+        entries = cells + ((np.arange(start, start + len(cells)) - bands) << _BAND_BITS)
+        for chosen in groups_of(bands):
+            band = int(bands[chosen[0]])
+            files[band] = part.path.with_name(f"{part.path.name}-band{band}")
+            with open_to_fill(files[band], create=True) as file:
+                file.seek(sizes[band])
+                sizes[band] += file.write(entries[chosen].data)
+    return files
+
+
+def _fill(cell_to_point: RawArray, band: tuple[int, list[Path]]) -> float:
+    """Fill the cells of a band. Return the first point that shares its cell, or else infinity."""
+    first, files = band[0] << _BAND_BITS, band[1]
+    table = np.zeros(min(1 << _BAND_BITS, cell_to_point.shape[0] - first), np.int64)
+    count = 0
+    for cells, points in _entries_in(files):
+        table[cells] = points + 1
+        count += len(cells)
+    cell_to_point.write((slice(first, first + len(table)),), table)
+    if count == np.count_nonzero(table):
         return math.inf
-    # Two points that are far apart in the file are first noticed at the later one.
-    return int(np.where(earlier // BATCH_SIZE == later // BATCH_SIZE, earlier, later).min())
+    lost = (points[table[cells] != points + 1] for cells, points in _entries_in(files))
+    return next(int(points[0]) for points in lost if len(points))
+
+
+def _entries_in(files: list[Path]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
+    """Yield the cells and the points of a band in batches, in the order of the points."""
+    for path in files:
+        with path.open("rb") as file:
+            while len(entries := np.frombuffer(file.read(8 * BATCH_SIZE), np.int64)):
+                yield entries & ((1 << _BAND_BITS) - 1), entries >> _BAND_BITS

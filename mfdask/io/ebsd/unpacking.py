@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, about
+from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd import parts
-from mfdask.io.ebsd.disk_array import DiskArray
 from mfdask.io.ebsd.parts import CALL_MEMORY, PartReader, PartReport, Piece, UnpackedPart
 from mfdask.io.ebsd.scan import ANGLES, AXES, NO_POINTS, PointError, ReadingLog, Scan
 from mfdask.io.ebsd.summary import CHECK_THE_FILE, InvalidValueError, Place, PointSummary
@@ -21,8 +21,6 @@ from mfdask.workers import current_workers, on_workers
 
 # No Euler angle exceeds two turns in degrees. The tenth allows for rounding.
 _MAX_ANGLE = 720.1
-# A record is five float32 values, which are moved as one entry.
-_RECORD = np.dtype("V20")
 
 T = TypeVar("T")
 
@@ -129,19 +127,17 @@ class UnpackedPoints:
 
     def join(
         self, field_numbers: dict[int, int], radians_per_unit: float
-    ) -> tuple[DiskArray, dict[str, DiskArray]]:
+    ) -> tuple[RawArray, dict[str, RawArray]]:
         """Replace the parts by one array of (w, x, y, z, phase), and one for each quality.
 
         An unindexed point gets NaN. `field_numbers` maps the file's phase numbers to the field's,
         where 0 is unindexed.
         """
-        records = DiskArray(self.folder / "orientations", _RECORD)
+        records = RawArray(self.folder / "orientations", (self.count, 5), np.dtype("f4")).create()
         qualities = {
-            name: DiskArray(self.folder / f"quality{i}", np.dtype("f4"))
+            name: RawArray(self.folder / f"quality{i}", (self.count,), records.dtype).create()
             for i, name in enumerate(self.summary.qualities)
         }
-        for column in (records, *qualities.values()):
-            column.allocate(self.count)
         copy = _PartCopier(
             records,
             qualities,
@@ -158,8 +154,8 @@ class UnpackedPoints:
 class _PartCopier:
     """The call that writes a part's points into their range of the arrays of the whole scan."""
 
-    records: DiskArray
-    qualities: dict[str, DiskArray]
+    records: RawArray
+    qualities: dict[str, RawArray]
     field_numbers: dict[int, int]
     radians_per_unit: float
     reads_ahead: bool
@@ -174,10 +170,11 @@ class _PartCopier:
             for start, columns in part.batches([*ANGLES, "phase", *self.qualities])
         )
         for start, columns, records in parts.read_ahead(batches, self.reads_ahead):
-            self.records.overwrite(start, records.view(_RECORD))
+            box = (slice(start, start + len(records)),)
+            self.records.write(box, records)
             for name, quality in self.qualities.items():
                 # A slice may lack a quality that the first slice has.
-                quality.overwrite(start, columns.get(name, np.broadcast_to(np.nan, len(records))))
+                quality.write(box, columns.get(name, np.broadcast_to(np.nan, len(records))))
 
 
 def _quaternion_records(

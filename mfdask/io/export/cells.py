@@ -11,8 +11,8 @@ from mfdask.errors import InputError
 from mfdask.grid.position import EvenAxis, even_axis
 from mfdask.grid.units import micrometres
 from mfdask.io.arrays.blockwise import select
+from mfdask.io.arrays.lazy import lazy_values
 from mfdask.io.export.raster import ordered_grid_dims
-from mfdask.io.export.staging import lazy_values
 
 
 @dataclass(frozen=True)

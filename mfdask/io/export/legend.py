@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError
 from mfdask.io.export.side_files import side_file
-from mfdask.io.long_text import write_text
+from mfdask.io.export.staging import write_text
 
 log = logging.getLogger(__name__)
 

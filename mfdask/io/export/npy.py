@@ -6,8 +6,9 @@ from pathlib import Path
 import xarray as xr
 from numpy.lib import format as npy_format
 
+from mfdask.io.arrays.lazy import lazy_values
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.staging import lazy_values, write_raw
+from mfdask.io.export.staging import write_raw
 
 
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:

@@ -9,11 +9,12 @@ import xarray as xr
 from numcodecs import Zlib
 
 from mfdask.errors import warn
+from mfdask.grid.boxes import Box
 from mfdask.grid.position import position_of
 from mfdask.grid.units import long_unit
 from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.computing import on_ranges
-from mfdask.io.arrays.lazy import Box, BoxReader, count_boxes, nth_box, plan_chunks
+from mfdask.io.arrays.lazy import BoxReader, count_boxes, nth_box, plan_chunks
 from mfdask.io.export.legend import Legend
 from mfdask.io.export.raster import has_frames, image_axes, image_values, with_map_last
 from mfdask.io.export.staging import staged

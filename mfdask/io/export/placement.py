@@ -12,8 +12,8 @@ from mfdask.errors import warn
 from mfdask.grid.dimensions import spatial_axis
 from mfdask.grid.position import LPS_TO_RAS, Position, position_of
 from mfdask.io.arrays.blockwise import select
+from mfdask.io.arrays.lazy import lazy_values
 from mfdask.io.export.raster import ordered_grid_dims
-from mfdask.io.export.staging import lazy_values
 
 # Neither NIfTI nor NRRD has booleans or 16-bit floats.
 _WIDER_TYPES = {"b1": "u1", "f2": "f4"}

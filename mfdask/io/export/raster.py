@@ -11,7 +11,7 @@ from mfdask.grid.georeference import map_dims
 from mfdask.grid.position import EvenAxis, even_axis, position_of
 from mfdask.grid.units import MILLIMETRES
 from mfdask.io.arrays.blockwise import append_channels, select
-from mfdask.io.export.staging import lazy_values
+from mfdask.io.arrays.lazy import lazy_values
 
 
 def ordered_grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:

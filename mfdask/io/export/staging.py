@@ -1,4 +1,4 @@
-"""Writing a Dask array from the workers, in the order that a file needs.
+"""Writing a Dask array or a long text from the workers, in the order that a file needs.
 
 An uncompressed file takes its chunks in any order. For every other format the array is first
 *staged*: it is written to a temporary uncompressed file, which can then be read in any order. So
@@ -8,25 +8,23 @@ each chunk is computed only once.
 import gzip
 import shutil
 import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
-import xarray as xr
 
 from mfdask.io.arrays.computing import on_boxes
-from mfdask.io.arrays.lazy import plan_chunks
 from mfdask.io.arrays.raw import RawArray
 from mfdask.storage.deleting import remove_on_workers
+from mfdask.storage.sharing import on_driver_unless_shared, open_to_fill
+from mfdask.workers import on_workers
 
-
-def lazy_values(array: xr.DataArray | xr.Variable) -> da.Array:
-    """Return the values as a Dask array. An array in memory is split into chunks."""
-    if array.chunks is not None:
-        return array.data
-    sides = plan_chunks(array.shape, array.dtype.itemsize)
-    return array.chunk(dict(zip(array.dims, sides, strict=True))).data
+_COPY_BYTES = 2**20
 
 
 def write_raw(values: da.Array, path: Path, header: bytes = b"") -> RawArray:
@@ -59,6 +57,45 @@ def staged(values: da.Array, output: Path) -> Iterator[RawArray]:
         yield write_raw(values, folder / "values")
 
 
+def write_text(
+    path: Path,
+    head: str,
+    text_of: Callable[[Any], Iterable[Any]],
+    items: Iterable[Any],
+    *,
+    memory: float,
+) -> None:
+    """Write `head`, and then all that `text_of` yields for each item: bytes, or text as UTF-8.
+
+    No worker knows at first where its text begins. So each writes a piece into a file of its own,
+    and then copies that to its place. `memory` is the most bytes that one call of `text_of` takes.
+    """
+    with on_driver_unless_shared([path.parent]), staging_folder(path) as folder:
+        pieces = list(on_workers(partial(write_piece, folder, text_of), items, memory=memory))
+        with path.open("wb") as file:
+            sizes = (piece.stat().st_size for piece in pieces)
+            *starts, end = accumulate(sizes, initial=file.write(head.encode()))
+            file.truncate(end)
+        places = zip(pieces, starts, strict=True)
+        list(on_workers(partial(_copy_into, path), places, memory=_COPY_BYTES))
+
+
+def write_piece(folder: Path, parts_of: Callable[[Any], Iterable[Any]], item: Any) -> Path:
+    """Write all that `parts_of` yields for an item into a new file, and return that file."""
+    # A call may run twice at once, so each has its own file.
+    piece = folder / uuid.uuid4().hex
+    with piece.open("wb") as file:
+        file.writelines(part.encode() if isinstance(part, str) else part for part in parts_of(item))
+    return piece
+
+
+def _copy_into(path: Path, place: tuple[Path, int]) -> None:
+    piece, start = place
+    with piece.open("rb") as source, open_to_fill(path) as target:
+        target.seek(start)
+        shutil.copyfileobj(source, target, _COPY_BYTES)
+
+
 def write_gzip(
     values: da.Array, path: Path, *, plain_header: bytes = b"", compressed_header: bytes = b""
 ) -> None:
@@ -71,4 +108,4 @@ def write_gzip(
             raw.path.open("rb") as source,
         ):
             stream.write(compressed_header)
-            shutil.copyfileobj(source, stream, 2**20)
+            shutil.copyfileobj(source, stream, _COPY_BYTES)

@@ -1,7 +1,7 @@
 """Writing compressed TIFF files: images and stacks for ImageJ, OME-TIFF and GeoTIFF."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -32,9 +32,8 @@ from mfdask.io.export.raster import (
     ordered_grid_dims,
     with_map_last,
 )
-from mfdask.io.export.staging import staged
+from mfdask.io.export.staging import staged, write_piece
 from mfdask.io.nodata import nodata_of
-from mfdask.storage.sharing import open_to_fill
 
 _TILE_SIDE = 512
 _MOST_BANDS = 2**16 - 1
@@ -240,21 +239,18 @@ def _compressed_tiles(
     """Yield the tiles or strips in order. The workers compress them, beside the staged values."""
     count = math.prod(count_boxes(raw.shape, sides))
     memory = 4 * math.prod(sides) * raw.dtype.itemsize
-    compress = partial(_compress, raw, sides, padded=padded)
+    compress = partial(write_piece, raw.path.parent, partial(_compress, raw, sides, padded))
     for path in on_ranges(compress, count, size=raw.nbytes, memory=memory):
         with path.open("rb") as file:
             while length := file.read(8):
                 yield file.read(int.from_bytes(length))
 
 
-def _compress(raw: RawArray, sides: list[int], numbers: range, padded: bool) -> Path:
-    """Write some compressed tiles to a file, each after its length, and return that file."""
+def _compress(raw: RawArray, sides: list[int], padded: bool, numbers: range) -> Iterator[bytes]:
+    """Yield some compressed tiles, each after its length."""
     compress = tifffile.TIFF.COMPRESSORS[tifffile.COMPRESSION.ADOBE_DEFLATE]
-    path = raw.path.with_name(f"tiles{numbers.start}")
-    with open_to_fill(path, create=True) as file:
-        for number in numbers:
-            values = raw.read(nth_box(number, raw.shape, sides))
-            padding = [(0, side - size) for side, size in zip(sides, values.shape, strict=True)]
-            tile = compress(np.pad(values, padding) if padded else values)
-            file.write(len(tile).to_bytes(8) + tile)
-    return path
+    for number in numbers:
+        values = raw.read(nth_box(number, raw.shape, sides))
+        padding = [(0, side - size) for side, size in zip(sides, values.shape, strict=True)]
+        tile = compress(np.pad(values, padding) if padded else values)
+        yield len(tile).to_bytes(8) + tile

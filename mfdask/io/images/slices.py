@@ -127,5 +127,4 @@ def _unpack_slices(
                 )
             for name, target in targets.items():
                 values = (field if name == "field" else field[name]).data
-                box = (slice(number, number + 1), *(slice(0, size) for size in values.shape))
-                target.write(box, values.compute(scheduler=dask.get)[None])
+                target.write((slice(number, number + 1),), values.compute(scheduler=dask.get))

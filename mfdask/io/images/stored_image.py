@@ -4,7 +4,6 @@ As in the TIFF standard, a *sample* is one of the numbers that are stored for a 
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 from mfdask.grid.position import HAS_ORIGIN, EvenAxis
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.axes import IMAGE_DIMS, image_field
-from mfdask.io.arrays.blockwise import select, with_chunks
+from mfdask.io.arrays.blockwise import map_pixels, select, with_chunks
 from mfdask.io.arrays.lazy import lazy_array
 
 if TYPE_CHECKING:
@@ -154,14 +153,14 @@ class StoredImage:
             is_stroke = indices and dtype == np.uint8 and self.colour_model == "rgb"
             inside = opacity >= _FAINTEST if is_stroke else opacity != 0
             drop_alpha = partial(np.delete, obj=self.alpha_index, axis=-1)
-            values = _map_pixels(drop_alpha, values, channels=values.shape[-1] - 1, dtype=dtype)
+            values = map_pixels(drop_alpha, values, channels=values.shape[-1] - 1, dtype=dtype)
             if self.premultiplied:
                 colours = values / select(da.where(inside, opacity, 1), ..., None) * self.white
                 values = colours.map_blocks(_as_samples, dtype, self.white, dtype=dtype)
         if self.palette is not None:
             look_up = partial(_look_up, palette=self.palette)
             channels = self.palette.shape[1]
-            colours = _map_pixels(look_up, values, channels=channels, dtype=self.palette.dtype)
+            colours = map_pixels(look_up, values, channels=channels, dtype=self.palette.dtype)
             if channels == 4:
                 inside = select(colours, ..., 3) != 0
             if self.nodata is not None:
@@ -175,10 +174,10 @@ class StoredImage:
             values = dtype.type(self.white) - values
         elif self.colour_model == "cmyk":
             convert = partial(_from_cmyk, white=self.white)
-            values = _map_pixels(convert, values, channels=3, dtype=dtype)
+            values = map_pixels(convert, values, channels=3, dtype=dtype)
         elif self.colour_model == "ycbcr":
             convert = partial(_from_ycbcr, to_rgb=self.ycbcr_to_rgb, white=self.white)
-            values = _map_pixels(convert, values, channels=3, dtype=dtype)
+            values = map_pixels(convert, values, channels=3, dtype=dtype)
         return values, inside
 
 
@@ -193,15 +192,6 @@ def has_side_files(path: Path) -> bool:
 def _is_black_and_white(palette: NDArray[Any]) -> bool:
     colours = np.unique(palette[:, :3], axis=0)
     return np.array_equal(colours, [[0] * 3, [np.iinfo(palette.dtype).max] * 3])
-
-
-def _map_pixels(
-    function: Callable[..., Any], values: da.Array, *, channels: int, dtype: Any
-) -> da.Array:
-    """Apply to each chunk a function that gives every pixel `channels` values of type `dtype`."""
-    chunks = (*values.chunks[:-1], (channels,))
-    meta = np.empty((0,) * values.ndim, dtype)
-    return values.map_blocks(function, chunks=chunks, meta=meta)
 
 
 def _as_samples(values: NDArray[Any], dtype: np.dtype[Any], white: float) -> NDArray[Any]:

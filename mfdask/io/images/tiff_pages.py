@@ -18,14 +18,15 @@ import tifffile
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.grid.boxes import Box, covering, extent
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.lazy import (
-    Box,
     BoxReader,
     count_boxes,
     decoding,
     lazy_array,
     nth_box,
+    overlap,
     plan_chunks,
 )
 from mfdask.io.arrays.raw import RawArray
@@ -72,7 +73,7 @@ class _PageStack:
         return self.shape[-_PAGE_NDIM:]
 
     def read(self, box: Box) -> NDArray[Any]:
-        values = np.zeros([side.stop - side.start for side in box], self.dtype)
+        values = np.zeros(extent(box), self.dtype)
         stack_box, page_box = box[:-_PAGE_NDIM], box[-_PAGE_NDIM:]
         page_numbers = np.arange(len(self.pages)).reshape(self.shape[:-_PAGE_NDIM])[stack_box]
         if self.is_raw:
@@ -94,10 +95,7 @@ class _PageStack:
     def _decode(self, keyframe: Any, page: _Page, box: Box, *, out: NDArray[Any]) -> None:
         """Decode the segments of one page that `box` touches, and copy the box into `out`."""
         counts = count_boxes(self.page_shape, self.segment_shape)
-        touched = [
-            range(side.start // size, -(-side.stop // size))
-            for side, size in zip(box, self.segment_shape, strict=True)
-        ]
+        touched = [range(side.start, side.stop) for side in covering(box, self.segment_shape)]
         with page.path.open("rb") as file:
             for position in itertools.product(*touched):
                 number = int(np.ravel_multi_index(position, counts))
@@ -108,13 +106,9 @@ class _PageStack:
                     file.seek(page.offsets[number])
                     data = file.read(page.lengths[number])
                     segment = keyframe.decode(data, number, jpegtables=page.jpeg_tables)[0][None]
-                in_segment, in_box = [], []
-                for side, size, index in zip(box, self.segment_shape, position, strict=True):
-                    start = index * size
-                    low, high = max(side.start, start), min(side.stop, start + size)
-                    in_segment.append(slice(low - start, high - start))
-                    in_box.append(slice(low - side.start, high - side.start))
-                source, target = segment[tuple(in_segment)], out[tuple(in_box)]
+                sides = zip(position, self.segment_shape, strict=True)
+                in_segment, in_box = overlap(tuple(slice(i * n, i * n + n) for i, n in sides), box)
+                source, target = segment[in_segment], out[in_box]
                 if source.shape != target.shape:
                     raise InputError(
                         f"tile or strip {number} is damaged: it is smaller than the tags say"

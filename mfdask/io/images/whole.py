@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from mfdask.errors import InputError
-from mfdask.io.arrays.lazy import decoding, lazy_array, plan_chunks
+from mfdask.io.arrays.lazy import decoding, lazy_array
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.images.stored_image import ColourModel, StoredImage
 from mfdask.io.scratch import scratch_folder
@@ -118,8 +118,7 @@ def _bands_to_dask(bands: Iterator[NDArray[Any]], height: int, path: Path) -> An
     if height * first[0].nbytes <= _MAX_BYTES_IN_MEMORY:
         pixels = np.concatenate([first, *map(np.atleast_3d, bands)])
         pixels.flags.writeable = False
-        chunks = plan_chunks(shape, first.itemsize, unsplit_axes=[2])
-        return lazy_array(pixels.__getitem__, shape, first.dtype, chunks=chunks, location=path)
+        return lazy_array(pixels.__getitem__, shape, first.dtype, unsplit_axes=[2], location=path)
     raw = RawArray(scratch_folder() / "pixels", shape, first.dtype)
     with raw.path.open("wb") as file:
         # NumPy's `tofile` would not say that the disk is full.

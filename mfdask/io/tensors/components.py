@@ -8,7 +8,7 @@ import xarray as xr
 
 from mfdask.errors import InputError, format_shape
 from mfdask.io.arrays.blockwise import without_dim
-from mfdask.io.arrays.lazy import check_shape_and_dtype, plan_chunks
+from mfdask.io.arrays.lazy import check_shape_and_dtype, lazy_values
 from mfdask.io.arrays.sampling import is_searched_whole, sample_pixels
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS, choose_order, parse_order
 
@@ -53,10 +53,7 @@ def from_components(array: xr.DataArray, order: str | None, stack_ndim: int = 0)
             "tensors need one to three axes for the grid and a last axis of six components, "
             f"but this array has the shape {format_shape(array.shape)}"
         )
-    if array.chunks is None:
-        sides = plan_chunks(array.shape, array.dtype.itemsize, unsplit_axes=[array.ndim - 1])
-        array = array.chunk(dict(zip(array.dims, sides, strict=True)))
-    values = array.data.rechunk({-1: -1})
+    values = lazy_values(array, unsplit_axes=[array.ndim - 1]).rechunk({-1: -1})
     # The caller's array may live on a cluster, so the caller's scheduler must do the sampling.
     voxels = sample_pixels(values, scheduler=None)
     order, note = choose_order(

@@ -14,8 +14,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
+from mfdask.grid.boxes import Box
 from mfdask.io.arrays.blockwise import select
-from mfdask.io.arrays.lazy import Box, check_shape_and_dtype, decoding, lazy_array, plan_chunks
+from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding, lazy_array
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.nifti import rescaled
@@ -136,8 +137,9 @@ def _voxels(path: Path, header: _Header, shape: tuple[int, ...]) -> da.Array:
     raw.check_size()
     backwards = tuple(word.startswith("-") for word in layout)
     read_box = partial(_read_box, raw, stored_axes=stored_axes, backwards=backwards)
-    chunks = plan_chunks(shape, raw.dtype.itemsize, unsplit_axes=range(3, len(shape)))
-    values = lazy_array(read_box, shape, raw.dtype, chunks=chunks, location=path)
+    values = lazy_array(
+        read_box, shape, raw.dtype, unsplit_axes=range(3, len(shape)), location=path
+    )
     components = [slice(None) if size > 1 else 0 for size in shape[3:]]
     return select(values, ..., *components, *([None] if math.prod(shape[3:]) == 1 else []))
 
@@ -175,14 +177,12 @@ def _locate_voxels(path: Path, header: _Header, shape: tuple[int, ...]) -> RawAr
         if not file.is_file():
             raise InputError(f"the data file {place[1]} is missing; put it beside the header")
         register_input(file)
-    is_compressed = file == path and streams.compression_of(file) is not None
-    if not (is_compressed or is_bits):
-        return RawArray(file, shape, dtype, offset=offset)
-    opened = streams.open_decompressed(file) if is_compressed else file.open("rb")
+    if not is_bits:
+        return streams.locate_voxels(file, shape, dtype, offset=offset, may_unpack=file == path)
+    opened = streams.open_decompressed(file) if file == path else file.open("rb")
     with decoding("the data"), opened as stream:
         stream.seek(offset)
-        blocks = streams.read_blocks(stream)
-        return streams.unpack_to_scratch(_as_bytes(blocks) if is_bits else blocks, shape, dtype)[0]
+        return streams.unpack_to_scratch(_as_bytes(streams.read_blocks(stream)), shape, dtype)[0]
 
 
 def _as_bytes(blocks: Iterator[bytes]) -> Iterator[bytes]:

@@ -12,7 +12,6 @@ from mfdask.errors import InputError
 from mfdask.grid.spacing import coordinate
 from mfdask.io.arrays.blockwise import without_dim
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
-from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 
 # IMOD puts this number at this byte of the header, and its flags into the next number. They say
@@ -43,7 +42,7 @@ def read(path: Path) -> xr.DataArray:
     sections = int(header.mz)
     if int(header.ispg) in _VOLUME_STACKS and 0 < sections < shape[0] and not shape[0] % sections:
         shape, dims = (shape[0] // sections, sections, *shape[1:]), ["volume", *dims]
-    raw = _locate_voxels(path, shape, dtype, offset=header.nbytes + int(header.nsymbt))
+    raw = streams.locate_voxels(path, shape, dtype, offset=header.nbytes + int(header.nsymbt))
     values = raw.to_dask(unsplit_axes=(), location=path)
     attrs = {"format": "MRC", "point_dims": [], "notes": []}
     field = xr.DataArray(values, dims=dims, name="field", attrs=attrs).transpose(..., *"zyx")
@@ -85,13 +84,3 @@ def _voxel_type(header: Any) -> np.dtype[Any]:
         ) from None
     is_unsigned = header.mode == 0 and _lacks_imod_flag(header, _SIGNED_BYTES)
     return np.dtype(np.uint8) if is_unsigned else dtype
-
-
-def _locate_voxels(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], *, offset: int
-) -> RawArray:
-    if streams.compression_of(path) is None:
-        return RawArray(path, shape, dtype, offset=offset)
-    with decoding("the data"), streams.open_decompressed(path) as stream:
-        stream.seek(offset)
-        return streams.unpack_to_scratch(streams.read_blocks(stream), shape, dtype)[0]

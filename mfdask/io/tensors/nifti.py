@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, format_shape
 from mfdask.grid.position import HAS_ORIGIN
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
-from mfdask.io.arrays.raw import RawArray
 from mfdask.io.tensors import streams
 from mfdask.io.tensors.order import NO_TENSORS, ORDERS
 from mfdask.io.tensors.volume import Volume, nifti_tensor_to_world
@@ -61,12 +60,11 @@ def read(path: Path, order: str | None) -> xr.DataArray:
         )
     # In NIfTI the first axis varies fastest. Only the channels of a colour vary faster still.
     if colour_channels > 1:
-        raw = _locate_voxels(path, header, shape=(*grid_shape[::-1], colour_channels), dtype=dtype)
-        values = _to_dask(raw, component_axis=len(grid_shape), path=path)
-        values = da.moveaxis(values.T, 0, -1)
+        stored_shape = (*grid_shape[::-1], colour_channels)
+        values = _voxels(path, header, stored_shape, dtype, component_axis=len(grid_shape))
+        values = da.moveaxis(values, 0, -1)
         return Volume(values, affine, unit=unit, attrs=attrs).as_channels(colour=True)
-    raw = _locate_voxels(path, header, shape=(components, *grid_shape[::-1]), dtype=dtype)
-    values = _to_dask(raw, component_axis=0, path=path).T
+    values = _voxels(path, header, (components, *grid_shape[::-1]), dtype, component_axis=0)
     if slope is not None:
         values = rescaled(values, slope=slope, intercept=intercept)
     volume = Volume(values, affine, unit=unit, attrs=attrs)
@@ -166,10 +164,10 @@ def _geometry(header: Any) -> tuple[NDArray[Any], str | None, dict[str, Any]]:
     return affine, "mm" if in_millimetres else None, attrs
 
 
-def _locate_voxels(
-    path: Path, header: Any, *, shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> RawArray:
-    """Return the voxels as they are stored. Compressed ones are unpacked into a scratch file."""
+def _voxels(
+    path: Path, header: Any, shape: tuple[int, ...], dtype: np.dtype[Any], *, component_axis: int
+) -> da.Array:
+    """Return the transpose of the voxels, which are stored in C order with this `shape`."""
     file = _file_of_pair(path, "img")
     with decoding("the NIfTI header"):
         offset = header.get_data_offset()
@@ -178,25 +176,14 @@ def _locate_voxels(
         offset = offset or header.single_vox_offset
         if offset < header.sizeof_hdr:
             raise InputError(f"the NIfTI header is damaged: it puts the data at byte {offset}")
-        compressed = streams.compression_of(file) is not None
     elif file == _file_of_pair(path, "hdr") or offset < 0:
         raise InputError(
             "this is the header of a .hdr and .img pair, but it has another extension or is damaged"
         )
-    else:
-        # The voxels in an .img file can start with any bytes, so here the extension must decide.
-        compressed = file.suffix.lower() == ".gz"
-    if not compressed:
-        return RawArray(file, shape, dtype, offset=offset)
-    with decoding("the data"), streams.open_decompressed(file) as stream:
-        stream.seek(offset)
-        raw, _ = streams.unpack_to_scratch(streams.read_blocks(stream), shape, dtype)
-    return raw
-
-
-def _to_dask(raw: RawArray, component_axis: int, path: Path) -> da.Array:
+    may_unpack = is_single_file or file.suffix.lower() == ".gz"
+    raw = streams.locate_voxels(file, shape, dtype, offset=offset, may_unpack=may_unpack)
     with decoding("the data"):
-        return raw.to_dask(unsplit_axes=[component_axis], location=path)
+        return raw.to_dask(unsplit_axes=[component_axis], location=path).T
 
 
 def rescaled(values: da.Array, *, slope: float, intercept: float) -> da.Array:

@@ -3,7 +3,6 @@
 import bz2
 import gzip
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +26,33 @@ def compression_of(path: Path) -> str | None:
     return {b"\x1f\x8b\x08": "gzip", b"BZh": "bzip2"}.get(magic)
 
 
-@contextmanager
-def open_decompressed(path: Path) -> Iterator[Any]:
+def open_decompressed(path: Path) -> Any:
     """Open a file as a stream of bytes, which are decompressed if the file is compressed."""
-    opener = DECOMPRESSORS.get(compression_of(path), open)
-    with opener(path, "rb") as stream:
-        yield stream
+    return DECOMPRESSORS.get(compression_of(path), open)(path, "rb")
 
 
 def read_blocks(stream: Any) -> Iterator[bytes]:
     """Return the rest of a stream in blocks of at most `BLOCK_BYTES`."""
     return iter(lambda: stream.read(BLOCK_BYTES), b"")
+
+
+def locate_voxels(
+    path: Path,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    *,
+    offset: int,
+    may_unpack: bool = True,
+) -> RawArray:
+    """Return the voxels that start at a byte of a file. Compressed ones go into a scratch file.
+
+    `may_unpack` must be False for a file without a header, whose voxels can start with any bytes.
+    """
+    if not (may_unpack and compression_of(path)):
+        return RawArray(path, shape, dtype, offset=offset)
+    with decoding("the data"), open_decompressed(path) as stream:
+        stream.seek(offset)
+        return unpack_to_scratch(read_blocks(stream), shape, dtype)[0]
 
 
 def unpack_to_scratch(

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from mfdask.errors import InputError, format_shape
+from mfdask.grid.boxes import Box, relative, widen
 from mfdask.io.arrays.computing import read_box
-from mfdask.io.arrays.lazy import Box
+from mfdask.io.arrays.lazy import boxes, lazy_values
 from mfdask.io.export.cells import CellGrid
-from mfdask.io.export.staging import lazy_values
-from mfdask.io.long_text import write_text
+from mfdask.io.export.staging import write_text
 from mfdask.io.table_arrays import take_rows
 from mfdask.microstructure.exports import boundary_kinds
 from mfdask.microstructure.exports.boundary_kinds import KIND_NAMES, TWIN, BoundaryTable
@@ -59,7 +58,9 @@ def write_boundaries(result: xr.Dataset, path: Path) -> None:
         x_is_last=grid.dims[-1] == ids.dims[-1],
     )
     source = ArrayParts(lazy_values(ids))
-    tiles = (_Tile(source.part(box), box, core) for box, core in _tiles(ids.shape))
+    cores = boxes(ids.shape, [_TILE_SIDE] * ids.ndim)
+    with_halos = ((widen(core, (HALO,) * ids.ndim, ids.shape), core) for core in cores)
+    tiles = ((source.part(box), box, relative(core, box)) for box, core in with_halos)
     head = f'{{"type": "FeatureCollection", "units": {json.dumps(unit)}, "features": ['
     memory = _BYTES_PER_PIXEL * _TILE_SIDE**2 + boundary_kinds.LOOKUP_MEMORY
     write_text(path, head, printer, tiles, memory=memory)
@@ -67,24 +68,6 @@ def write_boundaries(result: xr.Dataset, path: Path) -> None:
     with path.open("r+b") as file:
         file.seek(max(len(head), path.stat().st_size - 1))
         file.write(b"\n]}\n")
-
-
-def _tiles(shape: tuple[int, ...]) -> Iterator[tuple[Box, Box]]:
-    """Yield each tile with its halo, and where the tile lies in that box."""
-    for corner in product(*(range(0, size, _TILE_SIDE) for size in shape)):
-        box = tuple(
-            slice(max(start - HALO, 0), min(start + _TILE_SIDE + HALO, size))
-            for start, size in zip(corner, shape, strict=True)
-        )
-        offsets = (start - span.start for start, span in zip(corner, box, strict=True))
-        yield box, tuple(slice(offset, offset + _TILE_SIDE) for offset in offsets)
-
-
-@dataclass(frozen=True)
-class _Tile:
-    ids: ArrayPart
-    box: Box
-    core: Box
 
 
 @dataclass(frozen=True)
@@ -99,11 +82,12 @@ class _TilePrinter:
     steps: list[float]
     x_is_last: bool
 
-    def __call__(self, tile: _Tile) -> Iterator[str]:
-        ids = read_box(tile.ids, tile.box)
-        lines = trace(ids.reshape(ids.shape[-2:]), self.hexagonal, core=tile.core[-2:])
+    def __call__(self, tile: tuple[ArrayPart, Box, Box]) -> Iterator[str]:
+        part, box, core = tile  # The box is the tile with its halo, and has the tile at `core`.
+        ids = read_box(part, box)
+        lines = trace(ids.reshape(ids.shape[-2:]), self.hexagonal, core=core[-2:])
         # Rounding the indices first makes the ends of lines equal in adjacent tiles.
-        indices = np.rint(lines.points * 600) + [600 * span.start for span in tile.box[-2:]]
+        indices = np.rint(lines.points * 600) + [600 * span.start for span in box[-2:]]
         decimals = 4 - math.floor(math.log10(min(map(abs, self.steps))))
         places = np.round(indices / 600 * self.steps + self.origin, decimals)
         places = places[:, ::-1] if self.x_is_last else places

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd import disk_array, text_points
+from mfdask.io.ebsd import lazy, text_points
 from mfdask.io.scratch import scratch_in
 from mfdask.manifolds.orientation import Orientation
 from tests.io.ebsd import files
@@ -121,7 +121,7 @@ def test_truncated_file_is_read_as_far_as_it_goes(tmp_path, cut, messages):
 
 @pytest.mark.parametrize("shape", [(30, 70), (2, 700), (7, 5, 20)])
 def test_parts_of_a_raster_across_mapped_parts_and_batches(tmp_path, monkeypatch, shape):
-    monkeypatch.setattr(disk_array, "_MAPPED_BYTES", 4096)
+    monkeypatch.setattr(lazy, "_MAPPED_BYTES", 4096)
     monkeypatch.setattr(text_points, "BATCH_SIZE", 128)
     euler = angles(*shape)
     field = read(save(tmp_path, "map.ctf", ctf_text(euler)))
@@ -131,7 +131,7 @@ def test_parts_of_a_raster_across_mapped_parts_and_batches(tmp_path, monkeypatch
 
 
 def test_sparse_shuffled_points_across_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(disk_array, "_MAPPED_BYTES", 4096)
+    monkeypatch.setattr(lazy, "_MAPPED_BYTES", 4096)
     euler = angles(3, 700)
     rng = np.random.default_rng(1)
     header, points = split(ctf_text(euler, origin=-20))

@@ -31,8 +31,7 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(text_points, "_BLOCK_SIZE", 151)
     monkeypatch.setattr(access, "BATCH_SIZE", 5)
     monkeypatch.setattr(parts, "_LEAST_POINTS", 1)
-    monkeypatch.setattr(placing, "_RUN_POINTS", 4)
-    monkeypatch.setattr(placing, "_CELLS_AT_A_TIME", 5)
+    monkeypatch.setattr(placing, "_BAND_BITS", 2)
 
 
 def outcome(path, workers):

@@ -4,6 +4,7 @@ A function that takes several `paths` uses the first of them that exists in the 
 """
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +15,6 @@ import h5py
 import numpy as np
 
 from mfdask.errors import InputError, format_shape
-from mfdask.io.ebsd.detect import natural_sort_key
 from mfdask.io.ebsd.lines import parse_number
 from mfdask.io.ebsd.phases import clean_text
 from mfdask.io.ebsd.scan import (
@@ -95,9 +95,15 @@ def _members(group: Any, path: str | None, kind: type) -> dict[str, Any]:
     group = _member(group, path) if path else group
     if not isinstance(group, h5py.Group):
         return {}
-    names = sorted((name for name in group if isinstance(name, str)), key=natural_sort_key)
+    names = sorted((name for name in group if isinstance(name, str)), key=_natural_order)
     members = {name: _member(group, name) for name in names}
     return {name: member for name, member in members.items() if isinstance(member, kind)}
+
+
+def _natural_order(name: str) -> list[str | int]:
+    """Return a key that sorts the numbers in names by value, so that s2 comes before s10."""
+    parts = re.split(r"([0-9]+)", name.lower())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def subgroups(group: Any, path: str | None = None) -> dict[str, Any]:

@@ -9,14 +9,14 @@ import xarray as xr
 
 from mfdask.crystal.euler import to_euler
 from mfdask.errors import InputError
+from mfdask.grid.boxes import Box
 from mfdask.io.arrays.computing import on_boxes
-from mfdask.io.arrays.lazy import Box
+from mfdask.io.arrays.lazy import lazy_values
 from mfdask.io.ebsd import edax, frames
 from mfdask.io.ebsd.phases import Phase, canonical_class
 from mfdask.io.ebsd.writers import printer
 from mfdask.io.ebsd.writers.raster import RasterGrid, RasterView
 from mfdask.io.ebsd.writers.rows import write_rows
-from mfdask.io.export.staging import lazy_values
 
 _SYMMETRY_CODES = {
     "-1": 1,
@@ -48,7 +48,7 @@ def write(field: xr.DataArray, path: Path) -> None:
     header_lines = _header_lines(raster.grid, declared, short_rows)
     if "grain_id" in raster.column_names:
         header_lines += [_TITLES_WITH_GRAINS, ""]
-    header = printer.format_header([f"# {line}".rstrip() for line in header_lines])
+    header = [f"# {line}".rstrip() for line in header_lines]
     text_of = partial(
         _text_of,
         grid=raster.grid,

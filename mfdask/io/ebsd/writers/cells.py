@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from mfdask.crystal.cells import X_ALONG_A
 from mfdask.crystal.euler import to_euler
 from mfdask.crystal.quaternions import multiply
+from mfdask.io.arrays.blockwise import map_pixels
 from mfdask.io.ebsd import frames
 from mfdask.io.ebsd.qualities import with_qualities_in_degrees
 from mfdask.io.export.cells import CellGrid
@@ -68,14 +69,10 @@ class OrientationCells:
 
     def converted(self, convert: Callable[[Any], Any], components: int, dtype: str) -> da.Array:
         """Return the values that a method of `conversion` gives for each cell."""
-        return self._points.map_blocks(
-            partial(_convert_block, convert=convert, dtype=dtype),
-            chunks=(*self._points.chunks[:3], (components,)),
-            meta=np.empty((0,) * 4, dtype),
-        )
+        of_block = partial(_convert_block, convert=convert, dtype=dtype)
+        return map_pixels(of_block, self._points, channels=components, dtype=dtype)
 
 
 def _convert_block(points: NDArray[Any], *, convert: Callable[[Any], Any], dtype: str) -> Any:
-    return (
-        convert(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:3], -1).astype(dtype)
-    )
+    converted = convert(points.reshape(-1, points.shape[-1]))
+    return converted.reshape(*points.shape[:3], -1).astype(dtype)

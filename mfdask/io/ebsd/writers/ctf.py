@@ -35,7 +35,7 @@ def write(field: xr.DataArray, path: Path) -> None:
     )
     raster = RasterView(field)
     axes = list(raster.grid.axes)[::-1]
-    header = printer.format_header(_header_lines(raster, declared, axes))
+    header = _header_lines(raster, declared, axes)
     text_of = partial(_text_of, grid=raster.grid, frame_rotations=frame_rotations)
     qualities = ("bands", "error", "mad", "bc", "bs")
     write_rows(raster, path, header=header, qualities=qualities, text_of=text_of)

@@ -200,4 +200,4 @@ def _write_features(
         "AvgQuats": conversion.quaternions(means)[:, [1, 2, 3, 0]] * [-1, -1, -1, 1],
     }
     for name, values in columns.items():
-        arrays[name].write((slice(first, first + len(means)), slice(0, values.shape[1])), values)
+        arrays[name].write((slice(first, first + len(means)),), values)

@@ -1,4 +1,4 @@
-"""Formatting the text of EBSD files: headers, phase names, and rows of numbers."""
+"""Formatting the text of EBSD files: phase names, and rows of numbers."""
 
 import re
 import unicodedata
@@ -19,11 +19,6 @@ _ZERO = ord("0")
 _MAX_BYTES_PER_NUMBER = 22
 # Larger values are clipped, so that their digits fit into 18 places.
 _MAX_DIGITS_VALUE = 9e17
-
-
-def format_header(lines: Sequence[str]) -> bytes:
-    # The vendors' programs run on Windows, and expect its line ends.
-    return "".join(f"{line}\r\n" for line in lines).encode("ascii")
 
 
 def format_rows(columns: Sequence[tuple[Any, int]], separator: str) -> Any:

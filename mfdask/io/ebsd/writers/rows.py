@@ -1,13 +1,7 @@
-"""Writing the rows of a text map from the workers.
-
-Rows differ in length, so no worker knows at first where its own begin. Each prints its rows into a
-temporary file, and then copies that to its place in the map.
-"""
+"""Writing the rows of a text map from the workers."""
 
 import math
-import shutil
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,14 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.io.arrays.computing import on_boxes, on_ranges
-from mfdask.io.arrays.lazy import Box
+from mfdask.grid.boxes import Box
+from mfdask.io.arrays.computing import call_ranges, on_boxes
+from mfdask.io.arrays.lazy import lazy_values
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd.scan import BATCH_SIZE
 from mfdask.io.ebsd.writers.raster import RasterGrid, RasterView
-from mfdask.io.export.staging import lazy_values, staging_folder
-from mfdask.storage.sharing import open_to_fill
-from mfdask.workers import on_workers
+from mfdask.io.export.staging import staging_folder, write_text
 
 # A format's function that returns the text for a batch. It is given the numbers of the cells, the
 # field's values, which are NaN in masked cells, and the other columns: the positions, and those of
@@ -30,13 +23,17 @@ from mfdask.workers import on_workers
 PrintBatch = Callable[[NDArray[np.int64], NDArray[np.float32], dict[str, Any]], Any]
 
 _PRINTING_MEMORY = 64 << 20
-_COPY_BYTES = 1 << 22
 
 
 def write_rows(
-    raster: RasterView, path: Path, *, header: bytes, qualities: Sequence[str], text_of: PrintBatch
+    raster: RasterView,
+    path: Path,
+    *,
+    header: list[str],
+    qualities: Sequence[str],
+    text_of: PrintBatch,
 ) -> None:
-    """Write a header, and then the text of all cells in raster order (x fastest)."""
+    """Write the lines of a header, and then the text of all cells in raster order (x fastest)."""
     names = [name for name in ("mask", "grain_id", *qualities) if name in raster.column_names]
     variables = [raster.field.variable, *map(raster.column, names)]
     shape = raster.grid.shape
@@ -46,18 +43,12 @@ def write_rows(
         table = RawArray(folder / "table", (*shape, width), np.dtype("<u4")).create()
         arrays = [lazy_values(variable) for variable in variables]
         list(on_boxes(partial(_write_records, table, names), arrays, ndim=len(shape)))
-        printer = _Printer(table, raster.grid, names=names, text_of=text_of)
         batch_count = math.ceil(math.prod(shape) / BATCH_SIZE)
-        pieces, size = [], len(header)
-        for piece, length in on_ranges(
-            printer, batch_count, size=table.nbytes, memory=_PRINTING_MEMORY
-        ):
-            pieces.append((piece, size))
-            size += length
-        with path.open("wb") as file:
-            file.write(header)
-            file.truncate(size)
-        list(on_workers(partial(_copy_into, path), pieces, memory=_COPY_BYTES))
+        calls = call_ranges(batch_count, size=table.nbytes, memory=_PRINTING_MEMORY)
+        # The vendors' programs run on Windows, and expect its line ends.
+        head = "".join(f"{line}\r\n" for line in header)
+        printer = partial(_print_batches, table, raster.grid, names, text_of)
+        write_text(path, head, printer, calls, memory=_PRINTING_MEMORY)
 
 
 def _type_of(name: str) -> str:
@@ -71,39 +62,21 @@ def _write_records(
     parts = [values.astype("<f4", copy=False)]
     parts += [each.astype(_type_of(n))[..., None] for n, each in zip(names, columns, strict=True)]
     words = np.concatenate([part.view(table.dtype) for part in parts], -1)
-    table.write((*box, slice(0, table.shape[-1])), words)
+    table.write(box, words)
 
 
-@dataclass(frozen=True)
-class _Printer:
-    """The call that prints some batches into a file, and returns that file and its length."""
-
-    table: RawArray
-    grid: RasterGrid
-    names: list[str]
-    text_of: PrintBatch
-
-    def __call__(self, batches: range) -> tuple[Path, int]:
-        cell_count, width = math.prod(self.grid.shape), self.table.shape[-1]
-        records = RawArray(self.table.path, (cell_count, width), self.table.dtype)
-        components = width - len(self.names)
-        path = self.table.path.with_name(f"rows{batches.start}")
-        with open_to_fill(path, create=True) as file:
-            for batch in batches:
-                start, stop = batch * BATCH_SIZE, min((batch + 1) * BATCH_SIZE, cell_count)
-                cells = np.arange(start, stop)
-                values = records.read((slice(start, stop), slice(0, width))).view("<f4")
-                words = zip(self.names, values.T[components:], strict=True)
-                columns = {name: column.view(_type_of(name)) for name, column in words}
-                if "mask" in columns:
-                    values[columns["mask"] == 0, :components] = np.nan
-                columns |= self.grid.positions(cells)
-                file.write(self.text_of(cells, values[:, :components], columns))
-            return path, file.tell()
-
-
-def _copy_into(path: Path, piece: tuple[Path, int]) -> None:
-    source_path, offset = piece
-    with source_path.open("rb") as source, open_to_fill(path) as target:
-        target.seek(offset)
-        shutil.copyfileobj(source, target, _COPY_BYTES)
+def _print_batches(
+    table: RawArray, grid: RasterGrid, names: list[str], text_of: PrintBatch, batches: range
+) -> Iterator[Any]:
+    cell_count, width = math.prod(grid.shape), table.shape[-1]
+    records = RawArray(table.path, (cell_count, width), table.dtype)
+    components = width - len(names)
+    for batch in batches:
+        start, stop = batch * BATCH_SIZE, min((batch + 1) * BATCH_SIZE, cell_count)
+        cells = np.arange(start, stop)
+        values = records.read((slice(start, stop),)).view("<f4")
+        words = zip(names, values.T[components:], strict=True)
+        columns = {name: column.view(_type_of(name)) for name, column in words}
+        if "mask" in columns:
+            values[columns["mask"] == 0, :components] = np.nan
+        yield text_of(cells, values[:, :components], columns | grid.positions(cells))
