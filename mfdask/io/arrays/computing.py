@@ -49,11 +49,16 @@ def on_boxes(
     return chain.from_iterable(on_workers(work, calls, memory=memory))
 
 
-def call_count(size: float, *, memory: float) -> int:
-    """Return into how many calls to cut the work on `size` bytes, if a call takes `memory`."""
+def call_count(
+    size: float, *, memory: float, least: int = 0, most: int = _MOST_BYTES_PER_CALL
+) -> int:
+    """Return into how many calls to cut the work on `size` bytes, if a call takes `memory`.
+
+    For work that is not counted in bytes, `least` and `most` bound the size of a call.
+    """
     workers = current_workers().count(memory)
-    rounds = math.ceil(size / (workers * _MOST_BYTES_PER_CALL))
-    return max(min(math.ceil(size / _LEAST_BYTES_PER_CALL), workers * rounds), 1)
+    rounds = math.ceil(size / (workers * most))
+    return max(min(math.ceil(size / (least or _LEAST_BYTES_PER_CALL)), workers * rounds), 1)
 
 
 def call_ranges(count: int, *, size: float, memory: float) -> Iterator[range]:

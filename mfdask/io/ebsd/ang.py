@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 from mfdask.crystal.cells import X_ALONG_A, unit_cell
@@ -11,10 +10,9 @@ from mfdask.grid.units import micrometres
 from mfdask.io.column_titles import DEGREE, radians_in
 from mfdask.io.ebsd import edax
 from mfdask.io.ebsd.euler_frames import edax_attrs
-from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.lines import PointLines, numbered_lines, parse_number
 from mfdask.io.ebsd.phases import Phase, clean_text
-from mfdask.io.ebsd.scan import ANGLES, Scan, numbering_from_points, quality_names
+from mfdask.io.ebsd.scan import ANGLES, Scan, quality_names, scaling
 from mfdask.io.ebsd.text_points import TextPoints
 from mfdask.io.options import ReadOptions
 
@@ -86,20 +84,18 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     units = _column_units(header, names)
     to_micrometres = micrometres(units.get("x", "")) or (1e-3 if header.from_astar else 1.0)
     angle_unit = "degrees" if radians_in(units.get("phi1", "")) == DEGREE else "radians"
-    in_radians = (given_angle_unit(options) or angle_unit) == "radians"
-    factors = dict.fromkeys("xy", to_micrometres)
-    finish = partial(edax.scale_and_mark, factors=factors, radians=in_radians)
+    steps = scaling(dict.fromkeys("xy", to_micrometres)), edax.marking(options, angle_unit)
     longest_row = max(header.number("ncols_odd") or 0, header.number("ncols_even") or 0)
     scan = Scan(
         format="EDAX .ang",
         phases=declared,
-        files=[TextPoints(lines, names, finish)],
+        files=[TextPoints(lines, names, *steps)],
         angle_unit=angle_unit,
         crystal_frame=X_ALONG_A,
         step={axis: (header.number(f"{axis}step") or 0) * to_micrometres for axis in "xy"},
         size={"x": longest_row, "y": header.number("nrows")},
         hexagonal=header.entries.get("grid", "").lower().startswith("hex"),
-        numbering=edax.numbering if declared else numbering_from_points(options.symmetry),
+        numbering=edax.numbering,
         zeros_may_be_unindexed=True,
         units=units,
         attrs=edax_attrs(_ASTAR_SETTING if header.from_astar else None),

@@ -1,7 +1,5 @@
 """Reading Oxford's pair of files: a .cpr with the settings, and a binary .crc with the points."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +7,12 @@ import numpy as np
 
 from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
 from mfdask.errors import InputError
+from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.euler_frames import channel_attrs
 from mfdask.io.ebsd.lines import numbered_lines, parse_number
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import (
-    ANGLES,
-    BATCH_SIZE,
-    PointBatch,
-    PointFile,
-    ReadingLog,
-    Scan,
-    checked_raster_size,
-    numbers_from,
-    raster_coordinates,
-)
+from mfdask.io.ebsd.scan import ANGLES, Raster, Records, Scan
 from mfdask.io.options import ReadOptions
 from mfdask.storage.input_files import register_input
 
@@ -59,10 +48,10 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     job = sections.get("job", {})
     size = {axis: parse_number(job.get(f"{axis}cells")) for axis in "xy"}
     step: dict[str, Any] = {axis: parse_number(job.get(f"griddist{axis}")) for axis in "xy"}
-    raster_size = None
+    steps = []
     if not {"x", "y"} <= set(record.names or ()):
-        raster_size = checked_raster_size(count, size, step)
-        if extra_bytes and count == raster_size["x"] * raster_size["y"]:
+        steps = [raster := Raster.of(count, size, step)]
+        if extra_bytes and count == raster.size["x"] * raster.size["y"]:
             raise InputError(
                 f"{crc.name} is longer than the .cpr says; check that both are from the same map"
             )
@@ -70,38 +59,13 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     return Scan(
         format="Oxford .cpr and .crc",
         phases=_declared_phases(sections),
-        files=[_Records(crc, record, count=count, raster_size=raster_size, step=step)],
+        files=[Records(crc, count, RawArray(crc, (count,), record).read, steps)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A_STAR,
         step=step,
         size=size,
         attrs=channel_attrs([parse_number(surface.get(f"euler{i}")) for i in "123"]),
     )
-
-
-@dataclass
-class _Records(PointFile):
-    """The points of a .crc. Without coordinates of their own, they fill a raster of this size."""
-
-    path: Path
-    record: np.dtype[Any]
-    count: int
-    raster_size: dict[str, int] | None
-    step: dict[str, float]
-
-    @property
-    def block_count(self) -> int:
-        return -(-self.count // BATCH_SIZE)
-
-    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
-        record = self.record
-        for block in blocks:
-            start, stop = block * BATCH_SIZE, min((block + 1) * BATCH_SIZE, self.count)
-            records = np.fromfile(self.path, record, stop - start, offset=start * record.itemsize)
-            columns = {name: records[name] for name in record.names or () if name[0] != "_"}
-            if self.raster_size:
-                columns |= raster_coordinates(start, stop, size=self.raster_size, step=self.step)
-            yield PointBatch(columns, numbers_from(start))
 
 
 def _file_of_pair(path: Path, suffix: str) -> Path:

@@ -4,7 +4,7 @@ orix holds the inverse of a field's quaternion, which is the rotation from speci
 crystal frame has x along a and z along c* in every phase.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -19,16 +19,7 @@ from mfdask.grid.units import micrometres
 from mfdask.io.ebsd import frames, phases
 from mfdask.io.ebsd.field import build_field
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import (
-    ANGLES,
-    BATCH_SIZE,
-    PointBatch,
-    PointFile,
-    ReadingLog,
-    Scan,
-    numbers_from,
-    quality_names,
-)
+from mfdask.io.ebsd.scan import ANGLES, Records, Scan, quality_names
 from mfdask.io.ebsd.writers.raster import RasterView
 from mfdask.io.options import ReadOptions
 
@@ -95,7 +86,7 @@ def from_crystal_map(
     scan = Scan(
         format="orix CrystalMap",
         phases=declared or [Phase(0, name="", laue=None)],
-        files=[_MapPoints(xmap, to_micrometres or 1.0)],
+        files=[Records(None, xmap.size, _records_of(xmap, to_micrometres or 1.0))],
         angle_unit="radians",
         crystal_frame=crystal_frame,
         complete=True,
@@ -173,33 +164,26 @@ def to_crystal_map(field: xr.DataArray) -> Any:
     )
 
 
-class _MapPoints(PointFile):
-    """The points of a CrystalMap."""
+def _records_of(xmap: Any, length_factor: float) -> Callable[[tuple[slice]], Any]:
+    """Return the function that gives the records of some points of a CrystalMap."""
+    count = xmap.size
+    # If a point has several matching rotations, the first is the best.
+    quaternions = xmap.rotations.data.reshape(count, -1, 4)[:, 0]
+    columns = {"phase": xmap.phase_id}
+    for axis, values in {"x": xmap.x, "y": xmap.y}.items():
+        columns[axis] = np.zeros(count) if values is None else values * length_factor
+    for name, title in zip(quality_names(map(str, xmap.prop)), xmap.prop, strict=True):
+        values = np.asarray(xmap.prop[title])
+        if name and values.shape == (count,) and values.dtype.kind in "biuf":
+            columns[name] = values
 
-    path = None
+    def read(part: tuple[slice]) -> Any:
+        # These points stay on the driver, so this function need not be picklable.
+        angles = to_euler(quaternions[part] * _CONJUGATE)
+        others = (values[part] for values in columns.values())
+        return np.rec.fromarrays([*angles, *others], names=[*ANGLES, *columns])
 
-    def __init__(self, xmap: Any, length_factor: float) -> None:
-        count = xmap.size
-        # If a point has several matching rotations, the first is the best.
-        self.quaternions = xmap.rotations.data.reshape(count, -1, 4)[:, 0]
-        self.columns = {"phase": xmap.phase_id}
-        for axis, values in {"x": xmap.x, "y": xmap.y}.items():
-            self.columns[axis] = np.zeros(count) if values is None else values * length_factor
-        for name, title in zip(quality_names(map(str, xmap.prop)), xmap.prop, strict=True):
-            values = np.asarray(xmap.prop[title])
-            if name and values.shape == (count,) and values.dtype.kind in "biuf":
-                self.columns[name] = values
-
-    @property
-    def block_count(self) -> int:
-        return -(-len(self.quaternions) // BATCH_SIZE)
-
-    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
-        for block in blocks:
-            part = slice(block * BATCH_SIZE, (block + 1) * BATCH_SIZE)
-            angles = dict(zip(ANGLES, to_euler(self.quaternions[part] * _CONJUGATE), strict=True))
-            others = {name: values[part] for name, values in self.columns.items()}
-            yield PointBatch(angles | others, numbers_from(part.start))
+    return read
 
 
 def _from_orix_phase(number: int, phase: Any) -> Phase:

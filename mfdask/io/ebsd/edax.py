@@ -1,13 +1,15 @@
 """What EDAX's text and HDF5 files share: phases, phase numbers, and marks of unindexed points."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR, UnitCell, is_hexagonal
 from mfdask.crystal.point_groups import class_in_cell
 from mfdask.io.ebsd.phases import Phase, clean_text
-from mfdask.io.ebsd.scan import ANGLES, PointBatch, numbering_from_header
+from mfdask.io.ebsd.scan import ANGLES, PointBatch, Step, given_angle_unit, numbering_from_header
+from mfdask.io.options import ReadOptions
 
 UNINDEXED_ANGLE = 4 * math.pi
 # EDAX numbers the 32 point groups from 100, in the order of the International Tables.
@@ -51,14 +53,12 @@ def numbering(
     return declared, field_numbers
 
 
-def scale_and_mark(batch: PointBatch, *, factors: dict[str, float], radians: bool) -> PointBatch:
-    """Multiply some columns by their `factors`, and then apply `mark_unindexed`."""
-    for name, factor in factors.items():
-        batch.columns[name] *= factor
-    return mark_unindexed(batch, radians=radians)
+def marking(options: ReadOptions, angle_unit: str | None = "radians") -> Step:
+    """Return the step that applies `mark_unindexed` to a file that states this unit."""
+    return partial(mark_unindexed, radians=(given_angle_unit(options) or angle_unit) == "radians")
 
 
-def mark_unindexed(batch: PointBatch, *, radians: bool) -> PointBatch:
+def mark_unindexed(batch: PointBatch, *, radians: bool) -> None:
     """Mark the points with a negative confidence index or an angle of 4π as unindexed.
 
     `radians` says whether the angles are known to be in radians.
@@ -74,4 +74,3 @@ def mark_unindexed(batch: PointBatch, *, radians: bool) -> PointBatch:
     if "ci" in batch.columns:
         unindexed |= batch.columns["ci"] < 0
     batch.set_unindexed(unindexed)
-    return batch

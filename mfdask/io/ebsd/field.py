@@ -8,33 +8,21 @@ from typing import Any
 
 import xarray as xr
 
-from mfdask.errors import InputError, format_shape, real_number, unknown_choice, warn
-from mfdask.io.column_titles import DEGREE, RADIAN, radians_in
+from mfdask.errors import InputError, format_shape, real_number, warn
+from mfdask.io.column_titles import RADIAN, radians_in
 from mfdask.io.ebsd import lazy, qualities
 from mfdask.io.ebsd.absent import mask_attrs
 from mfdask.io.ebsd.axis import ScanAxis
 from mfdask.io.ebsd.grid import ScanGrid, find_grid, header_step
 from mfdask.io.ebsd.phases import Phase, laue_classes, split_symmetry
-from mfdask.io.ebsd.scan import Scan
+from mfdask.io.ebsd.scan import RADIANS_PER_UNIT, Scan, given_angle_unit, numbering_from_points
 from mfdask.io.ebsd.summary import PointSummary
 from mfdask.io.ebsd.unpacking import UnpackedPoints
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import scratch_folder, unpacking_on_workers
 
-_RADIANS_PER_UNIT = {"degrees": DEGREE, "radians": RADIAN}
 # One turn in radians, with a margin for rounding.
 _FULL_TURN = 2 * math.pi + 0.01
-
-
-def given_angle_unit(options: ReadOptions) -> str | None:
-    """Return "degrees" or "radians" as ``--angle-unit`` says, or None if it was not given."""
-    if options.angle_unit is None:
-        return None
-    word = str(options.angle_unit).strip().lower()
-    for unit in _RADIANS_PER_UNIT:
-        if len(word) >= 3 and unit.startswith(word):
-            return unit
-    raise unknown_choice("angle unit", options.angle_unit, _RADIANS_PER_UNIT)
 
 
 def build_field(scan: Scan, options: ReadOptions) -> xr.DataArray:
@@ -63,7 +51,7 @@ def _check_options(scan: Scan, options: ReadOptions) -> None:
 def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -> xr.DataArray:
     _check_slices_overlap(scan, points, options)
     _warn_of_short_slices(scan, points)
-    phases, field_numbers = _number_phases(scan, points)
+    phases, field_numbers = _number_phases(scan, points, options)
     symmetry = laue_classes(phases, scan.crystal_frame, options.symmetry)
     if options.symmetry is None:
         scan.notes += [
@@ -79,7 +67,7 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
     _warn_of_shear(scan, grid)
     _warn_of_indexing(scan, points.summary, indexed_numbers)
     axes = _with_z_step(scan, _axes_as_lengths(scan, grid.axes), options)
-    records, quality_columns = points.join(field_numbers, _RADIANS_PER_UNIT[unit])
+    records, quality_columns = points.join(field_numbers, RADIANS_PER_UNIT[unit])
     dims = tuple(axes)
     coords: dict[str, Any] = {
         name: (name, axis.positions(), {"units": scan.length_unit}) for name, axis in axes.items()
@@ -144,9 +132,15 @@ def _warn_of_short_slices(scan: Scan, points: UnpackedPoints) -> None:
         )
 
 
-def _number_phases(scan: Scan, points: UnpackedPoints) -> tuple[list[Phase], dict[int, int]]:
+def _number_phases(
+    scan: Scan, points: UnpackedPoints, options: ReadOptions
+) -> tuple[list[Phase], dict[int, int]]:
     """Return the field's phases, and the field's phase number for each number in the file."""
-    phases, field_numbers = scan.numbering(scan.phases, points.summary.largest_angles)
+    angles = points.summary.largest_angles
+    if scan.phases:
+        phases, field_numbers = scan.numbering(scan.phases, angles)
+    else:
+        phases, field_numbers = numbering_from_points(options.symmetry, angles)
     for number, place in points.summary.first_places.items():
         if number not in field_numbers:
             listed = ", ".join(str(phase.number) for phase in phases)
@@ -154,9 +148,7 @@ def _number_phases(scan: Scan, points: UnpackedPoints) -> tuple[list[Phase], dic
                 f"{points.place(place)}: there is no phase {number}, as the header lists only "
                 f"{listed}; correct the point, or add the phase to the header"
             )
-    return phases, {0: 0} | {
-        number: field_numbers[number] for number in points.summary.largest_angles
-    }
+    return phases, {0: 0} | {number: field_numbers[number] for number in angles}
 
 
 def _choose_angle_unit(

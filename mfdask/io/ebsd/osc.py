@@ -7,8 +7,7 @@ and in the length of a record, so both are found by trying which of them gives a
 """
 
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -18,20 +17,11 @@ from numpy.typing import NDArray
 
 from mfdask.crystal.cells import X_ALONG_A, unit_cell
 from mfdask.errors import InputError
+from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd import edax
 from mfdask.io.ebsd.euler_frames import edax_attrs
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import (
-    ANGLES,
-    BATCH_SIZE,
-    NO_POINTS,
-    PointBatch,
-    PointFile,
-    ReadingLog,
-    Scan,
-    numbering_from_points,
-    numbers_from,
-)
+from mfdask.io.ebsd.scan import ANGLES, NO_POINTS, PointBatch, Records, Scan
 from mfdask.io.options import ReadOptions
 
 _PHASES_MARK, _POINTS_MARK = (struct.pack("<2I", 0xFFEF0BB9, number) for number in (1, 2))
@@ -64,15 +54,18 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     offset, width, step = _find_records(head, points_start + len(_POINTS_MARK), stated_count)
     count = min(stated_count, (path.stat().st_size - offset) // (4 * width))
     declared = _declared_phases(head[phases_start + len(_PHASES_MARK) : points_start])
+    names = [*_COLUMNS, *(f"column_{i + 1}" for i in range(len(_COLUMNS), width))][:width]
+    records = RawArray(path, (count,), np.dtype([(name, "<f4") for name in names]), offset)
+    steps = _drop_placeholders, partial(edax.mark_unindexed, radians=True)
     scan = Scan(
         format="EDAX .osc",
         phases=declared,
-        files=[_Records(path, offset=offset, width=width, count=count)],
+        files=[Records(path, count, records.read, steps)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A,
         step=dict(step),
         hexagonal=bool(np.isclose(step["y"], step["x"] * 0.75**0.5, rtol=1e-3)),
-        numbering=edax.numbering if declared else numbering_from_points(options.symmetry),
+        numbering=edax.numbering,
         zeros_may_be_unindexed=True,
         attrs=edax_attrs(),
         file_name=path.name,
@@ -108,7 +101,7 @@ def _is_raster(records: NDArray[Any], steps: NDArray[Any]) -> bool:
     """Return whether the first records of a file hold angles at distinct places on its grid."""
     if not (np.isfinite(records[:, :5]).all() and ((steps > 1e-6) & (steps < 1e6)).all()):
         return False
-    records = records[~_is_placeholder(records, first=0)]
+    records = records[~_is_placeholder(records.T, np.arange(len(records)))]
     angles, positions = records[:, :3], records[:, 3:5].astype(np.float64)
     phases = records[:, _COLUMNS.index("phase")]
     half_steps = 2 * (positions - positions[0]) / steps
@@ -124,11 +117,15 @@ def _is_raster(records: NDArray[Any], steps: NDArray[Any]) -> bool:
     )
 
 
-def _is_placeholder(records: NDArray[Any], *, first: int) -> NDArray[np.bool_]:
-    """Return which records, counted from `first`, only fill up a scan that was stopped early."""
-    at_origin = (records[:, 3:5] == 0).all(axis=1)
-    unindexed = (records[:, :3] == np.float32(edax.UNINDEXED_ANGLE)).all(axis=1)
-    return at_origin & unindexed & (first + np.arange(len(records)) > 0)
+def _is_placeholder(columns: Any, numbers: NDArray[np.int64]) -> Any:
+    """Return which of the points with these numbers only fill up a scan that was stopped early."""
+    phi1, Phi, phi2, x, y, *_ = columns
+    mark = np.float32(edax.UNINDEXED_ANGLE)
+    return (x == 0) & (y == 0) & (phi1 == mark) & (Phi == mark) & (phi2 == mark) & (numbers > 0)
+
+
+def _drop_placeholders(batch: PointBatch) -> None:
+    batch.keep(~_is_placeholder(batch.columns.values(), batch.numbers))
 
 
 def _declared_phases(section: bytes) -> list[Phase]:
@@ -148,27 +145,3 @@ def _declared_phases(section: bytes) -> list[Phase]:
             number = len(declared) + 1
             declared.append(edax.make_phase(number, name=text, symmetry=str(code), cell=cell))
     return declared
-
-
-@dataclass
-class _Records(PointFile):
-    """The `count` points of `width` columns that start `offset` bytes into a file."""
-
-    path: Path
-    offset: int
-    width: int
-    count: int
-
-    @property
-    def block_count(self) -> int:
-        return -(-self.count // BATCH_SIZE)
-
-    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
-        names = [*_COLUMNS, *(f"column_{i + 1}" for i in range(len(_COLUMNS), self.width))]
-        for block in blocks:
-            start, stop = block * BATCH_SIZE, min((block + 1) * BATCH_SIZE, self.count)
-            offset = self.offset + 4 * self.width * start
-            records = np.fromfile(self.path, ("<f4", self.width), stop - start, offset=offset)
-            batch = PointBatch(dict(zip(names, records.T, strict=False)), numbers_from(start))
-            measured = ~_is_placeholder(records, first=start)
-            yield edax.mark_unindexed(batch.select(measured), radians=True)

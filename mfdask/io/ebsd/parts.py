@@ -6,7 +6,6 @@ cannot know how many points come before them.
 """
 
 import json
-import math
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,8 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd.qualities import batches_in_degrees
-from mfdask.io.ebsd.scan import AXES, PointBatch, PointError, PointFile, ReadingLog, Scan
+from mfdask.io.arrays.computing import call_count
+from mfdask.io.ebsd.qualities import to_degrees
+from mfdask.io.ebsd.scan import AXES, PointBatch, PointFile, ReadingLog
 from mfdask.io.ebsd.summary import PointSummary
 from mfdask.storage.sharing import open_to_fill
 
@@ -30,7 +30,6 @@ CALL_MEMORY = 48 << 20
 # is lost with a worker. A worker parses the first number of points in about half a second.
 _LEAST_POINTS = 1 << 21
 _MOST_POINTS = 1 << 24
-NOT_A_SLICE = "this is a 3-D map and not a slice; open the file on its own"
 
 T = TypeVar("T")
 
@@ -46,11 +45,10 @@ class Piece:
     blocks: range
 
 
-def split(files: Sequence[PointFile], workers: int) -> list[list[Piece]]:
+def split(files: Sequence[PointFile]) -> list[list[Piece]]:
     """Cut the files into parts of about equal size, and return the pieces of each part."""
     total = sum(file.block_count * file.points_per_block for file in files)
-    rounds = math.ceil(total / (workers * _MOST_POINTS))
-    part_count = max(min(math.ceil(total / _LEAST_POINTS), workers * rounds), 1)
+    part_count = call_count(total, memory=CALL_MEMORY, least=_LEAST_POINTS, most=_MOST_POINTS)
     parts: list[list[Piece]] = [[] for _ in range(part_count)]
     share = max(total, 1) / part_count
     before, piece_count = 0.0, 0
@@ -90,10 +88,6 @@ class PartReader:
     reads_ahead: bool
     """Whether a second thread may be used, because no other part is being read."""
 
-    @classmethod
-    def of(cls, scan: Scan, *, reads_ahead: bool) -> "PartReader":
-        return cls(scan.units, is_stack=scan.is_stack, reads_ahead=reads_ahead)
-
     def __call__(self, part: tuple[Path, list[Piece]]) -> PartReport:
         path, pieces = part
         report = PartReport()
@@ -110,20 +104,25 @@ class PartReader:
         return report
 
     def _batches(self, piece: Piece, log: ReadingLog) -> Any:
-        for batch in batches_in_degrees(piece.file.batches(piece.blocks, log), self.units):
+        for batch in piece.file.batches(piece.blocks, log):
+            for step in (*piece.file.steps, to_degrees(self.units)):
+                step(batch)
             if not len(batch):
                 continue
             if self.is_stack:
-                if "z" in batch.columns:
-                    log.own_z = np.unique(np.concatenate([log.own_z, batch.columns["z"]]))[:2]
-                    if len(log.own_z) > 1:
-                        raise PointError(None, NOT_A_SLICE)
-                batch.columns["z"] = np.full(len(batch), float(piece.file_number))
-                for axis in "xy":
+                for axis in batch.columns.keys() & AXES:
                     values = batch.columns[axis]
                     log.add_span(axis, float(values.min()), float(values.max()))
+                check_is_slice(log)
+                batch.columns["z"] = np.full(len(batch), float(piece.file_number))
             log.point_count += len(batch)
             yield batch
+
+
+def check_is_slice(log: ReadingLog) -> None:
+    """Refuse the file of a slice if its own column z has several values."""
+    if "z" in log.spans and log.spans["z"][0] < log.spans["z"][1]:
+        raise InputError("this is a 3-D map and not a slice; open the file on its own")
 
 
 def _write_batch(file: BinaryIO, batch: PointBatch, phase_numbers: NDArray[np.int32]) -> None:

@@ -1,13 +1,13 @@
 """The units of quality columns. A column that is an angle is in degrees, whatever the format."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mfdask.io.column_titles import DEGREE, radians_in
-from mfdask.io.ebsd.scan import PointBatch
+from mfdask.io.ebsd.scan import Step, scaling
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,16 +28,9 @@ def unit_in_field(name: str, file_units: Mapping[str, str]) -> str | None:
     return unit or None
 
 
-def batches_in_degrees(
-    batches: Iterable[PointBatch], file_units: Mapping[str, str]
-) -> Iterator[PointBatch]:
-    """Yield the batches, with their angular qualities converted from `file_units` to degrees."""
-    factors = {name: _degrees_per_unit(file_units.get(name, "")) for name in _ANGULAR_QUALITIES}
-    for batch in batches:
-        for name, factor in factors.items():
-            if factor != 1 and name in batch.columns:
-                batch.columns[name] = batch.columns[name] * factor
-        yield batch
+def to_degrees(file_units: Mapping[str, str]) -> Step:
+    """Return the step that converts the angular qualities from `file_units` to degrees."""
+    return scaling({n: _degrees_per_unit(file_units.get(n, "")) for n in _ANGULAR_QUALITIES})
 
 
 def with_qualities_in_degrees(field: "xr.DataArray") -> "xr.DataArray":

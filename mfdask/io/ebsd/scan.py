@@ -1,10 +1,11 @@
 """What the reader of every format returns: a header, and files that yield the points."""
 
+import math
 import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -13,11 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, WarnedNote, warn
+from mfdask.errors import InputError, WarnedNote, unknown_choice, warn
+from mfdask.io.column_titles import DEGREE, RADIAN
 from mfdask.io.ebsd.phases import Phase, split_symmetry
+from mfdask.io.options import ReadOptions
 
 ANGLES = ("phi1", "Phi", "phi2")
 AXES = ("z", "y", "x")
+RADIANS_PER_UNIT = {"degrees": DEGREE, "radians": RADIAN}
 # The most points that are handled at a time, which bounds the memory.
 BATCH_SIZE = 1 << 17
 NO_POINTS = "the file has a header but no points; export the map again"
@@ -73,8 +77,8 @@ class PointBatch:
 
     columns: dict[str, NDArray[Any]]
     """Always `ANGLES`, x and y, and optionally z and phase. Any other column is a quality."""
-    number: Callable[[int], int]
-    """Turns an index in this batch into the number of its line or point, for messages.
+    numbers: NDArray[np.int64]
+    """The number of each point, or in a text file of its line.
 
     Both count from 0: points from the start of the file, and lines from the first block read.
     """
@@ -86,25 +90,38 @@ class PointBatch:
     def __len__(self) -> int:
         return len(self.columns["x"])
 
-    def select(self, kept: NDArray[np.bool_]) -> "PointBatch":
-        """Return the batch without the points for which `kept` is False."""
-        if kept.all():
-            return self
-        old_indices = np.flatnonzero(kept)
-        columns = {name: values[kept] for name, values in self.columns.items()}
-        return PointBatch(columns, lambda index: self.number(int(old_indices[index])))
+    def keep(self, kept: NDArray[np.bool_]) -> None:
+        """Drop the points for which `kept` is False."""
+        if not kept.all():
+            self.columns = {name: values[kept] for name, values in self.columns.items()}
+            self.numbers = self.numbers[kept]
 
     def set_unindexed(self, chosen: NDArray[np.bool_]) -> None:
         self.columns["phi1"] = np.where(chosen, np.nan, self.columns["phi1"])
 
 
+# A step changes a batch as its format needs: it adds or scales columns, marks points as unindexed,
+# or drops points. It is sent to the workers, so it must be picklable.
+Step = Callable[[PointBatch], None]
+
+
+def scaling(factors: dict[str, float]) -> Step:
+    """Return the step that multiplies those of these columns that a batch has."""
+    return partial(_scale, {name: factor for name, factor in factors.items() if factor != 1})
+
+
+def _scale(factors: dict[str, float], batch: PointBatch) -> None:
+    for name in factors.keys() & batch.columns.keys():
+        batch.columns[name] = batch.columns[name] * factors[name]
+
+
 class PointError(InputError):
     """A fault among the points, whose `text` lacks the place that it begins with.
 
-    `number` is that of `PointBatch.number`, or None if the fault has no place.
+    `number` is one of `PointBatch.numbers`.
     """
 
-    def __init__(self, number: int | None, text: str) -> None:
+    def __init__(self, number: int, text: str) -> None:
         super().__init__(number, text)
         self.number, self.text = number, text
 
@@ -122,10 +139,8 @@ class ReadingLog:
     """The last line, counted from 0, if it is incomplete and was left out."""
     invalid_counts: Counter[str] = field(default_factory=Counter)
     """For each quality, how many of its entries are not numbers."""
-    own_z: NDArray[Any] = field(default_factory=lambda: np.empty(0))
-    """Up to two of the values in a slice's own column z."""
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The lowest and the highest x and y of a slice's points."""
+    """The lowest and the highest value of each coordinate in the file of a slice."""
 
     def add_span(self, axis: str, low: float, high: float) -> None:
         known_low, known_high = self.spans.get(axis, (low, high))
@@ -138,8 +153,6 @@ class ReadingLog:
         self.point_count += later.point_count
         self.line_count += later.line_count
         self.invalid_counts.update(later.invalid_counts)
-        if len(later.own_z):
-            self.own_z = np.unique(np.concatenate([self.own_z, later.own_z]))[:2]
         for axis, span in later.spans.items():
             self.add_span(axis, *span)
 
@@ -152,6 +165,8 @@ class PointFile(ABC):
 
     path: Path | None
     """The file, or None if the points are in the driver's memory."""
+    steps: Sequence[Step]
+    """What is to be done to each batch, in this order."""
 
     @property
     @abstractmethod
@@ -174,6 +189,27 @@ class PointFile(ABC):
         """Give the warnings that follow from the log of the whole file."""
 
 
+@dataclass
+class Records(PointFile):
+    """Points with one record each, whose fields are the columns. Those named _… are left out."""
+
+    path: Path | None
+    count: int
+    read: Callable[[tuple[slice]], NDArray[np.void]]
+    steps: Sequence[Step] = ()
+
+    @property
+    def block_count(self) -> int:
+        return -(-self.count // BATCH_SIZE)
+
+    def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
+        for block in blocks:
+            start, stop = block * BATCH_SIZE, min((block + 1) * BATCH_SIZE, self.count)
+            records = self.read((slice(start, stop),))
+            columns = {name: records[name] for name in records.dtype.names or () if name[0] != "_"}
+            yield PointBatch(columns, np.arange(start, stop))
+
+
 # A numbering says what the numbers in a file's phase column mean. It is given the header's phases,
 # and the largest Euler angle under each number that occurs. It returns the phases of the field, and
 # a table from the file's numbers to the field's, which count from 1 and have 0 for unindexed.
@@ -187,17 +223,13 @@ def numbering_from_header(
     return declared, {0: 0} | {phase.number: i for i, phase in enumerate(declared, 1)}
 
 
-def numbering_from_points(symmetry: str | None) -> Numbering:
-    """Return the numbering for a file whose header lists no phases.
+def numbering_from_points(
+    symmetry: str | None, largest_angles: dict[int, float]
+) -> tuple[list[Phase], dict[int, int]]:
+    """Number the phases of a file whose header lists none.
 
     Each number in the phase column is then a phase. `symmetry` is the text of ``--symmetry``.
     """
-    return partial(_number_phases_of_points, symmetry)
-
-
-def _number_phases_of_points(
-    symmetry: str | None, _: list[Phase], largest_angles: dict[int, float]
-) -> tuple[list[Phase], dict[int, int]]:
     class_count = len(split_symmetry(symmetry)) if symmetry else 1
     numbers = sorted(largest_angles) or [1]
     if numbers[0] == 0 and len(numbers) > 1:
@@ -231,6 +263,7 @@ class Scan:
     hexagonal: bool = False
     """Whether the header says that the grid is hexagonal."""
     numbering: Numbering = numbering_from_header
+    """It is used only if the header lists phases."""
     length_unit: str = "µm"
     cell_size: dict[str, float] = field(default_factory=dict)
     """The length of a grid cell, along the axes whose coordinates are not lengths."""
@@ -259,6 +292,17 @@ class Scan:
         self.notes.append(WarnedNote(f"{message[0].upper()}{message[1:]}."))
 
 
+def given_angle_unit(options: ReadOptions) -> str | None:
+    """Return "degrees" or "radians" as ``--angle-unit`` says, or None if it was not given."""
+    if options.angle_unit is None:
+        return None
+    word = str(options.angle_unit).strip().lower()
+    for unit in RADIANS_PER_UNIT:
+        if len(word) >= 3 and unit.startswith(word):
+            return unit
+    raise unknown_choice("angle unit", options.angle_unit, RADIANS_PER_UNIT)
+
+
 def quality_names(titles: Iterable[str]) -> list[str | None]:
     """Return a name for each quality column that is the same for all vendors.
 
@@ -276,42 +320,36 @@ def quality_names(titles: Iterable[str]) -> list[str | None]:
     return names
 
 
-def numbers_from(start: int) -> Callable[[int], int]:
-    """Return `PointBatch.number` for a batch of a binary file that follows `start` points."""
-    return lambda index: start + index
+@dataclass(frozen=True)
+class Raster:
+    """The step that puts points without coordinates on a header's grid, with x fastest."""
 
+    size: dict[str, int]
+    step: dict[str, Any]
 
-def raster_coordinates(
-    start: int, stop: int, *, size: dict[str, int], step: dict[str, float]
-) -> dict[str, Any]:
-    """Return the coordinates of the points from `start` to `stop`, in raster order (x fastest)."""
-    *faster_axes, slowest_axis = sorted(size)
-    rest = np.arange(start, stop)
-    coordinates = {}
-    for axis in faster_axes:
-        rest, index = np.divmod(rest, size[axis])
-        coordinates[axis] = index * step[axis]
-    return coordinates | {slowest_axis: rest * step[slowest_axis]}
+    @classmethod
+    def of(cls, count: int, size: dict[str, Any], step: dict[str, Any]) -> "Raster":
+        """Return the raster for `count` points, and refuse a size or a step that cannot be used."""
+        for axis in size:
+            cells, length = size[axis], step[axis]
+            if cells is None or not 1 <= cells < 2**31 or cells != int(cells):
+                raise _unusable_header_entry(f"number of cells along {axis}", cells)
+            if length is None or not 1e-12 < length < 1e12:
+                raise _unusable_header_entry(f"step along {axis}", length)
+        if count > (cell_count := math.prod(size.values())):
+            raise InputError(
+                f"there are {count:,} points with no coordinates, but the header's grid has only "
+                f"{cell_count:,.0f} cells, so the points cannot be placed; export the map again"
+            )
+        return cls({axis: int(cells) for axis, cells in size.items()}, step)
 
-
-def checked_raster_size(count: int, size: dict[str, Any], step: dict[str, Any]) -> dict[str, int]:
-    """Return the header's size in whole numbers, for `count` points that have no coordinates.
-
-    The header alone places such points, so it is refused if its size or step cannot be used.
-    """
-    for axis in size:
-        cells, length = size[axis], step[axis]
-        if cells is None or not 1 <= cells < 2**31 or cells != int(cells):
-            raise _unusable_header_entry(f"number of cells along {axis}", cells)
-        if length is None or not 1e-12 < length < 1e12:
-            raise _unusable_header_entry(f"step along {axis}", length)
-    whole_size = {axis: int(cells) for axis, cells in size.items()}
-    if count > (cell_count := np.prod(list(whole_size.values()), dtype=float)):
-        raise InputError(
-            f"there are {count:,} points with no coordinates, but the header's grid has only "
-            f"{cell_count:,.0f} cells, so the points cannot be placed; export the map again"
-        )
-    return whole_size
+    def __call__(self, batch: PointBatch) -> None:
+        *faster_axes, slowest_axis = sorted(self.size)
+        rest = batch.numbers
+        for axis in faster_axes:
+            rest, index = np.divmod(rest, self.size[axis])
+            batch.columns[axis] = index * self.step[axis]
+        batch.columns[slowest_axis] = rest * self.step[slowest_axis]
 
 
 def _unusable_header_entry(what: str, value: float | None) -> InputError:

@@ -1,12 +1,12 @@
 """Checking the values of points, and summing up what the grid and the phases depend on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.errors import InputError
 from mfdask.io.ebsd.scan import ANGLES, AXES, PointBatch, PointError
 
 _MAX_DISTINCT_COORDINATES = 1 << 20
@@ -15,12 +15,8 @@ _MAX_PHASES = 255
 _MAX_PHASE_NUMBER = 65535
 CHECK_THE_FILE = "correct the value, or export the map again"
 
-# Where a point is: the number of its piece of the scan, and `PointBatch.number` within that piece.
+# Where a point is: the number of its piece of the scan, and its `PointBatch.numbers` there.
 Place = tuple[int, int]
-
-
-class InvalidValueError(PointError):
-    """A point was read, but one of its values is impossible."""
 
 
 @dataclass
@@ -47,32 +43,48 @@ class PointSummary:
 
     def add(self, batch: PointBatch, piece: int) -> NDArray[np.int32]:
         """Check and add the next points. Return their phase numbers, with -1 if unindexed."""
-        if not self.count:
-            self.qualities = batch.qualities
+        own = PointSummary(len(batch), batch.qualities)
         coordinates = {
             axis: values.astype(np.float64, copy=False)
             for axis, values in batch.columns.items()
             if axis in AXES
         }
         for axis, values in coordinates.items():
-            self._add_coordinates(axis, values, batch.number)
+            # In a raster, y and z repeat the point before, and x repeats the point a row before.
+            lag = max(len(self.distinct_coordinates.get(axis, ())), 1) if axis == "x" else 1
+            own.distinct_coordinates[axis] = _checked_coordinates(axis, values, batch, lag)
         columns = [coordinates[axis] for axis in AXES if axis in coordinates]
-        first, last = (tuple(float(column[i]) for column in columns) for i in (0, -1))
-        self._add_positions(first, last, is_sorted=self.is_sorted and _are_sorted(columns))
-        numbers = self._add_phases(batch, piece)
-        self.count += len(batch)
+        own.is_sorted = self.is_sorted and _are_sorted(columns)
+        own.first_position, own.last_position = (
+            tuple(float(column[i]) for column in columns) for i in (0, -1)
+        )
+        numbers = own._find_phases(batch, piece)
+        self.merge(own)
         return numbers
 
     def merge(self, later: "PointSummary") -> None:
         """Add the summary of the points that follow."""
-        if not self.count:
-            self.qualities = later.qualities
+        if not later.count:
+            return
         for axis, values in later.distinct_coordinates.items():
-            self._add_distinct(axis, values)
-        if later.count:
-            self._add_positions(later.first_position, later.last_position, later.is_sorted)
+            known = np.unique(np.concatenate([self.distinct_coordinates.get(axis, ()), values]))
+            if len(known) > _MAX_DISTINCT_COORDINATES:
+                raise InputError(
+                    f"the points lie on no grid, as {axis} takes over a million different values; "
+                    f"check that the right column is read as {axis}"
+                )
+            self.distinct_coordinates[axis] = known
+        if len(self.first_places | later.first_places) > _MAX_PHASES + 1:
+            raise InputError(
+                f"the phase column holds over {_MAX_PHASES} different numbers; check that the "
+                "right column is read as the phase"
+            )
+        if not self.count:
+            self.qualities, self.first_position = later.qualities, later.first_position
+        self.is_sorted &= later.is_sorted and later.first_position > self.last_position
+        self.last_position = later.last_position
         for number, angle in later.largest_angles.items():
-            self._add_phase(number, later.first_places[number])
+            self.first_places.setdefault(number, later.first_places[number])
             if angle > self.largest_angles.get(number, -1):
                 self.largest_angles[number] = angle
                 self.largest_angle_places[number] = later.largest_angle_places[number]
@@ -80,47 +92,7 @@ class PointSummary:
         self.zero_angles_count += later.zero_angles_count
         self.count += later.count
 
-    def _add_positions(
-        self, first: tuple[float, ...], last: tuple[float, ...], is_sorted: bool
-    ) -> None:
-        self.is_sorted &= is_sorted and first > self.last_position
-        self.first_position = self.first_position or first
-        self.last_position = last
-
-    def _add_coordinates(self, axis: str, values: Any, number: Callable[[int], int]) -> None:
-        # In a raster, y and z repeat the point before, and x repeats the point a row before.
-        # Dropping those repeats leaves few values to sort.
-        lag = max(len(self.distinct_coordinates.get(axis, ())), 1) if axis == "x" else 1
-        changes = values[lag:][values[lag:] != values[:-lag]]
-        candidates = np.concatenate([values[:lag], changes])
-        if not np.abs(candidates).max() < _MAX_COORDINATE:
-            index = int(np.argmin(np.abs(values) < _MAX_COORDINATE))
-            raise InvalidValueError(
-                number(index),
-                f": {axis} = {values[index]:g} is not a valid position; {CHECK_THE_FILE}",
-            )
-        self._add_distinct(axis, candidates)
-
-    def _add_distinct(self, axis: str, values: NDArray[np.float64]) -> None:
-        known = np.unique(np.concatenate([self.distinct_coordinates.get(axis, ()), values]))
-        if len(known) > _MAX_DISTINCT_COORDINATES:
-            raise InvalidValueError(
-                None,
-                f"the points lie on no grid, as {axis} takes over a million different values; "
-                f"check that the right column is read as {axis}",
-            )
-        self.distinct_coordinates[axis] = known
-
-    def _add_phase(self, number: int, place: Place) -> None:
-        if number not in self.first_places and len(self.first_places) > _MAX_PHASES:
-            raise InvalidValueError(
-                None,
-                f"the phase column holds over {_MAX_PHASES} different numbers; check that the "
-                "right column is read as the phase",
-            )
-        self.first_places.setdefault(number, place)
-
-    def _add_phases(self, batch: PointBatch, piece: int) -> NDArray[np.int32]:
+    def _find_phases(self, batch: PointBatch, piece: int) -> NDArray[np.int32]:
         phi1, Phi, phi2 = (np.abs(batch.columns[name]) for name in ANGLES)
         largest = np.maximum(np.maximum(phi1, Phi), phi2)
         phase = batch.columns["phase"] if "phase" in batch.columns else np.ones(len(batch))
@@ -128,24 +100,32 @@ class PointSummary:
         phase = np.where(indexed, phase.astype(np.float64, copy=False), -1.0)
         if (invalid := (phase > _MAX_PHASE_NUMBER) | (phase != np.rint(phase))).any():
             index = int(invalid.argmax())
-            raise InvalidValueError(
-                batch.number(index),
+            raise PointError(
+                int(batch.numbers[index]),
                 f": {phase[index]:g} is not a valid phase number, which is a whole number up to "
                 f"{_MAX_PHASE_NUMBER:,}; {CHECK_THE_FILE}",
             )
         numbers = phase.astype(np.int32)
-        for number in _occurring(numbers):
-            largest_in_phase = np.where(numbers == number, largest, -1.0)
-            if number not in self.first_places:
-                first = int(np.argmax(largest_in_phase >= 0))
-                self._add_phase(number, (piece, batch.number(first)))
-            index = int(largest_in_phase.argmax())
-            if largest_in_phase[index] > self.largest_angles.get(number, -1):
-                self.largest_angles[number] = float(largest_in_phase[index])
-                self.largest_angle_places[number] = piece, batch.number(index)
-        self.unindexed_count += len(batch) - int(np.count_nonzero(indexed))
-        self.zero_angles_count += int(np.count_nonzero(indexed & (largest == 0)))
+        # `merge` refuses this many numbers, so the rest need no work.
+        for number in _occurring(numbers)[: _MAX_PHASES + 2]:
+            is_in_phase = numbers == number
+            index = np.where(is_in_phase, largest, -1.0).argmax()
+            self.first_places[number] = piece, int(batch.numbers[is_in_phase.argmax()])
+            self.largest_angles[number] = float(largest[index])
+            self.largest_angle_places[number] = piece, int(batch.numbers[index])
+        self.unindexed_count = len(batch) - int(np.count_nonzero(indexed))
+        self.zero_angles_count = int(np.count_nonzero(indexed & (largest == 0)))
         return numbers
+
+
+def _checked_coordinates(axis: str, values: Any, batch: PointBatch, lag: int) -> Any:
+    """Return the values without those that repeat the one `lag` before, so few are left to sort."""
+    candidates = np.concatenate([values[:lag], values[lag:][values[lag:] != values[:-lag]]])
+    if not np.abs(candidates).max() < _MAX_COORDINATE:
+        index = int(np.argmin(np.abs(values) < _MAX_COORDINATE))
+        fault = f": {axis} = {values[index]:g} is not a valid position; {CHECK_THE_FILE}"
+        raise PointError(int(batch.numbers[index]), fault)
+    return candidates
 
 
 def _occurring(numbers: NDArray[np.int32]) -> list[int]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 
 from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR
@@ -10,7 +9,6 @@ from mfdask.errors import InputError, warn
 from mfdask.grid.units import micrometres
 from mfdask.io.column_titles import DEGREE, RADIAN, radians_in, split_unit
 from mfdask.io.ebsd import edax
-from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.lines import (
     PointLines,
     find_delimiter,
@@ -20,7 +18,7 @@ from mfdask.io.ebsd.lines import (
     split_line,
 )
 from mfdask.io.ebsd.phases import clean_text, split_symmetry
-from mfdask.io.ebsd.scan import ANGLES, Scan, numbering_from_points, quality_names
+from mfdask.io.ebsd.scan import ANGLES, Scan, quality_names, scaling
 from mfdask.io.ebsd.text_points import TextPoints
 from mfdask.io.options import ReadOptions
 
@@ -62,8 +60,6 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     if not options.angle_unit:
         angle_unit, factors = _angle_unit_and_factors(path, units)
     factors |= _length_factors(path, units, names)
-    in_radians = (given_angle_unit(options) or angle_unit) == "radians"
-    finish = partial(edax.scale_and_mark, factors=factors, radians=in_radians)
     classes = split_symmetry(options.symmetry)
     # The class -3m:y and the column MAD are both signs of Oxford's programs.
     from_oxford = "-3m:y" in classes or ("mad" in names and "-3m:x" not in classes)
@@ -71,10 +67,9 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     return Scan(
         format="table of Euler angles",
         phases=[],
-        files=[TextPoints(lines, names, finish)],
+        files=[TextPoints(lines, names, scaling(factors), edax.marking(options, angle_unit))],
         angle_unit=angle_unit,
         crystal_frame=frame,
-        numbering=numbering_from_points(options.symmetry),
         length_unit="px" if units.get("x") in _PIXEL_UNITS else "µm",
         zeros_may_be_unindexed=True,
         units=units,

@@ -4,7 +4,7 @@ A block holds the lines that end within its bytes. Text in UTF-16 or UTF-32 is o
 because it is decoded as a stream.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from mfdask.io.ebsd.scan import (
     PointError,
     PointFile,
     ReadingLog,
+    Step,
 )
 from mfdask.io.text import encoding_of, open_text
 
@@ -38,20 +39,14 @@ _REQUIRED_COLUMNS = (*ANGLES, *AXES, "phase")
 class TextPoints(PointFile):
     """The points of a text file, with `names` for the columns from the left.
 
-    A column is left out if its name is None, or if it lies beyond the last name. `finish` is the
-    format's last step on each batch, and must be picklable.
+    A column is left out if its name is None, or if it lies beyond the last name.
     """
 
     path: Path
 
-    def __init__(
-        self,
-        lines: PointLines,
-        names: Sequence[str | None],
-        finish: Callable[[PointBatch], PointBatch] | None = None,
-    ) -> None:
-        self.path = lines.path
-        self._lines, self._names, self._finish = lines, names, finish
+    def __init__(self, lines: PointLines, names: Sequence[str | None], *steps: Step) -> None:
+        self.path, self.steps = lines.path, steps
+        self._lines, self._names = lines, names
         self._block_size = _BLOCK_SIZE
         self._start = _header_bytes(lines) if encoding_of(self.path).startswith("utf-8") else None
         self._size = self.path.stat().st_size - (self._start or 0)
@@ -97,8 +92,8 @@ class TextPoints(PointFile):
                     text, offset, line, delimiter, roles, values, line_numbers, invalid_counts
                 )
                 if rows:
-                    batch = _as_batch(names, values[:, :rows], line_numbers)
-                    yield self._finish(batch) if self._finish else batch
+                    pairs = zip(names, values[:, :rows], strict=True)
+                    yield PointBatch({n: column for n, column in pairs if n}, line_numbers[:rows])
             if status == parser.DONE:
                 continue
             bad_line = bytes(block[offset:]).splitlines()[0].decode()
@@ -192,8 +187,3 @@ def _column_role(name: str | None) -> int:
     if name is None:
         return parser.SKIPPED
     return parser.REQUIRED if name in _REQUIRED_COLUMNS else parser.OPTIONAL
-
-
-def _as_batch(names: Sequence[str | None], values: Any, line_numbers: Any) -> PointBatch:
-    columns = {name: column for name, column in zip(names, values, strict=True) if name}
-    return PointBatch(columns, lambda index: int(line_numbers[index]))

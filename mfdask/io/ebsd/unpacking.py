@@ -15,7 +15,7 @@ from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd import parts
 from mfdask.io.ebsd.parts import CALL_MEMORY, PartReader, PartReport, Piece, UnpackedPart
 from mfdask.io.ebsd.scan import ANGLES, AXES, NO_POINTS, PointError, ReadingLog, Scan
-from mfdask.io.ebsd.summary import CHECK_THE_FILE, InvalidValueError, Place, PointSummary
+from mfdask.io.ebsd.summary import CHECK_THE_FILE, Place, PointSummary
 from mfdask.storage.deleting import remove_on_workers
 from mfdask.workers import current_workers, on_workers
 
@@ -41,11 +41,10 @@ class UnpackedPoints:
         self._scan = scan
         # For each piece, this holds the number of its file and of the lines before it there.
         self._origins: list[tuple[int, int]] = []
-        workers = current_workers().count(CALL_MEMORY)
-        split = parts.split(scan.files, workers)
-        self._is_alone = min(workers, len(split)) == 1
+        split = parts.split(scan.files)
+        self._is_alone = min(current_workers().count(CALL_MEMORY), len(split)) == 1
         calls = [(folder / f"part{i}", pieces) for i, pieces in enumerate(split)]
-        reader = PartReader.of(scan, reads_ahead=self._is_alone)
+        reader = PartReader(scan.units, is_stack=scan.is_stack, reads_ahead=self._is_alone)
         reports = on_workers(reader, calls, memory=CALL_MEMORY)
         for (path, pieces), report in zip(calls, reports, strict=True):
             start = self.count
@@ -62,42 +61,31 @@ class UnpackedPoints:
         fault = report.fault
         try:
             self.summary.merge(report.summary)
-        except InvalidValueError as error:
+        except InputError as error:
             fault = error
         for i, (piece, log) in enumerate(zip(pieces, report.logs, strict=False), 1):
             whole = self.logs[piece.file_number]
             self._origins.append((piece.file_number, whole.line_count))
             whole.extend(log)
             is_faulty = fault is not None and i == len(report.logs)
-            if is_faulty and isinstance(fault, InvalidValueError):
-                place = "" if fault.number is None else self.place((piece.number, fault.number))
-                raise InputError(place + fault.text)
-            with self._about_slice(piece.file_number):
-                if len(whole.own_z) > 1:
-                    raise InputError(parts.NOT_A_SLICE)
-                if is_faulty:
-                    raise self._with_place(fault, piece)
+            if is_faulty and isinstance(fault, PointError):
+                raise InputError(self.place((piece.number, fault.number)) + fault.text)
+            names = self._scan.slice_names
+            with about(names[piece.file_number]) if names else nullcontext():
+                parts.check_is_slice(whole)
+                if fault and is_faulty:
+                    raise fault
                 if piece.blocks.stop == piece.file.block_count:
                     piece.file.warn_of(whole)
                     if not whole.point_count:
                         raise InputError(NO_POINTS)
-
-    def _about_slice(self, file_number: int) -> Any:
-        scan = self._scan
-        return about(scan.slice_names[file_number]) if scan.is_stack else nullcontext()
-
-    def _with_place(self, fault: Any, piece: Piece) -> InputError:
-        if not isinstance(fault, PointError) or fault.number is None:
-            return fault
-        lines_before = self._origins[piece.number][1]
-        return InputError(piece.file.place(lines_before + fault.number) + fault.text)
 
     def place(self, place: Place) -> str:
         """Return where a point is, as text such as "line 16"."""
         piece, number = place
         file_number, lines_before = self._origins[piece]
         text = self._scan.files[file_number].place(lines_before + number)
-        return f"{self._scan.slice_names[file_number]}, {text}" if self._scan.is_stack else text
+        return f"{self._scan.slice_names[file_number]}: {text}" if self._scan.is_stack else text
 
     def position(self, point: int) -> dict[str, float]:
         """Return the coordinates of the point with this number."""

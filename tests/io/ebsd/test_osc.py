@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mfdask.errors import InputError
-from mfdask.io.ebsd import osc
+from mfdask.io.ebsd import scan
 from tests.io.ebsd.files import angles, assert_angles, honeycomb, read, save, square, symmetry
 
 ANGLES = angles(5, 7)
@@ -16,7 +16,7 @@ TITANIUM = (b"Ti \xb5", 62, (2.95, 2.95, 4.68, 90, 90, 120))
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(osc, "BATCH_SIZE", 4)
+    monkeypatch.setattr(scan, "BATCH_SIZE", 4)
 
 
 def records(degrees=ANGLES, positions=None, phase=0, width=10):

@@ -7,7 +7,6 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,14 +15,14 @@ import numpy as np
 
 from mfdask.errors import InputError, format_shape
 from mfdask.io.ebsd.lines import parse_number
-from mfdask.io.ebsd.phases import clean_text
+from mfdask.io.ebsd.phases import Phase, clean_text
 from mfdask.io.ebsd.scan import (
     ANGLES,
     BATCH_SIZE,
     PointBatch,
     PointFile,
     ReadingLog,
-    numbers_from,
+    Step,
     quality_names,
 )
 
@@ -34,11 +33,6 @@ _MAX_HEADER_VALUES = 4096
 PREVIOUS_X = "previous x"
 _EXPORT_AGAIN = "export the map again, or as .ang or .ctf"
 
-# A layout's last step on a batch. It is given the batch and the range of its points in the file
-# (start and stop), and it adds coordinates, marks unindexed points or drops points. It is sent to
-# the workers, so it must be picklable.
-FinishBatch = Callable[[PointBatch, int, int], PointBatch]
-
 
 class StoredColumn(NamedTuple):
     """Where a column with one number for each point is stored."""
@@ -46,6 +40,11 @@ class StoredColumn(NamedTuple):
     dataset: Any
     component: int | None
     """The index along the dataset's last axis, or None if it has no axis of components."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the points."""
+        return tuple(self.dataset.shape[: None if self.component is None else -1])
 
 
 @contextmanager
@@ -110,10 +109,11 @@ def subgroups(group: Any, path: str | None = None) -> dict[str, Any]:
     return _members(group, path, h5py.Group)
 
 
-def numbered_groups(group: Any, path: str) -> dict[int, Any]:
-    """Return the groups under `path` whose names are numbers, as those of phases are."""
+def read_phases(group: Any, path: str, read_phase: Callable[[int, Any], Phase]) -> list[Phase]:
+    """Return a phase for each group under `path` whose name is a number."""
     found = subgroups(group, path).items()
-    return {int(name): member for name, member in found if name.isdecimal() and len(name) < 5}
+    entries = {int(name): entry for name, entry in found if name.isdecimal() and len(name) < 5}
+    return [read_phase(number, entry) for number, entry in entries.items()]
 
 
 def no_phases_error(group: Any) -> InputError:
@@ -149,6 +149,11 @@ def read_numbers(group: Any, *paths: str) -> list[float | None]:
 def read_number(group: Any, *paths: str) -> float | None:
     """Return the first value of a header entry as a number, or None if it has no number."""
     return parse_number(read_text(group, *paths))
+
+
+def read_by_axis(group: Any, pattern: str, axes: str = "xy") -> dict[str, float | None]:
+    """Return a number for each axis. The paths are `pattern` with X, Y or Z in place of {}."""
+    return {axis: read_number(group, pattern.format(axis.upper())) for axis in axes}
 
 
 def as_column(dataset: Any, shape: tuple[int, ...]) -> StoredColumn:
@@ -187,6 +192,18 @@ def quality_columns(
     return {name: as_column(dataset, shape) for name, dataset in pairs if name}
 
 
+def listed_columns(
+    group: Any, titles: dict[str, str], skip: Iterable[str]
+) -> dict[str, StoredColumn]:
+    """Return the datasets under Data that have these titles, and then its `quality_columns`."""
+    shape = required_dataset(group, f"Data/{titles['phi1']}").shape[:1]
+    columns = {
+        name: as_column(required_dataset(group, f"Data/{title}"), shape)
+        for name, title in titles.items()
+    }
+    return columns | quality_columns(group, "Data", shape=shape, skip=[*titles.values(), *skip])
+
+
 def column_units(columns: dict[str, StoredColumn]) -> dict[str, str]:
     """Return the units that the datasets of these columns state in an attribute."""
     units = {}
@@ -198,55 +215,36 @@ def column_units(columns: dict[str, StoredColumn]) -> dict[str, str]:
     return {name: unit for name, unit in units.items() if unit}
 
 
-def stored_points(
-    columns: dict[str, StoredColumn],
-    shape: tuple[int, ...],
-    finish: FinishBatch,
-    *,
-    with_previous_x: bool = False,
-    name: str = "",
-) -> PointFile:
-    """Check the columns, and return their points.
+class StoredPoints(PointFile):
+    """Points in datasets. A block is a run of at most `BATCH_SIZE` points along one axis.
 
-    With `with_previous_x`, `finish` finds the x of each point's predecessor under `PREVIOUS_X`.
+    With `with_previous_x`, the steps find the x of each point's predecessor under `PREVIOUS_X`.
     If the file has several sets of points, `name` says in messages which one this is.
     """
-    for dataset, _ in columns.values():
-        if dataset.dtype.kind not in "biuf":
-            raise InputError(f"{dataset.name} does not hold numbers; {_EXPORT_AGAIN}")
-    angles = columns["phi1"].dataset
-    nominal_bytes = math.prod(angles.shape) * angles.dtype.itemsize
-    if nominal_bytes > _MAX_COMPRESSION_RATIO * angles.id.get_storage_size() + (1 << 20):
-        raise InputError(
-            f"{angles.name} claims {format_shape(shape)} points that the file does not hold; "
-            f"{_EXPORT_AGAIN}"
-        )
-    # The file is closed by the time the points are wanted, so only the datasets' paths are kept.
-    paths = {key: (dataset.name, component) for key, (dataset, component) in columns.items()}
-    return _StoredPoints(
-        Path(angles.file.filename),
-        paths,
-        shape=shape,
-        finish=finish,
-        with_previous_x=with_previous_x,
-        name=name,
-    )
-
-
-@dataclass
-class _StoredPoints(PointFile):
-    """Points in datasets. A block is a run of at most `BATCH_SIZE` points along one axis."""
 
     path: Path
-    columns: dict[str, tuple[str, int | None]]
-    """The path of each column's dataset, and its `StoredColumn.component`."""
-    shape: tuple[int, ...]
-    finish: FinishBatch
-    with_previous_x: bool
-    name: str
 
-    def __post_init__(self) -> None:
-        shape = self.shape
+    def __init__(
+        self,
+        columns: dict[str, StoredColumn],
+        *steps: Step,
+        with_previous_x: bool = False,
+        name: str = "",
+    ) -> None:
+        for dataset, _ in columns.values():
+            if dataset.dtype.kind not in "biuf":
+                raise InputError(f"{dataset.name} does not hold numbers; {_EXPORT_AGAIN}")
+        angles, shape = columns["phi1"].dataset, columns["phi1"].shape
+        nominal_bytes = math.prod(angles.shape) * angles.dtype.itemsize
+        if nominal_bytes > _MAX_COMPRESSION_RATIO * angles.id.get_storage_size() + (1 << 20):
+            raise InputError(
+                f"{angles.name} claims {format_shape(shape)} points that the file does not hold; "
+                f"{_EXPORT_AGAIN}"
+            )
+        self.path, self.shape, self.steps = Path(angles.file.filename), shape, steps
+        self.with_previous_x, self.name = with_previous_x, name
+        # The file is closed before the points are read, so only the datasets' paths are kept.
+        self.columns = {key: (each.dataset.name, each.component) for key, each in columns.items()}
         self._axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= BATCH_SIZE)
         self._row_size = max(math.prod(shape[self._axis + 1 :]), 1)
         self._rows = BATCH_SIZE // self._row_size
@@ -281,5 +279,4 @@ class _StoredPoints(PointFile):
                 if self.with_previous_x:
                     before = datasets[self.columns["x"][0]][start - 1] if start else -np.inf
                     columns[PREVIOUS_X] = np.append(before, columns["x"][:-1])
-                stop = start + len(columns["phi1"])
-                yield self.finish(PointBatch(columns, numbers_from(start)), start, stop)
+                yield PointBatch(columns, start + np.arange(len(columns["phi1"])))

@@ -1,6 +1,6 @@
 """Reading the HDF5 files that Bruker's ESPRIT exports."""
 
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
@@ -9,7 +9,7 @@ from mfdask.errors import WarnedNote, warn
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import PointBatch, Scan, checked_raster_size, raster_coordinates
+from mfdask.io.ebsd.scan import Raster, Scan
 from mfdask.io.options import ReadOptions
 
 _TITLES = {"phi1": "phi1", "Phi": "PHI", "phi2": "phi2", "phase": "Phase"}
@@ -24,29 +24,21 @@ def scan_name(group: Any) -> str | None:
 
 def read_scan(group: Any, options: ReadOptions) -> Scan:
     ebsd = group["EBSD"]
-    shape = access.required_dataset(ebsd, "Data/phi1").shape[:1]
-    columns = {
-        name: access.as_column(access.required_dataset(ebsd, f"Data/{title}"), shape)
-        for name, title in _TITLES.items()
-    }
-    not_qualities = [*_TITLES.values(), *_GEOMETRY_TITLES]
-    columns |= access.quality_columns(ebsd, "Data", shape=shape, skip=not_qualities)
+    columns = access.listed_columns(ebsd, _TITLES, skip=_GEOMETRY_TITLES)
+    shape = columns["phi1"].shape
     size = {
         "x": access.read_number(ebsd, "Header/NCOLS"),
         "y": access.read_number(ebsd, "Header/NROWS"),
     }
-    step: dict[str, Any] = {
-        axis: access.read_number(ebsd, f"Header/{axis.upper()}STEP") for axis in "xy"
-    }
     beam = {axis: _beam_positions(group, axis.upper()) for axis in "xy"}
     has_positions = all(dataset is not None for dataset in beam.values())
     # The header is checked in either case, because its step turns pixels into lengths.
-    raster_size = checked_raster_size(0 if has_positions else shape[0], size, step)
+    step = access.read_by_axis(ebsd, "Header/{}STEP")
+    raster = Raster.of(0 if has_positions else shape[0], size, step)
     if has_positions:
         columns |= {axis: access.as_column(dataset, shape) for axis, dataset in beam.items()}
-    finish = partial(_finish, has_positions=has_positions, raster_size=raster_size)
-    phase_groups = access.numbered_groups(ebsd, "Header/Phases")
-    declared = [_read_phase(number, entry) for number, entry in phase_groups.items()]
+    steps = [] if has_positions else [replace(raster, step={"x": 1.0, "y": 1.0})]
+    declared = access.read_phases(ebsd, "Header/Phases", _read_phase)
     if not declared:
         raise access.no_phases_error(ebsd)
     note = f"Bruker's crystal frame is not confirmed; {X_ALONG_A_STAR} was assumed."
@@ -59,25 +51,16 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     return Scan(
         format="Bruker HDF5",
         phases=declared,
-        files=[access.stored_points(columns, shape, finish)],
+        files=[access.StoredPoints(columns, *steps)],
         angle_unit="degrees",
         crystal_frame=X_ALONG_A_STAR,
         size=size,
-        cell_size=step,
+        cell_size=raster.step,
         units=access.column_units(columns),
         # A region of interest is smaller than the header's grid without being cut off.
         complete=has_positions,
         notes=[note],
     )
-
-
-def _finish(
-    batch: PointBatch, start: int, stop: int, *, has_positions: bool, raster_size: dict[str, int]
-) -> PointBatch:
-    if not has_positions:
-        one_pixel = {"x": 1.0, "y": 1.0}
-        batch.columns |= raster_coordinates(start, stop, size=raster_size, step=one_pixel)
-    return batch
 
 
 def _beam_positions(group: Any, axis: str) -> Any:

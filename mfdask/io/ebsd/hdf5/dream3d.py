@@ -8,17 +8,9 @@ import numpy as np
 from mfdask.crystal.cells import X_ALONG_A, unit_cell
 from mfdask.errors import InputError, format_shape
 from mfdask.io.ebsd import edax
-from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.hdf5 import access, h5oina
 from mfdask.io.ebsd.phases import Phase, clean_text
-from mfdask.io.ebsd.scan import (
-    PointBatch,
-    Scan,
-    checked_raster_size,
-    numbering_from_header,
-    numbering_from_points,
-    raster_coordinates,
-)
+from mfdask.io.ebsd.scan import PointBatch, Raster, Scan
 from mfdask.io.options import ReadOptions
 
 # These are in the order of the codes in CrystalStructures, which count from 0.
@@ -37,70 +29,49 @@ def scan_name(group: Any) -> str | None:
 
 def read_scan(group: Any, options: ReadOptions) -> Scan:
     columns = access.angle_columns(access.required_dataset(group, *_ANGLE_TITLES), ndim=4)
-    shape = columns["phi1"].dataset.shape[:3]
+    shape = columns["phi1"].shape
     size = _geometry_by_axis(group.parent, "DIMENSIONS")
     step = _geometry_by_axis(group.parent, "SPACING")
     origin = _geometry_by_axis(group.parent, "ORIGIN")
     # A single slice needs no step along z, so an unusable one must not refuse the file.
     if shape[0] == 1:
         step["z"] = 1.0
-    raster_size = checked_raster_size(0, size, step)
-    if tuple(raster_size.values()) != shape[::-1]:
+    raster = Raster.of(0, size, step)
+    if tuple(raster.size.values()) != shape[::-1]:
         raise InputError(
-            f"the image geometry has {format_shape(raster_size.values())} cells, but there are "
+            f"the image geometry has {format_shape(raster.size.values())} cells, but there are "
             f"Euler angles for {format_shape(shape[::-1])}; write the file again from DREAM3D"
         )
     for name, titles in {"phase": ("Phases", "Phase"), "mask": ("Mask",)}.items():
         if (dataset := access.find_dataset(group, *titles)) is not None:
             columns[name] = access.as_column(dataset, shape)
     columns |= access.quality_columns(group, None, shape=shape, skip=_NOT_QUALITIES)
-    in_radians = given_angle_unit(options) != "degrees"
     # DREAM3D copies the columns of an .h5oina file unchanged, and keeps their names.
     from_h5oina = access.find_dataset(group, "Mean Angular Deviation") is not None
-    finish = partial(
-        _finish,
-        raster_size=raster_size,
-        step=step,
-        origin=origin,
-        from_h5oina=from_h5oina,
-        in_radians=in_radians,
-    )
-    declared = _declared_phases(group.parent)
+    # DREAM3D's origin is the corner of the first cell, and a point lies in the middle of one.
+    first_point = {axis: (origin[axis] or 0) + step[axis] / 2 for axis in "xyz"}
+    steps = [raster, partial(_finish, first_point), edax.marking(options)]
+    steps += [h5oina.to_ctf_error_codes] if from_h5oina else []
     return Scan(
         format="DREAM3D",
-        phases=declared,
-        files=[access.stored_points(columns, shape, finish)],
+        phases=_declared_phases(group.parent),
+        files=[access.StoredPoints(columns, *steps)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A,
         step=step,
         units=(h5oina.DEFAULT_UNITS if from_h5oina else {}) | access.column_units(columns),
-        numbering=numbering_from_header if declared else numbering_from_points(options.symmetry),
     )
 
 
-def _finish(
-    batch: PointBatch,
-    start: int,
-    stop: int,
-    *,
-    raster_size: dict[str, int],
-    step: dict[str, float],
-    origin: dict[str, float],
-    from_h5oina: bool,
-    in_radians: bool,
-) -> PointBatch:
-    for axis, values in raster_coordinates(start, stop, size=raster_size, step=step).items():
-        # DREAM3D's origin is the corner of the first cell, and a point lies in the middle of one.
-        batch.columns[axis] = values + ((origin[axis] or 0) + step[axis] / 2)
+def _finish(first_point: dict[str, float], batch: PointBatch) -> None:
+    for axis, start in first_point.items():
+        batch.columns[axis] += start
     # DREAM3D's mask is a threshold on quality. The points that fail it were measured, so they
     # are unindexed and not masked.
     if "mask" in batch.columns:
         batch.set_unindexed(batch.columns.pop("mask") == 0)
     if "phase" in batch.columns:
         batch.set_unindexed(batch.columns["phase"] == 0)
-    if from_h5oina and "error" in batch.columns:
-        batch.columns["error"] = h5oina.to_ctf_error_codes(batch.columns["error"])
-    return edax.mark_unindexed(batch, radians=in_radians)
 
 
 def _read_geometry(container: Any, name: str) -> list[Any]:

@@ -10,16 +10,9 @@ from mfdask.crystal.cells import X_ALONG_A, X_ALONG_A_STAR, unit_cell
 from mfdask.errors import InputError
 from mfdask.io.ebsd import edax, phases
 from mfdask.io.ebsd.euler_frames import dream3d_attrs, reverses_z
-from mfdask.io.ebsd.field import given_angle_unit
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import (
-    PointBatch,
-    PointFile,
-    Scan,
-    numbering_from_header,
-    numbering_from_points,
-)
+from mfdask.io.ebsd.scan import PointBatch, PointFile, Scan, Step, numbering_from_header
 from mfdask.io.options import ReadOptions
 
 _EDAX, _OXFORD = "TSL", "HKL"
@@ -52,19 +45,15 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     is_high_to_low = access.read_number(group, "Stacking Order") == _HIGH_TO_LOW
     numbers = sorted(slices, reverse=is_high_to_low != reverses_z(sample))
     declared = _common_phases(slices, vendor)
-    step = {axis: access.read_number(group, f"{axis.upper()} Resolution") for axis in "xyz"}
+    step = access.read_by_axis(group, "{} Resolution", "xyz")
     # The distance that --z-step gives is applied later, to the finished axis.
     z_step = 1.0 if options.z_step is not None or len(numbers) == 1 else step["z"] or 0
     if not 1e-12 < z_step < 1e12:
         raise InputError(
             "/Z Resolution gives no usable distance between the slices; give it with --z-step"
         )
-    in_radians = given_angle_unit(options) != "degrees"
-    files = [
-        _points(slices[n], vendor, z=abs(n - numbers[0]) * z_step, in_radians=in_radians)
-        for n in numbers
-    ]
-    numbering = edax.numbering if vendor == _EDAX else numbering_from_header
+    marks = [edax.marking(options)] if vendor == _EDAX else []
+    files = [_points(slices[n], vendor, abs(n - numbers[0]) * z_step, marks) for n in numbers]
     scan = Scan(
         format="DREAM3D .h5ebsd",
         phases=declared,
@@ -72,8 +61,8 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         angle_unit="radians" if vendor == _EDAX else "degrees",
         crystal_frame=X_ALONG_A if vendor == _EDAX else X_ALONG_A_STAR,
         step=step | {"z": z_step},
-        size={a: access.read_number(slices[numbers[0]], f"Header/{a.upper()}Cells") for a in "xy"},
-        numbering=numbering if declared else numbering_from_points(options.symmetry),
+        size=access.read_by_axis(slices[numbers[0]], "Header/{}Cells"),
+        numbering=edax.numbering if vendor == _EDAX else numbering_from_header,
         zeros_may_be_unindexed=vendor == _EDAX,
         attrs=dream3d_attrs(sample=sample, euler=_rotation(group, "Euler")),
         file_name=Path(group.file.filename).name,
@@ -108,10 +97,7 @@ def _slices(group: Any) -> dict[int, Any]:
 def _common_phases(slices: dict[int, Any], vendor: str) -> list[Phase]:
     """Return the phases that all slices list, and refuse slices that list different ones."""
     read_phase = _edax_phase if vendor == _EDAX else _oxford_phase
-    listed = [
-        [read_phase(*entry) for entry in access.numbered_groups(each, "Header/Phases").items()]
-        for each in slices.values()
-    ]
+    listed = [access.read_phases(each, "Header/Phases", read_phase) for each in slices.values()]
     first = phases.describe_phases(listed[0])
     for number, own in zip(slices, map(phases.describe_phases, listed), strict=True):
         if own != first:
@@ -147,20 +133,11 @@ def _rotation(group: Any, frame: str) -> tuple[float | None, list[float | None]]
     return access.read_number(group, f"{name}Angle"), access.read_numbers(group, f"{name}Axis")
 
 
-def _points(group: Any, vendor: str, *, z: float, in_radians: bool) -> PointFile:
-    titles = _TITLES[vendor]
-    shape = access.required_dataset(group, f"Data/{titles['phi1']}").shape[:1]
-    columns = {
-        name: access.as_column(access.required_dataset(group, f"Data/{title}"), shape)
-        for name, title in titles.items()
-    }
-    columns |= access.quality_columns(group, "Data", shape=shape, skip=[*titles.values(), "Z"])
-    finish = partial(_finish, z=z, is_edax=vendor == _EDAX, in_radians=in_radians)
-    return access.stored_points(columns, shape, finish, name=f"slice {group.name.strip('/')}")
+def _points(group: Any, vendor: str, z: float, marks: list[Step]) -> PointFile:
+    columns = access.listed_columns(group, _TITLES[vendor], skip=["Z"])
+    name = f"slice {group.name.strip('/')}"
+    return access.StoredPoints(columns, partial(_add_z, z), *marks, name=name)
 
 
-def _finish(
-    batch: PointBatch, start: int, stop: int, *, z: float, is_edax: bool, in_radians: bool
-) -> PointBatch:
-    batch.columns["z"] = np.full(stop - start, z)
-    return edax.mark_unindexed(batch, radians=in_radians) if is_edax else batch
+def _add_z(z: float, batch: PointBatch) -> None:
+    batch.columns["z"] = np.full(len(batch), z)

@@ -1,11 +1,9 @@
 """Reading the .h5oina files of Oxford Instruments' AZtec."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfdask.crystal.cells import X_ALONG_A_STAR, unit_cell
 from mfdask.io.ebsd import phases
@@ -13,7 +11,7 @@ from mfdask.io.ebsd.euler_frames import aztec_attrs
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.qualities import H5OINA_FORMAT
-from mfdask.io.ebsd.scan import PointBatch, Scan, checked_raster_size, raster_coordinates
+from mfdask.io.ebsd.scan import PointBatch, Raster, Scan, Step
 from mfdask.io.options import ReadOptions
 
 # AZtec keeps a cleaned copy of a map in this group, beside the measured map in the group EBSD.
@@ -38,31 +36,27 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     # A cleaned copy takes its grid, and any qualities or phases it lacks, from the measured map.
     measured = access.subgroups(group.parent).get("EBSD", group)
     columns = access.angle_columns(access.required_dataset(group, "Data/Euler"), ndim=2)
-    shape = columns["phi1"].dataset.shape[:1]
+    shape = columns["phi1"].shape
     columns["phase"] = access.as_column(access.required_dataset(group, "Data/Phase"), shape)
     for source in (measured, group):
         columns |= access.quality_columns(source, "Data", shape=shape, skip=_NOT_QUALITIES)
-    size = {axis: access.read_number(measured, f"Header/{axis.upper()} Cells") for axis in "xy"}
-    step: dict[str, Any] = {
-        axis: access.read_number(measured, f"Header/{axis.upper()} Step") for axis in "xy"
-    }
+    size, step = (access.read_by_axis(measured, f"Header/{{}} {key}") for key in ("Cells", "Step"))
     positions = {axis: access.find_dataset(measured, f"Data/{axis.upper()}") for axis in "xy"}
-    raster_size = None
+    steps: list[Step] = [to_ctf_error_codes, _drop_empty_cells]
     if all(dataset is not None for dataset in positions.values()):
         columns |= {axis: access.as_column(dataset, shape) for axis, dataset in positions.items()}
     else:
-        raster_size = checked_raster_size(shape[0], size, step)
-    finish = partial(_finish, raster_size=raster_size, step=step)
-    phase_groups = access.numbered_groups(group, "Header/Phases")
-    phase_groups = phase_groups or access.numbered_groups(measured, "Header/Phases")
-    if not phase_groups:
+        steps.insert(0, Raster.of(shape[0], size, step))
+    declared = access.read_phases(group, "Header/Phases", _read_phase)
+    declared = declared or access.read_phases(measured, "Header/Phases", _read_phase)
+    if not declared:
         raise access.no_phases_error(measured)
     surface_angles = _to_degrees(access.read_numbers(measured, "Header/Specimen Orientation Euler"))
     scan_rotation = access.read_number(measured, "Header/Scanning Rotation Angle")
     return Scan(
         format=H5OINA_FORMAT,
-        phases=[_read_phase(number, entry) for number, entry in phase_groups.items()],
-        files=[access.stored_points(columns, shape, finish)],
+        phases=declared,
+        files=[access.StoredPoints(columns, *steps)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A_STAR,
         step=step,
@@ -73,27 +67,16 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     )
 
 
-def _finish(
-    batch: PointBatch,
-    start: int,
-    stop: int,
-    *,
-    raster_size: dict[str, int] | None,
-    step: dict[str, float],
-) -> PointBatch:
-    values = batch.columns
-    if raster_size:
-        values |= raster_coordinates(start, stop, size=raster_size, step=step)
-    if "error" in values:
-        values["error"] = to_ctf_error_codes(values["error"])
+def _drop_empty_cells(batch: PointBatch) -> None:
     # The cells outside an irregular area of acquisition are stored too, as NaN.
-    return batch.select(~np.isnan(values["phi1"] + values["x"] + values["y"]))
+    batch.keep(~np.isnan(batch.columns["phi1"] + batch.columns["x"] + batch.columns["y"]))
 
 
-def to_ctf_error_codes(codes: NDArray[Any]) -> NDArray[np.float64]:
+def to_ctf_error_codes(batch: PointBatch) -> None:
     """Convert the error codes of an .h5oina file to those of a .ctf."""
-    known = np.isin(codes, range(len(_CTF_ERROR_CODES)))
-    return _CTF_ERROR_CODES[np.where(known, codes, _UNEXPECTED_ERROR).astype(int)]
+    if (codes := batch.columns.get("error")) is not None:
+        codes = np.where(np.isin(codes, range(len(_CTF_ERROR_CODES))), codes, _UNEXPECTED_ERROR)
+        batch.columns["error"] = _CTF_ERROR_CODES[codes.astype(int)]
 
 
 def _read_phase(number: int, entry: Any) -> Phase:

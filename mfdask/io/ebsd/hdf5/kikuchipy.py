@@ -1,6 +1,5 @@
 """Reading orix's crystal maps, in its own HDF5 files and inside those of kikuchipy."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from mfdask.grid.units import micrometres
 from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import ANGLES, PointBatch, Scan
+from mfdask.io.ebsd.scan import ANGLES, PointBatch, Scan, scaling
 from mfdask.io.options import ReadOptions
 
 _PATH_IN_KIKUCHIPY = "/EBSD/CrystalMap/crystal_map"
@@ -45,13 +44,11 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     # kikuchipy's steps are in µm even where the crystal map was left at orix's default unit.
     in_pixels = not to_micrometres and not group.name.endswith(_PATH_IN_KIKUCHIPY)
     length_factor = to_micrometres or 1.0
-    finish = partial(_finish, length_factor=length_factor)
-    phase_groups = access.numbered_groups(group, "header/phases")
-    declared = [_read_phase(number, entry) for number, entry in phase_groups.items()]
+    declared = access.read_phases(group, "header/phases", _read_phase)
     return Scan(
         format="orix or kikuchipy HDF5",
         phases=declared or [Phase(0, name="", laue=None)],
-        files=[access.stored_points(columns, shape, finish)],
+        files=[access.StoredPoints(columns, _finish, scaling(dict.fromkeys("xyz", length_factor)))],
         angle_unit="radians",
         crystal_frame=X_ALONG_A,
         step={
@@ -64,11 +61,11 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     )
 
 
-def _finish(batch: PointBatch, start: int, stop: int, *, length_factor: float) -> PointBatch:
-    values = batch.columns
-    for axis in "xyz" if "z" in values else "xy":
-        values[axis] = values.get(axis, np.zeros(stop - start)) * length_factor
-    return batch.select(values.pop("is_in_data") != 0) if "is_in_data" in values else batch
+def _finish(batch: PointBatch) -> None:
+    for axis in "xy":
+        batch.columns.setdefault(axis, np.zeros(len(batch.numbers)))
+    if "is_in_data" in batch.columns:
+        batch.keep(batch.columns.pop("is_in_data") != 0)
 
 
 def _read_phase(number: int, entry: Any) -> Phase:
