@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.io.export.staging import lazy_values
+from mfdask.io.arrays.lazy import lazy_values
 from mfdask.plot import charts, pole_figures
 from mfdask.plot.colouring import BLACK, WHITE
 from mfdask.plot.layout import Rows, arrange

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.grain_finding.status import KEPT
-from mfdask.io.export.staging import lazy_values
+from mfdask.io.arrays.lazy import lazy_values
 from mfdask.microstructure.pictures import boundaries, measures, misorientations
 from mfdask.microstructure.pictures.boundaries import BoundaryMaps
 from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
