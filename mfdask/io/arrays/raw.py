@@ -81,13 +81,17 @@ class RawArray:
         wanted: Any = np.ndarray(sides[outer_ndim:], self.dtype, span, strides=strides[outer_ndim:])
         starts = self._starts(box, outer_ndim)
         values = np.empty((len(starts), *wanted.shape), self.dtype)
+        # A span without gaps is read straight into its place.
+        has_gaps = wanted.nbytes < span_bytes
+        places = values.reshape(len(starts), -1).view(np.uint8)
         with self.path.open("rb") as file:
             for number, start in enumerate(starts):
                 file.seek(start)
-                if file.readinto(span.data) < span_bytes:
+                if file.readinto((span if has_gaps else places[number]).data) < span_bytes:
                     end = start + span_bytes
                     raise InputError(f"the file is cut short: it ends before byte {end:,}")
-                values[number] = wanted
+                if has_gaps:
+                    values[number] = wanted
         return values.reshape(sides)
 
     def write(self, box: Box, values: NDArray[Any]) -> None:

@@ -12,7 +12,7 @@ from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.euler_frames import channel_attrs
 from mfdask.io.ebsd.lines import numbered_lines, parse_number
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import ANGLES, Raster, Records, Scan
+from mfdask.io.ebsd.scan import ANGLES, Raster, Scan, records_in
 from mfdask.io.options import ReadOptions
 from mfdask.storage.input_files import register_input
 
@@ -59,7 +59,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     return Scan(
         format="Oxford .cpr and .crc",
         phases=_declared_phases(sections),
-        files=[Records(crc, count, RawArray(crc, (count,), record).read, steps)],
+        files=[records_in(RawArray(crc, (count,), record), steps)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A_STAR,
         step=step,

@@ -86,7 +86,7 @@ def from_crystal_map(
     scan = Scan(
         format="orix CrystalMap",
         phases=declared or [Phase(0, name="", laue=None)],
-        files=[Records(None, xmap.size, _records_of(xmap, to_micrometres or 1.0))],
+        files=[Records(None, xmap.size, _reader_of(xmap, to_micrometres or 1.0))],
         angle_unit="radians",
         crystal_frame=crystal_frame,
         complete=True,
@@ -164,8 +164,8 @@ def to_crystal_map(field: xr.DataArray) -> Any:
     )
 
 
-def _records_of(xmap: Any, length_factor: float) -> Callable[[tuple[slice]], Any]:
-    """Return the function that gives the records of some points of a CrystalMap."""
+def _reader_of(xmap: Any, length_factor: float) -> Callable[[slice], Any]:
+    """Return the function that gives the columns of some points of a CrystalMap."""
     count = xmap.size
     # If a point has several matching rotations, the first is the best.
     quaternions = xmap.rotations.data.reshape(count, -1, 4)[:, 0]
@@ -177,11 +177,10 @@ def _records_of(xmap: Any, length_factor: float) -> Callable[[tuple[slice]], Any
         if name and values.shape == (count,) and values.dtype.kind in "biuf":
             columns[name] = values
 
-    def read(part: tuple[slice]) -> Any:
+    def read(part: slice) -> Any:
         # These points stay on the driver, so this function need not be picklable.
-        angles = to_euler(quaternions[part] * _CONJUGATE)
-        others = (values[part] for values in columns.values())
-        return np.rec.fromarrays([*angles, *others], names=[*ANGLES, *columns])
+        angles = dict(zip(ANGLES, to_euler(quaternions[part] * _CONJUGATE), strict=True))
+        return angles | {name: values[part] for name, values in columns.items()}
 
     return read
 

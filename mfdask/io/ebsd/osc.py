@@ -21,7 +21,7 @@ from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd import edax
 from mfdask.io.ebsd.euler_frames import edax_attrs
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import ANGLES, NO_POINTS, PointBatch, Records, Scan
+from mfdask.io.ebsd.scan import ANGLES, NO_POINTS, PointBatch, Scan, records_in
 from mfdask.io.options import ReadOptions
 
 _PHASES_MARK, _POINTS_MARK = (struct.pack("<2I", 0xFFEF0BB9, number) for number in (1, 2))
@@ -60,7 +60,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
     scan = Scan(
         format="EDAX .osc",
         phases=declared,
-        files=[Records(path, count, records.read, steps)],
+        files=[records_in(records, steps)],
         angle_unit="radians",
         crystal_frame=X_ALONG_A,
         step=dict(step),

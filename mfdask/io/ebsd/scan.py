@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, WarnedNote, unknown_choice, warn
+from mfdask.io.arrays.raw import RawArray
 from mfdask.io.column_titles import DEGREE, RADIAN
 from mfdask.io.ebsd.phases import Phase, split_symmetry
 from mfdask.io.options import ReadOptions
@@ -191,11 +192,11 @@ class PointFile(ABC):
 
 @dataclass
 class Records(PointFile):
-    """Points with one record each, whose fields are the columns. Those named _… are left out."""
+    """Points of which `read` returns the columns for any range."""
 
     path: Path | None
     count: int
-    read: Callable[[tuple[slice]], NDArray[np.void]]
+    read: Callable[[slice], dict[str, NDArray[Any]]]
     steps: Sequence[Step] = ()
 
     @property
@@ -205,9 +206,17 @@ class Records(PointFile):
     def batches(self, blocks: range, log: ReadingLog) -> Iterator[PointBatch]:
         for block in blocks:
             start, stop = block * BATCH_SIZE, min((block + 1) * BATCH_SIZE, self.count)
-            records = self.read((slice(start, stop),))
-            columns = {name: records[name] for name in records.dtype.names or () if name[0] != "_"}
-            yield PointBatch(columns, np.arange(start, stop))
+            yield PointBatch(self.read(slice(start, stop)), np.arange(start, stop))
+
+
+def records_in(raw: RawArray, steps: Sequence[Step]) -> Records:
+    """Return the points of a binary file. Each field is a column, unless its name starts with _."""
+    return Records(raw.path, raw.shape[0], partial(_read_fields, raw), steps)
+
+
+def _read_fields(raw: RawArray, part: slice) -> dict[str, NDArray[Any]]:
+    records = raw.read((part,))
+    return {name: records[name] for name in raw.dtype.names or () if name[0] != "_"}
 
 
 # A numbering says what the numbers in a file's phase column mean. It is given the header's phases,

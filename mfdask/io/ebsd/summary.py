@@ -109,7 +109,7 @@ class PointSummary:
         # `merge` refuses this many numbers, so the rest need no work.
         for number in _occurring(numbers)[: _MAX_PHASES + 2]:
             is_in_phase = numbers == number
-            index = np.where(is_in_phase, largest, -1.0).argmax()
+            index = int(np.where(is_in_phase, largest, -1.0).argmax())
             self.first_places[number] = piece, int(batch.numbers[is_in_phase.argmax()])
             self.largest_angles[number] = float(largest[index])
             self.largest_angle_places[number] = piece, int(batch.numbers[index])

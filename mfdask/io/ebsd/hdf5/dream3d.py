@@ -10,7 +10,7 @@ from mfdask.errors import InputError, format_shape
 from mfdask.io.ebsd import edax
 from mfdask.io.ebsd.hdf5 import access, h5oina
 from mfdask.io.ebsd.phases import Phase, clean_text
-from mfdask.io.ebsd.scan import PointBatch, Raster, Scan
+from mfdask.io.ebsd.scan import PointBatch, Raster, Scan, Step
 from mfdask.io.options import ReadOptions
 
 # These are in the order of the codes in CrystalStructures, which count from 0.
@@ -50,7 +50,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
     from_h5oina = access.find_dataset(group, "Mean Angular Deviation") is not None
     # DREAM3D's origin is the corner of the first cell, and a point lies in the middle of one.
     first_point = {axis: (origin[axis] or 0) + step[axis] / 2 for axis in "xyz"}
-    steps = [raster, partial(_finish, first_point), edax.marking(options)]
+    steps: list[Step] = [raster, partial(_finish, first_point), edax.marking(options)]
     steps += [h5oina.to_ctf_error_codes] if from_h5oina else []
     return Scan(
         format="DREAM3D",
