@@ -4,7 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
 from mfdask.io.column_titles import DEGREE, radians_in, split_unit
 
 _EULER = ["phi1", "phi", "phi2"]
@@ -63,9 +63,7 @@ class ColumnTitle:
         return self.name in _DESCRIPTION_NAMES or self.name.startswith("unnamed")
 
 
-def select_columns(
-    titles: dict[int, ColumnTitle], warnings: list[str]
-) -> tuple[list[int], list[float] | None]:
+def select_columns(titles: dict[int, ColumnTitle]) -> tuple[list[int], list[float] | None]:
     """Return the positions of the columns that make up a prior, in the order of its components.
 
     `titles` holds the titles of the columns of numbers, by their position. For Euler angles, the
@@ -90,16 +88,12 @@ def select_columns(
         column_of = {name: column for column, name in names.items()}
         columns = [column_of[name] for name in order]
         if unused := [titles[column].text for column in names if column not in columns]:
-            warnings.append(
-                f"these columns are not part of a prior, and are left out: {', '.join(unused)}"
-            )
+            warn(f"these columns are not part of a prior, and are left out: {', '.join(unused)}")
     chosen = [titles[column] for column in columns]
     if order and order[:3] == _EULER:
         return columns, _angle_units(chosen[:3])
     if with_unit := [title.text for title in chosen if _states_unit_to_convert(title)]:
-        warnings.append(
-            f"the unit in {with_unit[0]!r} is not converted; the numbers are used as they stand"
-        )
+        warn(f"the unit in {with_unit[0]!r} is not converted; the numbers are used as they stand")
     return columns, None
 
 

@@ -1,11 +1,12 @@
-"""Splitting a table of priors into lines and cells, and finding its separator and comments."""
+"""Splitting a table of priors into lines and cells, and finding which lines are its rows."""
 
 import csv
 import re
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
 from mfdask.io.text import open_text
 
 _MAX_FILE_BYTES = 64 * 2**20
@@ -20,6 +21,7 @@ _DAMAGED_NUMBER = re.compile(
     r"|[+-]?\d+\s*[%°]"  # a whole number with a unit sign
     r"|n/?a|null|none|\?+"  # a placeholder
 )
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,47 @@ class TableLine:
     cells: list[str]
     commented: bool
     """Whether the whole line is a comment."""
+
+    def may_be_row(self, width: int = 0) -> bool:
+        """Return whether this is a row of numbers, however damaged, and not a title or a header.
+
+        `width` is the number of cells in a row, if that is known.
+        """
+        if len(self.cells) == width and any(map(resembles_number, self.cells)):
+            return True
+        words = split_words(self.text)
+        numbers = sum(map(resembles_number, words))
+        return 2 * numbers > len(words) or (numbers > 1 and _mostly_numbers(self.cells))
+
+
+def find_rows(lines: list[TableLine]) -> tuple[list[TableLine], list[TableLine]]:
+    """Return the lines above the rows of numbers, and those rows without the table's footer."""
+    rows = [line for line in lines if not line.commented]
+    plain = [row for row in rows if _mostly_numbers(row.cells)]
+    if not (plain := plain or [row for row in rows if row.may_be_row()]):
+        raise InputError("there is no row of numbers; write one prior in each row")
+    width = len(plain[-1].cells)
+    rows = list(dropwhile(lambda row: not row.may_be_row(width), rows))
+    while len(rows) > 1 and len((last := rows[-1]).cells) < width and not last.may_be_row(width):
+        # A single word may be what is left of a row, so it stays and is refused later.
+        if _TOTAL.fullmatch(last.cells[0]) or len(split_words(last.text)) < 2:
+            break
+        warn(f"line {rows.pop().number} holds no prior, and is left out")
+    if len(rows) > 1 and _TOTAL.fullmatch(rows[-1].cells[0]):
+        warn(f"line {rows.pop().number} is a total, and is left out; rename it if it is a prior")
+    disabled = {
+        line.number
+        for line in lines
+        if line.commented
+        and (line.may_be_row() or (len(line.cells) == width and _mostly_numbers(line.cells)))
+    }
+    if disabled:
+        warn(
+            f"{len(disabled)} row(s) are commented out, first in line {min(disabled)}; "
+            "the labels count only the other rows"
+        )
+    above = [line for line in lines if line.number < rows[0].number]
+    return [line for line in above if line.number not in disabled], rows
 
 
 def read_lines(path: Path) -> tuple[list[TableLine], str | None]:
@@ -95,7 +138,7 @@ def resembles_number(cell: str) -> bool:
     )
 
 
-def mostly_numbers(cells: list[str]) -> bool:
+def _mostly_numbers(cells: list[str]) -> bool:
     """Return whether the cells hold numbers, in at least half of those that are not empty."""
     numbers = sum(number_in(cell) is not None for cell in cells)
     return numbers > 0 and 2 * numbers >= sum(map(bool, cells))
@@ -131,7 +174,7 @@ def _find_separator(texts: list[str]) -> str | None:
     bare = [re.sub(r'"[^"]*"', "0", text) for text in texts]
     bare = [re.sub(r"(?<=\d)\s*#.*|\s#\s.*", "", text) for text in bare]
     # Titles and remarks need not use the separator, so the last line of numbers decides.
-    number_lines = (text for text in reversed(bare) if mostly_numbers(split_words(text)))
+    number_lines = (text for text in reversed(bare) if _mostly_numbers(split_words(text)))
     last = next(number_lines, bare[-1] if bare else "")
     for separator in "\t;|":
         if separator in last:

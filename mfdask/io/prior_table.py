@@ -5,25 +5,36 @@ be a row is therefore read, refused, or left out with a warning.
 """
 
 import re
+from dataclasses import replace
+from itertools import product, zip_longest
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from mfdask.crystal.euler import from_euler
-from mfdask.errors import InputError, warn
+from mfdask.errors import InputError, holding_warnings, warn
+from mfdask.io.column_titles import radians_in
 from mfdask.io.prior_columns import ROW_NUMBER_NAMES, ColumnTitle, select_columns
-from mfdask.io.prior_header import find_header
 from mfdask.io.prior_lines import (
     TableLine,
-    mostly_numbers,
+    find_rows,
     number_in,
     read_lines,
     resembles_number,
+    split_cells,
     split_words,
 )
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
+# The cells of each column. A short row has empty ones.
+Columns = list[tuple[str, ...]]
+Header = list[ColumnTitle] | None
+
+# These match an introduction such as "columns: " at the start of a line, and a text in brackets.
+_INTRODUCTION = r"^[^,;|\t]*:\s"
+_BRACKETED = r"[(\[][^)\]]*[)\]]"
+_MISFIT = "line {} does not fit the columns, and is not used as their names"
+_NOT_A_PRIOR = "line {} is read as the names of the columns, and not as a prior"
 
 
 def is_table(name: str) -> bool:
@@ -37,124 +48,123 @@ def read_prior_table(path: Path) -> xr.DataArray:
     The table may have any usual separator, and a header or none. Its titles are the coordinate
     ``channel``. Columns that are named as Euler angles become quaternions.
     """
-    # Warnings are collected and given at the end, so that a refused table gets only its error.
-    warnings: list[str] = []
-    lines, separator = read_lines(path)
-    above, rows = _find_rows(lines, warnings)
-    titles = find_header(above, rows, separator=separator, warnings=warnings)
-    _check_widths(rows, titles)
-    angle_units = None
-    if titles is None:
-        columns = _columns_without_header(rows)
-    else:
-        columns, angle_units = select_columns(_number_columns(titles, rows), warnings)
-        _check_row_numbers(titles, rows, warnings)
-    values = np.array([[_parse_cell(row, column) for column in columns] for row in rows])
+    # A refused table gets only its error, and no warnings.
+    with holding_warnings() as warnings:
+        lines, separator = read_lines(path)
+        above, rows = find_rows(lines)
+        if _starts_with_numeric_header(rows):
+            # A number says nothing about its column, but the other titles in the line do.
+            cells = [c if number_in(c) is None else f"column {c}" for c in rows[0].cells]
+            above = [replace(rows.pop(0), text=" ".join(cells), cells=cells)]
+        columns = list(zip_longest(*(row.cells for row in rows), fillvalue=""))
+        titles = _find_header(above, rows[0], columns, separator)
+        _check_widths(rows, titles)
+        chosen, angle_units = _choose_columns(titles, columns)
+        values = np.array([[_parse_cell(row, column) for column in chosen] for row in rows])
     for warning in warnings:
         warn(f"{path}: {warning}")
     if angle_units:
         # The angles are converted here, because only the header can tell three angles and a phase
         # from a quaternion.
         values = np.column_stack([from_euler(values[:, :3] * angle_units), values[:, 3:]])
-    names = titles and not angle_units and {"channel": [titles[n].text for n in columns]}
+    names = titles and not angle_units and {"channel": [titles[n].text for n in chosen]}
     return xr.DataArray(values, names or {}, ("prior", "channel"))
 
 
-def _find_rows(
-    lines: list[TableLine], warnings: list[str]
-) -> tuple[list[TableLine], list[TableLine]]:
-    """Return the lines above the priors, which may hold a header, and the rows of priors."""
-    uncommented = [line for line in lines if not line.commented]
-    width = _row_width(uncommented)
-    first = next(index for index, line in enumerate(uncommented) if _may_be_row(line, width))
-    rows = uncommented[first:]
-    numeric_header = None
-    if len(rows) > 1 and _starts_with_numeric_header(rows, warnings):
-        numeric_header = rows.pop(0)
-    _drop_footer(rows, width, warnings)
-    disabled = [line.number for line in lines if _is_commented_row(line, width)]
-    if disabled:
-        warnings.append(
-            f"{len(disabled)} row(s) are commented out, first in line {disabled[0]}; "
-            "the labels count only the other rows"
-        )
-    if numeric_header is not None:
-        # A number says nothing about its column, but the other titles in the line do.
-        cells = [
-            cell if number_in(cell) is None else f"column {cell}" for cell in numeric_header.cells
-        ]
-        return [TableLine(numeric_header.number, " ".join(cells), cells, commented=False)], rows
-    skipped = set(disabled)
-    above = [line for line in lines if line.number < rows[0].number and line.number not in skipped]
-    return above, rows
-
-
-def _row_width(lines: list[TableLine]) -> int:
-    """Return the number of cells in the last line of numbers. Refuse a table that has none."""
-    widths = [len(line.cells) for line in lines if mostly_numbers(line.cells)]
-    if not widths:
-        widths = [len(line.cells) for line in lines if _may_be_row(line, width=0)]
-    if not widths:
-        raise InputError("there is no row of numbers; write one prior in each row")
-    return widths[-1]
-
-
-def _drop_footer(rows: list[TableLine], width: int, warnings: list[str]) -> None:
-    """Remove remarks, and then a row of totals, from the end of `rows`."""
-    while len(rows) > 1 and len(rows[-1].cells) < width and not _may_be_row(rows[-1], width):
-        # A single word may be what is left of a row, so it stays and is refused later.
-        if _TOTAL.fullmatch(rows[-1].cells[0]) or len(split_words(rows[-1].text)) < 2:
-            break
-        remark = rows.pop()
-        warnings.append(f"line {remark.number} holds no prior, and is left out")
-    if len(rows) > 1 and _TOTAL.fullmatch(rows[-1].cells[0]):
-        total = rows.pop()
-        warnings.append(
-            f"line {total.number} is a total, and is left out; rename it if it is a prior"
-        )
-
-
-def _may_be_row(line: TableLine, width: int) -> bool:
-    """Return whether a line is a row of numbers, however damaged, and not a title or a header.
-
-    `width` is the number of cells in a row, or 0 to judge the line without it.
-    """
-    if len(line.cells) == width and any(map(resembles_number, line.cells)):
-        return True
-    words = split_words(line.text)
-    numbers = sum(map(resembles_number, words))
-    return 2 * numbers > len(words) or (numbers > 1 and mostly_numbers(line.cells))
-
-
-def _is_commented_row(line: TableLine, width: int) -> bool:
-    """Return whether a line is a row of numbers that has been commented out."""
-    if not line.commented:
-        return False
-    return _may_be_row(line, width=0) or (len(line.cells) == width and mostly_numbers(line.cells))
-
-
-def _starts_with_numeric_header(rows: list[TableLine], warnings: list[str]) -> bool:
+def _starts_with_numeric_header(rows: list[TableLine]) -> bool:
     """Return whether the first row names the columns by numbers, such as wavelengths."""
     first = rows[0]
     column_numbers = [str(n) for n in range(len(first.cells))]
     if first.cells == ["", *column_numbers[:-1]]:
         # pandas writes this header for columns without names.
+        if len(rows) == 1:
+            raise InputError(f"there is no row of numbers below line {first.number}, the header")
         return True
-    if first.cells == column_numbers and len(column_numbers) > 2:
-        warnings.append(
-            f"line {first.number} is read as a prior; delete it if it only numbers the columns"
-        )
+    if first.cells == column_numbers and len(column_numbers) > 2 and len(rows) > 1:
+        warn(f"line {first.number} is read as a prior; delete it if it only numbers the columns")
     title = ColumnTitle.parse(first.cells[0])
-    is_unique = all(row.cells[:1] != first.cells[:1] for row in rows[1:])
-    if title.name and title.is_description and is_unique:
-        warnings.append(
-            f"line {first.number} is read as the names of the columns, and not as a prior"
-        )
-        return True
-    return False
+    is_unique = len(rows) > 1 and all(row.cells[:1] != first.cells[:1] for row in rows[1:])
+    if is_header := bool(title.name and title.is_description and is_unique):
+        warn(_NOT_A_PRIOR.format(first.number))
+    return is_header
 
 
-def _check_widths(rows: list[TableLine], titles: list[ColumnTitle] | None) -> None:
+def _find_header(
+    above: list[TableLine], first: TableLine, columns: Columns, separator: str | None
+) -> Header:
+    """Return a title for each column, or None if the table has no header.
+
+    The header is the last line of `above` that names components, such as r, g and b. If no line
+    does, it is the last line that is not a comment. `first` is the first row.
+    """
+    # Horizontal rules such as "|---|---|" are passed over.
+    above = [line for line in above if re.search(r"[\w°%]", line.text)]
+    for position, line in reversed(list(enumerate(above))):
+        # "Euler 1" and "phi 2" are one name each.
+        bare = re.sub(f"{_INTRODUCTION}|{_BRACKETED}", " ", line.text)
+        bare = re.sub(r"(?i)(euler|phi) (?=\d)", r"\1", bare)
+        words = list(map(ColumnTitle.parse, split_words(bare)))
+        candidates = (*words, *map(ColumnTitle.parse, line.cells))
+        if len({title.name for title in candidates if title.is_component}) < 2:
+            continue
+        # A header that was typed in later may not use the separator of the rows.
+        separators = [*filter(None, [separator]), *(s for s in "\t;|," if s in line.text), None]
+        for text, choice in product((line.text, re.sub(_INTRODUCTION, "", line.text)), separators):
+            titles = _titles_if_they_fit(split_cells(text, choice), columns)
+            if titles and sum(title.is_component for title in titles) > 1:
+                return _with_units_from(above[position + 1 :], titles)
+        if 2 * sum(title.is_component for title in words) > len(words):
+            raise InputError(
+                f"line {line.number} names {len(words)} columns, but line {first.number} has "
+                f"{len(first.cells)}; give each column one name"
+            )
+        warn(_MISFIT.format(line.number))
+        return None
+    return _header_without_components(above, columns) if above else None
+
+
+def _header_without_components(above: list[TableLine], columns: Columns) -> Header:
+    """Return the titles of a header with names that are not known, such as spectral bands."""
+    line = next((line for line in reversed(above) if not line.commented), above[-1])
+    titles = _titles_if_they_fit(line.cells, columns)
+    if line.commented:
+        # A comment may have as many words as there are columns by chance. It is not taken as the
+        # header if a word such as "label" would then drop a column that holds fractions.
+        dropped = (columns[n] for n, title in enumerate(titles or ()) if title.is_description)
+        return None if any((number_in(c) or 0) % 1 for cells in dropped for c in cells) else titles
+    if titles is None and len(line.cells) > 1:
+        warn(_MISFIT.format(line.number))
+    elif titles and any(re.match(r"[+-]?\.?\d", title.text) for title in titles):
+        warn(_NOT_A_PRIOR.format(line.number))
+    return titles
+
+
+def _titles_if_they_fit(cells: list[str], columns: Columns) -> Header:
+    """Return the cells as one title for each column, or None if there are too many or too few."""
+    first = list(map(number_in, columns[0]))
+    counts_rows = len(first) > 1 and first in (list(range(n, n + len(first))) for n in (0, 1))
+    if len(cells) == len(columns) - 1 and (counts_rows or set(first) == {None}):
+        # R writes no title over the names of the rows.
+        cells = ["", *cells]
+    titles = list(map(ColumnTitle.parse, cells))
+    if len(titles) >= len(columns) and all(each.is_description for each in titles[len(columns) :]):
+        return titles[: len(columns)]
+    return None
+
+
+def _with_units_from(below: list[TableLine], titles: list[ColumnTitle]) -> list[ColumnTitle]:
+    """Return the titles with the units of angle that a line below the header gives them."""
+    for line in below:
+        units = [cell.strip("()[] ").lower() for cell in line.cells]
+        if any(map(radians_in, units)) and len(units) <= len(titles):
+            pairs = zip(titles, units + [""] * len(titles), strict=False)
+            titles = [replace(title, unit=title.unit or unit) for title, unit in pairs]
+        elif not line.commented:
+            warn(f"line {line.number} is neither the header nor a prior, and is left out")
+    return titles
+
+
+def _check_widths(rows: list[TableLine], titles: Header) -> None:
     """Refuse rows of unequal length, unless the header shows that they lack only a description."""
     needed = [column for column, title in enumerate(titles or ()) if not title.is_description]
     first = rows[0]
@@ -167,54 +177,27 @@ def _check_widths(rows: list[TableLine], titles: list[ColumnTitle] | None) -> No
             )
 
 
-def _cell_at(row: TableLine, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
-
-
-def _column_cells(rows: list[TableLine], column: int) -> list[str]:
-    return [_cell_at(row, column) for row in rows]
-
-
-def _is_meant_as_numbers(cells: list[str]) -> bool:
-    """Return whether a column holds numbers, possibly damaged ones, rather than names."""
-    return all(map(resembles_number, cells)) or any(number_in(cell) is not None for cell in cells)
-
-
-def _columns_without_header(rows: list[TableLine]) -> list[int]:
-    """Return the positions of the columns that are not empty, except a first column of names."""
-    columns = [column for column in range(len(rows[0].cells)) if any(_column_cells(rows, column))]
-    if _is_meant_as_numbers(_column_cells(rows, columns[0])) or len(columns) == 1:
-        return columns
-    return columns[1:]
-
-
-def _number_columns(titles: list[ColumnTitle], rows: list[TableLine]) -> dict[int, ColumnTitle]:
-    """Return the titles of the columns that should hold numbers of the priors, by position."""
-    columns = {}
+def _choose_columns(titles: Header, columns: Columns) -> tuple[list[int], list[float] | None]:
+    """Return what `select_columns` does. Without titles, all but a first column of names count."""
+    numbers = [[n for n in map(number_in, cells) if n is not None] for cells in columns]
+    # Damaged numbers count too, so that they are refused and not taken for names.
+    is_numeric = [numbers[n] or all(map(resembles_number, c)) for n, c in enumerate(columns)]
+    if titles is None:
+        filled = [column for column, cells in enumerate(columns) if any(cells)]
+        return filled if is_numeric[filled[0]] or len(filled) == 1 else filled[1:], None
+    of_numbers = {}
     for column, title in enumerate(titles):
-        is_numeric = _is_meant_as_numbers(_column_cells(rows, column))
         # A phase may be given by its name, which says nothing about its number.
         is_needed = title.is_component and title.name != "phase"
-        if is_needed or (is_numeric and not title.is_description):
-            columns[column] = title
-    return columns
-
-
-def _check_row_numbers(
-    titles: list[ColumnTitle], rows: list[TableLine], warnings: list[str]
-) -> None:
-    """Warn if a column such as "label" numbers the rows in another order than they stand in."""
-    for column, title in enumerate(titles):
-        values = map(number_in, _column_cells(rows, column))
-        numbers = [value for value in values if value is not None]
-        if title.name in ROW_NUMBER_NAMES and numbers != sorted(numbers):
-            warnings.append(
-                f"the labels follow the order of the rows, and not the column {title.text!r}"
-            )
+        if is_needed or (is_numeric[column] and not title.is_description):
+            of_numbers[column] = title
+        if title.name in ROW_NUMBER_NAMES and numbers[column] != sorted(numbers[column]):
+            warn(f"the labels follow the order of the rows, and not the column {title.text!r}")
+    return select_columns(of_numbers)
 
 
 def _parse_cell(row: TableLine, column: int) -> float:
-    cell = _cell_at(row, column)
+    cell = row.cells[column] if column < len(row.cells) else ""
     if (value := number_in(cell)) is None:
         raise InputError(f"line {row.number}, column {column + 1}: {cell[:40]!r} is not a number")
     return value

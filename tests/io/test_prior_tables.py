@@ -76,6 +76,7 @@ def test_every_form_of_one_table_gives_the_same_numbers(text, encoding, tmp_path
         ("phi1,Phi,phi2,phi1\n5,20,30,4\n", "several columns for phi1"),
         ("phi1 (turns),Phi,phi2\n0.5,0,0\n", r"unit in 'phi1 \(turns\)' is not known"),
         ("r,g,b\n", "no row of numbers"),
+        (",0,1,2\n", "no row of numbers"),
         ("1,2\n\0\0\1", "not a text file"),
     ],
 )
