@@ -7,8 +7,7 @@ import io
 import json
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -39,16 +38,15 @@ def is_for_gdal(page: Any) -> bool:
     return is_lerc or any(code in page.tags for code in _TAGS)
 
 
-@contextmanager
-def _gdal() -> Iterator[Any]:
-    """Yield rasterio. It keeps quiet about files that are not on the Earth."""
+def _gdal() -> Any:
+    """Return rasterio, which is told to keep quiet about files that are not on the Earth."""
     import rasterio
 
     logging.getLogger("rasterio").propagate = False
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
-        yield rasterio
+    # Workers call this in threads, where `warnings.catch_warnings` is not safe.
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+    warnings.filterwarnings("ignore", category=rasterio.errors.NodataShadowWarning)
+    return rasterio
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,8 @@ class Raster:
 
     @classmethod
     def of(cls, path: Path, driver: str = "GTiff") -> "Raster":
-        with _gdal() as rasterio, rasterio.open(path, driver=driver) as file:
+        rasterio = _gdal()
+        with rasterio.open(path, driver=driver) as file:
             for name in file.files[1:]:
                 register_input(Path(name))
             notes: list[str] = []
@@ -83,7 +82,7 @@ class Raster:
     def values(self, box: Box) -> NDArray[Any]:
         """Read a box on the axes y, x and band. A value that GDAL finds invalid is `nodata`."""
         window = _window(box)
-        with self._open() as file:
+        with _gdal().open(self.path, driver=self.driver) as file:
             bands = list(file.indexes[box[2]])
             values = file.read(bands, window=window)
             if values.dtype.kind == "f" and self.nodata is not None and not self.has_mask:
@@ -93,16 +92,8 @@ class Raster:
 
     def inside(self, box: Box) -> NDArray[np.bool_]:
         """Read a box of the stored mask."""
-        with self._open() as file:
+        with _gdal().open(self.path, driver=self.driver) as file:
             return file.read_masks(1, window=_window(box)) != 0
-
-    def _open(self) -> Any:
-        import rasterio
-
-        # Workers call this in threads, where `warnings.catch_warnings` is not safe.
-        warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-        warnings.filterwarnings("ignore", category=rasterio.errors.NodataShadowWarning)
-        return rasterio.open(self.path, driver=self.driver)
 
 
 def _window(box: Box) -> tuple[tuple[int, int], ...]:
@@ -153,7 +144,8 @@ def tags_for(
     name = grid_mapping_of(array)
     attrs = {} if name is None or not transform else array.coords[name].attrs
     profile = {"width": 1, "height": 1, "count": len(band_names) or 1, "nodata": nodata}
-    with _gdal() as rasterio, rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:
+    rasterio = _gdal()
+    with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:
         with memory.open(driver="GTiff", dtype="float64", **profile) as file:
             if band_names:
                 file.descriptions = band_names
@@ -188,5 +180,5 @@ def _wkt_of_stored_keys(attrs: Any) -> str | None:
         return None
     keys = {int(code): value for code, value in json.loads(attrs["geotiff_keys"]).items()}
     tifffile.imwrite(content := io.BytesIO(), np.zeros((1, 1), np.uint8), extratags=_as_tags(keys))
-    with _gdal() as rasterio, rasterio.open(io.BytesIO(content.getvalue())) as file:
+    with _gdal().open(io.BytesIO(content.getvalue())) as file:
         return str(file.crs.to_wkt()) if file.crs else None

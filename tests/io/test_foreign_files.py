@@ -50,6 +50,23 @@ def test_unwritten_values_and_those_out_of_range_are_left_out(name, attrs):
     assert np.isfinite(mfdask.open(name, nodata="none")).all()
 
 
+def test_the_valid_range_of_bytes_that_are_declared_signed():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        file.createDimension("y", 30), file.createDimension("x", 40)
+        variable = file.createVariable("t", "u1", ("y", "x"))
+        variable[:] = np.where(HOLE, 200, 127 * TRUTH)
+        variable.setncatts({"_Unsigned": "false", "valid_range": np.int8([-5, 127])})
+    np.testing.assert_array_equal(mfdask.open("a.nc")["mask"], ~HOLE)
+    np.testing.assert_array_equal(labels(xr.load_dataarray("a.nc")) >= 0, ~HOLE)
+
+
+def test_integer_fill_values_are_left_out_beside_a_mask():
+    values = np.where(HOLE, -9, TRUTH).astype("i2")
+    coords = {"mask": (("y", "x"), 1 - TRUTH)}
+    xr.DataArray(values, coords, ("y", "x"), "t", {"_FillValue": -9}).to_netcdf("a.nc")
+    np.testing.assert_array_equal(labels("a.nc") >= 0, ~HOLE & (TRUTH == 0))
+
+
 def test_plain_hdf5_follows_the_same_attributes():
     with h5py.File("a.h5", "w") as file:
         file["t"] = np.where(HOLE, -999, 100 * VALUES).astype("i2")

@@ -13,6 +13,10 @@ IMAGE_DIMS = ["time", "z", "y", "x"]
 _TIME_AS_Z = "The time axis is read as z."
 
 
+def channel_axes(roles: Sequence[str]) -> list[int]:
+    return [axis for axis, role in enumerate(roles) if role == "c"]
+
+
 def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> da.Array:
     """Return `values` on the axes ((time,) z,) y, x, channel.
 
@@ -27,9 +31,9 @@ def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> d
         if role not in kept:
             values = select(values, ..., None)
             kept.append(role)
-    channel_axes = [axis for axis, role in enumerate(kept) if role == "c"]
+    channels = channel_axes(kept)
     plane_axes = [kept.index("y"), kept.index("x")]
-    stack_axes = [axis for axis in range(len(kept)) if axis not in channel_axes + plane_axes]
+    stack_axes = [axis for axis in range(len(kept)) if axis not in channels + plane_axes]
     stack_axes.sort(key=lambda axis: kept[axis] != "t")
     if len(stack_axes) > 1 + ("t" in kept):
         sizes = format_shape(values.shape[axis] for axis in stack_axes)
@@ -39,8 +43,8 @@ def to_image_axes(values: da.Array, roles: Sequence[str], notes: list[str]) -> d
         )
     if len(stack_axes) == 1 and "t" in kept:
         notes.append(_TIME_AS_Z)
-    values = values.transpose(stack_axes + plane_axes + channel_axes)
-    if len(channel_axes) > 1:
+    values = values.transpose(stack_axes + plane_axes + channels)
+    if len(channels) > 1:
         grid_shape = values.shape[: len(stack_axes) + 2]
         return values.reshape(*grid_shape, -1)
     return values

@@ -91,8 +91,8 @@ def with_valid_range(array: xr.DataArray) -> xr.DataArray:
     """Mask what lies outside the valid range of an array that xarray has opened and decoded."""
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
     is_packed = bool(array.encoding.keys() & _PACKING_KEYS)
-    is_unsigned = str(array.encoding.get("_Unsigned")).lower() == "true"
-    numbers = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
+    kind = {"true": "u", "false": "i"}.get(str(array.encoding.get("_Unsigned")).lower())
+    numbers = np.dtype(f"{kind}{stored.itemsize}") if kind and stored.kind in "iu" else stored
     limits = _limits(array.attrs, stored, numbers, is_packed=is_packed)
     if not limits or "source" not in array.encoding:
         return array
@@ -140,7 +140,8 @@ def _limits(
             with np.errstate(over="ignore"):
                 limits[side] = stored.type(limit)
         else:
-            limits[side] = limit.item() % 2 ** (8 * stored.itemsize) if numbers != stored else limit
+            is_recast = numbers != stored and limit.dtype.kind != "f"
+            limits[side] = limit.astype(numbers) if is_recast else limit
     return None if limits == [-np.inf, np.inf] else (limits[0], limits[1])
 
 

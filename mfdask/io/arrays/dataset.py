@@ -126,8 +126,10 @@ def _read_variable(
     field.encoding["_FillValue"] = fills = decoded.fills
     if fills and nodata_of(field) in fills and field.dtype.kind == "f":
         field.attrs["nodata"] = "nan"
-    if decoded.inside is not None and "mask" not in coords:
+    if decoded.inside is not None and ("mask" not in coords or field.dtype.kind != "f"):
         inside = xr.Variable(array.dims, decoded.inside)
+        if "mask" in coords:
+            inside = inside & (coords["mask"] != 0) & coords["mask"].notnull()
         has_integer_fills = fills and field.dtype.kind != "f"
         if has_integer_fills and point_dims is None and array.ndim > 2 and component_axes:
             # It is not yet known which axes form the grid, so fill values become NaN.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mfdask.grid.boxes import Box
 from mfdask.io.arrays import cf
-from mfdask.io.arrays.axes import image_field, to_image_axes
+from mfdask.io.arrays.axes import channel_axes, image_field, to_image_axes
 from mfdask.io.arrays.dataset import choose_variable, field_from_dataset
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding, guess_component_axes, lazy_array
 from mfdask.io.options import ReadOptions
@@ -42,14 +42,13 @@ def read(path: Path, options: ReadOptions) -> xr.DataArray:
         # ilastik names the axes in this attribute.
         tags = array.attrs.get("axistags")
         roles = [axis["key"] for axis in json.loads(tags)["axes"]] if tags is not None else []
-        channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
         read_box = partial(_read_box, path, name)
         values = lazy_array(
             read_box,
             array.shape,
             array.dtype,
             location=path,
-            unsplit_axes=channel_axes if roles else guess_component_axes(array.shape),
+            unsplit_axes=channel_axes(roles) if roles else guess_component_axes(array.shape),
             stored_chunks=array.chunks,
         )
         notes: list[str] = []

@@ -8,7 +8,7 @@ import zarr
 
 from mfdask.errors import InputError
 from mfdask.grid.spacing import coordinate
-from mfdask.io.arrays.axes import image_field, to_image_axes
+from mfdask.io.arrays.axes import channel_axes, image_field, to_image_axes
 from mfdask.io.arrays.dataset import choose_variable
 from mfdask.io.arrays.zarr_chunks import lazy_zarr
 from mfdask.storage import Location
@@ -46,11 +46,10 @@ def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArr
     if len(axes) != array.ndim:
         raise InputError(f"the OME metadata names {len(axes)} axes, but the array has {array.ndim}")
     roles = _axis_roles(axes)
-    channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
     notes = []
     if len(levels) > 1:
         notes.append(f"The image has {len(levels)} resolutions, and level {level} is read.")
-    values = to_image_axes(lazy_zarr(array, location / level, channel_axes), roles, notes)
+    values = to_image_axes(lazy_zarr(array, location / level, channel_axes(roles)), roles, notes)
     steps, starts = _steps_and_starts(array.ndim, [levels[level], pyramid])
     coords: dict[str, Any] = {
         role: coordinate(role, size, steps[axis], unit=axes[axis].get("unit"), start=starts[axis])

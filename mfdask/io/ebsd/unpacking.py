@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -126,47 +126,35 @@ class UnpackedPoints:
             name: RawArray(self.folder / f"quality{i}", (self.count,), records.dtype).create()
             for i, name in enumerate(self.summary.qualities)
         }
-        copy = _PartCopier(
-            records,
-            qualities,
-            field_numbers=field_numbers,
-            radians_per_unit=radians_per_unit,
-            reads_ahead=self._is_alone,
-        )
-        list(self.map(copy))
+        # Unindexed points have the number -1, so the table needs a last entry for them.
+        phase_table = np.full(max(field_numbers) + 2, np.nan, np.float32)
+        phase_table[list(field_numbers)] = [number or np.nan for number in field_numbers.values()]
+        convert = partial(_quaternion_records, phase_table, radians_per_unit)
+        list(self.map(partial(_copy_part, records, qualities, convert, self._is_alone)))
         remove_on_workers([part.path for part in self.parts])
         return records, qualities
 
 
-@dataclass(frozen=True)
-class _PartCopier:
-    """The call that writes a part's points into their range of the arrays of the whole scan."""
-
-    records: RawArray
-    qualities: dict[str, RawArray]
-    field_numbers: dict[int, int]
-    radians_per_unit: float
-    reads_ahead: bool
-
-    def __call__(self, part: UnpackedPart) -> None:
-        # Unindexed points have the number -1, so the table needs a last entry for them.
-        phase_table = np.full(max(self.field_numbers) + 2, np.nan, np.float32)
-        for file_number, field_number in self.field_numbers.items():
-            phase_table[file_number] = field_number or np.nan
-        batches = (
-            (start, columns, _quaternion_records(columns, phase_table, self.radians_per_unit))
-            for start, columns in part.batches([*ANGLES, "phase", *self.qualities])
-        )
-        for start, columns, records in parts.read_ahead(batches, self.reads_ahead):
-            box = (slice(start, start + len(records)),)
-            self.records.write(box, records)
-            for name, quality in self.qualities.items():
-                # A slice may lack a quality that the first slice has.
-                quality.write(box, columns.get(name, np.broadcast_to(np.nan, len(records))))
+def _copy_part(
+    records: RawArray,
+    qualities: dict[str, RawArray],
+    convert: Callable[[Any], Any],
+    reads_ahead: bool,
+    part: UnpackedPart,
+) -> None:
+    """Write a part's points into their range of the arrays of the whole scan."""
+    batches = part.batches([*ANGLES, "phase", *qualities])
+    converted = ((start, columns, convert(columns)) for start, columns in batches)
+    for start, columns, values in parts.read_ahead(converted, reads_ahead):
+        box = (slice(start, start + len(values)),)
+        records.write(box, values)
+        for name, quality in qualities.items():
+            # A slice may lack a quality that the first slice has.
+            quality.write(box, columns.get(name, np.broadcast_to(np.nan, len(values))))
 
 
 def _quaternion_records(
-    columns: dict[str, NDArray[Any]], phase_table: NDArray[np.float32], radians_per_unit: float
+    phase_table: NDArray[np.float32], radians_per_unit: float, columns: dict[str, NDArray[Any]]
 ) -> Any:
     """Return (w, x, y, z, phase) for points with Euler angles. This is `from_euler` in float32."""
     phase = phase_table.take(columns["phase"])

@@ -1,7 +1,7 @@
 """Writers of labels and fields in the formats that other programs read.
 
 Each format has a module with `write_labels(labels, path, legend)` and, if the format can hold a
-field, `write_field(field, path)`. Both return the paths of the files that they wrote.
+field, `write_field(field, path)`.
 """
 
 import os
@@ -106,7 +106,7 @@ def write_labels(
     names: "list[str] | NumberedLabels",
     numbers: list[int] | None = None,
     ome_version: str | None = None,
-) -> list[Path]:
+) -> None:
     """Write `labels`, which count from 0 and are -1 outside the domain.
 
     A .npy file gets these values. Every other format gets 0 outside the domain, and for each label
@@ -128,10 +128,10 @@ def write_labels(
     labels.attrs = source_attrs | {"point_dims": []}
     settings = {"version": ome_version} if ome_version else {}
     legend = Legend(colours, names, numbers)
-    return _writer_for(path).write_labels(labels, Path(path), legend, **settings)
+    _writer_for(path).write_labels(labels, Path(path), legend, **settings)
 
 
-def write_field(field: "xr.DataArray", path: str | os.PathLike[str]) -> list[Path]:
+def write_field(field: "xr.DataArray", path: str | os.PathLike[str]) -> None:
     """Write a field. Values keep their type, and tensors keep the layout that they were read in."""
     if field.dtype.kind == "c" and format_of(path) != "npy":
         raise InputError("this format cannot hold complex matrices; write .zarr or .npy")
@@ -154,7 +154,7 @@ def write_field(field: "xr.DataArray", path: str | os.PathLike[str]) -> list[Pat
         each=field.attrs.get("each", ()),
     )
     field = field.assign_attrs(point_dims=list(point_dims))
-    return _writer_for(path).write_field(field, Path(path))
+    _writer_for(path).write_field(field, Path(path))
 
 
 def _writer_for(path: str | os.PathLike[str]) -> Any:

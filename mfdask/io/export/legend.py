@@ -108,7 +108,7 @@ class Legend:
             palette[number] = colour
         return palette
 
-    def write_colour_tables(self, path: Path) -> list[Path]:
+    def write_colour_tables(self, path: Path) -> None:
         """Write the tables for ITK-SNAP, 3D Slicer and FSLeyes beside the label file at `path`."""
         stem = re.sub(r"\.(nii(\.gz)?|nrrd|nhdr)$", "", path.name, flags=re.IGNORECASE)
         pieces: list[Callable[[], list[LabelClass]]]
@@ -117,15 +117,11 @@ class Legend:
             pieces = [partial(self.names.classes, labels[n : n + step]) for n in labels[::step]]
         else:
             pieces = [self.classes.copy]
-        files = []
+        memory = _CLASSES_PER_CALL * _BYTES_PER_CLASS
         for ending, head, line_of in _COLOUR_TABLES:
-            files.append(side_file(path, stem, ending))
             text_of = partial(_table_lines, line_of=line_of)
             head = head.replace("0", str(self.background), 1)
-            write_text(
-                files[-1], head, text_of, pieces, memory=_CLASSES_PER_CALL * _BYTES_PER_CLASS
-            )
-        return files
+            write_text(side_file(path, stem, ending), head, text_of, pieces, memory=memory)
 
 
 def _table_lines(

@@ -24,7 +24,7 @@ from mfdask.io.tensors.volume import nifti_tensor_to_world
 _LONGEST_NIFTI1_AXIS = 32767
 
 
-def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> None:
     values = legend.to_numbers(voxel_values(labels))
     header = _new_header(
         values.shape, values.dtype, attrs=labels.attrs, position=voxel_position(labels)
@@ -32,10 +32,10 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
     header.set_intent("label")
     header["cal_max"] = legend.largest
     _write(header, values, path)
-    return [path, *legend.write_colour_tables(path)]
+    legend.write_colour_tables(path)
 
 
-def write_field(field: xr.DataArray, path: Path) -> list[Path]:
+def write_field(field: xr.DataArray, path: Path) -> None:
     values = voxel_values(field)
     position = voxel_position(field)
     component_shape = values.shape[3:]
@@ -54,7 +54,6 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
     if component_shape == (1, 6):
         header.set_intent("symmetric matrix", (3,))
     _write(header, values, path)
-    return [path]
 
 
 def _tensor_layout(attrs: dict[str, Any]) -> tuple[str, tuple[int, ...]]:

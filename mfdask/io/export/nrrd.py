@@ -24,12 +24,12 @@ from mfdask.io.tensors.nrrd import MATRIX_KINDS, signs_to_ras
 from mfdask.io.tensors.nrrd_header import TYPE_NAMES
 
 
-def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> None:
     is_segmentation = path.name.lower().endswith((".seg.nrrd", ".seg.nhdr"))
     segment_lines = _segment_lines(legend) if is_segmentation else []
     values = legend.to_numbers(voxel_values(labels))
-    files = _write(values, labels, path, extra_lines=segment_lines)
-    return files + legend.write_colour_tables(path)
+    _write(values, labels, path, extra_lines=segment_lines)
+    legend.write_colour_tables(path)
 
 
 def _segment_lines(legend: Legend) -> list[str]:
@@ -47,13 +47,18 @@ def _segment_lines(legend: Legend) -> list[str]:
     return lines
 
 
-def write_field(field: xr.DataArray, path: Path) -> list[Path]:
+def write_field(field: xr.DataArray, path: Path) -> None:
     values = voxel_values(field)
     if values.ndim == 3:
-        return _write(values, field, path)
-    if values.ndim == 4:
+        _write(values, field, path)
+    elif values.ndim == 4:
         names = field["channel"].to_numpy().tolist() if "channel" in field.coords else None
-        return _write(values, field, path, kind="RGB-color" if names == ["r", "g", "b"] else "list")
+        _write(values, field, path, kind="RGB-color" if names == ["r", "g", "b"] else "list")
+    else:
+        _write_tensors(values, field, path)
+
+
+def _write_tensors(values: da.Array, field: xr.DataArray, path: Path) -> None:
     matrix_size = values.shape[-1]
     kind = field.attrs.get("nrrd", {}).get("kind", f"{matrix_size}d-symmetric-matrix")
     values = matrices_to_components(values, MATRIX_KINDS[kind.replace("masked-", "")])
@@ -66,7 +71,7 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
         frame = signs_to_ras(_space_name(field))[:, None] * to_world
         extra_lines.append(f"measurement frame: {_format_vectors(frame.T)}")
     # The standard spells these kinds with a capital, as in "3D-matrix".
-    return _write(values, field, path, kind=kind.replace("d-", "D-", 1), extra_lines=extra_lines)
+    _write(values, field, path, kind=kind.replace("d-", "D-", 1), extra_lines=extra_lines)
 
 
 def _space_name(array: xr.DataArray) -> str | None:
@@ -85,7 +90,7 @@ def _write(
     *,
     kind: str | None = None,
     extra_lines: Sequence[str] = (),
-) -> list[Path]:
+) -> None:
     """Write `values` with the geometry of `source`, and with `extra_lines` in the header.
 
     `values` has the axes x, y, z. It has a fourth axis of components if their NRRD `kind` is given.
@@ -124,8 +129,7 @@ def _write(
     if path.suffix.lower() == ".nrrd":
         # A blank line separates the header from attached data.
         write_gzip(stored, path, plain_header=f"{header}\n".encode())
-        return [path]
+        return
     data_file = side_file(path, path.stem, ".raw.gz", named_in_header=True)
     write_gzip(stored, data_file)
     path.write_bytes(f"{header}data file: {data_file.name}\n".encode())
-    return [path, data_file]

@@ -31,9 +31,7 @@ _FORMAT_2: dict[str, Any] = {
 }
 
 
-def write_labels(
-    labels: xr.DataArray, path: Path, legend: Legend, version: str = "0.5"
-) -> list[Path]:
+def write_labels(labels: xr.DataArray, path: Path, legend: Legend, version: str = "0.5") -> None:
     labels = with_map_last(labels)
     values = legend.to_numbers(select(image_values(labels), ..., 0))
     frames = int(has_frames(labels))
@@ -96,7 +94,6 @@ def write_labels(
         )
     else:
         group.attrs["ome"] = {"version": version, "multiscales": [pyramid], "image-label": classes}
-    return [path]
 
 
 def _write_chunks(

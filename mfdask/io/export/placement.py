@@ -13,10 +13,7 @@ from mfdask.grid.dimensions import spatial_axis
 from mfdask.grid.position import LPS_TO_RAS, Position, position_of
 from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.lazy import lazy_values
-from mfdask.io.export.raster import ordered_grid_dims
-
-# Neither NIfTI nor NRRD has booleans or 16-bit floats.
-_WIDER_TYPES = {"b1": "u1", "f2": "f4"}
+from mfdask.io.export.raster import in_common_type, ordered_grid_dims
 
 
 def _xyz_dims(array: xr.DataArray) -> list[Any]:
@@ -34,7 +31,7 @@ def voxel_values(array: xr.DataArray) -> da.Array:
     present = [dim for dim in dims if dim in array.dims]
     values = lazy_values(array.variable.transpose(*present, *array.attrs["point_dims"]))
     values = select(values, *(slice(None) if dim in present else None for dim in dims))
-    return values.astype(_WIDER_TYPES.get(values.dtype.str[1:], values.dtype))
+    return in_common_type(values)
 
 
 def voxel_position(array: xr.DataArray) -> Position:

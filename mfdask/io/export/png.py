@@ -26,17 +26,15 @@ _PALETTE_COLOUR_TYPE = 3
 _BAND_BYTES = 2**22
 
 
-def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> None:
     if legend.dtype.itemsize > 2:
         raise InputError(f"a PNG holds numbers up to 65535, not {legend.largest}; write .tif")
     _write(legend.to_numbers(image_values(labels)), path, legend.palette(), legend.background)
-    return [path]
 
 
-def write_field(field: xr.DataArray, path: Path) -> list[Path]:
+def write_field(field: xr.DataArray, path: Path) -> None:
     values, _ = image_values_with_alpha(field)
     _write(values, path, palette=None)
-    return [path]
 
 
 def _write(

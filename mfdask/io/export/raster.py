@@ -26,6 +26,11 @@ def ordered_grid_dims(array: xr.DataArray, order: str) -> list[Hashable]:
     return [*each, *dims] if order.startswith("z") else [*dims, *each]
 
 
+def in_common_type(values: da.Array) -> da.Array:
+    """Widen booleans and 16-bit floats, which NIfTI, NRRD and VTK lack."""
+    return values.astype({"b1": "u1", "f2": "f4"}.get(values.dtype.str[1:], values.dtype))
+
+
 def has_frames(array: xr.DataArray) -> bool:
     """Return whether the first axis of `image_values` counts separate images or volumes."""
     return len(array.attrs.get("each", ())) == 1 and len(ordered_grid_dims(array, "zyx")) > 2

@@ -42,7 +42,7 @@ _MOST_BANDS = 2**16 - 1
 BIGTIFF_FROM_BYTES = 2**32 - 2**28
 
 
-def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> None:
     labels = with_map_last(labels)
     tags: dict[str, Any] = {"photometric": "minisblack"}
     # An OME-TIFF gets no palette, because its readers take one as a mere display setting.
@@ -51,10 +51,9 @@ def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]
     values = legend.to_numbers(image_values(labels))
     is_stated = map_dims(labels) or legend.background
     _write(values, path, like=labels, tags=tags, nodata=legend.background if is_stated else None)
-    return [path]
 
 
-def write_field(field: xr.DataArray, path: Path) -> list[Path]:
+def write_field(field: xr.DataArray, path: Path) -> None:
     field = with_map_last(field)
     nodata = nodata_of(field)
     if nodata is not None and map_dims(field):
@@ -71,7 +70,6 @@ def write_field(field: xr.DataArray, path: Path) -> list[Path]:
         else:
             tags["extrasamples"] = [] if is_rgb else ["unspecified"] * (channels - 1)
     _write(values, path, like=field, tags=tags, nodata=nodata)
-    return [path]
 
 
 def _is_ome(path: Path) -> bool:

@@ -22,33 +22,30 @@ from mfdask.grid.units import MILLIMETRES, long_unit
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.export.cells import CellGrid
 from mfdask.io.export.legend import Legend
+from mfdask.io.export.raster import in_common_type
 from mfdask.io.export.staging import staging_folder, write_raw
 from mfdask.storage.sharing import open_to_fill
 
 # base64 turns 3 bytes into 4, so pieces of this size can be encoded apart.
 _PIECE_BYTES = 3 << 20
 _TYPE_NAMES = {"i": "Int", "u": "UInt", "f": "Float"}
-# VTK has neither booleans nor 16-bit floats.
-_WIDER_TYPES = {"b1": "u1", "f2": "f4"}
 
 
-def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> list[Path]:
+def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> None:
     grid = CellGrid.of(labels)
     numbers = legend.to_numbers(grid.values(labels.variable))
     # DAMASK needs this name, and signed numbers of at least 32 bits.
     arrays = {"material": numbers.astype(np.result_type(numbers, np.int32))}
     write_cells(path, grid, arrays, position=position_of(labels, grid.dims[::-1]))
-    return [path]
 
 
-def write_field(field: xr.DataArray, path: Path) -> list[Path]:
+def write_field(field: xr.DataArray, path: Path) -> None:
     grid = CellGrid.of(field)
     arrays = {"values": grid.values(field.variable)}
     if "mask" in field.coords:
         sizes = dict(zip(grid.dims, grid.sizes, strict=True))
         arrays["mask"] = grid.values(field["mask"].variable.set_dims(sizes))
     write_cells(path, grid, arrays, position=position_of(field, grid.dims[::-1]))
-    return [path]
 
 
 def write_cells(
@@ -81,7 +78,7 @@ def write_cells(
     path.write_bytes(b"")
     _append(path, head)
     for name, values in arrays.items():
-        values = values.astype(_WIDER_TYPES.get(values.dtype.str[1:], values.dtype))
+        values = in_common_type(values)
         kind = f"{_TYPE_NAMES[values.dtype.kind]}{8 * values.dtype.itemsize}"
         components = math.prod(values.shape[3:])
         attributes = f'type="{kind}" Name={_quoted(name)} NumberOfComponents="{components}"'

@@ -13,7 +13,7 @@ from tifffile import PHOTOMETRIC
 
 from mfdask.errors import InputError, about, unknown_choice
 from mfdask.io import geotiff
-from mfdask.io.arrays.axes import to_image_axes
+from mfdask.io.arrays.axes import channel_axes, to_image_axes
 from mfdask.io.arrays.lazy import check_shape_and_dtype, decoding
 from mfdask.io.images import tiff_tags, whole
 from mfdask.io.images.stored_image import StoredImage, has_side_files
@@ -40,7 +40,6 @@ def read(path: Path, wanted: str | None) -> StoredImage:
             image.exif_orientation = 1
             return image
         stack_shape, roles = _stack_shape_and_roles(series)
-        channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
         # GDAL sees only the first image of a file.
         is_for_gdal = geotiff.is_for_gdal(keyframe) or has_side_files(path)
         raster = geotiff.Raster.of(path) if is_for_gdal and keyframe.index == 0 else None
@@ -48,7 +47,7 @@ def read(path: Path, wanted: str | None) -> StoredImage:
         if raster and not (stack_shape or is_converted or keyframe.imagedepth > 1):
             samples = lazy_raster(raster, keyframe)
         else:
-            pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes, path=path)
+            pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes(roles), path=path)
             samples = to_image_axes(pages, roles, notes)
         kind = "OME-TIFF" if tiff.is_ome else "ImageJ TIFF" if tiff.is_imagej else "TIFF"
         image = StoredImage(samples, "channels", f"{kind} image", notes=notes)
@@ -89,8 +88,7 @@ def stack_of_files(files: list[Path]) -> da.Array | None:
             if layout is None or layout != first_layout:
                 return None
     stack_shape, roles = _stack_shape_and_roles(series)
-    channel_axes = [axis for axis, role in enumerate(roles) if role == "c"]
-    pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes, path=files[0].parent)
+    pages = lazy_pages(series, stack_shape, unsplit_axes=channel_axes(roles), path=files[0].parent)
     return to_image_axes(pages, roles, [])
 
 

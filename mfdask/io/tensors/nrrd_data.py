@@ -176,7 +176,8 @@ def _decode_file(
             if byte_skip < 0:
                 byte_skip = sum(map(len, streams.read_blocks(decompress(file)))) - length
                 file.seek(start)
-            yield from _skip_bytes(streams.read_blocks(decompress(file)), byte_skip)
+            (stream := decompress(file)).seek(max(byte_skip, 0))
+            yield from streams.read_blocks(stream)
             return
         if byte_skip >= 0:
             file.seek(start + byte_skip)
@@ -188,12 +189,6 @@ def _decode_file(
             yield from _decode_hex(file)
         else:
             yield from _decode_text(file, dtype)
-
-
-def _skip_bytes(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:
-    for block in blocks:
-        yield block[max(count, 0) :]
-        count -= len(block)
 
 
 def _decode_hex(file: Any) -> Iterator[bytes]:

@@ -32,8 +32,7 @@ def write_random_labels(path, shape, count=5):
     }
     labels = xr.DataArray(da.from_array(values, 270), coords, dims)
     names = [f"class {n}" for n in range(count)]
-    files = write_labels(labels, path, source_attrs={}, colours=COLOURS[:count], names=names)
-    assert files == [path]
+    write_labels(labels, path, source_attrs={}, colours=COLOURS[:count], names=names)
     assert list(path.parent.iterdir()) == [path]
     return values
 

@@ -37,7 +37,7 @@ def random_labels_on(field):
 
 def write(labels, path, **options):
     settings = {"source_attrs": labels.attrs, "colours": COLOURS, "names": NAMES}
-    return write_labels(labels, path, **settings | options)
+    write_labels(labels, path, **settings | options)
 
 
 def itk_geometry(path):
@@ -94,8 +94,9 @@ def source(request, tmp_path):
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_labels_lie_on_the_input(tmp_path, source, name):
     labels = random_labels_on(read(source))
-    files = write(labels.transpose("z", "x", "y"), tmp_path / name)
-    assert set(files) == set(tmp_path.iterdir()) - {source}
+    write(labels.transpose("z", "x", "y"), tmp_path / name)
+    beside = {file.suffix for file in set(tmp_path.iterdir()) - {source, tmp_path / name}}
+    assert beside == {".txt", ".ctbl", ".lut", *([".gz"] if name.endswith(".nhdr") else [])}
     np.testing.assert_allclose(itk_geometry(tmp_path / name), itk_geometry(source), atol=1e-5)
     back = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / name))
     assert back.dtype == np.uint8
