@@ -5,7 +5,7 @@ that an input must not use, the parts that `convert` writes, the views that `plo
 tables in the manual all follow from these records.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pkgutil import resolve_name
 from typing import Any
@@ -48,6 +48,13 @@ class Column:
     only_with: str | None = None
     flags: Mapping[int, str] = field(default_factory=dict)  # the meaning of each value
     dtype: str = "float64"  # It matters only along a kind's `long_dims`.
+
+
+def columns_along(dim: str, **shared: Any) -> Callable[..., Column]:
+    """Return a maker of the columns of one table. Further dimensions follow the description."""
+    return lambda name, description, *dims, **own: Column(
+        name, (dim, *dims), description, **shared, **own
+    )
 
 
 @dataclass(frozen=True)

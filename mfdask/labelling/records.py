@@ -1,6 +1,6 @@
 """What a result of `label` holds."""
 
-from mfdask.results import EACH, ENTROPY, POINT, Column, Map, ResultKind
+from mfdask.results import EACH, ENTROPY, POINT, Column, Map, ResultKind, columns_along
 
 # The reasons for which the filter stops, from the best to the worst.
 STOP_REASONS = ("tolerance", "stalled", "max_iterations")
@@ -11,6 +11,9 @@ TENSOR_MEASURES = {
     "ad": "axial diffusivity",
     "rd": "radial diffusivity",
 }
+_table = columns_along("label", only_with="table")
+_slice = columns_along(EACH, only_with="each")
+_object = columns_along("object", only_with="objects")
 
 LABELS = ResultKind(
     name="labels",
@@ -67,98 +70,53 @@ LABELS = ResultKind(
             "If each class has its own shape, the matrix that makes its spread round.",
             only_with="auto",
         ),
-        Column(
+        _table(
             "label_volume",
-            ("label",),
             "Each label's area or volume, in the unit of the coordinates or else in pixels.",
             units="{size}",
-            only_with="table",
         ),
-        Column(
-            "label_mean",
-            ("label", POINT),
-            "The mean on the manifold of each label's valid pixels.",
-            only_with="table",
-        ),
+        _table("label_mean", "The mean on the manifold of each label's valid pixels.", POINT),
         *(
-            Column(
+            _table(
                 f"label_{name}{suffix}",
-                ("label",),
                 f"For 3×3 tensors, the {statistic} of the {measure} over each label's voxels.",
-                only_with="table",
             )
             for suffix, statistic in (("", "average"), ("_sd", "sample standard deviation"))
             for name, measure in TENSOR_MEASURES.items()
         ),
-        Column(
-            "slice_pixels",
-            (EACH, "label"),
-            "The number of pixels with each label in each slice.",
-            only_with="each",
-        ),
-        Column(
+        _slice("slice_pixels", "The number of pixels with each label in each slice.", "label"),
+        _slice(
             "slice_volume",
-            (EACH, "label"),
             "The area or volume of each label in each slice, in the unit of the coordinates or "
             "else in pixels.",
+            "label",
             units="{size}",
-            only_with="each",
         ),
-        Column(
-            "slice_iterations",
-            (EACH,),
-            "The iteration at which each slice has stopped.",
-            only_with="each",
-        ),
-        Column(
-            "slice_entropy", (EACH,), "Each slice's mean entropy at its stop.", only_with="each"
-        ),
-        Column(
+        _slice("slice_iterations", "The iteration at which each slice has stopped."),
+        _slice("slice_entropy", "Each slice's mean entropy at its stop."),
+        _slice(
             "slice_stop_reason",
-            (EACH,),
             "Why each slice has stopped: 0 it has converged, 1 it has stalled, 2 it has reached "
             "the limit of iterations.",
-            only_with="each",
             flags=dict(enumerate(STOP_REASONS)),
         ),
-        Column(
-            "object_label", ("object",), "The object's label.", only_with="objects", dtype="int16"
-        ),
-        Column(
-            "object_pixels",
-            ("object",),
-            "Its number of pixels.",
-            only_with="objects",
-            dtype="int64",
-        ),
-        Column(
+        _object("object_label", "The object's label.", dtype="int16"),
+        _object("object_pixels", "Its number of pixels.", dtype="int64"),
+        _object(
             "object_size",
-            ("object",),
             "Its area or volume, in the unit of the coordinates or else in pixels.",
             units="{size}",
-            only_with="objects",
         ),
-        Column(
+        _object(
             "object_centroid",
-            ("object", "axis"),
             "Its centroid, in the coordinates of the grid. Along an axis of `--each`, or one "
             "without numbers as coordinates, this is an index.",
-            only_with="objects",
+            "axis",
         ),
-        Column(
-            "object_start",
-            ("object", "axis"),
-            "The index at which its bounding box starts.",
-            only_with="objects",
-            dtype="int64",
+        _object(
+            "object_start", "The index at which its bounding box starts.", "axis", dtype="int64"
         ),
-        Column(
-            "object_stop",
-            ("object", "axis"),
-            "The first index after its bounding box.",
-            only_with="objects",
-            dtype="int64",
-        ),
+        _object("object_stop", "The first index after its bounding box.", "axis", dtype="int64"),
         Column(
             "objective",
             ("iteration",),

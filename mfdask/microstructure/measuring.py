@@ -78,21 +78,10 @@ class MeasureChunk:
 
         Each chunk has numbered its own regions, so the halo's labels are changed to these rows.
         """
-        table, own = self.grain_of_region.open(), self.files.number(chunk.index)
-        rows = table.rows_of_chunk(own)
-        addresses, count = [np.zeros(0, np.int64)], len(rows)
-        for number, part in self.files.chunks_in(box):
-            if number != own:
-                piece = labels[relative(part, box)]
-                # The last entry serves the pixels that are in no region.
-                new_rows = np.full(piece.max() + 2, -1, np.int32)
-                new_rows[piece] = 0
-                present = np.flatnonzero(new_rows[:-1] == 0)
-                new_rows[present], new_rows[-1] = count + np.arange(len(present)), -1
-                piece[...] = new_rows[piece]
-                addresses.append(pair_key(number, present))
-                count += len(present)
-        joined = concatenate(table.dtype, [rows, table.look_up(np.concatenate(addresses))[1]])
+        table = self.grain_of_region.open()
+        rows = table.rows_of_chunk(self.files.number(chunk.index))
+        addresses = self.files.renumber(labels, box, first=len(rows), skip=chunk.index)
+        joined = concatenate(table.dtype, [rows, table.look_up(addresses)[1]])
         return GrainLookup._make(joined[name].copy() for name in GrainLookup._fields), len(rows)
 
     def _finished(

@@ -2,7 +2,10 @@
 
 import math
 
-from mfdask.results import ENTROPY, Column, Map, ResultKind
+from mfdask.results import ENTROPY, Column, Map, ResultKind, columns_along
+
+_grain = columns_along("grain")
+_boundary = columns_along("boundary")
 
 GRAINS = ResultKind(
     name="grains",
@@ -83,97 +86,83 @@ GRAINS = ResultKind(
         ),
     ),
     columns=(
-        Column("grain_phase", ("grain",), "The grain's phase, from 1.", dtype="int16"),
-        Column("grain_pixels", ("grain",), "The number of pixels in the grain.", dtype="int64"),
-        Column("grain_size", ("grain",), "The grain's area or volume.", units="{size}"),
-        Column(
+        _grain("grain_phase", "The grain's phase, from 1.", dtype="int16"),
+        _grain("grain_pixels", "The number of pixels in the grain.", dtype="int64"),
+        _grain("grain_size", "The grain's area or volume.", units="{size}"),
+        _grain(
             "grain_diameter",
-            ("grain",),
             "The diameter of a disc or ball of the grain's size.",
             units="{length}",
         ),
-        Column(
+        _grain(
             "grain_centroid",
-            ("grain", "axis"),
             "The grain's centroid, in the coordinates of the map.",
+            "axis",
             units="{length}",
         ),
-        Column(
+        _grain(
             "grain_aspect_ratio",
-            ("grain",),
             "The longest axis over the shortest axis of the ellipse or ellipsoid that has the "
             "grain's second moments.",
         ),
-        Column(
+        _grain(
             "grain_orientation",
-            ("grain", "component"),
             "The mean orientation of the grain's kept points.",
+            "component",
             dtype="float32",
         ),
-        Column(
+        _grain(
             "grain_spread",
-            ("grain",),
             "The grain orientation spread (GOS): the mean misorientation between the kept points "
             "and their mean, in degrees.",
             units="degrees",
         ),
-        Column(
-            "grain_kam",
-            ("grain",),
-            "The mean of `kam` over the grain.",
-            units="degrees",
-            only_with="maps kam",
+        _grain(
+            "grain_kam", "The mean of `kam` over the grain.", units="degrees", only_with="maps kam"
         ),
-        Column(
+        _grain(
             "grain_parent",
-            ("grain",),
             "The parent grain, from 0. Grains that twin boundaries connect have the same parent.",
             only_with="twins",
             dtype="int32",
         ),
-        Column(
+        _grain(
             "grain_edge",
-            ("grain",),
             "Whether the grain touches the edge of the grid. The rim of a mask or of a pore does "
             "not count.",
             dtype="bool",
         ),
-        Column(
+        _grain(
             "grain_cut",
-            ("grain",),
             "Whether the grain touches the edge of the grid, of a mask or of the scan, so that its "
             "true size is not known. A pore of unindexed points does not count.",
             dtype="bool",
         ),
-        Column(
+        _boundary(
             "boundary_grains",
-            ("boundary", "side"),
             "Each pair of grains that share a side of a pixel.",
+            "side",
             dtype="int32",
         ),
-        Column(
+        _boundary(
             "boundary_length",
-            ("boundary",),
             "The length or area of the shared sides. They form a staircase, which on a square "
             "grid is on average 4/π times as long as a smooth boundary.",
             units="{boundary_size}",
         ),
-        Column(
+        _boundary(
             "boundary_smooth_length",
-            ("boundary",),
             "The length or area of the boundary without the staircase.",
             units="{boundary_size}",
         ),
-        Column(
+        _boundary(
             "boundary_twin",
-            ("boundary",),
             "The number of the first twin law that fits the two mean orientations, from 1, or 0.",
             only_with="twins",
             dtype="int8",
         ),
-        Column(
+        _boundary(
             "boundary_misorientation",
-            ("boundary",),
             "The misorientation between the two mean orientations in degrees, or NaN between "
             "two phases.",
             units="degrees",

@@ -29,7 +29,7 @@ from mfdask.grain_finding.variants import VariantWindows, choose_variants, turn
 from mfdask.grid.boxes import relative, widen
 from mfdask.microstructure.merging.grains import region_rows
 from mfdask.microstructure.merging.regions import part_rows
-from mfdask.tables.rows import Rows, pair_key, select
+from mfdask.tables.rows import Rows, select
 from mfdask.tables.stage_files import StageFiles, restore_maps
 from mfdask.tables.table import SavedTable
 
@@ -152,23 +152,11 @@ class FillChunk(_OrientationTask):
     ) -> tuple[NDArray[np.int32], Rows]:
         """Return each pixel's row in the block's regions or −1, and those in ascending order."""
         (part_map,) = restore_maps(chunk, [np.int32], [block.box])
-        # Each chunk has numbered its own parts, so the block is taken chunk by chunk.
-        pieces = []
-        for number, box in self.files.chunks_in(block.box):
-            parts = part_map[relative(box, block.box)]
-            # The last entry serves the pixels that are in no part.
-            occurs = np.zeros(parts.max() + 2, np.bool_)
-            occurs[parts] = True
-            pieces.append((box, parts, np.flatnonzero(occurs[:-1]), number))
-        addresses = np.concatenate([pair_key(number, present) for *_, present, number in pieces])
+        addresses = self.files.renumber(part_map, block.box)
         is_in_region, rows = self.region_of_part.open().look_up(addresses)
         rows = select(rows, is_in_region)
         _, distinct, inverse = np.unique(rows["region"], return_index=True, return_inverse=True)
-        row_of_address = np.full(len(addresses), -1, np.int32)
-        row_of_address[is_in_region] = inverse
-        region = np.full(block.size, -1, np.int32)
-        for box, parts, present, _ in pieces:
-            row_of_part = np.full(present.max(initial=-1) + 2, -1, np.int32)
-            row_of_part[present], row_of_address = np.split(row_of_address, [len(present)])
-            block.view(region, box)[...] = row_of_part[parts]
-        return region, select(rows, distinct)
+        # The last entry serves the pixels that are in no part.
+        row_of_part = np.full(len(addresses) + 1, -1, np.int32)
+        row_of_part[:-1][is_in_region] = inverse
+        return block.padded(row_of_part[part_map], np.int32, fill=-1), select(rows, distinct)

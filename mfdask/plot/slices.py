@@ -169,7 +169,11 @@ def _parse_position(text: str, axes: Mapping[str, PlotAxis], default_dim: str) -
     dim = dim or default_dim
     if dim not in axes:
         raise unknown_choice("axis to slice", dim, axes)
+    return {dim: slice_index(number, dim, axes[dim].size)}
+
+
+def slice_index(number: str, dim: str, size: int) -> int:
     index = whole_number("the index in --slice", number, least=0)
-    if index >= axes[dim].size:
-        raise InputError(f"there is no slice {index}: {dim} runs from 0 to {axes[dim].size - 1}")
-    return {dim: index}
+    if index >= size:
+        raise InputError(f"there is no slice {index}: {dim} runs from 0 to {size - 1}")
+    return index

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfdask.errors import InputError, whole_number
 from mfdask.grid.georeference import map_dims
-from mfdask.plot.slices import GridSlice, slices_of
+from mfdask.plot.slices import GridSlice, slice_index, slices_of
 
 _MOST_SHOWN = 5
 
@@ -33,7 +32,8 @@ def slices_to_draw(
     for part in [] if wanted is None else wanted.split(","):
         dim, _, number = (word.strip() for word in part.rpartition("="))
         if each and (dim in each or (not dim and len(own) < 3)):
-            chosen.setdefault(dim or each[0], []).append(_index(grid, dim or each[0], number))
+            dim = dim or each[0]
+            chosen.setdefault(dim, []).append(slice_index(number, dim, grid.sizes[dim]))
         else:
             rest.append(part)
     slices = slices_of(grid, own, attrs, wanted=",".join(rest) if rest else None)
@@ -51,13 +51,6 @@ def slices_to_draw(
         )
     shown = slices if rest or len(places) == 1 else slices[:1]
     return [_at(one, dict(zip(each, place, strict=True))) for place in places for one in shown]
-
-
-def _index(grid: xr.DataArray, dim: str, text: str) -> int:
-    index = whole_number("the index in --slice", text, least=0)
-    if index >= grid.sizes[dim]:
-        raise InputError(f"there is no slice {index}: {dim} runs from 0 to {grid.sizes[dim] - 1}")
-    return index
 
 
 def _at(grid_slice: GridSlice, place: dict[str, int]) -> GridSlice:

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.sources import chunk_name, write_records
-from mfdask.grid.boxes import Box, extent
+from mfdask.grid.boxes import Box, extent, relative
 from mfdask.grid.tiles import Tiling
 from mfdask.storage import Location
 from mfdask.storage.deleting import discard_folder
-from mfdask.tables.rows import Rows
+from mfdask.tables.rows import Keys, Rows, pair_key
 from mfdask.tables.runs import write_runs
 from mfdask.tables.table import Table
 
@@ -38,14 +38,30 @@ class StageFiles:
         """Return the number of a chunk, in C order."""
         return int(np.ravel_multi_index(index, self.chunks.counts))
 
-    def chunks_in(self, box: Box) -> list[tuple[int, Box]]:
-        """Return the numbers of the chunks that have pixels of `box`, each with those pixels."""
-        found = []
+    def renumber(
+        self, numbers: NDArray[np.int32], box: Box, *, first: int = 0, skip: Index | None = None
+    ) -> Keys:
+        """Replace the numbers that each chunk has given its pixels in `box` by distinct ones.
+
+        They count from `first`, and −1 stays. This returns the address of each new number, which is
+        the `pair_key` of the chunk and the old number. The chunk `skip` is left as it is.
+        """
+        addresses = [np.zeros(0, np.int64)]
         for index in product(*(range(s.start, s.stop) for s in self.chunks.touching(box))):
+            if index == skip:
+                continue
             spans = zip(self.chunks.box(index), box, strict=True)
             shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
-            found.append((self.number(index), shared))
-        return found
+            piece = numbers[relative(shared, box)]
+            # The last entry serves the number −1.
+            new = np.full(piece.max() + 2, -1, np.int32)
+            new[piece] = 0
+            present = np.flatnonzero(new[:-1] == 0)
+            new[present], new[-1] = first + np.arange(len(present)), -1
+            piece[...] = new[piece]
+            addresses.append(pair_key(self.number(index), present))
+            first += len(present)
+        return np.concatenate(addresses)
 
     def store_maps(self, chunk: ChunkWithHalo, arrays: Sequence[NDArray[Any]]) -> dict[str, Any]:
         """Store maps of the chunk as one record for each tile, and return the report on them."""
