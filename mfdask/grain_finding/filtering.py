@@ -238,7 +238,4 @@ def _project(candidates: Any, counted: Any, heights: Any, probabilities: Any) ->
 def _mean_field(candidates: Any, values: Any) -> None:
     """Turn the neighbours' mean probabilities into each pixel's new ones, in place."""
     for row in range(len(values)):
-        own = values[row]
-        for k in range(CANDIDATES):
-            own[k] *= np.float32(_POLISHING_STRENGTH)
-        softmax(own, CANDIDATES, np.float32(0), candidates[row], -1)
+        softmax(values[row], CANDIDATES, _POLISHING_STRENGTH, 0, candidates[row], -1)

@@ -34,12 +34,15 @@ def lower(heights: Any, count: int, level: Any) -> None:
 
 
 @helper
-def softmax(values: Any, count: int, peak: Any, support: Any, least: Any) -> None:
-    """Turn logarithms into probabilities. Only labels whose `support` is above `least` get any."""
+def softmax(values: Any, count: int, gain: float, peak: Any, support: Any, least: Any) -> None:
+    """Turn values v into probabilities in proportion to exp(gain × v − peak).
+
+    Only the labels whose `support` is above `least` get any.
+    """
     mass = np.float32(0)
     for k in range(count):
         if support[k] > least:
-            values[k] = math.exp(values[k] - peak)
+            values[k] = math.exp(np.float32(gain) * values[k] - np.float32(peak))
             mass += values[k]
     for k in range(count):
         values[k] /= mass

@@ -297,7 +297,7 @@ def _project(heights: Any) -> None:
 def _to_probabilities(heights: Any) -> None:
     """Turn heights into probabilities. A variant at 0 has no support, and gets none."""
     for own in heights:
-        softmax(own, len(own), largest(own, len(own)), own, 0)
+        softmax(own, len(own), 1, largest(own, len(own)), own, 0)
 
 
 @kernel
@@ -308,7 +308,7 @@ def _mean_field(rates: Any, values: Any) -> None:
         for k in range(len(own)):
             own[k] *= _POLISHING_STRENGTH
         own[0] += math.log((1 - rates[row]) / rates[row])
-        softmax(own, len(own), largest(own, len(own)), own, 0)
+        softmax(own, len(own), 1, largest(own, len(own)), own, 0)
 
 
 @kernel
