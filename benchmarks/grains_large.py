@@ -77,7 +77,7 @@ CASES = {
 
 
 def write_mosaic(path: Path, one: Polycrystal, copies: int) -> int:
-    """Write so many rotated copies of a map along each axis, and return the number of grains."""
+    """Write `copies` rotated copies of a map along each axis, and return the number of grains."""
     ndim = one.truth.ndim
     rotations = random_orientations(copies**ndim, np.random.default_rng(1))
     rotations = rotations.reshape(*(copies,) * ndim, 4)

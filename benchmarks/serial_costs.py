@@ -70,7 +70,7 @@ def _wait_until_cancelled(link: Any) -> None:
 
 
 def measure_serial_costs(workers: int, rounds: int) -> SerialCosts:
-    """Time the messages of tasks that do nothing, on so many worker processes."""
+    """Time the messages of tasks that do nothing, on `workers` worker processes."""
     numbers = itertools.count()
 
     def start(call: Callable[..., Any], count: int) -> list[int]:

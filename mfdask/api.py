@@ -354,7 +354,7 @@ def grains(
         Further maps, as in ``"kam,grod"``. ``kam`` is the kernel average misorientation, and comes
         with ``grain_kam``. ``grod`` is each point's misorientation to its grain's mean.
     kam_order
-        KAM takes the neighbours up to so many steps away. The limit is 10.
+        Neighbour order of the KAM kernel, up to 10: 1 takes the nearest neighbours.
     kam_limit
         KAM leaves out the neighbours whose misorientation is above this angle, in degrees.
     twins

@@ -35,7 +35,7 @@ class BatchJobs:
         self.failed_starts = 0  # how many jobs in a row have ended before that
 
     def check(self) -> None:
-        """Raise an error if so many jobs have failed to start that no worker can be expected."""
+        """Raise an error after too many batch jobs have failed to start."""
         if self.failed_starts >= _FAILED_STARTS_PER_JOB * self.profile.jobs:
             folder = self.profile.settings.get("log_directory", "the current folder")
             raise InputError(

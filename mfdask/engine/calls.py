@@ -8,7 +8,7 @@ from typing import Any
 
 from mfdask.engine.executors import Executor, Link
 
-# So many results for each worker may wait for an earlier one.
+# Most finished results that a worker holds back to keep their order.
 _RESULTS_AHEAD = 4
 
 

@@ -12,7 +12,7 @@ from itertools import count, pairwise
 
 # Starting a group costs about this share of an item's time, because its halo is read again.
 _COST_OF_START = 0.3
-# Work is moved only if that ends the group sooner by so many seconds, and by so many more for each
+# The seconds that moving work must save a group, and the further seconds that it must save for each
 # worker, because a busy scheduler is slow to move it.
 _LEAST_GAIN = 0.05
 _LEAST_GAIN_PER_WORKER = 0.0002
@@ -30,7 +30,7 @@ class _Running:
 
 
 class Dispatcher:
-    """Hands out `total` items in numbered groups of at most `most`, to about so many workers.
+    """Hands out `total` items in numbered groups of at most `most`, to about `workers` workers.
 
     A group reports its progress after an item, but only once in `report_interval` seconds.
     """
@@ -59,7 +59,7 @@ class Dispatcher:
         return started
 
     def note_progress(self, number: int, done: int, now: float) -> None:
-        """Note that a group has finished so many of its items."""
+        """Note that a group has finished `done` of its items."""
         if group := self.running.get(number):
             if group.heard is not None and done > group.done:
                 group.pace = (now - group.heard) / (done - group.done)
@@ -69,7 +69,7 @@ class Dispatcher:
             group.heard = now
 
     def finish(self, number: int, done: int, now: float) -> range:
-        """End a group that has done so many items. Return those, without any that it gave up."""
+        """End a group after `done` items. Return those, without any that it gave up."""
         self.note_progress(number, done, now)
         self.shorten(number, done)
         return self.running.pop(number).items
@@ -138,7 +138,7 @@ def _share(left: float, takers: int) -> tuple[int, float]:
 
 
 def _split(items: range, parts: int) -> list[range]:
-    """Cut `items` into so many parts of nearly equal length, the longer first, and none empty."""
+    """Cut `items` into `parts` ranges of nearly equal length, the longer first, none empty."""
     size, longer = divmod(len(items), parts)
     edges = [n * size + min(n, longer) for n in range(min(parts, len(items)) + 1)]
     return [items[start:stop] for start, stop in pairwise(edges)]

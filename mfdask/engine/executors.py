@@ -69,7 +69,7 @@ class Executor(Protocol):
     is_in_process: bool  # whether calls and messages reach the workers without being pickled
 
     def batch(self, workers: int) -> Batch:
-        """Return a new batch, whose calls fit into the memory if so many run at a time."""
+        """Return a new batch, whose calls fit into the memory if `workers` run at a time."""
 
     def abandon(self) -> None:
         """Make every call end soon, and start no new one."""

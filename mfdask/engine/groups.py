@@ -151,6 +151,6 @@ def _registered(name: str, items: int) -> Iterator[_Share]:
 
 
 def shorten_group(name: str, items: int) -> int | None:
-    """Ask a group to do only so many items. Return how many it will do, or None if it is gone."""
+    """Ask a group to stop after `items`. Return how many it will do, or None if it is gone."""
     share = _running.get(name)
     return share.keep(items) if share else None

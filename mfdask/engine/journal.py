@@ -18,7 +18,7 @@ from mfdask.storage.checksummed import read_json, write_json
 
 Entry = Sequence[tuple[Index, Any]]
 
-# An entry is written again with each chunk until it has so many. That keeps the files few.
+# The most chunks in an entry, which is written again with each. That keeps the files few.
 _CHUNKS_PER_ENTRY = 32
 _PARALLEL_READS = 16
 

@@ -14,7 +14,7 @@ from mfdask.grid.tiles import tile_shape
 from mfdask.units import format_bytes
 
 _MOST_ITERATIONS_PER_PASS = 64
-# Shared storage gives a worker about so many bytes in the time of one update of one pixel.
+# The bytes that shared storage gives a worker in about the time of one update of one pixel.
 _BYTES_PER_UPDATE = 2
 _MOST_PLANS_COMPARED = 12
 
@@ -37,7 +37,7 @@ class MemoryCost:
     stack_ndim: int = 0  # how many of the grid's first axes count slices, for the main work only
 
     def halo_for(self, iterations: int) -> Shape:
-        """Return the halo that a pass of so many iterations needs."""
+        """Return the halo that a pass with this number of iterations needs."""
         return tuple(h + iterations * r for h, r in zip(self.halo, self.radius, strict=True))
 
 

@@ -42,7 +42,7 @@ class ChunkCounter:
         return time.monotonic() > self.shown + _SECONDS_BETWEEN_RECORDS
 
     def show(self, computed: int) -> None:
-        """Log that so many chunks have been computed."""
+        """Log the number of chunks that have been computed."""
         self.done = min(computed, self.total - self.skipped)
         self.shown = time.monotonic()
         done = self.done + self.skipped

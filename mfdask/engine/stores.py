@@ -23,7 +23,7 @@ from mfdask.storage.zarr_files import COMPRESSOR, ShardWriter, chunk_file, chunk
 # An array of more chunks than this is sharded.
 _FEW_FILES = 256
 _MOST_PIXELS_PER_SHARD = 2**27
-# Each worker should get at least so many shards, so that all finish at about the same time.
+# The fewest shards that each worker should get, so that all finish at about the same time.
 _SHARDS_PER_WORKER = 4
 
 

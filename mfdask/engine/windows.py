@@ -22,7 +22,7 @@ _WIDTHS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32)
 _FEW_READINGS = 1.1
 # A gigabyte more for each worker must save at least this much reading.
 _READINGS_PER_BYTE = 0.02 / 1e9
-# The graph has about two tasks for each of a chunk's neighbours, and each takes so many bytes.
+# The memory of one task. The graph has about two tasks for each of a chunk's neighbours.
 _BYTES_PER_TASK = 1500
 
 

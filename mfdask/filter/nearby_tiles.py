@@ -128,7 +128,7 @@ def nearby_tiles(tiling: Tiling, radius: Shape, n_labels: int, dtype: DTypeLike)
 
 
 def _repeated(z: AxisMap, copies: int) -> AxisMap:
-    """Return the tables for so many grids of a stack, which the kernel sees end to end along z."""
+    """Return the tables for `copies` grids of a stack, which the kernel sees end to end along z."""
     positions = np.arange(z.n_tiles)[:, None] + np.arange(-z.reach, z.reach + 1)
     # What lies beyond the block in one grid must not be read from the next one.
     read_mask = np.where((positions >= 0) & (positions < z.n_tiles), z.read_mask, 0)

@@ -101,7 +101,7 @@ def iterate(
 
 
 def mean_entropy(total: Any, pixels: Any) -> NDArray[np.float64]:
-    """Return the mean entropy of so many pixels, given the sum that a `Trace` holds."""
+    """Return the mean entropy, given the sum that a `Trace` holds and the number of pixels."""
     return np.asarray(np.asarray(total, np.float64) * ENTROPY_UNIT / np.maximum(pixels, 1))
 
 

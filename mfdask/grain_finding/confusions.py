@@ -18,10 +18,10 @@ from mfdask.crystal.symmetry import rotations
 # Points agree within this angle, in degrees, and lone points share a rotation within the next.
 _AGREEING = 8.0
 _SHARED = 4.0
-# So many of the eight points around a lone point agree with each other. None agrees with it, as
+# The fewest of the eight points around a lone point that must agree. None may agree with it, as
 # one would at the tip of a thin twin.
 _LEAST_AROUND = 5
-# A confusion has so many lone points, and so many times the number that chance would add.
+# The fewest lone points of a confusion. A multiple of the number that chance gives is added.
 _LEAST_POINTS = 6
 _TIMES_CHANCE = 3
 # Each lone point is compared with every other, so their number is limited.

@@ -21,7 +21,7 @@ _NEAR = math.cos(math.radians(15) / 2)
 _CELLS_PER_UNIT = 12
 _SIDE = 2 * _CELLS_PER_UNIT + 1
 CELLS = _SIDE**3 + 1
-# The search for the mean starts from the best of so many cells, and takes at most so many rounds.
+# The most cells that are tried as the start of the search for the mean, and its most rounds.
 _MOST_STARTS = 64
 _MOST_ROUNDS = 32
 

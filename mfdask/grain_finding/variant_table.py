@@ -15,9 +15,9 @@ from mfdask.crystal.quaternions import multiply
 from mfdask.crystal.symmetry import rotations
 
 # The most variants that a phase can have besides variant 0. One general rotation of a cubic crystal
-# has so many.
+# has that number.
 MOST_VARIANTS = 48
-# A neighbour is a variant of a point within so many times the noise, but within these angles at
+# A neighbour is a variant of a point within this multiple of the noise, but within these angles at
 # least and at most. A wider angle would take more of the neighbouring grains for variants.
 _TIMES_NOISE = 6
 _TOLERANCES = 4.0, 10.0

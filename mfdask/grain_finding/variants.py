@@ -38,7 +38,7 @@ from mfdask.grid.lattice import PixelLattice, Stencil
 
 _ITERATIONS = 2
 _SWEEPS = 8
-# A majority must be so many standard deviations above what errors alone would give.
+# The standard deviations by which a majority must exceed what errors alone would give.
 _SIGNIFICANCE = 4.5
 # How strongly polishing draws a point towards the variants of its neighbours.
 _POLISHING_STRENGTH = 8.0

@@ -87,7 +87,7 @@ class PixelLattice:
         return everything[order[lengths[order] <= distance + _ROUNDING]]
 
     def within_steps(self, steps: int) -> Stencil:
-        """Return the pixel itself, and those that are reached by crossing up to so many sides."""
+        """Return the pixel itself, and those that are reached by crossing up to `steps` sides."""
         around = self.within(steps)
         lengths = np.abs(around.vectors)
         if self.hexagonal:

@@ -24,14 +24,14 @@ from mfdask.storage.zarr_stores import METADATA
 
 # The rows in a stored chunk. Ten million grains make 39 files for each column.
 ROWS_PER_CHUNK = 2**18
-# Reading so many rows at once is quicker than setting up a Dask array for them.
+# The most rows that are read sooner than a Dask array is set up for them.
 _MOST_ROWS_READ_AT_ONCE = 2**15
 # xarray marks the missing values of floats with this attribute.
 _NAN_AS_FILL = {"_FillValue": base64.b64encode(np.array(np.nan, "<f8").tobytes()).decode()}
 
 
 def row_ranges(rows: int) -> Iterator[tuple[int, int]]:
-    """Yield where each stored chunk of a table with so many rows starts and stops."""
+    """Yield where each stored chunk of a table with `rows` rows starts and stops."""
     for start in range(0, rows, ROWS_PER_CHUNK):
         yield start, min(start + ROWS_PER_CHUNK, rows)
 

@@ -25,7 +25,7 @@ from mfdask.io.scratch import check_scratch_is_shared
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.results import KINDS
 
-# Sentinel-2 has so many bands. More numbered files than that are more likely slices.
+# The number of Sentinel-2's bands. More numbered files than that are more likely slices.
 _MOST_USUAL_BANDS = 13
 
 

@@ -182,7 +182,7 @@ def _pixel_dims(array: xr.DataArray, dims: Dims, hints: PixelHints) -> Dims:
     if long and (
         len(dims) > 4 or (len(dims) == 4 and shape[0] == 1 and shape[-1] > 4 and len(long) < 3)
     ):
-        # Only the axes of length 1 give the array so many axes.
+        # Only the axes of length 1 give the array this number of axes.
         dims, shape = long, tuple(n for n in shape if n > 1)
     has_channels = len(shape) > 3 or (len(shape) > 1 and shape[-1] <= 4)
     if dims[-1] not in free or not has_channels:

@@ -179,7 +179,7 @@ class _Lease(Lock):
         self.renewer.start()
 
     def _write(self, seconds: float) -> None:
-        """Write the lease, valid for so many seconds from now."""
+        """Write the lease, which ends `seconds` from now."""
         until = time.time() + seconds
         holder = {"host": socket.gethostname(), "pid": os.getpid(), "token": self.token}
         holder |= {"born": psutil.Process().create_time(), "until": until}

@@ -29,7 +29,7 @@ _OBJECT_ROW_BYTES = 300
 
 @dataclass(frozen=True)
 class FilterCosts:
-    """The memory costs of the tasks for one field, with these settings and so many labels."""
+    """The memory costs of the tasks for one field, with these settings and `n_labels` labels."""
 
     field: Field
     settings: FilterSettings
@@ -47,7 +47,7 @@ class FilterCosts:
         return _RECORD_OVERHEAD * self.heights_bytes + 0.5
 
     def scratch(self, states: int) -> tuple[float, float]:
-        """Return the typical and the most bytes per pixel of a checkpoint with so many states."""
+        """Return the typical and the most bytes per pixel of a checkpoint of `states` states."""
         edges = sum(6 * weights.most_edges + 2 for weights in self.settings.graph_weights)
         typical = states * min(_TYPICAL_STATE_BYTES, self.state_bytes) + 0.65 * edges
         return typical, states * self.state_bytes + edges + 2
@@ -125,7 +125,7 @@ class FilterCosts:
     def _sweeps(
         self, weights: list[Weights], halo: Shape, *, layers: int, reads_field: bool
     ) -> MemoryCost:
-        """Return the cost of sweeping a block whose tiles have so many sets of planes."""
+        """Return the cost of sweeping a block whose tiles have `layers` sets of planes."""
         # While the block is saved, two copies of its records are in memory with its planes.
         working = self.heights_bytes * (layers + _WAITING_SHARE) + 2 * self.state_bytes + 2
         fixed = self._fixed_bytes(weights)

@@ -28,7 +28,7 @@ class StopRule:
 
 
 class History:
-    """The iterations so far of a stack of this shape, whose domain has so many pixels in all."""
+    """The iterations so far of a stack of this shape, and the size of its domain in pixels."""
 
     def __init__(self, stop: StopRule, stack: Shape, domain_pixels: int) -> None:
         self.stop = stop

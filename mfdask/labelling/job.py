@@ -62,7 +62,7 @@ from mfdask.specs import is_prior_spec
 
 log = logging.getLogger(__name__)
 
-# Refining and polishing judge the noise from a sample of so many pixels.
+# The pixels in the sample from which refining and polishing judge the noise.
 _PIXEL_SAMPLE_SIZE = 16384
 
 

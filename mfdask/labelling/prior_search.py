@@ -28,9 +28,9 @@ from mfdask.labelling.prior_requests import PriorRequest, Priors, in_frame_of
 from mfdask.manifolds import SPD, Euclidean
 from mfdask.priors import cover, drawn, kmeans
 
-# So many pixels are sampled if no priors are learned from them. They only serve checks and plans.
+# The pixels in the sample if no priors are learned from it. They only serve checks and plans.
 _SAMPLE_SIZE = 4096
-# The mean of an example image is taken over so many of its pixels.
+# The number of an example image's pixels that its mean is taken over.
 _EXAMPLE_SAMPLE_SIZE = 2048
 
 

@@ -67,7 +67,7 @@ def filter_settings(options: LabelOptions, manifold: Manifold, grid: Grid) -> Fi
 
 
 def check_epsilon(epsilon: float, prior_count: int) -> None:
-    """Refuse a floor that the probabilities of so many labels cannot all stay above."""
+    """Refuse a floor that the probabilities of `prior_count` labels cannot all stay above."""
     if epsilon * prior_count >= 1:
         raise InputError(
             f"epsilon must be below 1/K, which is {1 / prior_count:.3g} for {prior_count} priors, "

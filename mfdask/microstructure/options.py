@@ -167,7 +167,7 @@ class GrainOptions(Options):
         1,
         metavar="STEPS",
         flag_type=int,
-        help="KAM takes the neighbours up to so many steps away. The limit is 10.",
+        help="Neighbour order of the KAM kernel, up to 10: 1 takes the nearest neighbours.",
         check=integer(most=10),
         section=_MEASURES,
     )

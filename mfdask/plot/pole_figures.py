@@ -28,7 +28,7 @@ Plane = tuple[int, int, int]
 # Each pole is spread into a bell that has half its height at this angle, in degrees.
 HALF_WIDTH = 5.0
 _SHARPNESS = math.log(2) / math.sin(math.radians(HALF_WIDTH)) ** 2
-# The poles are first counted in so many squares across the figure, each about 1.3° wide.
+# The squares across the figure in which the poles are first counted, each about 1.3° wide.
 _BINS = 128
 _MAX_PHASES = 6
 _COLOURS = "YlGnBu"

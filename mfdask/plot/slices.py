@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mfdask.errors import InputError, unknown_choice, whole_number
 from mfdask.grid.spacing import spacing
 
-# At most so many pixels are read along one axis. That is a little more than a panel has dots.
+# The most pixels that are read along one axis. That is a little more than a panel has dots.
 MAX_SIDE = 1400
 
 

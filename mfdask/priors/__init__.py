@@ -2,7 +2,7 @@
 
 from mfdask.errors import InputError
 
-# Labels are stored as int16, and a tile with a plane for each of so many labels takes 32 MB.
+# Labels are stored as int16, and a tile with a plane for each of these labels takes 32 MB.
 MAX_PRIORS = 16384
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mfdask.manifolds.base import Manifold, distance_rows
 
-# At most so many marked pixels of each class are used.
+# The most marked pixels of each class that are used.
 SAMPLE_SIZE = 1024
 # A class is halved at most this many times in a row, which gives up to eight clusters.
 _MAX_DEPTH = 3

@@ -10,7 +10,7 @@ from mfdask.storage import disk
 from mfdask.storage.location import Location
 from mfdask.workers import current_workers, on_workers
 
-# Deleting a file takes time in proportion to its size, and at least as long as for so many bytes.
+# Deleting a file takes time in proportion to its size, and a smaller file counts as this size.
 _BYTES_PER_NAME = 2**17
 # Deleting fewer bytes than this takes less time than a call to a worker.
 _LEAST_BYTES_PER_CALL = 2**24

@@ -18,10 +18,10 @@ from mfdask.storage.buffers import Buffer, join_buffers
 from mfdask.storage.checksummed import damaged
 from mfdask.tables.rows import Keys, Rows, sorted_by_key
 
-# A report says where the keys of a run lie, as so many spans. One would not do, because a few keys
+# The spans by which a report says where a run's keys lie. One would not do, because a few keys
 # often lie far from the rest: those of large grains, which begin far from the chunk.
 SPANS = 4
-# A report has the key of one in so many rows. From these, the driver cuts a table into ranges.
+# The rows for each key in a report's sample. From these keys, the driver cuts a table into ranges.
 ROWS_PER_SAMPLE = 2048
 # This is part of the format of a checkpoint.
 _ROWS_PER_BLOCK = 512

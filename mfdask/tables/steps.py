@@ -25,7 +25,7 @@ BYTES_PER_ROW = 480
 _MOST_ROWS = 2**19
 # A table is not cut finer than this for the sake of idle workers, as each call costs the driver.
 _LEAST_ROWS = 2**16
-# The driver works through so many rows in less time than it needs to send them to a worker.
+# The most rows that the driver works through sooner than it could send them to a worker.
 _ROWS_WORTH_A_CALL = 2**11
 
 

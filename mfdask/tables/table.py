@@ -76,7 +76,7 @@ class Table:
         return self.between(int(pair_key(number, 0)), int(pair_key(number + 1, 0))).read()
 
     def ranges(self, rows: int) -> list["Table"]:
-        """Cut the table into parts of about so many rows, in the order of their keys."""
+        """Cut the table into parts of about `rows` rows, in the order of their keys."""
         if not len(self):
             return []
         count = min(-(-len(self) // rows), max(len(self.sample), 1))

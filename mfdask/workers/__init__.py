@@ -22,7 +22,7 @@ class Workers(Protocol):
         """Whether they run on the driver's machine, and so see all of its files."""
 
     def count(self, memory: float) -> int:
-        """Return how many calls can run at once, if each takes so many bytes."""
+        """Return how many calls can run at once, if each takes `memory` bytes."""
 
     def map(self, calls: Iterable[Callable[[], Result]], memory: float) -> Iterator[Result]:
         """Run the calls, and yield their results in the same order."""

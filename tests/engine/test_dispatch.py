@@ -12,7 +12,7 @@ from mfdask.engine.dispatch import Dispatcher
 
 
 def dispatch(seconds, workers, *, most=1024, slots=None, answers=True):
-    """Run items that take so many seconds. Return the end, the groups' count and the items done."""
+    """Run items with these durations. Return the end, the groups' count and the items done."""
     dispatcher = Dispatcher(len(seconds), workers=workers, most=most, report_interval=0)
     slots = slots or (lambda now: workers)
     now, events, order, groups, done = 0.0, [], count(), {}, []

@@ -34,7 +34,7 @@ def ones(box):
 
 
 def runner_and_stage(task, counts, workers, journal=None):
-    """Return a runner for a grid of so many chunks, and a stage that reads a lazy field."""
+    """Return a runner for a grid of `counts` chunks, and a stage that reads a lazy field."""
     shape = tuple(32 * n for n in counts)
     resources = Resources(workers, 10**9 * workers, 0)
     plan = Plan(Chunks.at_least(shape, (32, 32), COST.halo), 1, workers, resources)

@@ -22,7 +22,7 @@ def cut_distances(manifold, points, priors, cutoff):
 
 
 def perturbed(centres, degrees, rng):
-    """Return the quaternions `centres`, each turned at random by about so many degrees per axis."""
+    """Return the quaternions `centres`, each turned at random by about `degrees` per axis."""
     turns = Rotation.from_rotvec(rng.normal(0, degrees, (len(centres), 3)), degrees=True)
     return multiply(centres, turns.as_quat(scalar_first=True))
 

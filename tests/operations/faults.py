@@ -89,7 +89,7 @@ def after_group(action, skip=0):
 
 @contextmanager
 def stopping_after(entries, action=crash):
-    """Do `action` once the workers in this process have committed so many chunks."""
+    """Do `action` once the workers in this process have committed `entries` chunks."""
     from mfdask.engine.journal import Journal
 
     commit, seen, lock = Journal.commit, [], threading.Lock()

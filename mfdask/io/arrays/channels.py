@@ -36,7 +36,7 @@ def as_channels(
 ) -> xr.DataArray:
     """Return the field that has the channels of all the named parts along ``variable``.
 
-    `lazy(array, ndim)` returns the values of an array with so many grid axes as a Dask array.
+    `lazy(array, ndim)` returns the values of an array with `ndim` grid axes as a Dask array.
     """
     (first_name, first), *_ = parts.items()
     if len(parts) == 1:

@@ -102,7 +102,7 @@ def _on_parts(
 
 
 def _boxes_of_blocks(edges: Sequence[list[int]], cells: float) -> Iterator[Box]:
-    """Return boxes of about so many cells, and of one block at least, that cover the blocks."""
+    """Return boxes of about `cells` cells, and of one block at least, that cover the blocks."""
     sides = [max(max(b - a for a, b in pairwise(axis)), 1) for axis in edges]
     spans: list[list[slice]] = []
     for axis in reversed(range(len(edges))):

@@ -25,7 +25,7 @@ from mfdask.io.ebsd.scan import ANGLES, NO_POINTS, PointBatch, Scan, records_in
 from mfdask.io.options import ReadOptions
 
 _PHASES_MARK, _POINTS_MARK = (struct.pack("<2I", 0xFFEF0BB9, number) for number in (1, 2))
-# The header and the first points must lie within so many bytes.
+# The bytes at the start of a file within which the header and the first points must lie.
 _HEAD_BYTES = 1 << 22
 _POINT_COUNT_OFFSET = 24
 _COLUMNS = (*ANGLES, "x", "y", "iq", "ci", "phase", "sem", "fit")

@@ -24,7 +24,7 @@ from mfdask.io.scratch import scratch_folder, scratch_in, unpacking_on_workers
 from mfdask.storage.input_files import register_input
 from mfdask.workers import using_workers
 
-# Decoding an image whole takes up to so many times the bytes of its values.
+# The most memory for decoding an image whole, as a multiple of the bytes of its values.
 _DECODING_FACTOR = 8
 
 

@@ -32,12 +32,12 @@ _MOST_CLASSES = 64
 # The shared shape has this share of the noise's shape, and the rounded one this share of a ball.
 _NOISE_SHARE = 0.3
 _BALL_SHARE = 0.3
-# In a class's own shape, the shared one weighs as much as so many pixels for each coordinate.
+# In a class's own shape, the weight of the shared one, as pixels for each coordinate.
 _PIXELS_PER_COORDINATE = 30
 
 
 def can_have_shapes(manifold: Manifold, points: NDArray[Any], count: int) -> bool:
-    """Return whether shapes can be fitted to so many classes of such points."""
+    """Return whether shapes can be fitted to `count` classes of such points."""
     return (
         _has_one_chart(manifold) and points[0].size <= _MOST_ENTRIES and 1 < count <= _MOST_CLASSES
     )

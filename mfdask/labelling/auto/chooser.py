@@ -32,7 +32,7 @@ from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.priors import kmeans
 from mfdask.priors.drawn import are_ordinary
 
-# The noise and the spread of a field are measured on so many points, or pairs of them.
+# The points, or pairs of them, on which the noise and the spread of a field are measured.
 _POINTS = 8192
 # Texture features of pixels so far apart come from different pixels.
 _TEXTURE_LAG = round(3 * POOLING)

@@ -13,10 +13,10 @@ from mfdask.priors.kmeans import POINTS_PER_MEAN, kmeans
 # Values of integer images often lie exactly on k-means's limit for outliers. Without a margin,
 # rounding would decide on which side they fall, and so the unit of the field would matter.
 MARGIN = 1e-4
-# Where means are quick, so many points go into each. They then vary less with the sample.
+# The points in each mean, where means are quick. More points vary less with the sample.
 _POINTS_PER_QUICK_MEAN = 8192
-# So many steps lead from the log-Euclidean mean towards the Riemannian one. A step that is longer
-# than this would overshoot, and is not taken.
+# The steps from the log-Euclidean mean towards the Riemannian one, and the longest step. A longer
+# one would overshoot, and is not taken.
 _STEPS, _LONGEST_STEP = 2, 0.5
 
 

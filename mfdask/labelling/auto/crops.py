@@ -14,12 +14,12 @@ from mfdask.grid.boxes import Box, Shape, relative, widen
 from mfdask.io.arrays.computing import read_box
 from mfdask.manifolds.base import usable
 
-# All crops together have at most so many pixels, bytes of points, and distances to priors.
+# The limits for all crops together: pixels, bytes of points, and distances to priors.
 _MOST_PIXELS = 1 << 17
 _MOST_BYTES = 24 << 20
 _MOST_DISTANCES = 1 << 22
 _FEWEST_PIXELS = 1 << 10
-# A field beyond these limits gets up to so many crops, each of at least so many pixels.
+# For a field beyond these limits: the most crops, and the fewest pixels in each.
 _MOST_CROPS = 8
 _PIXELS_PER_CROP = 1 << 12
 # Slices that are smaller than a crop make up for that by their number.
@@ -55,7 +55,7 @@ def read_crops(field: Field, survey: Survey, prior_count: int) -> list[Crop]:
 def crop_boxes(
     shape: Shape, indices: NDArray[np.int64], *, pixels: int, halo: Shape, stack_ndim: int = 0
 ) -> list[Box]:
-    """Return boxes of about so many pixels in all, around some of the flat `indices`."""
+    """Return boxes of about `pixels` pixels in all, around some of the flat `indices`."""
     if math.prod(shape) <= 1.5 * pixels and not stack_ndim:
         return [tuple(slice(0, n) for n in shape)]
     count = min(max(pixels // _PIXELS_PER_CROP, 1), _MOST_CROPS)
@@ -77,7 +77,7 @@ def crop_boxes(
 
 
 def _sides(shape: Shape, pixels: float) -> NDArray[np.intp]:
-    """Return the sides of the box of so many pixels that is as near to a cube as the grid lets."""
+    """Return the sides of the box of this size that is as near to a cube as the grid allows."""
     sides = np.ones(len(shape), np.intp)
     for done, axis in enumerate(np.argsort(shape, kind="stable").tolist()):
         sides[axis] = min(shape[axis], round(pixels ** (1 / (len(shape) - done))))

@@ -27,7 +27,7 @@ _FOLDS = 5
 _FEWEST_MARKS = 3
 # The sample of marked pixels with their neighbours should stay below this size.
 _SAMPLE_BYTES = 6 << 20
-# At most so many held-out pixels are judged.
+# The most held-out pixels that are judged.
 _MOST_JUDGED = 1536
 # The neighbours of a marked pixel lie in rings. Averaging the distances up to each ring stands for
 # Gaussian weights of these widths. In a volume, a ring has fewer neighbours along each axis.
@@ -38,8 +38,8 @@ _USUAL_RING = 2
 # Marks lie inside regions, so they do not show what smoothing costs at borders. This share of wrong
 # pixels is charged for each pixel of the ring's radius.
 _BORDER_COST = 0.01
-# A model with more parameters must gain so many standard errors, and another ring than the usual
-# one so many. Both must also gain this share of the pixels.
+# The standard errors that a model with more parameters must gain, and those that another ring than
+# the usual one must gain. Both must also gain this share of the pixels.
 _MODEL_SIGNIFICANCE, _RING_SIGNIFICANCE = 0.5, 1.0
 _LEAST_GAIN = 0.005
 

@@ -28,13 +28,13 @@ from mfdask.manifolds import Euclidean, Manifold
 from mfdask.manifolds.base import any_component, distance_rows, replace_missing
 
 TEXTURE_SAMPLE_SIZE = 3072
-# Shapes are fitted to at most so many patches, and so many numbers in them.
+# The most patches that shapes are fitted to, and the most numbers in them.
 _MOST_PATCHES = 4096
 _MOST_VALUES = 1 << 21
 _REFITS = 4
 # Shapes replace the plain distance if they leave at most this share of its disagreement.
 _CLEARLY_LESS = 0.75
-# Pixels two steps apart differ at most so much more than neighbours, if most of that is noise.
+# Pixels two steps apart differ at most by this factor more than neighbours, if noise prevails.
 _NOISE_RATIO = 1.12
 
 

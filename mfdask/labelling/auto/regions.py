@@ -19,14 +19,14 @@ from mfdask.manifolds.base import distance_rows
 
 # With more priors, the crops have too few regions for each.
 _MOST_PRIORS = 64
-# So many groups of pixels are clustered for each prior, and at least so many in all.
+# The groups of pixels that are clustered for each prior, and the fewest in all.
 _GROUPS_PER_PRIOR, _FEWEST_GROUPS = 48, 1024
-# A group has so many pixels, which are found among so many tries.
+# The pixels in a group, and the tries to find them.
 _GROUP_SIZE, _TRIES = 32, 128
 # The pixels of a group lie within this radius, on a line, in an image and in a volume.
 _RADII = 32, 8, 3
 # The crops may lack a class that the field has elsewhere. The new priors are therefore refused if
-# they are so much further from the survey's pixels of any old prior.
+# they are further by this factor from the survey's pixels of any old prior.
 _MOST_FURTHER = 1.1
 
 

@@ -24,13 +24,13 @@ _HEAVY_NOISE, _HEAVY_NOISE_IN_VOLUME = 1.2, 0.65
 _GAIN_WITHOUT_POLISHING = 0.01
 # Beyond this width, the errors of narrower weights are too wide for polishing to mend.
 _MENDED_BY_POLISHING = 1.8
-# Wider weights erase a class if it keeps less than this share of its marked pixels. So many of
-# them are needed to tell.
+# Wider weights erase a class if it keeps less than this share of its marked pixels. The second
+# number is the fewest marked pixels that can show it.
 _LEAST_KEPT, _FEWEST_MARKED = 0.6, 16
 # The scale turns the typical gap between a pixel's two nearest priors into this height. A smaller
 # one needs more iterations, and each of them rounds the corners of regions.
 _GAP_HEIGHT = 3.0
-# The weights for textures have a width in this range. It grows by so many pixels for each unit of
+# The weights for textures have a width in this range. Its slope is in pixels for each unit of
 # the share of pixels that the fitted classes themselves expect to get wrong.
 _TEXTURE_SIGMAS = 1.2, 4.5
 _SIGMA_PER_DOUBT = 40.0

@@ -25,14 +25,14 @@ from mfdask.manifolds.base import DISTANCES_PER_BATCH, batches
 from mfdask.manifolds.euclidean import FLOAT32_MAX
 from mfdask.weights import parse_weights
 
-# One pixel in so many is hidden. A small field is tried several times, with other pixels hidden,
+# The ratio of all pixels to hidden ones. A small field is tried again, with other pixels hidden,
 # for as long as that stays within these numbers of pixels and of distances.
 _HIDE_ONE_IN = 8
 _PIXELS_FOR_REPEATS = 1 << 17
 _DISTANCES_FOR_REPEATS = 1 << 21
 _MOST_ITERATIONS = 30
 _TOLERANCE = 1e-3
-# One trial beats another if it gains so many standard errors, and at least this share of pixels.
+# What a trial must gain to beat another: standard errors, and a share of the pixels.
 _SIGNIFICANCE = 1.0
 _LEAST_GAIN = 1e-3
 

@@ -16,7 +16,7 @@ from mfdask.grid.boxes import Box, Shape
 from mfdask.grid.lattice import PixelLattice
 from mfdask.tables.rows import Rows, combined, concatenate, pair_key, row_type, rows_of, split_key
 
-# A pixel shares sides with at most so many later pixels.
+# The most sides that a pixel shares with later pixels.
 _DIRECTIONS = 4
 # What lies beyond a chunk, in place of the number of a run.
 _NOTHING, _OTHER_CHUNK = -1, -2

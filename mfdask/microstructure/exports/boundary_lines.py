@@ -18,9 +18,9 @@ from mfdask.compiled.jit import kernel
 EMPTY, OUTSIDE = -1, -2
 # The sides of a hexagon are shorter, so the same smoothness takes more passes.
 _PASSES = {"square": 6, "hexagonal": 10}
-# A corner's place depends on the pixels up to so many steps away.
+# The distance in steps within which pixels decide a corner's place.
 HALO = 14
-# Corners have whole coordinates (down, across) if a step has so many units.
+# The units in a step (down, across) that give corners whole coordinates.
 _UNITS = {"square": (2, 2), "hexagonal": (3, 2)}
 # For each side that a pixel shares with a later one: the rows and the half steps to that
 # neighbour, and the side's two corners, in clockwise order around the pixel.
