@@ -142,7 +142,7 @@ def _header_without_components(above: list[TableLine], columns: Columns) -> Head
 def _titles_if_they_fit(cells: list[str], columns: Columns) -> Header:
     """Return the cells as one title for each column, or None if there are too many or too few."""
     first = list(map(number_in, columns[0]))
-    counts_rows = len(first) > 1 and first in (list(range(n, n + len(first))) for n in (0, 1))
+    counts_rows = len(first) > 1 and first in [[*range(n, n + len(first))] for n in (0, 1)]
     if len(cells) == len(columns) - 1 and (counts_rows or set(first) == {None}):
         # R writes no title over the names of the rows.
         cells = ["", *cells]
