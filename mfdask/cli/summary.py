@@ -21,7 +21,7 @@ _STOP_REASONS = {
     "max_iterations": "not converged: the limit of iterations was reached",
 }
 _SHAPE_KEYS = ("shape", "chunks", "halo", "window", "pixel_shape")
-_BYTE_KEYS = ("memory", "budget", "scratch", "scratch_at_most", "size")
+_BYTE_KEYS = ("memory", "budget", "scratch", "scratch_at_most", "size", "input_copy")
 _MOST_ROWS = 30
 
 

@@ -25,14 +25,20 @@ class Field:
     mask: da.Array | None = None  # True in the domain
     marks: da.Array | None = None  # the classes that a user drew, from 0; -1 elsewhere
     checksums: InputChecksums = field(default_factory=InputChecksums, compare=False)
+    # What tasks read in place of an array, by the name of that array.
+    copies: dict[str, PixelArray] = field(default_factory=dict, compare=False)
 
     @property
     def shape(self) -> Shape:
         return tuple(self.values.shape[: self.features.ndim])
 
-    @cached_property
+    @property
     def sources(self) -> dict[str, PixelArray]:
         """The arrays that a task must read, under the names that `evidence_in` expects."""
+        return {name: self.copies.get(own.array.name, own) for name, own in self._originals.items()}
+
+    @cached_property
+    def _originals(self) -> dict[str, PixelArray]:
         arrays = {"values": self.values, "mask": self.mask, "marks": self.marks}
         return {
             name: PixelArray(array, len(self.shape), self.checksums)

@@ -62,6 +62,12 @@ class Plan:
         costs = replace(self.window_costs(cost, iterations), is_streamed=is_streamed)
         return costs.best(budget - self._task_bytes(cost, iterations))
 
+    def readings(self, cost: MemoryCost, stored: Shape | None = None) -> float:
+        """Estimate how often the longest pass reads the input, or a source in `stored` chunks."""
+        iterations = self.iterations_of(cost)
+        costs = self.window_costs(replace(cost, stored=stored or cost.stored), iterations)
+        return costs.readings(self.windows(cost, iterations))
+
     def window_costs(self, cost: MemoryCost, iterations: int) -> WindowCosts:
         halo = cost.halo_for(iterations)
         return WindowCosts(
@@ -200,8 +206,7 @@ def _fastest_with_reading(plans: Iterable[Plan], cost: MemoryCost) -> Plan | Non
         one_reading = math.prod(plan.chunks.shape) * cost.held / _BYTES_PER_UPDATE
         if computing + one_reading / plan.resources.workers >= least:
             break
-        iterations = plan.iterations_of(cost)
-        readings = plan.window_costs(cost, iterations).readings(plan.windows(cost, iterations))
+        readings = plan.readings(cost)
         if (total := computing + readings * one_reading / plan.resources.workers) < least:
             best, least = plan, total
     return best

@@ -7,6 +7,7 @@ checkpoint, runs its passes, and delivers. A subclass of `Job` supplies only wha
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -19,7 +20,7 @@ from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.engine.survey import Survey
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import add_attributes, open_result
-from mfdask.jobs import variables
+from mfdask.jobs import input_copy, variables
 from mfdask.jobs.arrays import are_paths, check_not_one_more_file, is_path
 from mfdask.jobs.delivery import check_output, deliver, needed_maps
 from mfdask.jobs.identity import Identity
@@ -134,8 +135,9 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
     files = request.field if are_paths(request.field) else [request.field]
     check_not_one_more_file(request.run_options.output, files)
     inputs = [*files, request.field_options.mask, *job_type.other_inputs(request.options)]
-    with session(request.run_options, inputs) as work:
+    with session(request.run_options, inputs) as work, ExitStack() as stack:
         job = _open(job_type, request, work)
+        stack.enter_context(input_copy.copied(job.source.field, _sources_to_copy(job), work))
         workspace = work.workspace
         survey = job.survey()
         # The options come first in a refusal, because some also change the digest of the input.
@@ -167,12 +169,15 @@ def plan_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> DryRun:
     request = request_for(job_type, keywords)
     with session(replace(request.run_options, output=None, resume=False), []) as work:
         job = _open(job_type, request, work)
+        field, names = job.source.field, _sources_to_copy(job)
         job.prepare_dry_run()
+        input_copy.use_copies(field, names, work.workspace.root, work)
         return work.dry_run(
-            job.source.field.shape,
+            field.shape,
             job.workload(),
             priors=job.prior_count,
             scratch_per_pixel=job.scratch_per_pixel(),
+            copies={name: field.sources[name].array.nbytes for name in names},
         )
 
 
@@ -183,6 +188,15 @@ def _open(job_type: type[Job[Any]], request: JobRequest[Any], work: Session) -> 
     check_output(work, job.result_kind, job.source)
     work.check_memory(job.source.field.shape, job.workload())
     return job
+
+
+def _sources_to_copy(job: Job[Any]) -> set[str]:
+    """Return the names of the field's sources that the job should read or compute only once."""
+    request, field = job.request, job.source.field
+    others = job.other_inputs(request.options)
+    computed = input_copy.computed_sources(request.field, request.field_options.mask, others)
+    badly_chunked = input_copy.badly_chunked_sources(field, job.workload(), job.session)
+    return (computed & field.sources.keys()) | badly_chunked
 
 
 def _create_maps(

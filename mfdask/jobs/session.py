@@ -51,6 +51,8 @@ class DryRun:
     halo: Shape
     iterations_per_pass: int
     window: Shape
+    input_readings: float  # by a pass that needs the input, or in all if it is copied
+    input_copy: int | None  # the size of its copy in the workspace, which is part of the scratch
     workers: int
     memory: int  # the most that the job will take
     budget: int
@@ -159,11 +161,16 @@ class Session:
         *,
         priors: int | None,
         scratch_per_pixel: tuple[float, float],
+        copies: Mapping[str, int],
     ) -> DryRun:
-        """Plan a job, and return what the user should know of the plan."""
+        """Plan a job, and return what the user should know of the plan.
+
+        `copies` has the size of each source of the field that the job would copy.
+        """
         plan = self.plan(shape, workload)
         main_cost = workload.costs[0]
-        typical, most = (int(amount * math.prod(shape)) for amount in scratch_per_pixel)
+        copied = sum(copies.values())
+        typical, most = (int(amount * math.prod(shape)) + copied for amount in scratch_per_pixel)
         return DryRun(
             shape=shape,
             priors=priors,
@@ -172,6 +179,8 @@ class Session:
             halo=plan.chunks.halo,
             iterations_per_pass=plan.iterations,
             window=plan.windows(main_cost, plan.iterations_of(main_cost)).shape,
+            input_readings=1 if "values" in copies else round(plan.readings(main_cost), 1),
+            input_copy=copied or None,
             workers=plan.workers,
             memory=plan.resources.memory,
             budget=self.executor.resources.memory,
@@ -197,7 +206,7 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
     if is_path(profile):
         with about(profile):
             profile = read_profile(profile)
-    is_local = profile is None and options.scheduler in (None, "threads", "processes")
+    has_processes = options.scheduler == "processes"
     paths = list(filter(None, map(path_of, inputs)))
     with (
         workspace(
@@ -206,7 +215,7 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
         executor(
             options.scheduler, profile, workers=options.workers, memory=options.memory
         ) as workers,
-        using_workers(ExecutorWorkers(workers, is_local=is_local)),
+        using_workers(ExecutorWorkers(workers, is_local=workers.is_in_process or has_processes)),
         emptying_scratch(),
     ):
         yield Session(options, claimed, workers)

@@ -1,7 +1,6 @@
 """All that the passes of `grains` need to know of a job, and the geometry of its map."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import dask.array as da
 
@@ -30,7 +29,7 @@ class GrainProblem:
     twin_laws: tuple[PhaseLaw, ...]
     variants: VariantTable | None  # what the indexing may have confused
 
-    @cached_property
+    @property
     def sources(self) -> dict[str, PixelArray]:
         """The arrays of the input that a pass reads."""
         if self.absent is None:

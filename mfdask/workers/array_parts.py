@@ -1,7 +1,7 @@
 """Parts of a Dask array that a worker can compute by itself, without a scheduler."""
 
 import bisect
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -21,6 +21,9 @@ from mfdask.workers.shared import Shared
 
 Box = tuple[slice, ...]
 Index = tuple[int, ...]
+
+# The libraries whose arrays get their values from storage.
+_STORES = ("numpy", "zarr", "h5py", "netCDF4", "xarray", "mfdask")
 
 
 def needed_for(graph: Graph, keys: Iterable[Any]) -> Graph:
@@ -127,13 +130,53 @@ class ArrayParts:
 
     @cached_property
     def _all_tasks(self) -> Graph:
-        graph = dict(self.array.dask)
-        # The blocks of a persisted array are futures.
-        for key, value in list(graph.items()):
-            if isinstance(value, TaskRef) and value.key == key:
-                graph["future", key] = DataNode(("future", key), _OnCluster(value))
-                graph[key] = Task(key, _fetch, TaskRef(("future", key)))
-        return as_tasks(graph)
+        return tasks_of(self.array)
+
+
+def tasks_of(*arrays: da.Array) -> Graph:
+    """Return the whole graph of some arrays, as tasks that need no distributed scheduler."""
+    graph = dict(HighLevelGraph.merge(*(array.dask for array in arrays)))
+    # The blocks of a persisted array are futures.
+    for key, value in list(graph.items()):
+        if isinstance(value, TaskRef) and value.key == key:
+            graph["future", key] = DataNode(("future", key), _OnCluster(value))
+            graph[key] = Task(key, _fetch, TaskRef(("future", key)))
+    return as_tasks(graph)
+
+
+def only_reads(array: da.Array) -> bool:
+    """Return whether an array only reads, picks and arranges values that are stored or held."""
+    graph = array.dask
+    return all(
+        _is_reading(name, each, graph.dependencies[name]) for name, each in graph.layers.items()
+    )
+
+
+def _is_reading(name: str, layer: Any, needed: Collection[str]) -> bool:
+    """Judge a layer by the names that Dask and xarray give to theirs."""
+    if is_rule(layer):
+        reads_a_store = bool(needed) and all(each.startswith("original-") for each in needed)
+        return reads_a_store or name.startswith(("transpose-", "open_dataset-", "from-zarr-"))
+    if needed:
+        return name.startswith(("getitem-", "concatenate-", "stack-"))
+    value = next(iter(layer.values()), None)
+    is_stored = name.startswith("original-") and type(value).__module__.startswith(_STORES)
+    return is_stored or isinstance(value, np.ndarray | TaskRef | DataNode)
+
+
+def may_share_tasks(array: da.Array) -> bool:
+    """Return whether computing each block of an array apart may run a task more than once."""
+    graph = array.dask
+    for name, layer in graph.layers.items():
+        if is_rule(layer):
+            # A layer with fewer blocks is broadcast.
+            is_apart = len(layer) >= array.npartitions
+        else:
+            is_leaf = len(layer) == array.npartitions and not graph.dependencies[name]
+            is_apart = is_leaf or name.startswith("original-")
+        if not is_apart:
+            return True
+    return False
 
 
 def _blocks_touching(edges: tuple[list[int], ...], box: Box) -> Box:

@@ -79,7 +79,7 @@ def test_the_state_is_sparse_in_work_and_on_disk(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize(("dims", "chunks"), [("yxc", (100, 70, 3)), ("cxy", (1, 16, 400))])
-def test_lazy_input_is_read_twice_and_never_whole(dims, chunks):
+def test_lazy_input_is_computed_once_and_never_whole(dims, chunks):
     field, priors, _ = generated.colours((400, 400), 30, 5, 0.1)
     reads = []
 
@@ -91,7 +91,7 @@ def test_lazy_input_is_read_twice_and_never_whole(dims, chunks):
     lazy = da.from_array(stored.values, chunks).map_blocks(read, meta=np.empty((0, 0, 0), "f4"))
     result = mfdask.label(stored.copy(data=lazy), priors, chunks=128, workers=1)
     assert max(reads) <= np.prod(chunks)
-    assert sum(reads) == 2 * field.size
+    assert sum(reads) == field.size
     expected = mfdask.label(stored.transpose(..., "c").values, priors)
     np.testing.assert_array_equal(result.labels, expected.labels)
 

@@ -1,7 +1,9 @@
 """A sample of a lazy array's pixels, for what must be decided when the array is opened."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import dask
@@ -37,12 +39,29 @@ def _chunk_order(values: da.Array) -> list[tuple[int, ...]]:
     return order if centre in order else [*order, centre]
 
 
-def _chunk(parts: ArrayParts, index: tuple[int, ...]) -> Any:
-    """Return one chunk as a lazy object, whose graph is made without listing the other chunks."""
-    if not is_blockwise(parts.array):
-        return parts.array.blocks[index]
-    box = tuple(slice(edges[i], edges[i + 1]) for edges, i in zip(parts.edges, index, strict=True))
-    return dask.delayed(partial(parts.part(box).compute, index))()
+def _usable_pixels(chunk: NDArray[Any]) -> tuple[int, NDArray[Any]]:
+    """Return how many pixels of a chunk are usable, and some of them."""
+    pixels = chunk.reshape(-1, chunk.shape[-1]) if chunk.any() else np.empty((0, 0))
+    usable = np.flatnonzero(np.isfinite(pixels).all(axis=1) & pixels.any(axis=1))
+    picked = np.random.default_rng(0).permutation(usable)[:_MAX_PIXELS_PER_CHUNK]
+    return len(usable), pixels[picked].astype(np.float64)
+
+
+def _visits(values: da.Array, scheduler: Any) -> Iterator[tuple[int, NDArray[Any]]]:
+    """Yield `_usable_pixels` for each chunk of the `_chunk_order`."""
+    order = _chunk_order(values)
+    if not is_blockwise(values):
+        # The chunks may share tasks, such as those of a mean, which each computation repeats.
+        blocks = values.to_delayed(optimize_graph=False)
+        for some in (order[:_SAMPLED_CHUNKS], order[_SAMPLED_CHUNKS:]):
+            visits = [dask.delayed(_usable_pixels)(blocks[index]) for index in some]
+            yield from dask.compute(*visits, scheduler=scheduler)
+        return
+    parts = ArrayParts(values)
+    for index in order:
+        box = tuple(slice(axis[i], axis[i + 1]) for axis, i in zip(parts.edges, index, strict=True))
+        chunk = dask.delayed(partial(parts.part(box).compute, index))()
+        yield _usable_pixels(chunk.compute(scheduler=scheduler))
 
 
 def sample_pixels(values: da.Array, scheduler: Any = dask.get) -> NDArray[Any]:
@@ -52,19 +71,7 @@ def sample_pixels(values: da.Array, scheduler: Any = dask.get) -> NDArray[Any]:
     of them have held usable pixels. Each contributes in proportion to how many it holds, so that a
     corner with some noise cannot outweigh the tissue.
     """
-    parts = ArrayParts(values)
-    found: list[tuple[int, NDArray[Any]]] = []
-    for index in _chunk_order(values):
-        chunk = _chunk(parts, index).compute(scheduler=scheduler)
-        if not chunk.any():
-            continue
-        pixels = chunk.reshape(-1, values.shape[-1])
-        usable = np.flatnonzero(np.isfinite(pixels).all(axis=1) & pixels.any(axis=1))
-        if len(usable):
-            picked = np.random.default_rng(0).permutation(usable)[:_MAX_PIXELS_PER_CHUNK]
-            found.append((len(usable), pixels[picked].astype(np.float64)))
-        if len(found) == _SAMPLED_CHUNKS:
-            break
+    found = list(islice((each for each in _visits(values, scheduler) if each[0]), _SAMPLED_CHUNKS))
     fraction = min(1, _MAX_PIXELS_PER_CHUNK / max((count for count, _ in found), default=1))
     shares = [pixels[: int(np.ceil(count * fraction))] for count, pixels in found]
     return np.concatenate([np.empty((0, values.shape[-1])), *shares])
