@@ -165,7 +165,7 @@ def _store_field(work: Session, source: Input) -> None:
         cost=cost,
         outputs=list(targets.values()),
     )
-    Runner(plan, work.executor, work.journal).total(stage, any)
+    Runner(plan, work.executor).total(stage, any)
     coords = {name: coord.variable for name, coord in array.coords.items() if name not in variables}
     finish_store(work.workspace.result, xr.Dataset(coords=coords), identifying_attrs("field"))
     work.workspace.publish()

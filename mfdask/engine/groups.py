@@ -71,7 +71,7 @@ class Group:
 
     def __call__(self, link: Link) -> GroupResult:
         stage = self.stage.value
-        journal = GroupJournal(stage.journal, stage.name, self.name)
+        journal = GroupJournal(stage.journal, stage.name)
         checksums: list[dict[str, Any]] = []
         reports: list[Any] = []
         done = 0
@@ -97,18 +97,12 @@ class Group:
     ) -> Generator[list[Any], None, None]:
         """Compute one item at a time, and yield the reports of its chunks."""
         stage = self.stage.value
-        recorded = journal.recorded()
         for window in self.windows:
             indices: list[Index] = list(map(tuple, window.indices.tolist()))
             sources = window.sources
             checksums.append({name: part.checksums for name, part in sources.items()})
-            wanted = [index for index in indices if index not in recorded]
-            reports = run_window(stage.task, sources, stage.chunks, halo=stage.halo, wanted=wanted)
+            reports = run_window(stage.task, sources, stage.chunks, halo=stage.halo, wanted=indices)
             for item in [indices] if stage.items_are_windows else [[index] for index in indices]:
-                if item[0] in recorded:
-                    yield [recorded[index] for index in item]
-                    continue
-                journal.check_lock()
                 with writing_shards():
                     new = [next(reports) for _ in item]
                 journal.commit(list(zip(item, new, strict=True)))

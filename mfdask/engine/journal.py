@@ -8,7 +8,6 @@ and skips the chunks that are in an entry. A file without an entry is ignored.
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,14 +24,9 @@ _PARALLEL_READS = 16
 
 @dataclass(frozen=True)
 class Journal:
-    """The entries of one job, in a folder for each stage.
-
-    `check_lock` must raise an error if the job may no longer write to its workspace. It goes to the
-    workers, so it must be picklable.
-    """
+    """The entries of one job, in a folder for each stage."""
 
     root: Location
-    check_lock: Callable[[], None]
 
     def replay(self, stage: str) -> Iterator[tuple[Index, Any]]:
         """Yield the index and the report of each chunk that is recorded, perhaps more than once."""
@@ -45,7 +39,6 @@ class Journal:
 
     def commit(self, stage: str, reports: Entry, name: str) -> None:
         """Write the entry of this name, whole or not at all."""
-        self.check_lock()
         write_json(self.root / stage / f"{name}.json", reports)
 
     def once(self, stage: str, compute: Callable[[], Any]) -> Any:
@@ -61,37 +54,20 @@ class Journal:
 
 
 class GroupJournal:
-    """The entries of one group of chunks. Without a journal or a stage, it records nothing."""
+    """The entries of one run of a group. Without a journal or a stage, it records nothing.
 
-    def __init__(self, journal: Journal | None, stage: str | None, group: str) -> None:
+    Each run has entries of its own, so one that is late cannot replace those of another.
+    """
+
+    def __init__(self, journal: Journal | None, stage: str | None) -> None:
         self.journal = journal
         self.stage = stage
-        self.group = group
-        self.number = 0  # of the entry that is being filled
         self.entry: list[tuple[Index, Any]] = []
-
-    def check_lock(self) -> None:
-        if self.journal:
-            self.journal.check_lock()
-
-    def recorded(self) -> dict[Index, Any]:
-        """Return the reports that this group has recorded on a worker that is now lost."""
-        reports: dict[Index, Any] = {}
-        with suppress(FileNotFoundError):
-            while self.journal and self.stage:
-                entry = read_json(self.journal.root / self.stage / f"{self._entry_name}.json")
-                reports |= {tuple(index): report for index, report in entry}
-                self.number += 1
-        return reports
+        self.entry_name = uuid.uuid4().hex
 
     def commit(self, reports: Entry) -> None:
         if self.journal and self.stage:
             self.entry += reports
-            self.journal.commit(self.stage, self.entry, self._entry_name)
+            self.journal.commit(self.stage, self.entry, self.entry_name)
             if len(self.entry) >= _CHUNKS_PER_ENTRY:
-                self.entry = []
-                self.number += 1
-
-    @property
-    def _entry_name(self) -> str:
-        return f"{self.group}-{self.number}"
+                self.entry, self.entry_name = [], uuid.uuid4().hex

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -22,6 +22,7 @@ from mfdask.engine.progress import ChunkCounter
 from mfdask.engine.sources import PixelArray, TaskSource
 from mfdask.engine.stores import OutputArray, unwritten_chunks
 from mfdask.engine.windows import Windows
+from mfdask.errors import InputError
 from mfdask.workers.shared import Shared
 
 Reports = Iterator[tuple[Index, Any]]
@@ -53,6 +54,8 @@ class Runner:
     plan: Plan
     executor: Executor
     journal: Journal | None = None
+    # This raises an error if another job has taken the workspace over.
+    check_lock: Callable[[], None] = lambda: None
     computed: int = 0  # how many chunks it has computed, and not taken from the journal
 
     def run(
@@ -103,9 +106,14 @@ class Runner:
         try:
             groups = _Groups(self, stage, due, name=name, combine=combine)
             yield from groups.run(self.executor.batch(self.plan.workers), counter)
-        except BaseException:
+        except BaseException as error:
             self.executor.abandon()
+            # A workspace that is gone lets tasks fail in many ways.
+            if isinstance(error, OSError | InputError):
+                self.check_lock()
             raise
+        # The caller goes on to delete what the stage has read.
+        self.check_lock()
 
 
 class _Groups:

@@ -3,7 +3,6 @@
 import filecmp
 import json
 import re
-import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -15,17 +14,15 @@ from mfdask._version import __version__
 from mfdask.errors import InputError
 from mfdask.io.results import attributes_of
 from mfdask.storage import Location, disk, is_clutter
-from mfdask.storage.copying import copy_on_workers
+from mfdask.storage.location import is_temporary
 from mfdask.storage.sharing import on_driver_unless_shared
 from mfdask.storage.zarr_stores import ALL_CHUNKS_WRITTEN, METADATA, mark_complete
-from mfdask.workers import on_workers, using_workers
+from mfdask.workers import on_workers
 
 # These are names in the workspace. The old output is kept under the first while it is replaced.
 # A file with the second exists for as long as the output may be incomplete.
 REPLACED = "replaced"
 PUBLISHING = "publishing"
-# Workers copy objects only while a certain file in this folder exists.
-COPYING = "copying"
 # The files that mfdask writes into the folder of a Zarr array.
 _IN_AN_ARRAY = re.compile(rf"{METADATA}|{ALL_CHUNKS_WRITTEN}|c(/\d+)*")
 # Only OME-Zarr 0.4 is written in Zarr's format 2.
@@ -142,7 +139,7 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
     aside, marker = root / REPLACED, root / PUBLISHING
     aside.remove()
     if not output.is_local and output.exists():
-        _copy(output, aside, root)
+        _copy(output, aside)
     marker.write(b"")
     try:
         if output.is_local:
@@ -151,21 +148,22 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
             new.move_to(output)
         else:
             _remove(output, output.walk())
-            _copy(new, output, root)
+            _copy(new, output)
     except BaseException:
         # If this fails too, the marker stays, and the next job restores the old output.
         with suppress(Exception):
             recover(output, root)
         raise
+    if output.is_local:
+        # A killed or frozen worker may have left a temporary file. None can add one now.
+        for name in filter(is_temporary, output.walk()):
+            (output / name).discard()
     marker.discard()
 
 
 def recover(output: Location, root: Location) -> None:
     """Restore the old output if a `put_in_place` was interrupted."""
     aside, marker = root / REPLACED, root / PUBLISHING
-    if not root.is_local:
-        # The workers of a job that was killed may still be copying.
-        (root / COPYING).discard()
     if not marker.exists():
         return
     if output.is_local:
@@ -175,9 +173,7 @@ def recover(output: Location, root: Location) -> None:
         # Objects of the old output are overwritten and not deleted, because deleting may have been
         # the cause of the failure.
         _remove(output, sorted(set(output.walk()) - set(aside.walk())))
-        # The workers may be what has failed.
-        with using_workers(None):
-            _copy(aside, output, root)
+        _copy(aside, output)
     marker.discard()
 
 
@@ -212,11 +208,9 @@ def _metadata_last(names: list[str]) -> list[list[str]]:
     ]
 
 
-def _copy(source: Location, target: Location, root: Location) -> None:
-    """Copy a store within an object store. `root` is the workspace."""
-    chunks, *metadata = _metadata_last(source.walk())
-    copy_on_workers(chunks, source, target, permit=root / COPYING / uuid.uuid4().hex)
-    for names in metadata:
+def _copy(source: Location, target: Location) -> None:
+    """Copy a store within an object store. No worker helps, as its copy could come too late."""
+    for names in _metadata_last(source.walk()):
         source.copy_objects(names, target)
 
 

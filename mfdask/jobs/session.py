@@ -20,7 +20,6 @@ from mfdask.io.scratch import emptying_scratch
 from mfdask.io.settings import read_profile
 from mfdask.jobs.arrays import is_path, path_of
 from mfdask.jobs.identity import Identity
-from mfdask.jobs.lock import LockCheck
 from mfdask.jobs.options import RunOptions
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
@@ -117,13 +116,11 @@ class Session:
             f"passes of up to {plan.iterations} iterations, workers: {plan.workers}, "
             f"memory: at most {memory}."
         )
-        return Runner(plan, self.executor, self.journal)
+        return Runner(plan, self.executor, self.journal, check_lock=self.workspace.check_lock)
 
     @property
     def journal(self) -> Journal:
-        lock = self.workspace.lock
-        check = LockCheck(lock.file, lock.token) if lock else LockCheck()
-        return Journal(self.workspace.journal, check)
+        return Journal(self.workspace.journal)
 
     def create_result(self, maps: Collection[str] = ()) -> None:
         """Create an empty Zarr group in the workspace, in place of any unfinished one.
@@ -132,6 +129,7 @@ class Session:
         """
         self._check_shared()
         self.workspace.check_lock()
+        self.workspace.folder.make_folder()
         result = self.workspace.result
         # The metadata goes first, because it may say that the store is finished.
         (result / zarr_stores.METADATA).remove()

@@ -1,16 +1,22 @@
 """The workspace is the folder OUTPUT.partial, where a job keeps its checkpoint and its result.
 
 OUTPUT itself appears only when it is complete. An older output is removed only then.
+
+A worker can freeze, and wake long after its job has ended. So workers write only below folders
+whose names no other job ever uses. Runs that resume one checkpoint share its folder, and write the
+same bytes under the same names. Only the driver writes OUTPUT and the files at the top.
 """
 
 import logging
 import os
+import re
 import shutil
 import tempfile
+import uuid
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -32,18 +38,10 @@ log = logging.getLogger(__name__)
 
 SUFFIX = ".partial"
 JOB_RECORD = "job.json"
-_OUR_NAMES = {
-    JOB_RECORD,
-    LOCK,
-    "journal",
-    "state",
-    "input",
-    "result",
-    "export",
-    REPLACED,
-    PUBLISHING,
-    publishing.COPYING,
-}
+_JOB_FOLDER = re.compile(r"job-[0-9a-f]{12}")
+# Earlier releases wrote these folders at the top.
+_OLD_FOLDERS = {"journal", "state", "result", "export", "copying"}
+_OUR_NAMES = {JOB_RECORD, LOCK, "input", REPLACED, PUBLISHING, *_OLD_FOLDERS}
 
 
 def workspace_of(output: Location) -> Location:
@@ -52,6 +50,14 @@ def workspace_of(output: Location) -> Location:
     if output.is_local and len(name) + len(SUFFIX) > LONGEST_NAME:
         return output.parent / f"{output.name[:48]}-{zlib.crc32(name):08x}{SUFFIX}"
     return Location(output.url + SUFFIX)
+
+
+def _new_name() -> str:
+    return f"job-{uuid.uuid4().hex[:12]}"
+
+
+def _is_ours(name: str) -> bool:
+    return name in _OUR_NAMES or bool(_JOB_FOLDER.fullmatch(name))
 
 
 @dataclass
@@ -65,6 +71,9 @@ class Workspace:
     inputs: Sequence[Location]  # as the user named them
     input_files: InputFiles  # what the readers have opened, side files included
     lock: Lock | None = None  # a temporary workspace needs none
+    # The name of the folder with the checkpoint's files. It is empty if they lie in `root` itself,
+    # as those of format versions 1 and 2 do.
+    folder_name: str = field(default_factory=_new_name)
 
     def check_lock(self) -> None:
         """Raise an error if another job has taken this workspace over."""
@@ -72,19 +81,23 @@ class Workspace:
             self.lock.check()
 
     @property
+    def folder(self) -> Location:
+        return self.root / self.folder_name if self.folder_name else self.root
+
+    @property
     def journal(self) -> Location:
         """The folder that records which chunks are done."""
-        return self.root / "journal"
+        return self.folder / "journal"
 
     @property
     def state(self) -> Location:
         """The folder for the files that tasks write for later stages."""
-        return self.root / "state"
+        return self.folder / "state"
 
     @property
     def result(self) -> Location:
         """The Zarr store in which the result is built."""
-        return self.root / "result"
+        return self.folder / "result"
 
     @property
     def output_is_store(self) -> bool:
@@ -127,6 +140,7 @@ class Workspace:
                 raise InputError(
                     f"this checkpoint is of another job: {change}; to start anew, give --overwrite"
                 )
+        self.folder_name = record.get("folder", "")
         self._make_folders()
         if record["format_version"] < FORMAT_VERSION:
             self._upgrade(record)
@@ -163,26 +177,29 @@ class Workspace:
         """Start a checkpoint, in place of any other."""
         self.check_lock()
         self.input_files.check_unchanged()
-        for part in self._checkpoint_parts():
-            part.remove()
+        names = self.root.names()
+        if JOB_RECORD in names:
+            (self.root / JOB_RECORD).remove()
+        self._discard_folders(names)
         self._make_folders()
-        content = {"format_version": FORMAT_VERSION, "identity": identity.values, **record}
-        write_json(self.root / JOB_RECORD, content)
+        own = {"format_version": FORMAT_VERSION, "folder": self.folder_name}
+        write_json(self.root / JOB_RECORD, {**own, "identity": identity.values, **record})
 
     def _make_folders(self) -> None:
-        self.journal.make_folder()
-        self.state.make_folder()
-
-    def _checkpoint_parts(self) -> Iterator[Location]:
-        """Yield the parts of the checkpoint, in the order in which they must be deleted."""
-        # The record goes first, so that no job resumes from a checkpoint that is half deleted.
-        yield self.root / JOB_RECORD
-        self.root.sync_folder()
-        yield from (self.journal, self.state, self.result)
+        for folder in (self.folder, self.journal, self.state):
+            folder.make_folder()
 
     def _discard_checkpoint(self) -> None:
-        for part in self._checkpoint_parts():
-            discard_folder(part)
+        (self.root / JOB_RECORD).discard()
+        self._discard_folders(self.root.names())
+
+    def _discard_folders(self, names: Sequence[str]) -> None:
+        """Delete the folders of all jobs among `names`, once the job's record is gone."""
+        # No job may resume from a checkpoint that is half deleted.
+        self.root.sync_folder()
+        for name in names:
+            if name in _OLD_FOLDERS or _JOB_FOLDER.fullmatch(name):
+                discard_folder(self.root / name)
 
     def publish(self) -> None:
         """Make the finished store the output."""
@@ -196,10 +213,9 @@ class Workspace:
         At the end, the file at that path and any side files next to it are moved into place.
         """
         assert self.output is not None
-        folder = self.root / "export"
+        folder = self.root / _new_name()
         name = self.output.path.name
         self.check_lock()
-        folder.remove()
         folder.path.mkdir()
         try:
             yield folder.path / name
@@ -210,8 +226,7 @@ class Workspace:
             written.sort(key=lambda each: each == name)
             self._deliver([(folder / each, self.output.parent / each) for each in written])
         finally:
-            if self.lock and self.lock.is_held():
-                shutil.rmtree(folder.path, ignore_errors=True)
+            shutil.rmtree(folder.path, ignore_errors=True)
 
     def _deliver(self, moves: list[tuple[Location, Location]]) -> None:
         """Move each new file or store to its target, and then delete the checkpoint."""
@@ -316,6 +331,8 @@ def _check_location(root: Location, target: Location) -> None:
             target.check_bucket()
     is_file = root.is_local and root.exists() and not root.path.is_dir()
     present = set() if is_file else {name for name in root.names() if not is_clutter(name)}
+    # A late worker may have left the folder of a job, with nothing beside it.
+    present = {name for name in present if not _JOB_FOLDER.fullmatch(name)}
     if is_file or present - _OUR_NAMES or (present and not present & {LOCK, JOB_RECORD}):
         raise InputError(
             f"{root} is in the way: the job needs that name for its checkpoint, but it was not "
@@ -325,10 +342,11 @@ def _check_location(root: Location, target: Location) -> None:
 
 def _tidy(claimed: Workspace) -> bool:
     """Empty a workspace that has nothing to keep. Return whether its lock can go too."""
-    if claimed.has_checkpoint or (claimed.root / PUBLISHING).exists():
+    names = set(claimed.root.names())
+    if names & {JOB_RECORD, PUBLISHING}:
         return False
-    for name in set(claimed.root.names()) - {LOCK}:
-        if name in _OUR_NAMES or is_clutter(name):
+    for name in names - {LOCK}:
+        if _is_ours(name) or is_clutter(name):
             (claimed.root / name).discard()
     # If something of ours could not be deleted, the lock stays to show whose folder this is.
-    return not set(claimed.root.names()) & (_OUR_NAMES - {LOCK})
+    return names == {LOCK} or not any(map(_is_ours, set(claimed.root.names()) - {LOCK}))

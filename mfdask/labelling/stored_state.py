@@ -10,7 +10,7 @@ from mfdask.engine.sources import TileRecords, read_checked
 from mfdask.engine.stores import OutputArray, shard_for, writing_shards
 from mfdask.filter.model import Model
 from mfdask.storage import Location
-from mfdask.workers import current_workers, on_workers
+from mfdask.workers import on_workers
 
 # The variable `state` is stored in pieces of this many bytes, whatever the job's chunks are.
 PIECE_BYTES = 2**22
@@ -41,7 +41,8 @@ def store_state(result: Location, state: TileRecords, model: Model) -> None:
         dtype=np.uint8,
         fill_value=0,
         attributes={**settings, "bounds": bounds.tolist()},
-        shard=shard_for(pieces, current_workers().count(memory)),
+        # Every run of a checkpoint must write the same files, whatever its workers.
+        shard=shard_for(pieces, workers=1),
     )
     # Both numbers are powers of two, so each call writes whole shards.
     step = PIECE_BYTES * max(_LEAST_PIECES_PER_CALL, *(array.shard or (1,)))

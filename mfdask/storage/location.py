@@ -15,14 +15,20 @@ from mfdask.errors import InputError, warn
 from mfdask.storage import disk
 from mfdask.storage.paths import is_url, resolve
 
+_TEMPORARY = re.compile(r"\.[0-9a-f]{32}")
 _CLUTTER = re.compile(
-    r"\.[0-9a-f]{32}|\.nfs\w+|\.fuse_hidden\w+|\.smbdelete\w+"
+    rf"{_TEMPORARY.pattern}|\.nfs\w+|\.fuse_hidden\w+|\.smbdelete\w+"
     r"|\.DS_Store|\._.*|Icon\r|(eh)?thumbs\.db(:encryptable)?|desktop\.ini|\.directory",
     re.IGNORECASE | re.DOTALL,
 )
 _KEYS_PER_DELETE = 1000
 PARALLEL_REQUESTS = 32
 _UPLOAD_PART_BYTES = 5 * 2**20  # the least that S3 accepts
+
+
+def is_temporary(name: str) -> bool:
+    """Return whether this is a file that `Location.writing` has not finished."""
+    return bool(_TEMPORARY.fullmatch(name.rpartition("/")[2]))
 
 
 def is_clutter(name: str) -> bool:

@@ -108,25 +108,25 @@ def test_a_group_that_forgot_what_it_gave_up_counts_no_chunk_twice(monkeypatch, 
     assert (runner.total(stage, sum) if combined else len(list(runner.run(stage)))) == 40
 
 
-def test_a_group_that_runs_again_skips_the_chunks_that_it_has_recorded(monkeypatch, tmp_path):
+def test_a_group_that_runs_again_takes_nothing_from_the_journal(monkeypatch, tmp_path):
     computed, call = Counter(), groups.Group.__call__
 
     def task(chunk):
         computed[chunk.index] += 1
-        if computed.total() == 40:
+        if computed.total() == 64 + 3:
             raise Started
         return list(chunk.index)
 
-    def again(group, link):
+    def twice(group, link):
+        result = call(group, link)
         with pytest.raises(Started):
             call(group, link)
-        return call(group, link)
+        return result
 
-    monkeypatch.setattr(groups.Group, "__call__", again)
-    journal = Journal(Location.of(tmp_path), lambda: None)
+    monkeypatch.setattr(groups.Group, "__call__", twice)
+    journal = Journal(Location.of(tmp_path))
     runner, stage = runner_and_stage(task, (8, 8), workers=1, journal=journal)
     assert dict(runner.run(stage, "stage")) == {index: list(index) for index in np.ndindex(8, 8)}
-    assert computed.total() == 65
     assert len(dict(journal.replay("stage"))) == 64
     assert len(list((tmp_path / "stage").iterdir())) <= 3
 

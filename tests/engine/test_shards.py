@@ -117,7 +117,7 @@ def test_a_resumed_job_keeps_the_shards_that_it_has_written(few_files, monkeypat
     with pytest.raises(Crash):
         mfdask.label(field, priors, output="r.zarr", chunks=32, workers=1)
     # There are four shards of eight chunks.
-    shards = files_of("r.zarr.partial/result/labels")
+    shards = files_of(next(Path("r.zarr.partial").glob("*/result/labels")))
     assert len(shards) == 2
     for file in shards[:lost]:
         file.unlink()

@@ -163,4 +163,6 @@ def test_tiny_grains_stay_within_the_plan_and_out_of_the_journal(tmp_path, caplo
     promised = float(caplog.text.partition("at most ")[2].partition("MB")[0]) * 1e6
     assert result.sizes["grain"] > 60_000
     assert peak < promised - PROCESS_BYTES
-    assert sum(map(len, contents(tmp_path / "a.zarr.partial/journal").values())) < 10_000
+    assert (
+        sum(map(len, contents(next(tmp_path.glob("a.zarr.partial/*/journal"))).values())) < 10_000
+    )

@@ -78,7 +78,7 @@ def test_a_damaged_or_foreign_checkpoint_is_refused(path, tmp_path):
     interrupt(path, output := tmp_path / "out.zarr", 1)
     with pytest.raises(InputError, match=r"threshold was 5\.0"):
         mfdask.grains(path, output=output, resume=True, threshold=10)
-    for record in tmp_path.glob("out.zarr.partial/state/*/*"):
+    for record in tmp_path.glob("out.zarr.partial/*/state/*/*"):
         record.write_bytes(record.read_bytes()[:-1] + b"?")
     with pytest.raises(InputError, match="damaged"):
         mfdask.grains(path, output=output, resume=True)
@@ -89,7 +89,7 @@ def test_resume_after_sigkill(path, expected, tmp_path, monkeypatch):
     words = ["grains", str(path), "out.zarr", "--chunks", "32"]
     # Linking ends at about the 100th change to a file, and filling at about the 150th.
     assert finished(with_fault("SIGKILL", 125, words))[0] == KILLED
-    assert any(tmp_path.glob("out.zarr.partial/journal/parts-*/*.json"))
+    assert any(tmp_path.glob("out.zarr.partial/*/journal/parts-*/*.json"))
     result = mfdask.grains(path, output="out.zarr", resume=True)
     xr.testing.assert_identical(result.load(), expected)
 

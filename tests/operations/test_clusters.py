@@ -20,11 +20,9 @@ from distributed import Client, LocalCluster
 import mfdask
 from mfdask import InputError
 from mfdask.engine.distributed_executor import Distributed
-from mfdask.engine.journal import Journal
 from mfdask.internals.distributed import RareChecks
 from mfdask.io.ebsd import parser
 from mfdask.io.ebsd.writers import printer
-from mfdask.jobs.lock import LockCheck, locked
 from mfdask.labelling.final_state import WriteLabels
 from mfdask.labelling.tasks import Advance
 from mfdask.storage import Location
@@ -127,7 +125,7 @@ def test_a_job_waits_for_the_first_worker(job, expected, said):
 def test_an_error_in_a_task_arrives_clean(job, cluster):
     with stopping_after(CHUNKS), pytest.raises(Crash):
         job.run()
-    file = next(job.partial.glob("state/*/0.1"))
+    file = next(job.partial.glob("*/state/*/0.1"))
     file.unlink()
     outcome = invoke(*job.words("--resume", "--scheduler", cluster.scheduler_address))
     assert outcome.exit_code == 2
@@ -329,15 +327,3 @@ def test_the_workers_of_a_killed_job_stop_after_their_chunk(job, cluster, monkey
     go_on.set()
     until(lambda: not worker.state.executing)
     assert len(begun) == 1
-
-
-def test_a_worker_records_nothing_once_another_job_has_the_workspace(job):
-    with locked(Location.of(job.partial), lambda: False) as first:
-        check = LockCheck(first.file, first.token)
-        check()
-        # A killed job leaves its token behind.
-        left = first.file.read()
-    first.file.path.write_bytes(left)
-    with locked(Location.of(job.partial), lambda: False), pytest.raises(InputError, match="lost"):
-        Journal(first.folder, check).commit("stage", [], "entry")
-    assert not (job.partial / "stage").exists()

@@ -86,9 +86,9 @@ def test_a_full_disk_keeps_the_checkpoint_and_the_old_result(job, expected):
         error = broken(job, at, full_disk, overwrite=True)
         assert "No space left" in str(error)
         assert contents(job.output) == old
-        entries = set(job.partial.glob("journal/*/*.json"))
+        entries = set(job.partial.glob("*/journal/*/*.json"))
         assert "No space left" in str(broken(job, 0, full_disk, overwrite=True, resume=True))
-        assert set(job.partial.glob("journal/*/*.json")) == entries
+        assert set(job.partial.glob("*/journal/*/*.json")) == entries
         np.testing.assert_array_equal(job.run(overwrite=True, resume=True)["labels"], expected)
         shutil.rmtree(job.output)
         shutil.copytree(job.folder.parent / "old", job.output)

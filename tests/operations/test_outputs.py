@@ -134,8 +134,13 @@ def test_the_input_is_not_written_to_through_a_link(job):
 def test_a_second_job_is_refused_while_the_first_runs(job, expected):
     with started(with_fault("pause", 1, job.words()), stdin=subprocess.PIPE) as first:
         assert first.stdout.readline() == "paused\n"
+        before = contents(job.folder)
         for flag in ("resume", "overwrite"):
-            refused(job, "in use by another job", **{flag: True})
+            with pytest.raises(InputError, match="in use by another job"):
+                job.run(**{flag: True})
+        # The first job renews its lease meanwhile.
+        changed = {name for name, _ in contents(job.folder).items() ^ before.items()}
+        assert changed <= {"out.zarr.partial/lock"}
         first.communicate("\n", timeout=PATIENCE)
     assert first.returncode == 0
     np.testing.assert_array_equal(job.labels(), expected)
@@ -186,6 +191,26 @@ def test_the_lease_of_a_dead_process_here_is_void(job, no_flock):
     assert job.left() == ["out.zarr"]
 
 
+def test_a_second_job_is_refused_where_locks_hold_on_one_node_only(job, expected, monkeypatch):
+    monkeypatch.setattr(lock, "_RENEWAL_SECONDS", 0.05)
+    monkeypatch.setattr(lock, "_POLL_SECONDS", 0.01)
+
+    def second():
+        here, name = threading.current_thread(), lock.socket.gethostname()
+        with monkeypatch.context() as patch:
+            patch.setattr(disk, "try_lock", lambda descriptor: True)
+            patch.setattr(
+                lock.socket,
+                "gethostname",
+                lambda: "another-node" if threading.current_thread() is here else name,
+            )
+            with pytest.raises(InputError, match=f"in use by another job .process .* on {name}"):
+                job.run(overwrite=True)
+
+    with stopping_after(1, second):
+        np.testing.assert_array_equal(job.run()["labels"], expected)
+
+
 def test_a_lease_that_is_renewed_is_respected(job, no_flock):
     over = threading.Event()
 
@@ -216,7 +241,10 @@ def test_a_job_whose_lease_was_taken_over_stops_and_leaves_all_alone(job, no_flo
 
     with stopping_after(1, take_over), pytest.raises(InputError, match="lost its lock"):
         job.run(output=output)
-    assert contents(job.folder) == taken
+    # It may finish its stage, in the folder that is its own.
+    now = contents(job.folder)
+    assert all("/job-" in name for name, _ in now.items() ^ taken.items())
+    assert now.keys() >= taken.keys()
 
 
 def test_a_lease_is_not_renewed_over_that_of_another(job, no_flock, monkeypatch):
@@ -274,9 +302,7 @@ def test_a_power_cut_undoes_no_rename_that_the_job_has_relied_on(job, monkeypatc
         replace(source, target)
         renamed.append(target.name)
         # What is built in result/ counts only once it is the output.
-        if output == "out.zarr" or not target.is_relative_to(
-            job.folder / f"{output}.partial/result"
-        ):
+        if output == "out.zarr" or "result" not in target.relative_to(job.folder).parts:
             unsynced.add(target.parent.stat().st_ino)
 
     def removed(path):

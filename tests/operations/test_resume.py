@@ -65,9 +65,10 @@ def test_an_unfinished_job_never_looks_finished(stopped):
     assert stopped.left() == ["out.zarr.partial"]
     for path in ("out.zarr", "out.zarr.partial"):
         assert "unfinished" in invoke("info", path).stderr
-    assert invoke("convert", "out.zarr.partial/result", "labels.npy").exit_code == 2
+    (result,) = stopped.partial.glob("*/result")
+    assert invoke("convert", str(result), "labels.npy").exit_code == 2
     with pytest.raises(InputError, match="the job is unfinished"):
-        mfdask.open("out.zarr.partial/result/labels")
+        mfdask.open(result / "labels")
     with pytest.raises(InputError, match="holds an unfinished job; give --resume"):
         stopped.run()
 
@@ -117,7 +118,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("how", DAMAGE)
-@pytest.mark.parametrize("pattern", ["state/*/1.1", "journal/filter*/*.json", "job.json"])
+@pytest.mark.parametrize("pattern", ["*/state/*/1.1", "*/journal/filter*/*.json", "job.json"])
 def test_a_damaged_file_is_named_and_can_be_restored(stopped, expected, pattern, how):
     file = next(stopped.partial.glob(pattern))
     sound = file.read_bytes()
@@ -133,9 +134,9 @@ def test_a_damaged_file_is_named_and_can_be_restored(stopped, expected, pattern,
 @pytest.mark.parametrize("whole_folder", [False, True])
 def test_an_absent_chunk_is_named_and_the_advice_works(stopped, expected, whole_folder):
     if whole_folder:
-        shutil.rmtree(stopped.partial / "state")
+        shutil.rmtree(next(stopped.partial.glob("*/state")))
     else:
-        next(stopped.partial.glob("state/*/1.1")).unlink()
+        next(stopped.partial.glob("*/state/*/1.1")).unlink()
     outcome = invoke(*stopped.words("--resume"))
     assert outcome.exit_code == 2
     assert "is missing; restore it, or start anew with --overwrite --no-resume" in outcome.stderr
@@ -144,7 +145,7 @@ def test_an_absent_chunk_is_named_and_the_advice_works(stopped, expected, whole_
 
 
 @pytest.mark.parametrize(
-    "pattern", ["journal/filter*/*.json", "journal/length*/*.json", "job.json"]
+    "pattern", ["*/journal/filter*/*.json", "*/journal/length*/*.json", "job.json"]
 )
 def test_what_has_no_record_is_done_again(stopped, expected, pattern):
     next(stopped.partial.glob(pattern)).unlink()

@@ -18,9 +18,7 @@ from mfdask.engine.executors import _ThreadBatch
 from mfdask.jobs import lock, publishing
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.workspace import workspace
-from mfdask.storage import Location, copying
-from mfdask.workers import using_workers
-from tests.io.workers import rough_workers
+from mfdask.storage import Location
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import KILLED, contents, finished, invoke, with_fault
 
@@ -112,9 +110,9 @@ def test_a_failed_overwrite_keeps_the_old_result(bucket, monkeypatch, recovers):
         attributes = {"mfdask": "labels", "mfdask_version": text, "contents": ["labels"]}
         (place / "zarr.json").write(json.dumps({"attributes": attributes}).encode())
 
-    def torn(source, target, root):
+    def torn(source, target):
         if target != output or (recovers and source.url.endswith("replaced")):
-            return copy(source, target, root)
+            return copy(source, target)
         (output / "labels/c/1").write(b"new")
         raise Crash
 
@@ -132,29 +130,6 @@ def test_a_failed_overwrite_keeps_the_old_result(bucket, monkeypatch, recovers):
             pass
     assert stored(output) == old
     assert space.has_checkpoint
-
-
-def test_workers_copy_a_result_and_stop_once_the_driver_has_given_up(bucket, monkeypatch):
-    monkeypatch.setattr(copying, "_LEAST_OBJECTS_PER_CALL", 2)
-    monkeypatch.setattr(copying, "_SECONDS_FOR_LAST_REQUESTS", 0)
-    names, source, permit = list("abcde"), bucket / "source", bucket / "permit"
-    for name in names:
-        (source / name).write(name.encode())
-    with rough_workers(3) as workers:
-        copying.copy_on_workers(names, source, bucket / "target", permit=permit)
-    assert len(workers.sizes) == 3
-    assert stored(bucket / "target") == stored(source)
-    late = []
-
-    def lose_contact(calls, memory):
-        late.extend(calls)
-        raise Crash
-
-    workers.map = lose_contact
-    with using_workers(workers), pytest.raises(Crash):
-        copying.copy_on_workers(names, source, bucket / "restored", permit=permit)
-    assert [type(call()) for call in late] == [OSError] * 3
-    assert bucket.names() == ["source", "target"]
 
 
 def test_what_others_stored_is_spared(job, bucket):
@@ -262,7 +237,10 @@ def test_a_job_whose_lease_was_taken_over_stops(job, bucket):
 
     with stopping_after(1, take_over), pytest.raises(InputError, match="lost its lock"):
         job.run(output=(bucket / "out.zarr").url)
-    assert stored(bucket) == taken
+    # It may finish its stage, in the folder that is its own.
+    now = stored(bucket)
+    assert all("/job-" in name for name, _ in now.items() ^ taken.items())
+    assert now.keys() >= taken.keys()
 
 
 def test_a_field_that_has_lost_an_object_is_refused(job, bucket):
