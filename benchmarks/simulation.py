@@ -30,14 +30,13 @@ from distributed.scheduler import heartbeat_interval
 import mfdask
 from benchmarks.inputs import mosaic
 from benchmarks.serial_costs import SerialCosts, measure_serial_costs
-from mfdask.engine import machine
-from mfdask.engine.executors import Event
+from mfdask.engine import groups, machine
+from mfdask.engine.executors import Event, Needs
 from mfdask.engine.groups import Group, GroupResult
 from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner
 from mfdask.engine.stores import writing_shards
 from mfdask.io.arrays.lazy import lazy_array
-from mfdask.jobs.session import Session
 from pipelines import generated
 
 TENSOR_OPTIONS = {"manifold": "spd", "weights": "gaussian:0.5"}
@@ -116,7 +115,8 @@ class Simulated:
     ) -> None:
         memory = int(workers * _BYTES_PER_WORKER)
         self.resources = Resources(workers, memory, workers * machine.PROCESS_BYTES, False)
-        self.slots = workers
+        self.slots = self.room = workers
+        self.needs = Needs()
         self.costs, self.stages, self.voxels = costs, stages, voxels
         # The heartbeats of the workers take this share of the scheduler's time.
         self.slowdown = 1 / (1 - costs.heartbeat * workers / heartbeat_interval(workers))
@@ -171,6 +171,7 @@ class Simulated:
                 useful = np.add.reduceat(useful, np.cumsum([0, *sizes[:-1]]))
             started = self.clock + self.costs.latency / 2
             ends = started + chunk * (stage.alone - 1) + np.cumsum(useful)
+            ends = ends[: np.searchsorted(ends, started + groups._MOST_SECONDS) + 1]
             self.runs[number] = _Run(group, started, ends, useful, reported=started)
             self._post(started, "progress", number, 0)
             self._post(ends[0], "item", number, 1)
@@ -268,7 +269,6 @@ def simulate(
     with (
         mock.patch.object(Runner, "_run", timed),
         mock.patch("mfdask.jobs.session.executor", return_value=nullcontext(cluster)),
-        mock.patch.object(Session, "_check_shared"),
         suppress(_Finished),
     ):
         job()

@@ -3,11 +3,11 @@
 import ctypes
 import os
 import platform
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
-
-from distributed import WorkerPlugin
 
 # Dask starts its workers with this value in MALLOC_TRIM_THRESHOLD_. glibc then returns each freed
 # array to the system, and the next one must be zeroed page by page again.
@@ -19,36 +19,34 @@ _USUAL_MMAP_THRESHOLD = 32 * 2**20
 # These are the numbers of the two parameters in malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
-_PLUGIN_NAME = "mfdask-reuse-freed-memory"
+
+_busy_threads: set[int] = set()
+_lock = threading.Lock()
 
 
-class ReuseFreedMemory(WorkerPlugin):
-    """Gives each worker, also one that joins later, the thresholds of an ordinary process."""
-
-    def setup(self, worker: Any) -> None:
+@contextmanager
+def reusing_freed_memory() -> Iterator[None]:
+    """Give a worker the thresholds of an ordinary process, while any of its threads is inside."""
+    with _lock:
+        _busy_threads.add(threading.get_ident())
         _set_thresholds(trim=_USUAL_TRIM_THRESHOLD, mmap=_USUAL_MMAP_THRESHOLD)
-
-    def teardown(self, worker: Any) -> None:
-        _set_thresholds(trim=_DASK_TRIM_THRESHOLD, mmap=_FIXED_MMAP_THRESHOLD)
+    try:
+        yield
+    finally:
+        with _lock:
+            _busy_threads.discard(threading.get_ident())
+            if not _busy_threads:
+                _set_thresholds(trim=_DASK_TRIM_THRESHOLD, mmap=_FIXED_MMAP_THRESHOLD)
 
 
 def _set_thresholds(*, trim: int, mmap: int) -> None:
     # Any other value of the variable is the site's own choice.
     is_default = os.environ.get("MALLOC_TRIM_THRESHOLD_") == str(_DASK_TRIM_THRESHOLD)
-    if is_default and platform.libc_ver()[0] == "glibc":
-        library = ctypes.CDLL(None)
+    if is_default and (library := _glibc()):
         library.mallopt(_M_TRIM_THRESHOLD, trim)
         library.mallopt(_M_MMAP_THRESHOLD, mmap)
 
 
-@contextmanager
-def reusing_freed_memory(client: Any) -> Iterator[None]:
-    """Let the client's workers reuse freed memory, and restore Dask's setting at the end."""
-    client.register_plugin(ReuseFreedMemory(), name=_PLUGIN_NAME)
-    try:
-        yield
-    finally:
-        # The scheduler may be gone, or another job on it may have removed the plugin.
-        if client.status == "running":
-            with suppress(OSError, ValueError, KeyError):
-                client.unregister_worker_plugin(_PLUGIN_NAME)
+@cache
+def _glibc() -> Any:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None

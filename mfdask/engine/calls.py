@@ -6,9 +6,9 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from mfdask.engine.executors import Executor, Link
+from mfdask.engine.executors import Event, Executor, Link
 
-# Most finished results that a worker holds back to keep their order.
+# Most finished results that are held back for each worker, to keep their order.
 _RESULTS_AHEAD = 4
 
 
@@ -26,37 +26,26 @@ class ExecutorWorkers:
     def map(self, calls: Iterable[Callable[[], Any]], memory: float) -> Iterator[Any]:
         batch = self.executor.batch(self.count(memory))
         waiting = enumerate(calls)
-        outcomes: dict[int, _Outcome] = {}
+        outcomes: dict[int, Event] = {}
         started = yielded = 0
         while True:
-            slots = batch.slots
             running = started - yielded - len(outcomes)
-            room = min(slots - running, _RESULTS_AHEAD * slots - len(outcomes))
+            room = min(batch.room - running, _RESULTS_AHEAD * batch.slots - len(outcomes))
             new = {n: partial(_call, call) for n, call in islice(waiting, max(room, 0))}
             batch.start(new)
             started += len(new)
             if yielded in outcomes:
-                outcome = outcomes.pop(yielded)
-                if outcome.error:
-                    raise outcome.error
+                # Errors too are raised in the order of the calls.
+                kind, _, value, _ = outcomes.pop(yielded)
+                if kind == "error":
+                    raise value
                 yielded += 1
-                yield outcome.result
+                yield value
             elif yielded == started:
                 return
             else:
-                outcomes |= {event.number: event.value for event in batch.wait()}
+                outcomes |= {event.number: event for event in batch.wait()}
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    """The result or the error of a call. Errors too are raised in the order of the calls."""
-
-    result: Any = None
-    error: Exception | None = None
-
-
-def _call(call: Callable[[], Any], link: Link) -> _Outcome:
-    try:
-        return _Outcome(call())
-    except Exception as error:
-        return _Outcome(error=error)
+def _call(call: Callable[[], Any], link: Link) -> Any:
+    return call()

@@ -4,6 +4,8 @@ import ctypes
 import logging
 import signal
 import sys
+import time
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -16,15 +18,14 @@ import dask
 # undoing the change would remove those defaults too.
 from distributed import Client, LocalCluster
 
-from mfdask.engine import machine
-from mfdask.engine.allocator import reusing_freed_memory
+from mfdask.engine import executors, machine
 from mfdask.engine.batch import BatchJobs
 from mfdask.engine.monitoring import LITTLE_MONITORING
 from mfdask.engine.profiles import LOOPBACK_PORT, from_profile
 from mfdask.engine.resources import Cluster, Resources
 from mfdask.engine.scheduler_address import address_of
 from mfdask.errors import InputError, about
-from mfdask.internals.distributed import RareChecks
+from mfdask.internals.distributed import RareChecks, most_workers
 from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)
@@ -135,25 +136,33 @@ def _existing_scheduler(
             client = _open_client(stack, address)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"cannot reach the scheduler at {address}: {error}") from error
-    if not client.nthreads():
-        log.info("Waiting for a worker to join the scheduler.")
-    while not (found := list(client.scheduler_info(n_workers=-1)["workers"].values())):
-        client.wait_for_workers(1)
+    found = _first_workers(client)
     threads = sum(worker["nthreads"] for worker in found)
     # `workers` is the final number of threads. Later workers are assumed to be like these.
-    growth = max((workers or threads) / threads, 1)
+    most = most_workers(getattr(client, "cluster", None)) or len(found)
+    growth = max(workers / threads if workers else most / len(found), 1)
     reserved = machine.PROCESS_BYTES * len(found) * growth
     if memory is None:
         equal_share = machine.memory() / len(found)
         per_thread = min((w["memory_limit"] or equal_share) / w["nthreads"] for w in found)
         memory = int(per_thread * threads * growth * _USABLE_SHARE)
     resources = Resources(round(threads * growth), memory, round(reserved), workers_may_idle=False)
+    return Cluster(lambda: client, resources, may_grow=True)
 
-    def start() -> Any:
-        stack.enter_context(reusing_freed_memory(client))
-        return client
 
-    return Cluster(start, resources)
+def _first_workers(client: Any) -> list[dict[str, Any]]:
+    """Return what the scheduler knows of its workers, once it has one."""
+    logged, waiting_task = -executors.SILENT_SECONDS, None
+    while not (found := list(client.scheduler_info(n_workers=-1)["workers"].values())):
+        # An adaptive cluster starts no worker until a task waits for one.
+        waiting_task = waiting_task or client.submit(int, key=f"first-worker-{uuid.uuid4().hex}")
+        if client.status != "running":
+            raise ConnectionError("the scheduler is gone, and no worker had joined it")
+        if time.monotonic() >= logged + executors.SILENT_SECONDS:
+            logged = time.monotonic()
+            log.info(f"Waiting for a worker to join the scheduler at {client.scheduler.address}.")
+        time.sleep(0.1)
+    return found
 
 
 def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
@@ -171,7 +180,6 @@ def _batch_system(stack: ExitStack, settings: Mapping[str, Any]) -> Cluster:
         stack.enter_context(dask.config.set(LITTLE_MONITORING))
         client = _open_client(stack, stack.enter_context(jobs.running()))
         client.register_plugin(RareChecks())
-        stack.enter_context(reusing_freed_memory(client))
         return client
 
     return Cluster(start, resources, jobs.check)

@@ -2,6 +2,9 @@
 
 A stage is a row of *items*, which are chunks or whole shards. Each worker first gets an equal
 *group* of them. A worker that has finished takes over the end of the group that has most left.
+
+Small groups that Dask hands out would be simpler. But each reads its halo anew, and they share
+uneven work badly. docs/performance.md compares the two.
 """
 
 import heapq
@@ -12,10 +15,12 @@ from itertools import count, pairwise
 
 # Starting a group costs about this share of an item's time, because its halo is read again.
 _COST_OF_START = 0.3
-# The seconds that moving work must save a group, and the further seconds that it must save for each
+# Work is moved only if that ends the group sooner by these seconds, and by some more for each
 # worker, because a busy scheduler is slow to move it.
 _LEAST_GAIN = 0.05
 _LEAST_GAIN_PER_WORKER = 0.0002
+# Work is also cut off to wait for a worker that a cluster may add, if that gains this many seconds.
+_GAIN_WORTH_A_WORKER = 10.0
 
 
 @dataclass
@@ -23,6 +28,7 @@ class _Running:
     """A group that has been sent to a worker."""
 
     items: range
+    sent: int  # how many items it had at first
     done: int = 0
     heard: float | None = None  # when the worker last reported, if it has started
     pace: float = 0  # the seconds for each item between its last two reports
@@ -55,7 +61,7 @@ class Dispatcher:
         while self.waiting and len(self.running) < slots:
             number = next(self._numbers)
             started[number] = self.waiting.popleft()
-            self.running[number] = _Running(started[number])
+            self.running[number] = _Running(started[number], sent=len(started[number]))
         return started
 
     def note_progress(self, number: int, done: int, now: float) -> None:
@@ -69,7 +75,7 @@ class Dispatcher:
             group.heard = now
 
     def finish(self, number: int, done: int, now: float) -> range:
-        """End a group after `done` items. Return those, without any that it gave up."""
+        """End a group that has done `done` items. Return those, without any that it gave up."""
         self.note_progress(number, done, now)
         self.shorten(number, done)
         return self.running.pop(number).items
@@ -86,14 +92,22 @@ class Dispatcher:
                 group.items = group.items[:kept]
             group.takers = 0
 
-    def requests(self, slots: int, now: float) -> dict[int, int]:
-        """Return the groups that should give up their ends, and how many items each should keep."""
+    def requests(self, slots: int, now: float, *, room: int = 0) -> dict[int, int]:
+        """Return the groups that should give up their ends, and how many items each should keep.
+
+        `slots` groups can run at a time. In a long stage, more are made to wait, up to `room`.
+        """
+        least_gain = _LEAST_GAIN + _LEAST_GAIN_PER_WORKER * self.workers
+        if len(self.running) < slots:
+            return self._requests(slots, now, least_gain)
+        return self._requests(room, now, least_gain + _GAIN_WORTH_A_WORKER)
+
+    def _requests(self, slots: int, now: float, least_gain: float) -> dict[int, int]:
         groups = self.running
         if self.waiting or len(groups) >= slots or not self._seconds_timed:
             return {}
         idle = slots - len(groups) - sum(group.takers for group in groups.values())
         mean = self._seconds_timed / self._items_timed
-        least_gain = _LEAST_GAIN + _LEAST_GAIN_PER_WORKER * self.workers
         estimates = {
             number: self._estimate(group, now - group.heard, mean)
             for number, group in groups.items()
@@ -138,7 +152,7 @@ def _share(left: float, takers: int) -> tuple[int, float]:
 
 
 def _split(items: range, parts: int) -> list[range]:
-    """Cut `items` into `parts` ranges of nearly equal length, the longer first, none empty."""
+    """Cut `items` into `parts` of nearly equal length, the longer first, and none empty."""
     size, longer = divmod(len(items), parts)
     edges = [n * size + min(n, longer) for n in range(min(parts, len(items)) + 1)]
     return [items[start:stop] for start, stop in pairwise(edges)]

@@ -1,29 +1,34 @@
 """The executor that uses a distributed scheduler. Each call is one task without dependencies.
 
-Calls report their progress as Dask's events. All waiting happens in the client's event loop, so a
-worker that is slow to answer holds up no other.
+Dask places the tasks, and repeats those of a worker that dies. It does not notice a worker that
+hangs, so a call of which there is no news gets a second task on an idle worker. The first result
+counts. All waiting happens in the client's event loop, so the driver can always say what it awaits.
 """
 
 import asyncio
 import itertools
 import logging
+import operator
 import pickle
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
 
 import cloudpickle
-from distributed import KilledWorker, get_worker
+from dask.task_spec import Task
+from distributed import KilledWorker
 
-from mfdask.engine.executors import Batch, Call, Event, Inbox
+from mfdask.engine import executors
+from mfdask.engine.executors import Batch, Call, Event, Inbox, Needs
+from mfdask.engine.on_worker import answer, persisted_block, pickled_entry
 from mfdask.engine.resources import Cluster
+from mfdask.engine.roster import Roster, named
 from mfdask.errors import InputError
-from mfdask.internals.distributed import is_unwanted
+from mfdask.units import format_seconds
 from mfdask.workers.array_parts import replacing_futures
 
 log = logging.getLogger(__name__)
@@ -31,10 +36,10 @@ log = logging.getLogger(__name__)
 # Dask gives up on a task after three workers have died on it. That also happens to a correct task
 # when batch jobs reach their walltime, so the task is submitted again.
 _ATTEMPTS = 5
-_SCHEDULER_GONE = "the scheduler is gone, or has dropped the job's tasks"
-_SECONDS_BETWEEN_COUNTS = 10.0  # of the workers, which may come and go
 # Every worker that is asked in one message gets the questions to all of them.
 _QUESTIONS_PER_MESSAGE = 32
+_SECONDS_FOR_AN_ANSWER = 10.0
+_SCHEDULER_GONE = "the scheduler is gone, or has dropped the job's tasks"
 
 
 @dataclass
@@ -45,9 +50,11 @@ class _Submitted:
     number: int  # in its batch
     content: bytes
     inputs: list[Any]  # the futures of the blocks of a persisted array that it reads
-    attempts: int = 0
-    future: Any = None
-    worker: str | None = None  # the address from which it has last reported
+    keys: set[Any] = field(default_factory=set)  # of its tasks that have not ended
+    heard: float = 0  # when it was last submitted, or has last reported
+    worker: str = ""  # the address from which it has last reported
+    copies: int = 0  # how often it was given to an idle worker
+    deaths: int = 0
 
 
 class Distributed:
@@ -58,9 +65,11 @@ class Distributed:
     def __init__(self, cluster: Cluster) -> None:
         self.cluster = cluster
         self.resources = cluster.resources
+        self.needs = Needs()
         self.client: Any = None
+        self.roster: Roster
         self.topic = f"mfdask-{uuid.uuid4().hex}"
-        self.submitted: dict[int, _Submitted] = {}
+        self.tasks: dict[Any, tuple[_Submitted, Any]] = {}  # each key's call and future
         self.serials = itertools.count()
         self.is_abandoned = False
 
@@ -68,21 +77,28 @@ class Distributed:
         if self.is_abandoned:
             raise CancelledError
         if self.client is None:
-            self.client = self.cluster.client()
-            self.client.subscribe_topic(self.topic, self._on_progress)
+            client = self.cluster.client()
+            self.roster = Roster(client)
+            self.client = client
+            client.subscribe_topic(self.topic, self._on_progress)
         return _DistributedBatch(self, share=min(workers / self.resources.workers, 1))
 
     def abandon(self) -> None:
         if self.is_abandoned:
             return
         self.is_abandoned = True
-        # A running call sees that its task is released, and stops before its next chunk.
-        for serial in list(self.submitted):
-            if (call := self.submitted.pop(serial, None)) and call.future:
-                call.future.release()
-        if self.client and self.client.status == "running":
-            with suppress(Exception):
-                self.client.unsubscribe_topic(self.topic)
+        self.release(list(self.tasks))
+        if self.client:
+            self.roster.is_closed = True
+            if self.client.status == "running":
+                with suppress(Exception):
+                    self.client.unsubscribe_topic(self.topic)
+
+    def release(self, keys: Collection[Any]) -> None:
+        """Drop these tasks. One that is running sees that, and stops before its next chunk."""
+        for key in keys:
+            if task := self.tasks.pop(key, None):
+                task[1].release()
 
     def check(self) -> None:
         """Raise an error if no task will ever end."""
@@ -92,45 +108,54 @@ class Distributed:
         if self.client.status != "running":
             raise ConnectionError(_SCHEDULER_GONE)
 
-    def submit(self, calls: list[_Submitted]) -> None:
+    def submit(self, calls: list[_Submitted], workers: Collection[str] | None = None) -> None:
+        """Make a task for each call, unless the only workers are unfit."""
         self.check()
-        serials = [next(self.serials) for _ in calls]
-        self.submitted.update(zip(serials, calls, strict=True))
+        if workers is None and len(usable := self.roster.usable) < len(self.roster.threads):
+            workers = usable
+        if not calls or (workers is not None and not workers):
+            return
         # Dask would queue many tasks of one name, and look at every worker to place each of them.
         name = f"mfdask-{uuid.uuid4().hex}"
+        keys = [(name, next(self.serials)) for _ in calls]
         futures = self.client.map(
-            _run,
+            operator.call,
+            [Task(None, pickle.loads, pickled_entry())] * len(calls),
             [call.content for call in calls],
             [call.inputs for call in calls],
-            serials,
             topic=self.topic,
-            key=[(name, serial) for serial in serials],
+            key=keys,
+            workers=workers and list(workers),
         )
-        for call, future in zip(calls, futures, strict=True):
-            call.future = future
-            call.attempts += 1
-        self.client.loop.add_callback(self._watch_all, serials)
+        for key, call, future in zip(keys, calls, futures, strict=True):
+            call.keys.add(key)
+            call.heard = monotonic()
+            self.tasks[key] = call, future
+        self.client.loop.add_callback(self._watch_all, keys)
 
-    async def _watch_all(self, serials: list[int]) -> None:
-        await asyncio.gather(*map(self._watch, serials))
+    async def _watch_all(self, keys: list[Any]) -> None:
+        await asyncio.gather(*map(self._watch, keys))
 
-    async def _watch(self, serial: int) -> None:
-        """Post the outcome of a call. If its worker dies before it is fetched, it runs again."""
-        if not (call := self.submitted.get(serial)):
+    async def _watch(self, key: Any) -> None:
+        """Post the outcome of a task. If its worker dies before it is fetched, it runs again."""
+        if not (task := self.tasks.get(key)):
             return
+        call, future = task
         try:
-            kind, value = "result", await call.future
+            kind, value = "result", await future
         except BaseException as error:
             kind, value = "error", error
-        if self.submitted.pop(serial, None):
-            call.future.release()
-            call.inbox.post(kind, call.number, value)
+        self.roster.stuck.pop(key, None)
+        if self.tasks.pop(key, None):
+            future.release()
+            call.inbox.post(kind, call.number, (key, value))
 
     def _on_progress(self, event: tuple[float, Any]) -> None:
-        serial, done, worker = event[1]
-        if call := self.submitted.get(serial):
-            call.worker = worker
-            call.inbox.post("progress", call.number, done)
+        key, done, worker = event[1]
+        self.roster.stuck.pop(key := tuple(key), None)
+        if task := self.tasks.get(key):
+            task[0].heard, task[0].worker = monotonic(), worker
+            task[0].inbox.post("progress", task[0].number, (key, done))
 
 
 @dataclass
@@ -139,22 +164,19 @@ class _DistributedBatch:
     share: float  # of the cluster's threads that may be used
     inbox: Inbox = field(default_factory=Inbox)
     calls: dict[int, _Submitted] = field(default_factory=dict)
-    threads: int = 0
-    counted: float | None = None  # when the threads were last counted
+    looked: float = field(default_factory=monotonic)  # when the calls were last looked after
+    all_busy: float = field(default_factory=monotonic)  # when no worker was last seen to be idle
+    logged: float = field(default_factory=monotonic)
 
     @property
     def slots(self) -> int:
-        if self.counted is None or monotonic() > self.counted + _SECONDS_BETWEEN_COUNTS:
-            self.executor.check()
-            try:
-                self.threads = sum(self.executor.client.nthreads().values())
-            except OSError:
-                raise ConnectionError(_SCHEDULER_GONE) from None
-            self.counted = monotonic()
-        return max(round(self.threads * self.share), 1)
+        return max(round(sum(self.executor.roster.usable.values()) * self.share), 1)
 
-    def now(self) -> float:
-        return monotonic()
+    @property
+    def room(self) -> int:
+        # An adaptive cluster grows only if it sees tasks that wait. But where the memory allows
+        # only some threads to work, Dask would start those tasks on the others.
+        return self.slots * (2 if self.share == 1 and self.executor.cluster.may_grow else 1)
 
     def start(self, calls: Mapping[int, Call]) -> None:
         new = {number: self._pickled(number, call) for number, call in calls.items()}
@@ -170,11 +192,14 @@ class _DistributedBatch:
             if future.client.scheduler.address != self.executor.client.scheduler.address:
                 return None
             inputs.append(future)
-            return _input, (len(inputs) - 1,)
+            return persisted_block, (len(inputs) - 1,)
 
         with replacing_futures(as_input):
-            content = cloudpickle.dumps(call)
+            content = pickle.dumps((self.executor.needs, cloudpickle.dumps(call)))
         return _Submitted(self.inbox, number, content=content, inputs=inputs)
+
+    def now(self) -> float:
+        return monotonic()
 
     def ask(self, questions: Mapping[int, Callable[[], Any]]) -> None:
         asked = [(number, self.calls[number].worker, each) for number, each in questions.items()]
@@ -187,70 +212,90 @@ class _DistributedBatch:
         workers = list({worker for _, worker, _ in asked})
         # Without an answer, the call just does all of its work itself.
         with suppress(Exception):
-            client = self.executor.client
-            replies = await client.run(_answer, asked, workers=workers, on_error="ignore")
+            asking = self.executor.client.run(answer, asked, workers=workers, on_error="ignore")
+            replies = await asyncio.wait_for(asking, _SECONDS_FOR_AN_ANSWER)
             answers = {number: value for reply in replies.values() for number, value in reply}
         for number, _, _ in asked:
-            self.inbox.post("answer", number, answers.get(number))
+            self.inbox.post("answer", number, (None, answers.get(number)))
 
     def wait(self) -> list[Event]:
-        events = self.inbox.take()
+        posted = self.inbox.take()
         self.executor.check()
-        for event in events:
-            if event.kind == "error":
-                self._retry(self.calls[event.number], event.value)
-            elif event.kind == "result":
-                del self.calls[event.number]
-        return [event for event in events if event.kind != "error"]
+        events = [event for each in posted if (event := self._news_in(each))]
+        if monotonic() > self.looked + executors.WAIT_SECONDS:
+            self.looked = monotonic()
+            self.executor.roster.check_any_fit(self.executor.resources.workers)
+            self.executor.submit([call for call in self.calls.values() if not call.keys])
+            self._copy_silent_calls()
+            self._log_waiting()
+        return events
 
-    def _retry(self, call: _Submitted, error: BaseException) -> None:
-        """Submit a call again if its workers have died, and otherwise raise its error."""
-        if isinstance(error, CancelledError | asyncio.CancelledError):
+    def _news_in(self, posted: Event) -> Event | None:
+        """Return what an event of a task means for its call, if anything."""
+        kind, number, (key, value), time = posted
+        if not (call := self.calls.get(number)):
+            return None
+        if kind in ("progress", "answer"):
+            return Event(kind, number, value, time)
+        call.keys.discard(key)
+        if isinstance(value, CancelledError | asyncio.CancelledError):
             raise ConnectionError(_SCHEDULER_GONE) from None
-        if not isinstance(error, KilledWorker):
-            raise error
-        if call.attempts == _ATTEMPTS:
-            raise InputError(
-                "workers died again and again on the same task; if they ran out of memory, give "
-                "them more, or start anew with --overwrite --no-resume and smaller --chunks"
+        if isinstance(value, KilledWorker):
+            call.deaths += 1
+            if call.deaths == _ATTEMPTS:
+                raise InputError(
+                    "workers died again and again on the same task; if they ran out of memory, "
+                    "give them more, or start anew with --overwrite --no-resume and smaller "
+                    "--chunks"
+                )
+            log.warning("Workers died while on one task. The task is submitted again.")
+            return None
+        if kind == "result":
+            unfit, value = value
+            if unfit:
+                self.executor.roster.exclude(*unfit)
+                return None
+        del self.calls[number]
+        # The task on a stuck worker stays, because its end shows that the worker is back.
+        self.executor.release([key for key in call.keys if key not in self.executor.roster.stuck])
+        return Event(kind, number, value, time)
+
+    def _copy_silent_calls(self) -> None:
+        roster, now = self.executor.roster, monotonic()
+        if not (idle := roster.idle):
+            # Until now, a call may have been silent only because it had not begun.
+            self.all_busy = now
+        silent = [
+            call
+            for call in self.calls.values()
+            if now > max(call.heard, self.all_busy) + executors.SILENT_SECONDS * 2**call.copies
+        ]
+        holders = roster.holders() if silent else {}
+        stuck = {key: holders[key] for call in silent for key in call.keys if key in holders}
+        if silent and (idle := idle - set(stuck.values())):
+            roster.stuck.update(stuck)
+            log.info(
+                f"There is no news from {named(stuck.values()) or 'a worker'}, so idle workers "
+                "do its work too."
             )
-        log.warning("Workers died while on one task. The task is submitted again.")
-        self.executor.submit([call])
+            for call in silent:
+                call.copies += 1
+            self.executor.submit(silent, idle)
 
-
-# The rest of this module runs on the workers.
-
-_inputs: ContextVar[list[Any]] = ContextVar("inputs")
-
-
-def _input(number: int) -> Any:
-    return _inputs.get()[number]
-
-
-def _run(content: bytes, inputs: list[Any], serial: int, *, topic: str) -> Any:
-    token = _inputs.set(inputs)
-    try:
-        call = pickle.loads(content)
-    finally:
-        _inputs.reset(token)
-    worker = get_worker()
-    return call(_WorkerLink(worker, key=worker.get_current_task(), topic=topic, serial=serial))
-
-
-def _answer(asked: Iterable[tuple[int, str, Callable[[], Any]]], dask_worker: Any) -> list[Any]:
-    return [(n, question()) for n, worker, question in asked if worker == dask_worker.address]
-
-
-@dataclass(frozen=True)
-class _WorkerLink:
-    worker: Any
-    key: Any
-    topic: str
-    serial: int
-
-    @property
-    def is_cancelled(self) -> bool:
-        return is_unwanted(self.worker, self.key)
-
-    def report(self, done: int) -> None:
-        self.worker.log_event(self.topic, (self.serial, done, self.worker.address))
+    def _log_waiting(self) -> None:
+        roster, now = self.executor.roster, monotonic()
+        since = now - executors.SILENT_SECONDS
+        silent = [call for call in self.calls.values() if call.heard < since]
+        # The calls for which there is no thread yet are silent for a good reason.
+        if self.logged > since or len(silent) <= max(len(self.calls) - self.slots, 0):
+            return
+        self.logged = now
+        holders = roster.holders()
+        if roster.counted < since:
+            subject = f"the scheduler at {self.executor.client.scheduler.address}"
+        elif workers := [holders[key] for call in silent for key in call.keys if key in holders]:
+            subject = f"news from {named(workers)}"
+        else:
+            subject = "a free worker"
+        waited = format_seconds(now - min(call.heard for call in silent))
+        log.info(f"Waiting for {subject} ({waited} so far).")

@@ -1,19 +1,27 @@
 """What runs the calls of a job: the interface, and the executor that uses threads."""
 
+import logging
 import queue
+import socket
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
 from typing import Any, Literal, NamedTuple, Protocol
 
 from mfdask.engine.resources import Resources
+from mfdask.storage import Location
+from mfdask.units import format_seconds
+
+log = logging.getLogger(__name__)
 
 # On Windows, Ctrl-C does not end a wait that has no timeout.
-_WAIT_SECONDS = 0.5
+WAIT_SECONDS = 0.5
+# After this time without news of a call, the log says what the job waits for.
+SILENT_SECONDS = 30.0
 
 
 class Link(Protocol):
@@ -46,8 +54,9 @@ class Batch(Protocol):
     def slots(self) -> int:
         """How many calls can run at the same time, as far as is known now."""
 
-    def now(self) -> float:
-        """Return the time in seconds, on the clock of the events."""
+    @property
+    def room(self) -> int:
+        """How many calls should be under way. Those beyond `slots` wait in Dask's scheduler."""
 
     def start(self, calls: Mapping[int, Call]) -> None:
         """Start some calls. Each has a number of its own."""
@@ -58,14 +67,26 @@ class Batch(Protocol):
         Its value comes back as an answer, which is None if the process could not be reached.
         """
 
+    def now(self) -> float:
+        """Return the time in seconds, on the clock of the events."""
+
     def wait(self) -> list[Event]:
-        """Wait a moment, and return the new events. Raise the error of a call that has failed."""
+        """Wait a moment, and return the new events."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The places that a worker on another machine must see."""
+
+    inputs: tuple[Location, ...] = ()
+    workspace: Location | None = None
 
 
 class Executor(Protocol):
     """The workers of a job."""
 
     resources: Resources
+    needs: Needs
     is_in_process: bool  # whether calls and messages reach the workers without being pickled
 
     def batch(self, workers: int) -> Batch:
@@ -88,7 +109,7 @@ class Inbox:
         """Wait a moment for an event, and return all that have come."""
         events = []
         with suppress(queue.Empty):
-            events.append(self._queue.get(timeout=_WAIT_SECONDS))
+            events.append(self._queue.get(timeout=WAIT_SECONDS))
             while True:
                 events.append(self._queue.get_nowait())
         return events
@@ -101,6 +122,7 @@ class Threads:
 
     def __init__(self, resources: Resources) -> None:
         self.resources = resources
+        self.needs = Needs()
         self.pool = ThreadPoolExecutor(resources.workers, "mfdask-worker")
         self.abandoned = threading.Event()
 
@@ -112,19 +134,23 @@ class Threads:
         self.pool.shutdown(wait=False, cancel_futures=True)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _ThreadBatch:
     threads: Threads
     slots: int
     inbox: Inbox
+    heard: float = field(default_factory=monotonic)
+    reminders: int = 0  # how often the log has mentioned the present silence
 
-    def now(self) -> float:
-        return monotonic()
+    @property
+    def room(self) -> int:
+        return self.slots
 
     def start(self, calls: Mapping[int, Call]) -> None:
         if self.threads.abandoned.is_set():
             raise CancelledError
         for number, call in calls.items():
+            self.heard = monotonic()
             future = self.threads.pool.submit(call, _ThreadLink(self, number))
             future.add_done_callback(partial(self._post_outcome, number))
 
@@ -138,11 +164,18 @@ class _ThreadBatch:
         for number, question in questions.items():
             self.inbox.post("answer", number, question())
 
+    def now(self) -> float:
+        return monotonic()
+
     def wait(self) -> list[Event]:
-        events = self.inbox.take()
-        for event in events:
-            if event.kind == "error":
-                raise event.value
+        if events := self.inbox.take():
+            self.heard, self.reminders = monotonic(), 0
+        elif (waited := monotonic() - self.heard) > 2 * SILENT_SECONDS * (self.reminders + 1):
+            self.reminders += 1
+            log.info(
+                f"Waiting for the threads on {socket.gethostname()} to read, compute or write "
+                f"({format_seconds(waited)} so far)."
+            )
         return events
 
 

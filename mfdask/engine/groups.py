@@ -23,9 +23,8 @@ from mfdask.engine.stores import writing_shards
 from mfdask.grid.boxes import Shape
 from mfdask.workers.shared import Shared
 
-# A group then hands its remaining items back. That bounds what is lost with a worker in a stage
-# that has no checkpoint.
-_MOST_SECONDS = 300
+# A group then hands its remaining items back. That bounds what is lost with a worker.
+_MOST_SECONDS = 60
 
 # This turns the reports of several chunks into one report of the same kind.
 Combine = Callable[[list[Any]], Any]
@@ -62,7 +61,7 @@ class GroupResult(NamedTuple):
 
 @dataclass(frozen=True)
 class Group:
-    """The call that runs a stage's task on some chunks. It may be run again after a failure."""
+    """The call that runs a stage's task on some chunks. It may run twice, even at once."""
 
     name: str
     stage: Shared[StageWork]
@@ -145,6 +144,6 @@ def _registered(name: str, items: int) -> Iterator[_Share]:
 
 
 def shorten_group(name: str, items: int) -> int | None:
-    """Ask a group to stop after `items`. Return how many it will do, or None if it is gone."""
+    """Ask a group to do only `items` items. Return how many it will do, or None if it is gone."""
     share = _running.get(name)
     return share.keep(items) if share else None

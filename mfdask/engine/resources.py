@@ -29,3 +29,4 @@ class Cluster:
     client: Callable[[], Any]
     resources: Resources
     check: Callable[[], None] = lambda: None  # raises an error if no worker will ever join
+    may_grow: bool = False  # whether it may add workers when it sees tasks that wait

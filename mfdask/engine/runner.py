@@ -167,6 +167,7 @@ class _Groups:
             report_interval=interval,
         )
         self.work = Shared(work)
+        self.is_streamed = is_streamed
 
     def run(
         self, batch: Batch, counter: ChunkCounter
@@ -175,22 +176,33 @@ class _Groups:
         finished = 0
         while not dispatcher.is_finished:
             slots = batch.slots
-            while lot := dispatcher.start(min(slots, len(dispatcher.running) + _GROUPS_PER_LOT)):
+            # A group that waits takes memory if it carries its values.
+            room = batch.room if self.is_streamed else min(batch.room, slots + 1)
+            while lot := dispatcher.start(min(room, len(dispatcher.running) + _GROUPS_PER_LOT)):
                 batch.start({number: self._group(number, items) for number, items in lot.items()})
-            requests = dispatcher.requests(slots, batch.now()).items()
-            batch.ask({n: partial(shorten_group, self._name(n), kept) for n, kept in requests})
-            events = batch.wait()
+            self._shorten(batch, dispatcher.requests(slots, batch.now(), room=room))
+            events, reminders = batch.wait(), {}
             for kind, number, value, time in events:
+                if kind == "error":
+                    raise value
                 if kind == "progress":
                     dispatcher.note_progress(number, value, time)
+                    group = dispatcher.running.get(number)
+                    if group and not value and len(group.items) < group.sent:
+                        # It has started again on another worker, and forgotten what it gave up.
+                        reminders[number] = len(group.items)
                 elif kind == "answer":
                     dispatcher.shorten(number, value)
                 elif items := self._finish(number, value, time):
                     finished += len(items)
                     yield self.indices[self._chunks_of(items)].tolist(), value.reports
+            self._shorten(batch, {n: k for n, k in reminders.items() if n in dispatcher.running})
             if events and (dispatcher.is_finished or counter.is_due):
                 items_done = finished + sum(group.done for group in dispatcher.running.values())
                 counter.show(items_done * len(self.indices) // (len(self.starts) - 1))
+
+    def _shorten(self, batch: Batch, kept: Mapping[int, int]) -> None:
+        batch.ask({n: partial(shorten_group, self._name(n), kept[n]) for n in kept})
 
     def _name(self, number: int) -> str:
         return f"{self.token}-{number}"
@@ -217,7 +229,7 @@ class _Groups:
                 source = self.sources[name]
                 if isinstance(source, PixelArray) and source.checksums:
                     source.checksums.merge(source.array, table)
-        # A group that ran again after its worker died has forgotten that it gave up its end.
+        # A group that ran again on another worker may have forgotten that it gave up its end.
         # Reports that are combined with those of that end cannot be used.
         ran_over = result.done > len(self.dispatcher.running[number].items)
         done = 0 if ran_over and self.work.value.combine else result.done

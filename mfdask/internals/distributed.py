@@ -34,6 +34,12 @@ class RareChecks(SchedulerPlugin):
             scheduler.handlers["heartbeat_worker"] = answer_with_longer_interval
 
 
+def most_workers(cluster: Any) -> int | None:
+    """Return the number of workers up to which a cluster adapts, if it is known to have one."""
+    most = getattr(getattr(cluster, "_adaptive", None), "maximum", None)
+    return most if isinstance(most, int) else None
+
+
 def is_unwanted(worker: Any, key: Any) -> bool:
     """Return whether nobody is known to wait for a running task any more."""
     try:

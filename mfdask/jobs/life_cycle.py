@@ -136,6 +136,7 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
     check_not_one_more_file(request.run_options.output, files)
     inputs = [*files, request.field_options.mask, *job_type.other_inputs(request.options)]
     with session(request.run_options, inputs) as work, ExitStack() as stack:
+        work.share_workspace()
         job = _open(job_type, request, work)
         stack.enter_context(input_copy.copied(job.source.field, _sources_to_copy(job), work))
         workspace = work.workspace
@@ -167,7 +168,9 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
 def plan_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> DryRun:
     """Return the plan of a job. Nothing is written, and the field is read only if it must be."""
     request = request_for(job_type, keywords)
-    with session(replace(request.run_options, output=None, resume=False), []) as work:
+    # The output is not touched. It counts like an input, for whether the storage is distant.
+    places = [request.field, request.run_options.output]
+    with session(replace(request.run_options, output=None, resume=False), places) as work:
         job = _open(job_type, request, work)
         field, names = job.source.field, _sources_to_copy(job)
         job.prepare_dry_run()

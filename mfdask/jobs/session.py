@@ -4,13 +4,13 @@ import logging
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from mfdask.engine.calls import ExecutorWorkers
 from mfdask.engine.choose_executor import executor
 from mfdask.engine.chunks import Chunks
-from mfdask.engine.executors import Executor
+from mfdask.engine.executors import Executor, Needs
 from mfdask.engine.journal import Journal
 from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, refit_plan
 from mfdask.engine.runner import Runner
@@ -23,11 +23,14 @@ from mfdask.jobs.identity import Identity
 from mfdask.jobs.options import RunOptions
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
-from mfdask.storage import Location, is_clutter, zarr_stores
+from mfdask.storage import is_clutter, zarr_stores
 from mfdask.units import format_bytes
-from mfdask.workers import on_workers, using_workers
+from mfdask.workers import using_workers
 
 log = logging.getLogger(__name__)
+
+# A worker on which a call fails looks for these inputs. They travel with every call.
+_MOST_INPUTS_NAMED = 16
 
 
 @dataclass(frozen=True)
@@ -103,8 +106,6 @@ class Session:
 
     def begin(self, plan: Plan, identity: Identity, decisions: Mapping[str, Any]) -> None:
         """Start a checkpoint that records the plan, the identity and the job's own decisions."""
-        # A refusal must come before an earlier checkpoint is deleted, and must leave no new one.
-        self._check_shared()
         record = {"iterations": plan.iterations, **asdict(plan.chunks), **decisions}
         self.workspace.begin(identity, record)
 
@@ -127,7 +128,7 @@ class Session:
 
         The chunks that an interrupted run has written of the arrays `maps` are kept.
         """
-        self._check_shared()
+        self.share_workspace()
         self.workspace.check_lock()
         self.workspace.folder.make_folder()
         result = self.workspace.result
@@ -142,15 +143,9 @@ class Session:
                     (result / name / file).remove()
         zarr_stores.create_group(result)
 
-    def _check_shared(self) -> None:
-        """Refuse a workspace that the workers of a distributed scheduler cannot see."""
-        if not self.executor.is_in_process:
-            root = self.workspace.root
-            if not all(on_workers(Location.exists, [root], memory=0)):
-                raise InputError(
-                    f"the workers cannot see {root}; give an output on a file system or in an "
-                    "object store that they share"
-                )
+    def share_workspace(self) -> None:
+        """From now on, use only the workers that see the workspace."""
+        self.executor.needs = replace(self.executor.needs, workspace=self.workspace.root)
 
     def dry_run(
         self,
@@ -216,4 +211,6 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
         using_workers(ExecutorWorkers(workers, is_local=workers.is_in_process or has_processes)),
         emptying_scratch(),
     ):
+        there = [place for place in claimed.inputs if not place.is_local or place.exists()]
+        workers.needs = Needs(tuple(there[:_MOST_INPUTS_NAMED]))
         yield Session(options, claimed, workers)

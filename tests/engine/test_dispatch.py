@@ -70,3 +70,12 @@ def test_workers_that_join_late_take_over_work():
 def test_quick_items_are_not_moved():
     seconds = np.r_[np.full(10, 0.002), np.full(10, 0.004)]
     assert dispatch(seconds, 2)[1] == 2
+
+
+@pytest.mark.parametrize(("items", "requests"), [(10, {}), (101, {0: 51})])
+def test_only_a_long_stage_makes_groups_that_wait(items, requests):
+    dispatcher = Dispatcher(items, workers=1, most=1024, report_interval=0)
+    dispatcher.start(2)
+    for done in (0, 1):
+        dispatcher.note_progress(0, done, now=done)
+    assert dispatcher.requests(1, now=1, room=2) == requests

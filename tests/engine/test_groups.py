@@ -108,6 +108,24 @@ def test_a_group_that_forgot_what_it_gave_up_counts_no_chunk_twice(monkeypatch, 
     assert (runner.total(stage, sum) if combined else len(list(runner.run(stage)))) == 40
 
 
+def test_the_reports_of_many_groups_are_all_combined(monkeypatch):
+    monkeypatch.setattr(groups, "_MOST_SECONDS", -1)
+    monkeypatch.setattr("mfdask.engine.runner._REPORTS_HELD", 2)
+    runner, stage = runner_and_stage(lambda chunk: 1, (3, 4), workers=2)
+    assert runner.total(stage, sum) == 12
+
+
+def test_the_log_says_that_a_thread_hangs(monkeypatch, caplog):
+    monkeypatch.setattr("mfdask.engine.executors.SILENT_SECONDS", 0.01)
+
+    def hang(chunk):
+        return until(lambda: caplog.text.count("Waiting for the threads on") >= 2)
+
+    runner, stage = runner_and_stage(hang, (1, 1), workers=1)
+    with caplog.at_level("INFO", "mfdask"):
+        assert runner.total(stage, all)
+
+
 def test_a_group_that_runs_again_takes_nothing_from_the_journal(monkeypatch, tmp_path):
     computed, call = Counter(), groups.Group.__call__
 

@@ -2,11 +2,12 @@
 
 import logging
 import os
+import socket
 import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import dask
@@ -15,17 +16,19 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 
 import mfdask
 from mfdask import InputError
+from mfdask.engine import executors
 from mfdask.engine.distributed_executor import Distributed
-from mfdask.internals.distributed import RareChecks
+from mfdask.internals.distributed import RareChecks, most_workers
 from mfdask.io.ebsd import parser
 from mfdask.io.ebsd.writers import printer
 from mfdask.labelling.final_state import WriteLabels
 from mfdask.labelling.tasks import Advance
 from mfdask.storage import Location
+from mfdask.workers.array_parts import ArrayPart
 from pipelines import generated
 from tests.io.ebsd import files as ebsd_files
 from tests.operations.faults import Crash, after_group, stopping_after
@@ -97,6 +100,7 @@ def test_a_worker_that_joins_late_gets_work_and_one_that_leaves_loses_none(job, 
     def join():
         cluster.scale(2)
         until(lambda: len(cluster.scheduler.running) == 2)
+        time.sleep(2)  # The driver counts the workers once a second.
 
     counts = []
 
@@ -307,6 +311,101 @@ def test_an_idle_worker_takes_over_from_a_slow_one(job, monkeypatch):
         result = job.run(field, priors=priors, output=None, scheduler=cluster, workers=None)
     assert threads[0] != threads[7]
     xr.testing.assert_identical(result, expected)
+
+
+def test_the_work_of_a_worker_that_hangs_goes_to_an_idle_one(job, expected, monkeypatch, said):
+    monkeypatch.setattr(executors, "SILENT_SECONDS", 0.5)
+    hung, go_on, advance = [], threading.Event(), Advance.__call__
+
+    def hanging(task, chunk):
+        if chunk.index == (0, 0) and not hung:
+            hung.append(get_worker().address)
+            go_on.wait(PATIENCE)
+        return advance(task, chunk)
+
+    monkeypatch.setattr(Advance, "__call__", hanging)
+    with threaded_cluster(2) as cluster:
+        try:
+            result = job.run(scheduler=cluster, workers=None)
+        finally:
+            go_on.set()
+    assert f"There is no news from {hung[0]}" in said()
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+def test_the_log_names_the_only_worker_while_it_hangs(job, cluster, monkeypatch, said):
+    monkeypatch.setattr(executors, "SILENT_SECONDS", 0.5)
+    line, advance = f"Waiting for news from {cluster.workers[0].address}", Advance.__call__
+
+    def hanging(task, chunk):
+        until(lambda: said().count(line) > 1)
+        return advance(task, chunk)
+
+    monkeypatch.setattr(Advance, "__call__", hanging)
+    job.run(scheduler=cluster, chunks=96)
+
+
+@pytest.mark.parametrize("lack", ["the input", "the output", "mfdask"])
+def test_a_job_goes_on_without_a_worker_that_lacks_something(
+    job, expected, monkeypatch, said, lack
+):
+    def is_blind():
+        with suppress(ValueError):
+            return get_worker().address == blind
+        return False
+
+    hidden = job.partial if lack == "the output" else job.folder / "field.npy"
+    exists, compute, real = Location.exists, ArrayPart.compute, __import__
+
+    def reading(*given):
+        if is_blind():
+            raise FileNotFoundError(hidden)
+        return compute(*given)
+
+    def importing(name, *rest, **more):
+        if name == "mfdask._version" and is_blind():
+            raise ModuleNotFoundError("No module named 'mfdask'")
+        return real(name, *rest, **more)
+
+    with threaded_cluster(2) as cluster, monkeypatch.context() as patch:
+        blind = cluster.workers[0].address
+        if lack == "mfdask":
+            patch.setattr("builtins.__import__", importing)
+        else:
+            patch.setattr(
+                Location, "exists", lambda it: exists(it) and not (it.path == hidden and is_blind())
+            )
+            patch.setattr(ArrayPart, "compute", reading)
+        result = job.run(scheduler=cluster, workers=None)
+    cause = "cannot import mfdask" if lack == "mfdask" else f"cannot see {hidden}"
+    assert said().count(f"without the worker {blind} on {socket.gethostname()}, which {cause}") == 1
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+@pytest.mark.parametrize("by_address", [False, True])
+def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_again(job, monkeypatch, by_address):
+    field, priors, _ = generated.colours((32 * 24, 32), 12, 4, 0.2)
+    expected = mfdask.label(field, priors)
+    sizes, write = [0], WriteLabels.__call__
+
+    def slow(task, chunk):
+        # The stage is long for as long as the cluster is small.
+        sizes.append(len(cluster.scheduler.workers))
+        time.sleep(2 * (max(sizes) < 3))
+        return write(task, chunk)
+
+    monkeypatch.setattr(WriteLabels, "__call__", slow)
+    monkeypatch.setattr("mfdask.engine.dispatch._GAIN_WORTH_A_WORKER", 1)
+    with threaded_cluster(0) as cluster:
+        cluster.adapt(minimum=0, maximum=3, interval="0.2s", target_duration="0.5s", wait_count=10)
+        assert most_workers(cluster) == 3
+        scheduler = cluster.scheduler_address if by_address else cluster
+        result = job.run(
+            field, priors=priors, scheduler=scheduler, workers=None, iterations_per_pass=None
+        )
+        assert max(sizes) == 3
+        until(lambda: not cluster.scheduler.workers)
+    np.testing.assert_array_equal(result["labels"], expected["labels"])
 
 
 def test_the_workers_of_a_killed_job_stop_after_their_chunk(job, cluster, monkeypatch):
