@@ -13,6 +13,7 @@ from mfdask.engine.sources import PixelArray
 from mfdask.features import Evidence, Features
 from mfdask.grid.boxes import Shape, relative
 from mfdask.manifolds import Manifold
+from mfdask.manifolds.base import POINTS_PER_CHECK
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,9 @@ class Field:
             working=held + self.features.working_bytes + working,
             held=held,
             fixed=fixed,
+            # Points are checked and compared in batches, with several temporary arrays.
+            batched=8 * self.features.point_bytes,
+            batch=POINTS_PER_CHECK,
             reading=max(source.reading for source in self.sources.values()),
             stored=self.sources["values"].stored,
         )

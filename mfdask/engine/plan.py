@@ -31,6 +31,10 @@ class MemoryCost:
     working: float  # bytes per pixel while the task runs
     held: float  # bytes per pixel of the task's inputs, from when they are read until it runs
     fixed: float = 0  # bytes per task, whatever the size of its chunk
+    batched: float = 0  # more bytes per pixel, for one batch of pixels at a time
+    batch: int = 0  # the most pixels of such a batch
+    summary: float = 0  # bytes for the reports of all chunks, and for what is made of them
+    summary_per_iteration: float = 0  # what each iteration of a pass adds to that
     reading: float = 0  # bytes to decode one stored chunk of the input
     stored: Shape | None = None  # the shape of such a chunk, if it is not that of the job's
     dense: int = 8  # for how many iterations the task's output is large, and slow to store
@@ -98,7 +102,9 @@ class Plan:
 
     def _task_bytes(self, cost: MemoryCost, iterations: int) -> float:
         pixels = math.prod(self.chunks.largest_extent(cost.halo_for(iterations)))
-        return max(pixels * cost.working + cost.fixed, cost.reading)
+        running = pixels * cost.working + min(pixels, cost.batch) * cost.batched + cost.fixed
+        summary = cost.summary + iterations * cost.summary_per_iteration
+        return max(running, cost.reading) + summary / self._busy_workers
 
 
 def make_plan(

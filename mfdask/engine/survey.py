@@ -23,11 +23,14 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.errors import InputError
 from mfdask.features import Features
 from mfdask.grid.boxes import extent, mirror, relative
-from mfdask.manifolds.base import DISTANCES_PER_BATCH, POINTS_PER_CHECK, Manifold, usable
+from mfdask.manifolds.base import DISTANCES_PER_BATCH, POINTS_PER_CHECK, Manifold, batches, usable
 
 # The first reading keeps this many times the wanted number of pixels, because it is not yet known
 # how many of them are masked or missing.
 _OVERSAMPLING = 6
+# A sample of large points gets only a margin for chance, or else as much as these bytes hold.
+_LEAST_OVERSAMPLING = 1.2
+_OVERSAMPLED_BYTES = 2**25
 # The state with which a masked pixel enters the digest. Other states are groups, or -1.
 _MASKED = -2
 
@@ -147,10 +150,11 @@ class Surveyor:
         is read a second time if the first reading has kept too few pixels.
         """
         counts = np.full(groups, math.prod(self.field.shape))
-        survey = self.draw("Surveying", _OVERSAMPLING * size / counts, size, offsets=offsets)
+        factor = _oversampling(self._sample_bytes(size * groups, offsets))
+        survey = self.draw("Surveying", factor * size / counts, size, offsets=offsets)
         sampled = np.bincount(survey.groups, minlength=groups)
         if (sampled < np.minimum(survey.eligible, size)).any():
-            shares = 2 * size / np.maximum(survey.eligible, 1)
+            shares = min(factor, 2) * size / np.maximum(survey.eligible, 1)
             survey = self.draw("Sampling", shares, size, offsets=offsets)
         return survey
 
@@ -169,13 +173,13 @@ class Surveyor:
         """
         field, features = self.field, self.field.features
         offsets = np.zeros((1, features.ndim), np.intp) if offsets is None else offsets
-        sample_bytes = _OVERSAMPLING * size * len(shares) * len(offsets) * features.point_bytes
+        sample_bytes = self._sample_bytes(size * len(shares), offsets)
+        # What the chunks have kept is held together with its join, and perhaps a pickle of that.
+        samples = _oversampling(sample_bytes) + (1 if self.executor.is_in_process else 2)
         cost = field.cost(
             tuple(np.abs(offsets).max(axis=0).tolist()),
             working=48 + 3 * features.point_bytes,
-            fixed=3 * sample_bytes
-            + 24 * DISTANCES_PER_BATCH
-            + 8 * POINTS_PER_CHECK * features.point_bytes,
+            fixed=samples * sample_bytes + 24 * DISTANCES_PER_BATCH,
         )
         task = SurveyChunk(
             features,
@@ -188,6 +192,11 @@ class Surveyor:
         stage = Stage(title, task, sources=field.sources, cost=cost)
         survey: Survey = Runner(self._plan(cost), self.executor).total(stage, partial(_join, size))
         return survey
+
+    def _sample_bytes(self, pixels: int, offsets: NDArray[np.intp] | None) -> int:
+        # Each pixel also has a key, an index and a group, and they are sorted.
+        patch = self.field.features.point_bytes * (1 if offsets is None else len(offsets))
+        return min(pixels, math.prod(self.field.shape)) * (patch + 48)
 
     def _plan(self, cost: MemoryCost) -> Plan:
         """Return a plan whose chunks consist of whole stored ones, if such a plan is good."""
@@ -203,20 +212,35 @@ class Surveyor:
         return plan
 
 
+def _oversampling(sample_bytes: int) -> float:
+    return min(max(_OVERSAMPLED_BYTES / sample_bytes, _LEAST_OVERSAMPLING), _OVERSAMPLING)
+
+
 def _join(size: int, parts: list[Survey]) -> Survey:
     """Add up some surveys, and keep the `size` pixels of each group that have the lowest keys."""
-    names = "keys", "indices", "groups", "patches"
+    names = "keys", "indices", "groups"
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     order = np.argsort(joined["keys"])
     groups = joined["groups"][order]
     keep = np.zeros(len(order), np.bool_)
     for group in np.unique(groups):
         keep[np.flatnonzero(groups == group)[:size]] = True
-    kept: dict[str, Any] = {name: values[order[keep]] for name, values in joined.items()}
+    chosen = order[keep]
+    kept: dict[str, Any] = {name: values[chosen] for name, values in joined.items()}
+    # The patches are large, so only the chosen ones are copied, and only once.
+    patches = np.empty((len(chosen), *parts[0].patches.shape[1:]), parts[0].patches.dtype)
+    rows = np.full(len(order), -1)
+    rows[chosen] = np.arange(len(chosen))
+    ends = np.cumsum([len(part.keys) for part in parts])
+    for part, own in zip(parts, np.split(rows, ends[:-1]), strict=True):
+        for source in batches(len(own), 256):
+            is_chosen = own[source] >= 0
+            patches[own[source][is_chosen]] = part.patches[source][is_chosen]
     return Survey(
         inside=sum(part.inside for part in parts),
         known=sum(part.known for part in parts),
         digest=sum(part.digest for part in parts) % 2**64,
         eligible=np.sum([part.eligible for part in parts], axis=0),
+        patches=patches,
         **kept,
     )

@@ -25,6 +25,9 @@ _WAITING_SHARE = 0.4
 _TYPICAL_STATE_BYTES = 4
 # The bytes for each row of the table of objects, while one of its stored chunks is made.
 _OBJECT_ROW_BYTES = 300
+# The bytes for each slice of a stack: of its history, of each iteration in the reports and the sums
+# of a pass, and of its trace while its chunk is computed.
+_SLICE_BYTES, _ITERATION_BYTES, _TRACE_BYTES = 250, 22, 4096
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,11 @@ class FilterCosts:
         )
         distinct = {id(each): each for each in weights}.values()
         edges = sum(_edge_bytes(each) for each in distinct)
+        trace = self._slices * _TRACE_BYTES / math.prod(self.field.shape)
         return replace(
             cost,
-            working=cost.working + edges + (100 if settings.objective else 0),
+            working=cost.working + edges + (100 if settings.objective else 0) + trace,
+            summary_per_iteration=self._slices * _ITERATION_BYTES * (1 + settings.objective),
             held=cost.held + edges + (0 if first else self.state_bytes),
         )
 
@@ -96,6 +101,7 @@ class FilterCosts:
             working=self.heights_bytes + self.state_bytes + 24 + parts,
             held=self.state_bytes + 4,
             fixed=self._fixed_bytes([]),
+            summary=self._slices * (_SLICE_BYTES + 32 * self.n_labels),
         )
 
     def tables(self) -> MemoryCost:
@@ -112,7 +118,18 @@ class FilterCosts:
         # The table measures whole tensors, also if only a part of them was labelled.
         point_bytes = max(features.point_bytes, replace(features, transform=None).point_bytes)
         cost = self.field.cost(None, labels.working + 3 * point_bytes + 24)
-        return replace(cost, held=cost.held + labels.held, fixed=labels.fixed + 40_000_000)
+        return replace(
+            cost,
+            held=cost.held + labels.held,
+            fixed=labels.fixed + 40_000_000,
+            summary=labels.summary,
+        )
+
+    @property
+    def _slices(self) -> int:
+        """How many slices are labelled apart. A field that is no stack counts as none."""
+        stack = self.field.shape[: self.field.features.stack_ndim]
+        return math.prod(stack) if stack else 0
 
     @property
     def _no_halo(self) -> Shape:
@@ -135,7 +152,12 @@ class FilterCosts:
         else:
             cost = MemoryCost(halo=halo, radius=self._no_halo, working=working, held=0, fixed=fixed)
         radius = self._on_grid(self.settings.weights.radius)
-        return replace(cost, radius=radius, stack_ndim=self.field.features.stack_ndim)
+        return replace(
+            cost,
+            radius=radius,
+            summary=self._slices * _SLICE_BYTES,
+            stack_ndim=self.field.features.stack_ndim,
+        )
 
     def _fixed_bytes(self, weights: list[Weights]) -> float:
         """Return the bytes of a task's buffers, which do not depend on the size of its chunk."""
@@ -144,13 +166,10 @@ class FilterCosts:
             math.prod(side + 2 * r + 16 for side, r in zip(tile, each.radius, strict=True))
             for each in weights
         )
-        batch = (
-            32 * DISTANCES_PER_BATCH + DISTANCES_PER_BATCH // 2 * self.field.features.point_bytes
-        )
         return (
             12 * self.heights_bytes * math.prod(tile)
             + 52 * self.settings.dtype.itemsize * padded_pixels
-            + batch
+            + 32 * DISTANCES_PER_BATCH
         )
 
 

@@ -6,6 +6,7 @@ that has whole slices can stop them without the driver.
 """
 
 import logging
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,17 +22,18 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.engine.sources import TaskSource, TileRecords
 from mfdask.filter.model import Model
 from mfdask.filter.polish import SWEEPS
+from mfdask.grid.boxes import extent
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.history import History, StopRule
-from mfdask.labelling.tasks import Advance, BuildGraph, Polish
+from mfdask.labelling.tasks import REPORTED, Advance, BuildGraph, Polish, reported
 from mfdask.storage import Location
 from mfdask.units import format_seconds
 from mfdask.weights import GraphWeights
 
 log = logging.getLogger(__name__)
 
-# A chunk reports each of these quantities for each iteration.
-_REPORTED: dict[str, type] = {"entropy": np.int64, "moving": np.bool_, "objective": np.float64}
+# The entropy of a larger slice could overflow 64 bits, and is summed in Python's integers.
+_MOST_PIXELS_IN_64_BITS = 2**29
 
 
 @dataclass
@@ -52,8 +54,8 @@ class _PassOutcome:
     changed: NDArray[np.bool_]  # for each chunk, whether it was still changing at the end
     # Each reported quantity's latest value, with the shape (*stack, *chunks of one slice).
     latest: dict[str, NDArray[Any]]
-    # Its sums over the chunks, as (iterations, *stack). Python's integers cannot overflow.
-    sums: dict[str, NDArray[np.object_]]
+    # Its sums over the chunks, as (iterations, *stack). They are views until they are added to.
+    sums: dict[str, NDArray[Any]]
     pixels: dict[str, NDArray[np.int64]]  # the first pass on a stack counts each slice's pixels
     planes_computed: int = 0
 
@@ -66,10 +68,13 @@ class _PassOutcome:
         chunks = self.state.chunks
         slices = tuple(chunks.span(axis, index[axis]) for axis in range(chunks.stack_ndim))
         place: Any = (*slices, *index[chunks.stack_ndim :])
-        for key, sums in self.sums.items():
-            if rows := report.get(key):
+        for key in self.sums:
+            if report.get(key):
+                rows = reported(report[key], key, extent(slices))
+                sums = self.sums[key] = np.require(self.sums[key], requirements="W")
                 # A chunk stops early if all its slices have stopped.
-                sums[:, *slices] += np.array(rows + rows[-1:] * (len(sums) - len(rows)), object)
+                latest = np.minimum(np.arange(len(sums)), len(rows) - 1)
+                sums[:, *slices] += rows[latest].astype(sums.dtype)
                 self.latest[key][place] = rows[-1]
         for key, counts in self.pixels.items():
             if key in report:
@@ -148,6 +153,7 @@ class FilterPasses:
             if chunks.stack_ndim and not done:
                 history.inside, history.known = current.pixels["inside"], current.pixels["known"]
             history.extend(current.sums, with_objective=model.objective)
+            current.sums.clear()
             needed = len(history.entropy) - done
             ran_past = was_running & (history.iterations < done + length)
             if ran_past.any() and not chunks.have_whole_slices:
@@ -258,22 +264,26 @@ class FilterPasses:
         due = _chunks_with(np.broadcast_to(slices, stack), chunks)
         latest: dict[str, NDArray[Any]] = {
             key: np.zeros(stack + chunks.counts[stack_ndim:], dtype)
-            for key, dtype in _REPORTED.items()
+            for key, dtype in REPORTED.items()
         }
         if previous:
             # A halo is no wider than a chunk, so in one pass a change reaches only the next chunks.
             due = due & _with_neighbours(previous.changed, first_axis=stack_ndim)
             is_new = due[np.ix_(*(np.arange(n) // chunks.side[a] for a, n in enumerate(stack)))]
             latest = {key: np.where(is_new, latest[key], previous.latest[key]) for key in latest}
+        is_large = math.prod(chunks.shape[stack_ndim:]) > _MOST_PIXELS_IN_64_BITS
+        types: dict[str, Any] = REPORTED | ({"entropy": object} if is_large else {})
         sums = {
-            key: np.array([values.reshape(*stack, -1).astype(object).sum(axis=-1)], object)
+            key: values.reshape(1, *stack, -1).astype(types[key]).sum(-1, types[key])
             for key, values in latest.items()
         }
         outcome = _PassOutcome(
             state.successor(name),
             changed=np.zeros(chunks.counts, np.bool_),
             latest=latest,
-            sums={key: row.repeat(stage.iterations, axis=0) for key, row in sums.items()},
+            sums={
+                key: np.broadcast_to(row, (stage.iterations, *stack)) for key, row in sums.items()
+            },
             pixels={key: np.zeros(stack, np.int64) for key in ("inside", "known")},
         )
         for index, report in self.runner.run(stage, name, due):

@@ -1,6 +1,8 @@
 """The tasks that workers run for the filter. Each works on one chunk, and reports in plain JSON."""
 
+import base64
 import math
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +16,13 @@ from mfdask.features import Features
 from mfdask.filter import graph, passes
 from mfdask.filter.block import Block
 from mfdask.filter.model import Model
+from mfdask.grid.boxes import Shape
 from mfdask.manifolds import Manifold
 from mfdask.storage import Location
 from mfdask.weights import GraphWeights
+
+# A chunk reports each of these quantities for each iteration.
+REPORTED: dict[str, str] = {"entropy": "<i8", "moving": "?", "objective": "<f8"}
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,8 @@ class Advance:
             last=math.inf if self.last is None else self.last[slices],
         )
         report = vars(trace) | _store_state(block, chunk, self.folder)
+        if slices:
+            report |= {key: _packed(report[key], dtype) for key, dtype in REPORTED.items()}
         if slices and not self.done:
             # The survey has counted these only for the whole stack.
             report["inside"] = block.domain_pixels().tolist()
@@ -99,6 +107,19 @@ class Polish(Advance):
             block, evidence, chunk.blocks["state"], done=self.done, sweeps=self.iterations
         )
         return _store_state(block, chunk, self.folder)
+
+
+def _packed(rows: list[Any], dtype: str) -> str | None:
+    """Return a quantity of a stack as text. As lists, it would take several times the memory."""
+    content = zlib.compress(np.array(rows, dtype).tobytes(), 1)
+    return base64.b64encode(content).decode() if rows else None
+
+
+def reported(rows: str | list[Any], key: str, stack: Shape) -> NDArray[Any]:
+    """Return a quantity of a chunk's report, with the shape (iterations, *stack)."""
+    if not isinstance(rows, str):
+        return np.array(rows, REPORTED[key])
+    return np.frombuffer(zlib.decompress(base64.b64decode(rows)), REPORTED[key]).reshape(-1, *stack)
 
 
 def winning_priors(chunk: ChunkWithHalo, model: Model) -> NDArray[np.int16]:
