@@ -12,6 +12,7 @@ NAMES = (
     "auto",
     "brain",
     "scale",
+    "budgets",
     "cluster",
     "kills",
     "grains_accuracy",

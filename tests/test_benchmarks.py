@@ -14,6 +14,8 @@ import pytest
         ("limit", ["mandrill"], 1),
         ("cluster", ["reading"], 4),
         ("cluster", ["busy"], 8),
+        ("budgets", ["lazy"], 4),
+        ("budgets", ["peaks"], 3),
         ("quality", ["learning"], 3),
         ("auto", ["generated"], 3),
         ("grains_large", ["volume"], 1),

@@ -21,11 +21,13 @@ from dask.core import flatten
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode
 
+from mfdask.engine.executors import SILENT_SECONDS, WAIT_SECONDS
+from mfdask.engine.roster import named
+from mfdask.errors import InputError
+from mfdask.workers import on_workers
 from mfdask.workers.array_parts import needed_for, tasks_of
 
 log = logging.getLogger(__name__)
-
-_SECONDS_BETWEEN_RECORDS = 30
 
 
 def compute_in_threads(
@@ -45,19 +47,31 @@ def compute_in_threads(
 
 def compute_on_cluster(arrays: Sequence[da.Array], executor: Any) -> None:
     """Compute arrays for their side effects. Dask's workers keep to their own limits of memory."""
-    from distributed import futures_of
+    from distributed import KilledWorker, futures_of
 
-    executor.batch(executor.resources.workers)  # The first batch starts the cluster.
+    # These calls start the cluster, and show which workers lack mfdask or the workspace.
+    list(on_workers(int, range(executor.resources.workers), memory=0))
+    roster = executor.roster
+    fit = {"workers": list(roster.usable)} if roster.unfit else {}
     # To fuse two layers, Dask would repeat the blocks of one that is broadcast to the other.
-    waiting = futures = futures_of(executor.client.persist(list(arrays), optimize_graph=False))
+    waiting = futures_of(executor.client.persist(list(arrays), optimize_graph=False, **fit))
+    futures = waiting
     started = logged = time.monotonic()
     try:
         while waiting := [future for future in waiting if not _has_succeeded(future)]:
-            executor.cluster.check()
-            time.sleep(min((time.monotonic() - started) / 10, 0.5))
-            if time.monotonic() > logged + _SECONDS_BETWEEN_RECORDS:
+            executor.check()
+            time.sleep(min((time.monotonic() - started) / 10, WAIT_SECONDS))
+            if time.monotonic() > logged + SILENT_SECONDS:
                 logged = time.monotonic()
-                log.info(f"Waiting for {len(waiting)} of {len(futures)} blocks of the input.")
+                log.info(
+                    f"Waiting for {named(roster.holders().values()) or 'a worker'} to compute "
+                    f"{len(waiting)} of the {len(futures)} blocks of the input."
+                )
+    except KilledWorker as error:
+        raise InputError(
+            "workers died again and again while they computed the input; if they ran out of "
+            "memory, give them more, or give the Dask array smaller chunks"
+        ) from error
     finally:
         for future in futures:
             future.release()

@@ -8,7 +8,6 @@ wider than a window, such as whole slices.
 import logging
 import math
 import shutil
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -104,10 +103,7 @@ def copied(field: Field, names: set[str], work: Session) -> Iterator[None]:
     if not size or not _has_room(work.workspace.root, size):
         yield
         return
-    # No job resumes from a copy, and a late worker of another job must not know its name.
-    folder = Location(work.workspace.root.url, durable=False) / "input" / uuid.uuid4().hex
-    folder.parent.make_folder()
-    folder.make_folder()
+    folder = work.workspace.folder_for_copies()
     try:
         log.info(f"Copying {format_bytes(size)} of input to the workspace, to read it only once.")
         _fill(use_copies(field, names, folder, work), work, folder)

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 SUFFIX = ".partial"
 JOB_RECORD = "job.json"
-_JOB_FOLDER = re.compile(r"job-[0-9a-f]{12}")
+_JOB_FOLDER = re.compile(r"(job|copy)-[0-9a-f]{12}")
 # Earlier releases wrote these folders at the top.
 _OLD_FOLDERS = {"journal", "state", "result", "export", "copying"}
 _OUR_NAMES = {JOB_RECORD, LOCK, "input", REPLACED, PUBLISHING, *_OLD_FOLDERS}
@@ -52,8 +52,8 @@ def workspace_of(output: Location) -> Location:
     return Location(output.url + SUFFIX)
 
 
-def _new_name() -> str:
-    return f"job-{uuid.uuid4().hex[:12]}"
+def _new_name(kind: str = "job") -> str:
+    return f"{kind}-{uuid.uuid4().hex[:12]}"
 
 
 def _is_ours(name: str) -> bool:
@@ -74,6 +74,7 @@ class Workspace:
     # The name of the folder with the checkpoint's files. It is empty if they lie in `root` itself,
     # as those of format versions 1 and 2 do.
     folder_name: str = field(default_factory=_new_name)
+    _copies_name: str | None = None
 
     def check_lock(self) -> None:
         """Raise an error if another job has taken this workspace over."""
@@ -98,6 +99,16 @@ class Workspace:
     def result(self) -> Location:
         """The Zarr store in which the result is built."""
         return self.folder / "result"
+
+    def folder_for_copies(self) -> Location:
+        """Make a folder for this run's copies of the input, and delete those of earlier runs."""
+        for name in self.root.names():
+            if name.startswith("copy-") and _is_ours(name):
+                discard_folder(self.root / name)
+        self._copies_name = _new_name("copy")
+        folder = Location(self.root.url, durable=False) / self._copies_name
+        folder.make_folder()
+        return folder
 
     @property
     def output_is_store(self) -> bool:
@@ -198,7 +209,7 @@ class Workspace:
         # No job may resume from a checkpoint that is half deleted.
         self.root.sync_folder()
         for name in names:
-            if name in _OLD_FOLDERS or _JOB_FOLDER.fullmatch(name):
+            if name != self._copies_name and (name in _OLD_FOLDERS or _JOB_FOLDER.fullmatch(name)):
                 discard_folder(self.root / name)
 
     def publish(self) -> None:

@@ -124,7 +124,7 @@ def _prepare(
     """Return the patches of a sample, without their missing pixels and their outliers."""
     count, patch_size = sample.shape[:2]
     dtype: type[np.floating[Any]] = np.float32
-    if not _SMALLEST < float(np.nanmax(np.abs(sample))) < _LARGEST:
+    if not _SMALLEST < _largest_size(sample) < _LARGEST:
         dtype = np.float64
         sample = sample.astype(dtype)
     flat = np.swapaxes(sample, 0, 1).reshape(-1, *sample.shape[2:])
@@ -138,6 +138,7 @@ def _prepare(
         a, b = np.arange(patch_size - shift), np.arange(shift, patch_size)
         values = at_shift(shift * count).reshape(-1, count)
         distances[a, b] = distances[b, a] = np.where(present[a] & present[b], values, np.inf)
+    del at_shift  # It holds a copy of the sample.
     # Two outliers side by side are near each other, so the second nearest neighbour decides.
     isolation = np.sort(distances, axis=1)[:, 1 if patch_size > 3 else 0]
     has_neighbours = np.isfinite(isolation)
@@ -159,17 +160,20 @@ def _prepare(
     # A patch goes with its middle pixel, unless that would leave no patch at all.
     kept = present[0] if present[0].any() else np.ones(count, np.bool_)
     present[0] |= kept
-    points = flat.reshape(patch_size, count, *flat.shape[1:])[pooled]
-    patches = _Patches(
+    return _Patches(
         manifold,
-        points,
-        present=present,
-        scatter=scatter,
+        flat.reshape(patch_size, count, *flat.shape[1:])[np.ix_(pooled, kept)],
+        present=present[:, kept],
+        scatter=scatter[kept],
         dtype=dtype,
         margin=margin,
         points_per_mean=points_per_mean,
     )
-    return patches.subset(np.flatnonzero(kept))
+
+
+def _largest_size(sample: NDArray[Any]) -> float:
+    """Return the largest absolute value. A sample of many bands is too large to copy for that."""
+    return float(max(np.nanmax(sample), -np.nanmin(sample)))
 
 
 def _initial_centres(patches: _Patches, count: int, rng: np.random.Generator) -> NDArray[Any]:
@@ -284,8 +288,10 @@ def kmeans(
     `points_per_mean` points at most.
     """
     # Even float64 cannot hold the square of some of its values, such as a fill value of -1.8e308.
-    sample = np.where(np.abs(sample) > FLOAT32_MAX, np.nan, sample)
-    sample = sample[~any_component(np.isnan(sample[:, 0]))]
+    if _largest_size(sample) > FLOAT32_MAX:
+        sample = np.where(np.abs(sample) > FLOAT32_MAX, np.nan, sample)
+    if (is_missing := any_component(np.isnan(sample[:, 0]))).any():
+        sample = sample[~is_missing]
     if not len(sample):
         raise InputError(
             f"the field's values are beyond {FLOAT32_MAX:.2g}, which is too large to learn priors "

@@ -1,5 +1,7 @@
 """A job with `auto` has one answer, which a checkpoint keeps and a result carries on."""
 
+import tracemalloc
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -173,3 +175,20 @@ def test_a_dry_run_for_other_processes_starts_none(tmp_path, monkeypatch):
     outcome = invoke(*words, "--scheduler", "processes", "--workers", 1, "--memory", "2GB")
     assert outcome.exit_code == 0
     assert "Auto chooses the settings when the job runs" in outcome.stderr
+
+
+@pytest.mark.parametrize("from_marks", [False, True])
+def test_many_bands_fit_into_a_small_budget(from_marks):
+    rng = np.random.default_rng(0)
+    classes = np.indices((145, 145))[1] // 50
+    field = (1000 * rng.random((3, 200))[classes] + 300 * rng.random((145, 145, 200))).astype("u2")
+    priors = np.where(np.arange(145)[:, None] % 40, 0, classes + 1) if from_marks else 3
+    tracemalloc.start()
+    try:
+        result = mfdask.label(field, priors, auto=True, ndim=2, memory="700MB")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert len(np.unique(3 * result["labels"].values + classes)) == 3
+    # The budget leaves 270 MB for data.
+    assert peak < 270e6

@@ -1,5 +1,6 @@
 """`each` labels every slice of a stack as a job on that slice alone would."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -155,6 +156,30 @@ def test_an_interrupted_stack_resumes_from_its_checkpoint(tmp_path, monkeypatch,
     both_parts = len(calls)
     xr.testing.assert_equal(resumed, mfdask.label(field, PRIORS, **options))
     assert both_parts <= len(calls) - both_parts + 2
+
+
+def test_the_traces_of_many_slices_stay_within_the_budget():
+    field = stack((40,), (64,))
+    options = {"each": "time", "tolerance": 0, "variant": "additive", "epsilon": 0, "workers": 1}
+    many = xr.DataArray(np.tile(field.values, (300, 1)), dims=field.dims)
+    with warnings.catch_warnings(action="ignore"):
+        mfdask.label(field, PRIORS, max_iterations=2, **options)
+        tracemalloc.start()
+        try:
+            result = mfdask.label(many, PRIORS, max_iterations=64, memory="470MB", **options)
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+    assert result.attrs["iterations"] == 64
+    # The budget leaves 40 MB for data.
+    assert peak < 40e6
+
+
+def test_a_checkpoint_may_hold_the_traces_as_lists(monkeypatch):
+    """Those of format version 2 do."""
+    field = stack((3,), (20, 30))
+    monkeypatch.setattr(tasks, "_packed", lambda rows, dtype: rows)
+    assert_like_slices(mfdask.label(field, PRIORS, each="time"), field, ["time"])
 
 
 def test_thousands_of_small_slices_share_a_few_tasks(monkeypatch):

@@ -3,6 +3,7 @@
 from contextlib import contextmanager, suppress
 from unittest import mock
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -98,3 +99,13 @@ def test_the_temporary_file_of_a_killed_worker_is_not_published(job, monkeypatch
     monkeypatch.setattr(WriteLabels, "__call__", leaving_a_file)
     job.run()
     assert not list(job.output.rglob(".*"))
+
+
+def test_a_computed_input_is_copied_and_no_copy_is_left(job, output, expected):
+    stale = Location(f"{output}.partial")
+    stale.make_folder()
+    (stale / "copy-0123456789ab" / "values").write(b"from a late worker")
+    values = da.from_array(np.load("field.npy"), (8, 40, 3))
+    result = job.run(values * (values.max() > -9), output=output.url)
+    np.testing.assert_array_equal(result["labels"], expected)
+    assert not stale.exists()
