@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from mfdask._version import __version__
+from mfdask.cli.compiling import compile_command
 from mfdask.cli.files import convert, info
 from mfdask.cli.jobfile import run
 from mfdask.cli.jobs import grains, label
@@ -43,5 +44,5 @@ def main() -> None:
     """
 
 
-for _command in (label, grains, run, convert, info, plot, report):
+for _command in (label, grains, run, convert, info, plot, report, compile_command):
     main.add_command(_command)

@@ -1,1 +1,1 @@
-"""The commands that run no long job: `convert`, `info`, `plot` and `report`."""
+"""The commands that run no long job: `compile`, `convert`, `info`, `plot` and `report`."""

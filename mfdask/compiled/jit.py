@@ -19,6 +19,7 @@ from numba.core import event
 from numba.extending import overload, register_jitable
 
 from mfdask.compiled import kernel_cache
+from mfdask.internals.numba import add_unwritable_cache
 
 log = logging.getLogger(__name__)
 
@@ -49,11 +50,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     try:
         dispatcher = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
-        kernel_cache.warn_once(
-            "There is no writable folder for compiled code, so every job will compile it again. "
-            "Set NUMBA_CACHE_DIR to a writable folder."
-        )
-        return numba.njit(function, **_OPTIONS)
+        # No folder is writable, but one may hold the code all the same.
+        dispatcher = numba.njit(function, **_OPTIONS)
+        if not add_unwritable_cache(dispatcher):
+            kernel_cache.warn_once(kernel_cache.NO_FOLDER)
+            return dispatcher
     kernel_cache.make_safe(dispatcher)
     return dispatcher
 

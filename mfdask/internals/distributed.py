@@ -1,10 +1,12 @@
 """The undocumented parts of the scheduler and the workers of `distributed`."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from distributed import SchedulerPlugin
+from distributed import Lock, SchedulerPlugin
+from distributed.utils import sync
 
 _SECONDS_BETWEEN_CHECKS = 10.0
 _HEARTBEATS_PER_TIME_TO_LIVE = 10
@@ -57,3 +59,24 @@ def limits_of(worker: Any) -> tuple[int | None, int | None]:
         return worker.memory_manager.memory_limit, worker.state.nthreads
     except AttributeError:
         return None, None
+
+
+def metadata(worker: Any, keys: list[str]) -> Any:
+    """Return what `Client.get_metadata` would, or None. A client on a worker would stay open."""
+    return sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default=None)
+
+
+def set_metadata(worker: Any, keys: list[str], value: Any) -> None:
+    sync(worker.loop, worker.scheduler.set_metadata, keys=keys, value=value)
+
+
+@contextmanager
+def scheduler_lock(name: str) -> Iterator[Any]:
+    """Yield a lock that is not yet acquired. It ends by itself if its worker freezes or dies."""
+    lock = Lock(name)
+    try:
+        yield lock
+    finally:
+        # Its timer would run for as long as the worker does.
+        with suppress(AttributeError):
+            lock.loop.add_callback(lock.refresh_callback.stop)

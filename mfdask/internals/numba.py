@@ -1,5 +1,6 @@
 """The private and undocumented names of Numba, through which its cache is changed."""
 
+import hashlib
 import pickle
 import threading
 import zlib
@@ -31,6 +32,85 @@ def cache_of(dispatcher: Any) -> Any:
     cache = getattr(dispatcher, "_cache", None)
     names = ("load_overload", "save_overload", "flush")
     return cache if all(hasattr(cache, name) for name in names) else None
+
+
+def add_unwritable_cache(dispatcher: Any) -> bool:
+    """Give a cache to a function for which no folder is writable. Return whether that worked."""
+    try:
+        from numba.core import caching
+
+        class Locator(caching.InTreeCacheLocator):
+            def ensure_cache_path(self) -> None:
+                pass
+
+        class Implementation(caching.CompileResultCacheImpl):
+            _locator_classes = (Locator,)
+
+        class Cache(caching.FunctionCache):
+            _impl_class = Implementation
+
+        dispatcher._cache = Cache(dispatcher.py_func)
+    except (ImportError, AttributeError, RuntimeError):
+        return False
+    return True
+
+
+def load_from_read_only_folders(cache: Any, function: Any) -> None:
+    """Let a cache also look in the folders that Numba passes over because they are read-only."""
+    with suppress(ImportError, AttributeError):
+        from numba.core import caching
+
+        files, load, name = cache._cache_file, cache._cache_file.load, cache._impl.filename_base
+        kinds = [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
+        kinds += [caching.UserProvidedCacheLocator] if numba.config.CACHE_DIR else []
+
+        def load_from(locator: Any, key: Any) -> Any:
+            folder = locator.get_cache_path()
+            if not Path(folder).is_dir() or _is_writable(locator):
+                return None
+            other = caching.IndexDataCacheFile(folder, name, locator.get_source_stamp())
+            return files._load_data(str(Path(folder, other._load_index()[key]).absolute()))
+
+        def load_from_any(key: Any) -> Any:
+            found = load(key)
+            for kind in kinds:
+                # A damaged file there cannot be replaced, so it counts as absent.
+                with suppress(Exception):
+                    found = found or load_from(kind(function, function.__code__.co_filename), key)
+            return found
+
+        files.load = load_from_any
+
+
+def _is_writable(locator: Any) -> bool:
+    try:
+        locator.ensure_cache_path()
+    except OSError:
+        return False
+    return True
+
+
+class PortableCode:
+    """The machine code of one function and signature, as bytes that another machine can load."""
+
+    def __init__(self, cache: Any, signature: Any, context: Any) -> None:
+        self.cache, self.context = cache, context
+        self.key = cache._index_key(signature, context.codegen())
+        # The key names the processor, and the first part the versions of Python and of our code.
+        facts = cache._impl.filename_base, cache._impl.locator.get_source_stamp(), self.key
+        self.name = hashlib.sha256(repr((facts, numba.__version__)).encode()).hexdigest()
+
+    def dump(self, compiled: Any) -> bytes:
+        return bytes(self.cache._cache_file._dump((self.key, self.cache._impl.reduce(compiled))))
+
+    def load(self, content: bytes) -> Any:
+        """Return the compiled function, and keep it in the cache if that can be written."""
+        key, data = pickle.loads(content)
+        if key != self.key:
+            return None
+        with suppress(Exception):
+            self.cache._cache_file.save(key, data)
+        return self.cache._impl.rebuild(self.context, data)
 
 
 def load_without_compiler(cache: Any) -> None:
