@@ -8,11 +8,10 @@ wider than a window, such as whole slices.
 import logging
 import math
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -26,9 +25,10 @@ from mfdask.errors import warn
 from mfdask.grid.boxes import Box, Shape
 from mfdask.io.arrays.blockwise import is_blockwise
 from mfdask.io.arrays.computing import read_box
-from mfdask.io.arrays.lazy import plan_chunks
+from mfdask.io.arrays.lazy import guess_component_axes, plan_chunks
 from mfdask.io.arrays.recut import RecutArray
 from mfdask.jobs.session import Session, Workload
+from mfdask.options import Options
 from mfdask.storage import Location
 from mfdask.storage.deleting import discard_folder
 from mfdask.units import format_bytes
@@ -37,16 +37,18 @@ from mfdask.workers.array_parts import ArrayPart, may_share_tasks, only_reads
 
 log = logging.getLogger(__name__)
 
+OwnOptions = TypeVar("OwnOptions", bound=Options)
+
 # Making a copy takes about as long as reading the input this many times.
 _READINGS_PER_COPY = 2
 # The most bytes of a file of the copy, and of the results that wait in memory while it is made.
 _MOST_BYTES = 2**27
 
 
-def computed_sources(field: Any, mask: Any, others: Sequence[Any]) -> set[str]:
+def computed_sources(field: Any, mask: Any) -> set[str]:
     """Return the names of the field's sources that come from a user's computation."""
     own_mask = field.coords.get("mask") if isinstance(field, xr.DataArray | xr.Dataset) else None
-    given = {"values": [field], "mask": [mask, own_mask], "marks": others}
+    given = {"values": [field], "mask": [mask, own_mask]}
     return {name for name, arrays in given.items() if any(map(_is_computed, arrays))}
 
 
@@ -65,7 +67,7 @@ def badly_chunked_sources(field: Field, workload: Workload, work: Session) -> se
     """Return the names of the sources that a copy would save from being read many times."""
     wide = {}
     for name, source in field.sources.items():
-        side = _side_of_copy(source, field)[: source.ndim]
+        side = _side_of_copy(source, field.features.stack_ndim)[: source.ndim]
         if np.greater(source.stored, np.multiply(side, 2)).any() and not source.parts.holds_values:
             wide[name] = source.stored, side
     if not wide:
@@ -78,39 +80,69 @@ def badly_chunked_sources(field: Field, workload: Workload, work: Session) -> se
     }
 
 
-def use_copies(
-    field: Field, names: set[str], folder: Location, work: Session
-) -> list[tuple[PixelArray, RecutArray]]:
-    """Let the field read these sources from `folder`, and return the copies that must be made."""
-    resources = work.executor.resources
-    copies = []
-    for name, source in field.sources.items():
-        if name in names:
-            side = _side_of_copy(source, field)
-            # Each worker should get a box, and have room for the box and for what it is made of.
-            most = min(source.array.nbytes, resources.memory_for_arrays / 4) / resources.workers
-            edges = _boxes_of_blocks(source, side, min(most, _MOST_BYTES))
-            copy = RecutArray(folder / name, source.array.dtype, edges, side)
-            field.copies[source.array.name] = replace(source, array=copy.lazy())
-            copies.append((source, copy))
-    return copies
+class InputCopies:
+    """The copies of one job. They are deleted when its ``with`` block ends."""
 
+    def __init__(self, work: Session) -> None:
+        self.work = work
+        self.folder: Location | None = None
+        self.size = 0
 
-@contextmanager
-def copied(field: Field, names: set[str], work: Session) -> Iterator[None]:
-    """Copy these sources of the field into the workspace, and read them from there while inside."""
-    size = sum(source.array.nbytes for name, source in field.sources.items() if name in names)
-    if not size or not _has_room(work.workspace.root, size):
-        yield
-        return
-    folder = work.workspace.folder_for_copies()
-    try:
+    def __enter__(self) -> "InputCopies":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.folder:
+            discard_folder(self.folder, size=self.size)
+
+    def of_options(self, options: OwnOptions) -> OwnOptions:
+        """Return the options with a copy for each computed array. Opening a job reads marks."""
+        for name, given in vars(options).items():
+            values = given.data if isinstance(given, xr.DataArray) and given.chunks else given
+            if not (isinstance(values, da.Array) and _is_computed(given) and values.size > 1):
+                continue
+            source = PixelArray(values, guess_component_axes(values.shape).start)
+            if values.dtype.kind in "biuf" and (copies := self._make({name: source}, 0)):
+                copy = copies[name] if given is values else given.copy(data=copies[name])
+                options = replace(options, **{name: copy})
+        return options
+
+    def of_field(self, field: Field, names: set[str]) -> None:
+        """Copy these sources of the field, and let it read them from the copies."""
+        sources = {name: field.sources[name] for name in sorted(names)}
+        _substitute(field, self._make(sources, field.features.stack_ndim))
+
+    def pretend(self, field: Field, names: set[str]) -> None:
+        """Give the field the chunks that `of_field` would, for a plan that is not run."""
+        sources, stack_ndim = field.sources, field.features.stack_ndim
+        root = self.work.workspace.root
+        _substitute(field, {n: self._layout(sources[n], stack_ndim, root).lazy() for n in names})
+
+    def _make(self, sources: Mapping[str, PixelArray], stack_ndim: int) -> dict[str, da.Array]:
+        """Return the copies by their names, or none if the disk has no room for them."""
+        size = sum(source.array.nbytes for source in sources.values())
+        if not size or not _has_room(self.work.workspace.root, size):
+            return {}
         log.info(f"Copying {format_bytes(size)} of input to the workspace, to read it only once.")
-        _fill(use_copies(field, names, folder, work), work, folder)
-        yield
-    finally:
-        field.copies.clear()
-        discard_folder(folder, size=size)
+        self.folder = folder = self.folder or self.work.workspace.folder_for_copies()
+        self.size += size
+        copies = {n: self._layout(each, stack_ndim, folder / n) for n, each in sources.items()}
+        _fill([(sources[name], copy) for name, copy in copies.items()], self.work, folder)
+        return {name: copy.lazy() for name, copy in copies.items()}
+
+    def _layout(self, source: PixelArray, stack_ndim: int, folder: Location) -> RecutArray:
+        resources = self.work.executor.resources
+        side = _side_of_copy(source, stack_ndim)
+        # Each worker should get a box, and have room for the box and for what it is made of.
+        most = min(source.array.nbytes, resources.memory_for_arrays / 4) / resources.workers
+        edges = _boxes_of_blocks(source, side, min(most, _MOST_BYTES))
+        return RecutArray(folder, source.array.dtype, edges, side)
+
+
+def _substitute(field: Field, copies: Mapping[str, da.Array]) -> None:
+    sources = field.sources
+    for name, copy in copies.items():
+        field.copies[sources[name].array.name] = replace(sources[name], array=copy)
 
 
 def _has_room(root: Location, size: int) -> bool:
@@ -125,9 +157,9 @@ def _has_room(root: Location, size: int) -> bool:
     return True
 
 
-def _side_of_copy(source: PixelArray, field: Field) -> Shape:
+def _side_of_copy(source: PixelArray, stack_ndim: int) -> Shape:
     """Return a compact shape of chunks. Of a stack, only small slices share a chunk."""
-    stack_ndim, shape = field.features.stack_ndim, source.array.shape
+    shape = source.array.shape
     side = (1,) * len(shape)
     for grown in ((1,) * stack_ndim + shape[stack_ndim:], shape):
         side = plan_chunks(

@@ -7,7 +7,6 @@ checkpoint, runs its passes, and delivers. A subclass of `Job` supplies only wha
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -135,10 +134,10 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
     files = request.field if are_paths(request.field) else [request.field]
     check_not_one_more_file(request.run_options.output, files)
     inputs = [*files, request.field_options.mask, *job_type.other_inputs(request.options)]
-    with session(request.run_options, inputs) as work, ExitStack() as stack:
+    with session(request.run_options, inputs) as work, input_copy.InputCopies(work) as copies:
         work.share_workspace()
-        job = _open(job_type, request, work)
-        stack.enter_context(input_copy.copied(job.source.field, _sources_to_copy(job), work))
+        job = _open(job_type, replace(request, options=copies.of_options(request.options)), work)
+        copies.of_field(job.source.field, _sources_to_copy(job))
         workspace = work.workspace
         survey = job.survey()
         # The options come first in a refusal, because some also change the digest of the input.
@@ -174,7 +173,7 @@ def plan_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> DryRun:
         job = _open(job_type, request, work)
         field, names = job.source.field, _sources_to_copy(job)
         job.prepare_dry_run()
-        input_copy.use_copies(field, names, work.workspace.root, work)
+        input_copy.InputCopies(work).pretend(field, names)
         return work.dry_run(
             field.shape,
             job.workload(),
@@ -196,8 +195,7 @@ def _open(job_type: type[Job[Any]], request: JobRequest[Any], work: Session) -> 
 def _sources_to_copy(job: Job[Any]) -> set[str]:
     """Return the names of the field's sources that the job should read or compute only once."""
     request, field = job.request, job.source.field
-    others = job.other_inputs(request.options)
-    computed = input_copy.computed_sources(request.field, request.field_options.mask, others)
+    computed = input_copy.computed_sources(request.field, request.field_options.mask)
     badly_chunked = input_copy.badly_chunked_sources(field, job.workload(), job.session)
     return (computed & field.sources.keys()) | badly_chunked
 

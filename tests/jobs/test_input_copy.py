@@ -73,6 +73,16 @@ def test_a_field_and_its_mask_are_computed_together():
     assert set(CALLS.values()) == {1}
 
 
+@pytest.mark.parametrize("wrap", [lambda marks: marks, xr.DataArray], ids=["Dask", "xarray"])
+def test_marks_are_computed_once_although_opening_counts_them(wrap):
+    def label(x):
+        marks = (1 + (x[..., 0] > x.mean())) * (np.arange(128) % 9 == 0)
+        return mfdask.label(FIELD, wrap(marks))
+
+    xr.testing.assert_equal(label(counted(FIELD)), label(FIELD))
+    assert set(CALLS.values()) == {1}
+
+
 def test_grains_compute_each_block_once():
     field = generated.orientations((64, 64), 5, 4, 0.5).field
     lazy = counted(field)
