@@ -14,6 +14,7 @@ NAMES = (
     "scale",
     "budgets",
     "cluster",
+    "object_store",
     "kills",
     "grains_accuracy",
     "grains_speed",

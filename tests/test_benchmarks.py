@@ -16,6 +16,7 @@ import pytest
         ("cluster", ["busy"], 8),
         ("budgets", ["lazy"], 4),
         ("budgets", ["peaks"], 3),
+        ("object_store", ["waiting"], 2),
         ("quality", ["learning"], 3),
         ("auto", ["generated"], 3),
         ("grains_large", ["volume"], 1),

@@ -21,6 +21,7 @@ from mfdask.engine.overlap import Task, run_window
 from mfdask.engine.sources import SourcePart
 from mfdask.engine.stores import writing_shards
 from mfdask.grid.boxes import Shape
+from mfdask.storage.transfers import writing_behind
 from mfdask.workers.shared import Shared
 
 # A group then hands its remaining items back. That bounds what is lost with a worker.
@@ -42,6 +43,8 @@ class StageWork:
     journal: Journal | None
     name: str | None  # of the stage in the journal
     report_interval: float  # the least seconds between two messages about the progress
+    reads_ahead: int  # how many stored chunks or files are read before they are needed
+    bytes_behind: float  # the memory for files that are still being written
 
 
 class WindowWork(NamedTuple):
@@ -70,13 +73,17 @@ class Group:
 
     def __call__(self, link: Link) -> GroupResult:
         stage = self.stage.value
-        journal = GroupJournal(stage.journal, stage.name)
+        journal = GroupJournal(stage.journal, stage.name, is_distant=bool(stage.bytes_behind))
         checksums: list[dict[str, Any]] = []
         reports: list[Any] = []
         done = 0
         deadline = time.monotonic() + _MOST_SECONDS
         items = self._compute_items(journal, checksums)
-        with _registered(self.name, self.items) as share, closing(items):
+        with (
+            _registered(self.name, self.items) as share,
+            writing_behind(stage.bytes_behind),
+            closing(items),
+        ):
             link.report(0)
             reported = time.monotonic()
             while not link.is_cancelled and share.begin_next():
@@ -87,6 +94,7 @@ class Group:
                 if done < self.items and now > reported + stage.report_interval:
                     link.report(done)
                     reported = now
+            journal.commit()
         if stage.combine and reports:
             reports = [stage.combine(reports)]
         return GroupResult(done, reports, checksums)
@@ -100,12 +108,20 @@ class Group:
             indices: list[Index] = list(map(tuple, window.indices.tolist()))
             sources = window.sources
             checksums.append({name: part.checksums for name, part in sources.items()})
-            reports = run_window(stage.task, sources, stage.chunks, halo=stage.halo, wanted=indices)
-            for item in [indices] if stage.items_are_windows else [[index] for index in indices]:
-                with writing_shards():
-                    new = [next(reports) for _ in item]
-                journal.commit(list(zip(item, new, strict=True)))
-                yield new
+            reports = run_window(
+                stage.task,
+                sources,
+                stage.chunks,
+                halo=stage.halo,
+                wanted=indices,
+                reads_ahead=stage.reads_ahead,
+            )
+            with closing(reports):
+                for item in [indices] if stage.items_are_windows else [[each] for each in indices]:
+                    with writing_shards():
+                        new = [next(reports) for _ in item]
+                    journal.add(list(zip(item, new, strict=True)))
+                    yield new
 
 
 class _Share:

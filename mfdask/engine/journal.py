@@ -5,6 +5,7 @@ report, with the file's checksum, to an entry of the journal. A resumed job runs
 and skips the chunks that are in an entry. A file without an entry is ignored.
 """
 
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,11 +15,13 @@ from typing import Any
 from mfdask.engine.chunks import Index
 from mfdask.storage import Location, is_clutter
 from mfdask.storage.checksummed import read_json, write_json
+from mfdask.storage.transfers import finish_writes
 
 Entry = Sequence[tuple[Index, Any]]
 
 # The most chunks in an entry, which is written again with each. That keeps the files few.
 _CHUNKS_PER_ENTRY = 32
+_SECONDS_BETWEEN_DISTANT_ENTRIES = 5.0
 _PARALLEL_READS = 16
 
 
@@ -27,9 +30,12 @@ class Journal:
     """The entries of one job, in a folder for each stage."""
 
     root: Location
+    is_new: bool = False  # whether it was begun by this run, so that nothing is to be replayed
 
     def replay(self, stage: str) -> Iterator[tuple[Index, Any]]:
         """Yield the index and the report of each chunk that is recorded, perhaps more than once."""
+        if self.is_new:
+            return
         folder = self.root / stage
         files = [folder / n for n in folder.names() if n.endswith(".json") and not is_clutter(n)]
         with ThreadPoolExecutor(_PARALLEL_READS) as threads:
@@ -59,15 +65,28 @@ class GroupJournal:
     Each run has entries of its own, so one that is late cannot replace those of another.
     """
 
-    def __init__(self, journal: Journal | None, stage: str | None) -> None:
+    def __init__(self, journal: Journal | None, stage: str | None, *, is_distant: bool) -> None:
         self.journal = journal
         self.stage = stage
+        self.interval = _SECONDS_BETWEEN_DISTANT_ENTRIES if is_distant else 0
         self.entry: list[tuple[Index, Any]] = []
         self.entry_name = uuid.uuid4().hex
+        self.committed = time.monotonic()
+        self.has_news = False
 
-    def commit(self, reports: Entry) -> None:
+    def add(self, reports: Entry) -> None:
+        """Record the reports of some chunks, now or within a few seconds."""
         if self.journal and self.stage:
             self.entry += reports
+            self.has_news = True
+            if time.monotonic() >= self.committed + self.interval:
+                self.commit()
+
+    def commit(self) -> None:
+        """Record all reports that were added, once their chunks' files are written."""
+        if self.journal and self.stage and self.has_news:
+            finish_writes()
             self.journal.commit(self.stage, self.entry, self.entry_name)
+            self.committed, self.has_news = time.monotonic(), False
             if len(self.entry) >= _CHUNKS_PER_ENTRY:
                 self.entry, self.entry_name = [], uuid.uuid4().hex

@@ -5,7 +5,7 @@ graph would grow with the field. Working window by window avoids both.
 """
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.chunks import Chunks, Index
+from mfdask.engine.read_ahead import reading_ahead
 from mfdask.engine.sources import SourcePart
 from mfdask.engine.sweep import compute_in_order
 from mfdask.grid.boxes import Box, Shape, widen
@@ -69,11 +70,13 @@ def run_window(
     *,
     halo: Shape,
     wanted: Sequence[Index],
-) -> Iterator[Any]:
+    reads_ahead: int = 0,
+) -> Generator[Any, None, None]:
     """Run `task` on the `wanted` chunks, one for each report that is taken from the iterator."""
     graph, keys = window_graph(task, sources, chunks, halo=halo, wanted=wanted)
-    for result in compute_in_order(graph, keys):
-        yield result.flat[0][0]
+    with reading_ahead(graph, keys, reads_ahead) as graph:
+        for result in compute_in_order(graph, keys):
+            yield result.flat[0][0]
 
 
 def window_graph(

@@ -32,6 +32,8 @@ _MOST_CHUNKS_PER_GROUP = 1024
 _MOST_WINDOWS_PER_GROUP = 256
 # Groups are started in lots, so that the first workers need not wait until the last group is built.
 _GROUPS_PER_LOT = 64
+_MOST_READS_AHEAD = 16
+_SHARE_FOR_READS = 0.75  # of the memory for transfers
 _REPORTS_HELD = 256  # before the driver combines them
 
 
@@ -92,7 +94,7 @@ class Runner:
         chunks = self.plan.chunks
         due = np.ones(chunks.counts, np.bool_) if due is None else due.copy()
         counter = ChunkCounter(stage.title, int(due.sum()), chunks)
-        if name and self.journal:
+        if name and self.journal and not self.journal.is_new:
             unwritten = unwritten_chunks(stage.outputs, chunks)
             for index, report in self.journal.replay(name):
                 if due[index] and not unwritten[index]:
@@ -114,6 +116,17 @@ class Runner:
             raise
         # The caller goes on to delete what the stage has read.
         self.check_lock()
+
+
+def _reads_ahead(stage: Stage, plan: Plan) -> int:
+    """Return how many reads of a stage fit into a worker's memory for transfers."""
+    pixels = math.prod(map(min, plan.chunks.side, plan.chunks.shape))
+    # A file of records is held as it was read, and once more cut up.
+    largest = max(
+        source.reading if isinstance(source, PixelArray) else 2 * source.held * pixels
+        for source in stage.sources.values()
+    )
+    return min(int(plan.resources.transfers * _SHARE_FOR_READS / largest), _MOST_READS_AHEAD)
 
 
 class _Groups:
@@ -165,6 +178,8 @@ class _Groups:
             journal=runner.journal,
             name=name,
             report_interval=interval,
+            reads_ahead=_reads_ahead(stage, plan),
+            bytes_behind=plan.resources.transfers * (1 - _SHARE_FOR_READS),
         )
         self.work = Shared(work)
         self.is_streamed = is_streamed

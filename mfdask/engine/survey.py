@@ -19,6 +19,7 @@ from mfdask.engine.field import Field, evidence_in
 from mfdask.engine.hashing import digest, random_keys
 from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.plan import MemoryCost, Plan, make_plan
+from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner, Stage
 from mfdask.errors import InputError
 from mfdask.features import Features
@@ -190,7 +191,8 @@ class Surveyor:
             condition=condition,
         )
         stage = Stage(title, task, sources=field.sources, cost=cost)
-        survey: Survey = Runner(self._plan(cost), self.executor).total(stage, partial(_join, size))
+        plan = self.executor.resources.planned(partial(self._plan, cost))
+        survey: Survey = Runner(plan, self.executor).total(stage, partial(_join, size))
         return survey
 
     def _sample_bytes(self, pixels: int, offsets: NDArray[np.intp] | None) -> int:
@@ -198,9 +200,9 @@ class Surveyor:
         patch = self.field.features.point_bytes * (1 if offsets is None else len(offsets))
         return min(pixels, math.prod(self.field.shape)) * (patch + 48)
 
-    def _plan(self, cost: MemoryCost) -> Plan:
+    def _plan(self, cost: MemoryCost, resources: Resources) -> Plan:
         """Return a plan whose chunks consist of whole stored ones, if such a plan is good."""
-        shape, resources = self.field.shape, self.executor.resources
+        shape = self.field.shape
         plan = make_plan(shape, [cost], resources)
         assert cost.stored is not None
         axes = zip(plan.chunks.side, cost.stored, shape, strict=True)

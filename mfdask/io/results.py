@@ -20,6 +20,7 @@ from mfdask.io import netcdf_files
 from mfdask.io.times import with_times
 from mfdask.results import KINDS, ResultKind, kind_named
 from mfdask.storage import Location, is_clutter, zarr_stores
+from mfdask.storage.transfers import side_by_side
 
 # The minor number of `__version__` rises with it.
 FORMAT_VERSION = 3
@@ -117,8 +118,8 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
             )
         check_version(attrs)
         try:
-            for name in attrs.get("contents", ()):
-                zarr_stores.check_complete(store / name)
+            arrays = (store / name for name in attrs.get("contents", ()))
+            side_by_side(zarr_stores.check_complete, arrays, is_local=store.is_local)
             return with_times(_open_lazily(store, attrs["mfdask"], chunks={}, decode_times=False))
         except InputError:
             raise
@@ -216,9 +217,9 @@ def finish_store(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) ->
     contents = [
         name for name in store.names() if not is_clutter(name) and name != zarr_stores.METADATA
     ]
-    for name in contents:
-        zarr_stores.mark_complete(store / name)
+    arrays = (store / name for name in contents)
+    side_by_side(zarr_stores.mark_complete, arrays, is_local=store.is_local)
     # A later job may overwrite only what is listed in "contents".
     group = zarr_stores.open_group(store, mode="r+")
     group.update_attributes(to_json({**attrs, "contents": contents}))
-    zarr_stores.consolidate(store)
+    zarr_stores.consolidate(store, contents)

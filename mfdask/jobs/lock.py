@@ -153,7 +153,7 @@ class Lock:
                     # Windows cannot delete an open file. So the next job's lock is safe from us.
                     self.opened.close()
             if remove:
-                self.file.remove()
+                self.file.remove_file()
 
 
 def _with_system_lock(file: Location) -> IO[bytes] | None:

@@ -16,6 +16,7 @@ from mfdask.io.results import attributes_of
 from mfdask.storage import Location, disk, is_clutter
 from mfdask.storage.location import is_temporary
 from mfdask.storage.sharing import on_driver_unless_shared
+from mfdask.storage.transfers import side_by_side
 from mfdask.storage.zarr_stores import ALL_CHUNKS_WRITTEN, METADATA, mark_complete
 from mfdask.workers import on_workers
 
@@ -48,8 +49,8 @@ def check_replaceable(output: Location, overwrite: bool) -> None:
         raise _not_ours_error(output)
     ours = names & set(attrs.get("contents", ()))
     foreign = names - ours - {METADATA, *_FORMAT_2_FILES}
-    for array in ours:
-        files = _files_in(output / array)
+    listed = side_by_side(_files_in, (output / array for array in ours), is_local=output.is_local)
+    for array, files in zip(ours, listed, strict=True):
         pattern = _IN_AN_ARRAY if METADATA in names else _IN_A_FORMAT_2_ARRAY
         foreign |= {f"{array}/{name}" for name in files if not pattern.fullmatch(name)}
     if foreign:
@@ -137,8 +138,10 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
             new.move_to(output)
             return
     aside, marker = root / REPLACED, root / PUBLISHING
-    aside.remove()
-    if not output.is_local and output.exists():
+    old = [] if output.is_local else output.walk()
+    if REPLACED in root.names():
+        aside.remove()
+    if old:
         _copy(output, aside)
     marker.write(b"")
     try:
@@ -147,7 +150,7 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
                 output.move_to(aside)
             new.move_to(output)
         else:
-            _remove(output, output.walk())
+            _remove(output, old)
             _copy(new, output)
     except BaseException:
         # If this fails too, the marker stays, and the next job restores the old output.
@@ -158,7 +161,7 @@ def put_in_place(new: Location, output: Location, root: Location) -> None:
         # A killed or frozen worker may have left a temporary file. None can add one now.
         for name in filter(is_temporary, output.walk()):
             (output / name).discard()
-    marker.discard()
+    marker.discard(is_file=True)
 
 
 def recover(output: Location, root: Location) -> None:
@@ -174,7 +177,7 @@ def recover(output: Location, root: Location) -> None:
         # the cause of the failure.
         _remove(output, sorted(set(output.walk()) - set(aside.walk())))
         _copy(aside, output)
-    marker.discard()
+    marker.discard(is_file=True)
 
 
 def _sync_to_disk(new: Location) -> None:

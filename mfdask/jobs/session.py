@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from mfdask.engine.calls import ExecutorWorkers
@@ -13,6 +14,7 @@ from mfdask.engine.chunks import Chunks
 from mfdask.engine.executors import Executor, Needs
 from mfdask.engine.journal import Journal
 from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, refit_plan
+from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner
 from mfdask.errors import InputError, about, format_shape, whole_number
 from mfdask.grid.boxes import Shape
@@ -23,7 +25,7 @@ from mfdask.jobs.identity import Identity
 from mfdask.jobs.options import RunOptions
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
-from mfdask.storage import is_clutter, zarr_stores
+from mfdask.storage import is_clutter, is_url, zarr_stores
 from mfdask.units import format_bytes
 from mfdask.workers import using_workers
 
@@ -78,7 +80,15 @@ class Session:
         self, shape: Shape, workload: Workload, checkpoint: Mapping[str, Any] | None = None
     ) -> Plan:
         """Return a new plan, or a checkpoint's plan adapted to the current workers and memory."""
-        resources = self.executor.resources
+        return self.executor.resources.planned(partial(self._plan, shape, workload, checkpoint))
+
+    def _plan(
+        self,
+        shape: Shape,
+        workload: Workload,
+        checkpoint: Mapping[str, Any] | None,
+        resources: Resources,
+    ) -> Plan:
         costs = workload.costs
         if checkpoint:
             sizes = tuple(checkpoint["side"]), tuple(checkpoint["halo"])
@@ -121,7 +131,7 @@ class Session:
 
     @property
     def journal(self) -> Journal:
-        return Journal(self.workspace.journal)
+        return Journal(self.workspace.journal, is_new=not self.workspace.is_resumed)
 
     def create_result(self, maps: Collection[str] = ()) -> None:
         """Create an empty Zarr group in the workspace, in place of any unfinished one.
@@ -129,19 +139,23 @@ class Session:
         The chunks that an interrupted run has written of the arrays `maps` are kept.
         """
         self.share_workspace()
-        self.workspace.check_lock()
         self.workspace.folder.make_folder()
+        if self.workspace.is_resumed:
+            self._empty_result(kept=maps)
+        zarr_stores.create_group(self.workspace.result)
+
+    def _empty_result(self, kept: Collection[str]) -> None:
+        self.workspace.check_lock()
         result = self.workspace.result
         # The metadata goes first, because it may say that the store is finished.
-        (result / zarr_stores.METADATA).remove()
+        (result / zarr_stores.METADATA).remove_file()
         for name in result.names():
-            if name not in maps:
+            if name not in kept:
                 (result / name).remove()
                 continue
             for file in (result / name).walk():
                 if not file.startswith("c/") or is_clutter(file):
-                    (result / name / file).remove()
-        zarr_stores.create_group(result)
+                    (result / name / file).remove_file()
 
     def share_workspace(self) -> None:
         """From now on, use only the workers that see the workspace."""
@@ -213,4 +227,7 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
     ):
         there = [place for place in claimed.inputs if not place.is_local or place.exists()]
         workers.needs = Needs(tuple(there[:_MOST_INPUTS_NAMED]))
+        is_local = workers.is_in_process or has_processes
+        is_distant = not is_local or any(map(is_url, filter(None, [*paths, options.output])))
+        workers.resources = replace(workers.resources, storage_is_distant=is_distant)
         yield Session(options, claimed, workers)

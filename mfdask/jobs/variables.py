@@ -16,6 +16,7 @@ from mfdask.grid.position import POSITION_ATTRS
 from mfdask.jobs.inputs import Input
 from mfdask.results import EACH, POINT, Map, ResultKind
 from mfdask.storage import Location
+from mfdask.storage.transfers import side_by_side
 
 
 def check_coordinates(
@@ -64,13 +65,13 @@ def create_maps(
     shard: Shape | None,
 ) -> dict[str, OutputArray]:
     """Create a Zarr array for each map, on a grid with the dimensions `dims`."""
-    arrays = {}
-    for record in maps:
+
+    def create(record: Map) -> OutputArray:
         attrs: dict[str, Any] = {"units": record.units} if record.units else {}
         attrs |= flag_attrs(record.flags)
         if attached := [other.name for other in maps if other.coordinate_of == record.name]:
             attrs["coordinates"] = " ".join(attached)
-        arrays[record.name] = OutputArray.create(
+        return OutputArray.create(
             store / record.name,
             chunks,
             dims=[*dims, *record.point_sizes],
@@ -80,7 +81,9 @@ def create_maps(
             attributes=attrs,
             shard=shard,
         )
-    return arrays
+
+    arrays = side_by_side(create, maps, is_local=store.is_local)
+    return {record.name: array for record, array in zip(maps, arrays, strict=True)}
 
 
 def as_columns(

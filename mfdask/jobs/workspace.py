@@ -74,6 +74,7 @@ class Workspace:
     # The name of the folder with the checkpoint's files. It is empty if they lie in `root` itself,
     # as those of format versions 1 and 2 do.
     folder_name: str = field(default_factory=_new_name)
+    is_resumed: bool = False
     _copies_name: str | None = None
 
     def check_lock(self) -> None:
@@ -151,7 +152,7 @@ class Workspace:
                 raise InputError(
                     f"this checkpoint is of another job: {change}; to start anew, give --overwrite"
                 )
-        self.folder_name = record.get("folder", "")
+        self.folder_name, self.is_resumed = record.get("folder", ""), True
         self._make_folders()
         if record["format_version"] < FORMAT_VERSION:
             self._upgrade(record)
@@ -190,7 +191,7 @@ class Workspace:
         self.input_files.check_unchanged()
         names = self.root.names()
         if JOB_RECORD in names:
-            (self.root / JOB_RECORD).remove()
+            (self.root / JOB_RECORD).remove_file()
         self._discard_folders(names)
         self._make_folders()
         own = {"format_version": FORMAT_VERSION, "folder": self.folder_name}
@@ -201,7 +202,7 @@ class Workspace:
             folder.make_folder()
 
     def _discard_checkpoint(self) -> None:
-        (self.root / JOB_RECORD).discard()
+        (self.root / JOB_RECORD).discard(is_file=True)
         self._discard_folders(self.root.names())
 
     def _discard_folders(self, names: Sequence[str]) -> None:
@@ -311,16 +312,20 @@ def workspace(
             # The clients of object stores have errors of their own.
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{target} cannot be written: {cause}") from error
-        publishing.recover(target, claimed.root)
+        left = claimed.root.names()
+        if PUBLISHING in left:
+            publishing.recover(target, claimed.root)
         if overwrite or not resume or (claimed.output_is_store and not _is_our_store(target)):
             check_replaceable(target, overwrite)
-        if claimed.has_checkpoint and not (overwrite or resume):
+        if JOB_RECORD in left and not (overwrite or resume):
             raise InputError(
                 f"{claimed.root} holds an unfinished job; give --resume to go on with it, or "
                 "--overwrite to start anew"
             )
+        for name in left:
+            if name == "input" or (_is_ours(name) and name.startswith("copy-")):
+                (claimed.root / name).discard()
         if target.is_local:
-            (claimed.root / "input").remove()
             stack.enter_context(scratch_in(claimed.root.path / "input"))
         else:
             stack.enter_context(scratch_in(Path(tempfile.mkdtemp(prefix="mfdask-"))))

@@ -1,6 +1,6 @@
 """The files that a job has read, so that it never writes over them and notices if they change."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -18,14 +18,17 @@ class InputFiles:
     def __iter__(self) -> Iterator[Location]:
         return iter(self._versions)
 
-    def add(self, location: Location) -> None:
-        if location not in self._versions:
-            self._versions[location] = _version(location)
+    def add(self, location: Location) -> Collection[str] | None:
+        if location in self._versions:
+            return None
+        files = _files(location)
+        self._versions[location] = _version(files)
+        return files
 
     def check_unchanged(self) -> None:
         """Raise an error if a file was rewritten, moved or deleted since it was opened."""
         for location, version in self._versions.items():
-            if version is not None and _version(location) != version:
+            if version is not None and _version(_files(location)) != version:
                 raise changed_input_error(
                     location, "changed" if location.exists() else "moved or deleted"
                 )
@@ -34,10 +37,14 @@ class InputFiles:
 _current: ContextVar[InputFiles | None] = ContextVar("input_files", default=None)
 
 
-def register_input(place: Location | Path) -> None:
-    """Tell the running job, if there is one, that a reader is about to read this file."""
-    if (files := _current.get()) is not None:
-        files.add(place if isinstance(place, Location) else Location.of(place))
+def register_input(place: Location | Path) -> Collection[str] | None:
+    """Tell the running job, if there is one, that a reader is about to read this file or folder.
+
+    If it was listed for that, return the names of its files.
+    """
+    if (files := _current.get()) is None:
+        return None
+    return files.add(place if isinstance(place, Location) else Location.of(place))
 
 
 @contextmanager
@@ -58,12 +65,18 @@ def changed_input_error(subject: object, how: str) -> InputError:
     )
 
 
-def _version(location: Location) -> int | None:
-    """Return a number that changes with the files at `location`, or None if none can be listed."""
+def _files(location: Location) -> dict[str, object] | None:
+    """Return the version of each file at `location`, or None if they cannot be listed."""
     if location.scheme.endswith(("http", "https")):
         return None
     try:
-        versions = location.versions()
+        return location.versions()
     except PermissionError:
         return None
-    return hash(repr(sorted(item for item in versions.items() if not is_clutter(item[0]))))
+
+
+def _version(files: dict[str, object] | None) -> int | None:
+    """Return a number that changes with these files."""
+    if files is None:
+        return None
+    return hash(repr(sorted(item for item in files.items() if not is_clutter(item[0]))))

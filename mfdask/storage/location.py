@@ -5,15 +5,16 @@ import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
 from mfdask.errors import InputError, warn
 from mfdask.storage import disk
 from mfdask.storage.paths import is_url, resolve
+from mfdask.storage.transfers import PARALLEL_REQUESTS, current_transfers, side_by_side
 
 _TEMPORARY = re.compile(r"\.[0-9a-f]{32}")
 _CLUTTER = re.compile(
@@ -22,7 +23,6 @@ _CLUTTER = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _KEYS_PER_DELETE = 1000
-PARALLEL_REQUESTS = 32
 _UPLOAD_PART_BYTES = 5 * 2**20  # the least that S3 accepts
 
 
@@ -34,6 +34,42 @@ def is_temporary(name: str) -> bool:
 def is_clutter(name: str) -> bool:
     """Return whether a killed write, a file manager or a network file system left this file."""
     return bool(_CLUTTER.fullmatch(name.rpartition("/")[2]))
+
+
+def file_system_settings(protocol: str) -> dict[str, Any]:
+    """Return the arguments for the fsspec file system of a protocol."""
+    import fsspec
+
+    if protocol != "s3":
+        return {"use_listings_cache": False}
+    own = fsspec.config.conf.get(protocol, {}).get("config_kwargs", {})
+    return {
+        "use_listings_cache": False,
+        # Otherwise s3fs asks for the size of each object before it reads it.
+        "max_concurrency": 1,
+        "config_kwargs": {"max_pool_connections": PARALLEL_REQUESTS, **own},
+    }
+
+
+@cache
+def _file_system(protocol: str, user_settings: str, process: int) -> Any:
+    """Return one file system for all threads. fsspec may make one for each, which is slow."""
+    import fsspec
+
+    return fsspec.filesystem(protocol, **file_system_settings(protocol))
+
+
+@contextmanager
+def naming_the_url(url: str) -> Iterator[None]:
+    """Turn the errors of an object store's client into an OSError that names the URL."""
+    try:
+        yield
+    except (FileNotFoundError, PermissionError, InputError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise
+        raise OSError(errno.EIO, f"the request failed: {error}", url) from error
 
 
 @dataclass(frozen=True)
@@ -89,8 +125,9 @@ class Location:
         """The fsspec file system of a URL."""
         import fsspec
 
+        protocol = self.scheme.rpartition("::")[2]
         try:
-            return fsspec.filesystem(self.scheme.rpartition("::")[2], use_listings_cache=False)
+            return _file_system(protocol, repr(fsspec.config.conf.get(protocol)), os.getpid())
         except (ImportError, ValueError) as error:
             raise InputError(f"{self}: {error} (for s3://, install mfdask[s3])") from error
 
@@ -99,12 +136,21 @@ class Location:
         """The URL without any cache in front of it, as in ``simplecache::s3://``."""
         return self.url[len(self.scheme) - len(self.scheme.rpartition("::")[2]) :]
 
+    @property
+    def _s3_object(self) -> dict[str, str]:
+        bucket, _, key = self.url.removeprefix("s3://").partition("/")
+        return {"Bucket": bucket, "Key": key}
+
+    def _request(self, method: str, *arguments: Any, **keywords: Any) -> Any:
+        with naming_the_url(self.url):
+            return getattr(self.files, method)(*arguments, **keywords)
+
     def exists(self) -> bool:
         """Return whether there is a file, a folder or a link here. A broken link counts too."""
         if self.is_local:
             return disk.status(self.path) is not None
         try:
-            self.files.info(self._address)
+            self._request("info", self._address)
         except FileNotFoundError:
             return False
         return True
@@ -121,7 +167,7 @@ class Location:
             return
         bucket = self.files.split_path(self.url)[0]
         try:
-            self.files.call_s3("head_bucket", Bucket=bucket)
+            self._request("call_s3", "head_bucket", Bucket=bucket)
         except FileNotFoundError:
             raise InputError(f"the bucket {bucket} does not exist") from None
         except PermissionError:
@@ -132,7 +178,7 @@ class Location:
         try:
             if self.is_local:
                 return sorted(entry.name for entry in self.path.iterdir())
-            entries = self.files.ls(self._address, detail=False)
+            entries = self._request("ls", self._address, detail=False)
         except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries)
@@ -162,26 +208,40 @@ class Location:
     def _objects(self) -> dict[str, Any]:
         """Return the details of each object below this URL, by its relative name."""
         prefix = self._address.partition("://")[2] + "/"
-        found = self.files.find(self._address + "/", detail=True)
+        found = self._request("find", self._address + "/", detail=True)
         return {name.partition(prefix)[2]: info for name, info in found.items() if prefix in name}
 
     def read(self) -> bytes:
-        if self.is_local:
-            return self.path.read_bytes()
-        return bytes(self.files.cat_file(self._address))
+        return self._read(slice(None))
 
     def read_bytes(self, start: int, stop: int) -> bytes:
         """Return a part of the file. It is shorter than asked for if the file ends earlier."""
+        return self._read(slice(start, stop))
+
+    def _read(self, part: slice) -> bytes:
+        if transfers := current_transfers.get():
+            return transfers.read(self.url, part, self._fetch)
+        return self._fetch(part)
+
+    def _fetch(self, part: slice) -> bytes:
         if not self.is_local:
-            return bytes(self.files.cat_file(self._address, start=start, end=stop))
+            return bytes(self._request("cat_file", self._address, start=part.start, end=part.stop))
+        if part.stop is None:
+            return self.path.read_bytes()
         with self.path.open("rb") as file:
-            file.seek(start)
-            return file.read(stop - start)
+            file.seek(part.start)
+            return file.read(part.stop - part.start)
 
     def write(self, content: bytes | memoryview) -> None:
         """Replace the file in one step, once the content is on the disk."""
+        if transfers := current_transfers.get():
+            transfers.write(self.url, content, self._send)
+        else:
+            self._send(content)
+
+    def _send(self, content: bytes | memoryview) -> None:
         if not self.is_local:
-            self.files.pipe_file(self._address, bytes(content))
+            self._request("pipe_file", self._address, bytes(content))
             return
         with self.writing() as file:
             file.write(content)
@@ -199,7 +259,8 @@ class Location:
                 with suppress(Exception):
                     upload.discard()
                 raise
-            upload.close()
+            with naming_the_url(self.url):
+                upload.close()
             return
         temporary = self.path.with_name(f".{uuid.uuid4().hex}")
         try:
@@ -244,10 +305,19 @@ class Location:
 
     def copy_objects(self, names: Sequence[str], target: "Location") -> None:
         """Copy the objects with these relative names, within one object store."""
-        files = self.files
-        with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
-            sources = [(self / name)._address for name in names]
-            list(pool.map(files.cp_file, sources, [(target / name)._address for name in names]))
+
+        def copy(name: str) -> None:
+            old, new = self / name, target / name
+            if self.scheme == "s3":
+                # s3fs would ask for the size first, as S3 copies only up to 5 GB in one request.
+                with suppress(OSError):
+                    new._request(
+                        "call_s3", "copy_object", CopySource=old._s3_object, **new._s3_object
+                    )
+                    return
+            new._request("cp_file", old._address, new._address)
+
+        side_by_side(copy, names, is_local=False)
 
     def remove_objects(self, names: Sequence[str]) -> None:
         """Remove the objects with these relative names from an object store."""
@@ -255,14 +325,14 @@ class Location:
         urls = [(self / name)._address for name in names]
         if self.scheme != "s3":
             for url in urls:
-                files.rm_file(url)
+                self._request("rm_file", url)
             return
         # The `rm` of s3fs expands patterns, and ignores the keys that the store refuses to delete.
         bucket = files.split_path(self.url)[0]
         for start in range(0, len(urls), _KEYS_PER_DELETE):
             keys = [{"Key": files.split_path(u)[1]} for u in urls[start : start + _KEYS_PER_DELETE]]
             request = {"Objects": keys, "Quiet": True}
-            response = files.call_s3("delete_objects", Bucket=bucket, Delete=request)
+            response = self._request("call_s3", "delete_objects", Bucket=bucket, Delete=request)
             if refused := response.get("Errors"):
                 cause = refused[0].get("Message") or refused[0].get("Code")
                 url = f"s3://{bucket}/{refused[0].get('Key')}"
@@ -277,9 +347,16 @@ class Location:
         elif self.exists():
             self.parent.remove_objects([self.name])
 
-    def discard(self) -> None:
+    def remove_file(self) -> None:
+        """Remove what is known to be a file, if it is there. That saves two requests."""
+        if self.scheme == "s3":
+            self.parent.remove_objects([self.name])
+        else:
+            self.remove()
+
+    def discard(self, *, is_file: bool = False) -> None:
         """Remove a file or folder that is no longer needed. A failure is only a warning."""
         try:
-            self.remove()
+            self.remove_file() if is_file else self.remove()
         except OSError as error:
             warn(f"{self} is no longer needed, but cannot be deleted: {error.strerror or error}")

@@ -9,17 +9,19 @@ import asyncio
 import json
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import product
 from typing import Any, Literal
 
 import xarray as xr
 import zarr
-from zarr.storage import FsspecStore, LocalStore
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from mfdask.errors import InputError
-from mfdask.storage.location import Location
+from mfdask.storage.location import Location, file_system_settings, naming_the_url
+from mfdask.storage.transfers import side_by_side
 
 METADATA = "zarr.json"
 # Zarr reads an absent chunk as the fill value. This file, in an array's folder, says that every
@@ -27,6 +29,7 @@ METADATA = "zarr.json"
 # on to a copy, in which it leaves out the empty chunks.
 ALL_CHUNKS_WRITTEN = "all-chunks-written"
 _USUAL_KEYS = {"name": "default", "configuration": {"separator": "/"}}
+_MOST_BYTES_IN_MEMORY = 2**24
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
@@ -47,6 +50,14 @@ class _S3Store(_UniqueInDask, FsspecStore):
         # Only the URL goes to the workers. fsspec would send along any keys from its own settings.
         return _store, (Location(f"s3://{self.path}"), self.read_only)
 
+    async def get(self, key: str, *arguments: Any, **keywords: Any) -> Any:
+        with naming_the_url(f"s3://{self.path}/{key}"):
+            return await super().get(key, *arguments, **keywords)
+
+    async def set(self, key: str, *arguments: Any, **keywords: Any) -> None:
+        with naming_the_url(f"s3://{self.path}/{key}"):
+            await super().set(key, *arguments, **keywords)
+
     async def delete(self, key: str) -> None:
         # Zarr's own method treats * and [ in the store's name as a pattern.
         assert not self.read_only
@@ -58,7 +69,7 @@ def _store(location: Location, read_only: bool) -> Any:
         return _DiskStore(location.path, read_only=read_only)
     if location.scheme != "s3":
         return FsspecStore.from_url(location.url, read_only=read_only)
-    files = type(location.files)(asynchronous=True, use_listings_cache=False)
+    files = type(location.files)(asynchronous=True, **file_system_settings("s3"))
     return _S3Store(files, read_only=read_only, path=location.url.removeprefix("s3://"))
 
 
@@ -120,14 +131,29 @@ def open_dataset(location: Location, **settings: Any) -> xr.Dataset:
 @without_zarr_remarks()
 def add_variables(location: Location, dataset: xr.Dataset) -> None:
     """Write the variables of a dataset into an existing group, with their empty chunks."""
-    store = _store(location, read_only=False)
+    # xarray sends several requests for each variable, one after another.
+    files: dict[str, Any] = {}
+    is_direct = location.is_local or dataset.nbytes > _MOST_BYTES_IN_MEMORY
+    store = _store(location, read_only=False) if is_direct else MemoryStore(files)
     dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
+    side_by_side(
+        lambda name: (location / name).write(files[name].to_bytes()), files, is_local=False
+    )
 
 
 @without_zarr_remarks()
-def consolidate(location: Location) -> None:
+def consolidate(location: Location, arrays: Sequence[str]) -> None:
     """Copy the metadata of all arrays into their group, so that one read gets all of it."""
-    zarr.consolidate_metadata(_store(location, read_only=False))
+    if location.is_local:
+        zarr.consolidate_metadata(_store(location, read_only=False))
+        return
+    # Zarr would look for three files of each array, and for only ten arrays at a time.
+    names = [METADATA, *(f"{array}/{METADATA}" for array in arrays)]
+    contents = side_by_side(Location.read, (location / name for name in names), is_local=False)
+    as_buffer = default_buffer_prototype().buffer.from_bytes
+    files = dict(zip(names, map(as_buffer, contents), strict=True))
+    zarr.consolidate_metadata(MemoryStore(files))
+    (location / METADATA).write(files[METADATA].to_bytes())
 
 
 def mark_complete(array: Location) -> None:
@@ -137,14 +163,17 @@ def mark_complete(array: Location) -> None:
     Location(str(array / ALL_CHUNKS_WRITTEN), durable=False).write(note)
 
 
-def check_complete(array: Location) -> None:
-    """Refuse an array that was marked as complete and has lost a chunk."""
+def check_complete(array: Location, listed: Collection[str] | None = None) -> None:
+    """Refuse an array that was marked as complete and has lost a chunk.
+
+    `listed` has the names of its files, if they are known.
+    """
     try:
         marked = (array / ALL_CHUNKS_WRITTEN).exists()
     except PermissionError:
         return  # This is how S3 reports an absent key to those who may not list the bucket.
     if marked:
-        _check_chunks(array)
+        _check_chunks(array, listed)
 
 
 def _chunk_keys(location: Location) -> tuple[list[int], Callable[[tuple[int, ...]], str]]:
@@ -165,11 +194,11 @@ def _counts(shape: Sequence[int], sides: Sequence[int]) -> list[int]:
     return [-(-size // max(side, 1)) for size, side in zip(shape, sides, strict=True)]
 
 
-def _check_chunks(location: Location) -> None:
+def _check_chunks(location: Location, listed: Collection[str] | None = None) -> None:
     """Raise an error that names the first chunk that an array lacks."""
     counts, key_of = _chunk_keys(location)
     try:
-        listed = set(location.walk())
+        listed = listed or set(location.walk())
     except PermissionError:
         listed = set()
     for index in product(*map(range, counts)):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mfdask.io.table_arrays import TableArray, row_ranges
 from mfdask.results import Column
 from mfdask.storage import Location
+from mfdask.storage.transfers import side_by_side
 from mfdask.tables.steps import Allowance
 from mfdask.tables.table import Table
 
@@ -28,7 +29,7 @@ def create_columns(
         attributes = {"units": each.units.format(**units)} if each.units else {}
         shape = {dim: sizes[dim] for dim in each.dims}
         arrays[each.name] = TableArray(store / each.name, shape, each.dtype, attributes)
-        arrays[each.name].create()
+    side_by_side(TableArray.create, arrays.values(), is_local=store.is_local)
     return arrays
 
 
@@ -63,6 +64,9 @@ def _write_chunk(part: tuple[Table, ColumnWriter]) -> Counter[Any]:
             column[start:stop] = batch[name]
         if writer.totals_of:
             totals.update(writer.totals_of(batch))
-    for name, array in writer.arrays.items():
-        array.write_chunk(rows.low, columns.pop(name))
+    side_by_side(
+        lambda name: writer.arrays[name].write_chunk(rows.low, columns.pop(name)),
+        writer.arrays,
+        is_local=rows.root.is_local,
+    )
     return totals

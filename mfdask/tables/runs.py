@@ -107,6 +107,16 @@ class StoredRun:
     offset: int
     rows: int
     checksum: int  # of the index
+    fetched: memoryview | None = None  # what `head` has returned
+
+    @property
+    def _index_bytes(self) -> int:
+        return -(-self.rows // _ROWS_PER_BLOCK) * _BLOCK.itemsize
+
+    def head(self) -> memoryview:
+        """Return the index, or the whole run if it is short."""
+        size = self._index_bytes + self.rows * self.dtype.itemsize
+        return self._bytes(0, size if size <= _SKIPPED_BYTES else self._index_bytes)
 
     def read(self, is_wanted: Callable[[Keys, Keys], NDArray[np.bool_]]) -> Iterator[Rows]:
         """Yield the rows of the wanted blocks in order, and perhaps those of others.
@@ -115,9 +125,9 @@ class StoredRun:
         """
         row_bytes = self.dtype.itemsize
         block_bytes = _ROWS_PER_BLOCK * row_bytes
-        index_bytes = -(-self.rows // _ROWS_PER_BLOCK) * _BLOCK.itemsize
+        index_bytes = self._index_bytes
         size = index_bytes + self.rows * row_bytes
-        head = self._bytes(0, size if size <= _SKIPPED_BYTES else index_bytes)
+        head = self.fetched or self.head()
         self._check(zlib.crc32(head[:index_bytes]) == self.checksum)
         index = np.frombuffer(head[:index_bytes], _BLOCK)
         wanted = np.flatnonzero(is_wanted(index["first"], index["last"]))

@@ -14,6 +14,7 @@ from mfdask.engine.plan import Plan
 from mfdask.engine.resources import Resources
 from mfdask.storage import Location
 from mfdask.storage.deleting import discard_folder
+from mfdask.storage.transfers import finish_writes, writing_behind
 from mfdask.tables.rows import Rows
 from mfdask.tables.runs import RunReport, write_runs
 from mfdask.tables.table import SavedTable, Table
@@ -27,6 +28,7 @@ _MOST_ROWS = 2**19
 _LEAST_ROWS = 2**16
 # The most rows that the driver works through sooner than it could send them to a worker.
 _ROWS_WORTH_A_CALL = 2**11
+_DRIVER_BYTES_BEHIND = 2**22  # for the small tables of the steps that the driver does itself
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Allowance:
         """Call `function` for each item. `rows` is how many rows all the calls work on."""
         if rows <= _ROWS_WORTH_A_CALL:
             return list(map(function, items))
+        finish_writes()
         return list(on_workers(function, items, memory=self.claim))
 
     def rows_per_call(self, total: int, weight: int) -> int:
@@ -123,13 +126,14 @@ def run_once(
         return {key: SavedTable(root, dtypes[key], f"{folder}/{key}") for key in dtypes}
 
     def compute_and_save() -> list[Any]:
-        for left_over in root.names():
+        for left_over in [] if journal and journal.is_new else root.names():
             if left_over.startswith(f"{name}."):
                 (root / left_over).discard()
         steps = Steps(root, name, allowance)
-        tables, value = compute(steps)
-        for key, saved in saved_in(steps.kept).items():
-            saved.save(tables[key])
+        with writing_behind(0 if root.is_local else _DRIVER_BYTES_BEHIND):
+            tables, value = compute(steps)
+            for key, saved in saved_in(steps.kept).items():
+                saved.save(tables[key])
         steps.finish()
         return [steps.kept, value]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from mfdask.storage import Location
 from mfdask.storage.checksummed import damaged, read_json, write_json
+from mfdask.storage.transfers import PARALLEL_REQUESTS, side_by_side
 from mfdask.tables.rows import Keys, Rows, concatenate, pair_key, select, sorted_by_key, starts_of
 from mfdask.tables.runs import SPANS, RunReport, StoredRun
 
@@ -85,8 +87,15 @@ class Table:
         return [self.between(low, high) for low, high in zip(lows, highs, strict=True)]
 
     def _stored(self, runs: NDArray[np.void]) -> Iterator[StoredRun]:
-        for file, offset, rows, checksum, _ in runs.tolist():
-            yield StoredRun(self.root / file.decode(), self.dtype, offset, rows, checksum)
+        stored = (
+            StoredRun(self.root / file.decode(), self.dtype, offset, rows, checksum)
+            for file, offset, rows, checksum, _ in runs.tolist()
+        )
+        if self.root.is_local:
+            yield from stored
+        while some := list(islice(stored, PARALLEL_REQUESTS)):
+            heads = side_by_side(StoredRun.head, some, is_local=False)
+            yield from (replace(run, fetched=head) for run, head in zip(some, heads, strict=True))
 
     def pieces(self) -> Iterator[Rows]:
         """Yield the rows run by run. Each piece is sorted, and must not be changed."""

@@ -54,7 +54,7 @@ def test_the_stored_tables(folder, expected):
 def test_a_copy_of_some_grains_keeps_their_numbers(expected, tmp_path):
     some = expected.isel(grain=[7, 3]).drop_encoding().drop_vars(["axis", "component"])
     zarr_stores.add_variables(Location.of(tmp_path / "some.zarr"), some)
-    zarr_stores.consolidate(Location.of(tmp_path / "some.zarr"))
+    zarr_stores.consolidate(Location.of(tmp_path / "some.zarr"), list(some.variables))
     assert open_result(tmp_path / "some.zarr")["grain"].values.tolist() == [7, 3]
 
 

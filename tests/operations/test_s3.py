@@ -13,12 +13,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import mfdask
 from mfdask import InputError
 from mfdask.engine.executors import _ThreadBatch
 from mfdask.jobs import lock, publishing
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.workspace import workspace
 from mfdask.storage import Location
+from pipelines import generated
 from tests.operations.faults import Crash, stopping_after
 from tests.operations.helpers import KILLED, contents, finished, invoke, with_fault
 
@@ -248,3 +250,45 @@ def test_a_field_that_has_lost_an_object_is_refused(job, bucket):
     (bucket / "field.zarr/field/c/1/2/0").remove()
     with pytest.raises(InputError, match="lost the chunk field/c/1/2/0"):
         job.run((bucket / "field.zarr").url)
+
+
+def test_grains_in_a_store_equal_those_on_a_disk(job, bucket):
+    field = generated.orientations((64, 128), 12, 12, 0.5, unindexed=0.05).field
+    options = {"symmetry": "m-3m", "chunks": 64}
+    xr.testing.assert_identical(
+        mfdask.grains(field, output=(bucket / "out.zarr").url, **options).load(),
+        mfdask.grains(field, output="out.zarr", **options).load(),
+    )
+
+
+def test_a_chunk_costs_few_requests(job, bucket, monkeypatch):
+    from moto.s3.responses import S3Response
+
+    requests, serve = [], S3Response._key_response
+
+    def counted(self, request, url, *rest):
+        requests.append((request.method, url))
+        return serve(self, request, url, *rest)
+
+    assert invoke("convert", "field.npy", bucket / "field.zarr", "--chunks", 32).exit_code == 0
+    monkeypatch.setattr(S3Response, "_key_response", counted)
+    job.run((bucket / "field.zarr").url, output=(bucket / "out.zarr").url, variant="nearest")
+    of_chunk = [method for method, url in requests if re.search(r"/c/1/1(/0)?$|/1\.1$", url)]
+    # The survey and the pass read the input. The state is written and read, and so are the labels.
+    assert sorted(of_chunk) == ["GET"] * 3 + ["PUT"] * 3
+
+
+def test_an_outage_names_the_url(job, bucket, monkeypatch):
+    from botocore.exceptions import EndpointConnectionError
+
+    def unreachable(*_):
+        raise EndpointConnectionError(endpoint_url="the store")
+
+    def outage():
+        monkeypatch.setattr("aiobotocore.client.AioBaseClient._make_api_call", unreachable)
+        monkeypatch.setattr(bucket.files, "retries", 1)
+
+    with stopping_after(1, outage):
+        outcome = invoke(*job.words(output=(bucket / "out.zarr").url))
+    assert outcome.exit_code == 1
+    assert re.search(f"Error: {bucket}/out.zarr.partial.*: the request failed", outcome.stderr)

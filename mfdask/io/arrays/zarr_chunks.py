@@ -27,8 +27,7 @@ def guarded_reader(read: BoxReader, array: Location, zarr_format: int) -> BoxRea
 
     An array that has already lost a chunk is refused.
     """
-    check_complete(array)
-    register_input(array)
+    check_complete(array, listed=register_input(array))
     return partial(_read_and_check, read, array / (METADATA if zarr_format == 3 else ".zarray"))
 
 
