@@ -16,6 +16,7 @@ NAMES = (
     "cluster",
     "object_store",
     "kills",
+    "hosts",
     "grains_accuracy",
     "grains_speed",
     "grains_large",
