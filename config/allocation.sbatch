@@ -15,7 +15,8 @@
 set -euo pipefail
 
 # Set MFDASK_INTERFACE to choose a network, such as ib0.
-network=(${MFDASK_INTERFACE:+--interface "$MFDASK_INTERFACE"})
+# It is not an array, since bash before 4.4 takes an empty one for unset.
+network=${MFDASK_INTERFACE:+--interface=$MFDASK_INTERFACE}
 threads=${SLURM_CPUS_PER_TASK:-1}
 node_memory=${SLURM_MEM_PER_NODE:-$((SLURM_MEM_PER_CPU * SLURM_CPUS_ON_NODE))}
 # The scheduler and mfdask itself share the first node with its workers, and get a fifth of it.
@@ -23,7 +24,7 @@ worker_memory=$((node_memory * 4 / 5 * SLURM_JOB_NUM_NODES / SLURM_NTASKS))MiB
 
 private=$(mktemp -d "$PWD/.mfdask-cluster-XXXXXX")
 started=()
-trap 'kill "${started[@]}" 2>/dev/null || true; rm -rf "$private"' EXIT
+trap 'kill ${started[*]:-} 2>/dev/null || true; rm -rf "$private"' EXIT
 
 # Whoever can reach a Dask scheduler can run code as you. Keys for this one run prevent that.
 python - "$private" <<'END'
@@ -44,13 +45,13 @@ done
 file=$private/scheduler.json
 log=dask-$SLURM_JOB_ID.log
 common=(--scheduler-file "$file" --protocol tls --no-dashboard --dashboard-address 127.0.0.1:0)
-dask scheduler "${common[@]}" "${network[@]}" --port 0 2>>"$log" &
+dask scheduler "${common[@]}" $network --port 0 2>>"$log" &
 started+=($!)
 until [ -s "$file" ]; do
     kill -0 "${started[0]}"  # If the scheduler has failed, this ends the script.
     sleep 1
 done
-srun --cpus-per-task="$threads" dask worker "${common[@]}" "${network[@]}" \
+srun --cpus-per-task="$threads" dask worker "${common[@]}" $network \
     --nworkers 1 --nthreads "$threads" --memory-limit "$worker_memory" --death-timeout 60 2>>"$log" &
 started+=($!)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from mfdask.engine.profiles import SAFE_IN_SHELL, BatchProfile
 from mfdask.errors import InputError
-from mfdask.internals.dask_jobqueue import open_key_files, quote_in_command
+from mfdask.internals.dask_jobqueue import keep_error_output, open_key_files, quote_in_command
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +117,9 @@ class BatchJobs:
             log.info("Waiting for a batch job to start.")
         jobs = dict(self.cluster.workers)
         not_joined = {name: job for name, job in jobs.items() if job.job_id not in self.joined}
-        if not not_joined or self.profile.system != "slurm" or (queued := _slurm_queue()) is None:
+        if not not_joined or self.profile.system != "slurm":
+            return
+        if (queued := _slurm_queue(*next(iter(jobs.values())).cluster_flags)) is None:
             return
         for name, job in not_joined.items():
             if job.job_id and job.job_id not in queued:
@@ -130,9 +132,17 @@ class BatchJobs:
             await job.close()
 
 
-def _slurm_queue() -> list[str] | None:
+def _slurm_cluster_flags(header: str) -> list[str]:
+    """Return the flag that squeue and scancel need if a job goes to another cluster of the site."""
+    named = re.findall(r"^#SBATCH.* (?:--clusters?[= ]|-M ?)([\w.,-]+)", header, flags=re.M)
+    if "#SBATCH" in header and (name := os.environ.get("SBATCH_CLUSTERS")):
+        named.append(name)
+    return [f"--clusters={name}" for name in named[-1:]]
+
+
+def _slurm_queue(*flags: str) -> list[str] | None:
     """Return the ids of the user's SLURM jobs, or None if SLURM does not answer."""
-    command = ["squeue", "--me", "--all", "--noheader", "--format=%i"]
+    command = ["squeue", "--me", "--all", "--noheader", "--format=%i", *flags]
     # Variables such as SQUEUE_STATES=running would hide jobs that are only waiting.
     environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
     try:
@@ -155,6 +165,9 @@ def _job_class(base: Any) -> Any:
             # dask-jobqueue puts the paths of the TLS keys into the job script without quotes.
             files = security.get_tls_config_for_role("worker") if security else {}
             quote_in_command(self, filter(None, set(files.values())))
+            keep_error_output(self)
+            self.cluster_flags = _slurm_cluster_flags(self.job_header)
+            self.cancel_command: str = " ".join([self.cancel_command, *self.cluster_flags])
             if self.log_directory and not SAFE_IN_SHELL.fullmatch(self.log_directory):
                 # It does the same with the log folder, in directives such as "#SBATCH -o PATH".
                 directive = rf"^(#\S+ -[eo] )({re.escape(self.log_directory)}/.*)$"

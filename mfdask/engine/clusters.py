@@ -60,6 +60,13 @@ def connect(
 def _open_client(stack: ExitStack, target: Any) -> Any:
     # A `with` statement would make this the current client, also for the caller's own work.
     client = Client(target, set_as_default=False)
+
+    def is_worth_showing(record: logging.LogRecord) -> bool:
+        # A client that has lost its scheduler logs tracebacks. The job's own error says enough.
+        return client.status == "running" or not record.exc_info
+
+    (of_client := logging.getLogger("distributed.client")).addFilter(is_worth_showing)
+    stack.callback(of_client.removeFilter, is_worth_showing)
     stack.callback(client.close)
     return client
 

@@ -113,6 +113,22 @@ def test_the_variables_of_squeue_hide_no_waiting_job(slurm, monkeypatch):
     assert batch._slurm_queue() == ["1", "2"]
 
 
+def test_jobs_on_another_cluster_of_the_site_are_found_and_cancelled(job, slurm):
+    slurm.install("sbatch", 'echo "Submitted batch job 7 on cluster far"')
+    for command in ("squeue", "scancel"):
+        slurm.install(command, f'echo "$*" >>"$here/{command}.log"')
+    with pytest.raises(InputError, match="jobs ended before their workers"):
+        job.run(cluster=PROFILE | {"job_extra_directives": ["--clusters=far"]})
+    assert {line.split()[-1] for line in slurm.lines("squeue.log")} == {"--clusters=far"}
+    assert set(slurm.lines("scancel.log")) == {"--clusters=far 7"}
+
+
+def test_a_refusing_bsub_is_reported_when_it_reads_the_script_from_its_input(job, slurm):
+    slurm.install("bsub", 'echo "No such queue" >&2; exit 255')
+    with pytest.raises(InputError, match=r"took no job: No such queue$"):
+        job.run(cluster=PROFILE | {"system": "lsf", "use_stdin": True, "walltime": "1:00"})
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named lo on Linux")
 @pytest.mark.parametrize("workers_start", [True, False])
 def test_the_script_for_one_allocation(job, slurm, expected, monkeypatch, workers_start):

@@ -177,6 +177,25 @@ def test_a_scheduler_that_goes_away(job, cluster, expected):
     np.testing.assert_array_equal(job.run(resume=True)["labels"], expected)
 
 
+def test_a_scheduler_that_is_killed_causes_no_traceback(job, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "3s")
+    loopback = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    file = ["--scheduler-file", "../dask.json"]
+    dask_command = [sys.executable, "-m", "dask"]
+    with (
+        started([*dask_command, "scheduler", "--port=0", *file, *loopback]) as scheduler,
+        started([*dask_command, "worker", "--no-nanny", "--nthreads=1", *file, *loopback]),
+    ):
+        until(lambda: Path(file[1]).exists() and Path(file[1]).stat().st_size)
+        command = with_fault("pause", 1, job.words("--scheduler", file[1]))
+        with started(command, stdin=subprocess.PIPE) as process:
+            assert process.stdout.readline() == "paused\n"
+            scheduler.kill()
+            errors = process.communicate("\n", timeout=PATIENCE)[1]
+    assert (process.returncode, "Traceback" in errors) == (1, False), errors
+    assert "Error: the scheduler is gone" in errors
+
+
 def test_a_scheduler_that_is_not_there(job, closed_port):
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}),
