@@ -5,6 +5,9 @@ keeps a clock of its own. The driver and the scheduler share one thread of that 
 the CPU time that the driver's code really takes, and for each message the time that was measured on
 a real cluster. A chunk takes the time that its stage took for each voxel in a real run on a smaller
 volume, times a random factor between 0.7 and 1.3.
+
+With an object store, each round of requests takes 30 ms too, and bandwidth is not limited. Workers
+read ahead as far as their plan allows, and wait for the store where the real ones do.
 """
 
 import copy
@@ -30,18 +33,21 @@ from distributed.scheduler import heartbeat_interval
 import mfdask
 from benchmarks.inputs import mosaic
 from benchmarks.serial_costs import SerialCosts, measure_serial_costs
-from mfdask.engine import groups, machine
+from mfdask.engine import groups, journal, machine
 from mfdask.engine.executors import Event, Needs
 from mfdask.engine.groups import Group, GroupResult
 from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner
 from mfdask.engine.stores import writing_shards
 from mfdask.io.arrays.lazy import lazy_array
+from mfdask.storage.transfers import PARALLEL_REQUESTS
 from pipelines import generated
 
 TENSOR_OPTIONS = {"manifold": "spd", "weights": "gaussian:0.5"}
 # This is 70% of 4 GB, which is what a job uses of a worker's limit.
 _BYTES_PER_WORKER = 2.8e9
+_STORAGE_LATENCY = 0.03
+_ROUNDS_OF_A_SMALL_JOB = 81  # as benchmarks/object_store.py counts them
 
 
 def _stage_key(task: Any) -> tuple[Any, ...]:
@@ -111,7 +117,12 @@ class Simulated:
     is_in_process = False
 
     def __init__(
-        self, workers: int, costs: SerialCosts, stages: Mapping[Any, Recorded], voxels: int
+        self,
+        workers: int,
+        costs: SerialCosts,
+        stages: Mapping[Any, Recorded],
+        voxels: int,
+        storage_latency: float = 0,
     ) -> None:
         memory = int(workers * _BYTES_PER_WORKER)
         self.resources = Resources(workers, memory, workers * machine.PROCESS_BYTES, False)
@@ -122,6 +133,7 @@ class Simulated:
         self.slowdown = 1 / (1 - costs.heartbeat * workers / heartbeat_interval(workers))
         self.clock = self.serial = self.busy = 0.0
         self.tasks = 0
+        self.storage_latency = storage_latency
         self.runs: dict[int, _Run] = {}
         self.future: list[tuple[float, int, str, int, Any]] = []
         self.order = itertools.count()
@@ -167,15 +179,36 @@ class Simulated:
             chunk = stage.seconds * math.prod(work.chunks.shape) / len(work.chunks)
             sizes = [len(window.indices) for window in group.windows]
             useful = chunk * self.rng.uniform(0.7, 1.3, sum(sizes))
+            seconds = self._with_storage(group, useful)
             if work.items_are_windows:
-                useful = np.add.reduceat(useful, np.cumsum([0, *sizes[:-1]]))
+                starts = np.cumsum([0, *sizes[:-1]])
+                useful, seconds = (np.add.reduceat(each, starts) for each in (useful, seconds))
             started = self.clock + self.costs.latency / 2
-            ends = started + chunk * (stage.alone - 1) + np.cumsum(useful)
+            ends = started + chunk * (stage.alone - 1) + np.cumsum(seconds)
             ends = ends[: np.searchsorted(ends, started + groups._MOST_SECONDS) + 1]
             self.runs[number] = _Run(group, started, ends, useful, reported=started)
             self._post(started, "progress", number, 0)
             self._post(ends[0], "item", number, 1)
         self._leave()
+
+    def _with_storage(self, group: Group, computing: np.ndarray) -> np.ndarray:
+        """Return the seconds for each chunk of a group, with the time that it waits for storage."""
+        if not self.storage_latency:
+            return computing
+        work, latency = group.stage.value, self.storage_latency
+        seconds, first = computing.copy(), 0
+        for indices, sources in group.windows:
+            reading = latency * sum(map(_file_count, sources.values())) / max(work.reads_ahead, 1)
+            span = slice(first, first := first + len(indices))
+            seconds[span] = np.maximum(seconds[span], reading / len(indices))
+            # Nothing hides the reads of a window's first chunk, or the writing of a shard.
+            seconds[span.start] += max(reading / len(indices), latency)
+            seconds[span.stop - 1] += latency * work.items_are_windows
+        if work.name:
+            # Each entry of the journal waits for the last files, and is then written itself.
+            seconds *= 1 + 2 * latency / journal._SECONDS_BETWEEN_DISTANT_ENTRIES
+            seconds[-1] += 2 * latency
+        return seconds
 
     def ask(self, questions: Mapping[int, Any]) -> None:
         self._enter()
@@ -245,6 +278,18 @@ class Simulated:
         return GroupResult(done, [total], tables)
 
 
+def _file_count(part: Any) -> int:
+    """Return how many files or stored chunks a window reads of a source."""
+    return len(list(part.blocks.indices())) if hasattr(part, "blocks") else part.stage.size
+
+
+def driver_rounds(stored_chunks: int, chunks: int, workers: int) -> int:
+    """Return the rounds of requests that the driver of the simulated job sends to a store."""
+    # It lists the input three times, and lists and deletes two states, at 1,000 names a request.
+    pages = 3 * (stored_chunks // 1000) + 4 * (chunks // 1000)
+    return _ROUNDS_OF_A_SMALL_JOB + pages + min(4 * workers, chunks) // PARALLEL_REQUESTS
+
+
 class _Finished(Exception):
     """The last stage has ended. There are no files to deliver."""
 
@@ -278,7 +323,7 @@ def simulate(
 def busy_workers(small: bool) -> Iterator[list[Any]]:
     yield ["workers", "stage", "time", "workers busy"]
     side, counts = (256, [8]) if small else (4096, [128, 1024])
-    costs = measure_serial_costs(*((2, 1) if small else (32, 10)))
+    costs = measure_serial_costs(*((2, 1) if small else (8, 10)))
     print(", ".join(f"{name} {1000 * s:.2f} ms" for name, s in costs._asdict().items()))
     tile, priors, _ = generated.tensors((32 if small else 128,) * 3, 60, 8, 0.3)
     shape = (side,) * 3 + (3, 3)
@@ -302,3 +347,12 @@ def busy_workers(small: bool) -> Iterator[list[Any]]:
         if due_share == 1:
             serial = f"{cluster.serial:.1f} s"
             yield [workers, f"driver and scheduler, for {cluster.tasks:,} tasks", serial, ""]
+    for workers in counts:
+        cluster = Simulated(workers, costs, stages, math.prod(sample_shape), _STORAGE_LATENCY)
+        simulate(partial(label, volume), cluster, due_share=1)
+        rounds = driver_rounds(volume.npartitions, (side // cut["chunks"]) ** 3, workers)
+        for title, seconds in (
+            ("all stages on an object store", cluster.clock),
+            ("the whole job on an object store", cluster.clock + rounds * _STORAGE_LATENCY),
+        ):
+            yield [workers, title, f"{seconds:.1f} s", f"{cluster.busy / seconds / workers:.1%}"]

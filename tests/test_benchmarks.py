@@ -13,7 +13,7 @@ import pytest
         ("peers", ["tensors", "zarr", "distances", "reading", "engine", "slices"], 7),
         ("limit", ["mandrill"], 1),
         ("cluster", ["reading"], 4),
-        ("cluster", ["busy"], 8),
+        ("cluster", ["busy"], 10),
         ("budgets", ["lazy"], 4),
         ("budgets", ["peaks"], 3),
         ("object_store", ["waiting"], 2),

@@ -25,7 +25,7 @@ from mfdask.storage.transfers import writing_behind
 from mfdask.workers.shared import Shared
 
 # A group then hands its remaining items back. That bounds what is lost with a worker.
-_MOST_SECONDS = 60
+_MOST_SECONDS = 120
 
 # This turns the reports of several chunks into one report of the same kind.
 Combine = Callable[[list[Any]], Any]

@@ -41,9 +41,10 @@ def pickled_entry() -> bytes:
                 raise ImportError(f"found version {found}")
             from mfdask.engine.on_worker import run
         except ImportError as error:
-            lack, result = f"cannot import mfdask {version} ({error})", None
+            outcome: Any = f"cannot import mfdask {version} ({error})", None
         else:
-            lack, result = run(content, inputs, topic)
+            outcome = run(content, inputs, topic)
+        lack, result = outcome
         return lack and (get_worker().address, socket.gethostname(), lack), result
 
     # A nested function is pickled with its code. Its annotations would name modules in vain.

@@ -322,9 +322,8 @@ def workspace(
                 f"{claimed.root} holds an unfinished job; give --resume to go on with it, or "
                 "--overwrite to start anew"
             )
-        for name in left:
-            if name == "input" or (_is_ours(name) and name.startswith("copy-")):
-                (claimed.root / name).discard()
+        if "input" in left:
+            (claimed.root / "input").discard()
         if target.is_local:
             stack.enter_context(scratch_in(claimed.root.path / "input"))
         else:

@@ -28,7 +28,6 @@ from mfdask.io.ebsd.writers import printer
 from mfdask.labelling.final_state import WriteLabels
 from mfdask.labelling.tasks import Advance
 from mfdask.storage import Location
-from mfdask.workers.array_parts import ArrayPart
 from pipelines import generated
 from tests.io.ebsd import files as ebsd_files
 from tests.operations.faults import Crash, after_group, stopping_after
@@ -374,19 +373,22 @@ def test_a_job_goes_on_without_a_worker_that_lacks_something(
         return False
 
     hidden = job.partial if lack == "the output" else job.folder / "field.npy"
-    exists, compute, real = Location.exists, ArrayPart.compute, __import__
-
-    def reading(*given):
-        if is_blind():
-            raise FileNotFoundError(hidden)
-        return compute(*given)
+    exists, real = Location.exists, __import__
 
     def importing(name, *rest, **more):
         if name == "mfdask._version" and is_blind():
             raise ModuleNotFoundError("No module named 'mfdask'")
         return real(name, *rest, **more)
 
+    def patient(task, chunk, advance=Advance.__call__):
+        if is_blind():
+            raise FileNotFoundError(hidden)
+        # The other worker must not do all the work before the first has had a turn.
+        until(lambda: "without the worker" in said())
+        return advance(task, chunk)
+
     with threaded_cluster(2) as cluster, monkeypatch.context() as patch:
+        patch.setattr(Advance, "__call__", patient)
         blind = cluster.workers[0].address
         if lack == "mfdask":
             patch.setattr("builtins.__import__", importing)
@@ -394,7 +396,6 @@ def test_a_job_goes_on_without_a_worker_that_lacks_something(
             patch.setattr(
                 Location, "exists", lambda it: exists(it) and not (it.path == hidden and is_blind())
             )
-            patch.setattr(ArrayPart, "compute", reading)
         result = job.run(scheduler=cluster, workers=None)
     cause = "cannot import mfdask" if lack == "mfdask" else f"cannot see {hidden}"
     assert said().count(f"without the worker {blind} on {socket.gethostname()}, which {cause}") == 1
