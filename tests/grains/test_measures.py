@@ -98,6 +98,23 @@ def test_the_smooth_area_of_balls_and_planes(hexagonal):
         assert area == pytest.approx(section * np.sqrt(1 + a * a + b * b), rel=0.015)
 
 
+def twin_of(phases, twins):
+    """Return the twin law of the boundary between two cubic grains that are turned as Σ3 says."""
+    turns = Rotation.from_rotvec(np.outer([0, 60], np.ones(3)) / 3**0.5, degrees=True)
+    points = np.column_stack([turns.as_quat(scalar_first=True), phases]).astype("f4")
+    field = points[np.arange(2).repeat(8)[None].repeat(8, axis=0)]
+    return mfdask.grains(field, symmetry="m-3m,m-3m", twins=twins)["boundary_twin"].item()
+
+
+@pytest.mark.parametrize("phases", [(1, 2), (2, 1)])
+def test_grains_of_two_phases_are_no_twins(phases):
+    assert twin_of(phases, ["sigma3"]) == 0
+
+
+def test_of_two_laws_that_fit_the_first_counts():
+    assert twin_of((1, 1), ["sigma3", "59:111"]) == twin_of((1, 1), ["59:111", "sigma3"]) == 1
+
+
 def test_twins_and_parents(small_pieces):
     rng = np.random.default_rng(0)
     laws = [(60, [1, 1, 1], 15 / 3**0.5), (38.94, [1, 1, 0], 5), (20, [1, 2, 3], 5)]

@@ -80,6 +80,15 @@ def test_other_options_act_on_each_slice(options, chunks):
     assert_like_slices(result, field, ["time"], **options)
 
 
+def test_the_entropy_of_a_stack_does_not_depend_on_its_chunks():
+    field = stack((5,), (20, 30))
+    together, apart = (
+        mfdask.label(field, PRIORS, each="time", chunks=(depth, 32, 32)) for depth in (5, 1)
+    )
+    assert len(np.unique(together["slice_iterations"])) > 1
+    np.testing.assert_array_equal(apart["entropy"], together["entropy"])
+
+
 def test_the_slices_stop_at_different_iterations():
     result = mfdask.label(stack((8,), (30, 30)), PRIORS, each="time")
     assert len(np.unique(result["slice_iterations"])) > 2
