@@ -10,6 +10,7 @@ NAMES = (
     "assembly",
     "quality",
     "auto",
+    "marks",
     "brain",
     "scale",
     "budgets",

@@ -13,9 +13,10 @@ import xarray as xr
 from mfdask.io.options import AngleUnit, ReadOptions, TensorOrder
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.life_cycle import run_job
-from mfdask.jobs.options import ManifoldName
+from mfdask.jobs.options import FieldOptions, ManifoldName, RunOptions
+from mfdask.labelling.fit_job import FitJob
 from mfdask.labelling.job import LabelJob
-from mfdask.labelling.options import SampleMean, Variant
+from mfdask.labelling.options import FIT_OPTIONS, FeatureKind, SampleMean, Variant
 from mfdask.manifolds import Manifold
 from mfdask.microstructure.job import GrainsJob
 
@@ -93,6 +94,8 @@ def label(
     *,
     manifold: ManifoldName | Manifold | None = None,
     auto: bool = False,
+    features: FeatureKind | None = None,
+    position: bool = False,
     weights: str | None = None,
     init_weights: str | None = None,
     epsilon: float = 1e-10,
@@ -160,6 +163,12 @@ def label(
         Whether to choose `weights`, `scale`, `cutoff` and `polish` from the data, and to fit the
         shapes of the classes where that helps. Those that you give are kept. The result's
         attributes record the choice. Give that result as `priors` to carry it to another field.
+    features
+        What a drawn class is known by: ``"value"`` for a pixel's own value, or ``"context"`` for
+        its surroundings too, which implies `auto`. With `auto`, held-out marks decide by default.
+    position
+        Whether to keep a drawn class near its marks, or to learn compact parcels. This implies
+        `auto`. Such a model is refused on another grid.
     weights
         The neighbourhood over which labels are averaged, which the paper calls ρ. A wider one
         gives larger regions. Examples are ``"uniform:5"``, ``"gaussian:0.8"``, ``"gaussian:2mm"``,
@@ -288,6 +297,53 @@ def label(
     [0, 0, 0, 0, 1, 1, 1, 1]
     """
     return run_job(LabelJob, locals())
+
+
+def fit(
+    field: Any,
+    priors: Any = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Find the priors and the settings as `label` would, and label nothing.
+
+    With marks, only the parts of the field near them and a small sample are read.
+
+    Parameters
+    ----------
+    field
+        An array or a path, as for `label`.
+    priors
+        Marks, the number of priors to learn, or any other priors of `label`.
+    output
+        A .zarr path or URL, or a .nc file, to write the model to.
+    **options
+        Those keywords of `label` that describe the field, the priors or the workers, and `auto`,
+        `weights`, `init_weights`, `scale`, `cutoff` and `polish`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The model, as plain arrays. Give it to `label` as `priors`.
+
+    Raises
+    ------
+    InputError
+        If the input or a parameter cannot be used.
+
+    Examples
+    --------
+    >>> import mfdask
+    >>> import numpy as np
+    >>> model = mfdask.fit(np.repeat([[0.0, 1.0]], 8, axis=1).repeat(8, axis=0), 2, ndim=2)
+    >>> mfdask.label(np.ones((2, 3)), model)["priors"].values.max().item()
+    1.0
+    """
+    shared = (*FieldOptions.declared(), *ReadOptions.declared(), *RunOptions.declared())
+    if unknown := options.keys() - {*FIT_OPTIONS, *shared}:
+        raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}")
+    return run_job(FitJob, {"field": field, "priors": priors, "output": output, **options})
 
 
 def grains(

@@ -13,6 +13,7 @@ from typing import Any
 # Where each kind is declared. No other line below the products' own packages names a product.
 KINDS = {
     "labels": "mfdask.labelling.records:LABELS",
+    "model": "mfdask.labelling.records:MODEL",
     "grains": "mfdask.microstructure.records:GRAINS",
 }
 # Among the dimensions of a table column, this stands for those of one prior.
@@ -65,7 +66,7 @@ class ResultKind:
     command: str  # the one that makes such a result
     maps: tuple[Map, ...]
     columns: tuple[Column, ...]
-    ids: str  # the map that numbers the regions
+    ids: str  # the map that numbers the regions, or "" if there is no map
     # Its subclasses of `Exports` and `ResultScene`. They are imported only when they are needed.
     exports: str = "mfdask.jobs.exporting:Exports"
     scene: str = "mfdask.plot.scene:ResultScene"

@@ -19,6 +19,7 @@ import pytest
         ("object_store", ["waiting"], 2),
         ("quality", ["learning"], 3),
         ("auto", ["generated"], 3),
+        ("marks", ["speed", "fit"], 2),
         ("grains_large", ["volume"], 1),
     ],
 )

@@ -136,6 +136,9 @@ def result_tables():
     )
     for kind in results.all_kinds():
         yield f"## The result of `{kind.command}`"
+        if not kind.maps:
+            yield "It has " + ", ".join(f"`{each.name}`" for each in kind.columns) + ", as above."
+            continue
         yield f"### Maps {{#{kind.name}-maps}}"
         rows = []
         for record in kind.maps:

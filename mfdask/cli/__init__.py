@@ -10,7 +10,7 @@ from mfdask._version import __version__
 from mfdask.cli.compiling import compile_command
 from mfdask.cli.files import convert, info
 from mfdask.cli.jobfile import run
-from mfdask.cli.jobs import grains, label
+from mfdask.cli.jobs import fit, grains, label
 from mfdask.cli.pictures import plot, report
 
 
@@ -44,5 +44,5 @@ def main() -> None:
     """
 
 
-for _command in (label, grains, run, convert, info, plot, report, compile_command):
+for _command in (label, fit, grains, run, convert, info, plot, report, compile_command):
     main.add_command(_command)

@@ -1,4 +1,4 @@
-"""``mfdask label`` and ``mfdask grains``."""
+"""``mfdask label``, ``mfdask fit`` and ``mfdask grains``."""
 
 from importlib import import_module
 from typing import Any
@@ -10,7 +10,7 @@ from mfdask.cli.console import console
 from mfdask.cli.importing import importing
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.options import FieldOptions, RunOptions
-from mfdask.labelling.options import LabelOptions
+from mfdask.labelling.options import FIT_OPTIONS, LabelOptions
 from mfdask.microstructure.options import GrainOptions
 
 
@@ -43,6 +43,28 @@ def label(**values: Any) -> None:
       mfdask label photo.png labels.zarr --priors 20 --auto
     """
     _run("mfdask.labelling.job", "LabelJob", **values)
+
+
+@click.command(cls=flags.Command)
+@click.argument("input", nargs=-1, required=True, callback=_one_or_several)
+@click.argument("output", metavar="MODEL")
+@flags.flags(LabelOptions, only=FIT_OPTIONS)
+@flags.flags(FieldOptions)
+@flags.flags(ReadOptions)
+@flags.flags(RunOptions, without=["ome_version"], ignored=["chunks", "iterations_per_pass"])
+@flags.as_json
+@flags.quiet
+def fit(**values: Any) -> None:
+    """Find the priors and the settings as label would, and label nothing.
+
+    MODEL ends in .zarr or .nc. Give it to label as --priors, for this field or for others like it.
+    With marks, only the parts of INPUT near them and a small sample are read.
+
+    \b
+    Example:
+      mfdask fit scan.zarr model.zarr --priors marks.zarr --auto
+    """
+    _run("mfdask.labelling.fit_job", "FitJob", dry_run=False, **values)
 
 
 @click.command(cls=flags.Command)

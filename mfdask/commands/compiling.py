@@ -101,6 +101,7 @@ def _label_jobs() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "the variants", {"field": colours, "variant": "apss+additive", "objective": True}
     yield "nonlocal weights", {"field": colours, "weights": "nonlocal:7"}
     yield "hexagonal grids", {"field": _hexagonal(colours), "polish": True}
+    yield "positions", {"field": colours, "priors": marks, "position": True}
     yield "textures", {"field": colours[..., 0], "manifold": "texture"}
     fields = {
         "euclidean": _noisy(3),

@@ -138,6 +138,10 @@ def _result_scene(path: str, options: _DrawingOptions) -> ResultScene:
 
 def _scene_of(result: xr.Dataset, options: _DrawingOptions) -> ResultScene:
     kind = kind_of(result)
+    if not kind.maps:
+        raise InputError(
+            f"a result of {kind.command} has no map to draw; apply it to a field first"
+        )
     scene_type: type[ResultScene] = resolve_name(kind.scene)
     grid = result[kind.ids]
     dims = [str(dim) for dim in grid.dims]

@@ -1,19 +1,24 @@
 """A field as the engine sees it: lazy arrays, and how a task turns their blocks into points."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 
 from mfdask.engine.input_checksums import InputChecksums
-from mfdask.engine.overlap import ChunkWithHalo
+from mfdask.engine.overlap import ChunkWithHalo, Task
 from mfdask.engine.plan import MemoryCost
-from mfdask.engine.sources import PixelArray
-from mfdask.features import Evidence, Features
-from mfdask.grid.boxes import Shape, relative
+from mfdask.engine.sources import PixelArray, SourcePart
+from mfdask.features import Evidence, Features, Place
+from mfdask.grid.boxes import Box, Shape, extent, relative, widen
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import POINTS_PER_CHECK
+from mfdask.workers import on_workers
 
 
 @dataclass(frozen=True)
@@ -69,10 +74,33 @@ class Field:
             stored=self.sources["values"].stored,
         )
 
+    def on_boxes(self, tasks: Sequence[tuple[Box, Task]], cost: MemoryCost) -> Iterator[Any]:
+        """Run each task on the workers, on its own box with the halo of `cost`, in their order."""
+        wide = [widen(core, cost.halo, self.shape) for core, _ in tasks]
+        calls = (
+            (
+                task,
+                ChunkWithHalo(self.shape, (), core=core, box=box, blocks={}),
+                {name: source.part(box) for name, source in self.sources.items()},
+            )
+            for (core, task), box in zip(tasks, wide, strict=True)
+        )
+        pixels = max(math.prod(extent(box)) for box in wide)
+        return on_workers(_on_box, calls, memory=pixels * cost.working + cost.fixed + cost.reading)
+
+
+def _on_box(call: tuple[Task, ChunkWithHalo, Mapping[str, SourcePart]]) -> Any:
+    task, chunk, parts = call
+    spans = [[span] for span in chunk.box]
+    blocks = {name: part.window(spans).compute(scheduler=dask.get) for name, part in parts.items()}
+    return task(replace(chunk, blocks=blocks))
+
 
 def evidence_in(chunk: ChunkWithHalo, features: Features) -> Evidence:
     """Return the points, the domain and the drawn classes of a chunk with its halo."""
-    points, inside = features(chunk.blocks["values"], chunk.blocks.get("mask"))
+    points, inside = features(
+        chunk.blocks["values"], chunk.blocks.get("mask"), Place(chunk.box, chunk.shape)
+    )
     return Evidence(points, inside, chunk.blocks.get("marks"))
 
 

@@ -5,7 +5,7 @@ of the pixels with the lowest keys, so it does not depend on the chunks.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -23,8 +23,14 @@ from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner, Stage
 from mfdask.errors import InputError
 from mfdask.features import Features
-from mfdask.grid.boxes import extent, mirror, relative
-from mfdask.manifolds.base import DISTANCES_PER_BATCH, POINTS_PER_CHECK, Manifold, batches, usable
+from mfdask.grid.boxes import Box, extent, mirror, relative
+from mfdask.manifolds.base import (
+    DISTANCES_PER_BATCH,
+    POINTS_PER_CHECK,
+    Manifold,
+    batches,
+    usable_in_block,
+)
 
 # The first reading keeps this many times the wanted number of pixels, because it is not yet known
 # how many of them are masked or missing.
@@ -74,9 +80,7 @@ class SurveyChunk:
     def __call__(self, chunk: ChunkWithHalo) -> Survey:
         evidence = evidence_in(chunk, self.features)
         core = relative(chunk.core, chunk.box)
-        all_points = np.ascontiguousarray(evidence.points).reshape(-1, *self.features.point_shape)
-        is_usable = _test_in_batches(lambda batch: usable(self.manifold, batch), all_points)
-        known = evidence.inside & is_usable.reshape(evidence.inside.shape)
+        known = evidence.inside & usable_in_block(self.manifold, evidence.points, len(core))
         inside = evidence.inside[core].ravel()
         eligible = known[core].flatten()
         groups = np.zeros(len(inside), np.int16)
@@ -143,6 +147,7 @@ class Surveyor:
     field: Field
     executor: Executor
     seed: int
+    boxes: Sequence[Box] | None = None  # if given, only these are read. They must not overlap.
 
     def sample(self, size: int, offsets: NDArray[np.intp] | None = None, groups: int = 1) -> Survey:
         """Survey the field, and sample `size` pixels of each group, or all if it has fewer.
@@ -190,6 +195,11 @@ class Surveyor:
             shares=shares,
             condition=condition,
         )
+        if self.boxes is not None:
+            parts: list[Survey] = []
+            for report in field.on_boxes([(box, task) for box in self.boxes], cost):
+                parts = [_join(size, [*parts, report])]
+            return parts[0]
         stage = Stage(title, task, sources=field.sources, cost=cost)
         plan = self.executor.resources.planned(partial(self._plan, cost))
         survey: Survey = Runner(plan, self.executor).total(stage, partial(_join, size))

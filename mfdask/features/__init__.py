@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from mfdask.grid.boxes import Box, Shape
 
 # On these manifolds a pixel holds one score for each class, so they take no priors.
 SCORE_MANIFOLDS = ("distances", "probabilities", "logits")
@@ -44,6 +46,20 @@ def is_nodata(stored: NDArray[Any], nodata: float) -> NDArray[np.bool_]:
     if math.isnan(nodata):
         return np.asarray(np.isnan(stored))
     return np.asarray(stored == stored.dtype.type(nodata))
+
+
+class Place(NamedTuple):
+    """Where a block lies in the grid."""
+
+    box: Box
+    shape: Shape  # of the whole grid
+
+    def inner(self, halo: Shape) -> Box:
+        """Return the part of the block whose halo lies in the block, or beyond the grid."""
+        return tuple(
+            slice(width * (span.start > 0), span.stop - span.start - width * (span.stop < length))
+            for span, width, length in zip(self.box, halo, self.shape, strict=True)
+        )
 
 
 @dataclass(frozen=True)
@@ -103,7 +119,7 @@ class Features:
         return stored + 8 + (6 * self.point_bytes if self.transform else 0)
 
     def __call__(
-        self, stored: NDArray[Any], mask: NDArray[Any] | None
+        self, stored: NDArray[Any], mask: NDArray[Any] | None, place: Place | None = None
     ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         """Return the points of a block of pixels, and which of the pixels are in the domain."""
         grid = stored.shape[: self.ndim]

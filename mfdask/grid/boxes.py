@@ -37,6 +37,11 @@ def extent(box: Box) -> Shape:
     return tuple(s.stop - s.start for s in box)
 
 
+def box_around(positions: NDArray[np.intp]) -> Box:
+    """Return the least box that holds the pixels whose indices are the rows of `positions`."""
+    return tuple(map(slice, positions.min(axis=0).tolist(), (positions.max(axis=0) + 1).tolist()))
+
+
 def mirror(index: NDArray[np.intp], length: int) -> NDArray[np.intp]:
     """Return the pixel that appears at `index` if an axis is mirrored again and again."""
     index = index % (2 * length)

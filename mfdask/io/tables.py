@@ -125,10 +125,10 @@ def write_priors(result: xr.Dataset, path: Path) -> None:
     """Write the priors as .csv or .npy, in a form that --priors can read."""
     priors = result["priors"]
     manifold = result.attrs["manifold"]
-    if "shape_basis" in result:
+    if {"shape_basis", "context_basis", "position_anchors"} & set(result):
         warn(
-            "a table of priors does not hold the shapes of the classes; to keep them, give the "
-            "result itself as --priors"
+            "a table of priors does not hold the shapes of the classes, their surroundings or "
+            "their places; to keep them, give the result itself as --priors"
         )
     elif "prior_label" in result:
         warn(

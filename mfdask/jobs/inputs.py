@@ -30,7 +30,7 @@ from mfdask.io.nodata import nodata_of
 from mfdask.io.options import CAMINO_NOTE, ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask
 from mfdask.jobs.axes import PixelHints, arrange_axes, with_current_shifted_rows, with_named_axes
-from mfdask.jobs.identity import Identity, geometry_facts, manifold_facts
+from mfdask.jobs.identity import Identity, digest_of, geometry_facts, manifold_facts
 from mfdask.jobs.options import MANIFOLDS, FieldOptions
 from mfdask.jobs.overlays import Target, open_mask, own_mask
 from mfdask.manifolds import Distances, Euclidean, Manifold
@@ -88,6 +88,33 @@ class Input:
         sizes = [1.0 if n == 1 else size for size, n in zip(sizes, shape, strict=True)]
         known = tuple(sizes) if np.isfinite(sizes).all() else None
         return Grid(shape, known, self.array.attrs.get("hexagonal"))
+
+    @property
+    def relative_spacing(self) -> NDArray[np.float64]:
+        """The spacing along `slice_dims` as a multiple of the least, or ones if it is not known."""
+        is_long = np.array(self.grid.shape) > 1
+        steps, units = self.grid.millimetres, np.array([unit or "" for _, unit in self.steps])
+        has_coords = np.isin(self.slice_dims, list(map(str, self.array.coords)))
+        if steps is None and len(set(units[is_long])) == 1 and has_coords[is_long].all():
+            steps = tuple(size for size, _ in self.steps)
+        if steps is None or self.grid.hexagonal or not is_long.any():
+            return np.ones(len(is_long))
+        return np.where(is_long, np.array(steps) / np.array(steps)[is_long].min(), 1)
+
+    @property
+    def slice_grid_digest(self) -> str:
+        """A digest of the shape and the place of one slice."""
+        ends = [
+            self.array[dim].values[[0, -1]]
+            for dim in self.slice_dims
+            if dim in self.array.coords and self.array[dim].dtype.kind in "iuf"
+        ]
+        # Scans of one session differ in the last digits of their headers.
+        places = [
+            np.round(np.array(each, float), 3) + 0.0
+            for each in (ends, self.array.attrs.get("affine", ()))
+        ]
+        return digest_of([self.grid.shape, *places])
 
     def was_misread(self, version: int) -> bool:
         """Return whether the release with this format version may have misread the input."""

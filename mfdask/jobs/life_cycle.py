@@ -58,6 +58,7 @@ class Job(ABC, Generic[OwnOptions]):
 
     result_kind: ClassVar[ResultKind]
     options_type: ClassVar[type[Options]]
+    reads_whole_field = True  # if not, no copy of the input is worth making
     prior_count: int | None = None  # for a dry run, if the job knows it
 
     def __init__(self, request: JobRequest[OwnOptions], session: Session) -> None:
@@ -194,6 +195,8 @@ def _open(job_type: type[Job[Any]], request: JobRequest[Any], work: Session) -> 
 
 def _sources_to_copy(job: Job[Any]) -> set[str]:
     """Return the names of the field's sources that the job should read or compute only once."""
+    if not job.reads_whole_field:
+        return set()
     request, field = job.request, job.source.field
     computed = input_copy.computed_sources(request.field, request.field_options.mask)
     badly_chunked = input_copy.badly_chunked_sources(field, job.workload(), job.session)

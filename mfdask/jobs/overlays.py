@@ -86,6 +86,16 @@ class Overlay:
         is_picture = array.dtype == np.uint8 and kind.endswith("image") and "MRtrix" not in kind
         return cls(values, file, found, target, what, format=kind if is_picture else "")
 
+    @property
+    def is_in_place(self) -> bool:
+        """Whether each of the file's pixels has the index of the field's pixel that it lies on."""
+        dims, grid = self.file.dims, self.target.grid
+        if self.file.shape != grid.shape or not self.match.keeps_indices(self.file):
+            return False
+        # Axes of different lengths show whether they are turned.
+        probe = da.zeros(tuple(range(2, 2 + len(dims))))
+        return bool(transposed(probe, dims, self.match, grid.dims).shape == probe.shape)
+
     def placed(self, values: da.Array, fill: Any) -> da.Array:
         """Return one value for each of the file's pixels as one for each of the field's."""
         dims, chunks = self.target.grid.dims, self.target.chunks

@@ -103,4 +103,5 @@ def as_columns(
         dims = [one for dim in record.dims for one in stand_for.get(dim, [dim])]
         attrs = {"units": record.units.format(**units)} if record.units else {}
         columns[name] = dims, array, attrs | flag_attrs(record.flags)
-    return xr.Dataset(columns, {"iteration": np.arange(len(values["entropy"])) + 1})
+    coords = {"iteration": np.arange(len(values["entropy"])) + 1} if "entropy" in values else {}
+    return xr.Dataset(columns, coords)

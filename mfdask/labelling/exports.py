@@ -1,6 +1,7 @@
 """What is written and said of a result of `label`."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +97,26 @@ class LabelExports(Exports):
         if "label_volume" in result:
             facts["table"] = _label_rows(result)
         return facts
+
+
+class ModelExports(Exports):
+    options_type = LabelOptions
+    endings: Mapping[str, tuple[str, ...]] = {}
+
+    def usual_part(self, path: Path) -> str:
+        return "priors"
+
+    def writers(self, path: Path) -> dict[str, Writer]:
+        from mfdask.io.tables import write_priors
+
+        return {"priors": write_priors}
+
+    def labels(self, result: xr.Dataset, path: Path) -> tuple[xr.DataArray, dict[str, Any]]:
+        raise InputError("a model has no labels; give it to label as --priors")
+
+    def summary(self, result: xr.Dataset) -> dict[str, Any]:
+        facts = {key: result.attrs[key] for key in ("input", "manifold", "shape")}
+        return facts | {"priors": result.sizes["prior"], "classes": result.sizes["label"]}
 
 
 def _label_rows(result: xr.Dataset) -> list[dict[str, Any]]:

@@ -28,6 +28,7 @@ from mfdask.labelling import prior_requests, prior_search, refine
 from mfdask.labelling.auto.choice import Choice
 from mfdask.labelling.auto.chooser import (
     Chooser,
+    check_request,
     with_auto_features,
     with_least_smoothing,
     with_usual_smoothing,
@@ -36,12 +37,12 @@ from mfdask.labelling.channels import names_along
 from mfdask.labelling.classes import ChunkClasses
 from mfdask.labelling.costs import FilterCosts
 from mfdask.labelling.final_state import FinalState
+from mfdask.labelling.fitted import Priors
 from mfdask.labelling.history import History
 from mfdask.labelling.object_passes import ObjectPasses
 from mfdask.labelling.objects.table import write_table
 from mfdask.labelling.options import LabelOptions
 from mfdask.labelling.passes import FilterOutcome, FilterPasses
-from mfdask.labelling.prior_requests import Priors
 from mfdask.labelling.records import LABELS
 from mfdask.labelling.result import columns_of
 from mfdask.labelling.settings import (
@@ -57,7 +58,6 @@ from mfdask.labelling.settings import (
 from mfdask.labelling.stored_state import store_state
 from mfdask.manifolds import Manifold
 from mfdask.manifolds.base import batches
-from mfdask.manifolds.class_shapes import ClassShapes
 from mfdask.specs import is_prior_spec
 
 log = logging.getLogger(__name__)
@@ -88,12 +88,17 @@ class LabelJob(Job[LabelOptions]):
             replace(reading, nodata=None),
             prior_shape=self.prior_request.point_shape,
         )
-        if self.prior_request.earlier_choice:
-            # The priors of such a result have a meaning only with the rest of its model.
-            self.options = options = replace(request.options, auto=True).checked()
+        # The priors of a model have a meaning only with the rest of it.
+        carried = self.prior_request.earlier_options
+        carried = {
+            name: carried[name] for name in carried if getattr(request.options, name) is None
+        }
+        carried |= {"auto": True} if self.prior_request.earlier_choice else {}
+        self.options = options = replace(request.options, **carried).checked()
         if options.auto:
             source = with_auto_features(source, self.prior_request)
         source = prior_requests.bind(self.prior_request, source)
+        check_request(self.prior_request, options)
         manifold = source.field.manifold
         if options.refine and type(manifold).log is Manifold.log:
             raise InputError(
@@ -108,6 +113,9 @@ class LabelJob(Job[LabelOptions]):
         self.surveyor = Surveyor(source.field, self.session.executor, options.seed)
         self.chooser = Chooser(self.prior_request, source, options, self.surveyor)
         self.first_pass = USUAL_FIRST_PASS
+        # The filter reads this field. With a context or a position, it is one of distances.
+        ready = self.prior_request.ready
+        self.filtered = ready.field_to_filter(source.field) if ready else source.field
         self._count_priors(self.prior_request.count)
         return source
 
@@ -118,7 +126,7 @@ class LabelJob(Job[LabelOptions]):
     @property
     def _filter_costs(self) -> FilterCosts:
         count = self.prior_count or 1
-        return FilterCosts(self.source.field, self.settings, count, self._with_objects)
+        return FilterCosts(self.filtered, self.settings, count, self._with_objects)
 
     @property
     def _with_objects(self) -> bool:
@@ -126,17 +134,18 @@ class LabelJob(Job[LabelOptions]):
 
     def workload(self) -> Workload:
         filter_costs = self._filter_costs
+        plain_costs = replace(filter_costs, field=self.source.field)
         costs = [
             replace(filter_costs.advance(first=True), dense=self.first_pass),
             filter_costs.advance(first=False),
             filter_costs.labels(),
-            *map(filter_costs.graph, self.settings.graph_weights),
+            *map(plain_costs.graph, self.settings.graph_weights),
         ]
         if self.used.polish:
             polishing = for_polishing(self.settings, self.source.grid)
             costs.append(replace(filter_costs, settings=polishing).polish())
         if self.options.refine or self.options.table:
-            costs.append(filter_costs.statistics())
+            costs.append(plain_costs.statistics())
         if self._with_objects:
             costs.append(filter_costs.tables())
         return Workload(costs)
@@ -165,12 +174,14 @@ class LabelJob(Job[LabelOptions]):
     def prepare(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> dict[str, Any]:
         options = self.options
         self.priors = priors = self._decide(survey, checkpoint)
-        model = self.settings.with_priors(priors.values, priors.classes, priors.shapes)
-        self.model = with_usable_scale(model, survey.points)
-        if not checkpoint and "scale" not in options.left_to_auto and is_iterated(options):
-            prior_search.warn_of_scale(self.model, survey.points, self.source)
-        self.first_pass = first_pass_length(self.model, survey)
-        decisions = {"priors": to_json(asdict(priors))}
+        self.model = priors.model(self.settings)
+        # The survey's points do not tell the distances of scored priors.
+        if not priors.is_scored:
+            self.model = with_usable_scale(self.model, survey.points)
+            if not checkpoint and "scale" not in options.left_to_auto and is_iterated(options):
+                prior_search.warn_of_scale(self.model, survey.points, self.source)
+            self.first_pass = first_pass_length(self.model, survey)
+        decisions = {"priors": priors.as_json()}
         return decisions | ({"auto_choice": asdict(self.choice)} if self.choice else {})
 
     def prepare_dry_run(self) -> None:
@@ -192,7 +203,7 @@ class LabelJob(Job[LabelOptions]):
     def _decide(self, survey: Survey, checkpoint: Mapping[str, Any] | None) -> Priors:
         """Return the priors, and with `auto` take on the settings that are chosen with them."""
         if checkpoint:
-            priors = _saved_priors(checkpoint["priors"])
+            priors = Priors.from_json(checkpoint["priors"], self.source.field)
             self.choice = Choice(**checkpoint["auto_choice"]) if self.options.auto else None
         elif self.options.auto:
             find = partial(self._find_priors, survey)
@@ -203,6 +214,7 @@ class LabelJob(Job[LabelOptions]):
             log.info(self.choice.describe(self.options))
             self._use(self.choice.applied_to(self.options))
         self._count_priors(len(priors.values))
+        self.filtered = priors.field_to_filter(self.source.field)
         return priors
 
     def scratch_per_pixel(self) -> tuple[float, float]:
@@ -211,7 +223,7 @@ class LabelJob(Job[LabelOptions]):
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, workspace = self.source, self.session.workspace
         passes = FilterPasses(
-            runner, source.field, folder=workspace.state, domain_pixels=survey.inside
+            runner, self.filtered, folder=workspace.state, domain_pixels=survey.inside
         )
         model, outcome = self._filter(passes)
         final = self._final_state(runner, model, outcome)
@@ -219,9 +231,12 @@ class LabelJob(Job[LabelOptions]):
             noise = (self.choice and self.choice.noise) or self._noise(final)
             polishing = for_polishing(model, source.grid, noise)
             final = replace(final, state=passes.polish(polishing, outcome.state))
-        numbers = self.priors.numbers
-        if numbers is None:
-            numbers = np.arange(model.n_labels, dtype=np.int16)
+        priors = self.priors
+        if not priors.is_scored:
+            priors = replace(
+                priors, values=model.priors, classes=model.classes, shapes=model.shapes
+            )
+        numbers = priors.labels
         history = outcome.history
         if (min_size := self.options.min_size or 1) > 1:
             final = ObjectPasses(final, workspace.state).without_small(min_size)
@@ -240,7 +255,12 @@ class LabelJob(Job[LabelOptions]):
             attrs["object_count"] = len(objects)
         pixels = final.write(maps, numbers, object_of_part)
         columns = columns_of(
-            source, final, history=history, numbers=numbers, pixels=pixels, options=self.options_set
+            source,
+            final,
+            priors,
+            history=history,
+            pixels=pixels,
+            options=self.options_set,
         )
         if self.options.soft:
             store_state(workspace.result, outcome.state, model)
@@ -251,8 +271,18 @@ class LabelJob(Job[LabelOptions]):
             "iterations": len(history.entropy),
             "converged": history.stop_reason == "tolerance",
             "stop_reason": history.stop_reason,
-            "priors_from": self.prior_request.text,
         }
+        attrs |= self.model_attrs()
+        noun = "label" if model.classes is None else "class"
+        meanings = {-1: "outside"} | {number: f"{noun}_{number}" for number in numbers.tolist()}
+        return Findings(columns, attrs, map_attrs={"labels": flag_attrs(meanings)})
+
+    def model_attrs(self) -> dict[str, Any]:
+        """Return the attributes that a later job needs to apply these priors."""
+        source = self.source
+        attrs: dict[str, Any] = {"priors_from": self.prior_request.text}
+        if self.priors.nearness:
+            attrs["slice_grid_digest"] = source.slice_grid_digest
         names = {"class_names": self.prior_request.class_names}
         if len(source.point_dims) == 1:
             names["channel_names"] = names_along(source.array, source.point_dims[0])
@@ -263,9 +293,7 @@ class LabelJob(Job[LabelOptions]):
                 for name in ("init_weights", *self.options.left_to_auto)
             }
             attrs["auto_choice"] = asdict(self.choice)
-        noun = "label" if model.classes is None else "class"
-        meanings = {-1: "outside"} | {number: f"{noun}_{number}" for number in numbers.tolist()}
-        return Findings(columns, attrs, map_attrs={"labels": flag_attrs(meanings)})
+        return attrs
 
     def _final_state(self, runner: Runner, model: Model, outcome: FilterOutcome) -> FinalState:
         grid = self.source.grid
@@ -297,7 +325,8 @@ class LabelJob(Job[LabelOptions]):
         """Run the filter, and with `refine` again after each move of the priors."""
         model = self.model
         stop = stop_rule(self.options)
-        graphs = passes.build_graphs(model)
+        plain = self.source.field
+        graphs = replace(passes, field=plain).build_graphs(replace(model, manifold=plain.manifold))
         journal = passes.runner.journal
         assert journal is not None
         for run in range(refine.MAX_ROUNDS + 1):
@@ -309,9 +338,8 @@ class LabelJob(Job[LabelOptions]):
             if step["settled"]:
                 break
             outcome.state.discard()
-            classes = None if model.classes is None else np.array(step["classes"], np.int16)
-            model = replace(model, priors=np.array(step["priors"]), classes=classes)
-            model = replace(model, shapes=_saved_shapes(step.get("shapes")))
+            moved = Priors.from_json(step | {"values": step["priors"]}, plain)
+            model = replace(model, priors=moved.values, classes=moved.classes, shapes=moved.shapes)
             log.info(f"Refined the priors; {model.n_labels} remain.")
         return model, outcome
 
@@ -368,18 +396,3 @@ def _warn_of_stops(history: History, source: Input) -> None:
             f"{which}stopped at the limit of {len(history.entropy)} iterations, with the entropy "
             f"at {history.slice_entropy[cut].max():.3g}; raise max_iterations to go on"
         )
-
-
-def _saved_priors(saved: Mapping[str, Any]) -> Priors:
-    classes, numbers = (
-        None if saved[key] is None else np.array(saved[key], np.int16)
-        for key in ("classes", "numbers")
-    )
-    shapes = _saved_shapes(saved.get("shapes"))
-    return Priors(np.array(saved["values"], np.float64), classes, numbers, shapes)
-
-
-def _saved_shapes(saved: Mapping[str, Any] | None) -> ClassShapes | None:
-    if saved is None:
-        return None
-    return ClassShapes(**{name: np.array(rows) for name, rows in saved.items() if rows is not None})

@@ -8,10 +8,24 @@ from mfdask.errors import InputError, real_number
 from mfdask.options import Options, integer, number, one_of, option
 
 Variant = Literal["paper", "apss", "additive", "apss+additive", "nearest", "simple"]
+FeatureKind = Literal["value", "context"]
 SampleMean = Literal["riemannian", "arithmetic"]
 
 # The options that `auto` chooses if they are not given, and their defaults without it.
 _CHOSEN_BY_AUTO = {"weights": "uniform:3", "scale": 1.0, "cutoff": None, "polish": False}
+
+# The settings that a model passes on if they were given to `fit`, and all options of `fit`.
+MODEL_SETTINGS = (*_CHOSEN_BY_AUTO, "init_weights")
+FIT_OPTIONS = (
+    "priors",
+    "samples",
+    "sample_mean",
+    "features",
+    "position",
+    "seed",
+    "auto",
+    *MODEL_SETTINGS,
+)
 
 _PRIORS, _FILTER, _EXTRAS = "Priors", "The filter", "More to put into the result"
 
@@ -58,6 +72,20 @@ class LabelOptions(Options):
         metavar="KIND",
         help="Which mean of each --sample to take: riemannian or arithmetic.",
         check=one_of(get_args(SampleMean)),
+        section=_PRIORS,
+    )
+    features: str | None = option(
+        None,
+        metavar="KIND",
+        help="What a drawn class is known by: value for a pixel's own value, or context for its "
+        "surroundings too. context implies --auto.",
+        default_text="value, unless --auto",
+        check=one_of(get_args(FeatureKind)),
+        section=_PRIORS,
+    )
+    position: bool = option(
+        False,
+        help="Keep a drawn class near its marks, or learn compact parcels. This implies --auto.",
         section=_PRIORS,
     )
     refine: bool = option(
@@ -190,6 +218,12 @@ class LabelOptions(Options):
         options = replace(
             super().checked(), polish=None if self.polish is None else bool(self.polish)
         )
+        if options.features == "context" or options.position:
+            options = replace(options, auto=True)
+            asked = "position" if options.position else "features context"
+            for name in ("refine", "cutoff"):
+                if getattr(options, name):
+                    raise InputError(f"{name} does not go with {asked}; leave out one of them")
         if not options.auto:
             defaults: dict[str, Any] = {name: _CHOSEN_BY_AUTO[name] for name in options._not_given}
             options = replace(options, **defaults)

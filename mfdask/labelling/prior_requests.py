@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from mfdask.errors import (
     InputError,
     about,
+    format_shape,
     real_number,
     unknown_choice,
     warn,
@@ -45,6 +46,8 @@ from mfdask.labelling.channels import (
     in_scale_of,
     names_along,
 )
+from mfdask.labelling.fitted import Priors
+from mfdask.labelling.options import MODEL_SETTINGS
 from mfdask.labelling.scribbles import Marks, is_mostly_unmarked, read_marks
 from mfdask.manifolds import Distances, Euclidean
 from mfdask.manifolds.base import usable
@@ -55,16 +58,6 @@ from mfdask.priors.cube import cube
 from mfdask.specs import is_prior_spec, split_kind
 from mfdask.storage import Location
 from mfdask.storage.input_files import register_input
-
-
-@dataclass(frozen=True)
-class Priors:
-    """The priors of a job. Only priors from scribbles have `classes` and `numbers`."""
-
-    values: NDArray[Any]  # (priors, *point)
-    classes: NDArray[np.int16] | None = None  # each prior's class, counted from 0
-    numbers: NDArray[np.int16] | None = None  # the user's number for each class
-    shapes: ClassShapes | None = None  # only `auto` fits them
 
 
 @dataclass
@@ -102,6 +95,14 @@ class PriorRequest:
         """What `auto` chose for the result that the priors come from, if it did."""
         return None if self.earlier_result is None else self.earlier_result.attrs.get("auto_choice")
 
+    @property
+    def earlier_options(self) -> dict[str, Any]:
+        """The settings that were given to `fit`, if the priors come from its model."""
+        attrs = {} if self.earlier_result is None else self.earlier_result.attrs
+        return {
+            name: attrs[name] for name in MODEL_SETTINGS if name in attrs.get("given_settings", ())
+        }
+
     def manifold_for(self, array: xr.DataArray) -> str | None:
         """Return the manifold that an earlier result passes on to a field, if the user names none.
 
@@ -111,7 +112,8 @@ class PriorRequest:
         # A file says that it holds tensors, but not which part of them counts.
         if kind in ("eigenvalues", "axis"):
             return str(kind)
-        is_open = self.earlier_choice and "manifold" not in array.attrs
+        is_model = self.earlier_result is not None and "given_settings" in self.earlier_result.attrs
+        is_open = (is_model or self.earlier_choice) and "manifold" not in array.attrs
         return kind if is_open and kind in ("cielab", "spd", "texture") else None
 
     @property
@@ -159,7 +161,8 @@ class PriorRequest:
             facts["origin_of_priors_digest"] = digest_of(origin)
         if self.earlier_choice and self.ready:
             shapes = self.ready.shapes and asdict(self.ready.shapes)
-            facts["model_of_priors_digest"] = digest_of([self.earlier_choice, shapes])
+            arrays = self.ready.scoring_arrays.values()
+            facts["model_of_priors_digest"] = digest_of([self.earlier_choice, shapes, *arrays])
         if self.kind == "examples":
             facts["layout_of_samples_digest"] = digest_of(list(map(_layout, self._examples)))
         return facts
@@ -355,16 +358,48 @@ def _given_priors(request: PriorRequest, source: Input) -> Priors:
     if earlier is None:
         return Priors(values if part else _as_points(_in_scale_of_pixels(values, source), source))
     values = in_frame_of(source, values, earlier.attrs.get("input_attrs", {}))
-    shapes = _earlier_shapes(earlier, source)
-    if "prior_label" not in earlier.variables:
-        return Priors(values, shapes=shapes)
-    labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
-    return Priors(values, classes.astype(np.int16), labels.astype(np.int16), shapes)
+    priors = Priors(values, shapes=_earlier_shapes(earlier, source))
+    if "prior_label" in earlier.variables:
+        labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
+        priors = replace(priors, classes=classes.astype(np.int16), numbers=labels.astype(np.int16))
+    return _with_earlier_scoring(priors, earlier, source) if request.earlier_choice else priors
+
+
+def _with_earlier_scoring(priors: Priors, earlier: xr.Dataset, source: Input) -> Priors:
+    """Add the context and the nearness of an earlier result, for points of this field."""
+    choice = earlier.attrs["auto_choice"]
+    if choice.get("position"):
+        _check_same_grid(earlier.attrs, source)
+    priors = priors.with_scoring(earlier, source.field)
+    has = bool(priors.context), bool(priors.nearness)
+    if has != (choice["class_model"] == "context", bool(choice.get("position"))):
+        raise InputError("the fitted arrays of this result are missing; give the whole result")
+    if not (context := priors.context):
+        return priors
+    attrs, landmarks = earlier.attrs.get("input_attrs", {}), context.channels.landmarks
+    if source.kind != "spd":
+        landmarks = in_frame_of(source, landmarks, attrs)
+    elif (rotation := _rotation_into_frame(source, attrs)) is not None:
+        landmarks = landmarks @ np.linalg.inv(rotation)
+    channels = replace(context.channels, landmarks=landmarks)
+    return replace(priors, context=replace(context, channels=channels))
+
+
+def _check_same_grid(attrs: Mapping[Any, Any], source: Input) -> None:
+    """Refuse a field whose pixels do not lie where those of a model with `position` lay."""
+    if attrs.get("slice_grid_digest") != source.slice_grid_digest:
+        theirs = attrs["shape"][len(attrs.get("each") or ()) :]
+        other = "has another place" if tuple(theirs) == source.grid.shape else "is another one"
+        raise InputError(
+            f"this model ties its classes to places on a grid of {format_shape(theirs)}, and the "
+            f"field's grid of {format_shape(source.grid.shape)} {other}; draw on this field, or "
+            "fit without --position"
+        )
 
 
 def _earlier_shapes(earlier: xr.Dataset, source: Input) -> ClassShapes | None:
     """Return the shapes of an earlier result's classes, if it has any, for points of this field."""
-    if earlier.attrs.get("auto_choice", {}).get("class_model", "plain") == "plain":
+    if earlier.attrs.get("auto_choice", {}).get("class_model", "plain") in ("plain", "context"):
         return None
     if "shape_basis" not in earlier:
         raise InputError("the shapes of this result's classes are missing; give the whole result")

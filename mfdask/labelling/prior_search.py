@@ -24,7 +24,8 @@ from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.options import FieldOptions
-from mfdask.labelling.prior_requests import PriorRequest, Priors, in_frame_of
+from mfdask.labelling.fitted import Priors
+from mfdask.labelling.prior_requests import PriorRequest, in_frame_of
 from mfdask.manifolds import SPD, Euclidean
 from mfdask.priors import cover, drawn, kmeans
 
@@ -58,7 +59,7 @@ def find(
     manifold = source.field.manifold
     with about(f"priors {request.text}"):
         if request.ready:
-            _warn_of_other_unit(request.ready.values, survey.points, source)
+            _warn_of_other_unit(request.ready, survey.points, source)
             return request.ready
         if request.kind == "cover":
             values = cover.cover(surveyor, survey, request.value * manifold.unit)
@@ -175,13 +176,17 @@ def _traces(points: NDArray[Any]) -> NDArray[Any]:
     return np.exp(points).sum(axis=1) if points.ndim == 2 else np.trace(points, axis1=1, axis2=2)
 
 
-def _warn_of_other_unit(priors: NDArray[Any], sample: NDArray[Any], source: Input) -> None:
+def _warn_of_other_unit(given: Priors, sample: NDArray[Any], source: Input) -> None:
     """Warn if given priors are far from the range of a sample of the field's pixels."""
-    manifold = source.field.manifold
+    manifold, priors = source.field.manifold, given.values
     if isinstance(manifold, Euclidean) and source.kind != "eigenvalues":
         low, high = float(sample.min()), float(sample.max())
         margin = 3 * max(high - low, abs(high), abs(low))
         too_small = 0 < 20 * np.abs(priors).max() < high - low
+        if too_small and given.context:
+            # Classes that differ only in their surroundings can all have means near 0.
+            channels = given.context.channels(manifold, sample, np.ones(len(sample), np.bool_))
+            too_small = bool(np.median(np.abs(channels[0])) > 5)
         if margin and (priors.min() < low - margin or priors.max() > high + margin or too_small):
             warn(
                 f"the priors ({priors.min():.3g} to {priors.max():.3g}) are far from the range of "

@@ -15,6 +15,32 @@ _table = columns_along("label", only_with="table")
 _slice = columns_along(EACH, only_with="each")
 _object = columns_along("object", only_with="objects")
 
+
+def _fitted(name: str, dtype: str, dims: str, description: str) -> Column:
+    """Return a column whose dimensions, apart from `prior`, start as its name does."""
+    prefix = name.partition("_")[0]
+    own = tuple(dim if dim == "prior" else f"{prefix}_{dim}" for dim in dims.split())
+    return Column(name, own, description, only_with="auto", dtype=dtype)
+
+
+# The arrays of a model that knows its classes by their surroundings, or by their position.
+FITTED = (
+    _fitted("context_landmarks", "f8", "landmark entry", "The points that others are measured by."),
+    _fitted("context_centre", "f8", "measure", "The centre of the points' measures."),
+    _fitted("context_basis", "f8", "channel measure", "The matrix that turns them into channels."),
+    _fitted("context_steps", "i8", "level axis", "The steps of the smoothing, in pixels."),
+    _fitted("context_linear", "f4", "prior term", "The regression, with its intercept last."),
+    _fitted("context_power", "f4", "part", "The weight of the regression and of each forest."),
+    _fitted("context_offset", "f4", "prior", "What a class's share adds to its distance."),
+    _fitted("context_root", "u4", "forest tree", "The first node of each tree."),
+    _fitted("context_feature", "u4", "node", "What a node looks at, or a leaf's class."),
+    _fitted("context_threshold", "f4", "node", "The value above which its second child is taken."),
+    _fitted("context_child", "u4", "node", "Its first child. A leaf is its own."),
+    _fitted("position_anchors", "f8", "prior anchor axis", "The indices of each prior's places."),
+    _fitted("position_spacing", "f8", "axis", "The spacing, as a multiple of the least."),
+    _fitted("position_power", "f8", "", "The factor of the log distance to the nearest place."),
+)
+
 LABELS = ResultKind(
     name="labels",
     command="label",
@@ -70,6 +96,7 @@ LABELS = ResultKind(
             "If each class has its own shape, the matrix that makes its spread round.",
             only_with="auto",
         ),
+        *FITTED,
         _table(
             "label_volume",
             "Each label's area or volume, in the unit of the coordinates or else in pixels.",
@@ -129,5 +156,17 @@ LABELS = ResultKind(
             "The packed state of the filter, which `result.mf.assignment()` reads.",
             only_with="soft",
         ),
+    ),
+)
+
+# A model has those columns of `LABELS` that hold the priors and what was fitted to them.
+MODEL = ResultKind(
+    name="model",
+    command="fit",
+    ids="",
+    exports="mfdask.labelling.exports:ModelExports",
+    maps=(),
+    columns=tuple(
+        each for each in LABELS.columns if each.only_with == "auto" or "prior" in each.dims
     ),
 )

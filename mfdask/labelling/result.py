@@ -1,6 +1,6 @@
 """The small variables of a result of `label`: its priors, its entropy and its table of labels."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +9,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.features.tensors import TensorPart
-from mfdask.filter.model import Model
 from mfdask.grid.spacing import pixel_size
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.variables import as_columns
 from mfdask.labelling.final_state import FinalState
+from mfdask.labelling.fitted import Priors
 from mfdask.labelling.history import History
 from mfdask.labelling.records import LABELS, TENSOR_MEASURES
 from mfdask.manifolds import SPD, Manifold
@@ -25,27 +25,20 @@ from mfdask.manifolds.spd_rotations import spectra
 def columns_of(
     source: Input,
     final: FinalState,
+    priors: Priors,
     *,
     history: History,
-    numbers: NDArray[np.int16],
     pixels: NDArray[np.int64],
     options: Collection[str],
 ) -> xr.Dataset:
     """Return the variables that are not maps. `pixels` has the shape (*stack, labels)."""
-    model = final.model
-    totals = pixels.reshape(-1, len(numbers)).sum(axis=0)
-    values: dict[str, Any] = {
-        "priors": model.priors,
-        "entropy": history.entropy,
-        "label_pixels": totals,
-    }
-    if model.objective:
+    totals = pixels.reshape(-1, pixels.shape[-1]).sum(axis=0)
+    values: dict[str, Any] = {"entropy": history.entropy, "label_pixels": totals}
+    if final.model.objective:
         values["objective"] = history.objective
-    if model.classes is not None:
-        values["prior_label"] = numbers[model.classes]
     size, unit = pixel_size(source.array, source.slice_dims)
     if "table" in options:
-        values |= {"label_volume": totals * size, **_label_means(final)}
+        values |= {"label_volume": totals * size, **_label_means(final, priors)}
         values |= _diffusion_columns(final)
     if source.each:
         values |= {
@@ -55,29 +48,43 @@ def columns_of(
             "slice_entropy": history.slice_entropy,
             "slice_stop_reason": history.reasons,
         }
-    if model.shapes is not None:
-        values |= {"shape_origin": model.shapes.origin.ravel(), "shape_basis": model.shapes.basis}
-        if model.shapes.whitening is not None:
-            values["shape_whitening"] = model.shapes.whitening
-    if isinstance(model.manifold, Hermitian):
+    columns = model_columns(source, priors, options=options, more=values, unit=unit)
+    return columns.assign_coords(axis=source.dims) if "objects" in options else columns
+
+
+def model_columns(
+    source: Input,
+    priors: Priors,
+    *,
+    options: Collection[str],
+    more: Mapping[str, Any],
+    unit: str = "",
+) -> xr.Dataset:
+    """Return the variables that hold the priors and all that was fitted to them, and `more`."""
+    values: dict[str, Any] = {"priors": priors.values, **more, **priors.scoring_arrays}
+    if priors.classes is not None:
+        values["prior_label"] = priors.labels[priors.classes]
+    if shapes := priors.shapes:
+        values |= {"shape_origin": shapes.origin.ravel(), "shape_basis": shapes.basis}
+        if shapes.whitening is not None:
+            values["shape_whitening"] = shapes.whitening
+    if isinstance(source.field.manifold, Hermitian):
         values |= {n: complex_form(values[n]) for n in ("priors", "label_mean") if n in values}
-    dims = _point_dims(source, model, options)
+    dims = _point_dims(source, priors, options)
     coords = {
         dim: source.array[dim].variable
         for dim in dims
         if dim in source.point_dims and dim in source.array.coords
     }
     columns = as_columns(LABELS, values, units={"size": unit}, point_dims=dims, each=source.each)
-    if "objects" in options:
-        coords["axis"] = xr.Variable("axis", source.dims)
-    return columns.assign_coords({**coords, "label": numbers})
+    return columns.assign_coords({**coords, "label": priors.labels})
 
 
-def _point_dims(source: Input, model: Model, options: Collection[str]) -> list[str]:
+def _point_dims(source: Input, priors: Priors, options: Collection[str]) -> list[str]:
     """Return the dimensions of one prior. A name that the result itself uses gets an underscore."""
-    if model.priors.ndim == 1:
+    if priors.values.ndim == 1:
         return []
-    if source.field.features.transform and not isinstance(model.manifold, Hermitian):
+    if source.field.features.transform and not isinstance(source.field.manifold, Hermitian):
         return ["feature"]
     return [f"{dim}_" if LABELS.reserves(dim, options) else dim for dim in source.point_dims]
 
@@ -93,18 +100,18 @@ class _Tangent:
         return self.manifold.log(points, self.centres[region])
 
 
-def _label_means(final: FinalState) -> dict[str, Any]:
+def _label_means(final: FinalState, priors: Priors) -> dict[str, Any]:
     """Return the Riemannian mean of each label's pixels, if the manifold has `log` and `exp`.
 
     Each mean starts at its label's first prior, and moves by the mean tangent vector until it
     settles. A label without valid pixels gets NaN.
     """
-    model, manifold = final.model, final.model.manifold
+    manifold = final.field.manifold
     if type(manifold).log is Manifold.log:
         return {}
-    centres = model.priors.copy()
-    if model.classes is not None:
-        centres = centres[np.unique(model.classes, return_index=True)[1]]
+    centres = priors.values.copy()
+    if priors.classes is not None:
+        centres = centres[np.unique(priors.classes, return_index=True)[1]]
     # The measure shares this array, and so follows the centres as they move.
     measure = _Tangent(manifold, centres)
     for _ in range(8):

@@ -1,25 +1,32 @@
 """Reading scribbles: an image, or shapes, with which a user has marked pixels of each class."""
 
 import logging
+import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import product
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.grid.boxes import Box, box_around
 from mfdask.io.arrays.blockwise import reduce_pixels
-from mfdask.io.arrays.computing import on_boxes
+from mfdask.io.arrays.computing import on_boxes, read_box
+from mfdask.io.nodata import nodata_of
 from mfdask.io.scratch import opening_workers
 from mfdask.io.shapes import is_geojson, read_shapes
 from mfdask.jobs.overlays import Overlay, Target
 from mfdask.labelling.brush_edges import class_of_each_code, colour_codes, hexadecimal
 from mfdask.priors import MAX_PRIORS
-from mfdask.workers import using_workers
+from mfdask.storage import Location, zarr_stores
+from mfdask.workers import on_workers, using_workers
+from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +36,10 @@ _MAX_CODES = 4096
 _NO_VALUE = -1.0
 # Where 0 covers more than this many times all other marks, it is the background and no class.
 _MOST_ZEROS = 10
+# The most pixels in a box around marks.
+_PIXELS_PER_BOX = 1 << 16
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,62 @@ class Marks:
     numbers: NDArray[np.int16]  # the user's number for each class
     pixels: NDArray[np.int64]  # how many pixels of the file each class has
     names: list[str] | None = None
+    stored: list[Box] | None = None  # if the file is sparse, the only boxes that can have marks
+
+    def boxes(self) -> list[Box]:
+        """Return small boxes that hold all marks, and do not overlap."""
+        found = [
+            box for boxes in _on_stored(_boxes_of_marks, self.image, self.stored) for box in boxes
+        ]
+        return found or [(slice(0, 1),) * self.image.ndim]
+
+
+def _boxes_of_marks(box: Box, classes: NDArray[np.int16]) -> list[Box]:
+    marked = classes >= 0
+    side = round(_PIXELS_PER_BOX ** (1 / max(sum(n > 1 for n in marked.shape), 1)))
+    boxes = []
+    for corner in product(*(range(0, n, side) for n in marked.shape)):
+        found = np.argwhere(marked[tuple(slice(n, n + side) for n in corner)])
+        if len(found):
+            found += np.add(corner, [span.start for span in box])
+            boxes.append(box_around(found))
+    return boxes
+
+
+def _on_stored(function: Callable[..., T], values: da.Array, stored: list[Box] | None) -> list[T]:
+    """Call ``function(box, values)`` for the `stored` boxes, or for some that cover the array."""
+    with using_workers(opening_workers()):
+        if stored is None:
+            return list(on_boxes(function, [values]))
+        parts = ArrayParts(values)
+        calls = ((box, parts.part(box)) for box in stored)
+        memory = 4 * values.itemsize * math.prod(values.chunksize)
+        return list(on_workers(partial(_on_part, function), calls, memory=memory))
+
+
+def _on_part(function: Callable[..., T], call: tuple[Box, ArrayPart]) -> T:
+    return function(call[0], read_box(call[1], call[0]))
+
+
+def _stored_boxes(given: Any, overlay: Overlay) -> list[Box] | None:
+    """Return the stored boxes of a Zarr array that is 0 elsewhere and lies on the field's grid."""
+    has_no_gaps = nodata_of(given) is None and "mask" not in given.coords
+    is_plain = (
+        given.attrs.get("format") in ("Zarr array", "Zarr")
+        and has_no_gaps
+        and given.dtype.kind in "iub"
+    )
+    path = given.encoding.get("mfdask_source")
+    if not (path and is_plain and overlay.is_in_place and given.shape == overlay.file.shape):
+        return None
+    location = Location.of(path)
+    for place in (location, location / given.name):
+        # A group is no array, and a web server may list nothing.
+        with suppress(OSError, ValueError, KeyError):
+            array, boxes = zarr_stores.stored_boxes(place)
+            is_sparse = array.shape == given.shape and not array.fill_value
+            return boxes if is_sparse and boxes and 2 * len(boxes) < array.nchunks else None
+    return None
 
 
 def is_mostly_unmarked(values: da.Array) -> bool:
@@ -61,7 +128,8 @@ def read_marks(given: Any, target: Target) -> Marks:
     overlay = Overlay.open(given, target, "the image", repeats=False)
     is_colour = overlay.values.shape[-1] > 1
     codes = reduce_pixels(_codes, overlay.values, dtype=float)
-    counts = _counted(codes)
+    stored = _stored_boxes(given, overlay)
+    counts = _counted(codes, stored)
     absent = counts.pop(_NO_VALUE, 0)
     background: float | None = 0.0
     if is_colour:
@@ -93,7 +161,7 @@ def read_marks(given: Any, target: Target) -> Marks:
     if overlay.format and overlay.values.shape[-1] == 3:
         _log_classes(map(hexadecimal, classes))
     pixels = np.bincount(indices, [counts[code] for code in marked]).astype(np.int64)
-    return Marks(overlay.placed(image, fill=-1), numbers.astype(np.int16), pixels)
+    return Marks(overlay.placed(image, fill=-1), numbers.astype(np.int16), pixels, stored=stored)
 
 
 def _from_shapes(path: Any, target: Target) -> Marks:
@@ -118,11 +186,10 @@ def _codes(block: NDArray[Any], axis: Any) -> NDArray[Any]:
     return np.where(codes >= 0, codes, _NO_VALUE)
 
 
-def _counted(codes: da.Array) -> Counter[float]:
+def _counted(codes: da.Array, stored: list[Box] | None = None) -> Counter[float]:
     counts: Counter[float] = Counter()
-    with using_workers(opening_workers()):
-        for in_box in on_boxes(_count_codes, [codes]):
-            counts.update(in_box)
+    for in_box in _on_stored(_count_codes, codes, stored):
+        counts.update(in_box)
     return counts
 
 

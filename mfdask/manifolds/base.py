@@ -282,6 +282,16 @@ def usable(manifold: Manifold, points: NDArray[Any]) -> NDArray[np.bool_]:
     return result
 
 
+def usable_in_block(manifold: Manifold, points: NDArray[Any], ndim: int) -> NDArray[np.bool_]:
+    """Return `usable` for a block with `ndim` axes. Its temporary arrays stay small."""
+    flat = np.ascontiguousarray(points).reshape(-1, *points.shape[ndim:])
+    result = np.empty(len(flat), np.bool_)
+    for start in range(0, len(flat), POINTS_PER_CHECK):
+        batch = slice(start, start + POINTS_PER_CHECK)
+        result[batch] = usable(manifold, flat[batch])
+    return result.reshape(points.shape[:ndim])
+
+
 def replace_missing(points: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
     """Return `points` with the first `known` one in place of each one that is not known.
 

@@ -42,10 +42,7 @@ class ClassShapes:
 
     def coordinates(self, manifold: Manifold, points: NDArray[Any]) -> NDArray[np.float64]:
         """Return the coordinates of points, with a column for each and some for padding."""
-        tangents = tangent_columns(manifold, points, self.origin)
-        result = aligned_empty((len(self.basis), tangents.shape[1]), np.float64)
-        _project(tangents, _for_kernel(self.basis), result)
-        return result
+        return project(tangent_columns(manifold, points, self.origin), self.basis)
 
     def distance_function(
         self, manifold: Manifold, priors: NDArray[Any]
@@ -80,6 +77,13 @@ def tangent_columns(
     with np.errstate(over="ignore"):
         columns -= origin.reshape(-1, 1)
     return columns
+
+
+def project(columns: NDArray[np.float64], basis: NDArray[Any]) -> NDArray[np.float64]:
+    """Return the matrix product of `basis` and padded columns."""
+    result = aligned_empty((len(basis), columns.shape[1]), np.float64)
+    _project(columns, _for_kernel(basis), result)
+    return result
 
 
 def student_distances(

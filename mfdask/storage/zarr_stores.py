@@ -7,6 +7,7 @@ package, ruff bans their functions that take a path. Nothing here overwrites an 
 
 import asyncio
 import json
+import re
 import uuid
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -174,6 +175,19 @@ def check_complete(array: Location, listed: Collection[str] | None = None) -> No
         return  # This is how S3 reports an absent key to those who may not list the bucket.
     if marked:
         _check_chunks(array, listed)
+
+
+def stored_boxes(location: Location) -> tuple[Any, list[tuple[slice, ...]]]:
+    """Return an array, and the boxes of those chunks that it stores. The others hold its fill."""
+    array = open_array(location)
+    sides = array.shards or array.chunks
+    boxes = []
+    for key in sorted(location.walk()):
+        index = tuple(map(int, re.findall(r"\d+", key)))
+        if len(index) == array.ndim and array.metadata.encode_chunk_key(index) == key:
+            axes = zip(index, sides, array.shape, strict=True)
+            boxes.append(tuple(slice(n * side, min((n + 1) * side, end)) for n, side, end in axes))
+    return array, [box for box in boxes if all(span.start < span.stop for span in box)]
 
 
 def _chunk_keys(location: Location) -> tuple[list[int], Callable[[tuple[int, ...]], str]]:

@@ -22,7 +22,7 @@ from mfdask.microstructure.options import GrainOptions
 
 ROOT = Path(__file__).parents[2]
 SHARED = (FieldOptions, ReadOptions, RunOptions)
-FUNCTIONS = [mfdask.open, mfdask.label, mfdask.grains]
+FUNCTIONS = [mfdask.open, mfdask.label, mfdask.fit, mfdask.grains]
 ACCESSOR_METHODS = [
     method
     for accessor in (FieldAccessor, ResultAccessor)

@@ -10,7 +10,7 @@ from scipy import ndimage
 import mfdask
 from benchmarks.auto_fields import random_marks, stretched_colours
 from benchmarks.quality import matched_share
-from mfdask.labelling.auto import clustering, crops, regions, smoothing
+from mfdask.labelling.auto import clustering, crops, drawn, regions, smoothing
 from pipelines import generated
 from tests.cases import case
 
@@ -65,10 +65,10 @@ def test_every_manifold_with_holes_and_a_mask(kind):
     assert correct[0] >= correct[1]
 
 
-@pytest.mark.parametrize("drawn", [False, True])
-def test_classes_get_a_shape_where_the_noise_has_one(drawn):
+@pytest.mark.parametrize("is_drawn", [False, True])
+def test_classes_get_a_shape_where_the_noise_has_one(is_drawn):
     sample = stretched_colours(96)
-    priors = sample.marks[0] if drawn else 6
+    priors = sample.marks[0] if is_drawn else 6
     results = [mfdask.label(sample.field, priors, auto=auto) for auto in (False, True)]
     plain, fitted = (matched_share(r.labels.values, sample.labels) for r in results)
     assert results[1].auto_choice["class_model"] != "plain"
@@ -117,12 +117,12 @@ def test_textures(priors):
     assert matched_share(result.labels.values, truth) > 0.95
 
 
-@pytest.mark.parametrize("drawn", [False, True])
+@pytest.mark.parametrize("is_drawn", [False, True])
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
-def test_the_unit_of_the_field_does_not_matter(factor, drawn):
+def test_the_unit_of_the_field_does_not_matter(factor, is_drawn):
     field, _, truth = generated.colours((96, 96), 20, 5, 0.2, seed=4)
     field = np.rint(field * 20)
-    priors = random_marks(truth + 1, 3, 4, seed=0) if drawn else 5
+    priors = random_marks(truth + 1, 3, 4, seed=0) if is_drawn else 5
     usual, scaled = (mfdask.label(field * f, priors, auto=True) for f in (1, factor))
     assert right(scaled, usual.labels.values) >= 0.999
 
@@ -252,8 +252,13 @@ def test_marks_do_not_call_for_weights_that_erase_a_class(monkeypatch):
     field, marks = np.array([0, 0.2, 0.5, 0.8, -1])[truth] + noise, random_marks(truth, 5, 6, 1)
 
     def lines_kept():
-        return np.mean(mfdask.label(field, marks, auto=True).labels.values[truth == 4] == 4)
+        return np.mean(
+            mfdask.label(field, marks, auto=True, features="value").labels.values[truth == 4] == 4
+        )
 
+    # Among many classes, held-out marks would not show the loss of one.
+    monkeypatch.setattr(drawn, "_NOT_MENDED", 99)
+    monkeypatch.setattr(drawn, "_MOST_WRONG", 1)
     assert lines_kept() > 0.97
     monkeypatch.setattr(smoothing, "_LEAST_KEPT", 0)
     assert lines_kept() < 0.9

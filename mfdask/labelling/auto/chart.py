@@ -21,17 +21,17 @@ from mfdask.manifolds.class_shapes import (
 
 Floats = NDArray[np.float64]
 # How classes are told apart, from the fewest parameters to the most: by the manifold's distance,
-# by one shape that is pulled towards that distance's ball, by one shape, or by a shape for each.
-ClassModel = Literal["plain", "rounded", "shared", "own"]
+# by one shape that is pulled towards that distance's ball, by one shape, by a shape for each,
+# or by their surroundings. Stored models can have all of these.
+ClassModel = Literal["plain", "rounded", "shared", "own", "context"]
 
 # More coordinates cost time in every pixel, and few marks cannot fit them.
 MOST_COORDINATES = 32
 # Beyond these, the fit would take too long, and its model would be too large to send to workers.
 _MOST_ENTRIES = 1024
 _MOST_CLASSES = 64
-# The shared shape has this share of the noise's shape, and the rounded one this share of a ball.
+# The shared shape has this share of the noise's shape.
 _NOISE_SHARE = 0.3
-_BALL_SHARE = 0.3
 # In a class's own shape, the weight of the shared one, as pixels for each coordinate.
 _PIXELS_PER_COORDINATE = 30
 
@@ -147,19 +147,16 @@ class Fit:
         return ClassShapes(origin, basis, self.whitening)
 
 
-def fit_classes(members: list[Floats], model: ClassModel, basis: Floats) -> Fit:
-    """Fit a centre and a shape to the coordinates of each class's pixels."""
-    size = len(basis)
+def fit_classes(members: list[Floats]) -> Fit:
+    """Fit a centre and a shape to the coordinates of each class's pixels.
+
+    The fewer pixels a class has, the nearer its shape is to one that all classes share.
+    """
+    size = members[0].shape[1]
     centres = np.array([rows.mean(axis=0) for rows in members])
     own = np.array([_second_moments(rows - rows.mean(axis=0)) for rows in members])
-    scatters = (1 - _NOISE_SHARE) * own.mean(axis=0, keepdims=True) + _NOISE_SHARE * np.eye(size)
-    if model == "rounded":
-        # These are the columns that turn coordinates back into a tangent vector.
-        inverse = np.linalg.pinv(basis, rcond=1e-300)
-        variance = np.trace(inverse @ scatters[0] @ inverse.T) / size
-        scatters = (1 - _BALL_SHARE) * scatters + _BALL_SHARE * variance * (basis @ basis.T)
-    if model == "own":
-        counts = np.array([len(rows) for rows in members])[:, None, None]
-        trust = counts / (counts + _PIXELS_PER_COORDINATE * size)
-        scatters = trust * own + (1 - trust) * scatters
+    shared = (1 - _NOISE_SHARE) * own.mean(axis=0) + _NOISE_SHARE * np.eye(size)
+    counts = np.array([len(rows) for rows in members])[:, None, None]
+    trust = counts / (counts + _PIXELS_PER_COORDINATE * size)
+    scatters = trust * own + (1 - trust) * shared
     return Fit(centres, np.tril(np.linalg.inv(np.linalg.cholesky(scatters))))

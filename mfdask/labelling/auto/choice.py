@@ -3,14 +3,15 @@
 from dataclasses import dataclass, replace
 
 from mfdask.labelling.auto.chart import ClassModel
+from mfdask.labelling.fitted import Priors
 from mfdask.labelling.options import LabelOptions
-from mfdask.labelling.prior_requests import Priors
 
 _MODELS = {
     "plain": "the plain distance",
     "rounded": "one rounded shape for all classes",
     "shared": "one shape for all classes",
     "own": "a shape for each class",
+    "context": "classes that are known by their surroundings",
 }
 
 
@@ -21,7 +22,11 @@ class Classes:
     priors: Priors
     model: ClassModel
     reason: str = ""
-    least_sigma: float = 0.0  # the width of the Gaussian weights that held-out marks call for
+    # For drawn classes, what held-out marks show: the share of right pixels with its interval,
+    # whether all are right, and whether their errors are noise that smoothing mends.
+    held_out: list[float] | None = None
+    is_flawless: bool = False
+    needs_neighbours: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +43,9 @@ class Choice:
     class_reason: str
     reason: str
     filter_bank: bool  # whether the points are the features of `FilterBank`
+    position: bool = False  # whether the classes are tied to places
+    # The share of held-out marks that get their class, and its 95% interval, if it is known.
+    held_out: list[float] | None = None
 
     def applied_to(self, options: LabelOptions) -> LabelOptions:
         """Return the options with these settings in them."""
@@ -59,7 +67,14 @@ class Choice:
             "polish": "polishing" if self.polish else "no polishing",
         }
         text = f"Auto chose {_MODELS[self.class_model]}"
+        text += ", tied to their places" if self.position else ""
         text += f" ({self.class_reason})" if self.class_reason else ""
         if chosen := [texts[name] for name in options.left_to_auto]:
             text += f", with {', '.join(chosen)} ({self.reason})"
+        if self.held_out:
+            share, low, high = self.held_out
+            text += (
+                f". It gets {share:.0%} of held-out marks right, so expect {low:.0%} to {high:.0%} "
+                "of the pixels that are like the marked ones"
+            )
         return f"{text}."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,27 +10,31 @@ from numpy.typing import NDArray
 
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, about
+from mfdask.features import TENSOR_MANIFOLDS
 from mfdask.features.filter_bank import POOLING, FilterBank
 from mfdask.filter.model import FilterSettings
 from mfdask.jobs.inputs import Input
 from mfdask.labelling import prior_search
-from mfdask.labelling.auto import drawn, learned, regions
+from mfdask.labelling.auto import context, drawn, learned, position, regions
 from mfdask.labelling.auto.choice import Choice, Classes
 from mfdask.labelling.auto.crops import Crop, neighbour_pairs, read_crops, some_points
+from mfdask.labelling.auto.held_out import Marked
 from mfdask.labelling.auto.small_channels import channel_scales, with_scaled_channels
 from mfdask.labelling.auto.smoothing import (
     SIGMAS,
     choose_smoothing,
+    context_smoothing,
     gaussian_for,
     texture_smoothing,
 )
 from mfdask.labelling.auto.trials import Trials
+from mfdask.labelling.fitted import Priors
 from mfdask.labelling.options import LabelOptions
-from mfdask.labelling.prior_requests import PriorRequest, Priors, in_frame_of
+from mfdask.labelling.prior_requests import PriorRequest, in_frame_of
 from mfdask.labelling.settings import is_iterated
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.priors import kmeans
-from mfdask.priors.drawn import are_ordinary
+from mfdask.priors.drawn import SAMPLE_SIZE, are_ordinary
 
 # The points, or pairs of them, on which the noise and the spread of a field are measured.
 _POINTS = 8192
@@ -50,6 +54,24 @@ def with_auto_features(source: Input, request: PriorRequest) -> Input:
     else:
         fits = request.kind in ("count", "scribbles", "examples")
     return with_bank if fits else source
+
+
+def check_request(request: PriorRequest, options: LabelOptions) -> None:
+    """Refuse `features` and `position` for priors that cannot have them."""
+    ready, subject = request.ready, f"priors {request.text}"
+    if request.kind == "scribbles":
+        return
+    if options.features and (options.features == "context") != bool(ready and ready.context):
+        raise InputError(
+            f"{subject}: features {options.features} must be fitted to marks; give marks as the "
+            "priors, or leave out features"
+        )
+    if options.position and not (ready.nearness if ready else request.kind == "count"):
+        raise InputError(
+            f"{subject}: these have no place; give marks or their number, or leave out position"
+        )
+    if options.refine and ready and ready.is_scored:
+        raise InputError(f"{subject}: this model cannot be refined; leave out refine")
 
 
 def with_least_smoothing(options: LabelOptions) -> LabelOptions:
@@ -87,7 +109,7 @@ class Chooser:
         field = self.source.field
         shape = field.features.neighbourhood_shape(field.shape)
         if self.request.kind == "scribbles":
-            return drawn.ring_offsets(shape)[: 1 if self._is_texture else None]
+            return drawn.neighbour_offsets(shape)[: 1 if self._is_texture else None]
         return learned.texture_offsets(shape) if self._is_texture else kmeans.patch_offsets(shape)
 
     def _polishes(self, *, chosen: bool) -> bool:
@@ -122,36 +144,39 @@ class Chooser:
         request, options, source = self.request, self.options, self.source
         if request.earlier_choice:
             return find_priors(), self._carried(Choice(**request.earlier_choice))
-        crops: list[Crop] = []
-        classes = None
+        count = request.count or len(request.class_numbers)
+        crops = cache(partial(read_crops, source.field, survey, count))
         is_learned = request.kind == "count" and not request.ready
         with about(f"priors {request.text}"):
-            if request.kind in ("scribbles", "examples"):
-                count = request.count or len(request.class_numbers)
-                crops = read_crops(source.field, survey, count)
-                classes = self._drawn_classes(survey, crops)
+            if request.kind == "scribbles":
+                classes = self._drawn_classes(self._marked(survey), crops())
             elif is_learned:
                 classes = self._learned_classes(survey)
-            elif request.kind == "given" and self._with_shapes and request.earlier_result is None:
-                crops = read_crops(source.field, survey, request.count or 1)
-                pairs = neighbour_pairs(crops, _POINTS)
-                scales = channel_scales(source.field.manifold, pairs)
-                if scales is not None:
-                    classes = with_scaled_channels(find_priors().values, scales, pairs)
-        classes = classes or Classes(find_priors(), "plain")
+            else:
+                classes = self._given_classes(crops, find_priors)
         priors = classes.priors
-        model = settings.with_priors(priors.values, priors.classes, priors.shapes)
-        if source.kind == "texture":
-            points = some_points(crops, _POINTS) if crops else survey.points
+        model = priors.model(settings)
+        if source.kind == "texture" and not priors.is_scored:
+            points = survey.points if is_learned else some_points(crops(), _POINTS)
             rows = model.distances(points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)])
             smoothing = texture_smoothing(rows, source, options, has_shapes=bool(priors.shapes))
         else:
-            crops = crops or read_crops(source.field, survey, model.n_labels)
-            trials = Trials(crops, model, grid=source.grid, seed=options.seed)
-            smoothing = choose_smoothing(
-                trials, source, options, least_sigma=classes.least_sigma, may_cut=not priors.shapes
-            )
-            if is_learned and not priors.shapes:
+            is_other = priors.is_scored or model.n_labels != count
+            field = priors.field_to_filter(source.field)
+            tried = read_crops(field, survey, model.n_labels) if is_other else crops()
+            trials = Trials(tried, model, grid=source.grid, seed=options.seed)
+            if priors.context:
+                smoothing = context_smoothing(trials, source, options)
+            else:
+                may_cut = not (priors.shapes or priors.is_scored)
+                smoothing = choose_smoothing(
+                    trials,
+                    source,
+                    options,
+                    may_cut=may_cut,
+                    needs_neighbours=classes.needs_neighbours,
+                )
+            if is_learned and not (priors.shapes or priors.is_scored):
                 sample = learned.Patches.of(survey.patches, self._offsets)
                 priors = Priors(
                     regions.relearned_priors(
@@ -171,6 +196,9 @@ class Chooser:
             class_reason=classes.reason,
             reason=smoothing.reason,
             filter_bank=self._is_texture,
+            position=options.position,
+            # Marks were held out without their position, and without a texture's wide weights.
+            held_out=None if options.position or self._is_texture else classes.held_out,
         )
 
     @property
@@ -181,61 +209,112 @@ class Chooser:
         return options.cutoff is None and not is_plain
 
     def _learned_classes(self, survey: Survey) -> Classes:
-        classes = learned.choose_classes(
-            self.source.field.manifold,
-            survey.patches,
-            self._offsets,
-            count=self.request.value,
-            seed=self.options.seed,
-            is_texture=self._is_texture,
-            with_shapes=self._with_shapes,
-        )
+        manifold, count, seed = self.source.field.manifold, self.request.value, self.options.seed
+        if self.options.position:
+            priors = position.parcels(
+                manifold,
+                survey.points,
+                self._positions(survey),
+                count=count,
+                spacing=self.source.relative_spacing,
+                seed=seed,
+            )
+            classes = Classes(priors, "plain")
+        else:
+            classes = learned.choose_classes(
+                manifold,
+                survey.patches,
+                self._offsets,
+                count=count,
+                seed=seed,
+                is_texture=self._is_texture,
+                with_shapes=self._with_shapes,
+            )
         prior_search.warn_if_too_few(classes.priors.values, self.request, self.source)
         return classes
 
-    def _drawn_classes(self, survey: Survey, crops: list[Crop]) -> Classes | None:
-        request, field = self.request, self.source.field
-        if request.kind == "scribbles":
-            prior_search.check_marked(request, survey)
-            positions = np.column_stack(np.unravel_index(survey.indices, field.shape))
-            patches, offsets, groups = survey.patches, self._offsets, survey.groups
-        elif self._with_shapes:
-            patches, positions, groups = self._examples()
-            offsets = np.zeros((1, len(field.shape)), np.intp)
-        else:
-            return None
-        kept = are_ordinary(field.manifold, patches[:, 0], groups)
-        patches, positions, groups = patches[kept], positions[kept], groups[kept]
-        classes = drawn.choose_classes(
-            field.manifold,
-            drawn.Marked(patches, offsets, groups, drawn.separate_marks(positions, groups)),
-            points=some_points(crops, _POINTS),
-            pairs=neighbour_pairs(crops, _POINTS, _TEXTURE_LAG if self._is_texture else 1),
-            with_shapes=self._with_shapes,
-            may_split=request.kind == "scribbles",
-        )
-        if request.kind == "scribbles":
-            return replace(classes, priors=replace(classes.priors, numbers=request.class_numbers))
-        return replace(classes, priors=replace(classes.priors, classes=None))
+    def _positions(self, survey: Survey) -> NDArray[np.intp]:
+        return np.column_stack(np.unravel_index(survey.indices, self.source.field.shape))
 
-    def _examples(self) -> tuple[NDArray[Any], NDArray[np.intp], NDArray[np.int16]]:
-        """Return pixels of the example images as patches, their places, and their classes."""
-        patches, places = [], []
+    def _given_classes(
+        self, crops: Callable[[], list[Crop]], find_priors: Callable[[], Priors]
+    ) -> Classes:
+        request, manifold = self.request, self.source.field.manifold
+        if request.kind == "examples" and self._with_shapes:
+            points, numbers = self._examples()
+            priors = self._value_fitter(points, numbers, crops()).fit(points, numbers, numbers)
+            return Classes(replace(priors, classes=None), "own" if priors.shapes else "plain")
+        if request.kind == "given" and self._with_shapes and request.earlier_result is None:
+            pairs = neighbour_pairs(crops(), _POINTS)
+            if (scales := channel_scales(manifold, pairs)) is not None:
+                return with_scaled_channels(find_priors().values, scales, pairs)
+        return Classes(find_priors(), "plain")
+
+    def _examples(self) -> tuple[NDArray[Any], NDArray[np.int16]]:
+        """Return pixels of the example images, and their classes."""
+        parts = []
         for example in self.request.value:
             sample, attrs = prior_search.sample_of_example(example, self.source, self.surveyor)
-            patches.append(in_frame_of(self.source, sample.patches, attrs)[:1024])
-            # Ranks in raster order make each example one mark, which is cut into strips.
-            places.append(np.argsort(np.argsort(sample.indices[:1024]))[:, None])
-        groups = np.repeat(np.arange(len(patches), dtype=np.int16), list(map(len, patches)))
-        return np.concatenate(patches), np.concatenate(places), groups
+            parts.append(in_frame_of(self.source, sample.points[:SAMPLE_SIZE], attrs))
+        points = np.concatenate(parts)
+        numbers = np.repeat(np.arange(len(parts), dtype=np.int16), list(map(len, parts)))
+        kept = are_ordinary(self.source.field.manifold, points, numbers)
+        return points[kept], numbers[kept]
+
+    def _value_fitter(
+        self, points: NDArray[Any], classes: NDArray[Any], crops: list[Crop]
+    ) -> drawn.ValueFitter:
+        if not self._with_shapes:
+            return drawn.ValueFitter(self.source.field.manifold)
+        return drawn.ValueFitter.with_shapes(
+            self.source.field.manifold,
+            points,
+            classes.max() + 1,
+            others=some_points(crops, _POINTS),
+            pairs=neighbour_pairs(crops, _POINTS, _TEXTURE_LAG if self._is_texture else 1),
+        )
+
+    def _marked(self, survey: Survey) -> Marked:
+        prior_search.check_marked(self.request, survey)
+        kept = are_ordinary(self.source.field.manifold, survey.points, survey.groups)
+        return Marked(survey.patches[kept], survey.groups[kept], self._positions(survey)[kept])
+
+    def _drawn_classes(self, marked: Marked, crops: list[Crop]) -> Classes:
+        options, field = self.options, self.source.field
+        features = options.features or ("context" if options.position else None)
+        # Texture features describe the surroundings already.
+        if not features and (self._is_texture or options.refine or not self._with_shapes):
+            features = "value"
+        points, spacing = some_points(crops, _POINTS), self.source.relative_spacing
+        if features != "context":
+            fitter = self._value_fitter(marked.points, marked.classes, crops)
+            classes = by_value = fitter.fit_classes(marked, points)
+        if features != "value":
+            # Wide levels blur borders. With a position, the place tells what they would. In a
+            # volume of tensors, few structures are wide enough for them.
+            is_brain = self.source.kind in TENSOR_MANIFOLDS and len(spacing) == 3
+            is_near = (options.position or is_brain) and not options.features
+            levels = 1 if is_near else context.MOST_LEVELS
+            classes = context.fit_classes(
+                field, marked, points=points, spacing=spacing, levels=levels, seed=options.seed
+            )
+        if not features:
+            if drawn.value_suffices(by_value, classes.priors, field=field, crops=crops):
+                classes = replace(by_value, reason="a pixel's own value tells them apart")
+            else:
+                classes = replace(classes, reason="a pixel's own value does not tell them apart")
+        priors = replace(classes.priors, numbers=self.request.class_numbers)
+        if options.position:
+            priors = position.near_marks(field.manifold, priors, marked, spacing)
+        return replace(classes, priors=priors)
 
     def _carried(self, earlier: Choice) -> Choice:
         """Return the choice of an earlier result, for this field's grid and these options."""
         options = self.options
-        if options.cutoff is not None and earlier.class_model != "plain":
+        if options.cutoff is not None and (earlier.class_model != "plain" or earlier.position):
             raise InputError(
-                f"priors {self.request.text}: these classes have shapes, to which a cutoff of the "
-                "plain distance does not apply; leave out the cutoff"
+                f"priors {self.request.text}: these classes have a fitted distance, to which a "
+                "cutoff of the plain one does not apply; leave out the cutoff"
             )
         weights = gaussian_for(earlier.sigma, self.source) if earlier.sigma else earlier.weights
         return replace(
@@ -246,5 +325,6 @@ class Chooser:
             cutoff=options.cutoff or earlier.cutoff,
             polish=self._polishes(chosen=earlier.polish),
             class_reason="",
+            held_out=None,
             reason=f"as in {self.request.text}",
         )

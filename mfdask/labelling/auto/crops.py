@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mfdask.engine.field import Field
 from mfdask.engine.sources import PixelArray
 from mfdask.engine.survey import Survey
+from mfdask.features import Place
 from mfdask.grid.boxes import Box, Shape, relative, widen
 from mfdask.io.arrays.computing import read_box
 from mfdask.manifolds.base import usable
@@ -31,6 +32,7 @@ class Crop:
     points: NDArray[Any]  # (*grid, *point)
     inside: NDArray[np.bool_]  # which pixels are in the domain
     known: NDArray[np.bool_]  # which of those are not missing
+    box: Box  # in the field
     marks: NDArray[np.int16] | None  # the classes that a user drew, from 0; -1 elsewhere
 
 
@@ -49,7 +51,7 @@ def read_crops(field: Field, survey: Survey, prior_count: int) -> list[Crop]:
         halo=field.features.halo,
         stack_ndim=field.features.stack_ndim,
     )
-    return [_read(field, box) for box in boxes]
+    return [read_crop(field, box) for box in boxes]
 
 
 def crop_boxes(
@@ -59,7 +61,7 @@ def crop_boxes(
     if math.prod(shape) <= 1.5 * pixels and not stack_ndim:
         return [tuple(slice(0, n) for n in shape)]
     count = min(max(pixels // _PIXELS_PER_CROP, 1), _MOST_CROPS)
-    sides = _sides((1,) * stack_ndim + shape[stack_ndim:], pixels // count)
+    sides = sides_for((1,) * stack_ndim + shape[stack_ndim:], pixels // count)
     if stack_ndim:
         count = min(max(pixels // math.prod(sides.tolist()), count), _MOST_SMALL_SLICES)
     # The features of a texture are computed in the halo too, which in a volume outweighs the crop.
@@ -76,7 +78,7 @@ def crop_boxes(
     return boxes
 
 
-def _sides(shape: Shape, pixels: float) -> NDArray[np.intp]:
+def sides_for(shape: Shape, pixels: float) -> NDArray[np.intp]:
     """Return the sides of the box of this size that is as near to a cube as the grid allows."""
     sides = np.ones(len(shape), np.intp)
     for done, axis in enumerate(np.argsort(shape, kind="stable").tolist()):
@@ -85,17 +87,17 @@ def _sides(shape: Shape, pixels: float) -> NDArray[np.intp]:
     return sides
 
 
-def _read(field: Field, box: Box) -> Crop:
+def read_crop(field: Field, box: Box) -> Crop:
     wide = widen(box, field.features.halo, field.shape)
     mask = None if field.mask is None else _values_in(field.sources["mask"], wide)
-    points, inside = field.features(_values_in(field.sources["values"], wide), mask)
+    values = _values_in(field.sources["values"], wide)
+    points, inside = field.features(values, mask, Place(wide, field.shape))
     points, inside = np.ascontiguousarray(points[relative(box, wide)]), inside[relative(box, wide)]
     valid = usable(field.manifold, points.reshape(-1, *field.features.point_shape))
-    marks = None if field.marks is None else _values_in(field.sources["marks"], box)
     only = (0,) * field.features.stack_ndim
     known = inside & valid.reshape(inside.shape)
-    marks = None if marks is None else marks[only]
-    return Crop(points[only], inside[only], known=known[only], marks=marks)
+    marks = None if field.marks is None else _values_in(field.sources["marks"], box)[only]
+    return Crop(points[only], inside[only], known=known[only], box=box, marks=marks)
 
 
 def _values_in(source: PixelArray, box: Box) -> NDArray[Any]:

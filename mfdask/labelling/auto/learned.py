@@ -23,7 +23,7 @@ from mfdask.labelling.auto.chart import (
 from mfdask.labelling.auto.choice import Classes
 from mfdask.labelling.auto.clustering import MARGIN, cluster
 from mfdask.labelling.auto.small_channels import channel_scales, with_scaled_channels
-from mfdask.labelling.prior_requests import Priors
+from mfdask.labelling.fitted import Priors
 from mfdask.manifolds import Euclidean, Manifold
 from mfdask.manifolds.base import any_component, distance_rows, replace_missing
 
@@ -171,7 +171,9 @@ def _fit(
     patches = coordinates.reshape(len(means), len(sample.offsets), -1)[whole]
     results = []
     for size in sorted({min(count + n, len(basis)) for n in ((-1, 1, 4) if is_texture else (1,))}):
-        centres = _plain_kmeans(even[:, :size], count, np.random.default_rng(seed))
+        centres = cluster(
+            Euclidean(), even[:, None, :size], pooled=np.ones(1, np.bool_), count=count, seed=seed
+        )
         labels = distance_rows(Euclidean(), patches.mean(axis=1)[:, :size], centres).argmin(axis=0)
         if refitted := _refit(patches, labels, count=count, basis=basis):
             results.append((sample.disagreement(refitted[0].distances(coordinates)), *refitted))
@@ -181,26 +183,6 @@ def _fit(
     priors = np.array([space.point(means[whole][each].mean(axis=0)) for each in members])
     order = np.argsort([-each.sum() for each in members], kind="stable")
     return Priors(priors[order], shapes=fit.shapes(space, basis).of_priors(order)), disagreement
-
-
-def _plain_kmeans(points: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Return the best centres of a few runs of k-means++ on coordinates."""
-    best = np.inf, points[:count]
-    for _ in range(max(40 // count, 2)):
-        centres = points[rng.integers(len(points), size=1)]
-        for _ in range(count - 1):
-            costs = np.square(distance_rows(Euclidean(), points, centres)).min(axis=0) + 1e-12
-            drawn = points[rng.choice(len(points), 4, p=costs / costs.sum())]
-            totals = np.minimum(np.square(distance_rows(Euclidean(), points, drawn)), costs).sum(1)
-            centres = np.vstack([centres, drawn[totals.argmin()]])
-        for _ in range(12):
-            rows = distance_rows(Euclidean(), points, centres)
-            members = rows.argmin(axis=0) == np.arange(count)[:, None]
-            sizes = members.sum(axis=1, keepdims=True)
-            centres = np.where(sizes > 0, members @ points / np.maximum(sizes, 1), centres)
-        cost = np.square(rows.min(axis=0)).sum()
-        best = (cost, centres) if cost < (1 - MARGIN) * best[0] else best
-    return best[1]
 
 
 def _refit(
@@ -216,7 +198,7 @@ def _refit(
         members = [labels == n for n in range(count)]
         if not all(each.any() for each in members):
             return None
-        fit = fit_classes([patches[each].reshape(-1, len(basis)) for each in members], "own", basis)
+        fit = fit_classes([patches[each].reshape(-1, len(basis)) for each in members])
         rows = fit.distances(flat).reshape(count, *patches.shape[:2])
         labels = rows.sum(axis=2).argmin(axis=0)
     return fit, members

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.labelling.auto.choice import Classes
-from mfdask.labelling.prior_requests import Priors
+from mfdask.labelling.fitted import Priors
 from mfdask.manifolds import Euclidean, Manifold
 from mfdask.manifolds.class_shapes import ClassShapes
 

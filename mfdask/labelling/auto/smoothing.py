@@ -27,6 +27,8 @@ _MENDED_BY_POLISHING = 1.8
 # Wider weights erase a class if it keeps less than this share of its marked pixels. The second
 # number is the fewest marked pixels that can show it.
 _LEAST_KEPT, _FEWEST_MARKED = 0.6, 16
+# With a context, wider weights must leave each class this share of its pixels.
+_KEPT_WITH_CONTEXT = 0.9
 # The scale turns the typical gap between a pixel's two nearest priors into this height. A smaller
 # one needs more iterations, and each of them rounds the corners of regions.
 _GAP_HEIGHT = 3.0
@@ -49,19 +51,7 @@ class Smoothing:
 
 def gaussian_for(sigma: float, source: Input) -> str:
     """Return weights of this width on the finest axis, and of the same length on the others."""
-    shape = source.grid.shape
-    steps = source.grid.millimetres
-    long_axes = [dim for dim, n in zip(source.slice_dims, shape, strict=True) if n > 1]
-    units = {unit for (_, unit), n in zip(source.steps, shape, strict=True) if n > 1}
-    if steps is None and len(units) == 1 and all(dim in source.array.coords for dim in long_axes):
-        steps = tuple(size for size, _ in source.steps)
-    if steps is None or source.grid.hexagonal or not long_axes:
-        return f"gaussian:{sigma:g}"
-    finest = min(step for step, n in zip(steps, shape, strict=True) if n > 1)
-    widths = [
-        f"{max(sigma * finest / step, SIGMAS[0]) if n > 1 else sigma:.2g}"
-        for step, n in zip(steps, shape, strict=True)
-    ]
+    widths = [f"{max(sigma / step, SIGMAS[0]):.2g}" for step in source.relative_spacing]
     return f"gaussian:{widths[0] if len(set(widths)) == 1 else 'x'.join(widths)}"
 
 
@@ -92,8 +82,32 @@ def texture_smoothing(
     return Smoothing(setting, None if options.weights else sigma, reason)
 
 
+def context_smoothing(trials: Trials, source: Input, options: LabelOptions) -> Smoothing:
+    """Return the widest weights that take little from any class, for classes with a context.
+
+    A pixel's neighbours would give it away if it were hidden, since they know their surroundings.
+    """
+    ladder = [Setting(gaussian_for(s, source), options.scale or _GAP_HEIGHT) for s in SIGMAS[:-1]]
+
+    def labels(setting: Setting) -> NDArray[np.int16]:
+        parts = zip(trials.crops, trials.labels(setting), strict=True)
+        return np.concatenate([found[crop.known] for crop, found in parts])
+
+    step, first = 0, labels(ladder[0])
+    while options.weights is None and step + 1 < len(ladder):
+        kept = np.bincount(first, first == labels(ladder[step + 1]))
+        if (kept < _KEPT_WITH_CONTEXT * np.bincount(first)).any():
+            break
+        step += 1
+    setting = ladder[step]
+    if options.polish:
+        setting = replace(setting, noise=noise_of(trials.own_distances(setting), setting.scale))
+    sigma = None if options.weights else SIGMAS[step]
+    return Smoothing(setting, sigma, "wider weights would thin out a class")
+
+
 def choose_smoothing(
-    trials: Trials, source: Input, options: LabelOptions, *, least_sigma: float, may_cut: bool
+    trials: Trials, source: Input, options: LabelOptions, *, may_cut: bool, needs_neighbours: bool
 ) -> Smoothing:
     """Return the least smoothing that no other beats clearly. What `options` give is kept."""
     cutoff = None if options.cutoff is None else options.cutoff * source.field.manifold.unit
@@ -111,11 +125,13 @@ def choose_smoothing(
             step = candidate
         elif candidate > step + 1:
             break
+    is_volume = sum(n > 1 for n in source.grid.shape) == 3
+    heavy = _HEAVY_NOISE_IN_VOLUME if is_volume else _HEAVY_NOISE
     # If hidden pixels call for little smoothing and held-out marks for more, the errors come in
     # patches. Hidden pixels cannot reveal those, nor what polishing gains at the borders then.
-    if options.weights is None and SIGMAS[step] < _INDEPENDENT_NOISE:
+    if needs_neighbours and options.weights is None and SIGMAS[step] < _INDEPENDENT_NOISE:
         kept = trials.marks_kept(ladder[step])
-        for wider in reversed([n for n, s in enumerate(SIGMAS) if SIGMAS[step] < s <= least_sigma]):
+        for wider in reversed([n for n, s in enumerate(SIGMAS) if SIGMAS[step] < s <= heavy]):
             best = _with_extras(
                 trials, ladder[wider], may_cut=may_cut, polish=options.polish is not False
             )
@@ -125,9 +141,7 @@ def choose_smoothing(
     best = _with_extras(trials, ladder[step], may_cut=may_cut, polish=options.polish)
     # Under heavy noise the filter leaves strips along borders. Polishing mends them with each
     # pixel's own value, so hidden pixels show little of what it gains.
-    is_volume = sum(n > 1 for n in source.grid.shape) == 3
-    is_heavy = SIGMAS[step] >= (_HEAVY_NOISE_IN_VOLUME if is_volume else _HEAVY_NOISE)
-    if is_heavy and options.polish is None and best.noise is None:
+    if SIGMAS[step] >= heavy and options.polish is None and best.noise is None:
         polished = _with_extras(trials, ladder[step], may_cut=may_cut, polish=True)
         best = best if trials.is_better(best, polished, _GAIN_WITHOUT_POLISHING) else polished
     # Polishing mends the errors of narrower weights, and these keep more of the small regions.
