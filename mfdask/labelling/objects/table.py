@@ -54,7 +54,7 @@ def write_table(
     """Write the columns along ``object`` as arrays in `store`. `numbers` are the classes'."""
     size, unit = pixel_size(source.array, source.slice_dims)
     sizes = {"object": len(objects), "axis": len(source.dims)}
-    records = [column for column in LABELS.columns if column.dims[0] == "object"]
+    records = [column for column in LABELS.columns if column.dims[:1] == ("object",)]
     arrays = create_columns(store, records, sizes, {"size": unit})
     coords = source.array.coords
     positions = [
