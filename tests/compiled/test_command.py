@@ -45,6 +45,14 @@ def ordinary_jobs():
     tensors = generated.tensors((12, 20, 20), 6, 3, 0.1).field
     mfdask.label(tensors, 3, manifold="spd", auto=True, table=True)
     mfdask.label(tensors, 3, manifold="axis", refine=True, weights="nonlocal:5")
+    mfdask.label(photo, marks, features="context", position=True, chunks=32)
+    mfdask.label(colours.astype(float), 4, position=True)
+    mfdask.label(
+        tensors,
+        np.where(np.arange(20) % 5, 0, 1 + (tensors[..., 0, 1] > 0)),
+        manifold="spd",
+        features="context",
+    )
     np.save("map.npy", generated.orientations((50, 60), 8, 8, 0.5).field)
     for words in (
         "convert map.npy map.ang --symmetry 6/mmm",
