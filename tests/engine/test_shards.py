@@ -124,3 +124,11 @@ def test_a_resumed_job_keeps_the_shards_that_it_has_written(few_files, monkeypat
     result = mfdask.label(field, priors, output="r.zarr", resume=True, workers=3)
     assert len(written) - 19 == 8 * (2 + lost)
     xr.testing.assert_identical(result.load(), mfdask.label(field, priors))
+
+
+def test_a_lost_thin_last_chunk_is_written_again_with_the_one_before_it(tmp_path):
+    chunks = Chunks.at_least((16, 70), (16, 32), (0, 32))
+    array = OutputArray.create(Location.of(tmp_path), chunks, "yx", "i2", 0)
+    array.write((slice(0, 16), slice(0, 70)), np.ones((16, 70)))
+    (tmp_path / "c/0/2").unlink()
+    assert unwritten_chunks([array], chunks).tolist() == [[False, True]]

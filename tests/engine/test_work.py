@@ -139,3 +139,21 @@ def test_priors_beyond_the_cutoff_cost_no_planes(caplog):
     )
     assert all_priors == near_priors
     assert near.sum() < 100
+
+
+def test_a_job_keeps_no_more_than_two_states(monkeypatch, tmp_path):
+    files = spy(monkeypatch, Advance, "__call__", lambda *_: len(list(tmp_path.rglob("state/*/*"))))
+    field, priors, _ = generated.colours((32, 64), 6, 4, 0.3)
+    options = {"chunks": 32, "iterations_per_pass": 2, "workers": 1}
+    mfdask.label(field, priors, output=tmp_path / "out.zarr", **options)
+    assert len(files) > 2 * 4
+    assert max(files) < 2 * 2
+
+
+@pytest.mark.parametrize("chunks", [32, 64])
+def test_no_pass_runs_beyond_the_limit_of_iterations(monkeypatch, chunks):
+    ends = spy(monkeypatch, Advance, "__call__", lambda task, _: task.done + task.iterations)
+    field, priors, _ = generated.colours((32, 64), 6, 4, 0.3)
+    with pytest.warns(UserWarning, match="limit of 5"):
+        mfdask.label(field, priors, chunks=chunks, iterations_per_pass=4, max_iterations=5)
+    assert max(ends) == 5
