@@ -103,7 +103,6 @@ def _label_jobs() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "hexagonal grids", {"field": _hexagonal(colours), "polish": True}
     yield "positions", {"field": colours, "priors": marks, "position": True}
     yield "context", {"field": colours, "priors": marks, "features": "context"}
-    yield "position", {"field": colours, "priors": marks, "position": True}
     yield "textures", {"field": colours[..., 0], "manifold": "texture"}
     fields = {
         "euclidean": _noisy(3),
