@@ -57,6 +57,7 @@ nav:
       - A cluster job: tutorials/cluster.md
   - Labels and grains:
       - Labelling: label.md
+      - From a few marks: marks.md
       - Automatic settings: auto.md
       - Priors: priors.md
       - Masks and marks: masks.md
