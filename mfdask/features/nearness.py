@@ -12,8 +12,9 @@ from mfdask.compiled.lanes import LANES, aligned_empty, fma, full, load, minimum
 
 # Within about this many pixels of an anchor, coming nearer gains little.
 _NEAR = 2.0
-# No value can win a pixel for a prior that lies this many times as far away as another does.
-_LOG_FARTHEST = 0.916  # log(2.5)
+# No value can win a pixel for a prior that lies this many times as far away as another does, unless
+# that is within its extent. A background is marked here and there, and also fills the gaps.
+_FARTHEST = 2.5
 
 
 @dataclass(frozen=True)
@@ -26,23 +27,29 @@ class Nearness:
     anchors: NDArray[np.float64]  # (priors, anchors, axes), as indices; some may be repeated
     spacing: NDArray[np.float64]  # along each axis, as a multiple of the least
     power: NDArray[np.float64]  # one number
+    extent: NDArray[np.float64]  # for each prior, the radius over which its marks are scattered
 
     def added_to(self, distances: NDArray[Any], positions: NDArray[Any]) -> NDArray[np.float64]:
-        """Return the (priors, n) distances of some pixels with their `costs`."""
-        with np.errstate(invalid="ignore"):
-            excess = np.fmin(distances - distances.min(axis=0), self.power * _LOG_FARTHEST)
-        return np.asarray(excess + self.costs(positions))
+        """Return the (priors, n) distances of some pixels with their costs."""
+        lengths, logs = self.lengths(positions)
+        totals = np.minimum(distances, 1e38) + self.power * logs
+        is_far = (lengths > _FARTHEST * lengths.min(axis=0)) & (lengths > self.extent[:, None])
+        best = np.where(is_far, np.inf, totals).min(axis=0)
+        return np.where(is_far, np.maximum(totals, best + self.power), totals)
 
-    def costs(self, positions: NDArray[Any]) -> NDArray[np.float64]:
-        """Return the (priors, n) costs of the pixels whose indices are the columns (axes, n)."""
+    def lengths(self, positions: NDArray[Any]) -> NDArray[np.float64]:
+        """Return 2 + the distance to each prior, and its logarithm, as (2, priors, n).
+
+        The pixels' indices are the columns of `positions`.
+        """
         axes, count = positions.shape
         columns = np.zeros((3, count + -count % LANES))
         columns[:axes, :count] = positions * self.spacing[:, None]
         anchors = np.zeros((*self.anchors.shape[:2], 3))
         anchors[..., :axes] = self.anchors * self.spacing
-        result = aligned_empty((len(anchors), columns.shape[1]), np.float64)
+        result = aligned_empty((2, len(anchors), columns.shape[1]), np.float64)
         _log_distances(columns, anchors, result)
-        return result[:, :count] * self.power
+        return result[..., :count]
 
 
 @kernel
@@ -55,4 +62,5 @@ def _log_distances(columns: Any, anchors: Any, result: Any) -> None:
             for n in range(anchors.shape[1]):
                 a, b, c = z - anchors[k, n, 0], y - anchors[k, n, 1], x - anchors[k, n, 2]
                 least = minimum(least, fma(a, a, fma(b, b, c * c)))
-            store(result, k * count + i, log(sqrt(least) + _NEAR))
+            store(result, k * count + i, sqrt(least) + _NEAR)
+            store(result, (len(anchors) + k) * count + i, log(sqrt(least) + _NEAR))

@@ -88,4 +88,4 @@ class Scored(Features):
         for batch in batches(len(numbers), max(self.count, math.prod(self.plain.point_shape))):
             at = np.unravel_index(numbers[batch], extent(wanted))
             rows = part[at].T if isinstance(measure, Context) else measure(points[wanted][at])
-            part[at] = np.minimum(self.nearness.added_to(rows, at + corner), 1e38).T
+            part[at] = self.nearness.added_to(rows, at + corner).T

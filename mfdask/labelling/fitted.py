@@ -120,6 +120,7 @@ class Priors:
                 f"axes, but the field has {axes}; give --each to label its slices, or draw on it"
             )
         is_sound = not self.nearness or self.nearness.anchors.shape[::2] == (count, axes)
+        is_sound &= not self.nearness or self.nearness.extent.shape == (count,)
         if context:
             channels, steps = context.channels, context.steps
             size = len(measures(field.manifold, self.values[:1], channels.landmarks))

@@ -39,6 +39,7 @@ FITTED = (
     _fitted("position_anchors", "f8", "prior anchor axis", "The indices of each prior's places."),
     _fitted("position_spacing", "f8", "axis", "The spacing, as a multiple of the least."),
     _fitted("position_power", "f8", "", "The factor of the log distance to the nearest place."),
+    _fitted("position_extent", "f8", "prior", "The radius over which its marks are scattered."),
 )
 
 LABELS = ResultKind(

@@ -8,14 +8,15 @@ from scipy import ndimage
 import mfdask
 from benchmarks import marks as benchmark
 from mfdask import InputError
+from mfdask.manifolds.spd import anisotropy
 from pipelines import generated
 from tests.cases import assert_identical
 
 
-def two_discs():
+def two_discs(radius=12):
     """Two equal discs, of which only the left one is marked."""
     y, x = np.indices((64, 160))
-    left, right = np.hypot(y - 32, x - 35) < 12, np.hypot(y - 32, x - 125) < 12
+    left, right = np.hypot(y - 32, x - 35) < radius, np.hypot(y - 32, x - 125) < radius
     field = (left | right) + np.random.default_rng(0).normal(0, 0.2, left.shape)
     marks = np.zeros(left.shape, np.uint8)
     marks[30:35, 33:38] = 1
@@ -29,6 +30,14 @@ def test_a_seed_gives_its_own_region_and_not_its_mirror_image(features):
     assert (mfdask.label(field, marks, auto=True).labels.values[right] == 1).mean() > 0.9
     found = mfdask.label(field, marks, position=True, features=features).labels.values == 1
     assert not found[right].any()
+    assert (found & left).sum() / (found | left).sum() > 0.75
+
+
+def test_a_background_with_distant_marks_still_ends_a_seed_s_region():
+    field, marks, left, _ = two_discs(radius=5)
+    marks[marks == 2] = 0
+    marks[[0, -1], :] = 2
+    found = mfdask.label(field, marks, position=True).labels.values == 1
     assert (found & left).sum() / (found | left).sum() > 0.75
 
 
@@ -74,4 +83,5 @@ def test_a_seed_in_a_real_tract_stays_in_its_hemisphere(data):
     marks, other_side = benchmark.tract_marks(field, side=1, seed=0)
     tract = mfdask.label(field, marks, position=True).labels.values == 1
     assert tract.sum() > 8 * (marks == 1).sum()
+    assert (anisotropy(field.values[tract]) > 0.3).mean() > 0.9
     assert other_side[tract].mean() < 0.02

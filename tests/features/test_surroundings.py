@@ -130,8 +130,8 @@ def test_nearness_is_the_log_distance_to_the_nearest_anchor(axes):
     anchors, spacing = rng.integers(50, size=(3, 5, axes)) * 1.0, rng.uniform(1, 3, axes)
     positions = rng.integers(50, size=(37, axes))
     lengths = np.linalg.norm((anchors[:, :, None] - positions) * spacing, axis=-1).min(axis=1)
-    found = Nearness(anchors, spacing, np.array(4.0)).costs(positions.T)
-    np.testing.assert_allclose(found, 4 * np.log(lengths + 2), rtol=1e-12)
+    found = Nearness(anchors, spacing, np.array(4.0), np.zeros(3)).lengths(positions.T)
+    np.testing.assert_allclose(found, [lengths + 2, np.log(lengths + 2)], rtol=1e-12)
 
 
 def test_four_channels_of_tensors_do_not_depend_on_their_direction():

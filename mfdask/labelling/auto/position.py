@@ -26,10 +26,12 @@ def near_marks(manifold: Manifold, priors: Priors, marked: Marked, spacing: NDAr
     assert priors.classes is not None
     positions = marked.positions[:, -len(spacing) :].astype(np.float64)
     anchors = [_spread(positions[marked.classes == n], spacing) for n in priors.classes]
+    variances = [positions[marked.classes == n].var(axis=0) for n in priors.classes]
+    extent = np.sqrt(variances @ np.square(spacing))
     power = (
         _POWER if priors.context else _GAPS * typical_gap(priors.distances(manifold, marked.points))
     )
-    return replace(priors, nearness=Nearness(np.array(anchors), spacing, np.array(power)))
+    return replace(priors, nearness=Nearness(np.array(anchors), spacing, np.array(power), extent))
 
 
 def _spread(positions: NDArray[Any], spacing: NDArray[Any]) -> NDArray[Any]:
@@ -59,8 +61,8 @@ def parcels(
     alone = np.ones(1, np.bool_)
     places = (positions * spacing)[:, None]
     centres = cluster(Euclidean(), places, pooled=alone, count=count, seed=seed) / spacing
-    nearness = Nearness(centres[:, None], spacing, np.array(1.0))
-    labels = nearness.costs(positions.T).argmin(axis=0)
+    nearness = Nearness(centres[:, None], spacing, np.array(1.0), np.zeros(len(centres)))
+    labels = nearness.lengths(positions.T)[0].argmin(axis=0)
     for _ in range(_ROUNDS):
         members = [np.flatnonzero(labels == n) for n in np.unique(labels)]
         priors = Priors(np.array([manifold.mean(points[own[:256]]) for own in members], np.float64))
@@ -69,7 +71,7 @@ def parcels(
         # The spread of the values, and not the gap between priors, stays put as these move.
         spread = float(np.median(np.concatenate([rows[n, own] for n, own in enumerate(members)])))
         power = _GAPS * (spread or typical_gap(rows))
-        nearness = Nearness(centres[:, None], spacing, np.array(power))
+        nearness = Nearness(centres[:, None], spacing, np.array(power), np.zeros(len(centres)))
         before, labels = labels, nearness.added_to(rows, positions.T).argmin(axis=0)
         if np.array_equal(before, labels):
             break
