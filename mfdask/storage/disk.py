@@ -14,6 +14,7 @@ from pathlib import Path
 # file, a rename or a delete fails with "access denied", "sharing violation" or "folder not empty".
 _BUSY_ON_WINDOWS = (5, 32, 145)
 _RETRY_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
+_ATTEMPTS_TO_REMOVE = 4
 # A lock on Windows blocks reading, so it is placed far beyond the end of the file.
 _LOCKED_BYTE = 2**30
 
@@ -46,7 +47,14 @@ def remove(path: Path) -> None:
         else:
             path.unlink(missing_ok=True)
 
-    _retry_while_busy(attempt)
+    # A late worker may add or rename a file meanwhile.
+    for attempts_left in reversed(range(_ATTEMPTS_TO_REMOVE)):
+        try:
+            _retry_while_busy(attempt)
+            return
+        except OSError as error:
+            if not attempts_left or error.errno not in (errno.ENOENT, errno.ENOTEMPTY):
+                raise
 
 
 def status(path: Path) -> os.stat_result | None:

@@ -1,5 +1,6 @@
 """A worker that wakes after its job has ended changes nothing of another job or of a result."""
 
+import os
 from contextlib import contextmanager, suppress
 from unittest import mock
 
@@ -109,3 +110,11 @@ def test_a_computed_input_is_copied_and_no_copy_is_left(job, output, expected):
     result = job.run(values * (values.max() > -9), output=output.url)
     np.testing.assert_array_equal(result["labels"], expected)
     assert not stale.exists()
+
+
+def test_a_folder_is_deleted_although_a_late_worker_adds_a_file(tmp_path, monkeypatch):
+    late, rmdir = [tmp_path / "state" / "late"], os.rmdir
+    late[0].parent.mkdir()
+    monkeypatch.setattr(os, "rmdir", lambda *a, **k: (late and late.pop().touch(), rmdir(*a, **k)))
+    Location.of(tmp_path / "state").remove()
+    assert (late, list(tmp_path.iterdir())) == ([], [])
