@@ -38,7 +38,9 @@ def test_a_background_with_distant_marks_still_ends_a_seed_s_region():
     marks[marks == 2] = 0
     marks[[0, -1], :] = 2
     found = mfdask.label(field, marks, position=True).labels.values == 1
-    assert (found & left).sum() / (found | left).sum() > 0.75
+    # Within 9 pixels of the seed's middle, the background lies over 2.5 times as far away.
+    assert found[left].all()
+    assert found.sum() < np.pi * 7**2
 
 
 def test_learned_parcels_are_compact_and_follow_the_values():

@@ -11,7 +11,7 @@ import mfdask
 from mfdask.features.channels import Channels
 from mfdask.features.context import Describer
 from mfdask.features.nearness import Nearness
-from mfdask.labelling.auto import context
+from mfdask.labelling.auto import context, training
 from pipelines import generated
 
 
@@ -105,7 +105,7 @@ def test_the_arrays_of_a_classifier_give_what_scikit_learn_gives(count):
     rows = rng.normal(3, 2, (700, describer.surroundings.size())).astype("f4")
     drawn, asked = rows[:300], rows[300:]
     classes = np.digitize(drawn[:, 0] + drawn[:, -1], np.linspace(3, 8, count - 1))
-    found = context.distances_of(context._Fitter(describer, rows, 7).fit(drawn, classes), asked)
+    found = training.distances_of(training.Trainer(describer, rows, 7).fit(drawn, classes), asked)
 
     weights = len(classes) / count / np.bincount(classes)[classes]
     probabilities = np.ones((len(asked), 1))

@@ -1,7 +1,6 @@
 """Fitting classes that are known by their surroundings, from the marks and a field's sample."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
@@ -13,15 +12,15 @@ from mfdask.engine.field import Field, evidence_in
 from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.features import Features
 from mfdask.features.channels import Channels
-from mfdask.features.classifier import Classifier
 from mfdask.features.context import Context, Describer
 from mfdask.grid.boxes import Shape, box_around, relative
 from mfdask.labelling.auto.choice import Classes
 from mfdask.labelling.auto.crops import sides_for
 from mfdask.labelling.auto.held_out import Marked
+from mfdask.labelling.auto.training import Trainer, distances_of
 from mfdask.labelling.fitted import Priors
 from mfdask.manifolds import Manifold
-from mfdask.manifolds.base import as_columns, usable_in_block
+from mfdask.manifolds.base import usable_in_block
 
 # Levels are added until a pixel's surroundings would have more pixels than this, which bounds the
 # halo. An image gets all levels, and a volume of cubic voxels three.
@@ -30,16 +29,9 @@ MOST_LEVELS, _MOST_PIXELS_AROUND = 6, 100_000
 _LANDMARKS = 24
 # The field is sampled in this many cells of this many pixels, which bounds what is read.
 _CELLS, _PIXELS_PER_CELL, _SAMPLE_SIZE = 24, 1 << 16, 12_000
-# The inverse strength of the regression's penalty. Marks are few, and descriptions are long.
-_REGRESSION_C = 0.05
-# The weights of the regression and of two forests in their product. People draw inside regions, so
-# what wide levels learn fails at borders. The second forest therefore sees only the first third.
-_POWERS = 0.6, 1.0, 0.5
-# More trees gain nothing that can be measured, and each step down a tree costs time in every pixel.
-_TREES, _DEPTH = 32, 16
 # Marks are balanced and fields are not. A class's probability is multiplied by this power of its
 # share of the field. With the full share, a thin class is lost wherever it is faint.
-_SHARE_POWER = 0.75
+_SHARE_POWER = 0.7
 # A class that the sample lacks may still be elsewhere, so its share is at least this part of 1/K.
 _LEAST_SHARE = 0.02
 
@@ -66,14 +58,14 @@ def fit_classes(
         channels, steps_for(field.shape[field.features.stack_ndim :], spacing)[:levels]
     )
     drawn, sample = _descriptions(field, describer, marked.positions, seed)
-    fitter = _Fitter(describer, np.concatenate([sample, drawn]), seed)
-    classifier = fitter.fit(drawn, marked.classes)
+    trainer = Trainer(describer, np.concatenate([sample, drawn]), seed)
+    classifier = trainer.fit(drawn, marked.classes)
     shares = class_shares(distances_of(classifier, sample))
     offset = -_SHARE_POWER * np.log(shares + _LEAST_SHARE / count)
     offset = (offset - offset.min()).astype(np.float32)
     held_out = np.zeros((len(drawn), count))
     for kept, held in marked.folds():
-        held_out[held] = distances_of(fitter.fit(drawn[kept], marked.classes[kept]), drawn[held])
+        held_out[held] = distances_of(trainer.fit(drawn[kept], marked.classes[kept]), drawn[held])
     context = Context(channels, describer.steps, replace(classifier, offset=offset))
     means = np.array([field.manifold.mean(marked.points[own]) for own in members], np.float64)
     priors = Priors(means, np.arange(count, dtype=np.int16), context=context)
@@ -100,79 +92,6 @@ def class_shares(distances: NDArray[Any]) -> NDArray[np.float64]:
         weighted = likelihoods * (shares + 1e-9)
         shares = (weighted / weighted.sum(axis=1, keepdims=True)).mean(axis=0)
     return shares
-
-
-def distances_of(classifier: Classifier, descriptions: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Return the (n, classes) distances of n descriptions."""
-    runs = as_columns(descriptions, np.float32).reshape(descriptions.shape[1], -1, 16)
-    distances = classifier.distance_function()(np.ascontiguousarray(runs.swapaxes(0, 1)))
-    return np.asarray(distances.swapaxes(1, 2).reshape(-1, distances.shape[1])[: len(descriptions)])
-
-
-class _Fitter:
-    """Fits classifiers with scikit-learn, and turns them into plain arrays."""
-
-    def __init__(self, describer: Describer, sample: NDArray[np.float32], seed: int) -> None:
-        near = math.ceil(len(describer.steps) / 3)
-        self.sizes = describer.surroundings.size(), describer.surroundings.size(near)
-        self.seed = seed % 2**32
-        self.centre = sample.mean(axis=0, dtype=np.float64)
-        # Channels have the variance 1, so a far smaller spread is that of rounding errors.
-        self.spread = np.maximum(sample.std(axis=0, dtype=np.float64), 1e-3)
-
-    def fit(self, descriptions: NDArray[np.float32], classes: NDArray[Any]) -> Classifier:
-        from sklearn.tree import ExtraTreeClassifier
-
-        count = int(classes.max()) + 1
-        weights = len(classes) / (count * np.bincount(classes))[classes]
-        random = np.random.RandomState(self.seed)
-        trees = []
-        for size in self.sizes:
-            seen = np.asfortranarray(descriptions[:, :size])
-            for _ in range(_TREES):
-                tree = ExtraTreeClassifier(random_state=random, max_depth=_DEPTH)
-                trees.append(_nodes(tree.fit(seen, classes, weights, check_input=False).tree_))
-        roots = np.cumsum([0, *(len(child) for _, _, child in trees[:-1])])
-        feature, threshold, child = zip(*trees, strict=True)
-        return Classifier(
-            linear=self._regression(descriptions, classes, weights).astype(np.float32),
-            power=np.array(_POWERS, np.float32),
-            offset=np.zeros(count, np.float32),
-            root=roots.reshape(len(self.sizes), -1).astype(np.uint32),
-            feature=np.concatenate(feature).astype(np.uint32),
-            threshold=np.concatenate(threshold).astype(np.float32),
-            child=np.concatenate(list(map(np.add, child, roots))).astype(np.uint32),
-        )
-
-    def _regression(
-        self, descriptions: NDArray[np.float32], classes: NDArray[Any], weights: NDArray[Any]
-    ) -> NDArray[np.float64]:
-        from sklearn.linear_model import LogisticRegression
-
-        linear = np.zeros((classes.max() + 1, len(self.centre) + 1))
-        if len(linear) > 1:
-            # It warns where it stops early, and where classes have few pixels. Neither does harm.
-            with warnings.catch_warnings(action="ignore"):
-                fit = LogisticRegression(C=_REGRESSION_C, max_iter=200).fit(
-                    (descriptions - self.centre) / self.spread, classes, weights
-                )
-            slopes = fit.coef_ / self.spread
-            # For two classes it gives only the second one's row.
-            linear[-len(slopes) :] = np.column_stack(
-                [slopes, fit.intercept_ - slopes @ self.centre]
-            )
-        return linear
-
-
-def _nodes(tree: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """Return a tree's features, thresholds and first children, with siblings side by side."""
-    is_inner = tree.children_left >= 0
-    children = np.column_stack([tree.children_left, tree.children_right])[is_inner]
-    order = np.concatenate([[0], children.ravel()])
-    place = np.argsort(order)
-    child = np.where(is_inner, place[tree.children_left], place)
-    feature = np.where(is_inner, tree.feature, tree.value[:, 0].argmax(axis=1))
-    return feature[order], np.where(is_inner, tree.threshold, 0)[order], child[order]
 
 
 @dataclass(frozen=True)
