@@ -11,13 +11,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import exp, log
-from mfdask.compiled.jit import kernel
-from mfdask.compiled.lanes import LANES, aligned_empty, fma, full, load, maximum, store
+from mfdask.compiled.jit import helper, kernel
+from mfdask.compiled.lanes import (
+    LANES,
+    aligned_empty,
+    fma,
+    from_bits,
+    full,
+    load,
+    maximum,
+    store,
+    to_bits,
+    where,
+)
 
 # These floors keep one part from ruling out a class that the others are sure of.
 _LEAST_PROBABILITY, _LEAST_VOTES = 1e-3, 0.02
-# This many pixels walk down a tree side by side, which hides the wait for each step.
-_ABREAST = 64
+# The binary digits in which a class's votes are counted.
+_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,7 @@ class Classifier:
         count, nodes = len(self.offset), np.arange(len(self.child))
         if not (
             self.linear.shape == (count, size + 1)
+            and 0 < self.root.shape[1] < 2**_DIGITS
             and self.power.shape == (len(self.root) + 1,)
             and self.feature.shape == self.threshold.shape == self.child.shape
         ):
@@ -49,18 +61,22 @@ class Classifier:
         """Return the function from descriptions (runs, size, 16) to (runs, classes, 16)."""
         is_leaf = self.child == np.arange(len(self.child))
         thresholds = np.where(is_leaf, np.inf, self.threshold).astype(np.float32).view(np.uint32)
-        looks_at, votes_for = np.where(is_leaf, 0, self.feature), np.where(is_leaf, self.feature, 0)
-        rows = looks_at * LANES, thresholds, self.child, votes_for * LANES
+        # An inner node votes for a class after the last one.
+        votes_for = np.where(is_leaf, self.feature, len(self.offset))
+        rows = np.where(is_leaf, 0, self.feature) * LANES, thresholds, self.child, votes_for
         nodes = np.column_stack(rows).astype(np.uint32)
+        # No level of a tree has more waiting nodes than there are pixels.
+        queue, chosen = (
+            np.empty((256, 2), np.uint64),
+            np.zeros((len(self.offset) + 1, _DIGITS + 1), np.uint64),
+        )
         linear, offset = np.array(self.linear, np.float32), np.array(self.offset, np.float32)
 
         def distances(descriptions: NDArray[np.float32]) -> NDArray[np.float32]:
             result, votes = aligned_empty((2, len(descriptions), len(offset), LANES), np.float32)
             _regress(descriptions, linear, self.power[0], offset, result)
-            work = np.empty((2, _ABREAST), np.uint32)
             for roots, power in zip(np.array(self.root), self.power[1:], strict=True):
-                votes[:] = 0
-                _vote(descriptions, nodes, nodes.view(np.float32), roots, work, votes)
+                _vote(descriptions, nodes, nodes.view(np.float32), roots, queue, chosen, votes)
                 _add_votes(votes, 1 / len(roots), power, result)
             return result
 
@@ -91,30 +107,61 @@ def _regress(descriptions: Any, linear: Any, power: float, offset: Any, result: 
 
 
 @kernel
-def _vote(descriptions: Any, nodes: Any, as_floats: Any, roots: Any, work: Any, votes: Any) -> None:
-    """Add each tree's vote. A node's row has its feature, threshold, child and class."""
+def _vote(
+    descriptions: Any, nodes: Any, as_floats: Any, roots: Any, queue: Any, chosen: Any, votes: Any
+) -> None:
+    """Count the trees' votes. A node's row has its feature, threshold, child and class.
+
+    The pixels of four runs go down a tree together, as the bits of one integer. The ring `queue`
+    holds the inner nodes that some have reached. A class's row in `chosen` has the pixels that this
+    tree gives it, and then the digits of their counts.
+    """
     runs, size, _ = descriptions.shape
-    values, tally = descriptions.flat, votes.flat
-    at, origin = work[0], work[1]
-    for first in range(0, runs * LANES, _ABREAST):
-        count = min(_ABREAST, runs * LANES - first)
-        for i in range(count):
-            origin[i] = (first + i) // LANES * size * LANES + i % LANES
+    count, one, ring = votes.shape[1], np.uint64(1), np.uint64(len(queue) - 1)
+    for first in range(0, runs, 4):
+        # After the last run, that run stands in for the others.
+        a, b = first * size * LANES, min(first + 1, runs - 1) * size * LANES
+        c, d = min(first + 2, runs - 1) * size * LANES, min(first + 3, runs - 1) * size * LANES
         for root in roots:
-            for i in range(count):
-                at[i] = root
-            moved = np.uint32(1)
-            while moved:
-                moved = np.uint32(0)
-                for i in range(count):
-                    node = at[i]
-                    is_above = values[origin[i] + nodes[node, 0]] > as_floats[node, 1]
-                    at[i] = following = np.uint32(nodes[node, 2] + np.uint32(is_above))
-                    moved |= following ^ node
-            for i in range(count):
-                run = np.uint64(first + i) // np.uint64(LANES)
-                place = run * np.uint64(votes.shape[1] * LANES) + np.uint64(i & (LANES - 1))
-                tally[place + nodes[at[i], 3]] += np.float32(1)
+            head, tail, everyone = np.uint64(0), np.uint64(nodes[root, 3] == count), ~np.uint64(0)
+            queue[0, 0], queue[0, 1] = root, everyone
+            chosen[nodes[root, 3], 0] = everyone
+            while head < tail:
+                node, pixels = queue[head & ring, 0], queue[head & ring, 1]
+                head += one
+                at, limit, left = nodes[node, 0], as_floats[node, 1], np.uint64(nodes[node, 2])
+                above = np.uint64(
+                    to_bits(load(descriptions, a + at) > limit)
+                    | to_bits(load(descriptions, b + at) > limit) << 16
+                    | to_bits(load(descriptions, c + at) > limit) << 32
+                    | to_bits(load(descriptions, d + at) > limit) << 48
+                )
+                tail = _pass_on(left, pixels & ~above, nodes, queue, chosen, tail, ring)
+                tail = _pass_on(left + one, pixels & above, nodes, queue, chosen, tail, ring)
+            for k in range(count):
+                carry, chosen[k, 0] = chosen[k, 0], 0
+                for digit in range(1, _DIGITS + 1):
+                    chosen[k, digit], carry = chosen[k, digit] ^ carry, chosen[k, digit] & carry
+        for k in range(count):
+            for n in range(min(4, runs - first)):
+                total = full(votes, 0.0)
+                for digit in range(_DIGITS, 0, -1):
+                    bits = from_bits(np.uint16(chosen[k, digit] >> np.uint64(n * LANES)))
+                    total = total * 2.0 + where(bits, full(votes, 1.0), 0.0)
+                store(votes, ((first + n) * count + k) * LANES, total)
+            for digit in range(_DIGITS + 1):
+                chosen[k, digit] = 0
+
+
+@helper
+def _pass_on(
+    node: Any, pixels: Any, nodes: Any, queue: Any, chosen: Any, tail: Any, ring: Any
+) -> Any:
+    """Let some pixels reach a node, and return the queue's new end. A branch would be slower."""
+    vote = nodes[node, 3]
+    chosen[vote, 0] |= pixels
+    queue[tail & ring, 0], queue[tail & ring, 1] = node, pixels
+    return tail + (np.uint64(pixels != 0) & np.uint64(vote == len(chosen) - 1))
 
 
 @kernel
