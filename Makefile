@@ -9,7 +9,7 @@ demo: $(VENV)/with-all
 	$(BIN)/python -m pipelines.demo
 
 test: $(VENV)/with-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

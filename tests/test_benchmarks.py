@@ -19,7 +19,8 @@ import pytest
         ("object_store", ["waiting"], 2),
         ("quality", ["learning"], 3),
         ("auto", ["generated"], 3),
-        ("marks", ["speed", "fit"], 2),
+        ("marks", ["speed"], 1),
+        ("marks", ["fit"], 1),
         ("grains_large", ["volume"], 1),
     ],
 )

@@ -55,10 +55,11 @@ def label(**values: Any) -> None:
 @flags.as_json
 @flags.quiet
 def fit(**values: Any) -> None:
-    """Find the priors and the settings as label would, and label nothing.
+    """Make a model of the classes, and label nothing.
 
-    MODEL ends in .zarr or .nc. Give it to label as --priors, for this field or for others like it.
-    With marks, only the parts of INPUT near them and a small sample are read.
+    The priors and the settings are found as label would find them. MODEL ends in .zarr or .nc.
+    Give it to label as --priors, for this field or for others like it. With marks, only the parts
+    of INPUT near them and a small sample are read.
 
     \b
     Example:

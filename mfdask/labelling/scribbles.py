@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
@@ -89,6 +90,8 @@ def _on_part(function: Callable[..., T], call: tuple[Box, ArrayPart]) -> T:
 
 def _stored_boxes(given: Any, overlay: Overlay) -> list[Box] | None:
     """Return the stored boxes of a Zarr array that is 0 elsewhere and lies on the field's grid."""
+    if not isinstance(given, xr.DataArray):
+        return None
     has_no_gaps = nodata_of(given) is None and "mask" not in given.coords
     is_plain = (
         given.attrs.get("format") in ("Zarr array", "Zarr")

@@ -174,7 +174,7 @@ def test_value_is_taken_while_neighbours_can_mend_its_errors(noise, model):
 def test_marks_that_are_right_by_luck_do_not_make_value_win(monkeypatch):
     field, truth = fine_and_coarse((128, 128))
     marks = random_marks(truth, 1, 40, seed=0)
-    field[marks > 0] = np.where(marks == 1, 0.5, -0.5)[marks > 0] + field[marks > 0] / 20
+    monkeypatch.setattr(drawn.ValueFitter, "_held_out", lambda _, __, true: np.stack([true, true]))
     assert mfdask.fit(field, marks, auto=True).auto_choice["class_model"] == "context"
     monkeypatch.setattr(drawn, "_LEAST_AGREEMENT", 0)
     assert mfdask.fit(field, marks, auto=True).auto_choice["class_model"] == "own"
