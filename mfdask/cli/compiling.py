@@ -10,7 +10,7 @@ from mfdask.cli.importing import importing
 @click.command("compile", cls=flags.Command)
 @flags.quiet
 def compile_command(quiet: bool) -> None:
-    """Compile the code for this processor now, so that no job waits for it.
+    """Compile the code now, so that no job waits for it.
 
     This prepares a container or a site's module, and takes a few minutes. The code is kept in
     NUMBA_CACHE_DIR, or else beside the package. Jobs use it there even if they may only read it.

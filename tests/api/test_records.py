@@ -54,7 +54,8 @@ def test_label_has_every_recorded_variable_and_no_other():
     assert set(result.data_vars) == {each.name for each in records} - of_auto - of_each
     stripes = np.random.default_rng(0).normal(size=(64, 64)).cumsum(axis=0)
     shaped = mfdask.label(np.hstack([stripes, stripes.T]), 2, manifold="texture", auto=True)
-    assert of_auto <= set(shaped.data_vars) <= {each.name for each in records}
+    tied = mfdask.label(tensors * np.eye(3), marks, manifold="spd", position=True)
+    assert of_auto <= {*shaped.data_vars, *tied.data_vars} <= {each.name for each in records}
 
 
 def test_one_record_and_one_function_add_a_map_everywhere(field, monkeypatch):
