@@ -1,7 +1,7 @@
 """Compare `--auto` with the defaults, with tuned settings and with a random forest.
 
 The parts marks, textures, brain, generated and units hold the fields that guided the rules. The
-part aside holds others, which did not.
+part aside holds others, which did not. `benchmarks.marks` has more fields with marks.
 """
 
 import time
