@@ -111,7 +111,7 @@ def test_the_arrays_of_a_classifier_give_what_scikit_learn_gives(count):
     probabilities = np.ones((len(asked), 1))
     if count > 1:
         standard = (rows - rows.mean(axis=0, dtype=float)) / rows.std(axis=0, dtype=float)
-        regression = LogisticRegression(C=0.05, max_iter=200).fit(standard[:300], classes, weights)
+        regression = LogisticRegression(max_iter=200).fit(standard[:300], classes, weights / 20)
         probabilities = regression.predict_proba(standard[300:])
     expected, random = -0.6 * np.log(probabilities + 1e-3), np.random.RandomState(7)
     for size, power in ((rows.shape[1], 1), (describer.surroundings.size(1), 0.5)):

@@ -13,6 +13,7 @@ from mfdask.features.context import Describer
 from mfdask.manifolds.base import as_columns
 
 # The inverse strength of the regression's penalty. Marks are few, and descriptions are long.
+# It is applied to the pixels' weights, as its keyword depends on the version of scikit-learn.
 _REGRESSION_C = 0.05
 # The weights of the regression and of two forests in their product. People draw inside regions, so
 # what wide levels learn fails at borders. The second forest therefore sees only the first third.
@@ -72,8 +73,8 @@ class Trainer:
         if len(linear) > 1:
             # It warns where it stops early, and where classes have few pixels. Neither does harm.
             with warnings.catch_warnings(action="ignore"):
-                fit = LogisticRegression(C=_REGRESSION_C, max_iter=200).fit(
-                    (descriptions - self.centre) / self.spread, classes, weights
+                fit = LogisticRegression(max_iter=200).fit(
+                    (descriptions - self.centre) / self.spread, classes, _REGRESSION_C * weights
                 )
             slopes = fit.coef_ / self.spread
             # For two classes it gives only the second one's row.
