@@ -17,9 +17,6 @@ from mfdask.io.export import write_field, write_labels
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
 
-# pynrrd calls a function that Python 3.12 deprecates.
-pytestmark = pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow:DeprecationWarning")
-
 COLOURS = np.array([[255, 0, 0], [0, 255, 0], [0, 0, 255]], "u1")
 NAMES = ["fluid", 'grey "matter"\n9 # x', ""]
 OUTPUTS = ["out.nii", "OUT.NII.GZ", "out.nrrd", "out.nhdr"]

@@ -14,9 +14,6 @@ from mfdask.errors import InputError
 from mfdask.io.formats import read_field
 from mfdask.io.options import ReadOptions
 
-# pynrrd calls a function that Python 3.12 deprecates.
-pytestmark = pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow:DeprecationWarning")
-
 VALUES = np.arange(24, dtype=">i2").reshape(4, 3, 2)
 HEADER = "NRRD0004\ntype: short\ndimension: 3\nsizes: 2 3 4\nendian: big\nspacings: 1 2.5 3\n"
 
