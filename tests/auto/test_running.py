@@ -14,6 +14,7 @@ import mfdask
 from benchmarks.auto_fields import random_marks, stretched_colours
 from mfdask import InputError
 from mfdask.engine.sources import PixelArray
+from mfdask.io.arrays.computing import read_from
 from mfdask.labelling.auto import crops
 from mfdask.labelling.auto.chooser import Chooser
 from mfdask.manifolds import class_shapes
@@ -146,7 +147,7 @@ def test_a_crop_reads_only_the_stored_chunks_that_it_touches():
 
     lazy = da.map_blocks(block_at, chunks=((16,) * 4, (16,) * 4, (2, 2)), meta=values[:0, :0, :0])
     box = np.s_[10:20, 35:45]
-    np.testing.assert_array_equal(crops._values_in(PixelArray(lazy, 2), box), values[box])
+    np.testing.assert_array_equal(read_from(PixelArray(lazy, 2).parts, box), values[box])
     assert sorted(read) == [(0, 2, 0), (0, 2, 1), (1, 2, 0), (1, 2, 1)]
 
 

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.field import Field
-from mfdask.engine.sources import PixelArray
 from mfdask.engine.survey import Survey
 from mfdask.features import Place
 from mfdask.grid.boxes import Box, Shape, relative, widen
-from mfdask.io.arrays.computing import read_box
+from mfdask.io.arrays.computing import read_from
 from mfdask.manifolds.base import usable
 
 # The limits for all crops together: pixels, bytes of points, and distances to priors.
@@ -89,20 +88,15 @@ def sides_for(shape: Shape, pixels: float) -> NDArray[np.intp]:
 
 def read_crop(field: Field, box: Box) -> Crop:
     wide = widen(box, field.features.halo, field.shape)
-    mask = None if field.mask is None else _values_in(field.sources["mask"], wide)
-    values = _values_in(field.sources["values"], wide)
+    mask = None if field.mask is None else read_from(field.sources["mask"].parts, wide)
+    values = read_from(field.sources["values"].parts, wide)
     points, inside = field.features(values, mask, Place(wide, field.shape))
     points, inside = np.ascontiguousarray(points[relative(box, wide)]), inside[relative(box, wide)]
     valid = usable(field.manifold, points.reshape(-1, *field.features.point_shape))
     only = (0,) * field.features.stack_ndim
     known = inside & valid.reshape(inside.shape)
-    marks = None if field.marks is None else _values_in(field.sources["marks"], box)[only]
+    marks = None if field.marks is None else read_from(field.sources["marks"].parts, box)[only]
     return Crop(points[only], inside[only], known=known[only], box=box, marks=marks)
-
-
-def _values_in(source: PixelArray, box: Box) -> NDArray[Any]:
-    """Read a box, one stored chunk at a time. A slice in Dask would list every chunk."""
-    return read_box(source.parts.part(box), box)
 
 
 def neighbour_pairs(crops: list[Crop], most: int, lag: int = 1) -> NDArray[Any]:
