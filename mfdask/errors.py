@@ -6,8 +6,8 @@ import math
 import numbers
 import operator
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -22,6 +22,8 @@ def is_out_of_space(error: BaseException) -> bool:
 
 
 _held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+# Whether this thread runs one of several jobs at once. Their plans and progress are not shown.
+in_background = ContextVar("in_background", default=False)
 
 
 def warn(message: str) -> None:
@@ -41,6 +43,30 @@ def holding_warnings() -> Iterator[list[str]]:
         yield held
     finally:
         _held_warnings.reset(token)
+
+
+class Unwanted(BaseException):
+    """Ends work whose outcome nobody waits for any more. No `except Exception` can catch it."""
+
+
+_is_wanted: ContextVar[Callable[[], bool]] = ContextVar("is_wanted", default=lambda: True)
+
+
+def stop_if_unwanted() -> None:
+    """Raise `Unwanted` if the work is out of date. Long loops in one thread call this."""
+    if not _is_wanted.get()():
+        raise Unwanted
+
+
+@contextmanager
+def only_while(is_wanted: Callable[[], bool]) -> Iterator[None]:
+    """Leave the body at its next `stop_if_unwanted` once `is_wanted` returns False."""
+    token = _is_wanted.set(is_wanted)
+    try:
+        with suppress(Unwanted):
+            yield
+    finally:
+        _is_wanted.reset(token)
 
 
 class WarnedNote(str):

@@ -27,6 +27,7 @@ class Option:
     default_text: str | None = None  # what --help says where the default is None
     check: Check | None = None
     repeatable: bool = False
+    once_is_plain: bool = False  # if repeatable and given once, its value is not put in a list
     is_path: bool = False  # in a job file, it is then relative to that file
     takes_list: bool = False  # a job file may give its comma-separated values as an array
     excludes: str | None = None  # its flag cancels this other option of a job file

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from mfdask.engine.executors import Event, Executor, Link
+from mfdask.engine.executors import Event, Executor, Link, running_call
 
 # Most finished results that are held back for each worker, to keep their order.
 _RESULTS_AHEAD = 4
@@ -48,4 +48,8 @@ class ExecutorWorkers:
 
 
 def _call(call: Callable[[], Any], link: Link) -> Any:
-    return call()
+    token = running_call.set(link)
+    try:
+        return call()
+    finally:
+        running_call.reset(token)

@@ -2,12 +2,15 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from mfdask.engine import machine
+from mfdask.engine.allocator import reusing_freed_memory
 from mfdask.engine.executors import Executor, Threads
-from mfdask.engine.resources import Resources
+from mfdask.engine.resources import Cluster, Resources
 from mfdask.engine.scheduler_address import address_of
 
 
@@ -15,8 +18,12 @@ from mfdask.engine.scheduler_address import address_of
 def executor(
     scheduler: Any, cluster: Any, *, workers: int | None, memory: int | None
 ) -> Iterator[Executor]:
-    """Yield the executor for `scheduler` or for the batch profile `cluster`, and then stop it."""
-    if cluster is None and (host := _hosting_worker(scheduler)):
+    """Yield the executor for `scheduler` or for the batch profile `cluster`, and then stop it.
+
+    `scheduler` may be the `Cluster` of a running job, which then goes on.
+    """
+    is_lent = isinstance(scheduler, Cluster)
+    if cluster is None and not is_lent and (host := _hosting_worker(scheduler)):
         # The job has one of that worker's threads. If it waited there for tasks on the same
         # cluster, other such jobs could hold all the remaining threads, and none would ever end.
         scheduler = "threads"
@@ -30,7 +37,8 @@ def executor(
         )
         threads = Threads(resources)
         try:
-            yield threads
+            with reusing_freed_memory():
+                yield threads
         finally:
             # No task may write after the job has released its workspace.
             threads.abandon()
@@ -39,8 +47,9 @@ def executor(
         from mfdask.engine.clusters import connect
         from mfdask.engine.distributed_executor import Distributed
 
-        with connect(scheduler, cluster, workers=workers, memory=memory) as connected:
-            distributed = Distributed(connected)
+        limits = {"workers": workers, "memory": memory}
+        with nullcontext(scheduler) if is_lent else connect(scheduler, cluster, **limits) as found:
+            distributed = Distributed(replace(found, client=cache(found.client)))
             try:
                 yield distributed
             finally:

@@ -82,8 +82,8 @@ class Chunks:
 
     def depth(self, halo: Shape) -> Shape:
         """Return `halo` rounded up to whole tiles, and 0 along an axis that has only one chunk."""
-        tiles = round_up(halo, self.tile)
-        return tuple(h if count > 1 else 0 for h, count in zip(tiles, self.counts, strict=True))
+        axes = zip(halo, self.tile, self.counts, strict=True)
+        return tuple([-(-h // side) * side if count > 1 else 0 for h, side, count in axes])
 
     def largest_extent(self, halo: Shape) -> Shape:
         """Return the size of the largest chunk with its halo, rounded up to whole tiles."""

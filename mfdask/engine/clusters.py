@@ -17,6 +17,7 @@ import dask
 # This import adds defaults to Dask's settings. It must come before any setting is changed, because
 # undoing the change would remove those defaults too.
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 
 from mfdask.engine import executors, machine
 from mfdask.engine.batch import BatchJobs
@@ -62,11 +63,16 @@ def _open_client(stack: ExitStack, target: Any) -> Any:
     client = Client(target, set_as_default=False)
 
     def is_worth_showing(record: logging.LogRecord) -> bool:
-        # A client that has lost its scheduler logs tracebacks. The job's own error says enough.
-        return client.status == "running" or not record.exc_info
+        # Whichever part of Dask notices a lost connection logs a traceback, even before the client
+        # knows of the loss. The job's own error says enough.
+        if not record.exc_info:
+            return True
+        return client.status == "running" and not isinstance(record.exc_info[1], CommClosedError)
 
-    (of_client := logging.getLogger("distributed.client")).addFilter(is_worth_showing)
-    stack.callback(of_client.removeFilter, is_worth_showing)
+    for name in list(logging.root.manager.loggerDict):
+        if name.partition(".")[0] in ("distributed", "tornado"):
+            (of_dask := logging.getLogger(name)).addFilter(is_worth_showing)
+            stack.callback(of_dask.removeFilter, is_worth_showing)
     stack.callback(client.close)
     return client
 

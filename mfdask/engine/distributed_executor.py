@@ -28,6 +28,7 @@ from mfdask.engine.on_worker import answer, persisted_block, pickled_entry
 from mfdask.engine.resources import Cluster
 from mfdask.engine.roster import Roster, named
 from mfdask.errors import InputError
+from mfdask.internals.distributed import forget_events
 from mfdask.units import format_seconds
 from mfdask.workers.array_parts import replacing_futures
 
@@ -69,7 +70,9 @@ class Distributed:
         self.client: Any = None
         self.roster: Roster
         self.topic = f"mfdask-{uuid.uuid4().hex}"
-        self.tasks: dict[Any, tuple[_Submitted, Any]] = {}  # each key's call and future
+        # Both are by the keys of the tasks that have not ended.
+        self.calls: dict[Any, _Submitted] = {}
+        self.futures: dict[Any, Any] = {}
         self.serials = itertools.count()
         self.is_abandoned = False
 
@@ -80,25 +83,27 @@ class Distributed:
             client = self.cluster.client()
             self.roster = Roster(client)
             self.client = client
-            client.subscribe_topic(self.topic, self._on_progress)
+            client.subscribe_topic(self.topic, self._on_report)
         return _DistributedBatch(self, share=min(workers / self.resources.workers, 1))
 
     def abandon(self) -> None:
         if self.is_abandoned:
             return
         self.is_abandoned = True
-        self.release(list(self.tasks))
+        self.release(list(self.futures))
         if self.client:
             self.roster.is_closed = True
             if self.client.status == "running":
                 with suppress(Exception):
                     self.client.unsubscribe_topic(self.topic)
+                    self.client.loop.add_callback(forget_events, self.client, self.topic)
 
     def release(self, keys: Collection[Any]) -> None:
         """Drop these tasks. One that is running sees that, and stops before its next chunk."""
         for key in keys:
-            if task := self.tasks.pop(key, None):
-                task[1].release()
+            self.calls.pop(key, None)
+            if future := self.futures.pop(key, None):
+                future.release()
 
     def check(self) -> None:
         """Raise an error if no task will ever end."""
@@ -118,6 +123,11 @@ class Distributed:
         # Dask would queue many tasks of one name, and look at every worker to place each of them.
         name = f"mfdask-{uuid.uuid4().hex}"
         keys = [(name, next(self.serials)) for _ in calls]
+        # A task may report before `map` has returned.
+        for key, call in zip(keys, calls, strict=True):
+            call.keys.add(key)
+            call.heard = monotonic()
+            self.calls[key] = call
         futures = self.client.map(
             operator.call,
             [Task(None, pickle.loads, pickled_entry())] * len(calls),
@@ -127,10 +137,7 @@ class Distributed:
             key=keys,
             workers=workers and list(workers),
         )
-        for key, call, future in zip(keys, calls, futures, strict=True):
-            call.keys.add(key)
-            call.heard = monotonic()
-            self.tasks[key] = call, future
+        self.futures.update(zip(keys, futures, strict=True))
         self.client.loop.add_callback(self._watch_all, keys)
 
     async def _watch_all(self, keys: list[Any]) -> None:
@@ -138,24 +145,29 @@ class Distributed:
 
     async def _watch(self, key: Any) -> None:
         """Post the outcome of a task. If its worker dies before it is fetched, it runs again."""
-        if not (task := self.tasks.get(key)):
+        if key not in self.calls or not (future := self.futures.get(key)):
+            self.release([key])
             return
-        call, future = task
         try:
-            kind, value = "result", await future
+            self._end(key, "result", await future)
         except BaseException as error:
-            kind, value = "error", error
+            self._end(key, "error", error)
+
+    def _end(self, key: Any, kind: str, value: Any) -> None:
         self.roster.stuck.pop(key, None)
-        if self.tasks.pop(key, None):
-            future.release()
+        if call := self.calls.get(key):
+            self.release([key])
             call.inbox.post(kind, call.number, (key, value))
 
-    def _on_progress(self, event: tuple[float, Any]) -> None:
+    def _on_report(self, event: tuple[float, Any]) -> None:
         key, done, worker = event[1]
         self.roster.stuck.pop(key := tuple(key), None)
-        if task := self.tasks.get(key):
-            task[0].heard, task[0].worker = monotonic(), worker
-            task[0].inbox.post("progress", task[0].number, (key, done))
+        if not isinstance(done, int):
+            with suppress(Exception):  # Fetching the result then raises the error.
+                self._end(key, "result", (None, pickle.loads(done)))
+        elif call := self.calls.get(key):
+            call.heard, call.worker = monotonic(), worker
+            call.inbox.post("progress", call.number, (key, done))
 
 
 @dataclass
@@ -265,10 +277,12 @@ class _DistributedBatch:
         if not (idle := roster.idle):
             # Until now, a call may have been silent only because it had not begun.
             self.all_busy = now
+        # Only a count that was made during the silence shows which worker holds a call.
         silent = [
             call
             for call in self.calls.values()
-            if now > max(call.heard, self.all_busy) + executors.SILENT_SECONDS * 2**call.copies
+            if roster.counted
+            > max(call.heard, self.all_busy) + executors.SILENT_SECONDS * 2**call.copies
         ]
         holders = roster.holders() if silent else {}
         stuck = {key: holders[key] for call in silent for key in call.keys if key in holders}

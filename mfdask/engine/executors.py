@@ -4,9 +4,10 @@ import logging
 import queue
 import socket
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
@@ -36,6 +37,8 @@ class Link(Protocol):
 
 
 Call = Callable[[Link], Any]
+# The call that this thread runs. A job that starts inside it ends when the call is cancelled.
+running_call: ContextVar[Link | None] = ContextVar("running_call", default=None)
 
 
 class Event(NamedTuple):
@@ -79,7 +82,18 @@ class Needs:
     """The places that a worker on another machine must see."""
 
     inputs: tuple[Location, ...] = ()
+    # The Zarr arrays behind a user's lazy array. Zarr would read absent ones as empty.
+    stores: tuple[Location, ...] = ()
     workspace: Location | None = None
+
+    @property
+    def places(self) -> Iterator[tuple[Location, str]]:
+        """Yield what a worker looks for before it starts, and the advice if that is absent."""
+        shared = "must be on a file system or in an object store that all workers share"
+        if self.workspace:
+            yield self.workspace, f"the output {shared}"
+        for store in self.stores:
+            yield store, f"the input {shared}"
 
 
 class Executor(Protocol):
@@ -125,6 +139,7 @@ class Threads:
         self.needs = Needs()
         self.pool = ThreadPoolExecutor(resources.workers, "mfdask-worker")
         self.abandoned = threading.Event()
+        self.host = running_call.get()
 
     def batch(self, workers: int) -> Batch:
         return _ThreadBatch(self, workers, Inbox())
@@ -168,6 +183,8 @@ class _ThreadBatch:
         return monotonic()
 
     def wait(self) -> list[Event]:
+        if self.threads.host and self.threads.host.is_cancelled:
+            raise CancelledError
         if events := self.inbox.take():
             self.heard, self.reminders = monotonic(), 0
         elif (waited := monotonic() - self.heard) > 2 * SILENT_SECONDS * (self.reminders + 1):

@@ -14,6 +14,7 @@ from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.overlap import ChunkWithHalo, Task
 from mfdask.engine.plan import MemoryCost
 from mfdask.engine.sources import PixelArray, SourcePart
+from mfdask.errors import stop_if_unwanted
 from mfdask.features import Evidence, Features, Place
 from mfdask.grid.boxes import Box, Shape, extent, relative, widen
 from mfdask.manifolds import Manifold
@@ -86,7 +87,10 @@ class Field:
             for (core, task), box in zip(tasks, wide, strict=True)
         )
         pixels = max(math.prod(extent(box)) for box in wide)
-        return on_workers(_on_box, calls, memory=pixels * cost.working + cost.fixed + cost.reading)
+        memory = pixels * cost.working + cost.fixed + cost.reading
+        for outcome in on_workers(_on_box, calls, memory=memory):
+            stop_if_unwanted()
+            yield outcome
 
 
 def _on_box(call: tuple[Task, ChunkWithHalo, Mapping[str, SourcePart]]) -> Any:

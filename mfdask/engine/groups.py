@@ -1,7 +1,7 @@
 """What a worker does with a group of chunks, which is one task for Dask's scheduler.
 
-The worker builds the graph of each window itself, reads from and writes to storage, records each
-chunk in the journal as it ends, and returns the reports.
+The worker builds the graph of each window itself, reads from and writes to storage, records the
+finished chunks in the journal, and returns the reports.
 """
 
 import threading
@@ -73,7 +73,7 @@ class Group:
 
     def __call__(self, link: Link) -> GroupResult:
         stage = self.stage.value
-        journal = GroupJournal(stage.journal, stage.name, is_distant=bool(stage.bytes_behind))
+        journal = GroupJournal(stage.journal, stage.name)
         checksums: list[dict[str, Any]] = []
         reports: list[Any] = []
         done = 0
@@ -83,6 +83,7 @@ class Group:
             _registered(self.name, self.items) as share,
             writing_behind(stage.bytes_behind),
             closing(items),
+            journal,
         ):
             link.report(0)
             reported = time.monotonic()
@@ -94,7 +95,6 @@ class Group:
                 if done < self.items and now > reported + stage.report_interval:
                     link.report(done)
                     reported = now
-            journal.commit()
         if stage.combine and reports:
             reports = [stage.combine(reports)]
         return GroupResult(done, reports, checksums)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.grid.boxes import Box
+from mfdask.storage.checksummed import crc32
 from mfdask.storage.input_files import changed_input_error
 
 _UNREAD = -1
@@ -21,11 +22,7 @@ _UNREAD = -1
 
 def checksum(block: Any) -> int:
     """Return the CRC-32 of the bytes of an array."""
-    # This CRC-32 is several times as fast as zlib's.
-    from imagecodecs import deflate_crc32
-
-    content: Any = np.ascontiguousarray(block).reshape(-1).view(np.uint8)
-    return int(deflate_crc32(content))
+    return crc32(np.ascontiguousarray(block).reshape(-1).view(np.uint8))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,8 @@ Entry = Sequence[tuple[Index, Any]]
 
 # The most chunks in an entry, which is written again with each. That keeps the files few.
 _CHUNKS_PER_ENTRY = 32
-_SECONDS_BETWEEN_DISTANT_ENTRIES = 5.0
+# Each entry waits until the files of its chunks are safely stored.
+_SECONDS_BETWEEN_ENTRIES = 5.0
 _PARALLEL_READS = 16
 
 
@@ -29,12 +31,12 @@ _PARALLEL_READS = 16
 class Journal:
     """The entries of one job, in a folder for each stage."""
 
-    root: Location
+    root: Location | None  # None for a job that cannot be resumed, and so records nothing
     is_new: bool = False  # whether it was begun by this run, so that nothing is to be replayed
 
     def replay(self, stage: str) -> Iterator[tuple[Index, Any]]:
         """Yield the index and the report of each chunk that is recorded, perhaps more than once."""
-        if self.is_new:
+        if self.is_new or not self.root:
             return
         folder = self.root / stage
         files = [folder / n for n in folder.names() if n.endswith(".json") and not is_clutter(n)]
@@ -45,7 +47,8 @@ class Journal:
 
     def commit(self, stage: str, reports: Entry, name: str) -> None:
         """Write the entry of this name, whole or not at all."""
-        write_json(self.root / stage / f"{name}.json", reports)
+        if self.root:
+            write_json(self.root / stage / f"{name}.json", reports)
 
     def once(self, stage: str, compute: Callable[[], Any]) -> Any:
         """Return the value that is recorded for `stage`, or else call `compute` and record that.
@@ -65,28 +68,39 @@ class GroupJournal:
     Each run has entries of its own, so one that is late cannot replace those of another.
     """
 
-    def __init__(self, journal: Journal | None, stage: str | None, *, is_distant: bool) -> None:
+    def __init__(self, journal: Journal | None, stage: str | None) -> None:
         self.journal = journal
         self.stage = stage
-        self.interval = _SECONDS_BETWEEN_DISTANT_ENTRIES if is_distant else 0
         self.entry: list[tuple[Index, Any]] = []
         self.entry_name = uuid.uuid4().hex
         self.committed = time.monotonic()
         self.has_news = False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        """Record what is finished, even if the next chunk has failed."""
+        if kind is None:
+            self.commit()
+        elif issubclass(kind, Exception):
+            with suppress(Exception):
+                self.commit()
 
     def add(self, reports: Entry) -> None:
         """Record the reports of some chunks, now or within a few seconds."""
         if self.journal and self.stage:
             self.entry += reports
             self.has_news = True
-            if time.monotonic() >= self.committed + self.interval:
+            if time.monotonic() >= self.committed + _SECONDS_BETWEEN_ENTRIES:
                 self.commit()
 
     def commit(self) -> None:
         """Record all reports that were added, once their chunks' files are written."""
         if self.journal and self.stage and self.has_news:
+            self.has_news = False  # An entry that fails is not tried again.
             finish_writes()
             self.journal.commit(self.stage, self.entry, self.entry_name)
-            self.committed, self.has_news = time.monotonic(), False
+            self.committed = time.monotonic()
             if len(self.entry) >= _CHUNKS_PER_ENTRY:
                 self.entry, self.entry_name = [], uuid.uuid4().hex

@@ -17,6 +17,9 @@ from mfdask.errors import InputError
 from mfdask.internals.distributed import is_unwanted
 from mfdask.storage import Location
 
+# A smaller result is sent like a report of progress. Fetching it would cost the scheduler more.
+_MOST_BYTES_SENT = 2**16
+
 _inputs: ContextVar[list[Any]] = ContextVar("inputs")
 
 
@@ -62,15 +65,13 @@ def run(content: bytes, inputs: list[Any], topic: str) -> tuple[str | None, Any]
     worker = get_worker()
     needs: Needs
     needs, pickled_call = pickle.loads(content)
-    if needs.workspace:
+    for place, advice in needs.places:
         try:
-            _check_once(needs.workspace, topic, worker.address)
+            _check_once(place, topic, worker.address)
         except Exception as error:  # The clients of object stores have errors of their own.
             cause = "" if isinstance(error, FileNotFoundError) else f" ({error})"
-            return (
-                f"cannot see {needs.workspace}{cause}; the output must be on a file system or in "
-                "an object store that all workers share"
-            ), None
+            return f"cannot see {place}{cause}; {advice}", None
+    link = _WorkerLink(worker, worker.get_current_task(), topic)
     try:
         token = _inputs.set(inputs)
         try:
@@ -78,7 +79,7 @@ def run(content: bytes, inputs: list[Any], topic: str) -> tuple[str | None, Any]
         finally:
             _inputs.reset(token)
         with reusing_freed_memory():
-            return None, call(_WorkerLink(worker, worker.get_current_task(), topic))
+            result = call(link)
     except ImportError as error:
         return f"cannot import what this job needs ({error})", None
     except (OSError, InputError) as error:
@@ -87,6 +88,9 @@ def run(content: bytes, inputs: list[Any], topic: str) -> tuple[str | None, Any]
             if not _is_visible(place):
                 return f"cannot see {place} ({error})", None
         raise
+    if not link.is_cancelled and len(content := cloudpickle.dumps(result)) <= _MOST_BYTES_SENT:
+        link.report(content)
+    return None, result
 
 
 def answer(asked: Iterable[tuple[int, str, Callable[[], Any]]], dask_worker: Any) -> list[Any]:
@@ -95,9 +99,9 @@ def answer(asked: Iterable[tuple[int, str, Callable[[], Any]]], dask_worker: Any
 
 
 @lru_cache(maxsize=64)
-def _check_once(workspace: Location, job: str, worker: str) -> None:
-    if not workspace.exists():
-        raise FileNotFoundError(workspace.url)
+def _check_once(place: Location, job: str, worker: str) -> None:
+    if not place.exists():
+        raise FileNotFoundError(place.url)
 
 
 def _is_visible(place: Location) -> bool:
@@ -117,5 +121,6 @@ class _WorkerLink:
     def is_cancelled(self) -> bool:
         return is_unwanted(self.worker, self.key)
 
-    def report(self, done: int) -> None:
+    def report(self, done: int | bytes) -> None:
+        """Send a count of finished items, or the pickled result."""
         self.worker.log_event(self.topic, (self.key, done, self.worker.address))

@@ -37,15 +37,18 @@ class ChunkWithHalo:
 Task = Callable[[ChunkWithHalo], Any]
 
 
-@dataclass(frozen=True)
 class _TaskOnBlocks:
-    """The function that `map_overlap` calls. It turns Dask's blocks into a `ChunkWithHalo`."""
+    """The function that `map_overlap` calls. It turns Dask's blocks into a `ChunkWithHalo`.
 
-    task: Task
-    chunks: Chunks
-    depth: Shape
-    first: Index  # the chunk that the window's first block lies in
-    ndims: dict[str, int]  # of each source, before it was given extra axes of length 1
+    It is no dataclass, because Dask would search one for lazy values, down through all of the task.
+    """
+
+    def __init__(
+        self, task: Task, chunks: Chunks, *, depth: Shape, first: Index, ndims: dict[str, int]
+    ) -> None:
+        self.task, self.chunks, self.depth = task, chunks, depth
+        self.first = first  # the chunk that the window's first block lies in
+        self.ndims = ndims  # of each source, before it was given extra axes of length 1
 
     def __call__(self, *blocks: NDArray[Any], block_id: Index | None = None) -> NDArray[np.object_]:
         assert block_id is not None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import chain, count, islice, takewhile
 
 from mfdask.engine.chunks import Chunks
@@ -17,6 +18,10 @@ _MOST_ITERATIONS_PER_PASS = 64
 # The bytes that shared storage gives a worker in about the time of one update of one pixel.
 _BYTES_PER_UPDATE = 2
 _MOST_PLANS_COMPARED = 12
+_PLANS_REMEMBERED = 16
+
+# Chunks, and the most iterations in a pass.
+_Cut = tuple[Chunks, int]
 
 
 @dataclass(frozen=True)
@@ -120,9 +125,8 @@ def make_plan(
     `costs` has one entry for each kind of task, and the first is the main work. `side` fixes the
     size of a chunk, and `iterations` the length of a pass. The planner chooses those that are None.
     """
-    return _fastest_that_fits(
-        _candidates(shape, costs, resources, side=side, iterations=iterations), costs, resources
-    )
+    cuts = _candidates(shape, tuple(costs), side, iterations)
+    return _fastest_that_fits(cuts, costs, resources)
 
 
 def check_fits(
@@ -134,21 +138,18 @@ def check_fits(
     iterations: int | None = None,
 ) -> None:
     """Raise the error of `make_plan` if no plan fits, without looking for the fastest."""
-    plans = _candidates(shape, costs, resources, side=side, iterations=iterations)
+    cuts = _candidates(shape, tuple(costs), side, iterations)
     workers = 1 if resources.workers_may_idle else resources.workers
-    needs = (replace(plan, workers=workers).memory(costs, least=True) for plan in plans)
+    needs = (Plan(*cut, workers, resources).memory(costs, least=True) for cut in cuts)
     if all(needed > resources.memory for needed in needs):
-        _fastest_that_fits(plans, costs, resources)
+        _fastest_that_fits(cuts, costs, resources)
 
 
+# The free memory differs from call to call, so only what does not depend on it is remembered.
+@lru_cache(maxsize=_PLANS_REMEMBERED)
 def _candidates(
-    shape: Shape,
-    costs: Sequence[MemoryCost],
-    resources: Resources,
-    *,
-    side: Shape | None,
-    iterations: int | None,
-) -> list[Plan]:
+    shape: Shape, costs: tuple[MemoryCost, ...], side: Shape | None, iterations: int | None
+) -> tuple[_Cut, ...]:
     """Return every cut into chunks and passes that is worth considering, the smallest first."""
     # Halos are whole tiles, so only the longest pass that each of them allows is of interest.
     longest_pass = {}
@@ -159,34 +160,36 @@ def _candidates(
         widest = tuple(map(max, zip(*halos, strict=True)))
         longest_pass[round_up(widest, tile_shape(shape, stack_ndim))] = length
     sides = [side] if side else list(dict.fromkeys(_candidate_sides(shape, stack_ndim)))
-    plans = [
-        Plan(Chunks.at_least(shape, each, halo, stack_ndim), length, workers=1, resources=resources)
+    cuts = [
+        (Chunks.at_least(shape, each, halo, stack_ndim), length)
         for halo, length in longest_pass.items()
         for each in sides
     ]
-    if side:
-        # Chunks that the user asked for grow only as far as the shortest pass needs.
-        plans = [plan for plan in plans if plan.chunks.side == plans[0].chunks.side]
-    return plans
+    # Chunks that the user asked for grow only as far as the shortest pass needs.
+    return tuple(dict.fromkeys(cut for cut in cuts if not side or cut[0].side == cuts[0][0].side))
 
 
 def refit_plan(plan: Plan, costs: Sequence[MemoryCost], resources: Resources) -> Plan:
     """Return a plan with the same chunks and passes, for the workers and memory available now."""
-    return _fastest_that_fits([plan], costs, resources)
+    return _fastest_that_fits(((plan.chunks, plan.iterations),), costs, resources)
+
+
+@lru_cache(maxsize=_PLANS_REMEMBERED)
+def _fastest_first(
+    cuts: tuple[_Cut, ...], cost: MemoryCost, worker_counts: frozenset[int]
+) -> list[tuple[Chunks, int, int]]:
+    """Return each cut with each number of workers, in the order of their computing times."""
+    choices = [(*cut, workers) for cut in cuts for workers in worker_counts]
+    return sorted(choices, key=lambda each: (_estimated_time(cost, *each), -each[2]))
 
 
 def _fastest_that_fits(
-    plans: list[Plan], costs: Sequence[MemoryCost], resources: Resources
+    cuts: tuple[_Cut, ...], costs: Sequence[MemoryCost], resources: Resources
 ) -> Plan:
-    """Try each plan with several numbers of workers, and return the fastest that fits."""
+    """Try each cut with several numbers of workers, and return the fastest plan that fits."""
     fewer = {1, *(math.ceil(resources.workers * eighths / 8) for eighths in range(1, 8))}
-    worker_counts = {resources.workers} | (fewer if resources.workers_may_idle else set())
-    choices = [
-        replace(plan, workers=workers, resources=resources)
-        for plan in dict.fromkeys(plans)
-        for workers in worker_counts
-    ]
-    choices.sort(key=lambda plan: (_estimated_time(plan, costs[0]), -plan.workers))
+    worker_counts = frozenset({resources.workers, *(fewer if resources.workers_may_idle else ())})
+    choices = [Plan(*each, resources) for each in _fastest_first(cuts, costs[0], worker_counts)]
     fitting = (plan for plan in choices if plan.memory(costs, least=True) <= resources.memory)
     if plan := _fastest_with_reading(islice(fitting, _MOST_PLANS_COMPARED), costs[0]):
         # Windows are sized again for each stage, and must stay within this estimate.
@@ -208,7 +211,7 @@ def _fastest_with_reading(plans: Iterable[Plan], cost: MemoryCost) -> Plan | Non
     """
     best, least = None, math.inf
     for plan in plans:
-        computing = _estimated_time(plan, cost)
+        computing = _estimated_time(cost, plan.chunks, plan.iterations, plan.workers)
         one_reading = math.prod(plan.chunks.shape) * cost.held / _BYTES_PER_UPDATE
         if computing + one_reading / plan.resources.workers >= least:
             break
@@ -241,10 +244,8 @@ def _growing_sides(shape: Shape, *, least: int) -> Iterator[Shape]:
             return
 
 
-def _estimated_time(plan: Plan, cost: MemoryCost) -> float:
-    """Estimate the time of a run of 40 iterations. The unit is one update of one pixel."""
-    chunks = plan.chunks
-    length = plan.iterations
+def _estimated_time(cost: MemoryCost, chunks: Chunks, length: int, workers: int) -> float:
+    """Estimate the time of 40 iterations in passes of `length`, in updates of one pixel."""
     # The part of the halo that is still needed shrinks during a pass, so three sizes are averaged.
     sizes = [math.prod(chunks.largest_extent(cost.halo_for(n))) for n in (0, length // 2, length)]
     with_halo = sizes[-1]
@@ -256,7 +257,7 @@ def _estimated_time(plan: Plan, cost: MemoryCost) -> float:
     # for each iteration that it comes too early.
     extra_for_chunks = 0.0 if chunks.have_whole_slices else 0.5
     passes = 40 / length + extra_for_chunks + max(cost.dense - length, 0)
-    rounds = math.ceil(len(chunks) / plan.workers)
+    rounds = math.ceil(len(chunks) / workers)
     # Allocating memory takes time too. A task with a large worst case rarely uses all of it.
     allocated = with_halo * min(cost.working, 400)
     return passes * rounds * chunk_time * (1 + allocated / 2e10)

@@ -31,9 +31,10 @@ class Roster:
     async def _keep_counting(self) -> None:
         while not self.is_closed and self.client.status == "running":
             with suppress(Exception):  # The driver notices a scheduler that is gone or silent.
+                asked = monotonic()
                 self.tasks = await self.client.processing()
                 self.threads = await self.client.nthreads()
-                self.counted = monotonic()
+                self.counted = asked
             await asyncio.sleep(_SECONDS_BETWEEN_COUNTS)
 
     @property
@@ -53,6 +54,12 @@ class Roster:
         """Return the worker that holds each task, by the task's key."""
         return {key: worker for worker, keys in self.tasks.items() for key in keys}
 
+    def silent(self, seconds: float) -> set[str]:
+        """Return the workers whose last heartbeat is this much older than the latest of all."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        latest = max((each["last_seen"] for each in workers.values()), default=0)
+        return {worker for worker in workers if workers[worker]["last_seen"] < latest - seconds}
+
     def exclude(self, worker: str, host: str, lack: str) -> None:
         """Give no more work to a worker. `lack` is a phrase such as "cannot see /data"."""
         if worker not in self.unfit:
@@ -64,6 +71,10 @@ class Roster:
         if self.unfit and not self.usable and sum(self.threads.values()) >= expected_threads:
             hosts, lacks = zip(*self.unfit.values(), strict=True)
             raise InputError(f"the workers {lacks[-1]} (tried on {named(hosts)})")
+
+
+def host_of(address: str) -> str:
+    return address.rpartition("://")[2].rpartition(":")[0]
 
 
 def named(names: Iterable[str]) -> str:

@@ -70,27 +70,27 @@ class Runner:
         A stage with a `name` is checkpointed. Its reports must be plain JSON, and chunks that are
         already in the journal are not computed again.
         """
-        for indices, reports in self._run(stage, name, due, combine=None):
+        for indices, reports in self.in_groups(stage, name, due):
             yield from zip(map(tuple, indices), reports, strict=False)
 
     def total(self, stage: Stage, combine: Combine, name: str | None = None) -> Any:
         """Run a stage, and return its reports as one. The workers do most of the combining."""
         held: list[Any] = []
-        for _, reports in self._run(stage, name, None, combine=combine):
+        for _, reports in self.in_groups(stage, name, None, combine=combine):
             held += reports
             if len(held) > _REPORTS_HELD:
                 held = [combine(held)]
         return combine(held)
 
-    def _run(
+    def in_groups(
         self,
         stage: Stage,
         name: str | None,
         due: NDArray[np.bool_] | None,
         *,
-        combine: Combine | None,
+        combine: Combine | None = None,
     ) -> Iterator[tuple[Sequence[Sequence[int]], list[Any]]]:
-        """Yield some chunks and their reports at a time, first from the journal."""
+        """Run a stage like `run`, but yield the indices and reports of several chunks at once."""
         chunks = self.plan.chunks
         due = np.ones(chunks.counts, np.bool_) if due is None else due.copy()
         counter = ChunkCounter(stage.title, int(due.sum()), chunks)

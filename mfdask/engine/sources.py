@@ -5,7 +5,6 @@ A record is a string of bytes that belongs to one tile. Only the tasks know what
 
 import math
 import uuid
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -23,7 +22,7 @@ from mfdask.grid.boxes import Box, Shape, covering, extent, relative
 from mfdask.internals.dask import join_blocks
 from mfdask.storage import Location
 from mfdask.storage.buffers import Buffer, join_buffers
-from mfdask.storage.checksummed import damaged
+from mfdask.storage.checksummed import crc32, damaged
 from mfdask.storage.deleting import discard_files, discard_folder
 from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
@@ -155,16 +154,18 @@ def window_blocks(spans: WindowSpans) -> Iterator[tuple[Index, Box]]:
         yield position, tuple(axis[n] for axis, n in zip(spans, position, strict=True))
 
 
-def write_records(location: Location, records: Sequence[Sequence[Buffer]]) -> dict[str, int]:
+def write_records(
+    location: Location, records: Sequence[Sequence[Buffer]], trailer: Buffer = b""
+) -> dict[str, int]:
     """Write the records of a chunk to one file, and return the report for `TileRecords.note`.
 
     Each record is given as a sequence of parts. The file holds the length of each record as a
-    64-bit integer, and then the records.
+    64-bit integer, then the records, and last a `trailer` that their readers ignore.
     """
     lengths = np.array([sum(map(len, parts)) for parts in records], "<u8")
-    content = join_buffers([lengths.tobytes(), *chain.from_iterable(records)]).data
+    content = join_buffers([lengths.tobytes(), *chain.from_iterable(records), trailer]).data
     location.write(content)
-    return {"checksum": zlib.crc32(content), "bytes": len(content)}
+    return {"checksum": crc32(content), "bytes": len(content)}
 
 
 def chunk_name(index: Sequence[int]) -> str:
@@ -237,12 +238,11 @@ class TileRecords:
                 if name in other.stages:
                     used |= other.stage == other.stages.index(name)
             unused = (self.stage == number) & ~used
-            size = int(self.size[unused].sum())
-            if used.any():
-                names = list(map(chunk_name, np.argwhere(unused).tolist()))
-                discard_files(self.root / name, names, size=size)
-            else:
-                discard_folder(self.root / name, size=size)
+            # A large folder takes long to list, and the names of its files are known.
+            names = list(map(chunk_name, np.argwhere(unused).tolist()))
+            discard_files(self.root / name, names, size=int(self.size[unused].sum()))
+            if self.root.is_local and not used.any():
+                discard_folder(self.root / name)
 
     def part(self, box: Box) -> "_RecordsPart":
         positions = self.chunks.touching(box)
@@ -300,7 +300,7 @@ def read_checked(file: Location, checksum: int) -> bytes:
         content = file.read()
     except FileNotFoundError:
         raise damaged(file, "is missing") from None
-    if zlib.crc32(content) != checksum:
+    if crc32(content) != checksum:
         raise damaged(file, "is damaged (its checksum is wrong)")
     return content
 

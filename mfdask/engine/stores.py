@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -18,7 +18,13 @@ from numpy.typing import DTypeLike, NDArray
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.grid.boxes import Box, Shape, covering, extent, relative
 from mfdask.storage import Location, zarr_stores
-from mfdask.storage.zarr_files import COMPRESSOR, ShardWriter, chunk_file, chunk_key, encode_chunk
+from mfdask.storage.zarr_files import (
+    ShardWriter,
+    chunk_file,
+    chunk_key,
+    encode_chunk,
+    write_metadata,
+)
 
 # An array of more chunks than this is sharded.
 _FEW_FILES = 256
@@ -53,6 +59,8 @@ class OutputArray:
     dtype: np.dtype[Any]
     fill_value: Any
     shard: Shape | None  # in chunks
+    # A small array that this process both writes and returns has its values here, and no files.
+    held: NDArray[Any] | None = field(default=None, compare=False)
 
     @classmethod
     def create(
@@ -65,20 +73,21 @@ class OutputArray:
         point_shape: Shape = (),
         attributes: Mapping[str, Any] | None = None,
         shard: Shape | None = None,
+        is_held: bool = False,
     ) -> "OutputArray":
         """Create an array on the grid of `chunks`, with `point_shape` as its last axes."""
         side = tuple(map(min, chunks.side, chunks.shape))
-        zarr_stores.create_array(
-            location,
-            shape=chunks.shape + point_shape,
-            chunks=side + point_shape,
-            shards=shard and (*np.multiply(side, shard).tolist(), *point_shape),
-            dtype=dtype,
-            compressors=COMPRESSOR,
-            fill_value=fill_value,
-            dimension_names=list(dims),
-            attributes=dict(attributes or {}),
-        )
+        if not is_held:
+            write_metadata(
+                location,
+                chunks.shape + point_shape,
+                chunks=side + point_shape,
+                shards=shard and (*np.multiply(side, shard).tolist(), *point_shape),
+                dims=dims,
+                dtype=dtype,
+                fill_value=fill_value,
+                attributes=attributes or {},
+            )
         return cls(
             location,
             shape=chunks.shape,
@@ -87,10 +96,14 @@ class OutputArray:
             dtype=np.dtype(dtype),
             fill_value=fill_value,
             shard=shard,
+            held=np.full(chunks.shape + point_shape, fill_value, dtype) if is_held else None,
         )
 
     def write(self, box: Box, values: NDArray[Any]) -> None:
         """Write the values of `box`, which must consist of whole stored chunks."""
+        if self.held is not None:
+            self.held[box] = values
+            return
         for index in product(*(range(s.start, s.stop) for s in covering(box, self.side))):
             axes = zip(index, self.side, self.shape, strict=True)
             part = tuple(slice(n * side, min((n + 1) * side, end)) for n, side, end in axes)

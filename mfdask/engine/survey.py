@@ -24,13 +24,7 @@ from mfdask.engine.runner import Runner, Stage
 from mfdask.errors import InputError
 from mfdask.features import Features
 from mfdask.grid.boxes import Box, extent, mirror, relative
-from mfdask.manifolds.base import (
-    DISTANCES_PER_BATCH,
-    POINTS_PER_CHECK,
-    Manifold,
-    batches,
-    usable_in_block,
-)
+from mfdask.manifolds.base import DISTANCES_PER_BATCH, Manifold, batches, usable_in_block
 
 # The first reading keeps this many times the wanted number of pixels, because it is not yet known
 # how many of them are masked or missing.
@@ -60,6 +54,12 @@ class Survey:
     groups: NDArray[np.int16]
     patches: NDArray[Any]  # (n, offsets, *point); NaN where a neighbour is masked or missing
 
+    @classmethod
+    def without_sample(cls, *, known: int, digest: int) -> "Survey":
+        """Return the survey of a job that has read its input in its own way."""
+        none: Any = np.empty(0)
+        return cls(known, known, digest, none, keys=none, indices=none, groups=none, patches=none)
+
     @property
     def points(self) -> NDArray[Any]:
         """The points of the sampled pixels themselves, without their neighbours."""
@@ -73,6 +73,7 @@ class SurveyChunk:
     features: Features
     manifold: Manifold
     seed: int
+    size: int  # the most pixels to sample of each group
     offsets: NDArray[np.intp]  # of the neighbours to sample with a pixel, which comes first
     shares: NDArray[np.float64]  # for each group, the share of all keys that counts as low
     condition: Callable[[NDArray[Any]], NDArray[np.bool_]] | None = None
@@ -96,15 +97,17 @@ class SurveyChunk:
         )
 
         eligible &= groups >= 0
-        if self.condition:
-            eligible[eligible] = _test_in_batches(self.condition, points[eligible])
+        for batch in batches(len(points), 1):
+            if self.condition and (tested := eligible[batch].copy()).any():
+                eligible[batch][tested] = self.condition(points[batch][tested])
         candidates = np.flatnonzero(eligible & has_low_key)
         corner = np.array([[span.start] for span in chunk.core])
         positions = np.unravel_index(candidates, extent(core)) + corner
         indices = np.ravel_multi_index(tuple(positions), chunk.shape)
         keys = random_keys(indices, self.seed)
         # `limit` was that of the group with the largest share, so the others keep fewer pixels.
-        kept = keys / 2.0**64 <= self.shares[groups[candidates]]
+        kept = np.flatnonzero(keys / 2.0**64 <= self.shares[groups[candidates]])
+        kept = kept[_lowest(keys[kept], groups[candidates[kept]], self.size)]
 
         neighbours = tuple(
             mirror(position[kept, None] + offset, length) - span.start
@@ -129,15 +132,14 @@ class SurveyChunk:
         )
 
 
-def _test_in_batches(
-    test: Callable[[NDArray[Any]], Any], points: NDArray[Any]
-) -> NDArray[np.bool_]:
-    """Apply `test` to a few points at a time, so that its temporary arrays stay small."""
-    results = [
-        test(points[start : start + POINTS_PER_CHECK])
-        for start in range(0, len(points), POINTS_PER_CHECK)
-    ]
-    return np.concatenate([np.zeros(0, np.bool_), *results])
+def _lowest(keys: NDArray[np.uint64], groups: NDArray[np.int16], size: int) -> NDArray[np.intp]:
+    """Return where the `size` lowest keys of each group are, in the order of the keys."""
+    order = np.argsort(keys)
+    groups = groups[order]
+    keep = np.zeros(len(order), np.bool_)
+    for group in np.flatnonzero(np.bincount(groups)):
+        keep[np.flatnonzero(groups == group)[:size]] = True
+    return order[keep]
 
 
 @dataclass(frozen=True)
@@ -191,6 +193,7 @@ class Surveyor:
             features,
             field.manifold,
             seed=self.seed,
+            size=size,
             offsets=offsets,
             shares=shares,
             condition=condition,
@@ -232,16 +235,11 @@ def _join(size: int, parts: list[Survey]) -> Survey:
     """Add up some surveys, and keep the `size` pixels of each group that have the lowest keys."""
     names = "keys", "indices", "groups"
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-    order = np.argsort(joined["keys"])
-    groups = joined["groups"][order]
-    keep = np.zeros(len(order), np.bool_)
-    for group in np.unique(groups):
-        keep[np.flatnonzero(groups == group)[:size]] = True
-    chosen = order[keep]
+    chosen = _lowest(joined["keys"], joined["groups"], size)
     kept: dict[str, Any] = {name: values[chosen] for name, values in joined.items()}
     # The patches are large, so only the chosen ones are copied, and only once.
     patches = np.empty((len(chosen), *parts[0].patches.shape[1:]), parts[0].patches.dtype)
-    rows = np.full(len(order), -1)
+    rows = np.full(len(joined["keys"]), -1)
     rows[chosen] = np.arange(len(chosen))
     ends = np.cumsum([len(part.keys) for part in parts])
     for part, own in zip(parts, np.split(rows, ends[:-1]), strict=True):

@@ -18,16 +18,21 @@ from typing import Any
 import dask.array as da
 import dask.threaded
 from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode
 
-from mfdask.engine.executors import SILENT_SECONDS, WAIT_SECONDS
-from mfdask.engine.roster import named
+from mfdask.engine import executors
+from mfdask.engine.executors import WAIT_SECONDS
+from mfdask.engine.roster import host_of, named
 from mfdask.errors import InputError
 from mfdask.workers import on_workers
 from mfdask.workers.array_parts import needed_for, tasks_of
 
 log = logging.getLogger(__name__)
+
+_ATTEMPTS = 8
+_INSTEAD = "The other workers compute the rest of the input."
 
 
 def compute_in_threads(
@@ -46,27 +51,36 @@ def compute_in_threads(
 
 
 def compute_on_cluster(arrays: Sequence[da.Array], executor: Any) -> None:
-    """Compute arrays for their side effects. Dask's workers keep to their own limits of memory."""
-    from distributed import KilledWorker, futures_of
+    """Compute arrays for their side effects. Dask's workers keep to their own limits of memory.
+
+    Dask cannot go round a worker that is frozen or cannot read. So the unfinished part of the graph
+    is dropped, and given to the other workers.
+    """
+    from distributed import KilledWorker
 
     # These calls start the cluster, and show which workers lack mfdask or the workspace.
     list(on_workers(int, range(executor.resources.workers), memory=0))
     roster = executor.roster
-    fit = {"workers": list(roster.usable)} if roster.unfit else {}
-    # To fuse two layers, Dask would repeat the blocks of one that is broadcast to the other.
-    waiting = futures_of(executor.client.persist(list(arrays), optimize_graph=False, **fit))
-    futures = waiting
-    started = logged = time.monotonic()
+    avoided: set[str] = set()
+    graph = HighLevelGraph.merge(*(array.dask for array in arrays))
+    keys = list(flatten([array.__dask_keys__() for array in arrays]))
+    futures: list[Any] = []
     try:
-        while waiting := [future for future in waiting if not _has_succeeded(future)]:
-            executor.check()
-            time.sleep(min((time.monotonic() - started) / 10, WAIT_SECONDS))
-            if time.monotonic() > logged + SILENT_SECONDS:
-                logged = time.monotonic()
-                log.info(
-                    f"Waiting for {named(roster.holders().values()) or 'a worker'} to compute "
-                    f"{len(waiting)} of the {len(futures)} blocks of the input."
-                )
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            usable = roster.usable.keys() - avoided
+            fit = {"workers": list(usable)} if 0 < len(usable) < len(roster.threads) else {}
+            # Optimising would repeat the blocks of a layer that is broadcast, to fuse it.
+            futures = list(executor.client.get(graph, keys, sync=False, **fit))
+            chosen = usable if attempts_left else set()
+            faulty = _faulty_workers(futures, executor, chosen, avoided)
+            if not faulty:
+                return
+            avoided |= faulty
+            keys = [future.key for future in futures if future.status != "finished"]
+            for future in futures:
+                future.release()
+            # Only tasks that the scheduler has forgotten get new workers. This waits for that.
+            executor.client.nthreads()
     except KilledWorker as error:
         raise InputError(
             "workers died again and again while they computed the input; if they ran out of "
@@ -77,10 +91,53 @@ def compute_on_cluster(arrays: Sequence[da.Array], executor: Any) -> None:
             future.release()
 
 
-def _has_succeeded(future: Any) -> bool:
-    if future.status in ("error", "cancelled"):
-        future.result()
-    return bool(future.status == "finished")
+def _faulty_workers(
+    futures: list[Any], executor: Any, usable: set[str], avoided: set[str]
+) -> set[str]:
+    """Wait for some futures. Return early with the workers to avoid, if there are others."""
+    from mfdask.internals.distributed import workers_to_blame
+
+    roster, waiting = executor.roster, futures
+    started = looked = time.monotonic()
+    writing: set[tuple[Any, str]] = set()
+    while waiting := [future for future in waiting if future.status != "finished"]:
+        executor.check()
+        for failed in (future for future in waiting if future.status in ("error", "cancelled")):
+            try:
+                failed.result()
+            except (OSError, ImportError, InputError) as error:
+                blamed = workers_to_blame(executor.client, failed.key) & usable
+                if usable and avoided and not blamed:
+                    # The error may be a late one of the attempt before, whose keys were the same.
+                    return avoided
+                if not blamed or blamed == usable:
+                    raise
+                # What one worker lacks, the others on its host lack too.
+                hosts = set(map(host_of, blamed))
+                neighbours = {worker for worker in usable if host_of(worker) in hosts}
+                faulty = neighbours if neighbours < usable else blamed
+                log.warning(f"Computing the input failed on {named(faulty)} ({error}). {_INSTEAD}")
+                return faulty
+        # A graph that is bound to some workers cannot move to those that have replaced them.
+        present = roster.usable.keys() - avoided
+        if usable and present and usable.isdisjoint(roster.threads):
+            return usable
+        time.sleep(min((time.monotonic() - started) / 10, WAIT_SECONDS))
+        if time.monotonic() > looked + executors.SILENT_SECONDS:
+            looked, holders = time.monotonic(), roster.holders()
+            log.info(
+                f"Waiting for {named(holders.values()) or 'a worker'} to compute "
+                f"{len(waiting)} of the {len(futures)} blocks of the input."
+            )
+            # A task of the user's may take any time. Ours only write a block.
+            before = writing
+            writing = {(f.key, holders[f.key]) for f in waiting if f.key in holders}
+            hanging = {worker for _, worker in before & writing}
+            faulty = (hanging | roster.silent(executors.SILENT_SECONDS)) & usable
+            if faulty and faulty != usable:
+                log.info(f"There is no news from {named(faulty)}. {_INSTEAD}")
+                return faulty
+    return set()
 
 
 class _Spilling(MutableMapping[Any, Any]):

@@ -68,8 +68,10 @@ class WindowCosts:
     def best(self, budget: float) -> Windows:
         """Return the windows that read least within `budget` bytes for each worker."""
         counts = self.chunks.counts
-        widths = [sorted({_evened(width, count) for width in _WIDTHS}) for count in counts]
         choices = [Windows(self.chunks, (1,) * len(counts))]
+        if len(self.chunks) == 1:
+            return choices[0]
+        widths = [sorted({_evened(width, count) for width in _WIDTHS}) for count in counts]
         for axis, count in enumerate(counts):
             for layer in product(*widths[:axis], [1], *widths[axis + 1 :]):
                 longest = _MOST_CHUNKS // math.prod(layer)
@@ -84,7 +86,7 @@ class WindowCosts:
             graphs = 0.01 / math.prod(windows.shape)
             return max(self.readings(windows), _FEW_READINGS) + memory * _READINGS_PER_BYTE + graphs
 
-        return min(choices, key=rank)
+        return min(dict.fromkeys(choices), key=rank)
 
     def memory(self, windows: Windows) -> float:
         """Return the most bytes that a worker holds of a window's input and graph."""

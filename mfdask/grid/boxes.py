@@ -32,6 +32,24 @@ def relative(box: Box, origin: Box) -> Box:
     )
 
 
+def intersection(first: Box, second: Box) -> Box:
+    """Return the part that two boxes share. If there is none, a side of it is 0 or less."""
+    pairs = zip(first, second, strict=True)
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+
+
+def overlap(first: Box, second: Box) -> tuple[Box, Box]:
+    """Return the part that two boxes share, as it is counted from the corner of each."""
+    shared = intersection(first, second)
+    return relative(shared, first), relative(shared, second)
+
+
+def middle(box: Box, longest: int) -> Box:
+    """Return the middle of a box, with no side longer than `longest`."""
+    starts = [span.start + max(span.stop - span.start - longest, 0) // 2 for span in box]
+    return tuple(slice(n, min(n + longest, s.stop)) for n, s in zip(starts, box, strict=True))
+
+
 def extent(box: Box) -> Shape:
     """Return the shape of a box."""
     return tuple(s.stop - s.start for s in box)

@@ -5,6 +5,7 @@ Distances are in *steps*: the nearest neighbours of a pixel are one step away al
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,8 @@ class PixelLattice:
         """Whether the grid has more than one pixel along each of three axes."""
         return sum(n > 1 for n in self.shape) == 3
 
+    # Planning asks for the same few stencils many times. A lattice is small, so it may stay alive.
+    @lru_cache(maxsize=64)  # noqa: B019
     def within(self, distance: float) -> Stencil:
         """Return the pixel itself and its neighbours within `distance` steps."""
         # Hexagonal rows are only √3/2 steps apart, so more of them are in reach.

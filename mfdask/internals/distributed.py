@@ -42,6 +42,23 @@ def most_workers(cluster: Any) -> int | None:
     return most if isinstance(most, int) else None
 
 
+async def forget_events(client: Any, topic: str) -> None:
+    """Free the last events of a topic, which a scheduler would keep for as long as it runs."""
+    with suppress(Exception):
+        await client.run_on_scheduler(lambda dask_scheduler: dask_scheduler._broker.truncate(topic))
+
+
+def workers_to_blame(client: Any, key: Any) -> set[str]:
+    """Return the workers on which a task, or one that it needs, has failed, if they are known."""
+    with suppress(Exception):
+        return set(
+            client.run_on_scheduler(
+                lambda dask_scheduler: list(dask_scheduler.tasks[key].exception_blame.erred_on)
+            )
+        )
+    return set()
+
+
 def is_unwanted(worker: Any, key: Any) -> bool:
     """Return whether nobody is known to wait for a running task any more."""
     try:

@@ -33,7 +33,7 @@ from mfdask.storage import Location
 from mfdask.storage.deleting import discard_folder
 from mfdask.units import format_bytes
 from mfdask.workers import current_workers, on_workers
-from mfdask.workers.array_parts import ArrayPart, may_share_tasks, only_reads
+from mfdask.workers.array_parts import ArrayPart, may_share_tasks, only_reads, plain_block
 
 log = logging.getLogger(__name__)
 
@@ -220,5 +220,5 @@ def _write_part(copy: RecutArray, item: tuple[Box, ArrayPart]) -> None:
 
 def _write_block(copy: RecutArray, block: Any, block_id: Any = None) -> NDArray[np.bool_]:
     box = tuple(slice(axis[n], axis[n + 1]) for axis, n in zip(copy.edges, block_id, strict=True))
-    copy.write(box, np.asarray(block))
+    copy.write(box, plain_block(block))
     return np.ones((1,) * len(box), bool)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mfdask.engine.calls import ExecutorWorkers
 from mfdask.engine.choose_executor import executor
@@ -16,18 +16,24 @@ from mfdask.engine.journal import Journal
 from mfdask.engine.plan import MemoryCost, Plan, check_fits, make_plan, refit_plan
 from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner
-from mfdask.errors import InputError, about, format_shape, whole_number
+from mfdask.errors import InputError, about, format_shape, in_background, whole_number
 from mfdask.grid.boxes import Shape
+from mfdask.internals.xarray import backing_arrays
 from mfdask.io.scratch import emptying_scratch
 from mfdask.io.settings import read_profile
 from mfdask.jobs.arrays import is_path, path_of
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.options import RunOptions
+from mfdask.jobs.publishing import check_replaceable
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.specs import per_axis
-from mfdask.storage import is_clutter, is_url, zarr_stores
+from mfdask.storage import Location, is_clutter, is_url, zarr_stores
+from mfdask.storage.zarr_files import write_group
 from mfdask.units import format_bytes
 from mfdask.workers import using_workers
+
+if TYPE_CHECKING:
+    from mfdask.io.export.ome_image import OmeImage
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +77,12 @@ class Session:
     options: RunOptions
     workspace: Workspace
     executor: Executor
+    image: "OmeImage | None" = None  # the one into which the output is moved at the end
+
+    @property
+    def ome(self) -> "OmeImage | str | None":
+        """What decides the layout of an OME-Zarr output."""
+        return self.image or self.options.ome_version
 
     def check_memory(self, shape: Shape, workload: Workload) -> None:
         """Refuse a job that no plan can fit into the memory."""
@@ -101,6 +113,8 @@ class Session:
             with suppress(InputError):
                 choices: dict[str, Any] = {**fixed, "side": (side,) * len(shape)}
                 plans.append(make_plan(shape, costs, resources, **choices))
+                if plans[-1].workers == resources.workers:
+                    break
         # A later side is taken only if the memory then allows more workers.
         best = max(plans, key=lambda plan: plan.workers, default=None)
         return best or make_plan(shape, costs, resources, **fixed)
@@ -117,6 +131,9 @@ class Session:
     def begin(self, plan: Plan, identity: Identity, decisions: Mapping[str, Any]) -> None:
         """Start a checkpoint that records the plan, the identity and the job's own decisions."""
         record = {"iterations": plan.iterations, **asdict(plan.chunks), **decisions}
+        if in_background.get() and len(plan.chunks) == 1:
+            # A study does such a small file again, as a checkpoint would add much to its time.
+            self.workspace.keeps_checkpoint = False
         self.workspace.begin(identity, record)
 
     def runner(self, plan: Plan) -> Runner:
@@ -131,7 +148,9 @@ class Session:
 
     @property
     def journal(self) -> Journal:
-        return Journal(self.workspace.journal, is_new=not self.workspace.is_resumed)
+        workspace = self.workspace
+        root = workspace.journal if workspace.keeps_checkpoint else None
+        return Journal(root, is_new=not workspace.is_resumed)
 
     def create_result(self, maps: Collection[str] = ()) -> None:
         """Create an empty Zarr group in the workspace, in place of any unfinished one.
@@ -142,7 +161,7 @@ class Session:
         self.workspace.folder.make_folder()
         if self.workspace.is_resumed:
             self._empty_result(kept=maps)
-        zarr_stores.create_group(self.workspace.result)
+        write_group(self.workspace.result)
 
     def _empty_result(self, kept: Collection[str]) -> None:
         self.workspace.check_lock()
@@ -203,6 +222,13 @@ def _given_side(chunks: Any, shape: Shape, stack_ndim: int) -> Shape:
     return per_axis("chunks", chunks, len(shape), whole_number)
 
 
+def _stores_behind(inputs: Sequence[Any]) -> tuple[Location, ...]:
+    """Return the first few folders from which a user's lazy arrays read through Zarr."""
+    stores = (getattr(each, "store", None) for given in inputs for each in backing_arrays(given))
+    roots = dict.fromkeys(filter(None, map(zarr_stores.folder_of, stores)))
+    return tuple(map(Location.of, list(roots)[:_MOST_INPUTS_NAMED]))
+
+
 @contextmanager
 def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
     """Claim the output, and get the workers. Nothing is ever written to or into `inputs`."""
@@ -215,6 +241,11 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
             profile = read_profile(profile)
     has_processes = options.scheduler == "processes"
     paths = list(filter(None, map(path_of, inputs)))
+    output = Location.of(options.output) if options.output else None
+    image = _image_holding(output) if output else None
+    if output and image:
+        _check_place_in_image(image, output, options, paths)
+        options = replace(options, output=image.staging_place(output.name).url)
     with (
         workspace(
             options.output, paths, overwrite=options.overwrite, resume=options.resume
@@ -226,8 +257,32 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
         emptying_scratch(),
     ):
         there = [place for place in claimed.inputs if not place.is_local or place.exists()]
-        workers.needs = Needs(tuple(there[:_MOST_INPUTS_NAMED]))
+        workers.needs = Needs(tuple(there[:_MOST_INPUTS_NAMED]), _stores_behind(inputs))
         is_local = workers.is_in_process or has_processes
         is_distant = not is_local or any(map(is_url, filter(None, [*paths, options.output])))
         workers.resources = replace(workers.resources, storage_is_distant=is_distant)
-        yield Session(options, claimed, workers)
+        yield Session(options, claimed, workers, image)
+        if output and image:
+            image.make_group()
+            claimed.move_output(output)
+            image.list_labels(output.name)
+
+
+def _image_holding(output: Location) -> "OmeImage | None":
+    # Most jobs need not wait for the code that reads OME-Zarr.
+    if output.parent.name != "labels":
+        return None
+    from mfdask.io.export.ome_image import OmeImage
+
+    return OmeImage.holding(output)
+
+
+def _check_place_in_image(
+    image: "OmeImage", output: Location, options: RunOptions, inputs: Sequence[Any]
+) -> None:
+    if options.ome_version not in (None, image.version):
+        raise InputError(f"{image.location} is OME-Zarr {image.version}; leave out ome_version")
+    if theirs := [each for each in inputs if Location.of(each).lies_in(output)]:
+        raise InputError(f"{output} would be written over the input {theirs[0]}; use another name")
+    if options.overwrite or not options.resume:
+        check_replaceable(output, options.overwrite)

@@ -60,6 +60,10 @@ def _is_ours(name: str) -> bool:
     return name in _OUR_NAMES or bool(_JOB_FOLDER.fullmatch(name))
 
 
+def _identity_of_result(output: Location) -> dict[str, Any]:
+    return identity_of_result(open_result(output.url))
+
+
 @dataclass
 class Workspace:
     """The folder of one job, and the rules for resuming from it and replacing the output."""
@@ -75,6 +79,7 @@ class Workspace:
     # as those of format versions 1 and 2 do.
     folder_name: str = field(default_factory=_new_name)
     is_resumed: bool = False
+    keeps_checkpoint: bool = True  # if not, only the finished output must reach the disk
     _copies_name: str | None = None
 
     def check_lock(self) -> None:
@@ -84,7 +89,8 @@ class Workspace:
 
     @property
     def folder(self) -> Location:
-        return self.root / self.folder_name if self.folder_name else self.root
+        folder = self.root / self.folder_name if self.folder_name else self.root
+        return folder if self.keeps_checkpoint else Location(folder.url, durable=False)
 
     @property
     def journal(self) -> Location:
@@ -167,12 +173,14 @@ class Workspace:
             self.result.remove()
         write_json(self.root / JOB_RECORD, {**record, "format_version": FORMAT_VERSION})
 
-    def is_done(self, identity: Identity) -> bool:
+    def is_done(
+        self, identity: Identity, identity_of: Callable[[Location], Any] = _identity_of_result
+    ) -> bool:
         """Return whether OUTPUT is already the result of this job, when resuming."""
         if not (self.resume and self.output and self.output_is_whole and self.output.exists()):
             return False
         try:
-            if change := identity.difference(identity_of_result(open_result(self.output.url))):
+            if change := identity.difference(identity_of(self.output)):
                 raise InputError(f"{self.output} is the result of another job: {change}")
         except InputError as error:
             if self.overwrite:
@@ -186,20 +194,24 @@ class Workspace:
         return True
 
     def begin(self, identity: Identity, record: Mapping[str, Any]) -> None:
-        """Start a checkpoint, in place of any other."""
-        self.check_lock()
-        self.input_files.check_unchanged()
-        names = self.root.names()
-        if JOB_RECORD in names:
-            (self.root / JOB_RECORD).remove_file()
-        self._discard_folders(names)
+        """Remove any other checkpoint, and start this job's if it keeps one."""
+        if self.output is not None:
+            self.check_lock()
+            self.input_files.check_unchanged()
+            names = self.root.names()
+            if JOB_RECORD in names:
+                (self.root / JOB_RECORD).remove_file()
+            self._discard_folders(names)
         self._make_folders()
-        own = {"format_version": FORMAT_VERSION, "folder": self.folder_name}
-        write_json(self.root / JOB_RECORD, {**own, "identity": identity.values, **record})
+        if self.keeps_checkpoint:
+            own = {"format_version": FORMAT_VERSION, "folder": self.folder_name}
+            write_json(self.root / JOB_RECORD, {**own, "identity": identity.values, **record})
 
     def _make_folders(self) -> None:
-        for folder in (self.folder, self.journal, self.state):
+        for folder in (self.folder, self.state):
             folder.make_folder()
+        if self.keeps_checkpoint:
+            self.journal.make_folder()
 
     def _discard_checkpoint(self) -> None:
         (self.root / JOB_RECORD).discard(is_file=True)
@@ -208,7 +220,8 @@ class Workspace:
     def _discard_folders(self, names: Sequence[str]) -> None:
         """Delete the folders of all jobs among `names`, once the job's record is gone."""
         # No job may resume from a checkpoint that is half deleted.
-        self.root.sync_folder()
+        if self.keeps_checkpoint or set(names) - {LOCK, "input", self.folder_name}:
+            self.root.sync_folder()
         for name in names:
             if name != self._copies_name and (name in _OLD_FOLDERS or _JOB_FOLDER.fullmatch(name)):
                 discard_folder(self.root / name)
@@ -239,6 +252,18 @@ class Workspace:
             self._deliver([(folder / each, self.output.parent / each) for each in written])
         finally:
             shutil.rmtree(folder.path, ignore_errors=True)
+
+    def move_output(self, target: Location) -> None:
+        """Move the finished output on into an image, in which no workspace may lie."""
+        assert self.output is not None
+        try:
+            _check_no_overlap(target, list(self.input_files))
+            if not (self.resume and publishing.are_equal(self.output, target)):
+                check_replaceable(target, self.overwrite)
+                publishing.put_in_place(self.output, target, self.root)
+        except InputError as error:
+            raise InputError(f"{error}; the new labels are in {self.output}") from None
+        self.output.discard()
 
     def _deliver(self, moves: list[tuple[Location, Location]]) -> None:
         """Move each new file or store to its target, and then delete the checkpoint."""
@@ -289,6 +314,7 @@ def workspace(
                 overwrite=False,
                 resume=False,
                 inputs=[],
+                keeps_checkpoint=False,
                 input_files=input_files,
             )
             return

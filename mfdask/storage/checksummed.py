@@ -8,6 +8,13 @@ from mfdask.errors import InputError
 from mfdask.storage.location import Location
 
 
+def crc32(content: Any) -> int:
+    """Return the CRC-32 of some bytes, several times as fast as zlib does."""
+    from imagecodecs import deflate_crc32
+
+    return int(deflate_crc32(content))
+
+
 def write_json(location: Location, content: Any) -> None:
     """Write JSON with a checksum in the first line."""
     text = json.dumps(content, separators=(",", ":")).encode()

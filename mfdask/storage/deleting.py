@@ -45,9 +45,18 @@ def discard_folder(folder: Location, *, size: int = 0) -> None:
     folder.discard()
 
 
+def discard_known(folder: Location, names: Sequence[str]) -> None:
+    """Delete a folder. In distant storage, knowing the names in it saves listing them."""
+    if folder.is_local:
+        discard_folder(folder)
+    else:
+        discard_files(folder, names)
+
+
 def _call_count(names: Sequence[str], size: int) -> int:
     worth = (size + len(names) * _BYTES_PER_NAME) // _LEAST_BYTES_PER_CALL
-    return min(worth, len(names), current_workers().count(0))
+    # The driver sends the calls one after another, so more of them than this would save no time.
+    return min(math.isqrt(worth), len(names), current_workers().count(0))
 
 
 def _remove_in_shares(folder: Path, names: Sequence[str], size: int) -> None:

@@ -7,7 +7,7 @@ import stat
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 # On Windows, a virus scanner or an indexer opens each new file for a moment. Until it closes the
@@ -15,6 +15,8 @@ from pathlib import Path
 _BUSY_ON_WINDOWS = (5, 32, 145)
 _RETRY_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
 _ATTEMPTS_TO_REMOVE = 4
+# Windows refuses a name such as *.tif, where other systems find no such file.
+_INVALID_NAME_ON_WINDOWS = 123
 # A lock on Windows blocks reading, so it is placed far beyond the end of the file.
 _LOCKED_BYTE = 2**30
 
@@ -57,12 +59,22 @@ def remove(path: Path) -> None:
                 raise
 
 
+@contextmanager
+def unless_absent() -> Iterator[None]:
+    """Ignore an error that says that there is no such file."""
+    try:
+        yield
+    except OSError as error:
+        is_invalid = getattr(error, "winerror", None) == _INVALID_NAME_ON_WINDOWS
+        if not (is_invalid or isinstance(error, FileNotFoundError | NotADirectoryError)):
+            raise
+
+
 def status(path: Path) -> os.stat_result | None:
     """Return the status of `path` itself, or None if it is absent. Any other failure is raised."""
-    try:
+    with unless_absent():
         return path.lstat()
-    except (FileNotFoundError, NotADirectoryError):
-        return None
+    return None
 
 
 def is_real_folder(path: Path) -> bool:
@@ -74,9 +86,9 @@ def is_real_folder(path: Path) -> bool:
 
 
 def files_below(folder: Path | str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
-    """Yield the relative name and the entry of every file below a folder."""
-    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
-        for entry in entries:
+    """Yield the relative name and the entry of every file below a folder, in a fixed order."""
+    with unless_absent(), os.scandir(folder) as entries:
+        for entry in sorted(entries, key=lambda each: each.name):
             if entry.is_dir(follow_symlinks=False):
                 yield from files_below(entry.path, f"{prefix}{entry.name}/")
             else:

@@ -7,7 +7,8 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -175,13 +176,12 @@ class Location:
 
     def names(self) -> list[str]:
         """Return the sorted names in this folder. The list is empty if the folder is absent."""
-        try:
+        with disk.unless_absent():
             if self.is_local:
                 return sorted(entry.name for entry in self.path.iterdir())
             entries = self._request("ls", self._address, detail=False)
-        except (FileNotFoundError, NotADirectoryError):
-            return []
-        return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries)
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries)
+        return []
 
     def walk(self) -> list[str]:
         """Return the relative names of all files below this folder."""
@@ -189,20 +189,30 @@ class Location:
             return sorted(name for name, _ in disk.files_below(self.path))
         return sorted(self._objects())
 
-    def versions(self) -> dict[str, object]:
+    def versions(self, most: int | None = None) -> dict[str, object]:
         """Return, for each file below this folder, a value that changes when it is rewritten.
 
-        A single file is listed under the name "".
+        A single file is listed under the name "". Of many files, the first `most` are enough.
         """
+        if most and self.scheme == "s3":
+            bucket, prefix = (self / "")._s3_object.values()
+            page = self._request(
+                "call_s3", "list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=most
+            )
+            found = {e["Key"][len(prefix) :]: e for e in page.get("Contents", ())}
+            # A store may end a page early. That must not look like the end of the folder.
+            if page.get("IsTruncated") and len(found) < most:
+                found = dict(sorted(self._objects().items())[:most])
+            return {name: (info["Size"], info["ETag"]) for name, info in found.items()}
         if not self.is_local:
             fields = ("size", "ETag", "generation", "mtime")
             return {name: list(map(info.get, fields)) for name, info in self._objects().items()}
         files: Any = disk.files_below(self.path) if self.path.is_dir() else [("", self.path)]
         versions: dict[str, object] = {}
-        for name, file in files:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                found = file.stat()
-                versions[name] = found.st_size, found.st_mtime_ns
+        for name, file in islice((each for each in files if not is_clutter(each[0])), most):
+            with disk.unless_absent():
+                status = file.stat()
+                versions[name] = status.st_size, status.st_mtime_ns
         return versions
 
     def _objects(self) -> dict[str, Any]:
@@ -263,34 +273,48 @@ class Location:
                 upload.close()
             return
         temporary = self.path.with_name(f".{uuid.uuid4().hex}")
-        try:
-            # Only the last folder is made, so that a worker that outlives its job cannot bring
-            # back a workspace that has been removed.
-            self.parent.make_folder()
-            with temporary.open("wb") as file:
+        with self._removing_on_error(temporary):
+            try:
+                file = temporary.open("wb")
+            except FileNotFoundError:
+                # Only the last folder is made, so that a worker that outlives its job cannot bring
+                # back a workspace that has been removed.
+                self.parent.make_folder()
+                file = temporary.open("wb")
+            with file:
                 yield file
-                if self.durable:
-                    file.flush()
-                    os.fsync(file.fileno())
+        if self.durable and (transfers := current_transfers.get()):
+            transfers.finish_later(self.url, partial(self._replace_by, temporary))
+        else:
+            self._replace_by(temporary)
+
+    def _replace_by(self, temporary: Path) -> None:
+        with self._removing_on_error(temporary):
+            if self.durable:
+                disk.sync_file(temporary)
             disk.rename(temporary, self.path)
-            self.parent.sync_folder()
-        except OSError as error:
-            # An error about another file comes from the caller's own work.
-            if error.errno is None or error.filename not in (
-                None,
-                str(temporary),
-                str(self.parent),
-            ):
-                raise
-            raise OSError(error.errno, error.strerror, self.url) from error
-        finally:
+            if self.durable:
+                disk.sync_folder(temporary.parent)
+
+    @contextmanager
+    def _removing_on_error(self, temporary: Path) -> Iterator[None]:
+        """After an error, delete the temporary file, and let the error name this one instead."""
+        try:
+            yield
+        except BaseException as error:
             temporary.unlink(missing_ok=True)
+            # An error about another file comes from the caller's own work.
+            ours = None, str(temporary), str(temporary.parent)
+            if isinstance(error, OSError) and error.errno is not None and error.filename in ours:
+                raise OSError(error.errno, error.strerror, self.url) from error
+            raise
 
     def make_folder(self) -> None:
         """Make this folder in its parent, unless it is there. An object store needs none."""
         if self.is_local and not self.path.is_dir():
             self.path.mkdir(exist_ok=True)
-            self.parent.sync_folder()
+            if self.durable:
+                self.parent.sync_folder()
 
     def sync_folder(self) -> None:
         """Wait until the names in this folder are on the disk."""
@@ -329,7 +353,8 @@ class Location:
             return
         # The `rm` of s3fs expands patterns, and ignores the keys that the store refuses to delete.
         bucket = files.split_path(self.url)[0]
-        for start in range(0, len(urls), _KEYS_PER_DELETE):
+
+        def remove(start: int) -> None:
             keys = [{"Key": files.split_path(u)[1]} for u in urls[start : start + _KEYS_PER_DELETE]]
             request = {"Objects": keys, "Quiet": True}
             response = self._request("call_s3", "delete_objects", Bucket=bucket, Delete=request)
@@ -337,6 +362,8 @@ class Location:
                 cause = refused[0].get("Message") or refused[0].get("Code")
                 url = f"s3://{bucket}/{refused[0].get('Key')}"
                 raise OSError(errno.EACCES, f"the store refused to delete it ({cause})", url)
+
+        side_by_side(remove, range(0, len(urls), _KEYS_PER_DELETE), is_local=False)
 
     def remove(self) -> None:
         """Remove a file or a whole folder, if it is there. A link is never followed."""

@@ -10,18 +10,17 @@ import json
 import re
 import uuid
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import product
 from typing import Any, Literal
 
 import xarray as xr
 import zarr
-from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from mfdask.errors import InputError
-from mfdask.storage.location import Location, file_system_settings, naming_the_url
+from mfdask.storage.location import Location, file_system_settings, is_clutter, naming_the_url
 from mfdask.storage.transfers import side_by_side
 
 METADATA = "zarr.json"
@@ -74,6 +73,13 @@ def _store(location: Location, read_only: bool) -> Any:
     return _S3Store(files, read_only=read_only, path=location.url.removeprefix("s3://"))
 
 
+def folder_of(store: Any) -> str | None:
+    """Return the path of a store on a disk, and None for anything else."""
+    if isinstance(store, FsspecStore) and "file" in store.fs.protocol:
+        return str(store.path)
+    return str(store.root) if isinstance(store, LocalStore) else None
+
+
 @contextmanager
 def without_zarr_remarks() -> Iterator[None]:
     """Silence the warnings of Zarr that users can do nothing about."""
@@ -122,6 +128,14 @@ def open_group(
 
 
 @without_zarr_remarks()
+def renew_consolidated(group: Location) -> None:
+    """Write a group's consolidated metadata again, if it has any."""
+    metadata = open_group(group, consolidated=None).metadata
+    if metadata.consolidated_metadata is not None:
+        zarr.consolidate_metadata(_store(group, read_only=False), zarr_format=metadata.zarr_format)
+
+
+@without_zarr_remarks()
 def open_dataset(location: Location, **settings: Any) -> xr.Dataset:
     """Open a group with xarray. `settings` are those of `xarray.open_zarr`."""
     dataset = xr.open_dataset(_store(location, read_only=True), engine="zarr", **settings)
@@ -134,32 +148,59 @@ def add_variables(location: Location, dataset: xr.Dataset) -> None:
     """Write the variables of a dataset into an existing group, with their empty chunks."""
     # xarray sends several requests for each variable, one after another.
     files: dict[str, Any] = {}
-    is_direct = location.is_local or dataset.nbytes > _MOST_BYTES_IN_MEMORY
+    is_direct = dataset.nbytes > _MOST_BYTES_IN_MEMORY
     store = _store(location, read_only=False) if is_direct else MemoryStore(files)
     dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
-    side_by_side(
-        lambda name: (location / name).write(files[name].to_bytes()), files, is_local=False
-    )
+
+    def write(name: str) -> None:
+        file = location
+        for part in name.split("/"):
+            file.make_folder()
+            file /= part
+        file.write(files[name].to_bytes())
+
+    side_by_side(write, files, is_local=location.is_local)
 
 
-@without_zarr_remarks()
-def consolidate(location: Location, arrays: Sequence[str]) -> None:
-    """Copy the metadata of all arrays into their group, so that one read gets all of it."""
-    if location.is_local:
-        zarr.consolidate_metadata(_store(location, read_only=False))
-        return
-    # Zarr would look for three files of each array, and for only ten arrays at a time.
+def complete_group(location: Location, attrs: Mapping[str, Any]) -> None:
+    """Mark all arrays of a group as complete, and then give the group its attributes.
+
+    The attribute ``contents`` gets the arrays' names. The group also gets their metadata, so that
+    one read gets all of it.
+    """
+    listed: dict[str, set[str]] = {}
+    for array, _, key in (name.partition("/") for name in location.walk()):
+        if key and not is_clutter(array):
+            listed.setdefault(array, set()).add(key)
+    arrays = sorted(listed)
+    # Zarr would look for three files of each array, and take milliseconds to parse them.
     names = [METADATA, *(f"{array}/{METADATA}" for array in arrays)]
-    contents = side_by_side(Location.read, (location / name for name in names), is_local=False)
-    as_buffer = default_buffer_prototype().buffer.from_bytes
-    files = dict(zip(names, map(as_buffer, contents), strict=True))
-    zarr.consolidate_metadata(MemoryStore(files))
-    (location / METADATA).write(files[METADATA].to_bytes())
+    root, *of_arrays = side_by_side(
+        Location.read, (location / name for name in names), is_local=location.is_local
+    )
+    side_by_side(
+        lambda n: mark_complete(location / arrays[n], listed[arrays[n]], of_arrays[n]),
+        range(len(arrays)),
+        is_local=location.is_local,
+    )
+    group = json.loads(root)
+    group["attributes"] = {**group.get("attributes", {}), **attrs, "contents": arrays}
+    group["consolidated_metadata"] = {
+        "kind": "inline",
+        "must_understand": False,
+        "metadata": dict(zip(arrays, map(json.loads, of_arrays), strict=True)),
+    }
+    (location / METADATA).write(json.dumps(group).encode())
 
 
-def mark_complete(array: Location) -> None:
-    """Record that an array has all of its chunks, after checking that it has."""
-    _check_chunks(array)
+def mark_complete(
+    array: Location, listed: Collection[str] | None = None, metadata: bytes | None = None
+) -> None:
+    """Record that an array has all of its chunks, after checking that it has.
+
+    The names of its files and its metadata are read unless they are given.
+    """
+    _check_chunks(array, listed, metadata)
     note = b"mfdask wrote every chunk of this array, and refuses the array if one is missing.\n"
     Location(str(array / ALL_CHUNKS_WRITTEN), durable=False).write(note)
 
@@ -190,16 +231,21 @@ def stored_boxes(location: Location) -> tuple[Any, list[tuple[slice, ...]]]:
     return array, [box for box in boxes if all(span.start < span.stop for span in box)]
 
 
-def _chunk_keys(location: Location) -> tuple[list[int], Callable[[tuple[int, ...]], str]]:
+def chunk_key(index: Sequence[int]) -> str:
+    """Return the usual name of a chunk or a shard, relative to its array."""
+    return "/".join(map(str, ["c", *index]))
+
+
+def _chunk_keys(
+    location: Location, content: bytes | None
+) -> tuple[list[int], Callable[[tuple[int, ...]], str]]:
     """Return the number of an array's files along each axis, and what gives the name of each."""
     # Zarr takes milliseconds to open an array, so the usual layout is read from the metadata.
     with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
-        metadata = json.loads((location / METADATA).read())
+        metadata = json.loads(content or (location / METADATA).read())
         if metadata["chunk_key_encoding"] == _USUAL_KEYS:
             sides = metadata["chunk_grid"]["configuration"]["chunk_shape"]
-            return _counts(metadata["shape"], sides), lambda index: "/".join(
-                ["c", *map(str, index)]
-            )
+            return _counts(metadata["shape"], sides), chunk_key
     array = open_array(location)
     return _counts(array.shape, array.shards or array.chunks), array.metadata.encode_chunk_key
 
@@ -208,9 +254,11 @@ def _counts(shape: Sequence[int], sides: Sequence[int]) -> list[int]:
     return [-(-size // max(side, 1)) for size, side in zip(shape, sides, strict=True)]
 
 
-def _check_chunks(location: Location, listed: Collection[str] | None = None) -> None:
+def _check_chunks(
+    location: Location, listed: Collection[str] | None, metadata: bytes | None = None
+) -> None:
     """Raise an error that names the first chunk that an array lacks."""
-    counts, key_of = _chunk_keys(location)
+    counts, key_of = _chunk_keys(location, metadata)
     try:
         listed = listed or set(location.walk())
     except PermissionError:

@@ -25,6 +25,8 @@ SPANS = 4
 ROWS_PER_SAMPLE = 2048
 # This is part of the format of a checkpoint.
 _ROWS_PER_BLOCK = 512
+# The most bytes of runs that are handed on in memory, or stored along with something else.
+SMALL_BYTES = 2**17
 # It is quicker to read this much in vain than to send another request.
 _SKIPPED_BYTES = 2**17
 _BYTES_PER_REQUEST = 2**22
@@ -36,6 +38,14 @@ RunReport = dict[str, Any] | None
 
 def write_runs(file: Location, tables: Sequence[Rows]) -> list[RunReport]:
     """Store each array of rows as a run, and return the reports. Without rows there is no file."""
+    content, reports = encode_runs(tables)
+    if content:
+        file.write(content)
+    return reports
+
+
+def encode_runs(tables: Sequence[Rows]) -> tuple[memoryview, list[RunReport]]:
+    """Return the content of a file that has each array of rows as a run, and the reports."""
     parts: list[Buffer] = []
     reports: list[RunReport] = []
     for unsorted in tables:
@@ -57,9 +67,7 @@ def write_runs(file: Location, tables: Sequence[Rows]) -> list[RunReport]:
             }
         )
         parts += [index, content]
-    if parts:
-        file.write(join_buffers(parts).data)
-    return reports
+    return join_buffers(parts).data if parts else memoryview(b""), reports
 
 
 def _index_of(keys: Keys, content: memoryview, row_bytes: int) -> bytes:
@@ -107,16 +115,21 @@ class StoredRun:
     offset: int
     rows: int
     checksum: int  # of the index
-    fetched: memoryview | None = None  # what `head` has returned
+    fetched: memoryview | None = None  # its start, as from `head`, or all of it
 
     @property
     def _index_bytes(self) -> int:
         return -(-self.rows // _ROWS_PER_BLOCK) * _BLOCK.itemsize
 
+    @property
+    def size(self) -> int:
+        return self._index_bytes + self.rows * self.dtype.itemsize
+
     def head(self) -> memoryview:
         """Return the index, or the whole run if it is short."""
-        size = self._index_bytes + self.rows * self.dtype.itemsize
-        return self._bytes(0, size if size <= _SKIPPED_BYTES else self._index_bytes)
+        if self.fetched is not None:
+            return self.fetched
+        return self.read_bytes(0, self.size if self.size <= _SKIPPED_BYTES else self._index_bytes)
 
     def read(self, is_wanted: Callable[[Keys, Keys], NDArray[np.bool_]]) -> Iterator[Rows]:
         """Yield the rows of the wanted blocks in order, and perhaps those of others.
@@ -126,19 +139,19 @@ class StoredRun:
         row_bytes = self.dtype.itemsize
         block_bytes = _ROWS_PER_BLOCK * row_bytes
         index_bytes = self._index_bytes
-        size = index_bytes + self.rows * row_bytes
-        head = self.fetched or self.head()
+        head = self.head()
         self._check(zlib.crc32(head[:index_bytes]) == self.checksum)
         index = np.frombuffer(head[:index_bytes], _BLOCK)
         wanted = np.flatnonzero(is_wanted(index["first"], index["last"]))
         for first, after in _requests(wanted, block_bytes):
             start = index_bytes + first * block_bytes
-            stop = min(index_bytes + after * block_bytes, size)
-            content = head[start:stop] if stop <= len(head) else self._bytes(start, stop)
+            stop = min(index_bytes + after * block_bytes, self.size)
+            content = head[start:stop] if stop <= len(head) else self.read_bytes(start, stop)
             self._check(_checksums(content, row_bytes) == index["checksum"][first:after].tolist())
             yield np.frombuffer(content, self.dtype)
 
-    def _bytes(self, start: int, stop: int) -> memoryview:
+    def read_bytes(self, start: int, stop: int) -> memoryview:
+        """Return bytes of the file, counted from the start of this run."""
         try:
             content = self.file.read_bytes(self.offset + start, self.offset + stop)
         except FileNotFoundError:

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from mfdask.engine.chunks import Chunks, Index
 from mfdask.engine.overlap import ChunkWithHalo
 from mfdask.engine.sources import chunk_name, write_records
-from mfdask.grid.boxes import Box, extent, relative
+from mfdask.grid.boxes import Box, extent, overlap
 from mfdask.grid.tiles import Tiling
 from mfdask.storage import Location
-from mfdask.storage.deleting import discard_folder
+from mfdask.storage.deleting import discard_known
 from mfdask.tables.rows import Keys, Rows, pair_key
-from mfdask.tables.runs import write_runs
+from mfdask.tables.runs import SMALL_BYTES, encode_runs, write_runs
 from mfdask.tables.table import Table
 
 Reports = dict[Index, dict[str, Any]]
@@ -24,7 +24,10 @@ Reports = dict[Index, dict[str, Any]]
 
 @dataclass(frozen=True)
 class StageFiles:
-    """A stage's two folders below `root`. Each chunk has a file of maps and a file of rows."""
+    """A stage's two folders below `root`. Each chunk has a file of maps and a file of rows.
+
+    A few rows need no file of their own, and follow the maps.
+    """
 
     root: Location
     stage: str
@@ -50,9 +53,7 @@ class StageFiles:
         for index in product(*(range(s.start, s.stop) for s in self.chunks.touching(box))):
             if index == skip:
                 continue
-            spans = zip(self.chunks.box(index), box, strict=True)
-            shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
-            piece = numbers[relative(shared, box)]
+            piece = numbers[overlap(box, self.chunks.box(index))[0]]
             # The last entry serves the number −1.
             new = np.full(piece.max() + 2, -1, np.int32)
             new[piece] = 0
@@ -63,13 +64,24 @@ class StageFiles:
             first += len(present)
         return np.concatenate(addresses)
 
-    def store_maps(self, chunk: ChunkWithHalo, arrays: Sequence[NDArray[Any]]) -> dict[str, Any]:
-        """Store maps of the chunk as one record for each tile, and return the report on them."""
+    def store_maps(
+        self, chunk: ChunkWithHalo, arrays: Sequence[NDArray[Any]], tables: Sequence[Rows] = ()
+    ) -> dict[str, Any]:
+        """Store maps of the chunk as one record for each tile, and any rows. Return the report."""
+        content, runs = encode_runs(tables)
+        name, follows_maps = chunk_name(chunk.index), len(content) <= SMALL_BYTES
+        if not follows_maps:
+            (self.root / self._tables_folder / name).write(content)
+            content = memoryview(b"")
         tiling = Tiling(chunk.shape, chunk.core)
         tiles = [tiling.split(array) for array in arrays]
         rows = np.hstack([each.reshape(len(each), -1).view(np.uint8) for each in tiles])
-        file = self.root / self.stage / chunk_name(chunk.index)
-        return dict(write_records(file, [[bytes(row)] for row in rows]))
+        report = write_records(
+            self.root / self.stage / name, [[bytes(row)] for row in rows], content
+        )
+        for run in filter(None, runs if follows_maps else ()):
+            run["offset"] += report["bytes"] - len(content)
+        return {**report, "runs": runs, "follows_maps": follows_maps}
 
     def store_rows(self, chunk: ChunkWithHalo, tables: Sequence[Rows]) -> dict[str, Any]:
         """Store the chunk's rows of some tables, and return the report on them."""
@@ -78,14 +90,19 @@ class StageFiles:
 
     def tables(self, reports: Reports, dtypes: Sequence[np.dtype[np.void]]) -> list[Table]:
         """Return the tables that the chunks have stored, given their reports."""
-        files = {index: f"{self._tables_folder}/{chunk_name(index)}" for index in sorted(reports)}
+        folders = {False: self._tables_folder, True: self.stage}
+        files = {
+            index: f"{folders[reports[index].get('follows_maps', False)]}/{chunk_name(index)}"
+            for index in sorted(reports)
+        }
         return [
             Table.of(self.root, dtype, ((files[i], reports[i]["runs"][n]) for i in files))
             for n, dtype in enumerate(dtypes)
         ]
 
-    def discard_tables(self) -> None:
-        discard_folder(self.root / self._tables_folder)
+    def discard_tables(self, reports: Reports) -> None:
+        if names := [chunk_name(i) for i, each in reports.items() if not each.get("follows_maps")]:
+            discard_known(self.root / self._tables_folder, names)
 
 
 def restore_maps(

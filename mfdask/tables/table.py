@@ -1,7 +1,7 @@
 """A table in storage: where its runs are, and how a worker reads ranges and looks up keys."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -15,6 +15,8 @@ from mfdask.tables.rows import Keys, Rows, concatenate, pair_key, select, sorted
 from mfdask.tables.runs import SPANS, RunReport, StoredRun
 
 _NO_LIMIT = np.iinfo(np.int64).max
+# A list of up to this many runs is passed on as it is, and needs no file.
+_FEW_RUNS = 16
 _RUN = np.dtype(
     [
         ("file", "S48"),  # relative to the table's root
@@ -36,6 +38,8 @@ class Table:
     sample: Keys  # Only the driver has this, to cut the table into ranges.
     low: int = 0
     high: int = _NO_LIMIT
+    # What need not be read, by the name of its file: the offset at which it starts, and the bytes.
+    held: Mapping[bytes, tuple[int, bytes]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -65,7 +69,12 @@ class Table:
         """Return a table that has the rows of this one and of others of the same type."""
         runs = concatenate(_RUN, (table.runs for table in (self, *others)))
         sample = np.concatenate([table.sample for table in (self, *others)])
-        return replace(self, runs=runs, sample=sample)
+        held = {file: each for table in (self, *others) for file, each in table.held.items()}
+        return replace(self, runs=runs, sample=sample, held=held)
+
+    def numbered(self) -> "Table":
+        """Return a table whose keys count from 0 with the sample that lets it be cut."""
+        return replace(self, sample=np.arange(0, len(self), 1 + len(self) // 2**14))
 
     def between(self, low: int, high: int) -> "Table":
         """Return the part of the table that has the keys from `low` to `high` − 1."""
@@ -86,11 +95,13 @@ class Table:
         lows, highs = [0, *cuts.tolist()], [*cuts.tolist(), _NO_LIMIT]
         return [self.between(low, high) for low, high in zip(lows, highs, strict=True)]
 
+    def _run(self, file: bytes, offset: int, rows: int, checksum: int, _: Any) -> StoredRun:
+        start, content = self.held.get(file, (0, None))
+        fetched = None if content is None else memoryview(content)[offset - start :]
+        return StoredRun(self.root / file.decode(), self.dtype, offset, rows, checksum, fetched)
+
     def _stored(self, runs: NDArray[np.void]) -> Iterator[StoredRun]:
-        stored = (
-            StoredRun(self.root / file.decode(), self.dtype, offset, rows, checksum)
-            for file, offset, rows, checksum, _ in runs.tolist()
-        )
+        stored = (self._run(*run) for run in runs.tolist())
         if self.root.is_local:
             yield from stored
         while some := list(islice(stored, PARALLEL_REQUESTS)):
@@ -114,7 +125,10 @@ class Table:
         return len(starts_of(np.sort(np.concatenate(keys))))
 
     def matches(self, keys: Keys) -> Iterator[tuple[NDArray[np.intp], Rows]]:
-        """Yield the rows that have one of these sorted, distinct keys, and their places in them."""
+        """Yield the rows that have one of these sorted, distinct keys, and their places in them.
+
+        A place may occur several times in one piece, as it does after `Steps.gathered`.
+        """
 
         def has_a_key(first: Keys, last: Keys) -> NDArray[np.bool_]:
             return np.searchsorted(keys, first) < np.searchsorted(keys, last, side="right")
@@ -141,24 +155,62 @@ class Table:
         return numbers > 0, select(concatenate(self.dtype, parts), numbers)
 
 
+def read_together(tables: Sequence[Table]) -> list[Rows]:
+    """Return the rows of tables that share their files, with one request for each file."""
+    by_file: dict[bytes, list[StoredRun]] = {}
+    for table in tables:
+        for run in table.runs.tolist():
+            by_file.setdefault(run[0], []).append(table._run(*run))
+
+    def fetch(runs: list[StoredRun]) -> tuple[int, bytes]:
+        first, *_, last = sorted(2 * runs, key=lambda run: run.offset)
+        return first.offset, bytes(first.read_bytes(0, last.offset + last.size - first.offset))
+
+    contents = side_by_side(fetch, by_file.values(), is_local=tables[0].root.is_local)
+    held = dict(zip(by_file, contents, strict=True))
+    return [replace(table, held=held).read() for table in tables]
+
+
 @dataclass(frozen=True)
 class SavedTable:
-    """A table whose list of runs is in a file. A task can hold it, however large the table is."""
+    """A table that a task can hold, however large it is. A long list of runs is in a file."""
 
     root: Location
     dtype: np.dtype[np.void]
     name: str  # of the file, relative to `root`
+    short: Table | None = None  # the table itself, if it needs no file
+
+    @classmethod
+    def of(cls, table: Table, name: str) -> "SavedTable":
+        is_short = len(table.runs) <= _FEW_RUNS
+        saved = cls(table.root, table.dtype, name, table if is_short else None)
+        if not is_short:
+            saved.save(table)
+        return saved
+
+    @property
+    def listed(self) -> list[Any] | None:
+        """What `restored` needs of a table without a file, as JSON."""
+        return None if self.short is None else _as_json(self.short)
+
+    def restored(self, listed: list[Any] | None) -> "SavedTable":
+        return self if listed is None else replace(self, short=self._from_json(listed))
 
     def save(self, table: Table) -> None:
-        runs = [
-            (file.decode(), *rest, spans.tolist()) for file, *rest, spans in table.runs.tolist()
-        ]
-        write_json(self.root / self.name, runs)
+        write_json(self.root / self.name, _as_json(table))
 
     def open(self) -> Table:
+        if self.short is not None:
+            return self.short
         try:
-            runs = read_json(self.root / self.name)
+            return self._from_json(read_json(self.root / self.name))
         except FileNotFoundError:
             raise damaged(self.root / self.name, "is missing") from None
+
+    def _from_json(self, runs: list[Any]) -> Table:
         no_sample = np.zeros(0, np.int64)
         return Table(self.root, self.dtype, np.array(list(map(tuple, runs)), _RUN), no_sample)
+
+
+def _as_json(table: Table) -> list[Any]:
+    return [(file.decode(), *rest, spans.tolist()) for file, *rest, spans in table.runs.tolist()]

@@ -16,6 +16,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
+from mfdask.errors import InputError
 from mfdask.internals.dask import Graph, as_tasks, is_rule
 from mfdask.workers.shared import Shared
 
@@ -35,6 +36,21 @@ def needed_for(graph: Graph, keys: Iterable[Any]) -> Graph:
             needed[key] = graph[key]
             waiting.extend(graph[key].dependencies)
     return needed
+
+
+def plain_block(block: Any) -> NDArray[Any]:
+    """Return a block as a plain array, with NaN for masked values.
+
+    A Dask array need not state that its blocks are masked, as after `dask.array.from_delayed`.
+    """
+    if not np.ma.is_masked(block):
+        return np.asarray(block)
+    if block.dtype.kind not in "fc":
+        raise InputError(
+            f"a block of the Dask array has masked values of type {block.dtype}, but the array "
+            "does not state that it is masked; wrap it in dask.array.ma.masked_array"
+        )
+    return np.asarray(block.filled(np.nan))
 
 
 @dataclass(frozen=True)
@@ -64,7 +80,7 @@ class ArrayPart:
     def compute(self, index: Index) -> NDArray[Any]:
         """Compute one block in this thread."""
         key = (self.name, *index)
-        return np.asarray(dask.core.get(needed_for(self._tasks, [key]), [key])[0])
+        return plain_block(dask.core.get(needed_for(self._tasks, [key]), [key])[0])
 
     @cached_property
     def _tasks(self) -> Graph:
@@ -196,7 +212,7 @@ class _OnCluster:
 
     def __reduce__(self) -> tuple[Any, ...]:
         replace = _replace_future.get()
-        return (replace and replace(self.future)) or (np.asarray, (self.future.result(),))
+        return (replace and replace(self.future)) or (np.asanyarray, (self.future.result(),))
 
 
 def _fetch(block: Any) -> Any:

@@ -1,4 +1,4 @@
-"""With distant storage, reading and writing go on while a chunk is computed."""
+"""Reading and writing go on while a chunk is computed."""
 
 import threading
 from dataclasses import replace
@@ -11,8 +11,8 @@ from mfdask.engine import journal as journal_module
 from mfdask.engine.journal import Journal
 from mfdask.engine.plan import make_plan
 from mfdask.engine.resources import Resources
-from mfdask.storage import Location
-from mfdask.storage.transfers import writing_behind
+from mfdask.storage import Location, disk
+from mfdask.storage.transfers import finish_writes, writing_behind
 from mfdask.workers.array_parts import ArrayPart
 from tests.engine.test_groups import COST, runner_and_stage
 from tests.operations.helpers import until
@@ -55,7 +55,7 @@ def test_a_chunk_enters_the_journal_only_after_its_file_is_written(monkeypatch, 
         assert all((folder / index[0]).exists() for index, _ in reports)
         commit(journal, stage, reports, name)
 
-    monkeypatch.setattr(journal_module, "_SECONDS_BETWEEN_DISTANT_ENTRIES", np.inf)
+    monkeypatch.setattr(journal_module, "_SECONDS_BETWEEN_ENTRIES", np.inf)
     monkeypatch.setattr(Location, "_send", slow)
     monkeypatch.setattr(Journal, "commit", checked)
     runner, stage = distant(task, journal=Journal(folder))
@@ -94,3 +94,44 @@ def test_transfers_are_planned_within_the_budget_and_never_refuse_a_job():
     assert plan_for(64 * 10**7).resources.transfers == 0
     with pytest.raises(InputError, match="would do"):
         plan_for(6 * 10**8)
+
+
+def test_chunks_are_computed_while_a_disk_syncs_the_earlier_ones(monkeypatch, tmp_path):
+    computed, sync, folder = threading.Event(), disk.sync_file, Location.of(tmp_path)
+
+    def task(chunk):
+        (folder / chunk.index[0]).write(b"state")
+        assert not (folder / chunk.index[0]).exists()
+        if chunk.index[0] == 11:
+            computed.set()
+            assert (folder / 0).read() == b"state"
+
+    monkeypatch.setattr(journal_module, "_SECONDS_BETWEEN_ENTRIES", np.inf)
+    monkeypatch.setattr(disk, "sync_file", lambda path: computed.wait(10) and sync(path))
+    runner, stage = distant(task, transfers=0, journal=Journal(folder))
+    list(runner.run(stage, "stage"))
+    assert set(folder.names()) == {*map(str, range(12)), "stage"}
+
+
+@pytest.mark.parametrize("lost", [None, "1"])
+def test_a_failure_keeps_the_chunks_before_it_unless_a_file_is_lost(monkeypatch, tmp_path, lost):
+    rename, folder = disk.rename, Location.of(tmp_path)
+
+    def failing_rename(source, target):
+        if target.name == lost:
+            raise OSError("no room")
+        rename(source, target)
+
+    def task(chunk):
+        if chunk.index[0] == 3:
+            finish_writes()
+            raise OSError("no input")
+        (folder / chunk.index[0]).write(b"state")
+
+    monkeypatch.setattr(journal_module, "_SECONDS_BETWEEN_ENTRIES", np.inf)
+    monkeypatch.setattr(disk, "rename", failing_rename)
+    runner, stage = distant(task, transfers=0, journal=Journal(folder))
+    with pytest.raises(OSError, match="no room" if lost else "no input"):
+        list(runner.run(stage, "stage"))
+    recorded = [index[0] for index, _ in Journal(folder).replay("stage")]
+    assert recorded == ([] if lost else [0, 1, 2])

@@ -114,6 +114,7 @@ def test_a_resumed_job_keeps_the_shards_that_it_has_written(few_files, monkeypat
         return write(task, chunk)
 
     monkeypatch.setattr(WriteLabels, "__call__", crashing)
+    monkeypatch.setattr("mfdask.engine.journal._SECONDS_BETWEEN_ENTRIES", 0)
     with pytest.raises(Crash):
         mfdask.label(field, priors, output="r.zarr", chunks=32, workers=1)
     # There are four shards of eight chunks.

@@ -19,6 +19,7 @@ from mfdask.internals import dask as of_dask
 from mfdask.internals import dask_jobqueue as of_jobqueue
 from mfdask.internals import distributed as of_distributed
 from mfdask.internals import numba as of_numba
+from mfdask.internals import numba_compiler
 from mfdask.internals.xarray import is_in_memory
 from pipelines import generated
 from tests.operations.helpers import until
@@ -157,11 +158,26 @@ def new_kernel(tmp_path, monkeypatch):
 
 def test_this_numba_loads_without_its_compiler(new_kernel, monkeypatch):
     monkeypatch.setattr(caching.Cache, "load_overload", lambda *_: None)
-    assert new_kernel().stats.cache_hits, "check this Numba, and raise _LAST_KNOWN_VERSION"
+    assert new_kernel().stats.cache_hits, "check this Numba, and raise LAST_KNOWN_VERSION"
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_helpers_get_machine_code_only_from_a_later_numba(known, monkeypatch):
+    if not known:
+        monkeypatch.setattr(numba_compiler, "LAST_KNOWN_VERSION", (0, 0))
+    options = numba_compiler.compiler_options
+
+    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options(inlined=True))
+    def triple(x):
+        return 3 * x
+
+    assert numba.njit(lambda x: triple(x) + 1, **options(inlined=False))(2) == 7
+    (compiled,) = triple.overloads.values()
+    assert (f"{compiled.fndesc.mangled_name}:" in compiled.library.get_asm_str()) != known
 
 
 def test_checksums_stay_on_with_a_later_numba(new_kernel, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(of_numba, "_LAST_KNOWN_VERSION", (0, 0))
+    monkeypatch.setattr(of_numba, "LAST_KNOWN_VERSION", (0, 0))
     assert new_kernel().stats.cache_hits
     assert not caplog.text
     (file,) = tmp_path.rglob("*.nbc")

@@ -1,11 +1,16 @@
 """A result that is kept in memory equals the one that is written to a store."""
 
+import os
+import tempfile
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import mfdask
+from mfdask.jobs import variables
 from pipelines import generated
+from tests.operations.faults import injected
 
 
 def run_label(**output):
@@ -28,11 +33,31 @@ def run_grains(**output):
     return mfdask.grains(field, symmetry="m-3m", **output)
 
 
-@pytest.mark.parametrize("job", [run_label, run_grains])
-def test_a_result_in_memory_equals_the_stored_one(job, tmp_path):
+def run_on_a_raster(**output):
+    field = generated.colours((70, 90), 4, 3, 0.1).field
+    coords = {"x": np.arange(90.0), "crs": ((), 0, {"crs_wkt": 'LOCAL_CS["site"]'})}
+    array = xr.DataArray(field, coords, ["y", "x", "band"], attrs={"grid_mapping": "crs"})
+    return mfdask.label(array, 3, mask=field[..., 0] < 0.9, chunks=32, **output)
+
+
+@pytest.mark.parametrize("is_small", [True, False])
+@pytest.mark.parametrize("job", [run_label, run_grains, run_on_a_raster])
+def test_a_result_in_memory_equals_the_stored_one(job, is_small, tmp_path, monkeypatch):
+    if not is_small:
+        monkeypatch.setattr(variables, "_MOST_BYTES_HELD", 0)
     result, stored = job(), job(output=tmp_path / "r.zarr").load()
     xr.testing.assert_identical(result, stored)
     assert list(result.data_vars) == list(stored.data_vars)
     dtypes = [{name: v.dtype for name, v in each.variables.items()} for each in (result, stored)]
     assert dtypes[0] == dtypes[1]
     assert all(isinstance(variable.data, np.ndarray) for variable in result.data_vars.values())
+
+
+@pytest.mark.parametrize("job", [run_label, run_grains])
+def test_a_job_without_an_output_keeps_no_checkpoint_and_waits_for_no_disk(job, monkeypatch):
+    monkeypatch.setattr(os, "fsync", None)
+    with injected(tempfile.gettempdir()) as changes:
+        job()
+    assert changes.events
+    assert not [path for _, path in changes.events if "journal" in path or "job.json" in path]
+    assert not [path for _, path in changes.events if "labels" in path]

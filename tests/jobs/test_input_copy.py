@@ -7,6 +7,7 @@ from collections import Counter
 from itertools import accumulate
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -210,3 +211,26 @@ def test_a_copy_is_read_as_it_was_written(tmp_path_factory, axes):
     for box in copy.boxes:
         copy.write(box, values[box])
     np.testing.assert_array_equal(copy.lazy().compute(scheduler="sync"), values)
+
+
+def delayed_array(values):
+    """Dask takes such an array for a plain one, whatever its blocks turn out to be."""
+    return da.from_delayed(dask.delayed(values.copy)(), values.shape, values.dtype)
+
+
+@pytest.mark.parametrize("graph", ["plain", "rechunk"])
+@pytest.mark.parametrize("has_room", [True, False])
+def test_values_under_the_mask_of_a_block_are_missing(graph, has_room, monkeypatch):
+    monkeypatch.setattr(input_copy, "_has_room", lambda *_: has_room)
+    field = np.ma.masked_array(FIELD[:32, :32].copy())
+    field[4:12, 6:20] = np.ma.masked
+    result = mfdask.label(GRAPHS[graph](delayed_array(field)), PRIORS)
+    assert result.attrs["missing"] == 8 * 14
+    xr.testing.assert_equal(result, mfdask.label(field, PRIORS))
+
+
+def test_masked_blocks_of_integers_are_refused_unless_the_array_states_them():
+    field = np.ma.masked_less((255 * FIELD[:32, :32].clip(0, 1)).astype(np.uint8), 99)
+    with pytest.raises(InputError, match="has masked values"):
+        mfdask.label(delayed_array(field), PRIORS)
+    assert mfdask.label(da.ma.masked_array(delayed_array(field)), 4).attrs["missing"]

@@ -60,7 +60,7 @@ def test_plain_xarray_opens_a_result_without_a_warning(with_coords, tmp_path):
     """
     kind, lowest, entropies, attrs = json.loads(run_python(code, tmp_path / "r.zarr"))
     assert (kind, lowest, entropies) == ("i", -1, result.iterations)
-    assert (attrs["format_version"], attrs["converged"], attrs["masked"]) == (3, True, 250)
+    assert (attrs["format_version"], attrs["converged"], attrs["masked"]) == (4, True, 250)
     assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
 
 

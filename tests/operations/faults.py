@@ -91,11 +91,13 @@ def after_group(action, skip=0):
 def stopping_after(entries, action=crash):
     """Do `action` once the workers in this process have committed `entries` chunks."""
     from mfdask.engine.journal import Journal
+    from mfdask.storage.transfers import finish_writes
 
     commit, seen, lock = Journal.commit, [], threading.Lock()
 
     def counted(journal, stage, reports, name):
         commit(journal, stage, reports, name)
+        finish_writes()
         if not is_of_chunks(reports):
             return
         with lock:
@@ -106,6 +108,7 @@ def stopping_after(entries, action=crash):
 
     Journal.commit = counted
     try:
-        yield seen
+        with mock.patch("mfdask.engine.journal._SECONDS_BETWEEN_ENTRIES", 0):
+            yield seen
     finally:
         Journal.commit = commit

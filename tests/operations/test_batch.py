@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
+from benchmarks import hosts
 from mfdask import InputError
 from mfdask.engine import batch
 from tests.operations.faults import after_group
@@ -130,15 +131,21 @@ def test_a_refusing_bsub_is_reported_when_it_reads_the_script_from_its_input(job
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named lo on Linux")
-@pytest.mark.parametrize("workers_start", [True, False])
-def test_the_script_for_one_allocation(job, slurm, expected, monkeypatch, workers_start):
+@pytest.mark.parametrize(("interface", "workers_start"), [("lo", True), ("lo", False), ("", True)])
+def test_the_script_for_one_allocation(job, slurm, expected, monkeypatch, interface, workers_start):
+    command = ["bash", ROOT / "config" / "allocation.sbatch", *job.words()]
+    if not interface:
+        # Dask then listens on every interface, so the script gets a network of its own.
+        if reason := hosts.why_not_possible():
+            pytest.skip(reason)
+        command = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", *command]
     slurm.install("srun", 'shift; exec "$@"' if workers_start else "exit 1")
     allocation = {"JOB_ID": "7", "JOB_NUM_NODES": "1", "NTASKS": "1", "MEM_PER_NODE": "3000"}
     for name, value in allocation.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    monkeypatch.setenv("MFDASK_INTERFACE", "lo")
+    monkeypatch.setenv("MFDASK_INTERFACE", interface)
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
-    status, errors = finished(["bash", ROOT / "config" / "allocation.sbatch", *job.words()])
+    status, errors = finished(command)
     if workers_start:
         assert status == 0, errors
         np.testing.assert_array_equal(job.labels(), expected)

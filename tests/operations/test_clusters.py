@@ -7,8 +7,10 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from logging.handlers import BufferingHandler
 from pathlib import Path
+from unittest.mock import AsyncMock
 
 import dask
 import dask.array as da
@@ -17,12 +19,16 @@ import psutil
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, get_worker
+from distributed.comm import CommClosedError
 
 import mfdask
 from mfdask import InputError
 from mfdask.engine import executors
+from mfdask.engine.choose_executor import executor
+from mfdask.engine.clusters import connect
 from mfdask.engine.distributed_executor import Distributed
 from mfdask.internals.distributed import RareChecks, most_workers
+from mfdask.io.arrays.recut import RecutArray
 from mfdask.io.ebsd import parser
 from mfdask.io.ebsd.writers import printer
 from mfdask.labelling.final_state import WriteLabels
@@ -95,15 +101,21 @@ def test_heartbeats_become_rare_but_keep_a_worker_alive(time_to_live, seconds):
         assert client.submit(abs, -1).result() == 1
 
 
-def test_a_worker_that_joins_late_gets_work_and_one_that_leaves_loses_none(job, cluster, expected):
+def test_a_worker_that_joins_late_gets_work_and_one_that_leaves_loses_none(
+    job, cluster, expected, monkeypatch
+):
+    executors_used, batch = [], Distributed.batch
+    monkeypatch.setattr(Distributed, "batch", lambda *a: executors_used.append(a[0]) or batch(*a))
+
     def join():
         cluster.scale(2)
-        until(lambda: len(cluster.scheduler.running) == 2)
-        time.sleep(2)  # The driver counts the workers once a second.
+        until(lambda: len(executors_used[0].roster.threads) == 2)
 
     counts = []
 
     def leave():
+        # A small result reaches the driver before its worker has counted the task.
+        until(lambda: not any(worker.state.executing for worker in cluster.workers.values()))
         counts.extend(executed(cluster))
         cluster.sync(cluster.workers[0].close_gracefully)
 
@@ -195,6 +207,20 @@ def test_a_scheduler_that_is_killed_causes_no_traceback(job, monkeypatch):
     assert "Error: the scheduler is gone" in errors
 
 
+def test_a_message_to_a_scheduler_that_has_just_gone_causes_no_traceback(cluster):
+    logged = BufferingHandler(capacity=1000)
+    (of_dask := logging.getLogger("distributed")).addHandler(logged)
+    with ExitStack() as stack:
+        stack.callback(of_dask.removeHandler, logged)
+        connection = connect(cluster.scheduler_address, None, workers=None, memory=None)
+        stream = stack.enter_context(connection).client().scheduler_comm
+        # The client learns of the loss from its own message, and not from the scheduler's silence.
+        stream.comm.write = AsyncMock(side_effect=CommClosedError)
+        stream.loop.add_callback(stream.send, {"op": "heartbeat-client"})
+        until(stream.closed)
+    assert [record.getMessage() for record in logged.buffer if record.exc_info] == []
+
+
 def test_a_scheduler_that_is_not_there(job, closed_port):
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}),
@@ -204,6 +230,8 @@ def test_a_scheduler_that_is_not_there(job, closed_port):
     assert job.left() == []
 
 
+# Dask now and then leaves its socket to the dead worker for the garbage collector to close.
+@pytest.mark.filterwarnings("ignore:Exception ignored.*<socket.socket")
 def test_a_task_whose_worker_dies_is_tried_again(job, expected, said):
     mark = job.folder.parent / "died"
 
@@ -367,21 +395,16 @@ def test_the_log_names_the_only_worker_while_it_hangs(job, cluster, monkeypatch,
 def test_a_job_goes_on_without_a_worker_that_lacks_something(
     job, expected, monkeypatch, said, lack
 ):
-    def is_blind():
-        with suppress(ValueError):
-            return get_worker().address == blind
-        return False
-
     hidden = job.partial if lack == "the output" else job.folder / "field.npy"
     exists, real = Location.exists, __import__
 
     def importing(name, *rest, **more):
-        if name == "mfdask._version" and is_blind():
+        if name == "mfdask._version" and is_on(blind):
             raise ModuleNotFoundError("No module named 'mfdask'")
         return real(name, *rest, **more)
 
     def patient(task, chunk, advance=Advance.__call__):
-        if is_blind():
+        if is_on(blind):
             raise FileNotFoundError(hidden)
         # The other worker must not do all the work before the first has had a turn.
         until(lambda: "without the worker" in said())
@@ -394,7 +417,9 @@ def test_a_job_goes_on_without_a_worker_that_lacks_something(
             patch.setattr("builtins.__import__", importing)
         else:
             patch.setattr(
-                Location, "exists", lambda it: exists(it) and not (it.path == hidden and is_blind())
+                Location,
+                "exists",
+                lambda it: exists(it) and not (it.path == hidden and is_on(blind)),
             )
         result = job.run(scheduler=cluster, workers=None)
     cause = "cannot import mfdask" if lack == "mfdask" else f"cannot see {hidden}"
@@ -446,3 +471,173 @@ def test_the_workers_of_a_killed_job_stop_after_their_chunk(job, cluster, monkey
     go_on.set()
     until(lambda: not worker.state.executing)
     assert len(begun) == 1
+
+
+def lazy_field(read, monkeypatch):
+    """Return the job's field as one graph, whose blocks pass through `read`."""
+    # The graph is pickled, so it must find `read` by its name.
+    monkeypatch.setattr(sys.modules[__name__], "_read", read, raising=False)
+    values = da.from_array(np.load("field.npy"), (16, 32, 3))
+    values = values.map_blocks(read_as_patched, meta=values)
+    return values * (values.max() > -9)
+
+
+def is_on(address):
+    with suppress(ValueError):
+        return get_worker().address == address
+    return False
+
+
+@pytest.mark.parametrize("fault", ["frozen", "without the mount", "hangs in a write"])
+def test_a_lazy_input_is_computed_without_a_faulty_worker(job, expected, monkeypatch, said, fault):
+    monkeypatch.setattr(executors, "SILENT_SECONDS", 1.5)
+    go_on, write, writers = threading.Event(), RecutArray.write, []
+
+    def read(block):
+        if block.size and is_on(address):
+            if fault == "without the mount":
+                raise FileNotFoundError("/mnt/scan")
+            if fault == "frozen":
+                worker = get_worker()
+                worker.loop.add_callback(worker.periodic_callbacks["heartbeat"].stop)
+                go_on.wait(PATIENCE)
+        return block
+
+    def hanging(*arguments):
+        if fault == "hangs in a write":
+            # Dask may give all the writes to one worker, so the first to write is the faulty one.
+            writers.append(get_worker().address)
+            if is_on(writers[0]):
+                go_on.wait(PATIENCE)
+        write(*arguments)
+
+    monkeypatch.setattr(RecutArray, "write", hanging)
+    field = lazy_field(read, monkeypatch)
+    with threaded_cluster(2) as cluster:
+        address = cluster.workers[0].address
+        try:
+            result = job.run(field, scheduler=cluster, workers=None)
+        finally:
+            go_on.set()
+    (line,) = (line for line in said().splitlines() if "compute the rest of the input" in line)
+    assert (writers[0] if writers else address) in line
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+def read_as_patched(block):
+    return globals()["_read"](block)
+
+
+def test_a_lazy_input_that_no_worker_can_read(job):
+    values = da.from_delayed(dask.delayed(np.load)("absent.npy"), (64, 96, 3), "f4")
+    with threaded_cluster(2) as cluster, pytest.raises(FileNotFoundError, match="absent"):
+        job.run(values / values.max(), scheduler=cluster, workers=None)
+
+
+@pytest.mark.parametrize(
+    "opened",
+    [
+        lambda: da.from_zarr("field.zarr/field"),
+        lambda: xr.open_zarr("field.zarr")["field"] + 0,
+        lambda: xr.open_zarr("field.zarr", chunks=None)["field"],
+    ],
+    ids=["Dask", "computed", "xarray"],
+)
+def test_a_store_that_a_worker_cannot_see_is_not_read_as_empty(job, cluster, monkeypatch, opened):
+    invoke("convert", "field.npy", "field.zarr")
+    field, exists, address = opened(), Location.exists, cluster.workers[0].address
+    monkeypatch.setattr(
+        Location, "exists", lambda it: exists(it) and not ("field" in it.name and is_on(address))
+    )
+    with pytest.raises(InputError, match=r"cannot see \S+field\S*; the input must be"):
+        job.run(field, scheduler=cluster)
+
+
+def test_small_results_are_not_fetched_and_the_scheduler_keeps_none(job, cluster):
+    with Client(cluster, set_as_default=False) as client:
+        job.run(variant="nearest", scheduler=client)
+        topics = [topic for topic in client.get_events() if topic.startswith("mfdask")]
+        until(lambda: not any(map(client.get_events, topics)))
+    # The survey's sample is large.
+    assert cluster.workers[0].transfer_outgoing_count_total <= 1 < executed(cluster)[0]
+
+
+def test_reports_count_that_arrive_before_their_tasks_are_noted(cluster, monkeypatch):
+    heard, on_report, submit = [], Distributed._on_report, Client.map
+
+    def slow(*arguments, **options):
+        futures = submit(*arguments, **options)
+        until(lambda: len(heard) == 2)
+        return futures
+
+    monkeypatch.setattr(Distributed, "_on_report", lambda *a: heard.append(on_report(*a)))
+    monkeypatch.setattr(Client, "map", slow)
+    with executor(cluster.scheduler_address, None, workers=None, memory=None) as workers:
+        batch = workers.batch(1)
+        batch.start({0: lambda link: link.report(0) or "done"})
+        events = [(event.kind, event.value) for event in batch.wait()]
+        assert events == [("progress", 0), ("result", "done")]
+        until(lambda: not cluster.scheduler.tasks)
+    assert cluster.workers[0].transfer_outgoing_count_total == 0
+
+
+def test_a_lazy_input_is_computed_by_workers_that_replace_the_good_ones(job, expected, monkeypatch):
+    go_on, get, graphs = threading.Event(), Client.get, []
+
+    def read(block):
+        if block.size and is_on(blind.address):
+            raise FileNotFoundError("/mnt/scan")
+        if block.size and is_on(good.address):
+            go_on.wait(PATIENCE)
+        return block
+
+    def replacing_the_good_worker(*arguments, **options):
+        graphs.append(get(*arguments, **options))
+        if len(graphs) == 2:
+            cluster.scale(3)
+            until(lambda: len(cluster.scheduler.running) == 3)
+            cluster.sync(good.close, executor_wait=False)
+        return graphs[-1]
+
+    monkeypatch.setattr(Client, "get", replacing_the_good_worker)
+    field = lazy_field(read, monkeypatch)
+    with threaded_cluster(2) as cluster:
+        blind, good = cluster.workers.values()
+        try:
+            result = job.run(field, scheduler=cluster, workers=None)
+        finally:
+            go_on.set()
+    np.testing.assert_array_equal(result["labels"], expected)
+
+
+def test_no_call_is_copied_before_it_is_known_which_worker_holds_it(cluster, monkeypatch, said):
+    monkeypatch.setattr(executors, "SILENT_SECONDS", 0)
+    monkeypatch.setattr("mfdask.engine.roster.Roster._keep_counting", AsyncMock())
+    with executor(cluster.scheduler_address, None, workers=None, memory=None) as workers:
+        batch = workers.batch(1)
+        batch.start({0: lambda link: until(lambda: link.is_cancelled)})
+        until(lambda: batch.wait() or "Waiting for the scheduler" in said())
+    assert "no news" not in said()
+
+
+def test_a_late_error_from_an_avoided_worker_does_not_end_the_job(job, expected, monkeypatch):
+    get, graphs = Client.get, []
+
+    def read(block):
+        if block.size and is_on(blind):
+            raise FileNotFoundError("/mnt/scan")
+        return block
+
+    def with_a_late_error(client, *arguments, **options):
+        graphs.append(futures := get(client, *arguments, **options))
+        if len(graphs) == 2:
+            client.gather(futures)
+            client._handle_task_erred(futures[0].key, FileNotFoundError("/mnt/scan"), None)
+        return futures
+
+    monkeypatch.setattr(Client, "get", with_a_late_error)
+    field = lazy_field(read, monkeypatch)
+    with threaded_cluster(2) as cluster:
+        blind = cluster.workers[0].address
+        result = job.run(field, scheduler=cluster, workers=None)
+    np.testing.assert_array_equal(result["labels"], expected)

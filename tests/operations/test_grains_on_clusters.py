@@ -24,7 +24,7 @@ def test_a_job_in_an_object_store_resumes(bucket, tmp_path, monkeypatch):  # noq
     output = (bucket / "out.zarr").url
     with stopping_after(1), pytest.raises(Crash):
         mfdask.grains(field, output=output, **options)
-    assert any(".tables/" in name for name in bucket.walk())
+    assert any("/state/parts-" in name for name in bucket.walk())
     result = mfdask.grains(field, output=output, resume=True, **options)
     xr.testing.assert_identical(result.load(), expected)
     assert bucket.names() == ["out.zarr"]

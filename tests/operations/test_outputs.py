@@ -292,21 +292,25 @@ def test_a_failing_disk_is_not_taken_for_a_store_of_others(job, monkeypatch, fla
 @pytest.mark.parametrize("output", ["out.zarr", "out.png"])
 def test_a_power_cut_undoes_no_rename_that_the_job_has_relied_on(job, monkeypatch, output):
     unsynced, fsync, replace, remove = set(), os.fsync, Path.replace, disk.remove
-    renamed = []
+    renamed, of_metadata = [], set()
 
     def synced(descriptor):
         fsync(descriptor)
-        unsynced.discard(os.fstat(descriptor).st_ino)
+        for folders in (unsynced, of_metadata):
+            folders.discard(os.fstat(descriptor).st_ino)
 
     def replaced(source, target):
         replace(source, target)
         renamed.append(target.name)
         # What is built in result/ counts only once it is the output.
         if output == "out.zarr" or "result" not in target.relative_to(job.folder).parts:
-            unsynced.add(target.parent.stat().st_ino)
+            # A resumed job writes the metadata again, so only the output relies on it.
+            folders = of_metadata if target.name == "zarr.json" else unsynced
+            folders.add(target.parent.stat().st_ino)
 
     def removed(path):
         assert not unsynced
+        assert not (of_metadata and (job.folder / output).exists())
         remove(path)
 
     monkeypatch.setattr(os, "fsync", synced)

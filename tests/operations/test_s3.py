@@ -91,6 +91,19 @@ def test_from_store_to_store_with_no_credential_anywhere(job, bucket, expected, 
     assert not any(key.encode() in part for key in KEYS.values() for part in everything)
 
 
+def test_a_study_goes_from_store_to_store(job, bucket):
+    fields, output = [bucket / f"sub-{n}/field.zarr" for n in (1, 2)], bucket / "study"
+    words = ["label", *fields, output, "--each", "file", "--priors", "priors.npy"]
+    for field, status, flags in zip(fields, (2, 0), ([], ["--resume"]), strict=True):
+        assert invoke("convert", "field.npy", field).exit_code == 0
+        outcome = invoke(*words, *flags)
+        assert outcome.exit_code == status, outcome.output
+    alone = mfdask.label("field.npy", "priors.npy")["labels"]
+    np.testing.assert_array_equal(labels(output / "sub-2/field.zarr"), alone)
+    assert output.names() == ["model.zarr", "study.json", "sub-1", "sub-2", "table.csv"]
+    assert b"\nsub-2/field.zarr,0," in (output / "table.csv").read()
+
+
 def test_a_killed_overwrite_resumes_on_processes(job, bucket, expected):
     job.run(variant="nearest", chunks=96)
     for name, content in contents(job.output).items():
@@ -261,7 +274,7 @@ def test_grains_in_a_store_equal_those_on_a_disk(job, bucket):
     )
 
 
-def test_a_chunk_costs_few_requests(job, bucket, monkeypatch):
+def requests_from_now(monkeypatch):
     from moto.s3.responses import S3Response
 
     requests, serve = [], S3Response._key_response
@@ -270,8 +283,22 @@ def test_a_chunk_costs_few_requests(job, bucket, monkeypatch):
         requests.append((request.method, url))
         return serve(self, request, url, *rest)
 
-    assert invoke("convert", "field.npy", bucket / "field.zarr", "--chunks", 32).exit_code == 0
     monkeypatch.setattr(S3Response, "_key_response", counted)
+    return requests
+
+
+def test_the_rows_of_a_chunk_cost_few_requests(job, bucket, monkeypatch):
+    field = generated.orientations((128, 192), 40, 40, 0.5, unindexed=0.05).field
+    requests = requests_from_now(monkeypatch)
+    mfdask.grains(field, symmetry="m-3m", chunks=64, output=(bucket / "out.zarr").url, workers=1)
+    of_chunk = [method for method, url in requests if url.endswith("/1.1")]
+    # Each of three passes writes one file. Its rows are read once, and so are the maps of two.
+    assert sorted(of_chunk) == ["GET"] * 5 + ["PUT"] * 3
+
+
+def test_a_chunk_costs_few_requests(job, bucket, monkeypatch):
+    assert invoke("convert", "field.npy", bucket / "field.zarr", "--chunks", 32).exit_code == 0
+    requests = requests_from_now(monkeypatch)
     job.run((bucket / "field.zarr").url, output=(bucket / "out.zarr").url, variant="nearest")
     of_chunk = [method for method, url in requests if re.search(r"/c/1/1(/0)?$|/1\.1$", url)]
     # The survey and the pass read the input. The state is written and read, and so are the labels.
@@ -292,3 +319,34 @@ def test_an_outage_names_the_url(job, bucket, monkeypatch):
         outcome = invoke(*job.words(output=(bucket / "out.zarr").url))
     assert outcome.exit_code == 1
     assert re.search(f"Error: {bucket}/out.zarr.partial.*: the request failed", outcome.stderr)
+
+
+@pytest.mark.parametrize("where", ["disk", "S3"])
+def test_a_job_lists_only_the_first_files_of_its_input(job, bucket, expected, monkeypatch, where):
+    field = bucket / "field.zarr" if where == "S3" else Location.of("field.zarr")
+    invoke("convert", "field.npy", field, "--chunks", 32)
+    monkeypatch.setattr("mfdask.storage.input_files._FILES_IN_A_SAMPLE", 3)
+    listed, versions = [], Location.versions
+    monkeypatch.setattr(
+        Location, "versions", lambda *given: listed.append(versions(*given)) or listed[-1]
+    )
+    np.testing.assert_array_equal(job.run(field.url)["labels"], expected)
+    assert max(map(len, listed)) == 3
+    # A chunk beyond those files is missed no less if it is lost.
+    (field / "field/c/1/2/0").remove_file()
+    with pytest.raises(InputError, match="lost the chunk field/c/1/2/0"):
+        job.run(field.url, overwrite=True)
+
+
+def test_a_short_page_is_not_taken_for_the_whole_listing(bucket, monkeypatch):
+    for name in "abcd":
+        (bucket / "array" / name).write(name.encode())
+    expected, request = (bucket / "array").versions(3), Location._request
+
+    def shortened(location, *arguments, **keywords):
+        one_key = {"MaxKeys": 1} if "MaxKeys" in keywords else {}
+        return request(location, *arguments, **keywords | one_key)
+
+    monkeypatch.setattr(Location, "_request", shortened)
+    assert list(expected) == ["a", "b", "c"]
+    assert (bucket / "array").versions(3) == expected
