@@ -12,7 +12,7 @@ from mfdask.cli.importing import importing
 def compile_command(quiet: bool) -> None:
     """Compile the code now, so that no job waits for it.
 
-    This prepares a container or a site's module, and takes a few minutes. The code is kept in
+    This prepares a container or a site's module, and takes about a minute. The code is kept in
     NUMBA_CACHE_DIR, or else beside the package. Jobs use it there even if they may only read it.
 
     \b

@@ -20,10 +20,13 @@ from numba.extending import overload, register_jitable
 
 from mfdask.compiled import kernel_cache
 from mfdask.internals.numba import add_unwritable_cache
+from mfdask.internals.numba_compiler import compiler_options
 
 log = logging.getLogger(__name__)
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_KERNEL = {**_OPTIONS, **compiler_options(inlined=False)}
+_HELPER = {**_OPTIONS, **compiler_options(inlined=True), "forceinline": True}
 # Kernels take helpers and constants from these folders, so an edit there must recompile them.
 KERNEL_FOLDERS = ("compiled", "crystal", "filter", "grain_finding", "grid", "manifolds", "weights")
 
@@ -48,10 +51,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     # compile again.
     function.__qualname__ += f"_{_FINGERPRINT}"
     try:
-        dispatcher = numba.njit(function, cache=True, **_OPTIONS)
+        dispatcher = numba.njit(function, cache=True, **_KERNEL)
     except RuntimeError:
         # No folder is writable, but one may hold the code all the same.
-        dispatcher = numba.njit(function, **_OPTIONS)
+        dispatcher = numba.njit(function, **_KERNEL)
         if not add_unwritable_cache(dispatcher):
             kernel_cache.warn_once(kernel_cache.NO_FOLDER)
             return dispatcher
@@ -62,7 +65,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls. It is inlined into its callers."""
     # njit would compile a separate version for each constant that is passed. This does not.
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(**_HELPER)(function)
 
 
 def generic(declaration: Callable[..., Any]) -> Any:
@@ -77,7 +80,7 @@ def generic(declaration: Callable[..., Any]) -> Any:
     def choose(first: Any, *rest: Any) -> Any:
         return versions[first.instance_class]
 
-    overload(declaration, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(choose)
+    overload(declaration, jit_options=_HELPER, strict=False)(choose)
     vars(declaration)["register"] = lambda kind: partial(versions.setdefault, kind)
     return declaration
 

@@ -4,6 +4,7 @@ They let several processes share the cache, use one that is read-only, and keep 
 ending a job. Workers that share no folder get the code from the one that compiles it first.
 """
 
+import gc
 import logging
 import time
 from collections.abc import Iterator
@@ -72,7 +73,7 @@ def make_safe(dispatcher: Any) -> None:
     lock = folder / f"{dispatcher.py_func.__name__}.lock"
 
     def one_at_a_time(signature: Any) -> Any:
-        with internals.compiler_lock(), _locked(lock), claims:
+        with internals.compiler_lock(), _locked(lock), claims, _without_collection():
             return compile_or_load(signature)
 
     dispatcher.compile = one_at_a_time
@@ -102,6 +103,18 @@ def _share_among_workers(function_cache: Any, context: Any, claims: ExitStack) -
         save(signature, compiled)
 
     function_cache.load_overload, function_cache.save_overload = load_or_fetch, offer_and_save
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which would search the compiler's many objects in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -129,5 +129,6 @@ def align(
     equivalents = np.array(points, np.float32, order="C")
     targets = np.array(targets, np.float32, order="C")
     angles = np.empty(len(points))
-    _align(equivalents, targets, phases.astype("i2"), symmetry, angles)
+    # Blocks of pixels have such phases too, so the helpers are compiled only once.
+    _align(equivalents, targets, phases.astype(np.float32), symmetry, angles)
     return equivalents, angles

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import LANES
+from mfdask.errors import stop_if_unwanted
 from mfdask.features.channels import Channels
 from mfdask.features.classifier import Classifier
 from mfdask.features.surroundings import Pyramid, Surroundings
@@ -47,6 +48,7 @@ class Describer:
         padded = [n + 2 * r for n, r in zip(extent(wanted), radius, strict=True)]
         flat = np.ravel_multi_index(tuple(starts + np.array(radius)[:, None]), padded)
         for first in range(0, len(flat), _RUNS_AT_ONCE):
+            stop_if_unwanted()
             part = slice(first, first + _RUNS_AT_ONCE)
             yield part, pyramid.describe(flat[part].astype(np.int64))
 

@@ -33,6 +33,7 @@ from mfdask.filter.projection import (
     sum_active_labels,
     update_extremes,
 )
+from mfdask.filter.start import keep_average
 from mfdask.filter.sweep import TileStates, update, zero_outside_span
 
 # Entropies are summed as whole multiples of this unit, so the order of the tiles cannot matter.
@@ -48,7 +49,11 @@ class Iteration(NamedTuple):
 
     projection: Projection
     # A factor on the result of step 1. It is 1, except to keep heights from overflowing if ε = 0.
-    gain: float
+    gain: float = 1.0
+    # With this, the sweep only averages, as the start needs it. A rule of its own would make the
+    # compiler translate the average a second time.
+    starts: bool = False
+    dense: bool = False  # whether the start has no cutoff
 
 
 class AdditiveIteration(NamedTuple):
@@ -161,6 +166,8 @@ def _iterate(
     values: Any,
 ) -> tuple[int, bool]:
     """Apply one iteration of Algorithm 1 to a tile."""
+    if rule.starts:
+        return keep_average(nearby, pool, tiles.inside[tile], n_nearby, values, rule.dense), True
     _step_one(rule.projection, nearby, pool, tiles.start_heads[tile], n_nearby, values, rule.gain)
     return _project_and_store(rule.projection, nearby, pool, tiles, tile, n_nearby, values)
 

@@ -16,8 +16,7 @@ from mfdask.filter.iteration import ENTROPY_UNIT, AdditiveIteration, Iteration
 from mfdask.filter.model import Model
 from mfdask.filter.objective import ObjectiveSums, objective_terms
 from mfdask.filter.polish import STRENGTH, MeanField, to_one_hot
-from mfdask.filter.projection import new_projection
-from mfdask.filter.start import Start
+from mfdask.filter.projection import Projection, new_projection
 from mfdask.grid.tiles import unpack_bits
 
 # With ε = 0, the heights are about 2**800 after this many iterations, and W is 0 or 1. From then on
@@ -47,9 +46,8 @@ def start(block: Block, evidence: Evidence, edges: Sequence[bytes], iterations: 
     block.initialise(evidence)
     if any(model.init_weights.radius):
         due = block.needed(iterations + _extra_sweeps(model))
-        block.sweep(
-            due, block.averaging(model.init_weights, edges), Start(dense=model.cutoff is None)
-        )
+        rule = Iteration(_projection(block), starts=True, dense=model.cutoff is None)
+        block.sweep(due, block.averaging(model.init_weights, edges), rule)
     if model.anchored:
         block.tiles.start_heads[:] = block.tiles.heads
 
@@ -75,14 +73,11 @@ def iterate(
     core = block.core_tiles
     pixels = block.domain_pixels()
     running = np.ones(block.tiling.stack_shape, np.bool_)
-    floor = 0.0 if model.additive else model.epsilon
-    projection = new_projection(
-        model.n_labels, floor, tile_size=block.tiling.tile_size, dtype=model.dtype
-    )
+    projection = _projection(block)
     trace = Trace(entropy=[], moving=[], objective=[])
     for n in range(iterations):
         running = running & (done + n < last)
-        rule: Iteration | AdditiveIteration = Iteration(projection, gain=1.0)
+        rule: Iteration | AdditiveIteration = Iteration(projection)
         if model.epsilon == 0 and done + n >= _SATURATED_AFTER:
             rule = Iteration(projection, gain=0.5)
         elif model.epsilon and model.additive:
@@ -98,6 +93,12 @@ def iterate(
         if not running.any():
             break
     return trace
+
+
+def _projection(block: Block) -> Projection:
+    model = block.model
+    floor = 0.0 if model.additive else model.epsilon
+    return new_projection(model.n_labels, floor, block.tiling.tile_size, model.dtype)
 
 
 def mean_entropy(total: Any, pixels: Any) -> NDArray[np.float64]:

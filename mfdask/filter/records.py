@@ -40,6 +40,8 @@ from mfdask.filter.sweep import TileStates, new_tiles
 from mfdask.grid.tiles import Tiling, unpack_bits
 from mfdask.storage.buffers import join_buffers
 
+_ALL_LANES = (1 << LANES) - 1
+
 
 def _layout(tiles: TileStates, pool: PlanePool) -> tuple[int, np.dtype[Any]]:
     """Return the number of words that the `inside` bits take, and the type of a word."""
@@ -154,6 +156,10 @@ def _pack(
                 others = to_bits((heights > 0.0) & (heights < peak))
                 words[at] = to_bits(heights == peak) | others << LANES
                 at += 1
+                if others == _ALL_LANES:
+                    store(values, at, heights)
+                    at += LANES
+                    continue
                 while others:
                     values[at] = plane[i + lowest_bit(others)]
                     others &= others - 1
@@ -184,6 +190,10 @@ def _unpack(
                 others = word >> LANES
                 vectors, columns = extend_masks(pool, (vectors, columns), i, others | word & 0xFFFF)
                 at += 1
+                if others == _ALL_LANES:
+                    store(plane, i, load(values, at))
+                    at += LANES
+                    continue
                 while others:
                     plane[i + lowest_bit(others)] = values[at]
                     others &= others - 1

@@ -1,17 +1,17 @@
 """The paper's start A_i = softmax(-Σ_j α_ij D_j), in two parts.
 
-A kernel turns the distances D into heights, and a sweep with the rule `Start` then averages these
-with α. The cutoff and the scale are additions to the paper: D is replaced by
+A kernel turns the distances D into heights, and a sweep then averages these with α.
+The cutoff and the scale are additions to the paper: D is replaced by
 scale × min(D, cutoff).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.compiled.jit import kernel
+from mfdask.compiled.jit import helper, kernel
 from mfdask.compiled.lanes import (
     LANES,
     absolute,
@@ -33,7 +33,6 @@ from mfdask.filter.planes import (
     prepend_plane,
     zeroed_slot,
 )
-from mfdask.filter.sweep import TileStates, update
 
 # An infinite distance (a probability of 0) counts as the pixel's largest finite one plus this.
 _INFINITY_MARGIN = 100.0
@@ -102,34 +101,22 @@ def distances_to_heights(
         heads[which[n]] = head
 
 
-class Start(NamedTuple):
-    """The rule that takes the average as the new heights."""
+@helper
+def keep_average(
+    nearby: NearbyTiles, pool: PlanePool, inside: Any, n_nearby: int, values: Any, dense: bool
+) -> int:
+    """Store a tile's averages as its new planes, which are 0 outside the domain. Return the head.
 
-    # Whether heights count down from the nearest prior. Every plane must then be stored.
-    dense: bool
-
-
-@update.register(Start)
-def _keep_average(
-    rule: Any,
-    nearby: NearbyTiles,
-    pool: PlanePool,
-    tiles: TileStates,
-    tile: int,
-    n_nearby: int,
-    values: Any,
-) -> tuple[int, bool]:
-    """Store a tile's averages as its new planes, with zeros outside the domain."""
+    `dense` says that heights count down from the nearest prior. Every plane must then be stored.
+    """
     head = 0
     for n in range(n_nearby - 1, -1, -1):
         new = pool.heights[zeroed_slot(pool)]
         masks = 0, 0
         for i in span(nearby, n):
-            height = where(from_bits(tiles.inside[tile, i // LANES]), load(values[n], i), 0.0)
+            height = where(from_bits(inside[i // LANES]), load(values[n], i), 0.0)
             store(new, i, height)
-            if not rule.dense:
+            if not dense:
                 masks = extend_masks(pool, masks, i, to_bits(height > 0.0))
-        head = prepend_plane(
-            pool, nearby.labels[n], head, full_masks(pool) if rule.dense else masks
-        )
-    return head, True
+        head = prepend_plane(pool, nearby.labels[n], head, full_masks(pool) if dense else masks)
+    return head

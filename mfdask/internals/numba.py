@@ -11,9 +11,9 @@ from typing import Any
 
 import numba
 
-# Up to this version, cached code is known to load without Numba's compiler. With a later one, that
-# could fail in machine code, where no error can be caught.
-_LAST_KNOWN_VERSION = (0, 68)
+# Up to this version, the ways to save time are known to work. With a later one, they could fail in
+# machine code, where no error can be caught.
+LAST_KNOWN_VERSION = (0, 68)
 _own_lock = threading.RLock()
 
 
@@ -124,7 +124,7 @@ def load_without_compiler(cache: Any) -> None:
             initialize(context)
             return load(signature, context)
 
-        if numba.version_info.short <= _LAST_KNOWN_VERSION:
+        if numba.version_info.short <= LAST_KNOWN_VERSION:
             cache.load_overload = load_at_once
 
 

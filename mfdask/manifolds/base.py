@@ -251,6 +251,10 @@ class Manifold(ABC):
         all_priors = np.arange(len(priors))
         return lambda points: (all_priors, distance_rows(self, points, priors))
 
+    def _search(self, priors: NDArray[Any], cutoff: float) -> DistanceFunction | None:
+        """Return a function that skips the priors beyond the cutoff, if the manifold has one."""
+        return None
+
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
         return f"{type(self).__name__}({settings})"

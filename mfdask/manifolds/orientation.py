@@ -13,7 +13,7 @@ from mfdask.crystal.quaternions import multiply
 from mfdask.crystal.symmetry import laue_class, rotations
 from mfdask.errors import InputError, format_shape, real_number
 from mfdask.manifolds.base import DistanceFunction, Manifold, as_columns, pair_function
-from mfdask.manifolds.orientation_kernels import half_angles, pair_angles
+from mfdask.manifolds.orientation_kernels import half_angles, pair_angles, symmetry_groups
 from mfdask.manifolds.orientation_search import LARGEST_CUTOFF, cutoff_search
 
 # Quaternions typed with two decimals are still this close to length 1. Euler angles rarely are.
@@ -67,26 +67,33 @@ class Orientation(Manifold):
         self.phase_distance = real_number("phase_distance", phase_distance)
 
     def distance(self, points: NDArray[Any], priors: NDArray[Any]) -> NDArray[Any]:
+        return self._to_all(priors)(np.asarray(points))[1].T
+
+    def _to_all(self, priors: NDArray[Any]) -> DistanceFunction:
+        """Return the function that gives the distances to all priors, in float64."""
         quaternions, phases = _split_phases(priors)
         # With the symmetric copies of each prior at hand, a pair costs one dot product per copy.
-        groups, sizes = self._symmetry_groups()
+        groups, sizes = symmetry_groups(self.symmetry)
         copies = multiply(quaternions[:, None], groups[phases - 1])
-        sizes = sizes[phases - 1]
-        components = as_columns(np.asarray(points), np.float64)
-        result = aligned_empty((len(phases), components.shape[1]), np.float64)
-        half_angles(
-            components,
-            copies=copies,
-            sizes=sizes,
-            phases=phases,
-            phase_distance=self.phase_distance,
-            result=result,
-        )
-        return result[:, : len(points)].T
+
+        def measure(points: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
+            components = as_columns(points, np.float64)
+            result = aligned_empty((len(phases), components.shape[1]), np.float64)
+            half_angles(
+                components,
+                copies=copies,
+                sizes=sizes[phases - 1],
+                phases=phases,
+                phase_distance=self.phase_distance,
+                result=result,
+            )
+            return np.arange(len(phases)), result[:, : len(points)]
+
+        return measure
 
     def pairs(self, points: NDArray[Any]) -> Callable[[int], NDArray[Any]]:
         table = as_columns(np.column_stack(_split_phases(points)), np.float64, LANES)
-        groups, sizes = self._symmetry_groups()
+        groups, sizes = symmetry_groups(self.symmetry)
         return pair_function(
             pair_angles,
             table,
@@ -97,18 +104,15 @@ class Orientation(Manifold):
         )
 
     def _distance_function(self, priors: NDArray[Any], cutoff: float) -> DistanceFunction:
+        if type(self) is not Orientation:
+            return super()._distance_function(priors, cutoff)
+        return self._search(priors, cutoff) or self._to_all(priors)
+
+    def _search(self, priors: NDArray[Any], cutoff: float) -> DistanceFunction | None:
         # The search would ignore the `distance` of a subclass, and all priors of other phases.
         if type(self) is not Orientation or cutoff > min(LARGEST_CUTOFF, self.phase_distance):
-            return super()._distance_function(priors, cutoff)
-        quaternions, phases = _split_phases(priors)
-        groups, sizes = self._symmetry_groups()
-        return cutoff_search(quaternions, phases, groups=groups, sizes=sizes, cutoff=cutoff)
-
-    def _symmetry_groups(self) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
-        """Return each phase's symmetry rotations, padded to one length, and how many each has."""
-        groups = [rotations(name) for name in self.symmetry]
-        sizes = np.array([len(group) for group in groups])
-        return np.array([np.resize(group, (sizes.max(), 4)) for group in groups]), sizes
+            return None
+        return cutoff_search(*_split_phases(priors), symmetry=self.symmetry, cutoff=cutoff)
 
     def valid(self, points: NDArray[Any]) -> NDArray[np.bool_]:
         valid = _is_unit(points[:, :4])

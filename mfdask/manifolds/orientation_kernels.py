@@ -4,7 +4,11 @@ The distance is the paper's: the least arccos |<q1, q2 s>| over the symmetry rot
 half the misorientation angle.
 """
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mfdask.compiled.elementary import polynomial
 from mfdask.compiled.jit import helper, kernel
@@ -22,6 +26,7 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.crystal.quaternions import inverse, load_quaternions, product
+from mfdask.crystal.symmetry import rotations
 
 # This polynomial interpolates arccos(t) / sqrt(1 - t) on [0, 1] at Chebyshev points, with an error
 # below 1e-12.
@@ -41,6 +46,14 @@ _ARCCOS = (
     0.00041747465729713445,
     -5.10455242225102e-05,
 )
+_CUBIC = 24  # No other Laue class has this number of rotations.
+
+
+def symmetry_groups(symmetry: Sequence[str]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """Return each phase's symmetry rotations, padded to one length, and how many each has."""
+    groups = [rotations(name) for name in symmetry]
+    sizes = np.array([len(group) for group in groups])
+    return np.array([np.resize(group, (sizes.max(), 4)) for group in groups]), sizes
 
 
 @helper
@@ -69,6 +82,22 @@ def _half_angle(q: Any, others: Any, count: int) -> Any:
     return arccos(best, best)
 
 
+@helper
+def _cubic_half_angle(q: Any, p: Any) -> Any:
+    """Return what `_half_angle` does for the 24 rotations of the cube, with a sixth of the work.
+
+    Their quaternions have one, two or four components of equal size, in all places and with all
+    signs. So the nearest follows from the sizes of the components of the rotation from p to q.
+    """
+    w, x, y, z = product(inverse((p[0], p[1], p[2], p[3])), q)
+    a, b, c, d = absolute(w), absolute(x), absolute(y), absolute(z)
+    first, second = maximum(a, b), maximum(c, d)
+    largest_pair = maximum(first + second, maximum(a + b, c + d))
+    best = maximum(maximum(first, second), largest_pair * 0.5**0.5)
+    best = maximum(best, ((a + b) + (c + d)) * 0.5)
+    return arccos(best, best)
+
+
 @kernel
 def half_angles(
     points: Any, copies: Any, sizes: Any, phases: Any, phase_distance: float, result: Any
@@ -82,7 +111,10 @@ def half_angles(
         unit, phase = unit_quaternions(points, i)
         for k in range(len(result)):
             same = phase == phases[k]
-            angle = _half_angle(unit, copies[k], sizes[k] if to_bits(same) else 0)
+            if sizes[k] == _CUBIC:
+                angle = _cubic_half_angle(unit, copies[k, 0])
+            else:
+                angle = _half_angle(unit, copies[k], sizes[k] if to_bits(same) else 0)
             store(result[k], i, where(same, angle, phase_distance))
 
 

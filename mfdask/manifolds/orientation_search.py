@@ -7,6 +7,7 @@ distances do not depend on the other pixels.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +28,9 @@ from mfdask.compiled.lanes import (
     where,
 )
 from mfdask.crystal.quaternions import load_quaternions, multiply, product
+from mfdask.crystal.symmetry import rotations
 from mfdask.manifolds.base import DistanceFunction, as_columns
-from mfdask.manifolds.orientation_kernels import arccos, unit_quaternions
+from mfdask.manifolds.orientation_kernels import arccos, symmetry_groups, unit_quaternions
 
 # With a cutoff above this half angle the search saves little, because most priors are then within
 # the cutoff of some pixel of a tile.
@@ -54,34 +56,17 @@ class Copies(NamedTuple):
 def cutoff_search(
     quaternions: NDArray[np.float64],
     phases: NDArray[np.intp],
-    groups: NDArray[np.float64],
-    sizes: NDArray[np.intp],
+    symmetry: tuple[str, ...],
     cutoff: float,
 ) -> DistanceFunction:
     """Return the filter's distance function for priors with these quaternions and phases.
 
-    `groups` and `sizes` give each phase's symmetry rotations, and `cutoff` is a half angle in
-    radians. The distance between two phases must be at least the cutoff. The function reuses its
-    result array, so each call overwrites the previous distances.
+    `symmetry` has each phase's Laue class, and `cutoff` is a half angle in radians. The distance
+    between two phases must be at least the cutoff. The function reuses its result array, so each
+    call overwrites the previous distances.
     """
-    exact = []
-    prior_of_copy = []
-    for phase, (group, size) in enumerate(zip(groups, sizes, strict=True), 1):
-        in_phase = np.flatnonzero(phases == phase)
-        near, origins = _copies_near_zone(quaternions[in_phase], group[:size], cutoff)
-        order = np.argsort(near[:, 1])
-        exact.append(near[order])
-        prior_of_copy.append(in_phase[origins[order]])
-    table = np.concatenate(exact)
-    bounds = np.cumsum([0, *map(len, exact)])
-    copies = Copies(
-        exact=table,
-        rough=as_columns(table, np.float32, LANES),
-        prior=np.concatenate(prior_of_copy),
-        bounds=bounds,
-        cos_cutoff=math.cos(cutoff),
-        sin_cutoff=math.sin(cutoff),
-    )
+    copies = _copies(quaternions.tobytes(), tuple(phases.tolist()), symmetry, cutoff)
+    groups, sizes = symmetry_groups(symmetry)
     scratch = aligned_empty((5, LANES), np.float64)
     buffers: dict[int, NDArray[np.float32]] = {}
 
@@ -105,6 +90,32 @@ def cutoff_search(
     return measure
 
 
+@lru_cache(maxsize=1)
+def _copies(
+    quaternions: bytes, phases: tuple[int, ...], symmetry: tuple[str, ...], cutoff: float
+) -> Copies:
+    """Return the copies of the priors. Every chunk of a job asks for the same ones."""
+    priors = np.frombuffer(quaternions).reshape(-1, 4)
+    exact = []
+    prior_of_copy = []
+    for phase, name in enumerate(symmetry, 1):
+        in_phase = np.flatnonzero(np.equal(phases, phase))
+        near, origins = _copies_near_zone(priors[in_phase], rotations(name), cutoff)
+        order = np.argsort(near[:, 1])
+        exact.append(near[order])
+        prior_of_copy.append(in_phase[origins[order]])
+    table = np.concatenate(exact)
+    bounds = np.cumsum([0, *map(len, exact)])
+    return Copies(
+        exact=table,
+        rough=as_columns(table, np.float32, LANES),
+        prior=np.concatenate(prior_of_copy),
+        bounds=bounds,
+        cos_cutoff=math.cos(cutoff),
+        sin_cutoff=math.sin(cutoff),
+    )
+
+
 def _copies_near_zone(
     quaternions: NDArray[np.float64], group: NDArray[np.float64], cutoff: float
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
@@ -114,7 +125,8 @@ def _copies_near_zone(
     one of the zone's faces.
     """
     signed = np.concatenate([group, -group])
-    copies = multiply(quaternions[:, None], signed).reshape(-1, 4)
+    copies = multiply(quaternions[:, None], group)
+    copies = np.concatenate([copies, -copies], axis=1).reshape(-1, 4)
     origins = np.repeat(np.arange(len(quaternions)), len(signed))
     # The zone holds the rotations that are nearer to the identity than to any other symmetry
     # rotation.

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.compiled.lanes import LANES
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError
-from mfdask.manifolds.base import Manifold, distance_rows
+from mfdask.manifolds.base import DISTANCES_PER_BATCH, Manifold, distance_rows
 from mfdask.priors import MAX_PRIORS
 
 SAMPLE_SIZE = 1 << 14
@@ -30,7 +31,7 @@ class _Uncovered:
 
     def __call__(self, points: NDArray[Any]) -> NDArray[np.bool_]:
         # The first priors cover most points, so few points are compared with the later ones.
-        remaining = np.arange(len(points))
+        remaining = np.flatnonzero(~self._clearly_covered(points))
         for start in range(0, len(self.priors), _PRIORS_AT_ONCE):
             if len(remaining):
                 priors = self.priors[start : start + _PRIORS_AT_ONCE]
@@ -39,6 +40,17 @@ class _Uncovered:
         result = np.zeros(len(points), np.bool_)
         result[remaining] = True
         return result
+
+    def _clearly_covered(self, points: NDArray[Any]) -> NDArray[np.bool_]:
+        """Return the points that the manifold's search finds near a prior, if it has a search."""
+        covered = np.zeros(len(points), np.bool_)
+        if search := self.manifold._search(self.priors, self.radius):
+            size = max(DISTANCES_PER_BATCH // len(self.priors) // LANES, 1) * LANES
+            for start in range(0, len(points) - size + 1, size):
+                found, rows = search(points[start : start + size])
+                # These distances have only the precision of float32.
+                covered[start : start + size] = (rows[found] < 0.999 * self.radius).any(axis=0)
+        return covered
 
 
 def cover(surveyor: Surveyor, survey: Survey, radius: float) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """After `mfdask compile`, ordinary jobs compile nothing."""
 
 import importlib
+import multiprocessing
 import subprocess
 import sys
 import warnings
@@ -70,9 +71,11 @@ def ordinary_jobs():
 
 def check():
     outcome = invoke("compile")
-    assert (outcome.exit_code, "compiled already" in outcome.stdout) == (0, True), outcome.stderr
+    assert outcome.exit_code == 0, outcome.stderr
+    assert not multiprocessing.active_children()
     assert "Warning" not in outcome.stderr
     prepared = in_use()
+    assert outcome.stdout.startswith(f"All {sum(map(len, prepared.values()))} kernels ")
     unused = [name for name, signatures in prepared.items() if not signatures]
     with warnings.catch_warnings(action="ignore"):
         ordinary_jobs()

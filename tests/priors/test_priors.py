@@ -1,5 +1,7 @@
 """Priors from a cube, a cover, k-means, scribbles and typed values, and refining them."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -164,6 +166,18 @@ def test_tensor_priors_in_another_unit_get_a_warning():
     field, priors, _ = generated.tensors((20, 20), 8, 3, 0.1)
     with pytest.warns(UserWarning, match="another unit"):
         mfdask.label(field, 1000 * priors, manifold="spd")
+
+
+@pytest.mark.parametrize("symmetry", ["m-3m", "6/mmm"])
+def test_the_search_for_near_orientations_does_not_change_a_cover(symmetry):
+    class WithoutSearch(mfdask.Orientation):
+        pass
+
+    field = generated.orientations((160, 160), 60, 60, 2, wild=0.02).field
+    label = partial(mfdask.label, field, "cover:14", variant="nearest")
+    priors = label(manifold=mfdask.Orientation(symmetry)).priors.values
+    assert len(priors) > 100
+    np.testing.assert_array_equal(priors, label(manifold=WithoutSearch(symmetry)).priors)
 
 
 def test_a_cover_by_one_prior_gets_a_warning():
