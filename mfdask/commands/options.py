@@ -1,6 +1,7 @@
 """The options of `convert`, `plot` and `report`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mfdask.jobs.options import OUTPUT_SECTION
 from mfdask.options import Options, one_of, option
@@ -20,7 +21,8 @@ class ConvertOptions(Options):
         None,
         metavar="PART",
         help="Which part of a result to write: labels, field (each pixel replaced by its prior, or "
-        "the cleaned EBSD map), priors, table, objects, neighbors, boundaries, or one of the maps "
+        "the cleaned EBSD map), priors, table, totals (the table of all slices together), "
+        "objects, neighbors, boundaries, or one of the maps "
         f"{', '.join(name for name, each in _MAPS.items() if not each.point_sizes)}.",
         default_text="table for .csv; boundaries for .geojson; field for .zarr, .ctf, .ang, "
         ".dream3d and a .vti of grains; else labels",
@@ -35,9 +37,9 @@ class PictureOptions(Options):
     view: str | None = option(
         None,
         metavar="NAME",
-        help="What to draw: compare (the input beside the result), result, input, labels, phases, "
-        f"contrast, poles, entropy, {', '.join(_VIEWS)}, or one of the maps "
-        f"{', '.join(name for name, each in _MAPS.items() if each.is_view)}.",
+        help="What to draw: compare (the input beside the result), result, input, overlay, marks, "
+        f"labels, phases, contrast, poles, offsets, entropy, {', '.join(_VIEWS)}, or one of the "
+        f"maps {', '.join(name for name, each in _MAPS.items() if each.is_view)}.",
         default_text="the first of these that the file has",
         section=_SECTION,
     )
@@ -46,6 +48,13 @@ class PictureOptions(Options):
         metavar="FILE",
         help="The field that the result was made from.",
         default_text="the file that the result names",
+        section=_SECTION,
+    )
+    marks: Any = option(
+        None,
+        metavar="FILE",
+        help="Marks to show on the input, as for --priors of label.",
+        default_text="for --view marks, the file that the result names",
         section=_SECTION,
     )
     direction: str = option(
@@ -60,7 +69,20 @@ class PictureOptions(Options):
         flag="--slice",
         metavar="AXIS=N",
         help="Which slices of a volume or a stack to draw, as in z=12,x=40 or time=3.",
-        default_text="the three central slices, or up to five of a stack",
+        default_text="three through the centre of the mask, or up to five of a stack",
         section=_SECTION,
     )
     overwrite: bool = option(False, help="Replace an existing file.", section=_SECTION)
+
+
+@dataclass(frozen=True)
+class ViewOptions(Options):
+    """The options that only `view` has."""
+
+    folder: str | None = option(
+        None,
+        metavar="FOLDER",
+        help="Where the marks, the model, the job file and its result are kept.",
+        default_text="the field's path with .mfdask added",
+        section=OUTPUT_SECTION,
+    )

@@ -2,30 +2,50 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-import dask
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from mfdask.commands.options import PictureOptions
+from mfdask.engine.field import Field
 from mfdask.errors import InputError, about, format_shape, warn
 from mfdask.features import SCORE_MANIFOLDS, TENSOR_MANIFOLDS
+from mfdask.grid.boxes import Box
+from mfdask.grid.dimensions import grid_of
+from mfdask.io.arrays.computing import read_from
+from mfdask.io.arrays.region import parse_region
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import attributes_of, is_result, kind_of, open_result, stack_dims
-from mfdask.jobs.arrays import as_array, as_dask
-from mfdask.jobs.inputs import load_input, read_options_for
+from mfdask.io.results import (
+    attributes_of,
+    field_attrs,
+    is_result,
+    kind_of,
+    open_result,
+    stack_dims,
+)
+from mfdask.jobs.arrays import as_array, as_dask, is_path
+from mfdask.jobs.inputs import Input, load_input, read_options_for
+from mfdask.jobs.local_computing import computing_here
 from mfdask.jobs.options import FieldOptions
+from mfdask.jobs.overlays import Target
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.jobs.workspace import workspace
-from mfdask.plot import layout, views
+from mfdask.plot import focus, layout, views
+from mfdask.plot.marks import DrawnMarks
+from mfdask.plot.palette import distinct_colours
 from mfdask.plot.report import page
 from mfdask.plot.scene import CONTRASTS, ResultScene, Scene
 from mfdask.plot.stacks import slices_to_draw
 from mfdask.storage import Location, is_url
+from mfdask.workers.array_parts import ArrayParts
 
 
 @dataclass(frozen=True)
@@ -53,9 +73,9 @@ def plot(path: str, output: str, **keywords: Any) -> None:
         layout.save(rows, file, file.suffix)
 
 
-def figure_of(result: xr.Dataset, picture: PictureOptions) -> Figure:
+def figure_of(result: xr.Dataset, picture: PictureOptions, region: Any) -> Figure:
     """Return what `plot` would draw of a result that is already open."""
-    options = _DrawingOptions(picture.checked(), FieldOptions(), ReadOptions())
+    options = _DrawingOptions(picture.checked(), FieldOptions(region=region), ReadOptions())
     return layout.figure(views.draw(_scene_of(result, options), options.picture.view))
 
 
@@ -92,12 +112,12 @@ def _output_file(
     if Path(output).suffix.lower() not in endings:
         raise InputError(f"{output}: its extension must be one of {', '.join(endings)}")
     attrs = _attributes_of_result(path) if is_result(path) else {}
-    named = [path, options.picture.input]
+    named = [path, options.picture.input, options.picture.marks, options.field.mask]
     named += [attrs.get(key) for key in ("input", "mask", "priors_from")]
     inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
     with (
         workspace(output, inputs, overwrite=options.picture.overwrite) as space,
-        dask.config.set(scheduler="threads"),
+        computing_here(),
         space.exporting() as file,
     ):
         yield file
@@ -114,21 +134,99 @@ def _open_scene(path: str, options: _DrawingOptions) -> Scene:
         return _result_scene(path, options)
     if has_input:
         raise InputError(f"--input is for results, but {path} is a field; leave it out")
-    source = load_input(path, options.field, options.reading)
+    source = load_input(path, replace(options.field, region=None), options.reading)
     attrs = source.array.attrs | {"manifold_settings": source.field.manifold.settings()}
+    field = source.array.copy(data=as_dask(source.array, len(source.dims)))
+    if options.field.mask is not None:
+        field = field.assign_coords(mask=(source.dims, source.field.mask))
+    plain = replace(source.field, features=replace(source.field.features, transform=None))
+    has_mask = plain.mask is not None or plain.features.zero_is_outside
+    has_mask |= plain.features.nodata is not None
     return Scene(
         kind=source.kind,
         attrs=attrs,
-        slices=slices_to_draw(
-            source.array, source.dims, attrs, each=source.each, wanted=options.picture.slices
+        field=field,
+        **_framing(
+            source.target,
+            attrs,
+            options,
+            is_inside=partial(_in_domain, plain) if has_mask else None,
+            marks=_open_marks(options.picture.marks, source.target, None),
         ),
-        field=source.array.copy(data=as_dask(source.array, len(source.dims))),
-        direction=options.picture.direction,
     )
 
 
+def _framing(
+    target: Target,
+    attrs: dict[str, Any],
+    options: _DrawingOptions,
+    *,
+    is_inside: focus.Reader | None,
+    marks: DrawnMarks | None,
+) -> dict[str, Any]:
+    """Return those arguments of a scene that say which part of the grid is drawn, and how."""
+    grid, wanted = target.grid, options.picture.slices
+    sizes = {str(dim): size for dim, size in grid.sizes.items()}
+    region = parse_region(options.field.region, sizes)
+    chosen = focus.Focus(region)
+    if marks:
+        chosen = focus.on_marks(
+            marks.is_marked, marks.boxes, sizes, region, stacked=len(target.each)
+        )
+    elif is_inside and wanted is None:
+        chosen = focus.on_mask(is_inside, sizes, list(map(max, target.chunks)), region)
+    slices = slices_to_draw(grid, list(sizes), attrs, each=target.each, wanted=wanted, focus=chosen)
+    return {
+        "slices": slices,
+        "region": region,
+        "marks": marks,
+        "direction": options.picture.direction,
+    }
+
+
+def _in_domain(field: Field, box: Box) -> NDArray[np.bool_]:
+    blocks = {name: read_from(source.parts, box) for name, source in field.sources.items()}
+    return field.features(blocks["values"], blocks.get("mask"))[1]
+
+
+def _open_marks(given: Any, target: Target, result: xr.Dataset | None) -> DrawnMarks | None:
+    """Read marks, and give each class the colour that it has in the result."""
+    if given is None:
+        return None
+    from mfdask.labelling.scribbles import read_marks
+
+    with about(f"marks {given}" if is_path(given) else "marks"):
+        marks = read_marks(given, target)
+    numbers = marks.numbers.tolist()
+    known = result["label"].values.tolist() if result and "prior_label" in result else []
+    order = list(dict.fromkeys([*known, *numbers]))
+    names = [
+        f"{n} {name}".strip() for n, name in zip_longest(numbers, marks.names or (), fillvalue="")
+    ]
+    return DrawnMarks(
+        ArrayParts(marks.image),
+        dims=list(map(str, target.grid.dims)),
+        boxes=marks.boxes(),
+        names=names,
+        colours=distinct_colours(np.array(list(map(order.index, numbers)))),
+    )
+
+
+def _marks_of(result: xr.Dataset, picture: PictureOptions) -> Any:
+    """Return the marks that the user gives, or for their view the local file of the result's."""
+    if picture.marks is not None or str(picture.view).strip().lower() != "marks":
+        return picture.marks
+    path = result.attrs.get("priors_from") if "prior_label" in result else None
+    return path if _is_at_hand(path) and not is_result(str(path)) else None
+
+
+def _is_at_hand(path: Any) -> bool:
+    # A result that came from someone else must not make mfdask call their server.
+    return bool(path) and not is_url(path) and Path(path).exists()
+
+
 def _result_scene(path: str, options: _DrawingOptions) -> ResultScene:
-    if options.field != FieldOptions():
+    if replace(options.field, region=None) != FieldOptions():
         raise InputError(
             f"{path} is a result, which records its manifold and its grid; leave out --manifold "
             "and --ndim, and any other option that describes a field"
@@ -144,28 +242,30 @@ def _scene_of(result: xr.Dataset, options: _DrawingOptions) -> ResultScene:
         )
     scene_type: type[ResultScene] = resolve_name(kind.scene)
     grid = result[kind.ids]
-    dims = [str(dim) for dim in grid.dims]
-    attrs = result.attrs["input_attrs"] | {"manifold_settings": _manifold_settings(result)}
+    ids, source = ArrayParts(as_dask(grid, grid.ndim)), _open_input(result, grid, options)
+    target = Target(grid_of(grid, grid.dims), ids.array.chunks, stack_dims(result))
+    attrs = field_attrs(result)
+    if source is None and options.picture.marks is not None:
+        raise InputError("marks are drawn on the result's input; name it with --input")
+    marks = None
+    if source:
+        marks = _open_marks(_marks_of(result, options.picture), source.target, result)
     return scene_type(
         kind=result.attrs["manifold"],
         attrs=attrs,
-        slices=slices_to_draw(
-            grid, dims, attrs, each=stack_dims(result), wanted=options.picture.slices
-        ),
-        field=_open_input(result, grid, options),
+        field=_as_drawn(source, grid) if source else None,
         result=result,
-        direction=options.picture.direction,
+        **_framing(
+            target,
+            attrs,
+            options,
+            is_inside=(lambda box: read_from(ids, box) >= 0) if result.attrs["masked"] else None,
+            marks=marks and replace(marks, dims=list(map(str, grid.dims))),
+        ),
     )
 
 
-def _manifold_settings(result: xr.Dataset) -> Any:
-    attrs = result.attrs
-    return attrs.get("manifold_settings") or attrs["input_attrs"].get("manifold_settings", {})
-
-
-def _open_input(
-    result: xr.Dataset, grid: xr.DataArray, options: _DrawingOptions
-) -> xr.DataArray | None:
+def _open_input(result: xr.Dataset, grid: xr.DataArray, options: _DrawingOptions) -> Input | None:
     """Return the field that the result was made from, or None if it cannot be shown.
 
     That is the file of ``--input``, or else the one that the result names. It is read with the
@@ -173,8 +273,7 @@ def _open_input(
     """
     given = options.picture.input
     path: Any = result.attrs.get("input") if given is None else given
-    # A result that came from someone else must not make mfdask call their server.
-    if given is None and (not path or is_url(path) or not Path(path).exists()):
+    if given is None and not _is_at_hand(path):
         return None
     names = {field.name for field in fields(ReadOptions)}
     values = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in names}
@@ -192,7 +291,7 @@ def _open_input(
 
 def _on_result_grid(
     array: xr.DataArray, result: xr.Dataset, grid: xr.DataArray, *, tensor_order: Any
-) -> xr.DataArray:
+) -> Input:
     """Return the input with the result's dimensions, or refuse it if its shape does not fit."""
     kind = result.attrs["manifold"]
     name = array.encoding.get("mfdask_source", "the input")
@@ -202,7 +301,10 @@ def _on_result_grid(
     manifold = kind if kind in (*TENSOR_MANIFOLDS, *SCORE_MANIFOLDS) else "euclidean"
     reading = ReadOptions(tensor_order=tensor_order)
     each = stack_dims(result)
-    source = load_input(array, FieldOptions(manifold, grid.ndim - len(each), each=each), reading)
+    options = FieldOptions(manifold, grid.ndim - len(each), each=each)
+    source = load_input(array, options, reading)
+    if source.field.shape != grid.shape and (region := result.attrs.get("region")):
+        source = load_input(array, replace(options, region=region), reading)
     advice = "name the field that the result was made from with --input"
     if source.field.shape != grid.shape:
         raise InputError(
@@ -222,7 +324,12 @@ def _on_result_grid(
             f"{name} has pixels of shape {format_shape(pixel_shape)}, which do not fit the "
             f"result's priors; {advice}"
         )
-    dims = [*grid.dims, *(f"pixel_{n}" for n in range(len(pixel_shape)))]
+    return source
+
+
+def _as_drawn(source: Input, grid: xr.DataArray) -> xr.DataArray:
+    """Return the values, the mask and the contrast of a result's input, on the result's grid."""
+    dims = [*grid.dims, *(f"pixel_{n}" for n in range(len(source.point_dims)))]
     field = xr.DataArray(as_dask(source.array, grid.ndim), dims=dims)
     field.attrs["nodata"] = source.field.features.nodata
     for column in CONTRASTS:

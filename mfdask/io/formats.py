@@ -13,6 +13,8 @@ from mfdask.storage.input_files import register_input
 if TYPE_CHECKING:
     import xarray as xr
 
+# The output folder of `--each file` has this file.
+STUDY_RECORD = "study.json"
 # Each of these packages has `recognises(path) -> bool` and `read(path, options) -> DataArray`.
 # To keep start-up short, a package is imported only if those before it do not recognise the file,
 # and it imports its libraries only when it reads.
@@ -78,6 +80,8 @@ def _read_path(location: Location, options: ReadOptions, indices: bool) -> "xr.D
             return reader.read(path, options)
     if not path.exists():
         raise InputError("no such file or folder")
+    if (path / STUDY_RECORD).is_file():
+        raise InputError("this folder holds the results of --each file; name one of them")
     if path.suffix.lower() in (".bdouble", ".bfloat"):
         raise InputError(
             "Camino's raw files do not state the shape of the grid; convert the tensors to NIfTI, "

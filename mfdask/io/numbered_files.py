@@ -72,6 +72,11 @@ def in_order(files: Sequence[Path]) -> tuple[list[Path], str]:
     )
 
 
+def counters_in(files: Sequence[Path]) -> list[list[float]]:
+    """Return the values of each number that changes among the names."""
+    return _changing_numbers(files, _DECIMAL)
+
+
 def _changing_numbers(files: Sequence[Path], pattern: str) -> list[list[float]]:
     """Return the values of each number in the names that is not the same in all of them."""
     rows = [re.findall(f"-?{pattern}", file.stem) for file in files]

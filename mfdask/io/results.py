@@ -19,11 +19,12 @@ from mfdask.errors import InputError, about
 from mfdask.io import netcdf_files
 from mfdask.io.times import with_times
 from mfdask.results import KINDS, ResultKind, kind_named
-from mfdask.storage import Location, is_clutter, zarr_stores
+from mfdask.storage import Location, zarr_stores
 from mfdask.storage.transfers import side_by_side
+from mfdask.storage.zarr_files import write_in_one_chunk
 
 # The minor number of `__version__` rises with it.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def to_json(value: Any) -> Any:
@@ -83,6 +84,13 @@ def kind_of(result: xr.Dataset) -> ResultKind:
     return kind_named(result.attrs["mfdask"])
 
 
+def field_attrs(result: xr.Dataset) -> dict[str, Any]:
+    """Return the attributes of a result's input, with the manifold's settings that the job used."""
+    attrs = result.attrs["input_attrs"]
+    settings = result.attrs.get("manifold_settings") or attrs.get("manifold_settings", {})
+    return {**attrs, "manifold_settings": settings}
+
+
 def region_count(result: xr.Dataset) -> int:
     """Return the number of a result's regions. Without a table of them, its map is read."""
     kind = kind_of(result)
@@ -120,11 +128,16 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
         try:
             arrays = (store / name for name in attrs.get("contents", ()))
             side_by_side(zarr_stores.check_complete, arrays, is_local=store.is_local)
-            return with_times(_open_lazily(store, attrs["mfdask"], chunks={}, decode_times=False))
+            return open_checked_result(store, attrs["mfdask"])
         except InputError:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the result is damaged: {error}") from error
+
+
+def open_checked_result(store: Location, kind: str) -> xr.Dataset:
+    """Open a store that is known to be complete, such as one that was finished just now."""
+    return with_times(_open_lazily(store, kind, chunks={}, decode_times=False))
 
 
 def _open_netcdf(file: Location) -> xr.Dataset:
@@ -173,20 +186,31 @@ def _is_text(variable: xr.Variable) -> bool:
 def _storable(dataset: xr.Dataset, text_dtype: DTypeLike = object) -> xr.Dataset:
     """Return a copy that Zarr can store: attributes become JSON, and text gets `text_dtype`."""
     dataset = netcdf_files.without_lost_links(dataset.drop_encoding())
+    texts = {}
     for name, variable in dataset.variables.items():
         variable.attrs = to_json(variable.attrs)
         if variable.dtype.kind in "US" or (variable.dtype == object and _is_text(variable)):
             # Zarr 3 has no settled type for text of a fixed width.
-            dataset = dataset.assign_coords({name: variable.astype(str).astype(text_dtype)})
-    return dataset
+            texts[name] = variable.astype(str).astype(text_dtype)
+        elif hasattr(variable.dtype, "na_object") and _is_text(variable):
+            # An index of pandas has this type, which xarray would store with a fixed width.
+            values = variable.values.astype(object).astype(text_dtype)
+            texts[name] = xr.Variable(variable.dims, values, variable.attrs)
+    return dataset.assign_coords(texts) if texts else dataset
 
 
 def add_attributes(array: Location, attrs: Mapping[str, Any]) -> None:
     """Give more attributes to an array of a store that is not yet finished."""
-    file = array / zarr_stores.METADATA
+    file = Location(array.url, durable=False) / zarr_stores.METADATA
     metadata = json.loads(file.read())
     metadata["attributes"] = {**metadata.get("attributes", {}), **to_json(attrs)}
     file.write(json.dumps(metadata, indent=2).encode())
+
+
+def as_opened(columns: xr.Dataset) -> xr.Dataset:
+    """Return small variables as they would be after storing and opening them."""
+    decoded = with_times(xr.decode_cf(columns, decode_times=False))
+    return _storable(decoded, np.dtypes.StringDType())
 
 
 def assemble_result(
@@ -197,10 +221,10 @@ def assemble_result(
     Nothing is written. The Dataset equals the one that `finish_store` and `open_result` would give,
     except that times may have another unit.
     """
-    large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
-    result = _storable(
-        with_times(xr.decode_cf(rest, decode_times=False)), np.dtypes.StringDType()
-    ).assign(large.data_vars)
+    result = as_opened(rest)
+    if store.names() != [zarr_stores.METADATA]:
+        large = zarr_stores.open_dataset(store, chunks=chunks, consolidated=False, zarr_format=3)
+        result = result.assign(large.data_vars)
     if dim := kind_named(attrs["mfdask"]).numbered_dim:
         result = _with_numbers(result, dim)
     names = sorted(map(str, result.variables))
@@ -213,13 +237,21 @@ def finish_store(store: Location, rest: xr.Dataset, attrs: Mapping[str, Any]) ->
 
     The attributes are written last, because they mark the store as finished.
     """
-    zarr_stores.add_variables(store, _storable(rest))
-    contents = [
-        name for name in store.names() if not is_clutter(name) and name != zarr_stores.METADATA
-    ]
-    arrays = (store / name for name in contents)
-    side_by_side(zarr_stores.mark_complete, arrays, is_local=store.is_local)
+    # These files are synced when the store is published.
+    store, rest = Location(store.url, durable=False), _storable(rest)
+    plain = [name for name in rest.variables if store.is_local and _is_plain(rest, name)]
+    if (others := rest.drop_vars(plain)).variables:
+        zarr_stores.add_variables(store, others)
+    for name in plain:
+        write_in_one_chunk(store / name, rest.variables[name])
     # A later job may overwrite only what is listed in "contents".
-    group = zarr_stores.open_group(store, mode="r+")
-    group.update_attributes(to_json({**attrs, "contents": contents}))
-    zarr_stores.consolidate(store, contents)
+    zarr_stores.complete_group(store, to_json(attrs))
+
+
+def _is_plain(dataset: xr.Dataset, name: Any) -> bool:
+    """Return whether xarray would store a variable as it is, which takes it much longer."""
+    variable = dataset.variables[name]
+    is_attached = name in dataset.coords and name not in dataset.dims
+    is_small = variable.chunks is None and variable.ndim in (1, 2, 3) and 0 < variable.size < 2**18
+    is_number = variable.dtype.kind in "if" and "_FillValue" not in variable.attrs
+    return is_small and is_number and not is_attached

@@ -4,8 +4,6 @@ A result has many columns, and Zarr takes several milliseconds to create, open o
 That would be much of a small job's time, so the files are written and read here.
 """
 
-import base64
-import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -19,15 +17,11 @@ from numpy.typing import NDArray
 from mfdask.grid.boxes import Box, extent
 from mfdask.io.arrays.lazy import lazy_array
 from mfdask.storage import Location
-from mfdask.storage.zarr_files import COMPRESSOR, chunk_key, encode_chunk
-from mfdask.storage.zarr_stores import METADATA
+from mfdask.storage.zarr_files import create_variable, encode_chunk
+from mfdask.storage.zarr_stores import chunk_key
 
 # The rows in a stored chunk. Ten million grains make 39 files for each column.
 ROWS_PER_CHUNK = 2**18
-# The most rows that are read sooner than a Dask array is set up for them.
-_MOST_ROWS_READ_AT_ONCE = 2**15
-# xarray marks the missing values of floats with this attribute.
-_NAN_AS_FILL = {"_FillValue": base64.b64encode(np.array(np.nan, "<f8").tobytes()).decode()}
 
 
 def row_ranges(rows: int) -> Iterator[tuple[int, int]]:
@@ -73,24 +67,7 @@ class TableArray:
 
     def create(self) -> None:
         """Write the array's metadata."""
-        kind = np.dtype(self.dtype).kind
-        metadata = {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": self.shape,
-            "dimension_names": list(self.sizes),
-            "data_type": self.dtype,
-            "fill_value": {"f": "NaN", "b": False, "i": 0}[kind],
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunk_shape}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "codecs": [
-                {"name": "bytes", "configuration": {"endian": "little"}},
-                {"name": "zstd", "configuration": {"level": COMPRESSOR.level, "checksum": False}},
-            ],
-            "attributes": {**self.attributes, **(_NAN_AS_FILL if kind == "f" else {})},
-        }
-        (self.location / METADATA).write(json.dumps(metadata, indent=2).encode())
-        (self.location / "c").make_folder()
+        create_variable(self.location, self.sizes, self.chunk_shape, self.dtype, self.attributes)
 
     def blank_chunk(self) -> NDArray[Any]:
         """Return an array for the values of one chunk. The last chunk is stored at full size."""
@@ -98,16 +75,18 @@ class TableArray:
 
     def write_chunk(self, first_row: int, values: NDArray[Any]) -> None:
         """Store an array from `blank_chunk` as the chunk that starts with this row."""
-        self._file(first_row).write(encode_chunk(values, values.dtype))
+        file = self._file(first_row)
+        if len(self.shape) > 2:
+            file.parent.parent.make_folder()
+        file.write(encode_chunk(values, values.dtype))
 
-    def as_variable(self) -> xr.Variable:
-        """Return the finished array. It is lazy unless it is short."""
-        values: Any = np.zeros((0, *self.shape[1:]), self.dtype)
-        if self.shape[0] > min(_MOST_ROWS_READ_AT_ONCE, ROWS_PER_CHUNK):
+    def as_variable(self, values: Any = None) -> xr.Variable:
+        """Return the array with these values, or else read lazily from its finished files."""
+        if not self.shape[0]:
+            values = np.zeros(self.shape, self.dtype)
+        elif values is None:
             chunks = self.chunk_shape
             values = lazy_array(self._read, self.shape, self.dtype, chunks=chunks, location=None)
-        elif self.shape[0]:
-            values = self._read((slice(0, self.shape[0]),))
         return xr.Variable(tuple(self.sizes), values, dict(self.attributes))
 
     def _read(self, chunk: Box) -> NDArray[Any]:

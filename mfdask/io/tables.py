@@ -25,9 +25,11 @@ ColumnsOf = Callable[[dict[str, NDArray[Any]]], Mapping[str, Any]]
 
 def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
     """Write columns of equal length, given as {title: values}."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(_title_line(columns))
-        file.writelines(_batches_of_lines(columns))
+    path.write_text(csv_text(columns), encoding="utf-8", newline="")
+
+
+def csv_text(columns: Mapping[str, Any]) -> str:
+    return "".join([_title_line(columns), *_batches_of_lines(columns)])
 
 
 def write_long_csv(path: Path, variables: Mapping[str, xr.Variable], columns_of: ColumnsOf) -> None:
@@ -69,11 +71,18 @@ def _cells(values: NDArray[Any]) -> list[str]:
     """Return values as they are written: NaN as an empty cell, and a boolean as 0 or 1."""
     if values.dtype.kind not in "biuf":
         texts = values.tolist()
-        return list(map({text: _text_cell(text) for text in set(texts)}.__getitem__, texts))
+        return list(map({text: _any_cell(text) for text in set(texts)}.__getitem__, texts))
     cells = list(map(repr, (values.astype(np.uint8) if values.dtype == bool else values).tolist()))
     for row in np.flatnonzero(values != values).tolist():
         cells[row] = ""
     return cells
+
+
+def _any_cell(value: Any) -> str:
+    """Return a cell of a column that may mix texts, numbers and gaps."""
+    if isinstance(value, str):
+        return _text_cell(value)
+    return "" if value != value else str(value)
 
 
 def _text_cell(text: str) -> str:

@@ -94,7 +94,9 @@ def as_array(given: Any, options: ReadOptions, *, indices: bool = False) -> xr.D
     # Complex numbers are only for Hermitian matrices, which `load_input` checks.
     if array.dtype.itemsize > {**dict.fromkeys("biuf", 8), "c": 16}.get(array.dtype.kind, -1):
         raise InputError(f"{subject} holds {array.dtype}, and not real numbers")
-    if not array.ndim or not array.size > 0:
+    if np.isnan(array.shape).any():
+        raise InputError(f"{subject} has chunks of unknown size; call compute_chunk_sizes() on it")
+    if not array.ndim or not array.size:
         raise InputError(f"{subject} is empty (its shape is {format_shape(array.shape)})")
     with about(subject):
         array = with_nodata(array, options.nodata)

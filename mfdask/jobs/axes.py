@@ -26,9 +26,9 @@ def with_named_axes(
 
     Both are names with commas between them, or lists of names. A number is a position.
     """
-    if array.attrs.get("z_is_time") and "z" in array.dims and "time" in _words(each):
+    if array.attrs.get("z_is_time") and "z" in array.dims and "time" in words(each):
         array = array.rename(z="time")
-    for name in _words(each):
+    for name in words(each):
         if name in array.coords and not array.coords[name].ndim:
             array = with_unit_dim(array, name, first=True)
     stack, pixel = _dims_named(array, each, "each"), _dims_named(array, channel_dim, "channel_dim")
@@ -48,7 +48,8 @@ def with_named_axes(
     return array, len(stack)
 
 
-def _words(given: Any) -> list[Any]:
+def words(given: Any) -> list[Any]:
+    """Return the names in a text with commas, or in a list."""
     if isinstance(given, str):
         return [word.strip() for word in given.split(",")]
     return [] if given is None else list(given) if isinstance(given, Sequence) else [given]
@@ -57,10 +58,10 @@ def _words(given: Any) -> list[Any]:
 def _dims_named(array: xr.DataArray, given: Any, option: str) -> Dims:
     known: dict[str, Hashable] = {str(n): dim for n, dim in enumerate(array.dims)}
     known |= {str(dim): dim for dim in array.dims}
-    for word in _words(given):
+    for word in words(given):
         if str(word) not in known:
             raise unknown_choice(f"dimension for {option}", word, map(str, array.dims))
-    return [known[str(word)] for word in _words(given)]
+    return [known[str(word)] for word in words(given)]
 
 
 def _listed(dims: Sequence[Hashable]) -> str:

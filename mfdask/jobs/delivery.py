@@ -8,11 +8,20 @@ from dataclasses import replace
 import dask.threaded
 import xarray as xr
 
-from mfdask.errors import InputError, about, warn
+from mfdask.errors import InputError, about, in_background, warn
 from mfdask.io import netcdf_files, outputs
-from mfdask.io.results import assemble_result, finish_store, identifying_attrs, open_result
+from mfdask.io.results import (
+    as_opened,
+    assemble_result,
+    finish_store,
+    identifying_attrs,
+    open_checked_result,
+    open_result,
+    to_json,
+)
 from mfdask.jobs.exporting import export, exports_for
 from mfdask.jobs.inputs import Input
+from mfdask.jobs.local_computing import computing_here
 from mfdask.jobs.session import Session
 from mfdask.jobs.workspace import Workspace
 from mfdask.results import Map, ResultKind
@@ -43,6 +52,9 @@ def check_output(session: Session, kind: ResultKind, source: Input) -> None:
     if workspace.output and netcdf_files.is_netcdf(workspace.output.name):
         with about(workspace.output):
             netcdf_files.check_names([*source.array.dims, *source.coords])
+    if session.image:
+        attrs = {"point_dims": [], "each": source.each}
+        session.image.pyramid_for(source.target.grid.assign_attrs(attrs))
     if workspace.output and not workspace.output_is_whole:
         with about(workspace.output):
             grid = replace(source.grid, shape=source.field.shape)
@@ -84,33 +96,41 @@ def deliver(
     columns = columns.drop_attrs(deep=False)
     workspace.check_lock()
     if workspace.output is None:
-        workspace.input_files.check_unchanged()
         result = assemble_result(workspace.result, columns, attrs, chunks=None)
-        if result.nbytes > session.executor.resources.memory_for_arrays:
-            raise InputError(
-                f"the result takes {format_bytes(result.nbytes)}, more than the memory allows; "
-                "give an output to write it to"
-            )
-        return result.load(scheduler=_THREADS).drop_encoding()
+        return load_into_memory(session, result)
     if workspace.output_is_store:
         finish_store(workspace.result, columns, attrs)
         workspace.publish()
-        return open_result(workspace.output.url)
+        if in_background.get() and not kind.numbered_dim:
+            # A study takes only its table from here, and opening would be a tenth of a small job.
+            return as_opened(columns).assign_attrs(to_json(attrs))
+        return open_checked_result(workspace.output, kind.name)
     result = assemble_result(workspace.result, columns, attrs, chunks={})
     if workspace.output_is_whole:
         with (
-            dask.config.set(scheduler=_THREADS),
+            computing_here(),
             about(workspace.output),
             workspace.exporting() as path,
         ):
             export(result, path)
         return open_result(workspace.output.url)
-    with dask.config.set(scheduler=_THREADS), workspace.exporting() as path:
-        export(result, path, ome_version=session.options.ome_version)
+    with computing_here(), workspace.exporting() as path:
+        export(result, path, ome=session.ome)
         summary = _load_tables(session, kind, result.drop_dims(dims, errors="ignore"))
     # This attribute lists the arrays of a store, and no store is kept.
     summary.attrs = {key: value for key, value in result.attrs.items() if key != "contents"}
     return summary
+
+
+def load_into_memory(session: Session, result: xr.Dataset) -> xr.Dataset:
+    """Load what a job without an output returns, before its workspace is removed."""
+    session.workspace.input_files.check_unchanged()
+    if result.nbytes > session.executor.resources.memory_for_arrays:
+        raise InputError(
+            f"the result takes {format_bytes(result.nbytes)}, more than the memory allows; "
+            "give an output to write it to"
+        )
+    return result.load(scheduler=_THREADS).drop_encoding()
 
 
 def _load_tables(session: Session, kind: ResultKind, tables: xr.Dataset) -> xr.Dataset:

@@ -15,6 +15,7 @@ from mfdask.grid.geometry import Grid
 from mfdask.io import export as formats
 from mfdask.io import netcdf_files, outputs
 from mfdask.io.arrays.channels import DIVIDED_BY
+from mfdask.io.arrays.region import as_json, cut, cut_variable, parse_region
 from mfdask.io.nodata import without_nodata
 from mfdask.io.results import kind_of, region_count, stack_dims
 from mfdask.options import Options
@@ -23,6 +24,9 @@ from mfdask.storage import Location
 from mfdask.storage.sharing import on_driver_unless_shared
 
 Writer = Callable[[xr.Dataset, Path], Any]
+# This key of a result's encoding says that its maps have been cut, and its tables have not.
+_IS_PART = "mfdask_is_part"
+_ONLY_MAPS = "--region cuts a result's maps, but not its tables; run the job itself with --region"
 
 
 class Exports:
@@ -84,6 +88,11 @@ class Exports:
             key: result.attrs[key] for key in ("input", "manifold", "shape", "masked", "missing")
         }
 
+    def rows(self, result: xr.Dataset) -> dict[str, Any]:
+        """Return a result's rows in the table of a study, as {title: values}."""
+        facts = self.summary(result)
+        return {key: [each] for key, each in facts.items() if isinstance(each, int | float)}
+
 
 def exports_for(kind: ResultKind) -> Exports:
     exports: Exports = resolve_name(kind.exports)(kind)
@@ -95,18 +104,18 @@ def exports_of(result: xr.Dataset) -> Exports:
     return exports_for(kind_of(result))
 
 
-def export(
-    result: xr.Dataset, path: Path, what: str | None = None, *, ome_version: str | None = None
-) -> None:
+def export(result: xr.Dataset, path: Path, what: str | None = None, *, ome: Any = None) -> None:
     """Write one part of a result. The extension chooses the format, and by default the part."""
     if netcdf_files.is_netcdf(path) and (what or "").lower() != "field":
         if what:
             raise InputError(f"netCDF gets a whole result or its field; leave out --what {what}")
+        if _IS_PART in result.encoding:
+            raise InputError(_ONLY_MAPS)
         netcdf_files.write(result.assign_attrs(contents=sorted(map(str, result.variables))), path)
         return
     exports = exports_of(result)
     usual, tables = exports.usual_part(path), exports.tables()
-    parts: dict[str, Writer] = {"labels": partial(_write_labels, exports, ome_version=ome_version)}
+    parts: dict[str, Writer] = {"labels": partial(_write_labels, exports, ome=ome)}
     parts |= exports.writers(path) | tables
     for record in exports.kind.maps:
         if record.name in result and not record.point_sizes:
@@ -116,12 +125,33 @@ def export(
         raise InputError(f"a result of {exports.kind.command} has no {what}; write the labels")
     if what not in parts:
         raise unknown_choice("part of this result", what, parts)
+    if _IS_PART in result.encoding and what in (*tables, "boundaries"):
+        raise InputError(_ONLY_MAPS)
     if what in tables and usual != "table":
         raise InputError("a table is written as .csv; give an output with that extension")
     if (what == "boundaries") != (usual == "boundaries"):
         raise InputError("the boundaries, and only they, are written as .geojson")
     with workers_for_export(path, *exports.sources(result, path)):
         parts[what](result, path)
+
+
+def part_of_result(result: xr.Dataset, given: Any) -> xr.Dataset:
+    """Return a result with its maps cut to the option `region`, for `export`."""
+    if given is None:
+        return result
+    if not (ids := kind_of(result).ids):
+        raise InputError("this result has no map to cut; leave out --region")
+    grid = result[ids].drop_attrs(deep=False).assign_attrs(result.attrs["input_attrs"])
+    region = parse_region(given, grid.sizes)
+    grid = cut(grid, region, [str(dim) for dim in grid.dims if dim not in stack_dims(result)])
+    variables = {name: cut_variable(each, region) for name, each in result.variables.items()}
+    part = xr.Dataset(variables).set_coords(result.coords).assign_coords(grid.coords)
+    # The attribute counts in the indices of the input, of which the result may be a region too.
+    in_input = dict(result.attrs.get("region") or {})
+    for dim, ends in as_json(region).items():
+        in_input[dim] = [end + in_input.get(dim, [0])[0] for end in ends]
+    part.encoding = result.encoding | {_IS_PART: True}
+    return part.assign_attrs(result.attrs, input_attrs=grid.attrs, region=in_input)
 
 
 def workers_for_export(path: Path, *sources: str | None) -> AbstractContextManager[None]:
@@ -147,12 +177,10 @@ def _write_map(record: Map, result: xr.Dataset, path: Path) -> None:
     outputs.write_field(values.drop_attrs(deep=False).assign_attrs(attrs), path)
 
 
-def _write_labels(
-    exports: Exports, result: xr.Dataset, path: Path, ome_version: str | None
-) -> None:
+def _write_labels(exports: Exports, result: xr.Dataset, path: Path, ome: Any) -> None:
     labels, legend = exports.labels(result, path)
     attrs = input_attrs(result)
-    formats.write_labels(labels, path, source_attrs=attrs, ome_version=ome_version, **legend)
+    formats.write_labels(labels, path, source_attrs=attrs, ome=ome, **legend)
 
 
 def field_of(result: xr.Dataset) -> xr.DataArray:

@@ -1,9 +1,11 @@
 """Turns a user's array or file into a field on a manifold."""
 
+import dataclasses
 import logging
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ from mfdask.grid.georeference import map_dims, stated_grid_mapping, with_current
 from mfdask.grid.spacing import spacing
 from mfdask.grid.units import millimetres
 from mfdask.io.arrays.blockwise import with_chunks
+from mfdask.io.arrays.region import Region, as_json, cut, parse_region
 from mfdask.io.nodata import nodata_of
 from mfdask.io.options import CAMINO_NOTE, ReadOptions
 from mfdask.jobs.arrays import as_array, as_dask
@@ -49,6 +52,8 @@ class Input:
     field: Field
     kind: str  # the manifold as the user names it
     path: str | None  # None if the array did not come from a file
+    region: Region = dataclasses.field(default_factory=dict)  # what `array` is of the whole input
+    whole: Target | None = None  # the grid of the whole input, if there is a region
 
     @property
     def name(self) -> str:
@@ -75,7 +80,7 @@ class Input:
         """The names of the dimensions that hold the values of one pixel."""
         return [str(dim) for dim in self.array.dims[self.field.features.ndim :]]
 
-    @property
+    @cached_property
     def steps(self) -> list[tuple[float, str]]:
         """The spacing and its unit along each of `slice_dims`."""
         return [spacing(self.array, dim) for dim in self.slice_dims]
@@ -144,22 +149,38 @@ class Input:
     ) -> Identity:
         """Return what the input adds to a job's identity. `coords` are those of the result."""
         manifold = self.field.manifold
-        return Identity({}).with_facts(
-            shape=self.field.shape,
-            input_digest=f"{survey.digest:016x}",
-            input_dtype=self.array.dtype.name,
-            hexagonal=self.grid.hexagonal,
-            manifold=self.kind,
-            manifold_settings=manifold.settings(),
-            **manifold_facts(manifold, survey.points, priors),
-            **geometry_facts(self.dims, coords, self.array.attrs),
+        region = {"region": as_json(self.region)} if self.region else {}
+        return (
+            Identity({})
+            .with_options(region, {})
+            .with_facts(
+                shape=self.field.shape,
+                input_digest=f"{survey.digest:016x}",
+                input_dtype=self.array.dtype.name,
+                hexagonal=self.grid.hexagonal,
+                manifold=self.kind,
+                manifold_settings=manifold.settings(),
+                **manifold_facts(manifold, survey.points, priors),
+                **geometry_facts(self.dims, coords, self.array.attrs),
+            )
         )
 
     @property
     def target(self) -> Target:
         """The grid on which a mask or marks are laid."""
         chunks = self.field.values.chunks[: len(self.dims)]
-        return Target(grid_of(self.array, self.array.dims[: len(chunks)]), chunks, self.each)
+        grid = grid_of(self.array, self.array.dims[: len(chunks)])
+        return Target(grid, chunks, self.each, self.region, self.whole)
+
+    def cut_to(self, given: Any) -> "Input":
+        """Return the part of the input that the option `region` names. It must have no mask yet."""
+        with about(self.name):
+            region = parse_region(given, dict(zip(self.dims, self.field.shape, strict=True)))
+        if not region:
+            return self
+        array = cut(self.array, region, self.slice_dims)
+        field = replace(self.field, values=as_dask(array, len(self.dims)))
+        return replace(self, array=array, field=field, region=region, whole=self.target)
 
 
 def read_options_for(manifold: str | Manifold | None, options: ReadOptions) -> ReadOptions:
@@ -252,8 +273,8 @@ def load_input(
         )
     checksums = InputChecksums(f"the input {path}" if path else "the input")
     field = Field(as_dask(array, grid_ndim), features, space, checksums=checksums)
-    result = Input(array, field, kind=kind, path=path)
-    masks = []
+    result = Input(array, field, kind=kind, path=path).cut_to(field_options.region)
+    array, field, masks = result.array, result.field, []
     if "mask" in array.coords:
         masks.append(own_mask(array, array.dims[:grid_ndim], field.values.chunks[:grid_ndim]))
     if mask is not None:

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, ClassVar, Generic, TypeVar
 
 import xarray as xr
@@ -17,11 +18,13 @@ from mfdask.engine.plan import Plan
 from mfdask.engine.runner import Runner
 from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.engine.survey import Survey
+from mfdask.grid.boxes import Shape
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import add_attributes, open_result
 from mfdask.jobs import input_copy, variables
 from mfdask.jobs.arrays import are_paths, check_not_one_more_file, is_path
 from mfdask.jobs.delivery import check_output, deliver, needed_maps
+from mfdask.jobs.file_list import is_study
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.options import FieldOptions, RunOptions
@@ -58,6 +61,7 @@ class Job(ABC, Generic[OwnOptions]):
 
     result_kind: ClassVar[ResultKind]
     options_type: ClassVar[type[Options]]
+    study: ClassVar[str] = "mfdask.jobs.study:Study"  # the class that runs it on each file
     reads_whole_field = True  # if not, no copy of the input is worth making
     prior_count: int | None = None  # for a dry run, if the job knows it
 
@@ -114,6 +118,51 @@ class Job(ABC, Generic[OwnOptions]):
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         """Run the passes, and write `maps`."""
 
+    # The remaining steps differ only for a job whose output is not a result.
+
+    def check_output(self) -> None:
+        """Refuse an output that cannot hold what the job will write."""
+        kind = self.result_kind
+        variables.check_coordinates(self.source, self.coords, kind, options=self.options_set)
+        check_output(self.session, kind, self.source)
+
+    def finished(self, identity: Identity) -> xr.Dataset | None:
+        """Return the output, if the job resumes and has nothing left to do."""
+        workspace = self.session.workspace
+        return open_result(str(workspace.output)) if workspace.is_done(identity) else None
+
+    def create_maps(self, plan: Plan) -> dict[str, OutputArray]:
+        """Create the store with its maps, and keep what an interrupted run wrote of them."""
+        work, wanted = self.session, self._wanted_maps()
+        shard = begin_arrays(work, plan, [record.name for record in wanted])
+        self._maps = variables.create_maps(
+            work.workspace.result,
+            wanted,
+            plan.chunks,
+            dims=self.source.dims,
+            shard=shard,
+            may_hold=work.workspace.output is None and work.executor.is_in_process,
+        )
+        return self._maps
+
+    def deliver(self, identity: Identity, survey: Survey, findings: Findings) -> xr.Dataset:
+        """Add the findings to the maps, and hand the result over."""
+        wanted, held = self._wanted_maps(), {}
+        for record in wanted:
+            array, own = self._maps[record.name], findings.map_attrs.get(record.name, {})
+            attrs = {**own, **variables.position_attrs(self.source, record, wanted)}
+            if array.held is not None:
+                dims = *self.source.dims, *record.point_sizes
+                held[record.name] = dims, array.held, variables.map_attrs(record, wanted) | attrs
+            elif attrs:
+                add_attributes(array.location, attrs)
+        columns = findings.columns.assign(held).assign_coords(self.coords)
+        columns.attrs = {**identity.values, **_provenance(self, survey, findings), **findings.attrs}
+        return deliver(self.session, self.result_kind, columns, dims=self.source.dims)
+
+    def _wanted_maps(self) -> list[Map]:
+        return needed_maps(self.session.workspace, self.result_kind, self.options_set)
+
 
 def request_for(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> JobRequest[Any]:
     """Sort the arguments of a function, or the flags of a command, into their groups."""
@@ -132,11 +181,15 @@ def request_for(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> JobReq
 def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset:
     """Run a job to its end, and return its result."""
     request = request_for(job_type, keywords)
+    if study := _study(job_type, request, keywords):
+        table: xr.Dataset = study.run()
+        return table
     files = request.field if are_paths(request.field) else [request.field]
     check_not_one_more_file(request.run_options.output, files)
     inputs = [*files, request.field_options.mask, *job_type.other_inputs(request.options)]
     with session(request.run_options, inputs) as work, input_copy.InputCopies(work) as copies:
         work.share_workspace()
+        work.workspace.input_files.watch_only_a_sample()
         job = _open(job_type, replace(request, options=copies.of_options(request.options)), work)
         copies.of_field(job.source.field, _sources_to_copy(job))
         workspace = work.workspace
@@ -144,30 +197,24 @@ def run_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> xr.Dataset
         # The options come first in a refusal, because some also change the digest of the input.
         options = Identity.of_options(job.options)
         identity = options | job.identify(survey)
-        if workspace.is_done(identity):
-            return open_result(str(workspace.output))
+        if (output := job.finished(identity)) is not None:
+            return output
         checkpoint = workspace.checkpoint(identity, options, job.source.was_misread)
         decisions = job.prepare(survey, checkpoint)
         plan = work.plan(job.source.field.shape, job.workload(), checkpoint)
         if not checkpoint:
             work.begin(plan, identity, decisions)
         runner = work.runner(plan)
-        kind = job.result_kind
-        wanted = needed_maps(workspace, kind, job.options_set)
-        maps = _create_maps(work, plan, wanted, dims=job.source.dims)
-        findings = job.execute(runner, survey, maps)
-        for record in wanted:
-            own = findings.map_attrs.get(record.name, {})
-            if attrs := {**own, **variables.position_attrs(job.source, record, wanted)}:
-                add_attributes(workspace.result / record.name, attrs)
-        columns = findings.columns.assign_coords(job.coords)
-        columns.attrs = {**identity.values, **_provenance(job, survey, findings), **findings.attrs}
-        return deliver(work, kind, columns, dims=job.source.dims)
+        findings = job.execute(runner, survey, job.create_maps(plan))
+        return job.deliver(identity, survey, findings)
 
 
 def plan_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> DryRun:
     """Return the plan of a job. Nothing is written, and the field is read only if it must be."""
     request = request_for(job_type, keywords)
+    if study := _study(job_type, request, keywords):
+        of_largest: DryRun = study.plan()
+        return of_largest
     # The output is not touched. It counts like an input, for whether the storage is distant.
     places = [request.field, request.run_options.output]
     with session(replace(request.run_options, output=None, resume=False), places) as work:
@@ -184,11 +231,17 @@ def plan_job(job_type: type[Job[Any]], keywords: Mapping[str, Any]) -> DryRun:
         )
 
 
+def _study(job_type: type[Job[Any]], request: JobRequest[Any], keywords: Mapping[str, Any]) -> Any:
+    """Return the `Study` that runs the job on each file, or None if there is only one field."""
+    if is_study(request.field, request.field_options.each, request.read_options):
+        return resolve_name(job_type.study)(job_type, keywords)
+    return None
+
+
 def _open(job_type: type[Job[Any]], request: JobRequest[Any], work: Session) -> Job[Any]:
     """Open a job, and refuse what cannot succeed before the field is read."""
     job = job_type(request, work)
-    variables.check_coordinates(job.source, job.coords, job.result_kind, options=job.options_set)
-    check_output(work, job.result_kind, job.source)
+    job.check_output()
     work.check_memory(job.source.field.shape, job.workload())
     return job
 
@@ -203,17 +256,13 @@ def _sources_to_copy(job: Job[Any]) -> set[str]:
     return (computed & field.sources.keys()) | badly_chunked
 
 
-def _create_maps(
-    work: Session, plan: Plan, wanted: Sequence[Map], *, dims: Sequence[str]
-) -> dict[str, OutputArray]:
-    """Create the result's store with its maps, and keep what an interrupted run wrote of them."""
+def begin_arrays(work: Session, plan: Plan, names: Sequence[str]) -> Shape | None:
+    """Create the store for these arrays, and return the shape of their shards."""
     # Without this record, nothing says in which shards any existing files were written.
     has_layout = bool(list(work.journal.replay("shards")))
-    work.create_result([record.name for record in wanted if has_layout])
+    work.create_result(names if has_layout else ())
     shard = work.journal.once("shards", partial(shard_for, plan.chunks, plan.workers))
-    return variables.create_maps(
-        work.workspace.result, wanted, plan.chunks, dims=dims, shard=shard and tuple(shard)
-    )
+    return tuple(shard) if shard else None
 
 
 def _provenance(job: Job[Any], survey: Survey, findings: Findings) -> dict[str, Any]:

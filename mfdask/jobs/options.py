@@ -51,7 +51,8 @@ class FieldOptions(Options):
         None,
         metavar="DIMS",
         help="Dimensions such as time or time,subject. Each index along them is labelled apart, "
-        "with the same priors.",
+        "with the same priors. With file, the inputs are separate fields, and OUTPUT is a folder "
+        "with a result for each and table.csv.",
         takes_list=True,
         section=_FIELD_SECTION,
     )
@@ -62,11 +63,21 @@ class FieldOptions(Options):
         default_text="found from the names and the shape",
         section=_FIELD_SECTION,
     )
+    region: Any = option(
+        None,
+        metavar="BOX",
+        help="Work only on this box of indices, such as y=100:612,x=0:512. It keeps its place in "
+        "space.",
+        takes_list=True,
+        section=_FIELD_SECTION,
+    )
     mask: Any = option(
         None,
         metavar="FILE",
         help="An image, which is placed by its position, or GeoJSON. Pixels where it is 0 are "
-        "left out.",
+        "left out. With --each file, give one for all inputs, one for each, or a quoted pattern.",
+        repeatable=True,
+        once_is_plain=True,
         is_path=True,
         section=_FIELD_SECTION,
     )

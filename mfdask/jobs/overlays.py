@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,10 +19,11 @@ from mfdask.io.arrays.blockwise import reduce_pixels, repeated, select, with_chu
 from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.arrays.matching import Match, match
 from mfdask.io.arrays.placing import gathered, transposed
+from mfdask.io.arrays.region import Region, box_of, cut_values
 from mfdask.io.nodata import nodata_of
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import opening_workers
-from mfdask.io.shapes import is_geojson, read_shapes
+from mfdask.io.shapes import Shapes, is_geojson, read_shapes
 from mfdask.jobs.arrays import as_array, as_dask, is_path
 from mfdask.workers import using_workers
 
@@ -41,6 +43,18 @@ class Target:
     grid: xr.DataArray  # as `grid_of` returns it
     chunks: tuple[tuple[int, ...], ...]
     each: Sequence[str]  # the dimensions that count separate slices
+    region: Region = field(default_factory=dict)  # what `grid` is of the whole input
+    whole: "Target | None" = None  # the grid of the whole input, if there is a region
+
+    def cut(self, values: da.Array) -> da.Array:
+        """Return the region's part of values on the whole grid."""
+        sizes = dict(zip(self.grid.dims, values.shape, strict=True))
+        return cut_values(values, box_of(self.region, sizes))
+
+    def shapes(self, path: Any, *, classes: bool) -> Shapes:
+        """Draw a GeoJSON file on the grid. Indices in it are those of the whole input."""
+        shapes = read_shapes(path, (self.whole or self).grid, classes=classes)
+        return replace(shapes, image=self.cut(shapes.image))
 
 
 @dataclass(frozen=True)
@@ -53,11 +67,26 @@ class Overlay:
     target: Target
     what: str  # what messages call it
     format: str  # empty unless it is a picture file of 8 bits, as a painting program saves it
+    part: Target | None = None  # the region to which `target` is cut
 
     @classmethod
     def open(cls, given: Any, target: Target, what: str, *, repeats: bool) -> "Overlay":
-        """Open a file or an array. With `repeats`, it may lack dimensions of the field."""
+        """Open a file or an array. With `repeats`, it may lack dimensions of the field.
+
+        With a region, it is laid on the whole input and cut alike, or else it must fit the region.
+        """
         array = as_array(given, ReadOptions(), indices=True)
+        if target.whole is None:
+            return cls._on(array, target, what, repeats=repeats)
+        try:
+            return replace(cls._on(array, target.whole, what, repeats=repeats), part=target)
+        except InputError:
+            with suppress(InputError):
+                return cls._on(array, target, what, repeats=repeats)
+            raise
+
+    @classmethod
+    def _on(cls, array: xr.DataArray, target: Target, what: str, *, repeats: bool) -> "Overlay":
         if array.dtype.kind == "c":
             raise InputError(f"{what} holds {array.dtype}, and not real numbers")
         channel = _channel_dims(array, target)
@@ -98,6 +127,10 @@ class Overlay:
 
     def placed(self, values: da.Array, fill: Any) -> da.Array:
         """Return one value for each of the file's pixels as one for each of the field's."""
+        values = self._on_target(values, fill)
+        return self.part.cut(values) if self.part else values
+
+    def _on_target(self, values: da.Array, fill: Any) -> da.Array:
         dims, chunks = self.target.grid.dims, self.target.chunks
         if self.match.keeps_indices(self.file):
             return repeated(transposed(values, self.file.dims, self.match, dims), chunks)
@@ -155,7 +188,7 @@ def open_mask(given: Any, target: Target) -> da.Array:
     what = f"the mask {given}" if is_path(given) else "the mask"
     if is_geojson(given):
         with about(what):
-            image = read_shapes(given, target.grid, classes=False).image
+            image = target.shapes(given, classes=False).image
         return repeated(image >= 0, target.chunks)
     overlay = Overlay.open(given, target, what, repeats=True)
     darkest = _darkest_outside(overlay)

@@ -1,5 +1,6 @@
 """Building the variables of a result from their records in `mfdask.results`."""
 
+import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,9 @@ from mfdask.jobs.inputs import Input
 from mfdask.results import EACH, POINT, Map, ResultKind
 from mfdask.storage import Location
 from mfdask.storage.transfers import side_by_side
+
+# The plan does not count maps in memory, and storing larger ones is a small part of a job.
+_MOST_BYTES_HELD = 2**23
 
 
 def check_coordinates(
@@ -56,6 +60,15 @@ def position_attrs(source: Input, record: Map, maps: Sequence[Map]) -> dict[str,
     return attrs | ({"nodata": -1} if record.fill == -1 else {})
 
 
+def map_attrs(record: Map, maps: Sequence[Map]) -> dict[str, Any]:
+    """Return the attributes that one of `maps` has whatever the input is."""
+    attrs: dict[str, Any] = {"units": record.units} if record.units else {}
+    attrs |= flag_attrs(record.flags)
+    if attached := [other.name for other in maps if other.coordinate_of == record.name]:
+        attrs["coordinates"] = " ".join(attached)
+    return attrs
+
+
 def create_maps(
     store: Location,
     maps: Sequence[Map],
@@ -63,14 +76,17 @@ def create_maps(
     *,
     dims: Sequence[str],
     shard: Shape | None,
+    may_hold: bool,
 ) -> dict[str, OutputArray]:
-    """Create a Zarr array for each map, on a grid with the dimensions `dims`."""
+    """Create an array for each map, on a grid with the dimensions `dims`.
+
+    With `may_hold`, small maps stay in memory. Others are Zarr arrays in `store`.
+    """
+    size = math.prod(chunks.shape) * sum(
+        np.dtype(each.dtype).itemsize * math.prod(each.point_sizes.values()) for each in maps
+    )
 
     def create(record: Map) -> OutputArray:
-        attrs: dict[str, Any] = {"units": record.units} if record.units else {}
-        attrs |= flag_attrs(record.flags)
-        if attached := [other.name for other in maps if other.coordinate_of == record.name]:
-            attrs["coordinates"] = " ".join(attached)
         return OutputArray.create(
             store / record.name,
             chunks,
@@ -78,8 +94,9 @@ def create_maps(
             dtype=record.dtype,
             fill_value=record.fill,
             point_shape=tuple(record.point_sizes.values()),
-            attributes=attrs,
+            attributes=map_attrs(record, maps),
             shard=shard,
+            is_held=may_hold and size <= _MOST_BYTES_HELD,
         )
 
     arrays = side_by_side(create, maps, is_local=store.is_local)

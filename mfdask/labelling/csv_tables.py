@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -18,29 +19,48 @@ from mfdask.io.tables import component_columns, write_csv, write_long_csv
 from mfdask.labelling.records import TENSOR_MEASURES
 
 
-def write_labels(result: xr.Dataset, path: Path) -> None:
-    """Write a table with one row for each label."""
+def write_labels(result: xr.Dataset, path: Path, *, by_slice: bool = True) -> None:
+    write_csv(path, label_columns(result, by_slice=by_slice))
+
+
+def label_columns(result: xr.Dataset, *, by_slice: bool = True) -> dict[str, Any]:
+    """Return a table with a row for each label, or in a stack for each slice and label."""
     if "label_volume" not in result:
         raise InputError("this result has no table; run mfdask label again with --table")
-    manifold = result.attrs["manifold"]
-    unit = result["label_volume"].attrs["units"]
+    # Earlier releases measured only all slices together.
+    by_slice &= "slice_volume" in result and ("slice_mean" in result or "label_mean" not in result)
+    prefix, each = ("slice", stack_dims(result)) if by_slice else ("label", [])
+    manifold, numbers = result.attrs["manifold"], result["label"].values
+    *slices, labels = np.indices(result[f"{prefix}_pixels"].shape).reshape(len(each) + 1, -1)
     columns: dict[str, Any] = {
-        "label": result["label"],
-        "pixels": result["label_pixels"],
-        f"volume ({unit})": result["label_volume"],
+        dim: _numbers_or_texts(result.get_index(dim))[indices]
+        for dim, indices in zip(each, slices, strict=True)
     }
+    columns["label"] = numbers[labels]
+    if names := result.attrs.get("class_names"):
+        columns["name"] = np.array(names)[labels]
+
+    def values(name: str) -> NDArray[Any]:
+        array = result.variables[f"{prefix}_{name}"].compute(scheduler=dask.get).values
+        return array.reshape(len(labels), *array.shape[len(each) + 1 :])
+
+    unit = result["label_volume"].attrs["units"]
+    columns |= {"pixels": values("pixels"), f"volume ({unit})": values("volume")}
     measures = [*TENSOR_MEASURES, *(f"{name}_sd" for name in TENSOR_MEASURES)]
-    columns |= {name: result[f"label_{name}"] for name in measures if f"label_{name}" in result}
+    columns |= {name: values(name) for name in measures if f"{prefix}_{name}" in result}
     if "label_mean" in result:
-        means = component_columns(result["label_mean"], manifold, prefix="mean_")
+        dims = result["label_mean"].dims[1:]
+        coords = {dim: result.variables[dim] for dim in dims if dim in result.coords}
+        points = xr.DataArray(values("mean"), coords, ("label", *dims))
+        means = component_columns(points, manifold, prefix="mean_")
         if manifold in ("euclidean", "cielab"):
             # The means of an integer image are given in its own range, such as 0 to 255.
             divisors = np.broadcast_to(divisors_of(result.attrs), len(means))
             means = {name: means[name] * each for name, each in zip(means, divisors, strict=True)}
         columns |= means
     # Label images keep 0 for the background. Drawn classes keep the numbers they were drawn with.
-    columns["image_value"] = result["label"] if "prior_label" in result else result["label"] + 1
-    write_csv(path, columns)
+    columns["image_value"] = columns["label"] + ("prior_label" not in result)
+    return columns
 
 
 def write_objects(result: xr.Dataset, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_dask
 from mfdask.jobs.exporting import Exports, Writer, input_attrs
 from mfdask.labelling.options import LabelOptions
+from mfdask.labelling.pooling import TILE
 from mfdask.labelling.records import TENSOR_MEASURES
 
 
@@ -29,7 +31,16 @@ class LabelExports(Exports):
     def tables(self) -> dict[str, Writer]:
         from mfdask.labelling import csv_tables
 
-        return {"table": csv_tables.write_labels, "objects": csv_tables.write_objects}
+        return {
+            "table": csv_tables.write_labels,
+            "totals": partial(csv_tables.write_labels, by_slice=False),
+            "objects": csv_tables.write_objects,
+        }
+
+    def rows(self, result: xr.Dataset) -> dict[str, Any]:
+        from mfdask.labelling import csv_tables
+
+        return csv_tables.label_columns(result)
 
     def writers(self, path: Path) -> dict[str, Writer]:
         from mfdask.io.tables import write_priors
@@ -116,6 +127,9 @@ class ModelExports(Exports):
 
     def summary(self, result: xr.Dataset) -> dict[str, Any]:
         facts = {key: result.attrs[key] for key in ("input", "manifold", "shape")}
+        if facts["input"] is None and result.attrs.get("each") == [TILE]:
+            # A model of several files was made from a stack of their tiles, and has no grid.
+            facts["tiles"] = facts.pop("shape")[0]
         return facts | {"priors": result.sizes["prior"], "classes": result.sizes["label"]}
 
 

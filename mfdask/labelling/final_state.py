@@ -95,11 +95,17 @@ class SumRegions:
     manifold: Manifold
     measure: Measure
     by_class: bool  # whether the regions are those of the classes, and not of the priors
+    by_slice: bool  # whether each slice of a stack has regions of its own
 
     def __call__(self, chunk: ChunkWithHalo) -> ExactSums:
         evidence = core_evidence(chunk, self.features)
         model = self.classes.model
         labels = (self.classes(chunk) if self.by_class else winning_priors(chunk, model)).ravel()
+        if self.by_slice:
+            stack = slice(self.features.stack_ndim)
+            firsts = flat_indices(chunk.core[stack], chunk.shape[stack])[:, None] * model.n_labels
+            rows = labels.reshape(len(firsts), -1)
+            labels = np.where(rows < 0, -1, rows + firsts).ravel()
         order = np.argsort(labels, kind="stable")
         regions, starts = np.unique(labels[order], return_index=True)
         sums: ExactSums = {}
@@ -195,13 +201,16 @@ class FinalState:
         priors[positions] = found
         return priors
 
-    def means(self, measure: Measure, *, by_class: bool) -> dict[int, tuple[int, NDArray[Any]]]:
+    def means(
+        self, measure: Measure, *, by_class: bool, by_slice: bool = False
+    ) -> dict[int, tuple[int, NDArray[Any]]]:
         """Return for each region how many rows `measure` gives, and the mean of those rows.
 
-        A region without any row is left out.
+        A region without any row is left out. With `by_slice`, the numbers of the regions rise by
+        that of the priors from one slice to the next.
         """
         field = self.field
-        task = SumRegions(self.classes, field.features, field.manifold, measure, by_class=by_class)
+        task = SumRegions(self.classes, field.features, field.manifold, measure, by_class, by_slice)
         sources: dict[str, TaskSource] = {"state": self.state, **self.field.sources}
         stage = Stage("Averaging regions", task, sources=sources, cost=self.costs.statistics())
         sums: ExactSums = self.runner.total(stage, _add_all)

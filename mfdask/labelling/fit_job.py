@@ -19,6 +19,7 @@ from mfdask.labelling.result import model_columns
 
 class FitJob(LabelJob):
     result_kind = MODEL
+    study = "mfdask.labelling.study:FitStudy"
 
     def open_input(self) -> Input:
         source = super().open_input()

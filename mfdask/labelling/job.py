@@ -21,7 +21,7 @@ from mfdask.io.results import to_json
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input, read_options_for
-from mfdask.jobs.life_cycle import Findings, Job
+from mfdask.jobs.life_cycle import Findings, Job, JobRequest
 from mfdask.jobs.session import Workload
 from mfdask.jobs.variables import flag_attrs
 from mfdask.labelling import prior_requests, prior_search, refine
@@ -69,6 +69,7 @@ _PIXEL_SAMPLE_SIZE = 16384
 class LabelJob(Job[LabelOptions]):
     result_kind = LABELS
     options_type = LabelOptions
+    study = "mfdask.labelling.study:LabelStudy"
 
     @classmethod
     def other_inputs(cls, options: LabelOptions) -> list[Any]:
@@ -77,17 +78,7 @@ class LabelJob(Job[LabelOptions]):
 
     def open_input(self) -> Input:
         request, options = self.request, self.options
-        reading = read_options_for(request.field_options.manifold, request.read_options)
-        array = as_array(request.field, reading)
-        self.prior_request = prior_requests.parse_request(options.priors, options.samples, array)
-        kind = request.field_options.manifold or self.prior_request.manifold_for(array)
-        field_options = replace(request.field_options, manifold=kind)
-        source = load_input(
-            prior_requests.fitted_to(self.prior_request, array, field_options),
-            field_options,
-            replace(reading, nodata=None),
-            prior_shape=self.prior_request.point_shape,
-        )
+        self.prior_request, source = open_field(request, options)
         # The priors of a model have a meaning only with the rest of it.
         carried = self.prior_request.earlier_options
         carried = {
@@ -127,6 +118,11 @@ class LabelJob(Job[LabelOptions]):
     def _filter_costs(self) -> FilterCosts:
         count = self.prior_count or 1
         return FilterCosts(self.filtered, self.settings, count, self._with_objects)
+
+    @property
+    def options_set(self) -> set[str]:
+        names = super().options_set
+        return names | {"each --table"} if {"each", "table"} <= names else names
 
     @property
     def _with_objects(self) -> bool:
@@ -366,6 +362,23 @@ class LabelJob(Job[LabelOptions]):
             rows = model.distances(sample.points[batch])
             distances[batch] = rows[assigned[batch], np.arange(rows.shape[1])]
         return noise_of(distances, model.scale)
+
+
+def open_field(
+    request: JobRequest[LabelOptions], options: LabelOptions
+) -> tuple[prior_requests.PriorRequest, Input]:
+    """Find out which priors are asked for, and open the field as they need it."""
+    reading = read_options_for(request.field_options.manifold, request.read_options)
+    array = as_array(request.field, reading)
+    priors = prior_requests.parse_request(options.priors, options.samples, array)
+    kind = request.field_options.manifold or priors.manifold_for(array)
+    field_options = replace(request.field_options, manifold=kind)
+    return priors, load_input(
+        prior_requests.fitted_to(priors, array, field_options),
+        field_options,
+        replace(reading, nodata=None),
+        prior_shape=priors.point_shape,
+    )
 
 
 def _warn_of_smoothed_time(source: Input, settings: FilterSettings) -> None:

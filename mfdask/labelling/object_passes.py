@@ -95,5 +95,5 @@ class ObjectPasses:
             allowance=self.allowance,
             journal=runner.journal,
         )
-        files.discard_tables()
+        files.discard_tables(reports)
         return tables

@@ -8,7 +8,8 @@ that has whole slices can stop them without the driver.
 import logging
 import math
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -59,26 +60,34 @@ class _PassOutcome:
     pixels: dict[str, NDArray[np.int64]]  # the first pass on a stack counts each slice's pixels
     planes_computed: int = 0
 
-    def add(self, index: Index, report: Mapping[str, Any]) -> None:
-        """Take over the report of a chunk."""
-        if "checksum" in report:
-            self.state.note(index, report)
-        self.changed[index] = report["changed"]
-        self.planes_computed += report["planes"]
+    def add(self, indices: Sequence[Sequence[int]], reports: Sequence[Mapping[str, Any]]) -> None:
+        """Take over the reports of some chunks."""
+        by_slices = defaultdict(list)
+        for index, report in zip(map(tuple, indices), reports, strict=False):
+            if "checksum" in report:
+                self.state.note(index, report)
+            self.changed[index] = report["changed"]
+            self.planes_computed += report["planes"]
+            by_slices[index[: self.state.chunks.stack_ndim]].append((index, report))
+        for chunks in by_slices.values():
+            self._add_sums(*zip(*chunks, strict=True))
+
+    def _add_sums(self, indices: Sequence[Index], reports: Sequence[Mapping[str, Any]]) -> None:
+        """Add up chunks that have the same slices, and so the same number of iterations."""
         chunks = self.state.chunks
-        slices = tuple(chunks.span(axis, index[axis]) for axis in range(chunks.stack_ndim))
-        place: Any = (*slices, *index[chunks.stack_ndim :])
+        slices = tuple(chunks.span(axis, indices[0][axis]) for axis in range(chunks.stack_ndim))
+        places: Any = (*slices, *np.transpose(indices)[chunks.stack_ndim :])
         for key in self.sums:
-            if report.get(key):
-                rows = reported(report[key], key, extent(slices))
+            if reports[0].get(key):
+                rows = reported([report[key] for report in reports], key, extent(slices))
                 sums = self.sums[key] = np.require(self.sums[key], requirements="W")
                 # A chunk stops early if all its slices have stopped.
-                latest = np.minimum(np.arange(len(sums)), len(rows) - 1)
-                sums[:, *slices] += rows[latest].astype(sums.dtype)
-                self.latest[key][place] = rows[-1]
+                latest = np.minimum(np.arange(len(sums)), rows.shape[1] - 1)
+                sums[:, *slices] += rows.astype(sums.dtype).sum(0, sums.dtype)[latest]
+                self.latest[key][places] = np.moveaxis(rows[:, -1], 0, -1)
         for key, counts in self.pixels.items():
-            if key in report:
-                counts[slices] += report[key]
+            if key in reports[0]:
+                counts[slices] += np.sum([report[key] for report in reports], axis=0)
 
 
 @dataclass(frozen=True)
@@ -286,8 +295,8 @@ class FilterPasses:
             },
             pixels={key: np.zeros(stack, np.int64) for key in ("inside", "known")},
         )
-        for index, report in self.runner.run(stage, name, due):
-            outcome.add(index, report)
+        for indices, reports in self.runner.in_groups(stage, name, due):
+            outcome.add(indices, reports)
         return outcome
 
 

@@ -94,6 +94,9 @@ class LabelScene(ResultScene):
             return keys
         return keys + _prior_keys(self, width, with_shares=False)
 
+    def overlay_keys(self, width: float) -> list[Panel]:
+        return _label_keys(self, width, _distinct_label_colours(self))
+
     def result_phases(self) -> list[NDArray[Any]]:
         assert self.label_values is not None
         phases = np.append(phase_numbers(self.label_values), 0)

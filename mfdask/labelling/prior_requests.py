@@ -8,7 +8,7 @@ import hashlib
 import numbers
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from mfdask.errors import (
     InputError,
     about,
-    format_shape,
     real_number,
     unknown_choice,
     warn,
@@ -46,12 +45,12 @@ from mfdask.labelling.channels import (
     in_scale_of,
     names_along,
 )
+from mfdask.labelling.earlier_models import earlier_priors
 from mfdask.labelling.fitted import Priors
 from mfdask.labelling.options import MODEL_SETTINGS
 from mfdask.labelling.scribbles import Marks, is_mostly_unmarked, read_marks
 from mfdask.manifolds import Distances, Euclidean
 from mfdask.manifolds.base import usable
-from mfdask.manifolds.class_shapes import ClassShapes
 from mfdask.manifolds.spd import Hermitian
 from mfdask.priors import check_count
 from mfdask.priors.cube import cube
@@ -193,6 +192,8 @@ def parse_request(priors: Any, examples: Sequence[Any] | None, field: xr.DataArr
     if priors is None:
         return PriorRequest("none", "classes")
     text = str(priors) if is_path(priors) or isinstance(priors, numbers.Number) else "an array"
+    if isinstance(priors, xr.Dataset):
+        text = priors.encoding.get("mfdask_source", text)
     with about(f"priors {text}" if text != "an array" else "priors"):
         kind, setting = split_kind(text)
         if isinstance(priors, numbers.Number) or (isinstance(priors, str) and is_prior_spec(text)):
@@ -357,71 +358,4 @@ def _given_priors(request: PriorRequest, source: Input) -> Priors:
         )
     if earlier is None:
         return Priors(values if part else _as_points(_in_scale_of_pixels(values, source), source))
-    values = in_frame_of(source, values, earlier.attrs.get("input_attrs", {}))
-    priors = Priors(values, shapes=_earlier_shapes(earlier, source))
-    if "prior_label" in earlier.variables:
-        labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
-        priors = replace(priors, classes=classes.astype(np.int16), numbers=labels.astype(np.int16))
-    return _with_earlier_scoring(priors, earlier, source) if request.earlier_choice else priors
-
-
-def _with_earlier_scoring(priors: Priors, earlier: xr.Dataset, source: Input) -> Priors:
-    """Add the context and the nearness of an earlier result, for points of this field."""
-    choice = earlier.attrs["auto_choice"]
-    if choice.get("position"):
-        _check_same_grid(earlier.attrs, source)
-    priors = priors.with_scoring(earlier, source.field)
-    has = bool(priors.context), bool(priors.nearness)
-    if has != (choice["class_model"] == "context", bool(choice.get("position"))):
-        raise InputError("the fitted arrays of this result are missing; give the whole result")
-    if not (context := priors.context):
-        return priors
-    attrs, landmarks = earlier.attrs.get("input_attrs", {}), context.channels.landmarks
-    if source.kind != "spd":
-        landmarks = in_frame_of(source, landmarks, attrs)
-    elif (rotation := _rotation_into_frame(source, attrs)) is not None:
-        landmarks = landmarks @ np.linalg.inv(rotation)
-    channels = replace(context.channels, landmarks=landmarks)
-    return replace(priors, context=replace(context, channels=channels))
-
-
-def _check_same_grid(attrs: Mapping[Any, Any], source: Input) -> None:
-    """Refuse a field whose pixels do not lie where those of a model with `position` lay."""
-    if attrs.get("slice_grid_digest") != source.slice_grid_digest:
-        theirs = attrs["shape"][len(attrs.get("each") or ()) :]
-        other = "has another place" if tuple(theirs) == source.grid.shape else "is another one"
-        raise InputError(
-            f"this model ties its classes to places on a grid of {format_shape(theirs)}, and the "
-            f"field's grid of {format_shape(source.grid.shape)} {other}; draw on this field, or "
-            "fit without --position"
-        )
-
-
-def _earlier_shapes(earlier: xr.Dataset, source: Input) -> ClassShapes | None:
-    """Return the shapes of an earlier result's classes, if it has any, for points of this field."""
-    if earlier.attrs.get("auto_choice", {}).get("class_model", "plain") in ("plain", "context"):
-        return None
-    if "shape_basis" not in earlier:
-        raise InputError("the shapes of this result's classes are missing; give the whole result")
-    origin = earlier["shape_origin"].values.reshape(source.field.features.point_shape)
-    rotation = _rotation_into_frame(source, earlier.attrs.get("input_attrs", {}))
-    return ClassShapes(
-        origin if rotation is None else origin @ np.linalg.inv(rotation),
-        earlier["shape_basis"].values,
-        earlier["shape_whitening"].values if "shape_whitening" in earlier else None,
-    )
-
-
-def in_frame_of(source: Input, values: NDArray[Any], attrs: Mapping[Any, Any]) -> NDArray[Any]:
-    """Rotate tensors or axes from a file with `attrs` into the field's frame. Keep other values."""
-    rotation = _rotation_into_frame(source, attrs)
-    if rotation is None:
-        return values
-    return values @ rotation.T if source.kind == "axis" else rotation @ values @ rotation.T
-
-
-def _rotation_into_frame(source: Input, attrs: Mapping[Any, Any]) -> NDArray[Any] | None:
-    theirs, ours = attrs.get("tensor_to_world"), source.array.attrs.get("tensor_to_world")
-    if source.kind not in ("spd", "axis") or not ours or not theirs or np.allclose(ours, theirs):
-        return None
-    return np.linalg.solve(ours, theirs)
+    return earlier_priors(earlier, values, source)

@@ -24,8 +24,9 @@ from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.options import FieldOptions
+from mfdask.labelling.earlier_models import in_frame_of
 from mfdask.labelling.fitted import Priors
-from mfdask.labelling.prior_requests import PriorRequest, in_frame_of
+from mfdask.labelling.prior_requests import PriorRequest
 from mfdask.manifolds import SPD, Euclidean
 from mfdask.priors import cover, drawn, kmeans
 

@@ -13,6 +13,7 @@ TENSOR_MEASURES = {
 }
 _table = columns_along("label", only_with="table")
 _slice = columns_along(EACH, only_with="each")
+_slice_table = columns_along(EACH, only_with="each --table")
 _object = columns_along("object", only_with="objects")
 
 
@@ -119,6 +120,12 @@ LABELS = ResultKind(
             "else in pixels.",
             "label",
             units="{size}",
+        ),
+        _slice_table("slice_mean", "`label_mean` in each slice.", "label", POINT),
+        *(
+            _slice_table(f"slice_{name}", f"`label_{name}` in each slice.", "label")
+            for suffix in ("", "_sd")
+            for name in (measure + suffix for measure in TENSOR_MEASURES)
         ),
         _slice("slice_iterations", "The iteration at which each slice has stopped."),
         _slice("slice_entropy", "Each slice's mean entropy at its stop."),

@@ -1,5 +1,6 @@
 """The small variables of a result of `label`: its priors, its entropy and its table of labels."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.features.tensors import TensorPart
+from mfdask.grid.boxes import Shape
 from mfdask.grid.spacing import pixel_size
 from mfdask.jobs.inputs import Input
 from mfdask.jobs.variables import as_columns
@@ -38,8 +40,12 @@ def columns_of(
         values["objective"] = history.objective
     size, unit = pixel_size(source.array, source.slice_dims)
     if "table" in options:
-        values |= {"label_volume": totals * size, **_label_means(final, priors)}
-        values |= _diffusion_columns(final)
+        values["label_volume"] = totals * size
+        # A stack is measured as a whole, and then slice by slice.
+        for prefix, shape in {"label": totals.shape, "slice": pixels.shape}.items():
+            if prefix == "label" or source.each:
+                found = _label_means(final, priors, shape) | _diffusion_columns(final, shape)
+                values |= {f"{prefix}_{name}": column for name, column in found.items()}
     if source.each:
         values |= {
             "slice_pixels": pixels,
@@ -69,7 +75,11 @@ def model_columns(
         if shapes.whitening is not None:
             values["shape_whitening"] = shapes.whitening
     if isinstance(source.field.manifold, Hermitian):
-        values |= {n: complex_form(values[n]) for n in ("priors", "label_mean") if n in values}
+        values |= {
+            n: complex_form(values[n])
+            for n in ("priors", "label_mean", "slice_mean")
+            if n in values
+        }
     dims = _point_dims(source, priors, options)
     coords = {
         dim: source.array[dim].variable
@@ -100,7 +110,20 @@ class _Tangent:
         return self.manifold.log(points, self.centres[region])
 
 
-def _label_means(final: FinalState, priors: Priors) -> dict[str, Any]:
+def _by_region(final: FinalState, shape: Shape, first: NDArray[Any]) -> NDArray[Any]:
+    """Return a row for each region of `FinalState.means`. Each slice starts as `first`."""
+    rows = np.full((math.prod(shape[:-1]), final.model.n_labels, *first.shape[1:]), np.nan)
+    rows[:, : shape[-1]] = first
+    return rows.reshape(-1, *first.shape[1:])
+
+
+def _by_label(final: FinalState, shape: Shape, rows: NDArray[Any]) -> NDArray[Any]:
+    """Return the rows of `_by_region` in this shape: (labels,) or (*stack, labels)."""
+    by_slice = rows.reshape(-1, final.model.n_labels, *rows.shape[1:])
+    return by_slice[:, : shape[-1]].reshape(*shape, *rows.shape[1:])
+
+
+def _label_means(final: FinalState, priors: Priors, shape: Shape) -> dict[str, Any]:
     """Return the Riemannian mean of each label's pixels, if the manifold has `log` and `exp`.
 
     Each mean starts at its label's first prior, and moves by the mean tangent vector until it
@@ -112,17 +135,18 @@ def _label_means(final: FinalState, priors: Priors) -> dict[str, Any]:
     centres = priors.values.copy()
     if priors.classes is not None:
         centres = centres[np.unique(priors.classes, return_index=True)[1]]
+    centres = _by_region(final, shape, centres)
     # The measure shares this array, and so follows the centres as they move.
     measure = _Tangent(manifold, centres)
     for _ in range(8):
-        means = final.means(measure, by_class=True)
+        means = final.means(measure, by_class=True, by_slice=len(shape) > 1)
         before = centres.copy()
         for region, (_, mean) in means.items():
             centres[region] = manifold.exp(mean, centres[region])
         if all(distance_rows(manifold, centres[[n]], before[[n]]).item() < 1e-4 for n in means):
             break
     centres[[n for n in range(len(centres)) if n not in means]] = np.nan
-    return {"label_mean": centres}
+    return {"mean": _by_label(final, shape, centres)}
 
 
 def _diffusion_moments(tensors: NDArray[Any], region: int) -> NDArray[Any]:
@@ -140,24 +164,23 @@ def _diffusion_moments(tensors: NDArray[Any], region: int) -> NDArray[Any]:
         return np.nan_to_num(np.column_stack([single, rounded, squares - rounded]))
 
 
-def _diffusion_columns(final: FinalState) -> dict[str, Any]:
+def _diffusion_columns(final: FinalState, shape: Shape) -> dict[str, Any]:
     """Return each label's `TENSOR_MEASURES` with their spread, if the input holds 3×3 tensors."""
     field = final.field
     if isinstance(field.features.transform, TensorPart):
         field = replace(field, features=replace(field.features, transform=None), manifold=SPD())
     if not isinstance(field.manifold, SPD) or field.features.point_shape != (3, 3):
         return {}
-    classes = final.model.classes
-    count = final.model.n_labels if classes is None else len(np.unique(classes))
-    means, deviations = np.full((2, count, len(TENSOR_MEASURES)), np.nan)
-    moments = replace(final, field=field).means(_diffusion_moments, by_class=True)
+    means = _by_region(final, shape, np.full((1, len(TENSOR_MEASURES)), np.nan))
+    deviations, of_tensors = means.copy(), replace(final, field=field)
+    moments = of_tensors.means(_diffusion_moments, by_class=True, by_slice=len(shape) > 1)
     for region, (voxels, row) in moments.items():
         means[region], squares, rest = row.reshape(3, -1)
         if voxels > 1:
             variances = np.maximum(squares - means[region] ** 2 + rest, 0)
             deviations[region] = np.sqrt(variances * voxels / (voxels - 1))
     return {
-        f"label_{name}{suffix}": column
+        f"{name}{suffix}": _by_label(final, shape, column)
         for suffix, table in (("", means), ("_sd", deviations))
         for name, column in zip(TENSOR_MEASURES, table.T, strict=True)
     }

@@ -1,11 +1,10 @@
 """Reading scribbles: an image, or shapes, with which a user has marked pixels of each class."""
 
 import logging
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any, TypeVar
@@ -15,19 +14,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError
-from mfdask.grid.boxes import Box, box_around
+from mfdask.errors import InputError, warn
+from mfdask.grid.boxes import Box, box_around, extent, overlap
 from mfdask.io.arrays.blockwise import reduce_pixels
-from mfdask.io.arrays.computing import on_boxes, read_box
+from mfdask.io.arrays.computing import on_boxes
+from mfdask.io.arrays.region import box_of
 from mfdask.io.nodata import nodata_of
 from mfdask.io.scratch import opening_workers
-from mfdask.io.shapes import is_geojson, read_shapes
+from mfdask.io.shapes import is_geojson
 from mfdask.jobs.overlays import Overlay, Target
 from mfdask.labelling.brush_edges import class_of_each_code, colour_codes, hexadecimal
 from mfdask.priors import MAX_PRIORS
 from mfdask.storage import Location, zarr_stores
-from mfdask.workers import on_workers, using_workers
-from mfdask.workers.array_parts import ArrayPart, ArrayParts
+from mfdask.workers import using_workers
 
 log = logging.getLogger(__name__)
 
@@ -76,16 +75,7 @@ def _boxes_of_marks(box: Box, classes: NDArray[np.int16]) -> list[Box]:
 def _on_stored(function: Callable[..., T], values: da.Array, stored: list[Box] | None) -> list[T]:
     """Call ``function(box, values)`` for the `stored` boxes, or for some that cover the array."""
     with using_workers(opening_workers()):
-        if stored is None:
-            return list(on_boxes(function, [values]))
-        parts = ArrayParts(values)
-        calls = ((box, parts.part(box)) for box in stored)
-        memory = 4 * values.itemsize * math.prod(values.chunksize)
-        return list(on_workers(partial(_on_part, function), calls, memory=memory))
-
-
-def _on_part(function: Callable[..., T], call: tuple[Box, ArrayPart]) -> T:
-    return function(call[0], read_box(call[1], call[0]))
+        return list(on_boxes(function, [values], boxes=stored))
 
 
 def _stored_boxes(given: Any, overlay: Overlay) -> list[Box] | None:
@@ -113,8 +103,7 @@ def _stored_boxes(given: Any, overlay: Overlay) -> list[Box] | None:
 
 def is_mostly_unmarked(values: da.Array) -> bool:
     """Return whether an array holds only whole numbers, of which most are 0, negative or NaN."""
-    with using_workers(opening_workers()):
-        counts = np.sum(list(on_boxes(_count_unmarked, [values])), axis=0)
+    counts = np.sum(_on_stored(_count_unmarked, values, None), axis=0)
     return bool(counts[:2].max() > values.size / 2 and not counts[2])
 
 
@@ -126,8 +115,32 @@ def _count_unmarked(_: object, block: NDArray[Any]) -> list[int]:
 
 def read_marks(given: Any, target: Target) -> Marks:
     """Read a GeoJSON file, or an image of numbers or of colours."""
-    if is_geojson(given):
-        return _from_shapes(given, target)
+    marks = _from_shapes(given, target) if is_geojson(given) else _from_image(given, target)
+    return _in_region(marks) if target.region else marks
+
+
+def _in_region(marks: Marks) -> Marks:
+    """Leave out the classes that have no mark in the region. The others keep their numbers."""
+    counts = _counted(marks.image, marks.stored)
+    kept = np.array([n for n in range(len(marks.numbers)) if counts[n]], np.intp)
+    if not len(kept):
+        raise InputError("no mark lies in the region; mark it too, or make a model with fit")
+    if lost := np.delete(marks.numbers, kept).tolist():
+        warn(
+            f"the region has no mark of class {', '.join(map(str, lost))}, so it is labelled "
+            "without; to use all marks, make a model with fit and give that as the priors"
+        )
+    look_up = partial(_look_up, codes=kept, classes=np.arange(len(kept)))
+    return replace(
+        marks,
+        image=marks.image.map_blocks(look_up, meta=np.empty((0,) * marks.image.ndim, np.int16)),
+        numbers=marks.numbers[kept],
+        pixels=np.array([counts[n] for n in kept]),
+        names=marks.names and [marks.names[n] for n in kept],
+    )
+
+
+def _from_image(given: Any, target: Target) -> Marks:
     overlay = Overlay.open(given, target, "the image", repeats=False)
     is_colour = overlay.values.shape[-1] > 1
     codes = reduce_pixels(_codes, overlay.values, dtype=float)
@@ -164,11 +177,14 @@ def read_marks(given: Any, target: Target) -> Marks:
     if overlay.format and overlay.values.shape[-1] == 3:
         _log_classes(map(hexadecimal, classes))
     pixels = np.bincount(indices, [counts[code] for code in marked]).astype(np.int64)
+    if stored and overlay.part:
+        region = box_of(target.region, overlay.target.grid.sizes)
+        stored = [box for each in stored if min(extent(box := overlap(region, each)[0])) > 0]
     return Marks(overlay.placed(image, fill=-1), numbers.astype(np.int16), pixels, stored=stored)
 
 
 def _from_shapes(path: Any, target: Target) -> Marks:
-    shapes = read_shapes(path, target.grid, classes=True)
+    shapes = target.shapes(path, classes=True)
     if len(shapes.numbers) > _MAX_CLASSES:
         raise InputError(f"there can be at most {_MAX_CLASSES} classes, not {len(shapes.numbers)}")
     counts = _counted(shapes.image)

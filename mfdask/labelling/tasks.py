@@ -115,11 +115,12 @@ def _packed(rows: list[Any], dtype: str) -> str | None:
     return base64.b64encode(content).decode() if rows else None
 
 
-def reported(rows: str | list[Any], key: str, stack: Shape) -> NDArray[Any]:
-    """Return a quantity of a chunk's report, with the shape (iterations, *stack)."""
-    if not isinstance(rows, str):
-        return np.array(rows, REPORTED[key])
-    return np.frombuffer(zlib.decompress(base64.b64decode(rows)), REPORTED[key]).reshape(-1, *stack)
+def reported(given: list[Any], key: str, stack: Shape) -> NDArray[Any]:
+    """Return a quantity of several reports, with the shape (reports, iterations, *stack)."""
+    if not isinstance(given[0], str):
+        return np.array(given, REPORTED[key])
+    content = b"".join(zlib.decompress(base64.b64decode(text)) for text in given)
+    return np.frombuffer(content, REPORTED[key]).reshape(len(given), -1, *stack)
 
 
 def winning_priors(chunk: ChunkWithHalo, model: Model) -> NDArray[np.int16]:

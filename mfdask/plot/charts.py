@@ -19,9 +19,10 @@ def legend(names: Sequence[str], colours: NDArray[Any], width: float, *, title: 
     column_width = 0.42 + 0.075 * max(map(len, names))
     columns = max(1, min(len(names), int(width / column_width)))
     rows = math.ceil(len(names) / columns)
+    used = max(columns * column_width, min(0.08 * len(title), width))
 
     def draw(axes: Axes) -> None:
-        axes.set(xlim=(0, columns * column_width), ylim=(rows, 0))
+        axes.set(xlim=(0, used), ylim=(rows, 0))
         axes.set_axis_off()
         for n, (name, colour) in enumerate(zip(names, colours / 255, strict=True)):
             x, y = n % columns * column_width, n // columns
@@ -29,7 +30,7 @@ def legend(names: Sequence[str], colours: NDArray[Any], width: float, *, title: 
             axes.add_patch(box)
             axes.text(x + 0.29, y + 0.53, name, va="center", size=8)
 
-    return Panel(title, width=columns * column_width, height=0.24 * rows, draw=draw)
+    return Panel(title, width=used, height=0.24 * rows, draw=draw)
 
 
 def grey_bar(low: float, high: float) -> Panel:

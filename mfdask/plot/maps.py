@@ -101,7 +101,7 @@ def _map_panel(
             )
 
     title = ", ".join(filter(None, (title, grid_slice.name)))
-    room_for_title = max(0, min(2.4, 0.08 * len(title)) - width)
+    room_for_title = max(0, 0.08 * len(printable(title)) - width)
     margins = (0, 0.18 if across.unit else 0, room_for_title)
     return Panel(title, width=width, height=height, draw=draw, margins=margins)
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.io.arrays.lazy import lazy_values
 from mfdask.plot import charts, pole_figures
 from mfdask.plot.colouring import BLACK, WHITE
 from mfdask.plot.layout import Rows, arrange
@@ -65,5 +64,5 @@ def poles_view(scene: Scene) -> Rows:
     assert field is not None
     if "mask" in field.coords:
         sizes = {dim: field.sizes[dim] for dim in field.dims[:-1]}
-        mask = lazy_values(field["mask"].variable.set_dims(sizes).astype(bool))
-    return pole_figures.rows(sample_points(lazy_values(field), mask), scene.attrs)
+        mask = scene.in_region(field["mask"].variable.set_dims(sizes).astype(bool))
+    return pole_figures.rows(sample_points(scene.in_region(field), mask), scene.attrs)

@@ -31,6 +31,7 @@ def page(scene: ResultScene, name: str) -> str:
     first = Picture("Before and after" if "compare" in names else "Result", next(iter(names)))
     has_phases = scene.kind == "orientation" and len(phase_names(scene.attrs)) > 1
     sections = [first, *[Picture("Phases", "phases")] * has_phases, *report.sections]
+    sections += [Picture("Assembling", "offsets")] * ("offsets" in names)
     sections += [Picture("Entropy", "entropy")] * ("entropy" in names)
     hidden = {*_NOT_PARAMETERS, *report.findings}
     given = {k: v for k, v in attrs.items() if k not in hidden and v not in (None, {})}

@@ -1,21 +1,26 @@
 """The scene: the field or result that is drawn, and its values on the slices that are shown."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.features import TENSOR_MANIFOLDS, Features
+from mfdask.io.arrays.lazy import lazy_values
+from mfdask.io.arrays.region import Region, box_of, cut_values
 from mfdask.io.nodata import nodata_of
 from mfdask.io.results import kind_of, region_count
 from mfdask.plot.choose_colouring import colouring_for
 from mfdask.plot.colouring import WHITE, Colouring
 from mfdask.plot.layout import Panel, Rows
 from mfdask.plot.maps import GRAIN_BOUNDARY, Outline
+from mfdask.plot.marks import DrawnMarks
 from mfdask.plot.palette import distinct_colours
 from mfdask.plot.report_parts import Report
 from mfdask.plot.slices import GridSlice
@@ -45,6 +50,13 @@ class Scene:
     slices: list[GridSlice]
     field: xr.DataArray | None  # A result may be without its input.
     direction: str  # the specimen direction for inverse pole figure colours
+    # The part that the user has asked for.
+    region: Region = dataclasses.field(default_factory=dict, kw_only=True)
+    marks: DrawnMarks | None = dataclasses.field(default=None, kw_only=True)
+
+    def in_region(self, array: xr.DataArray | xr.Variable) -> da.Array:
+        """Return the region's part of an array on the grid."""
+        return cut_values(lazy_values(array), box_of(self.region, array.sizes))
 
     @property
     def contrast(self) -> str | None:
@@ -133,7 +145,8 @@ class ResultScene(Scene):
     def count_text(self) -> str:
         """Return a text such as "12 labels"."""
         count, noun = self.count(), kind_of(self.result).numbered_dim or "label"
-        return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+        text = f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+        return f"Part of {text}" if self.region else text
 
     def outlines(self) -> list[list[Outline]]:
         """Return the outlines of the regions on each slice. Only orientations get any."""
@@ -142,6 +155,10 @@ class ResultScene(Scene):
     def result_images(self) -> tuple[str, Images]:
         """Return the title and the images of the view `result`."""
         return self.count_text(), distinct_images(self.regions)
+
+    def overlay_keys(self, width: float) -> list[Panel]:
+        """Return the key of the regions in their distinct colours."""
+        return []
 
     def result_keys(self, width: float, *, with_input: bool) -> list[Panel]:
         """Return the keys of the view `result`, or with the input those of `compare`."""

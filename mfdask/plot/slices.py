@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mfdask.errors import InputError, unknown_choice, whole_number
 from mfdask.grid.spacing import spacing
+from mfdask.plot.focus import Focus
 
 # The most pixels that are read along one axis. That is a little more than a panel has dots.
 MAX_SIDE = 1400
@@ -97,19 +98,27 @@ class GridSlice:
 
 
 def slices_of(
-    grid: xr.DataArray, dims: list[str], attrs: Mapping[str, Any], *, wanted: str | None
+    grid: xr.DataArray,
+    dims: list[str],
+    attrs: Mapping[str, Any],
+    *,
+    wanted: str | None,
+    focus: Focus | None = None,
 ) -> list[GridSlice]:
     """Return the slices to draw. `wanted` is the text of ``--slice``.
 
-    A line or an image is drawn whole. A volume gets its three central slices by default.
+    A volume gets three slices by default, through the centre of the `focus` or of the grid.
     """
-    axes = {}
+    axes, focus = {}, focus or Focus()
     for dim in dims:
         step, unit = spacing(grid, dim)
-        axes[dim] = PlotAxis(dim, grid.sizes[dim], step=step, unit=unit)
+        span = focus.span(dim, grid.sizes[dim])
+        axes[dim] = PlotAxis(dim, len(span), step=step, unit=unit, start=span.start)
     hexagonal = attrs.get("hexagonal")
     if hexagonal and len(dims) > 1 and dims[-2] not in grid.coords:
-        axes[dims[-2]] = PlotAxis(dims[-2], grid.sizes[dims[-2]], math.sqrt(3) / 2)
+        axes[dims[-2]] = replace(axes[dims[-2]], step=math.sqrt(3) / 2)
+    if hexagonal and len(dims) > 1 and axes[dims[-2]].start % 2:
+        hexagonal = "even" if hexagonal == "odd" else "odd"
     order = dims
     world = {}
     if "affine" in attrs and dims == ["x", "y", "z"][: len(dims)]:
@@ -132,11 +141,12 @@ def slices_of(
     if wanted is not None and len(dims) < 3:
         raise InputError(f"--slice is for volumes, but this grid is {len(dims)}-D; leave it out")
     if wanted is not None:
-        positions = [_parse_position(part, axes, order[0]) for part in wanted.split(",")]
+        sizes = {dim: grid.sizes[dim] for dim in dims}
+        positions = [_parse_position(part, sizes, order[0]) for part in wanted.split(",")]
     elif len(long_dims) == 3:
-        positions = [{dim: axes[dim].size // 2} for dim in order]
+        positions = [{dim: focus.index(dim, grid.sizes[dim])} for dim in order]
     else:
-        positions = [{dim: 0 for dim in order if dim not in long_dims}]
+        positions = [{dim: axes[dim].start for dim in order if dim not in long_dims}]
     slices = []
     for at in positions:
         shown = [dim for dim in order if dim not in at]
@@ -146,7 +156,7 @@ def slices_of(
                 down=PlotAxis(None) if is_line else as_drawn(shown[0], is_down=True),
                 across=as_drawn(shown[-1], is_down=False),
                 at=at,
-                name=", ".join(f"{dim} = {n}" for dim, n in at.items() if axes[dim].size > 1),
+                name=", ".join(f"{dim} = {n}" for dim, n in at.items() if grid.sizes[dim] > 1),
                 hexagonal=hexagonal if shown == dims[-2:] and not is_line else None,
             )
         )
@@ -163,13 +173,13 @@ def _world_axes(affine: NDArray[Any]) -> list[tuple[int, bool]]:
     return [(int(index), bool(sign > 0)) for index, sign in io_orientation(affine)]
 
 
-def _parse_position(text: str, axes: Mapping[str, PlotAxis], default_dim: str) -> dict[str, int]:
+def _parse_position(text: str, sizes: Mapping[str, int], default_dim: str) -> dict[str, int]:
     """Return the axis and the index that a text such as ``z=12`` or ``12`` names."""
     dim, _, number = (part.strip() for part in text.rpartition("="))
     dim = dim or default_dim
-    if dim not in axes:
-        raise unknown_choice("axis to slice", dim, axes)
-    return {dim: slice_index(number, dim, axes[dim].size)}
+    if dim not in sizes:
+        raise unknown_choice("axis to slice", dim, sizes)
+    return {dim: slice_index(number, dim, sizes[dim])}
 
 
 def slice_index(number: str, dim: str, size: int) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mfdask.grid.georeference import map_dims
+from mfdask.plot.focus import Focus
 from mfdask.plot.slices import GridSlice, slice_index, slices_of
 
 _MOST_SHOWN = 5
@@ -22,9 +23,10 @@ def slices_to_draw(
     *,
     each: Sequence[str],
     wanted: str | None,
+    focus: Focus | None = None,
 ) -> list[GridSlice]:
     """Return the slices to draw. By default, a few evenly spread indices of `each` are shown."""
-    own = [dim for dim in dims if dim not in each]
+    own, focus = [dim for dim in dims if dim not in each], focus or Focus()
     on_earth = [str(dim) for dim in map_dims(grid) or () if dim in own]
     own = [dim for dim in own if dim not in on_earth] + on_earth
     chosen: dict[str, list[int]] = {}
@@ -36,21 +38,27 @@ def slices_to_draw(
             chosen.setdefault(dim, []).append(slice_index(number, dim, grid.sizes[dim]))
         else:
             rest.append(part)
-    slices = slices_of(grid, own, attrs, wanted=",".join(rest) if rest else None)
+    slices = slices_of(grid, own, attrs, wanted=",".join(rest) if rest else None, focus=focus)
     slices = [_with_north_up(one, grid) if on_earth else one for one in slices]
     if not each:
         return slices
-    shape = [grid.sizes[dim] for dim in each]
+    spans = [focus.span(dim, grid.sizes[dim]) for dim in each]
+    shape = list(map(len, spans))
     if chosen:
-        places = list(product(*(chosen.get(dim, [0]) for dim in each)))
-    else:
-        count = math.prod(shape)
-        numbers = np.linspace(0, count - 1, min(count, _MOST_SHOWN)).round().astype(int)
         places = list(
-            zip(*(axis.tolist() for axis in np.unravel_index(numbers, shape)), strict=True)
+            product(*(chosen.get(dim, span[:1]) for dim, span in zip(each, spans, strict=True)))
         )
+    elif focus.marked:
+        places = [focus.marked[n] for n in _evenly_spread(len(focus.marked))]
+    else:
+        indices = np.column_stack(np.unravel_index(_evenly_spread(math.prod(shape)), shape))
+        places = list(map(tuple, np.add(indices, [span.start for span in spans]).tolist()))
     shown = slices if rest or len(places) == 1 else slices[:1]
     return [_at(one, dict(zip(each, place, strict=True))) for place in places for one in shown]
+
+
+def _evenly_spread(count: int) -> list[int]:
+    return [round(n) for n in np.linspace(0, count - 1, min(count, _MOST_SHOWN))]
 
 
 def _at(grid_slice: GridSlice, place: dict[str, int]) -> GridSlice:

@@ -279,7 +279,7 @@ def test_labels_are_written_directly_to_nifti_with_the_users_numbers(tmp_path):
 def test_a_newer_format_is_refused(photo, tmp_path):
     invoke("label", "photo.png", "r.zarr", "--priors", 2)
     root = tmp_path / "r.zarr" / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 3', '"format_version": 99'))
+    root.write_text(root.read_text().replace('"format_version": 4', '"format_version": 99'))
     assert "upgrade mfdask" in invoke("info", "r.zarr", status=2).stderr
 
 

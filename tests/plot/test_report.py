@@ -68,6 +68,7 @@ def test_a_report_of_grains_loads_nothing_and_runs_nothing(cli):
         "Before and after",
         "Phases",
         "Grain sizes",
+        "Grain shapes",
         "Boundaries",
         "Misorientations",
         "Pole figures",
@@ -94,14 +95,14 @@ def test_a_report_has_the_measures_of_the_grains(cli):
     *_, count, diameter = page.texts[at : page.texts.index("\n", at)]
     assert (count, diameter) == ("1", f"{np.sqrt(4 * 60 / np.pi):.4g}")
     assert page.after("mean diameter by area") == f"{result.weighted_mean_diameter:.3g} µm"
-    assert page.after("parent grains") == "3"
+    assert page.after("grains joined over twins") == "3"
     assert page.after("mean KAM") == f"{float(result['kam'].mean()):.2f}°"
     assert page.after("mean GROD") == "0.10°"
     at = page.texts.index("twin sigma5")
     pairs, length, share = page.texts[at + 1 : at + 4]
     assert (pairs, round(float(length)), share) == ("2", 60, page.after("twin boundaries"))
     assert sum("(KAM)" in name or "(GROD)" in name for name in page.pictures()) == 2
-    assert {"KAM (degrees)", "parent", "cut"} <= set(page.texts)
+    assert {"KAM (degrees)", "group of twins", "cut"} <= set(page.texts)
     assert "twin_fractions" not in page.texts
 
 
@@ -121,3 +122,12 @@ def test_a_report_points_out_a_pseudo_symmetry_and_a_lost_phase(cli):
     assert "script" not in {tag for tag, _ in page.tags}
     at = page.texts.index(MAGNESIUM[0])
     assert page.texts[at + 1 : at + 4] == ["0", "0.5%", "0.0%"]
+
+
+def test_the_shares_of_the_points_leave_out_masked_pixels(cli):
+    picture, mask = np.zeros((10, 40), int), np.zeros((10, 40), bool)
+    picture[3, 3], picture[6, 6], mask[:, :10] = -1, 1, True
+    mfdask.grains(drawn(picture), mask=mask, output="a.zarr")
+    cli("report", "a.zarr")
+    shares = [Page("a.html").after(f"points {state}") for state in ("changed", "filled", "empty")]
+    assert shares == ["1.0%", "1.0%", "0.0%"]

@@ -1,7 +1,7 @@
 """Computing Dask arrays on the job's workers, a box of whole blocks at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, pairwise, product, starmap
 from typing import Any, TypeVar
@@ -10,8 +10,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from mfdask.grid.boxes import Box, extent
-from mfdask.io.arrays.lazy import overlap
+from mfdask.grid.boxes import Box, extent, overlap
 from mfdask.workers import current_workers, on_workers
 from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
@@ -24,12 +23,17 @@ T = TypeVar("T")
 
 
 def on_boxes(
-    function: Callable[..., T], arrays: Sequence[da.Array], *, ndim: int | None = None
+    function: Callable[..., T],
+    arrays: Sequence[da.Array],
+    *,
+    ndim: int | None = None,
+    boxes: Iterable[Box] | None = None,
 ) -> Iterator[T]:
     """Call ``function(box, *values)`` on the workers, for boxes that cover the arrays.
 
     The arrays share their first `ndim` axes, by default all, and only these are cut. The boxes are
-    long in the last of them, so that they cover long runs of a file in C order.
+    long in the last of them, so that they cover long runs of a file in C order. Given `boxes`
+    are taken in their place, and must be no larger than a block.
     """
     ndim = arrays[0].ndim if ndim is None else ndim
     sources = [ArrayParts(array) for array in arrays]
@@ -39,6 +43,9 @@ def on_boxes(
     # A block is held as it is stored, as it is read and as it is changed, perhaps in a wider type.
     block_bytes = max(math.prod(each.chunksize) * max(each.dtype.itemsize, 4) for each in arrays)
     memory = 3 * max(_BOX_BYTES, block_bytes) + 3 * block_bytes
+    if boxes is not None:
+        given = ((box, [source.part(box) for source in sources]) for box in boxes)
+        return on_workers(partial(_on_box, function), given, memory=memory)
     total = math.prod(arrays[0].shape[:ndim]) * cell_bytes
     call_bytes = total / call_count(total, memory=memory)
     calls = (
@@ -95,10 +102,13 @@ def read_from(parts: ArrayParts, box: Box) -> NDArray[Any]:
 def _on_parts(
     function: Callable[..., T], parts: list[ArrayPart], *, leading: int, ndim: int, cells: float
 ) -> list[T]:
-    return [
-        function(box, *(read_box(part, box) for part in parts))
-        for box in _boxes_of_blocks(parts[leading].edges[:ndim], cells)
-    ]
+    boxes = _boxes_of_blocks(parts[leading].edges[:ndim], cells)
+    return [_on_box(function, (box, parts)) for box in boxes]
+
+
+def _on_box(function: Callable[..., T], call: tuple[Box, list[ArrayPart]]) -> T:
+    box, parts = call
+    return function(box, *(read_box(part, box) for part in parts))
 
 
 def _boxes_of_blocks(edges: Sequence[list[int]], cells: float) -> Iterator[Box]:

@@ -93,6 +93,9 @@ def plan_chunks(
             f"take at most {_MAX_STORED_CHUNK_BYTES >> 30} GiB; save it again with smaller ones"
         )
     grid_axes = [axis for axis in range(len(shape)) if axis not in unsplit_axes]
+    pixels = math.prod(shape[axis] for axis in grid_axes)
+    if pixels <= _TARGET_CHUNK_PIXELS and math.prod(shape) * itemsize <= _TARGET_CHUNK_BYTES:
+        return tuple(shape)
     for axis in unsplit_axes:
         sides[axis] = shape[axis]
     while (
@@ -192,13 +195,3 @@ def lazy_values(array: xr.DataArray | xr.Variable, unsplit_axes: Collection[int]
         return array.data
     sides = plan_chunks(array.shape, array.dtype.itemsize, unsplit_axes=unsplit_axes)
     return array.chunk(dict(zip(array.dims, sides, strict=True))).data
-
-
-def overlap(first: Box, second: Box) -> tuple[Box, Box]:
-    """Return the part that two boxes share, as it is counted from the corner of each."""
-    in_first, in_second = [], []
-    for a, b in zip(first, second, strict=True):
-        low, high = max(a.start, b.start), min(a.stop, b.stop)
-        in_first.append(slice(low - a.start, high - a.start))
-        in_second.append(slice(low - b.start, high - b.start))
-    return tuple(in_first), tuple(in_second)

@@ -16,18 +16,20 @@ from mfdask.storage import Location
 _ROLE_OF_AXIS_TYPE = {"channel": "c", "time": "t"}
 
 
-def _metadata(group: zarr.Group) -> Any:
+def metadata_of(group: zarr.Group) -> Any:
     # Version 0.5 keeps its metadata under "ome", and earlier versions among the attributes.
     return group.attrs.get("ome", group.attrs)
 
 
 def is_ome_zarr(group: zarr.Group) -> bool:
-    return any(key in _metadata(group) for key in ("multiscales", "plate", "bioformats2raw.layout"))
+    return any(
+        key in metadata_of(group) for key in ("multiscales", "plate", "bioformats2raw.layout")
+    )
 
 
 def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArray:
     """Return the image at the `level` of its pyramid with that name, or else at full resolution."""
-    metadata = _metadata(group)
+    metadata = metadata_of(group)
     if "plate" in metadata:
         raise InputError("this is a plate of many images; name one, as in --variable A/1/0")
     if "multiscales" not in metadata:
@@ -39,18 +41,15 @@ def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArr
     levels = {str(dataset["path"]): dataset for dataset in pyramid["datasets"]}
     level = choose_variable(list(levels), level or next(iter(levels)))
     array: Any = group[level]
-    # Versions before 0.4 give only the names of the axes, or nothing.
-    axes = [
-        {"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", "tczyx")
-    ]
+    axes = axes_of(pyramid)
     if len(axes) != array.ndim:
         raise InputError(f"the OME metadata names {len(axes)} axes, but the array has {array.ndim}")
-    roles = _axis_roles(axes)
+    roles = axis_roles(axes)
     notes = []
     if len(levels) > 1:
         notes.append(f"The image has {len(levels)} resolutions, and level {level} is read.")
     values = to_image_axes(lazy_zarr(array, location / level, channel_axes(roles)), roles, notes)
-    steps, starts = _steps_and_starts(array.ndim, [levels[level], pyramid])
+    steps, starts = steps_and_starts(array.ndim, [levels[level], pyramid])
     coords: dict[str, Any] = {
         role: coordinate(role, size, steps[axis], unit=axes[axis].get("unit"), start=starts[axis])
         for axis, (role, size) in enumerate(zip(roles, array.shape, strict=True))
@@ -61,7 +60,13 @@ def read(group: zarr.Group, location: Location, level: str | None) -> xr.DataArr
     return image_field(values, coords, format_name="OME-Zarr", notes=notes, names=names)
 
 
-def _axis_roles(axes: list[dict[str, Any]]) -> list[str]:
+def axes_of(pyramid: Any) -> list[dict[str, Any]]:
+    # Versions before 0.4 give only the names of the axes, or nothing.
+    axes = pyramid.get("axes", "tczyx")
+    return [{"name": axis} if isinstance(axis, str) else axis for axis in axes]
+
+
+def axis_roles(axes: list[dict[str, Any]]) -> list[str]:
     """Return the role of each axis, as `to_image_axes` takes it."""
     roles = [_ROLE_OF_AXIS_TYPE.get(axis.get("type", ""), axis["name"].lower()) for axis in axes]
     spatial = [index for index, axis in enumerate(axes) if axis.get("type") == "space"]
@@ -72,7 +77,7 @@ def _axis_roles(axes: list[dict[str, Any]]) -> list[str]:
     return roles
 
 
-def _steps_and_starts(ndim: int, entries: list[dict[str, Any]]) -> tuple[Any, Any]:
+def steps_and_starts(ndim: int, entries: list[dict[str, Any]]) -> tuple[Any, Any]:
     """Return the pixel size and the position of the first pixel along each axis.
 
     The coordinate transformations of these metadata `entries` are applied in turn.

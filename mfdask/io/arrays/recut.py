@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape
-from mfdask.grid.boxes import Box, Shape, extent, relative
-from mfdask.io.arrays.lazy import lazy_array, overlap
+from mfdask.grid.boxes import Box, Shape, extent, overlap, relative
+from mfdask.io.arrays.lazy import lazy_array
 from mfdask.storage import Location
 from mfdask.storage.location import PARALLEL_REQUESTS
 

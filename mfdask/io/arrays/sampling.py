@@ -41,10 +41,12 @@ def _chunk_order(values: da.Array) -> list[tuple[int, ...]]:
 
 def _usable_pixels(chunk: NDArray[Any]) -> tuple[int, NDArray[Any]]:
     """Return how many pixels of a chunk are usable, and some of them."""
-    pixels = chunk.reshape(-1, chunk.shape[-1]) if chunk.any() else np.empty((0, 0))
-    usable = np.flatnonzero(np.isfinite(pixels).all(axis=1) & pixels.any(axis=1))
+    if not chunk.any():
+        return 0, np.empty((0, 0))
+    # The chunk is not reshaped, since that would copy one whose components lie far apart.
+    usable = np.flatnonzero(np.isfinite(chunk).all(axis=-1) & (chunk != 0).any(axis=-1))
     picked = np.random.default_rng(0).permutation(usable)[:_MAX_PIXELS_PER_CHUNK]
-    return len(usable), pixels[picked].astype(np.float64)
+    return len(usable), chunk[np.unravel_index(picked, chunk.shape[:-1])].astype(np.float64)
 
 
 def _visits(values: da.Array, scheduler: Any) -> Iterator[tuple[int, NDArray[Any]]]:

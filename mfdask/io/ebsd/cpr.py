@@ -12,7 +12,7 @@ from mfdask.io.ebsd import phases
 from mfdask.io.ebsd.euler_frames import channel_attrs
 from mfdask.io.ebsd.lines import numbered_lines, parse_number
 from mfdask.io.ebsd.phases import Phase
-from mfdask.io.ebsd.scan import ANGLES, Raster, Scan, records_in
+from mfdask.io.ebsd.scan import ANGLES, Raster, Scan, records_in, stage_attrs
 from mfdask.io.options import ReadOptions
 from mfdask.storage.input_files import register_input
 
@@ -56,6 +56,7 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
                 f"{crc.name} is longer than the .cpr says; check that both are from the same map"
             )
     surface = sections.get("acquisitionsurface", {})
+    stage = (parse_number(sections.get("stageposition", {}).get(f"{axis}pos")) for axis in "xy")
     return Scan(
         format="Oxford .cpr and .crc",
         phases=_declared_phases(sections),
@@ -64,7 +65,8 @@ def read_scan(path: Path, options: ReadOptions) -> Scan:
         crystal_frame=X_ALONG_A_STAR,
         step=step,
         size=size,
-        attrs=channel_attrs([parse_number(surface.get(f"euler{i}")) for i in "123"]),
+        attrs=channel_attrs([parse_number(surface.get(f"euler{i}")) for i in "123"])
+        | stage_attrs(*stage),
     )
 
 

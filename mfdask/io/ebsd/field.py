@@ -78,7 +78,7 @@ def _field_of_points(scan: Scan, points: UnpackedPoints, options: ReadOptions) -
         quality_unit = qualities.unit_in_field(name, scan.units)
         quality_attrs = {"units": quality_unit} if quality_unit else {}
         coords[name] = (dims, lazy.on_grid(grid, column), quality_attrs)
-    if "mad" in quality_columns and radians_in(scan.units.get("mad", "")) == RADIAN:
+    if "mad" in points.summary.qualities and radians_in(scan.units.get("mad", "")) == RADIAN:
         scan.notes.append(qualities.MAD_CONVERTED_NOTE)
     attrs: dict[str, Any] = {
         "point_dims": ["component"],
@@ -115,8 +115,8 @@ def _check_slices_overlap(scan: Scan, points: UnpackedPoints, options: ReadOptio
             )
             if options.z_step is None:
                 raise InputError(
-                    f"{found}; stitch the tiles in the program that measured them and export one "
-                    "map, or name one file; if they are slices, give their distance with --z-step"
+                    f"{found}; stitch them with mfdask assemble --layout tiles, or name one file; "
+                    "if they are slices, give their distance with --z-step"
                 )
             scan.warn_and_note(f"{found}; they were read as slices because of --z-step")
             return

@@ -87,6 +87,7 @@ class PartReader:
     is_stack: bool
     reads_ahead: bool
     """Whether a second thread may be used, because no other part is being read."""
+    keeps_qualities: bool
 
     def __call__(self, part: tuple[Path, list[Piece]]) -> PartReport:
         path, pieces = part
@@ -98,7 +99,10 @@ class PartReader:
                     batches = self._batches(piece, log)
                     with closing(read_ahead(batches, self.reads_ahead)) as batches:
                         for batch in batches:
-                            _write_batch(file, batch, report.summary.add(batch, piece.number))
+                            phase_numbers = report.summary.add(batch, piece.number)
+                            for name in [] if self.keeps_qualities else batch.qualities:
+                                del batch.columns[name]
+                            _write_batch(file, batch, phase_numbers)
             except InputError as error:
                 report.fault = error
         return report

@@ -301,6 +301,12 @@ class Scan:
         self.notes.append(WarnedNote(f"{message[0].upper()}{message[1:]}."))
 
 
+def stage_attrs(x: float | None, y: float | None) -> dict[str, Any]:
+    """Return the attribute for the position of the stage in millimetres, if the header has one."""
+    is_known = x is not None and y is not None and math.isfinite(x + y)
+    return {"stage_position": [x, y]} if is_known else {}
+
+
 def given_angle_unit(options: ReadOptions) -> str | None:
     """Return "degrees" or "radians" as ``--angle-unit`` says, or None if it was not given."""
     if options.angle_unit is None:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,6 +25,18 @@ _MAX_ANGLE = 720.1
 
 T = TypeVar("T")
 
+_qualities_are_wanted = ContextVar("qualities_are_wanted", default=True)
+
+
+@contextmanager
+def unpacking_qualities(are_wanted: bool) -> Iterator[None]:
+    """Say whether the maps that are opened inside need their qualities, which are large."""
+    token = _qualities_are_wanted.set(are_wanted)
+    try:
+        yield
+    finally:
+        _qualities_are_wanted.reset(token)
+
 
 class UnpackedPoints:
     """The points of a scan on disk, in the file's order, with a summary of their values.
@@ -41,10 +54,16 @@ class UnpackedPoints:
         self._scan = scan
         # For each piece, this holds the number of its file and of the lines before it there.
         self._origins: list[tuple[int, int]] = []
+        self._keeps_qualities = _qualities_are_wanted.get()
         split = parts.split(scan.files)
         self._is_alone = min(current_workers().count(CALL_MEMORY), len(split)) == 1
         calls = [(folder / f"part{i}", pieces) for i, pieces in enumerate(split)]
-        reader = PartReader(scan.units, is_stack=scan.is_stack, reads_ahead=self._is_alone)
+        reader = PartReader(
+            scan.units,
+            is_stack=scan.is_stack,
+            reads_ahead=self._is_alone,
+            keeps_qualities=self._keeps_qualities,
+        )
         reports = on_workers(reader, calls, memory=CALL_MEMORY)
         for (path, pieces), report in zip(calls, reports, strict=True):
             start = self.count
@@ -124,7 +143,7 @@ class UnpackedPoints:
         records = RawArray(self.folder / "orientations", (self.count, 5), np.dtype("f4")).create()
         qualities = {
             name: RawArray(self.folder / f"quality{i}", (self.count,), records.dtype).create()
-            for i, name in enumerate(self.summary.qualities)
+            for i, name in enumerate(self.summary.qualities if self._keeps_qualities else ())
         }
         # Unindexed points have the number -1, so the table needs a last entry for them.
         phase_table = np.full(max(field_numbers) + 2, np.nan, np.float32)

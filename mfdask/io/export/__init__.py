@@ -105,13 +105,14 @@ def write_labels(
     colours: "NDArray[Any] | None",
     names: "list[str] | NumberedLabels",
     numbers: list[int] | None = None,
-    ome_version: str | None = None,
+    ome: Any = None,
 ) -> None:
     """Write `labels`, which count from 0 and are -1 outside the domain.
 
     A .npy file gets these values. Every other format gets 0 outside the domain, and for each label
     its entry in `numbers`, or else the label plus 1. `colours` (RGB, from 0 to 255) and `names`
-    have one entry for each label. `source_attrs` are the attributes of the labelled field.
+    have one entry for each label. `source_attrs` are the attributes of the labelled field. For
+    OME-Zarr, `ome` is the version, or the `OmeImage` that the labels will go into.
     """
     from mfdask.io.export.legend import Legend
 
@@ -126,7 +127,7 @@ def write_labels(
     )
     labels = labels.copy(deep=False)
     labels.attrs = source_attrs | {"point_dims": []}
-    settings = {"version": ome_version} if ome_version else {}
+    settings = {"ome": ome} if ome else {}
     legend = Legend(colours, names, numbers)
     _writer_for(path).write_labels(labels, Path(path), legend, **settings)
 

@@ -64,7 +64,8 @@ class CellGrid:
         pairs = zip(self.axes[::-1], self.sizes[::-1], strict=True)
         lowest = [min(a.start, a.start + a.step * (n - 1)) - abs(a.step) / 2 for a, n in pairs]
         x, *rest = (*lowest, 0.0, 0.0)[:3]
-        return [x + self.spacing[0] if self.hexagonal else x, *rest]
+        # The half cells of a hexagonal grid begin at its first point, and not before it.
+        return [x + self.spacing[0] if self.hexagonal and self.axes[-1].step > 0 else x, *rest]
 
     def values(self, variable: xr.Variable) -> da.Array:
         """Return a variable on the axes z, y, x and those of one value, of which there is one."""

@@ -14,10 +14,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
+from mfdask.grid.position import position_of
 from mfdask.io.arrays.blockwise import select
 from mfdask.io.arrays.lazy import boxes
 from mfdask.io.export.legend import Legend
-from mfdask.io.export.raster import image_values, image_values_with_alpha
+from mfdask.io.export.raster import image_axes, image_values, image_values_with_alpha
 from mfdask.io.export.staging import staged
 
 # These are PNG's codes for grey, grey with alpha, RGB and RGBA, by the number of channels.
@@ -29,16 +30,29 @@ _BAND_BYTES = 2**22
 def write_labels(labels: xr.DataArray, path: Path, legend: Legend) -> None:
     if legend.dtype.itemsize > 2:
         raise InputError(f"a PNG holds numbers up to 65535, not {legend.largest}; write .tif")
-    _write(legend.to_numbers(image_values(labels)), path, legend.palette(), legend.background)
+    values = legend.to_numbers(image_values(labels))
+    _write(values, path, _offset(labels), legend.palette(), legend.background)
 
 
 def write_field(field: xr.DataArray, path: Path) -> None:
     values, _ = image_values_with_alpha(field)
-    _write(values, path, palette=None)
+    _write(values, path, _offset(field), palette=None)
+
+
+def _offset(array: xr.DataArray) -> list[int]:
+    """Return how many pixels lie before the image along x and y. A map or a scan gets none."""
+    counts = np.array([axis.start / axis.step for axis in image_axes(array)[:-3:-1]])
+    is_whole = np.allclose(counts, counts.round(), rtol=0, atol=0.01) and max(abs(counts)) < 2**30
+    is_plain = position_of(array).space == "plain"
+    return counts.round().astype(int).tolist() if is_whole and is_plain else [0, 0]
 
 
 def _write(
-    values: da.Array, path: Path, palette: NDArray[np.uint8] | None, background: int = 0
+    values: da.Array,
+    path: Path,
+    offset: list[int],
+    palette: NDArray[np.uint8] | None,
+    background: int = 0,
 ) -> None:
     """Write `values`, on the axes (z,) y, x, channel. A volume must have an axis of length 1."""
     if values.ndim == 4:
@@ -51,6 +65,9 @@ def _write(
     with staged(values, path) as raw, path.open("wb") as file:
         file.write(b"\x89PNG\r\n\x1a\n")
         _write_png_chunk(file, b"IHDR", header)
+        if any(offset):
+            # The last number says that the unit is the pixel.
+            _write_png_chunk(file, b"oFFs", struct.pack(">iiB", *offset, 0))
         if palette is not None:
             _write_png_chunk(file, b"PLTE", palette.tobytes())
             _write_png_chunk(file, b"tRNS", b"\xff" * background + b"\0")

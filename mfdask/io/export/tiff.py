@@ -177,6 +177,8 @@ def _plain_layout(
     letters, steps = _letters(like, len(grid_shape)), _micrometres(like)
     metadata: dict[str, Any] = {"axes": f"{letters}S" if channels > 1 else letters}
     metadata |= {f"PhysicalSize{letter}": step for letter, step in steps.items()}
+    if is_ome and any(axis.start for axis in image_axes(like)):
+        metadata["Plane"] = _plane_positions(grid_shape, like)
     if resolution := _resolution(steps, 1e4):
         tags = tags | {"resolution": resolution, "resolutionunit": "centimeter"}
     if len(grid_shape) > 2 and grid_shape[-1] == channels == 1 and not is_ome:
@@ -184,6 +186,18 @@ def _plain_layout(
         # would drop its width and make it one page.
         return _Layout([grid_shape[-2:]] * math.prod(grid_shape[:-2]), tags | {"metadata": {}})
     return _Layout([shape if channels > 1 else grid_shape], tags | {"metadata": metadata})
+
+
+def _plane_positions(shape: Shape, like: xr.DataArray) -> dict[str, list[Any]]:
+    """Return where the first pixel of each plane lies, as the attributes of OME's planes."""
+    planes = np.indices((*shape[:-2], 1, 1)).reshape(len(shape), -1)
+    positions: dict[str, list[Any]] = {}
+    for letter, axis, n in zip(_letters(like, len(shape)), image_axes(like), planes, strict=True):
+        if letter != "T":
+            factor, unit = (MILLIMETRES[axis.unit] * 1e3, "µm") if axis.unit else (1.0, "pixel")
+            positions[f"Position{letter}"] = ((axis.start + n * axis.step) * factor).tolist()
+            positions[f"Position{letter}Unit"] = [unit] * len(n)
+    return positions
 
 
 def _imagej_layout(shape: Shape, like: xr.DataArray, tags: dict[str, Any]) -> _Layout:
@@ -197,12 +211,12 @@ def _imagej_layout(shape: Shape, like: xr.DataArray, tags: dict[str, Any]) -> _L
         tags = tags | {"resolution": resolution, "resolutionunit": "none"}
         # A spacing of 0 says that it is not known.
         lines |= {"unit": "micron", "spacing": steps.get("Z", 0)}
-        for letter, axis in zip(sizes, image_axes(like), strict=True):
-            if letter in steps and axis.start and axis.step > 0:
-                lines[f"{letter.lower()}origin"] = -axis.start / axis.step
     elif "Z" in sizes and not steps:
         z, _, x = image_axes(like)[-3:]
         lines["spacing"] = abs(z.step / x.step)
+    for letter, axis in zip(sizes, image_axes(like), strict=True):
+        if letter != "T" and axis.start and axis.step > 0:
+            lines[f"{letter.lower()}origin"] = -axis.start / axis.step
     description = "".join(f"{key}={value}\n" for key, value in lines.items())
     tags = tags | {"description": description, "metadata": None}
     return _Layout([shape if shape[-1] > 1 else shape[:-1]], tags)

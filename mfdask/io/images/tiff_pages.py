@@ -18,7 +18,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError
-from mfdask.grid.boxes import Box, covering, extent
+from mfdask.grid.boxes import Box, covering, extent, overlap
 from mfdask.io.arrays.computing import on_ranges
 from mfdask.io.arrays.lazy import (
     BoxReader,
@@ -26,7 +26,6 @@ from mfdask.io.arrays.lazy import (
     decoding,
     lazy_array,
     nth_box,
-    overlap,
     plan_chunks,
 )
 from mfdask.io.arrays.raw import RawArray

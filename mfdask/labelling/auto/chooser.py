@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from mfdask.engine.survey import Survey, Surveyor
 from mfdask.errors import InputError, about
 from mfdask.features import TENSOR_MANIFOLDS
-from mfdask.features.filter_bank import POOLING, FilterBank
+from mfdask.features.filter_bank import FilterBank
 from mfdask.filter.model import FilterSettings
 from mfdask.jobs.inputs import Input
 from mfdask.labelling import prior_search
 from mfdask.labelling.auto import context, drawn, learned, position, regions
 from mfdask.labelling.auto.choice import Choice, Classes
-from mfdask.labelling.auto.crops import Crop, neighbour_pairs, read_crops, some_points
+from mfdask.labelling.auto.crops import POINTS, Crop, neighbour_pairs, read_crops, some_points
 from mfdask.labelling.auto.held_out import Marked
 from mfdask.labelling.auto.small_channels import channel_scales, with_scaled_channels
 from mfdask.labelling.auto.smoothing import (
@@ -28,18 +28,15 @@ from mfdask.labelling.auto.smoothing import (
     texture_smoothing,
 )
 from mfdask.labelling.auto.trials import Trials
+from mfdask.labelling.earlier_models import in_frame_of
 from mfdask.labelling.fitted import Priors
 from mfdask.labelling.options import LabelOptions
-from mfdask.labelling.prior_requests import PriorRequest, in_frame_of
+from mfdask.labelling.prior_requests import PriorRequest
 from mfdask.labelling.settings import is_iterated
 from mfdask.manifolds.base import DISTANCES_PER_BATCH
 from mfdask.priors import kmeans
 from mfdask.priors.drawn import SAMPLE_SIZE, are_ordinary
 
-# The points, or pairs of them, on which the noise and the spread of a field are measured.
-_POINTS = 8192
-# Texture features of pixels so far apart come from different pixels.
-_TEXTURE_LAG = round(3 * POOLING)
 # A plan that cannot wait for the choice assumes Gaussian weights of these widths.
 _USUAL_SIGMA, _USUAL_TEXTURE_SIGMA = 0.8, 3.0
 
@@ -157,7 +154,7 @@ class Chooser:
         priors = classes.priors
         model = priors.model(settings)
         if source.kind == "texture" and not priors.is_scored:
-            points = survey.points if is_learned else some_points(crops(), _POINTS)
+            points = survey.points if is_learned else some_points(crops(), POINTS)
             rows = model.distances(points[: max(DISTANCES_PER_BATCH // model.n_labels, 16)])
             smoothing = texture_smoothing(rows, source, options, has_shapes=bool(priors.shapes))
         else:
@@ -245,7 +242,7 @@ class Chooser:
             priors = self._value_fitter(points, numbers, crops()).fit(points, numbers, numbers)
             return Classes(replace(priors, classes=None), "own" if priors.shapes else "plain")
         if request.kind == "given" and self._with_shapes and request.earlier_result is None:
-            pairs = neighbour_pairs(crops(), _POINTS)
+            pairs = neighbour_pairs(crops(), POINTS)
             if (scales := channel_scales(manifold, pairs)) is not None:
                 return with_scaled_channels(find_priors().values, scales, pairs)
         return Classes(find_priors(), "plain")
@@ -266,13 +263,7 @@ class Chooser:
     ) -> drawn.ValueFitter:
         if not self._with_shapes:
             return drawn.ValueFitter(self.source.field.manifold)
-        return drawn.ValueFitter.with_shapes(
-            self.source.field.manifold,
-            points,
-            classes.max() + 1,
-            others=some_points(crops, _POINTS),
-            pairs=neighbour_pairs(crops, _POINTS, _TEXTURE_LAG if self._is_texture else 1),
-        )
+        return drawn.ValueFitter.with_shapes(self.source.field, points, classes.max() + 1, crops)
 
     def _marked(self, survey: Survey) -> Marked:
         prior_search.check_marked(self.request, survey)
@@ -285,7 +276,7 @@ class Chooser:
         # Texture features describe the surroundings already.
         if not features and (self._is_texture or options.refine or not self._with_shapes):
             features = "value"
-        points, spacing = some_points(crops, _POINTS), self.source.relative_spacing
+        points, spacing = some_points(crops, POINTS), self.source.relative_spacing
         if features != "context":
             fitter = self._value_fitter(marked.points, marked.classes, crops)
             classes = by_value = fitter.fit_classes(marked, points)

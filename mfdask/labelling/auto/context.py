@@ -118,9 +118,8 @@ class _Describe:
 def _descriptions(
     field: Field, describer: Describer, marks: NDArray[np.intp], seed: int
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """Describe the marked pixels, and a random sample of the known ones, a cell at a time."""
-    stack, shape = field.features.stack_ndim, np.array(field.shape)
-    sides = sides_for((1,) * stack + field.shape[stack:], _PIXELS_PER_CELL)
+    """Describe the marked pixels, and a random sample of the known ones."""
+    shape, sides = np.array(field.shape), _cell_sides(field)
     counts = -(-shape // sides)
     rng = np.random.default_rng(seed)
     # Small slices make up for their size by their number.
@@ -133,8 +132,27 @@ def _descriptions(
         sides, size=(_SAMPLE_SIZE, len(sides))
     )
     positions = np.concatenate([marks, sample[(sample < shape).all(axis=1)]])
-    cell_of = np.ravel_multi_index(tuple((positions // sides).T), counts)
-    members = [np.flatnonzero(cell_of == cell) for cell in np.unique(cell_of)]
+    rows = describe(field, describer, positions)
+    others = rows[len(marks) :]
+    return rows[: len(marks)], others[~np.isnan(others[:, 0])]
+
+
+def _cell_sides(field: Field) -> NDArray[np.intp]:
+    stack = field.features.stack_ndim
+    return sides_for((1,) * stack + field.shape[stack:], _PIXELS_PER_CELL)
+
+
+def by_cell(field: Field, positions: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+    """Return the numbers of the (n, axes) `positions` in groups that each fit into a small box."""
+    cell_of = np.ravel_multi_index(tuple((positions // _cell_sides(field)).T), field.shape)
+    return [np.flatnonzero(cell_of == cell) for cell in np.unique(cell_of)]
+
+
+def describe(
+    field: Field, describer: Describer, positions: NDArray[np.intp]
+) -> NDArray[np.float32]:
+    """Describe the pixels at `positions`, a cell at a time. Those that are not known get NaN."""
+    stack, members = field.features.stack_ndim, by_cell(field, positions)
     tasks = [
         (
             box_around(positions[each]),
@@ -145,6 +163,4 @@ def _descriptions(
     radius = (0,) * stack + describer.surroundings.radius
     working = describer.surroundings.bytes_per_pixel(field.shape[stack:])
     cost = field.cost(radius, working + field.features.point_bytes)
-    rows = np.concatenate(list(field.on_boxes(tasks, cost)))[np.argsort(np.concatenate(members))]
-    others = rows[len(marks) :]
-    return rows[: len(marks)], others[~np.isnan(others[:, 0])]
+    return np.concatenate(list(field.on_boxes(tasks, cost)))[np.argsort(np.concatenate(members))]

@@ -14,6 +14,8 @@ from mfdask.grid.boxes import Box, Shape, relative, widen
 from mfdask.io.arrays.computing import read_from
 from mfdask.manifolds.base import usable
 
+# The points, or pairs of them, on which the noise and the spread of a field are measured.
+POINTS = 8192
 # The limits for all crops together: pixels, bytes of points, and distances to priors.
 _MOST_PIXELS = 1 << 17
 _MOST_BYTES = 24 << 20

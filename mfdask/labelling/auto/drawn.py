@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.engine.field import Field
+from mfdask.features.filter_bank import POOLING, FilterBank
 from mfdask.grid.boxes import Shape
 from mfdask.labelling.auto.chart import (
     TangentSpace,
@@ -15,7 +16,7 @@ from mfdask.labelling.auto.chart import (
     fit_classes,
 )
 from mfdask.labelling.auto.choice import Classes
-from mfdask.labelling.auto.crops import Crop, read_crop
+from mfdask.labelling.auto.crops import POINTS, Crop, neighbour_pairs, read_crop, some_points
 from mfdask.labelling.auto.held_out import Marked
 from mfdask.labelling.fitted import Priors
 from mfdask.manifolds import Euclidean, Manifold
@@ -29,6 +30,8 @@ _SAMPLE_BYTES = 6 << 20
 _NOT_MENDED, _MOST_WRONG = 2 / 3, 0.1
 # Where context gives a class this probability, value must give the same class this often.
 _SURE, _LEAST_AGREEMENT = 0.95, 0.85
+# Texture features of pixels this far apart come from different pixels.
+_TEXTURE_LAG = round(3 * POOLING)
 
 
 def neighbour_offsets(shape: Shape) -> NDArray[np.intp]:
@@ -54,21 +57,16 @@ class ValueFitter:
 
     @classmethod
     def with_shapes(
-        cls,
-        manifold: Manifold,
-        drawn: NDArray[Any],
-        count: int,
-        *,
-        others: NDArray[Any],
-        pairs: NDArray[Any],
+        cls, field: Field, drawn: NDArray[Any], count: int, crops: list[Crop]
     ) -> "ValueFitter":
-        """Return the fitter for the points `drawn`, of `count` classes.
-
-        `others` are some points of the field, and `pairs` has pairs that mostly share a class.
-        """
+        """Return the fitter for the points `drawn`, of `count` classes, given a field's crops."""
+        manifold = field.manifold
+        lag = _TEXTURE_LAG if isinstance(field.features.transform, FilterBank) else 1
+        # The two points of a pair mostly share a class.
+        pairs = neighbour_pairs(crops, POINTS, lag)
         if not (can_have_shapes(manifold, drawn, count) and pairs.shape[1]):
             return cls(manifold)
-        points = np.concatenate([others, drawn])
+        points = np.concatenate([some_points(crops, POINTS), drawn])
         space = TangentSpace.around(manifold, points)
         # A class of gross outliers, such as a fill value, is left to the plain distance.
         if not np.isfinite(space.vectors(drawn)).all():
@@ -94,7 +92,7 @@ class ValueFitter:
 
     def fit_classes(self, marked: Marked, others: NDArray[Any]) -> Classes:
         """Fit the marks' classes. `others` are some points of the field."""
-        groups = _clusters(self.manifold, marked)
+        groups = clusters_of(self.manifold, marked)
         priors = self.fit(marked.points, marked.classes, groups)
         assert priors.classes is not None
         given = priors.classes[priors.distances(self.manifold, others[::8]).argmin(axis=0)]
@@ -157,7 +155,7 @@ def value_suffices(
     return equal >= _LEAST_AGREEMENT * sure
 
 
-def _clusters(manifold: Manifold, marked: Marked) -> NDArray[np.intp]:
+def clusters_of(manifold: Manifold, marked: Marked) -> NDArray[np.intp]:
     """Return each pixel's cluster.
 
     A class is split only if one mean would give a whole cluster of it to other classes.

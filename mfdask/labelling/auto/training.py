@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.compiled.lanes import LANES
+from mfdask.errors import stop_if_unwanted
 from mfdask.features.classifier import Classifier
 from mfdask.features.context import Describer
 from mfdask.manifolds.base import as_columns
@@ -50,6 +51,7 @@ class Trainer:
         for size in self.sizes:
             seen = np.asfortranarray(descriptions[:, :size])
             for _ in range(_TREES):
+                stop_if_unwanted()
                 tree = ExtraTreeClassifier(random_state=random, max_depth=_DEPTH)
                 trees.append(_nodes(tree.fit(seen, classes, weights, check_input=False).tree_))
         roots = np.cumsum([0, *(len(child) for _, _, child in trees[:-1])])

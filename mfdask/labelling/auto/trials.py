@@ -13,13 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.features import Evidence
-from mfdask.filter import passes
-from mfdask.filter.block import Block
 from mfdask.filter.model import Model
-from mfdask.filter.polish import SWEEPS
 from mfdask.grid.geometry import Grid
 from mfdask.labelling.auto.crops import Crop, some_points
-from mfdask.labelling.settings import for_polishing
+from mfdask.labelling.one_block import labels_of_block
 from mfdask.manifolds import Distances
 from mfdask.manifolds.base import DISTANCES_PER_BATCH, batches
 from mfdask.manifolds.euclidean import FLOAT32_MAX
@@ -30,8 +27,6 @@ from mfdask.weights import parse_weights
 _HIDE_ONE_IN = 8
 _PIXELS_FOR_REPEATS = 1 << 17
 _DISTANCES_FOR_REPEATS = 1 << 21
-_MOST_ITERATIONS = 30
-_TOLERANCE = 1e-3
 # What a trial must gain to beat another: standard errors, and a share of the pixels.
 _SIGNIFICANCE = 1.0
 _LEAST_GAIN = 1e-3
@@ -71,7 +66,7 @@ class Trials:
         self._repeats = repeats
         self._crops = []
         for crop in crops:
-            distances = _distances_in(crop, model, self.gap)
+            distances = distances_in(crop, model, self.gap)
             turns = rng.integers(_HIDE_ONE_IN, size=crop.known.shape)
             self._crops += [_TrialCrop(distances.copy(), crop, turns == n) for n in range(repeats)]
         self._outcomes: dict[Setting, _Outcome] = {}
@@ -143,16 +138,8 @@ class Trials:
             scale=setting.scale * self.gap,
             cutoff=None if setting.cutoff is None else setting.cutoff / self.gap,
         )
-        box = tuple(slice(0, n) for n in shape)
-        block = Block(model, shape, box=box, core=box)
-        passes.start(block, evidence, (), iterations=_MOST_ITERATIONS)
-        passes.iterate(block, (), done=0, iterations=_MOST_ITERATIONS, tolerance=_TOLERANCE)
-        if setting.noise is not None:
-            saved = np.array(block.save(), object)
-            polishing = for_polishing(model, grid, setting.noise / self.gap)
-            block = Block(polishing, shape, box=box, core=box, layers=2)
-            passes.polish(block, evidence, saved, done=0, sweeps=SWEEPS)
-        return block.labels()
+        noise = None if setting.noise is None else setting.noise / self.gap
+        return labels_of_block(model, evidence, grid, noise=noise)
 
 
 class _TrialCrop:
@@ -181,7 +168,7 @@ class _TrialCrop:
         return hidden, own.ravel()[::3]
 
 
-def _distances_in(crop: Crop, model: Model, unit: float) -> NDArray[np.float32]:
+def distances_in(crop: Crop, model: Model, unit: float) -> NDArray[np.float32]:
     """Return D / unit with shape (*grid, K), and NaN where a pixel is missing or masked."""
     points = crop.points.reshape(crop.known.size, *crop.points.shape[crop.known.ndim :])
     distances = np.full((crop.known.size, model.n_labels), np.nan, np.float32)

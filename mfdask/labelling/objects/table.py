@@ -11,7 +11,7 @@ from mfdask.grid.spacing import pixel_size
 from mfdask.jobs.inputs import Input
 from mfdask.labelling.records import LABELS
 from mfdask.storage import Location
-from mfdask.tables.columns import Columns, ColumnWriter, create_columns, write_columns
+from mfdask.tables.columns import Columns, ColumnWriter, arrays_for, write_columns
 from mfdask.tables.steps import Allowance
 from mfdask.tables.table import Table
 
@@ -55,7 +55,7 @@ def write_table(
     size, unit = pixel_size(source.array, source.slice_dims)
     sizes = {"object": len(objects), "axis": len(source.dims)}
     records = [column for column in LABELS.columns if column.dims[:1] == ("object",)]
-    arrays = create_columns(store, records, sizes, {"size": unit})
+    arrays = arrays_for(store, records, sizes, {"size": unit})
     coords = source.array.coords
     positions = [
         coords[dim].values.astype(np.float64)

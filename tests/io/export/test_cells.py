@@ -163,15 +163,20 @@ def test_many_workers_write_a_volume_with_a_falling_axis(tmp_path, monkeypatch, 
 
 @pytest.mark.parametrize("ending", [".vti", ".dream3d"])
 @pytest.mark.parametrize("shifted", ["odd", "even"])
-def test_each_cell_of_a_hexagonal_map_has_the_nearest_point_of_its_row(tmp_path, ending, shifted):
+@pytest.mark.parametrize("sign", [1, -1])
+def test_each_cell_of_a_hexagonal_map_has_the_nearest_point_of_its_row(
+    tmp_path, ending, shifted, sign
+):
     ids = np.arange(42).reshape(6, 7)
     field = drawn(ids % 5, hexagonal=shifted).assign_coords(grain_id=(("y", "x"), ids))
+    field = field if sign > 0 else field.assign_coords(x=-np.arange(7.0))
     writers.write(field.chunk(y=3, x=4), tmp_path / f"map{ending}")
     grid = load(tmp_path / f"map{ending}")
     cells = damask.grid_filters.coordinates0_point(grid.cells, grid.size, grid.origin)
     x, y, _ = files.honeycomb(6, 7, shifted=int(shifted == "odd"))
     np.testing.assert_allclose(cells[..., 1], y.ravel()[grid.material - 1], atol=1e-5)
-    np.testing.assert_allclose(abs(cells[..., 0] - x.ravel()[grid.material - 1]), 0.25, atol=1e-5)
+    x = sign * x.ravel()[grid.material - 1]
+    np.testing.assert_allclose(abs(cells[..., 0] - x), 0.25, atol=1e-5)
     assert len(np.unique(grid.material)) == ids.size
 
 

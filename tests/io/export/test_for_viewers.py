@@ -8,10 +8,10 @@ import pytest
 import tifffile
 import xarray as xr
 import zarr
-from ome_zarr_models import open_ome_zarr
 
 import mfdask
 from mfdask import InputError
+from tests.systems import WINE
 
 VALUES = np.random.default_rng(0).integers(0, 2, (2, 3, 700, 400)).astype("f4")
 STEPS = {"z": (3, 2.0), "y": (700, 0.5), "x": (400, 0.25)}
@@ -37,8 +37,11 @@ def test_a_stack_states_its_axes_and_steps_as_imagej_does(tmp_path, field, each,
         np.testing.assert_array_equal(tiff.asarray(), field + 1)
 
 
+@pytest.mark.skipif(WINE, reason="pydantic needs a DLL that Wine 8 lacks")
 @pytest.mark.parametrize(("field", "each", "axes"), CASES[::2], ids=["ZYX", "TZYX"])
 def test_ome_zarr_0_4_uses_zarr_2(tmp_path, field, each, axes):
+    from ome_zarr_models import open_ome_zarr
+
     path = tmp_path / "a.ome.zarr"
     write(field, path, each=each, ome_version="0.4")
     assert not list(path.rglob("zarr.json"))

@@ -167,6 +167,9 @@ def read_xarray(name):
     values = result["labels"] + 1 if "labels" in result else result["field"]
     if "affine" in values.attrs:
         matrix = TO_RAS @ np.array(json.loads(str(values.attrs["affine"])))
+        # The affine is that of the whole scan, from whose first voxel the coordinates count.
+        first = [float(values[dim][0]) for dim in "xyz"] / np.linalg.norm(matrix[:3, :3], axis=0)
+        matrix[:, 3] = matrix @ [*first, 1]
         return grid_points(matrix, values.shape), values.values.ravel()
     if "x" not in values.coords and "e" not in values.coords:
         x, y = values.rio.transform() @ (np.indices(values.shape).reshape(2, -1)[::-1] + 0.5)
@@ -201,22 +204,33 @@ GROUPS = [
         for ending, read in outputs.items()
     ],
 )
-def test_a_grid_stays_in_its_place(tmp_path, monkeypatch, name, write, directions, ending, read):
+@pytest.mark.parametrize("cut", [False, True], ids=["whole", "region"])
+def test_a_grid_stays_in_its_place(
+    tmp_path, monkeypatch, name, write, directions, ending, read, cut
+):
     monkeypatch.chdir(tmp_path)
     matrix = write(name, directions)
     values = IMAGE[..., None] if write in MAPS.values() else VOLUME
-    mfdask.label(name, [0.0, 1.0], variant="nearest", output=f"labels.{ending}")
+    box = np.s_[2:6, 1:, 2 * (values.shape[2] > 1) :] if cut else np.s_[:, :, :]
+    dims = "en" if write is write_dataset else "xyz"[: values.squeeze().ndim]
+    spans = [f"{span.start or 0}:{span.stop or ''}" for span in box]
+    region = ",".join(map("=".join, zip(dims, spans, strict=False)))
+    mfdask.label(name, [0.0, 1.0], variant="nearest", output=f"labels.{ending}", region=region)
     outputs = {f"labels.{ending}": values + 1}
     if ending != "ome.zarr":
-        assert invoke("convert", name, f"field.{ending}").exit_code == 0
+        assert invoke("convert", name, f"field.{ending}", "--region", region).exit_code == 0
         outputs[f"field.{ending}"] = values
+    if cut and ending not in ("zarr", "nc"):
+        mfdask.label(name, [0.0, 1.0], variant="nearest", output="whole.zarr")
+        assert invoke("convert", "whole.zarr", f"part.{ending}", "--region", region).exit_code == 0
+        outputs[f"part.{ending}"] = values + 1
     for output, expected in outputs.items():
         centres, found = read(output)
         indices = (np.linalg.inv(matrix) @ np.c_[centres, np.ones(len(centres))].T)[:3]
         indices[2] *= values.shape[2] > 1  # A map has no height.
         np.testing.assert_allclose(indices, np.rint(indices), atol=1e-3)
         assert indices.min() > -0.5
-        assert len(found) == expected.size
+        assert len(found) == expected[box].size
         np.testing.assert_array_equal(found, expected[tuple(np.rint(indices).astype(int))])
 
 

@@ -11,7 +11,7 @@ from mfdask.io.ebsd.euler_frames import aztec_attrs
 from mfdask.io.ebsd.hdf5 import access
 from mfdask.io.ebsd.phases import Phase
 from mfdask.io.ebsd.qualities import H5OINA_FORMAT
-from mfdask.io.ebsd.scan import PointBatch, Raster, Scan, Step
+from mfdask.io.ebsd.scan import PointBatch, Raster, Scan, Step, stage_attrs
 from mfdask.io.options import ReadOptions
 
 # AZtec keeps a cleaned copy of a map in this group, beside the measured map in the group EBSD.
@@ -53,6 +53,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         raise access.no_phases_error(measured)
     surface_angles = _to_degrees(access.read_numbers(measured, "Header/Specimen Orientation Euler"))
     scan_rotation = access.read_number(measured, "Header/Scanning Rotation Angle")
+    stage = access.read_by_axis(measured, "Header/Stage Position/{}")
     return Scan(
         format=H5OINA_FORMAT,
         phases=declared,
@@ -63,7 +64,7 @@ def read_scan(group: Any, options: ReadOptions) -> Scan:
         size=size,
         units=DEFAULT_UNITS | access.column_units(columns),
         complete=shape[0] == (size["x"] or 0) * (size["y"] or 0),
-        attrs=aztec_attrs(surface_angles, scan_rotation),
+        attrs=aztec_attrs(surface_angles, scan_rotation) | stage_attrs(**stage),
     )
 
 
