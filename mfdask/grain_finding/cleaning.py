@@ -270,7 +270,8 @@ def _list_sides(
                 here = local_mean(orientations, regions, a)
                 there = local_mean(orientations, regions, b)
                 low = misorientation_chord(here, there, symmetry, phase) < threshold
-            pair = min(labels[i], labels[j]) * region_count + max(labels[i], labels[j])
+            first, second = (i, j) if labels[i] < labels[j] else (j, i)
+            pair = labels[first] * region_count + labels[second]
             keys[found] = (pair * _DIRECTIONS + n) * 2 + low
             found += 1
     return found

@@ -6,7 +6,7 @@ grain is random. A rotation that many lone points share is therefore a confusion
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,26 +56,33 @@ def _lone_points(
     patches: NDArray[np.floating], classes: Sequence[str]
 ) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
     """Return the phase around each lone point, its own phase, and its rotation from the others."""
-    # Failed points that are stored as 0, 0, 0 would all have the same rotation from their grain.
-    is_known = np.isfinite(patches).all(axis=2) & patches[..., 1:4].any(axis=2)
-    phases = np.where(is_known, patches[..., 4] if patches.shape[2] == 5 else 1, 0).astype(np.intp)
-    points = np.where(is_known[..., None], patches[..., :4], 0.5)
-    points /= np.linalg.norm(points, axis=2, keepdims=True)
+    symmetry = symmetries(classes)
 
-    def agreeing_with(n: int) -> NDArray[np.intp]:
+    def agreeing_with(n: int, patches: NDArray[np.floating]) -> NDArray[np.intp]:
+        points, phases = _points_and_phases(patches)
         targets = np.repeat(points[:, n], points.shape[1], axis=0)
         _, angles = align(points.reshape(-1, 4), targets, phases.ravel(), symmetry)
         agrees = (angles.reshape(phases.shape) < _AGREEING) & (phases == phases[:, n, None])
-        return np.asarray((agrees & is_known).sum(axis=1))
+        return np.asarray((agrees & (phases > 0)).sum(axis=1))
 
-    symmetry = symmetries(classes)
-    is_lone = is_known[:, 0] & (agreeing_with(0) == 1)
-    points, phases, is_known = points[is_lone], phases[is_lone], is_known[is_lone]
-    counts = np.array([agreeing_with(n) for n in range(points.shape[1])])
+    # Most points agree with their first neighbour already.
+    for count in (2, patches.shape[1]):
+        patches = patches[agreeing_with(0, patches[:, :count]) == 1]
+    points, phases = _points_and_phases(patches)
+    counts = np.array([agreeing_with(n, patches) for n in range(points.shape[1])])
     rows = np.flatnonzero(counts.max(axis=0) >= _LEAST_AROUND)
     around = counts.argmax(axis=0)[rows]
     differences = multiply(points[rows, around] * INVERSE, points[rows, 0])
     return phases[rows, around], phases[rows, 0], differences
+
+
+def _points_and_phases(patches: NDArray[np.floating]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """Return unit quaternions, and phases that are 0 where a point is not known."""
+    # Failed points that are stored as 0, 0, 0 would all have the same rotation from their grain.
+    is_known = np.isfinite(patches).all(axis=2) & patches[..., 1:4].any(axis=2)
+    phases = np.where(is_known, patches[..., 4] if patches.shape[2] == 5 else 1, 0).astype(np.intp)
+    points = np.where(is_known[..., None], patches[..., :4], 0.5)
+    return points / np.linalg.norm(points, axis=2, keepdims=True), phases
 
 
 def _shared_rotations(

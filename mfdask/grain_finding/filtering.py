@@ -91,8 +91,7 @@ class CandidateFilter:
         undecided = self.undecided
         counted = counted[undecided.pixels]
         neighbours = self._neighbours(self.parameters.filter_stencil, _FILTER_SIGMA)
-        from_fixed = np.zeros(undecided.candidates.shape, np.float32)
-        _sum_fixed(undecided, neighbours, labels=self.labels, sums=from_fixed)
+        from_fixed = self._from_fixed(neighbours, favours_thin=False)
         from_fixed *= np.float32(FULL_HEIGHT)
         heights = from_fixed.copy()
         probabilities = np.zeros_like(heights)
@@ -114,15 +113,7 @@ class CandidateFilter:
         if not parameters.sweeps:
             return probabilities
         neighbours = self._neighbours(parameters.polishing_stencil, parameters.polishing_sigma)
-        from_fixed = np.zeros_like(probabilities)
-        _sum_fixed_favouring_thin(
-            undecided,
-            neighbours,
-            near=self.block.offsets(parameters.near_stencil),
-            labels=self.labels,
-            factors=np.zeros(self.block.size, np.float32),
-            sums=from_fixed,
-        )
+        from_fixed = self._from_fixed(neighbours, favours_thin=True)
         for _ in range(parameters.sweeps):
             before = probabilities
             probabilities = from_fixed.copy()
@@ -132,29 +123,24 @@ class CandidateFilter:
             _mean_field(undecided.candidates, probabilities)
         return probabilities
 
+    def _from_fixed(self, neighbours: _Neighbours, *, favours_thin: bool) -> NDArray[np.float32]:
+        sums = np.zeros(self.undecided.candidates.shape, np.float32)
+        _sum_fixed(
+            self.undecided,
+            neighbours,
+            near=self.block.offsets(self.parameters.near_stencil),
+            labels=self.labels,
+            factors=np.full(self.block.size, not favours_thin, np.float32),
+            sums=sums,
+        )
+        return sums
+
     def _neighbours(self, stencil: Stencil, sigma: float) -> _Neighbours:
         return _Neighbours(self.block.parity, self.block.offsets(stencil), stencil.gaussian(sigma))
 
 
 @kernel
-def _sum_fixed(undecided: UndecidedPixels, neighbours: _Neighbours, labels: Any, sums: Any) -> None:
-    """Find for each candidate the total weight of the fixed neighbours that have it."""
-    weights = neighbours.weights
-    for row in range(len(undecided.pixels)):
-        i = undecided.pixels[row]
-        offsets = neighbours.offsets[neighbours.parity[i]]
-        for k in range(CANDIDATES):
-            label = undecided.candidates[row, k]
-            if label < 0:
-                break
-            total = np.float32(0)
-            for n in range(len(offsets)):
-                total += weights[n] * np.float32(labels[np.uintp(i + offsets[n])] == label)
-            sums[row, k] = total
-
-
-@kernel
-def _sum_fixed_favouring_thin(
+def _sum_fixed(
     undecided: UndecidedPixels,
     neighbours: _Neighbours,
     near: Any,
@@ -162,9 +148,10 @@ def _sum_fixed_favouring_thin(
     factors: Any,
     sums: Any,
 ) -> None:
-    """Do as `_sum_fixed`, with a factor on each pixel. `factors` keeps those that are known.
+    """Find for each candidate the total weight of the fixed neighbours that have it.
 
-    The factor is 1, or more if the pixel's label then has a third of the fixed pixels `near`.
+    Each pixel counts with its factor. One that is 0 is first set to 1, or to more if the pixel's
+    label then has a third of the fixed pixels `near`.
     """
     for row in range(len(undecided.pixels)):
         i = undecided.pixels[row]
@@ -179,7 +166,7 @@ def _sum_fixed_favouring_thin(
                 for offset in near[neighbours.parity[j]]:
                     fixed += labels[np.uintp(j + offset)] >= 0
                     same += labels[np.uintp(j + offset)] == label
-                factors[j] = max(fixed / (3 * same), 1.0)
+                factors[j] = fixed / (3 * same) if fixed > 3 * same else 1.0
             weight = neighbours.weights[n] * factors[np.uintp(j)]
             for k in range(CANDIDATES):
                 sums[row, k] += weight if undecided.candidates[row, k] == label else np.float32(0)

@@ -179,7 +179,9 @@ def _link(
                     get_quaternion(q, j), get_quaternion(q, i), means.symmetry, phase[i]
                 )
                 if chord < rule.limit or (
-                    chord < rule.stray_limit and max(agreeing[i], agreeing[j]) < rule.stray_below
+                    chord < rule.stray_limit
+                    and agreeing[i] < rule.stray_below
+                    and agreeing[j] < rule.stray_below
                 ):
                     unite(roots, i, j)
                     is_anchor[j] &= strips[j] != strips[i]

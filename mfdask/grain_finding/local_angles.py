@@ -38,7 +38,8 @@ def grod(cleaned: CleanedChunk, lookup: GrainLookup, symmetry: Symmetries) -> ND
         labels=cleaned.labels.ravel(),
         status=cleaned.status.ravel(),
         points=np.ascontiguousarray(cleaned.orientation).reshape(-1, 4),
-        lookup=lookup,
+        means=lookup.orientation,
+        phases=lookup.phase.astype(np.float32),
         symmetry=symmetry,
         angles=angles.ravel(),
     )
@@ -68,7 +69,7 @@ def kam(
         pixels=np.flatnonzero(block.padded(True, np.bool_, box=core) & (grains >= 0)),
         grains=grains,
         points=block.padded(cleaned.orientation, np.float32),
-        phases=block.padded(phases, np.int16),
+        phases=block.padded(phases, np.float32),
         parity=block.parity,
         offsets=block.offsets(lattice.within_steps(rule.order)[1:]),
         limit=degrees_to_chord(rule.limit or 180),
@@ -80,15 +81,19 @@ def kam(
 
 @kernel
 def _angles_to_means(
-    labels: Any, status: Any, points: Any, lookup: GrainLookup, symmetry: Symmetries, angles: Any
+    labels: Any,
+    status: Any,
+    points: Any,
+    means: Any,
+    phases: Any,
+    symmetry: Symmetries,
+    angles: Any,
 ) -> None:
     for i in range(len(labels)):
         if status[i] == KEPT:
             row = np.uintp(labels[i])
-            own, mean = get_quaternion(points, i), get_quaternion(lookup.orientation, row)
-            angles[i] = chord_to_degrees(
-                misorientation_chord(own, mean, symmetry, lookup.phase[row])
-            )
+            own, mean = get_quaternion(points, i), get_quaternion(means, row)
+            angles[i] = chord_to_degrees(misorientation_chord(own, mean, symmetry, phases[row]))
 
 
 @kernel

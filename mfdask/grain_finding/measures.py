@@ -20,9 +20,12 @@ _EDGE = 4  # the number of pixels on the edge of the grid
 _BESIDE_MASK = 5  # the number of pixels beside one that is outside the domain
 _POSITION = 6  # z, y and x
 _PRODUCT = 9  # zz, zy, zx, yy, yx and xx
-SUM_COLUMNS = 15
+PERIMETER = 15  # in the unit of `smooth_length`
+SUM_COLUMNS = 16
 # Angles are summed as integer multiples of this many degrees, so that no sum depends on the chunks.
 _ANGLE_UNIT = 2.0**-20
+# Second moments that differ by less than this share of the largest are equal but for rounding.
+_EQUAL_MOMENTS = 1e-9
 
 
 class _ChunkAxes(NamedTuple):
@@ -135,6 +138,21 @@ def _sum_positions(labels: Any, axes: _ChunkAxes, origins: Any, sums: Any) -> No
                     row[_POSITION + n] += term
 
 
+def _principal_axes(covariance: NDArray[np.float64]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return each grain's second moments from the largest, and their directions as rows.
+
+    A direction is NaN if its moment equals another. Its largest component is positive.
+    """
+    moments, vectors = np.linalg.eigh(covariance)
+    moments, directions = moments[:, ::-1], vectors.swapaxes(1, 2)[:, ::-1]
+    # The rounding lets the first of two equally large components decide, on any machine.
+    largest = np.abs(directions).round(6).argmax(axis=2, keepdims=True)
+    directions = directions * np.sign(np.take_along_axis(directions, largest, axis=2)) + 0.0
+    is_tie = moments[:, :-1] - moments[:, 1:] <= _EQUAL_MOMENTS * moments[:, :1]
+    directions[:, :-1][is_tie] = directions[:, 1:][is_tie] = np.nan
+    return moments, directions
+
+
 @dataclass(frozen=True)
 class MapGeometry:
     """The coordinates of a map, which turn counts of pixels into lengths, areas and volumes."""
@@ -155,7 +173,12 @@ class MapGeometry:
         return abs(math.prod(self.steps[axis] for axis in self.axes))
 
     def measure_grains(
-        self, pixels: NDArray[np.int64], first: NDArray[np.int64], sums: NDArray[np.int64]
+        self,
+        pixels: NDArray[np.int64],
+        first: NDArray[np.int64],
+        sums: NDArray[np.int64],
+        *,
+        perimeter_unit: float,
     ) -> dict[str, NDArray[Any]]:
         """Return the measures of each grain, from its pixel count, first pixel and sums."""
         ndim = len(self.steps)
@@ -172,13 +195,21 @@ class MapGeometry:
         if self.lattice.hexagonal:
             of_pixel[-2:] = np.square(self.steps[-2:]) * [5 / 54, 5 / 72]
         covariance = covariance[:, -ndim:, -ndim:] * np.outer(scale, scale) + np.diag(of_pixel)
-        moments = np.linalg.eigvalsh(covariance[:, self.axes][:, :, self.axes])
-        is_2d = len(self.axes) == 2
+        moments, directions = _principal_axes(covariance[:, self.axes][:, :, self.axes])
+        measured = len(self.axes)
+        diameter = np.sqrt(4 / math.pi * size) if measured == 2 else np.cbrt(6 / math.pi * size)
+        # Smoothing can take a few pixels below the least that any shape of their size has.
+        of_ball = math.pi * diameter ** (measured - 1)
+        perimeter = np.maximum(sums[:, PERIMETER] * perimeter_unit, of_ball)
         return {
             "size": size,
-            "diameter": np.sqrt(4 / math.pi * size) if is_2d else np.cbrt(6 / math.pi * size),
+            "diameter": diameter,
             "centroid": (_positions(self.lattice, first) + mean)[:, -ndim:] * scale + self.origin,
-            "aspect_ratio": np.sqrt(moments[:, -1] / moments[:, 0]),
+            "aspect_ratio": np.sqrt(moments[:, 0] / moments[:, -1]),
+            "axis_length": 2 * np.sqrt((measured + 2) * moments),
+            "axis_direction": np.pad(directions, [(0, 0), (0, 0), (ndim - measured, 0)]),
+            "perimeter": perimeter,
+            "sphericity": of_ball / perimeter,
             "spread": _mean_angle(sums, _GROD),
             "kam": _mean_angle(sums, _KAM),
             "edge": sums[:, _EDGE] > 0,

@@ -4,6 +4,8 @@ Each pixel side counts with its projection onto the boundary, and such projectio
 true size of any flat boundary. To find the boundary's direction, it is followed for a few sides
 both ways, up to a junction at most. In a volume, that is done in each plane of pixels that cuts the
 side. Following the boundary keeps the two sides of a thin twin apart.
+
+A grain's *rim*, towards empty pixels and the outside of the grid, is measured in the same way.
 """
 
 import math
@@ -21,13 +23,15 @@ from mfdask.grid.lattice import PixelLattice
 # The weight of a side in the boundary's direction, by how many sides away it is. A side's own
 # weight draws the direction towards it, so a higher one would lengthen boundaries, and a lower one
 # shorten them.
-_WEIGHTS = (7.5, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0)
+_WEIGHTS = np.array([7.5, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0])
 # How far the pixels that are looked at lie from a chunk.
 HALO = len(_WEIGHTS)
 # Sizes are summed as integers, so that no sum depends on the chunks. This is the largest side.
 _FULL_SIDE = 2**20
 _HEXAGONAL_ROW_STEP = math.sqrt(3) / 2
 _MOST_PLANES = 3
+# What lies beyond the grid along z, y and x. The numbers differ so that its corners stay sharp.
+_OUTSIDE = (-4, -3, -2)
 # The cosines of the multiples of 30°.
 _COSINES = np.round(np.cos(np.arange(12) * np.pi / 6), 12)
 
@@ -52,7 +56,8 @@ def _ring(normal: NDArray[Any], tangent: NDArray[Any], size: int) -> NDArray[np.
 
 
 @lru_cache
-def _sides_of(lattice: PixelLattice) -> _Sides:
+def _sides_of(ndim: int, hexagonal: str | None) -> _Sides:
+    lattice = PixelLattice((2,) * ndim, hexagonal)
     normals = np.array([in_3d(tuple(vector), 0) for vector in lattice.faces.vectors], np.float64)
     count, up = len(normals), np.array([1.0, 0, 0])
     sides = _Sides(
@@ -105,23 +110,32 @@ def smooth_sizes(
     """Return the pairs of grains that share a side of a pixel of `core`, and each one's size.
 
     `grains` covers `box`, which is `core` with `HALO`. It has indices into `grain_sizes`, or −1.
-    Each pair has the lower index first.
+    Each pair has the lower index first, and that is −1 for a rim.
     """
     lattice = geometry.lattice
     grains = grains.reshape(in_3d(grains.shape, 1))
-    margins = HALO * (len(grains) > 1), HALO, HALO
-    padded = np.pad(grains, [(m, m) for m in margins], constant_values=-1)
+    margins = np.array([len(geometry.axes) == 3, 1, 1]) * (HALO + 1)
+    # The shifted rows of a hexagonal scan may end with an empty pixel, which is no corner.
+    outside = (*_OUTSIDE[:2], -1) if lattice.hexagonal else _OUTSIDE
+    padded = np.pad(grains, margins[:, None], constant_values=np.array(outside)[:, None])
     corner = np.subtract(in_3d(tuple(s.start for s in box), 0), margins)
+    # A side belongs to the earlier of its two pixels, which may lie just outside the grid.
     z, y, x = (
-        np.arange(s.start, s.stop) - start
-        for s, start in zip((slice(0, 1), *core)[-3:], corner, strict=True)
+        np.arange(s.start - (m > 0 and s.start == 0), s.stop + (m > 0 and s.stop == n)) - start
+        for s, n, m, start in zip(
+            (slice(0, 1), *core)[-3:],
+            in_3d(lattice.shape, 1),
+            margins.tolist(),
+            corner,
+            strict=True,
+        )
     )
     shifts = np.zeros(len(y), np.intp)
     if lattice.hexagonal:
         padded, x = padded.repeat(2, axis=2), 2 * x
         shifts += lattice.shifted(y + corner[1])
     strides = np.array(padded.strides) // padded.itemsize
-    sides = _sides_of(lattice)
+    sides = _sides_of(len(geometry.axes), lattice.hexagonal)
     found = np.empty((2, len(z) * len(y) * len(x) * len(sides.areas)), np.int64)
     count = _measure_sides(
         padded.ravel(),
@@ -136,7 +150,7 @@ def smooth_sizes(
     keys, sizes = found[:, :count]
     order = np.argsort(keys)
     keys, sizes = keys[order], sizes[order]
-    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    starts = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
     pairs = np.column_stack(np.divmod(keys[starts], max(len(grain_sizes), 1))).astype(np.int32)
     return pairs, np.add.reduceat(sizes, starts)
 
@@ -156,7 +170,7 @@ def _slope(grains: Any, start: int, ring: Any, size: int, is_smaller: bool) -> f
     along, across = _WEIGHTS[0], 0.0
     for sense in (1, size - 1):
         i, k = start, 0
-        for weight in _WEIGHTS[1:]:
+        for distance in range(1, HALO):
             outwards = k + sense - size * (k + sense >= size)
             inwards = k - sense + size * (k < sense)
             ahead = i + ring[outwards]
@@ -166,14 +180,15 @@ def _slope(grains: Any, start: int, ring: Any, size: int, is_smaller: bool) -> f
                 i, k = beyond, inwards
             elif a == own and b == other:
                 i = ahead
-            elif a == other and b in (own, other):
+            elif a == other and (b == own or b == other):  # noqa: SIM109
                 k = outwards
             else:
                 break
             twelfths = 2 * k if size == 6 else 3 * k
-            along += weight * _COSINES[twelfths]
-            across += weight * _COSINES[twelfths - 3]
-    return across / along if along > 0 else math.inf
+            along += _WEIGHTS[distance] * _COSINES[twelfths]
+            across += _WEIGHTS[distance] * _COSINES[twelfths - 3]
+    # Around an island of a few pixels, both ways lead behind the side, and it leans neither way.
+    return across / along if along > 0 or across == 0 else math.inf
 
 
 @kernel
@@ -195,22 +210,25 @@ def _measure_sides(
             own = grains[np.uintp(i)]
             for n in range(len(steps)):
                 other = grains[np.uintp(i + steps[n])]
-                if own == other or own < 0 or other < 0:
+                if own == other:
                     continue
-                is_smaller = (grain_sizes[own], own) < (grain_sizes[other], other)
+                low, high = (own, other) if own < other else (other, own)
+                if high < 0:
+                    continue
+                smaller = low if low >= 0 and grain_sizes[low] <= grain_sizes[high] else high
                 z, y, x = sides.normals[n, 0], sides.normals[n, 1], sides.normals[n, 2]
                 for p in range(_MOST_PLANES):
                     ring_size = sides.ring_sizes[n, p]
                     if ring_size:
-                        slope = _slope(grains, i, sides.rings[n, p], ring_size, is_smaller)
+                        slope = _slope(grains, i, sides.rings[n, p], ring_size, own == smaller)
                         z += slope * sides.tangents[n, p, 0]
                         y += slope * sides.tangents[n, p, 1]
                         x += slope * sides.tangents[n, p, 2]
                 # This vector has the length 1 along the side's normal. Dividing by its squared
                 # length makes it a unit vector, and then projects the side.
-                stretched = (z * stretch[0]) ** 2 + (y * stretch[1]) ** 2 + (x * stretch[2]) ** 2
-                size = sides.areas[n] * math.sqrt(stretched) / (z * z + y * y + x * x)
-                key = min(own, other) * np.int64(len(grain_sizes)) + max(own, other)
+                a, b, c = z * stretch[0], y * stretch[1], x * stretch[2]
+                size = sides.areas[n] * math.sqrt(a * a + b * b + c * c) / (z * z + y * y + x * x)
+                key = (low if low >= 0 else -1) * len(grain_sizes) + high
                 if not count or found[0, count - 1] != key:
                     found[0, count], found[1, count] = key, 0
                     count += 1

@@ -1,6 +1,6 @@
 """The job `grains`: from a map of orientations to grains and their tables."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,13 +24,15 @@ from mfdask.grain_finding.sample import (
 from mfdask.grain_finding.variants import VariantWindows
 from mfdask.grid.lattice import PixelLattice
 from mfdask.io.arrays.blockwise import with_chunks
-from mfdask.jobs.arrays import as_array
+from mfdask.io.ebsd.unpacking import unpacking_qualities
+from mfdask.jobs.arrays import are_paths, as_array
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.life_cycle import Findings, Job
 from mfdask.jobs.session import Workload
 from mfdask.jobs.variables import as_columns
 from mfdask.manifolds import Orientation
+from mfdask.microstructure.alignment import misaligned_slices
 from mfdask.microstructure.confusions import (
     check_variant_count,
     unnamed_pseudo_symmetries,
@@ -61,10 +63,14 @@ class GrainsJob(Job[GrainOptions]):
 
     result_kind = GRAINS
     options_type = GrainOptions
+    relationship: str | None = None  # Only `parents` has one, which tells its results apart.
 
     def open_input(self) -> Input:
         request, options = self.request, self.options
-        array = as_array(request.field, request.read_options)
+        if request.field_options.each or (are_paths(request.field) and len(request.field) > 1):
+            raise InputError("give one map, or give the paths of several and --each file")
+        with unpacking_qualities(bool(options.quality)):
+            array = as_array(request.field, request.read_options)
         name = array.encoding.get("mfdask_source") or "the field"
         if array.attrs.get("manifold", "orientation") != "orientation" or array.dtype.kind != "f":
             raise InputError(
@@ -72,7 +78,8 @@ class GrainsJob(Job[GrainOptions]):
                 "field, use label"
             )
         field_options = replace(request.field_options, manifold="orientation")
-        source = screened(load_input(array, field_options, request.read_options), options.quality)
+        source = load_input(array, field_options, request.read_options)
+        source = screened(self.with_result_phases(source), options.quality)
         shape, manifold = source.field.shape, source.field.manifold
         if len(shape) < 2:
             raise InputError(
@@ -109,6 +116,13 @@ class GrainsJob(Job[GrainOptions]):
                 variants=variants_of(self.confused, (), self.crystals),
             )
         return source
+
+    def with_result_phases(self, source: Input) -> Input:
+        """Return the input with all the phases that the result can have."""
+        return source
+
+    def passes(self, runner: Runner) -> GrainPasses:
+        return GrainPasses(runner, self.problem, root=self.session.workspace.state)
 
     @property
     def parameters(self) -> GrainParameters:
@@ -155,6 +169,7 @@ class GrainsJob(Job[GrainOptions]):
 
     def identify(self, survey: Survey) -> Identity:
         identity = super().identify(survey).with_facts(absent_cells=self.problem.absent is not None)
+        identity = identity.with_options({"relationship": self.relationship}, defaults={})
         if not self.slices_differ:
             return identity
         # A release that did not record this has filled cells outside the slices.
@@ -174,6 +189,13 @@ class GrainsJob(Job[GrainOptions]):
         if self.options.pseudo_symmetry != NO_CONFUSION:
             confusions = find_confusions(survey.patches, [each.laue for each in self.crystals])
         self.unnamed = unnamed_pseudo_symmetries(self.confused, confusions, self.crystals)
+        if found := misaligned_slices(self.source):
+            # Points of a shifted slice lie alone in other grains, as confused ones do.
+            self.unnamed = []
+            warn(
+                f"the slices are not aligned, which cuts their grains apart: {found}; register "
+                "them first, with mfdask assemble --layout slices"
+            )
         # The chunks of a checkpoint from an earlier release may be too small for choosing phases.
         if checkpoint and min(checkpoint["halo"]) < VariantWindows(parameters.lattice).halo:
             confusions = []
@@ -188,7 +210,7 @@ class GrainsJob(Job[GrainOptions]):
 
     def execute(self, runner: Runner, survey: Survey, maps: Mapping[str, OutputArray]) -> Findings:
         source, parameters = self.source, self.parameters
-        found = GrainPasses(runner, self.problem, root=self.session.workspace.state).find_grains()
+        found = self.passes(runner).find_grains()
         if not found:
             raise self._no_grains("is unindexed or has the Euler angles 0, 0, 0")
         tables, (kept, changed, filled, empty, masked) = found.passes.write(found, maps)
@@ -196,23 +218,24 @@ class GrainsJob(Job[GrainOptions]):
         workspace = self.session.workspace
         # Tables that are only loaded or exported lie apart, which spares Zarr from opening them.
         is_kept = workspace.output is not None and workspace.output_is_store
-        arrays, totals = write_tables(
+        variables, totals = write_tables(
             workspace.result if is_kept else workspace.state / "tables",
             tables,
             problem=self.problem,
             options=self.options_set,
             allowance=found.passes.allowance,
+            is_kept=is_kept,
         )
-        entropy = [total * ENTROPY_UNIT / inside for total in found.entropy]
+        entropy = self._entropy(found, inside)
         columns = as_columns(GRAINS, {"entropy": entropy}, units={}).assign_coords(
             axis=source.dims, component=["w", "x", "y", "z", "phase"]
         )
         if not is_kept:
-            del arrays["grain"]
-            columns = columns.assign({name: each.as_variable() for name, each in arrays.items()})
+            del variables["grain"]
+            columns = columns.assign(variables)
         converged = entropy[-1] < _ENTROPY_TOLERANCE
         attrs = {
-            "iterations": parameters.iterations,
+            "iterations": len(entropy),
             "converged": converged,
             "stop_reason": "tolerance" if converged else "max_iterations",
             "changed": changed,
@@ -230,6 +253,10 @@ class GrainsJob(Job[GrainOptions]):
             "manifold_settings": source.field.manifold.settings(),
         }
         return Findings(columns, attrs, input_attrs)
+
+    def _entropy(self, found: FoundGrains, inside: int) -> list[float]:
+        """Return the filter's mean entropy after each iteration, over `inside` pixels."""
+        return [total * ENTROPY_UNIT / inside for total in found.entropy]
 
     def _summarise(self, found: FoundGrains, totals: Totals) -> dict[str, Any]:
         """Return the figures of the whole map, and tell the user what may be wrong with it."""
@@ -249,10 +276,7 @@ class GrainsJob(Job[GrainOptions]):
                 "many single points differ from their grains by the same rotation; if the indexing "
                 f"confuses these, give --pseudo-symmetry '{text}'"
             )
-        names = [crystal.name for crystal in self.crystals]
-        warn_of_lost_phases(
-            totals, indexed=found.indexed, names=names, min_size=self.options.min_size
-        )
+        self.check_phases(totals, found.indexed)
         return {"likely_pseudo_symmetry": self.unnamed} | summary_attrs(
             totals,
             indexed=found.indexed,
@@ -260,3 +284,8 @@ class GrainsJob(Job[GrainOptions]):
             unit=self.problem.unit,
             is_volume=len(self.problem.geometry.axes) == 3,
         )
+
+    def check_phases(self, totals: Totals, indexed: Sequence[int]) -> None:
+        """Warn of lost phases. `indexed` has the number of each phase's points before cleaning."""
+        names = [crystal.name for crystal in self.crystals]
+        warn_of_lost_phases(totals, indexed=indexed, names=names, min_size=self.options.min_size)

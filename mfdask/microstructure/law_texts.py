@@ -68,7 +68,7 @@ def parse_law(option: str, text: str) -> Law:
             is_csl=True,
         )
     match = _ANGLE_AND_AXIS.fullmatch(rotation)
-    if not match or not 0 < float(match[1]) < 360 or not (axis := _indices(match[2])):
+    if not match or not 0 < float(match[1]) < 360 or not (axis := parse_indices(match[2])):
         raise InputError(
             f"{option} must be a CSL type such as sigma3, or an angle in degrees and a crystal "
             f"axis, as in 60:100, 86.3:11-20 or Forsterite=60:100, and not {text!r}"
@@ -78,7 +78,7 @@ def parse_law(option: str, text: str) -> Law:
     return Law(text, phase.strip() or None, float(match[1]), axis, _TOLERANCE)
 
 
-def _indices(text: str) -> tuple[int, ...]:
+def parse_indices(text: str) -> tuple[int, ...]:
     """Return the indices of an axis, or none if the text is no axis.
 
     Each digit is one index, unless commas or spaces separate the indices.

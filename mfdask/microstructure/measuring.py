@@ -13,12 +13,12 @@ from mfdask.grain_finding import smooth_length
 from mfdask.grain_finding.cleaning import MASKED, CleanedChunk
 from mfdask.grain_finding.grain_lookup import GrainLookup, overwrite_small_grains
 from mfdask.grain_finding.local_angles import KamRule, grod, kam
-from mfdask.grain_finding.measures import SUM_COLUMNS, MapGeometry, beside, chunk_sums
+from mfdask.grain_finding.measures import PERIMETER, SUM_COLUMNS, MapGeometry, beside, chunk_sums
 from mfdask.grain_finding.parameters import GrainParameters
 from mfdask.grain_finding.status import CHANGED, EMPTY, FILLED, KEPT
 from mfdask.grid.boxes import Box, relative, widen
 from mfdask.microstructure import maps
-from mfdask.tables.rows import Rows, concatenate, pair_key, row_type, rows_of
+from mfdask.tables.rows import Rows, concatenate, pair_key, row_type, rows_of, select
 from mfdask.tables.stage_files import StageFiles, restore_maps
 from mfdask.tables.table import SavedTable
 
@@ -54,7 +54,7 @@ class MeasureChunk:
         labels, orientation, status = restore_maps(
             chunk, [np.int32, (np.float32, (4,)), np.int8], [wide, near, wide]
         )
-        lookup, own_rows = self._lookup(chunk, labels, wide)
+        lookup = self._lookup(chunk, labels, wide)
         beside_mask = beside(self.parameters.lattice, status == MASKED, box=wide, core=chunk.core)
         inner = relative(near, wide)
         cleaned = CleanedChunk(labels[inner], orientation, status[inner])
@@ -64,17 +64,29 @@ class MeasureChunk:
         for name, array in self.targets.items():
             array.write(chunk.core, getattr(maps, name)(finished))
         counts = [int(np.count_nonzero(finished.cleaned.status == n)) for n in STATUSES]
-        grain_rows = self._grain_rows(
-            finished, chunk.core, own_rows=own_rows, beside_mask=beside_mask
+        sums = chunk_sums(
+            self.parameters.lattice,
+            chunk.core,
+            labels=finished.cleaned.labels,
+            lookup=lookup,
+            grod=finished.grod,
+            kam=finished.kam,
+            beside_mask=beside_mask,
         )
         del finished
-        boundary_rows = self._boundary_rows(labels, lookup, box=wide, core=chunk.core)
+        boundary_rows, sums[:, PERIMETER] = self._boundaries(
+            labels, lookup, box=wide, core=chunk.core
+        )
+        # Of the halo's regions, only those beside the chunk add something, which is perimeter.
+        adds = np.flatnonzero(sums.any(axis=1) & (lookup.grain >= 0))
+        adds = adds[np.argsort(lookup.grain[adds], kind="stable")]
+        sums = sums[adds]
+        grain_rows = rows_of(GRAIN_SUM, lookup.grain[adds], sums=sums)
+        del sums
         return {"statuses": counts} | self.files.store_rows(chunk, [grain_rows, boundary_rows])
 
-    def _lookup(
-        self, chunk: ChunkWithHalo, labels: NDArray[np.int32], box: Box
-    ) -> tuple[GrainLookup, int]:
-        """Return the rows of the chunk's own regions and then of the halo's, and count the first.
+    def _lookup(self, chunk: ChunkWithHalo, labels: NDArray[np.int32], box: Box) -> GrainLookup:
+        """Return the rows of the chunk's own regions and then of the halo's.
 
         Each chunk has numbered its own regions, so the halo's labels are changed to these rows.
         """
@@ -82,7 +94,7 @@ class MeasureChunk:
         rows = table.rows_of_chunk(self.files.number(chunk.index))
         addresses = self.files.renumber(labels, box, first=len(rows), skip=chunk.index)
         joined = concatenate(table.dtype, [rows, table.look_up(addresses)[1]])
-        return GrainLookup._make(joined[name].copy() for name in GrainLookup._fields), len(rows)
+        return GrainLookup._make(joined[name].copy() for name in GrainLookup._fields)
 
     def _finished(
         self, cleaned: CleanedChunk, lookup: GrainLookup, *, box: Box, core: Box
@@ -97,26 +109,10 @@ class MeasureChunk:
         own = CleanedChunk._make(np.ascontiguousarray(a[relative(core, box)]) for a in cleaned)
         return maps.GrainChunk(own, lookup, grod=grod(own, lookup, symmetry), kam=mean_angles)
 
-    def _grain_rows(
-        self, finished: maps.GrainChunk, core: Box, *, own_rows: int, beside_mask: NDArray[np.bool_]
-    ) -> Rows:
-        lookup = GrainLookup._make(column[:own_rows] for column in finished.lookup)
-        sums = chunk_sums(
-            self.parameters.lattice,
-            core,
-            labels=finished.cleaned.labels,
-            lookup=lookup,
-            grod=finished.grod,
-            kam=finished.kam,
-            beside_mask=beside_mask,
-        )
-        order = np.argsort(lookup.grain, kind="stable")[np.count_nonzero(lookup.grain < 0) :]
-        sums = sums[order]
-        return rows_of(GRAIN_SUM, lookup.grain[order], sums=sums)
-
-    def _boundary_rows(
+    def _boundaries(
         self, labels: NDArray[np.int32], lookup: GrainLookup, *, box: Box, core: Box
-    ) -> Rows:
+    ) -> tuple[Rows, NDArray[Any]]:
+        """Return the boundaries' rows, and what each row of `lookup` adds to a perimeter."""
         # With −1 in front, the grain −1 gets the index −1, as does the label −1.
         grains, rows, indices = np.unique(
             np.append(-1, lookup.grain), return_index=True, return_inverse=True
@@ -128,4 +124,7 @@ class MeasureChunk:
             core=core,
             grain_sizes=lookup.pixels[rows[1:] - 1],
         )
-        return rows_of(BOUNDARY_SUM, pair_key(*grains[1:][pairs.T]), size=sizes)
+        ends = pairs.T + 1
+        perimeters = np.bincount(rows[ends].ravel(), np.tile(sizes, 2), len(lookup.grain) + 1)
+        boundaries = rows_of(BOUNDARY_SUM, pair_key(*grains[ends]), size=sizes)
+        return select(boundaries, ends[0] > 0), perimeters[1:]

@@ -182,9 +182,9 @@ class GrainOptions(Options):
     twins: Sequence[str] | None = option(
         None,
         metavar="LAW",
-        help="Find the boundaries of this law, and the parent grains. A law is a CSL type such as "
-        "sigma3, or an angle and a crystal axis, as in 86.3:11-20 or Magnesium=86.3:11-20. Repeat "
-        "the flag for several.",
+        help="Find the boundaries of this law, and the groups of twins. A law is a CSL type such "
+        "as sigma3, or an angle and a crystal axis, as in 86.3:11-20 or Magnesium=86.3:11-20. "
+        "Repeat the flag for several.",
         check=_check_laws,
         repeatable=True,
         section=_MEASURES,

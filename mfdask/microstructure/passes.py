@@ -27,8 +27,13 @@ from mfdask.units import format_bytes
 
 log = logging.getLogger(__name__)
 
-# The stages of format version 1, which kept their tables in the journal.
-_OLD_STAGE = re.compile(r"link-\d+|fill")
+# The folders of stages that earlier releases stored in another form, and what is done instead.
+_OLD_STAGES = {
+    r"link-\d+|fill": "has its tables in the form of an earlier version, so the pixels are linked "
+    "and filled again",
+    r"measured\.tables": "is of an earlier version without perimeters, so the grains are measured "
+    "again",
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class FoundGrains:
     zeros: int  # the number of points that counted as unindexed because of their angles
     rephased: int  # the number of points whose chosen variant has another phase
     tables: Mapping[str, SavedTable]  # by the names in `MergedTables`
+    facts: Any  # what else a subclass of the passes has found while merging
 
 
 @dataclass(frozen=True)
@@ -107,21 +113,8 @@ class GrainPasses:
         stage = Stage("Filling gaps", task, {"state": linked, **sources}, cost=self.costs.filling)
         state, reports = self._run(stage, task.files.stage)
         linked.discard()
-        sums, contacts = task.files.tables(reports, [REGION_SUM, CONTACT])
-
-        def merge(steps: Steps) -> tuple[Mapping[str, Table], None]:
-            found = merge_regions(
-                steps,
-                sums,
-                contacts,
-                min_size=problem.min_size,
-                symmetry=self.parameters.symmetry,
-                laws=problem.twin_laws,
-            )
-            return found._asdict(), None
-
-        tables, _ = self._once("grains", merge, ROW_TYPES)
-        task.files.discard_tables()
+        tables, facts = self.merge(*task.files.tables(reports, [REGION_SUM, CONTACT]))
+        task.files.discard_tables(reports)
         return FoundGrains(
             self,
             state,
@@ -130,20 +123,44 @@ class GrainPasses:
             zeros=_added(reports, "zeros")[0],
             rephased=_added(reports, "rephased")[0],
             tables=tables,
+            facts=facts,
+        )
+
+    def merge(self, sums: Table, contacts: Table) -> tuple[dict[str, SavedTable], Any]:
+        """Merge the regions into grains. Return the `tables` and the `facts` of `FoundGrains`."""
+        return self._once(
+            "grains", lambda steps: self._merge(steps, *steps.gathered(sums, contacts)), ROW_TYPES
+        )
+
+    def _merge(self, steps: Steps, sums: Table, contacts: Table) -> tuple[dict[str, Table], None]:
+        found = merge_regions(
+            steps,
+            sums,
+            contacts,
+            min_size=self.problem.min_size,
+            symmetry=self.parameters.symmetry,
+            laws=self.problem.twin_laws,
+        )
+        return found._asdict(), None
+
+    def measuring_task(
+        self, found: FoundGrains, targets: Mapping[str, OutputArray]
+    ) -> MeasureChunk:
+        """Return the task of the last pass."""
+        return MeasureChunk(
+            self.parameters,
+            self._files("shapes"),
+            grain_of_region=found.tables["grain_of_region"],
+            targets=targets,
+            geometry=self.problem.geometry,
+            kam_rule=self.problem.kam_rule,
         )
 
     def write(
         self, found: FoundGrains, targets: Mapping[str, OutputArray]
     ) -> tuple[dict[str, SavedTable], list[int]]:
         """Write the maps. Return all tables, and the number of pixels with each of `STATUSES`."""
-        task = MeasureChunk(
-            self.parameters,
-            self._files("measured"),
-            grain_of_region=found.tables["grain_of_region"],
-            targets=targets,
-            geometry=self.problem.geometry,
-            kam_rule=self.problem.kam_rule,
-        )
+        task = self.measuring_task(found, targets)
         stage = Stage(
             "Measuring grains",
             task,
@@ -154,19 +171,20 @@ class GrainPasses:
         reports = dict(self.runner.run(stage, task.files.stage))
         tables = dict(found.tables)
         sums = task.files.tables(reports, [GRAIN_SUM, BOUNDARY_SUM])
-        for name, table in zip(("grain_sums", "boundary_sums"), sums, strict=True):
-            tables[name] = SavedTable(self.root, table.dtype, name)
-            tables[name].save(table)
+        steps = Steps(self.root, "sums", self.allowance)
+        for name, table in zip(("grain_sums", "boundary_sums"), steps.gathered(*sums), strict=True):
+            tables[name] = SavedTable.of(table, f"{steps.kept}/{name}")
         return tables, _added(reports, "statuses")
 
     def _discard_old_stages(self) -> None:
-        if old := list(filter(_OLD_STAGE.fullmatch, self.root.names())):
-            log.info(
-                "The checkpoint has its tables in the form of an earlier version, so the pixels "
-                "are linked and filled again."
-            )
-            for name in old:
-                (self.root / name).discard()
+        if self.runner.journal and self.runner.journal.is_new:
+            return
+        names = self.root.names()
+        for pattern, consequence in _OLD_STAGES.items():
+            if old := [name for name in names if re.fullmatch(pattern, name)]:
+                log.info(f"The checkpoint {consequence}.")
+                for name in old:
+                    (self.root / name).discard()
 
     def _link(self, sources: dict[str, Any]) -> tuple[TileRecords, SavedTable, int]:
         """Return each pixel's part, the region of each part, and the number of regions."""
@@ -183,11 +201,11 @@ class GrainPasses:
         parts, anchors = task.files.tables(reports, [PART, ANCHOR])
 
         def join(steps: Steps) -> tuple[Mapping[str, Table], int]:
-            regions, count = find_regions(steps, parts, anchors, min_size=size)
+            regions, count = find_regions(steps, *steps.gathered(parts, anchors), min_size=size)
             return {"region_of_part": regions}, count
 
         tables, count = self._once(f"regions-{size}", join, {"region_of_part": REGION_OF_PART})
-        task.files.discard_tables()
+        task.files.discard_tables(reports)
         return state, tables["region_of_part"], count
 
     def _files(self, stage: str) -> StageFiles:

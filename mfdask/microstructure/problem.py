@@ -50,7 +50,9 @@ def map_geometry(source: Input, lattice: PixelLattice) -> tuple[MapGeometry, str
     if not numeric or len(units) > 1 or units == {""}:
         steps = [1.0] * len(source.dims)
         steps[-2] = 0.75**0.5 if lattice.hexagonal else 1.0
-        return MapGeometry(lattice, origin=(0.0,) * len(steps), steps=tuple(steps)), "px"
+        starts = [source.region[dim].start if dim in source.region else 0 for dim in source.dims]
+        origin = tuple(start * step for start, step in zip(starts, steps, strict=True))
+        return MapGeometry(lattice, origin=origin, steps=tuple(steps)), "px"
     stated_steps = array.attrs.get("step") or ()
     steps = []
     for n, (axis, (step, _)) in enumerate(zip(axes, source.steps, strict=True)):

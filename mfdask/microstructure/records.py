@@ -1,11 +1,13 @@
 """What a result of `grains` holds."""
 
 import math
+from functools import partial
 
 from mfdask.results import ENTROPY, Column, Map, ResultKind, columns_along
 
 _grain = columns_along("grain")
 _boundary = columns_along("boundary")
+_of_parents = partial(Map, only_with="relationship", command="parents")
 
 GRAINS = ResultKind(
     name="grains",
@@ -13,7 +15,7 @@ GRAINS = ResultKind(
     ids="grain_id",
     exports="mfdask.microstructure.exports:GrainExports",
     scene="mfdask.microstructure.pictures.scene:GrainScene",
-    views=("sizes", "boundaries", "misorientations"),
+    views=("sizes", "shapes", "boundaries", "misorientations"),
     long_dims=("grain", "boundary", "prior"),
     numbered_dim="grain",
     reserved_prefixes=("grain_", "boundary_"),
@@ -68,6 +70,28 @@ GRAINS = ResultKind(
             units="degrees",
             only_with="maps grod",
         ),
+        _of_parents(
+            "variant",
+            dtype="int8",
+            fill=0,
+            description="The variant of its parent grain that a child's point is nearest to, from "
+            "1. Other points have 0.",
+        ),
+        _of_parents(
+            "packet",
+            dtype="int8",
+            fill=0,
+            description="The packet of the point's variant, from 1, or 0. The variants of a packet "
+            "share the parent's parallel plane.",
+        ),
+        _of_parents(
+            "misfit",
+            dtype="float32",
+            fill=math.nan,
+            description="The misorientation between a child's point and its variant of the parent "
+            "grain's mean. Other points have NaN.",
+            units="degrees",
+        ),
         # Without it, a cleaned map could not tell unmeasured cells from unindexed ones.
         Map(
             "mask",
@@ -106,6 +130,36 @@ GRAINS = ResultKind(
             "grain's second moments.",
         ),
         _grain(
+            "grain_axis_length",
+            "The full lengths of the axes of that ellipse or ellipsoid, the longest first.",
+            "grain_axis",
+            units="{length}",
+        ),
+        _grain(
+            "grain_axis_direction",
+            "The unit vector along each of these axes, in the coordinates of the map. Its largest "
+            "component is positive. Axes of equal length have NaN.",
+            "grain_axis",
+            "axis",
+            dtype="float32",
+        ),
+        _grain(
+            "grain_perimeter",
+            "The grain's perimeter or surface area, without the staircase. It includes holes, and "
+            "the rim towards empty pixels and the edge of the grid.",
+            units="{boundary_size}",
+        ),
+        _grain(
+            "grain_sphericity",
+            "The perimeter of a disc, or the surface area of a ball, of the grain's size, over the "
+            "grain's own. It is at most 1.",
+        ),
+        _grain(
+            "grain_neighbors",
+            "The number of grains that share a side of a pixel with this one.",
+            dtype="int32",
+        ),
+        _grain(
             "grain_orientation",
             "The mean orientation of the grain's kept points.",
             "component",
@@ -122,7 +176,8 @@ GRAINS = ResultKind(
         ),
         _grain(
             "grain_parent",
-            "The parent grain, from 0. Grains that twin boundaries connect have the same parent.",
+            "The group of twins, from 0. Grains that twin boundaries connect have the same number. "
+            "This has nothing to do with the command `parents`.",
             only_with="twins",
             dtype="int32",
         ),
@@ -165,6 +220,12 @@ GRAINS = ResultKind(
             "boundary_misorientation",
             "The misorientation between the two mean orientations in degrees, or NaN between "
             "two phases.",
+            units="degrees",
+        ),
+        _boundary(
+            "boundary_phase_misorientation",
+            "The smallest angle between the mean orientations of grains of two phases, under both "
+            "symmetries, in degrees. It is NaN within a phase.",
             units="degrees",
         ),
         Column(

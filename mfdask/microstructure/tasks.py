@@ -101,10 +101,8 @@ class LinkChunk(_OrientationTask):
         part_map, parts = link_chunk(
             block, chunk.core, orientations=orientations, parameters=self.parameters
         )
-        report = self.files.store_maps(chunk, [part_map])
-        return report | self.files.store_rows(
-            chunk, part_rows(self.files.number(chunk.index), parts)
-        )
+        rows = part_rows(self.files.number(chunk.index), parts)
+        return self.files.store_maps(chunk, [part_map], rows)
 
 
 @dataclass(frozen=True)
@@ -139,13 +137,11 @@ class FillChunk(_OrientationTask):
         row_in_sums = np.full(len(regions) + 1, -1, np.int32)
         row_in_sums[sums.labels] = np.arange(len(sums.labels))
         cleaned = cleaned._replace(labels=row_in_sums[cleaned.labels])
-        report = self.files.store_maps(chunk, cleaned)
-        report |= {"entropy": sums.entropy.tolist(), "indexed": indexed}
+        report = {"entropy": sums.entropy.tolist(), "indexed": indexed}
         report |= {"zeros": [zeros], "rephased": [rephased]}
-        del cleaned
-        return report | self.files.store_rows(
-            chunk, region_rows(self.files.number(chunk.index), sums, regions)
-        )
+        rows = region_rows(self.files.number(chunk.index), sums, regions)
+        del sums, regions
+        return report | self.files.store_maps(chunk, cleaned, rows)
 
     def _regions_in(
         self, block: PaddedBlock, chunk: ChunkWithHalo

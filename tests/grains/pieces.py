@@ -5,7 +5,7 @@ import uuid
 from mfdask.io import table_arrays
 from mfdask.microstructure import result
 from mfdask.storage import Location
-from mfdask.tables import runs, steps
+from mfdask.tables import runs, stage_files, steps
 from mfdask.tables.table import Table
 
 
@@ -14,6 +14,8 @@ def use_small_pieces(monkeypatch):
     monkeypatch.setattr(runs, "_ROWS_PER_BLOCK", 16)
     monkeypatch.setattr(runs, "_SKIPPED_BYTES", 1000)
     monkeypatch.setattr(runs, "_BYTES_PER_REQUEST", 4000)
+    monkeypatch.setattr(stage_files, "SMALL_BYTES", 8000)
+    monkeypatch.setattr(steps, "SMALL_BYTES", 8000)
     monkeypatch.setattr(steps, "_MOST_ROWS", 300)
     monkeypatch.setattr(steps, "_ROWS_WORTH_A_CALL", 0)
     monkeypatch.setattr(table_arrays, "ROWS_PER_CHUNK", 128)

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import mfdask
 from mfdask.engine.machine import PROCESS_BYTES
@@ -54,7 +55,8 @@ def test_the_stored_tables(folder, expected):
 def test_a_copy_of_some_grains_keeps_their_numbers(expected, tmp_path):
     some = expected.isel(grain=[7, 3]).drop_encoding().drop_vars(["axis", "component"])
     zarr_stores.add_variables(Location.of(tmp_path / "some.zarr"), some)
-    zarr_stores.consolidate(Location.of(tmp_path / "some.zarr"), list(some.variables))
+    with zarr_stores.without_zarr_remarks():
+        zarr.consolidate_metadata(zarr.storage.LocalStore(tmp_path / "some.zarr"))
     assert open_result(tmp_path / "some.zarr")["grain"].values.tolist() == [7, 3]
 
 

@@ -1,9 +1,13 @@
 """What is written and said of a result of `grains`. A writer is imported when it is needed."""
 
+import math
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import dask
+import numpy as np
 import xarray as xr
 
 from mfdask.grid.geometry import Grid
@@ -19,6 +23,13 @@ _MEASURES = (
     "grain_size_number",
     "grain_size_number_without_twins",
     "likely_pseudo_symmetry",
+    "transformation",
+    "relationship_change",
+    "plane_deviation",
+    "direction_deviation",
+    "fitting_boundaries",
+    "boundary_misfit",
+    "reconstructed_fraction",
 )
 
 
@@ -74,6 +85,21 @@ class GrainExports(Exports):
                 key: attrs[key] for key in ("phase_fractions_before", "phase_fractions_after")
             }
         return facts
+
+    def rows(self, result: xr.Dataset) -> dict[str, Any]:
+        attrs, facts = result.attrs, super().rows(result)
+        # This is the only column that is read whole. It takes eight bytes for each grain.
+        diameters = result.variables["grain_diameter"].compute(scheduler=dask.get)
+        unit = diameters.attrs["units"]
+        row = {"grains": facts.pop("grains"), "pixels": [math.prod(attrs["shape"])]}
+        row[f"mean_diameter ({unit})"] = [np.mean(diameters.values, dtype=float)]
+        row[f"median_diameter ({unit})"] = [np.median(diameters.values)]
+        row[f"weighted_mean_diameter ({unit})"] = facts.pop("weighted_mean_diameter")
+        fractions: Counter[str] = Counter()
+        names = [phase["name"] for phase in attrs["input_attrs"].get("phases", ())]
+        for n, share in enumerate(attrs["phase_fractions_after"]):
+            fractions[names[n] if n < len(names) else f"phase {n + 1}"] += share
+        return row | facts | {f"fraction of {name}": [each] for name, each in fractions.items()}
 
     def _maps_beside_field(self, path: Path) -> list[str]:
         """Return the maps that a file holds along with the cleaned map."""

@@ -38,6 +38,7 @@ class BoundaryTable:
 
     grains: xr.Variable
     misorientation: xr.Variable
+    phase_misorientation: xr.Variable | None  # Results of earlier releases have none.
     twin: xr.Variable | None
     key_ranges: list[tuple[int, int]]  # the lowest and the highest key in each stored chunk
 
@@ -47,7 +48,13 @@ class BoundaryTable:
         grains = columns["boundary_grains"]
         find = partial(_key_range, grains)
         ranges = list(on_workers(find, row_ranges(len(grains)), memory=LOOKUP_MEMORY))
-        return cls(grains, columns["boundary_misorientation"], columns.get("boundary_twin"), ranges)
+        return cls(
+            grains,
+            misorientation=columns["boundary_misorientation"],
+            phase_misorientation=columns.get("boundary_phase_misorientation"),
+            twin=columns.get("boundary_twin"),
+            key_ranges=ranges,
+        )
 
     def look_up(self, pairs: NDArray[np.integer]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """Return the kind and the misorientation of each pair. One that is no row is an edge."""
@@ -65,6 +72,8 @@ class BoundaryTable:
         angles[is_row] = take_rows(self.misorientation, rows[is_row])
         twins = None if self.twin is None else take_rows(self.twin, rows[is_row])
         kinds[is_row] = kinds_of(angles[is_row], twins)
+        if self.phase_misorientation is not None:
+            angles[kinds == PHASE] = take_rows(self.phase_misorientation, rows[kinds == PHASE])
         return kinds, angles
 
 

@@ -16,6 +16,8 @@ from mfdask.io.tables import write_long_csv
 from mfdask.workers import on_workers
 
 Columns = dict[str, NDArray[Any]]
+# The names of a grain's axes, by their number.
+_AXIS_NAMES = {2: ("major", "minor"), 3: ("major", "intermediate", "minor")}
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,17 @@ def _is_volume(result: xr.Dataset) -> bool:
     return str(result["grain_size"].attrs["units"]).endswith("^3")
 
 
+def _held(result: xr.Dataset, table: str, *columns: str) -> list[str]:
+    return [name for column in columns if (name := f"{table}_{column}") in result]
+
+
 def write_grains(result: xr.Dataset, path: Path) -> None:
     """Write a table with one row for each grain."""
     rounded = [f"grain_{n}" for n in ("size", "diameter", "centroid", "aspect_ratio", "spread")]
     exact = ["grain", "grain_phase", "grain_pixels", "grain_orientation", "grain_edge"]
-    rounded += ["grain_kam"] * ("grain_kam" in result)
-    exact += [name for name in ("grain_parent", "grain_cut") if name in result]
+    # These need an option, or are not in the results of earlier releases.
+    rounded += _held(result, "grain", "kam", "axis_length", "perimeter", "sphericity")
+    exact += _held(result, "grain", "parent", "cut", "axis_direction", "neighbors")
     columns_of = partial(
         _grain_columns,
         rounding=_Rounding.of(result, rounded),
@@ -102,18 +109,41 @@ def _grain_columns(
         columns |= rounding.column("kam", rows, "grain_kam")
     if "grain_parent" in rows:
         columns["parent"] = rows["grain_parent"]
-    # Results of earlier releases do not say which grains are cut.
     if "grain_cut" in rows:
         columns["cut"] = rows["grain_cut"]
+    if "grain_perimeter" in rows:
+        columns |= _shape_columns(rows, rounding, axes)
     return columns
+
+
+def _shape_columns(rows: Columns, rounding: _Rounding, axes: list[str]) -> Columns:
+    directions = rows["grain_axis_direction"].astype(np.float64)
+    names = _AXIS_NAMES[directions.shape[1]]
+    title = "perimeter" if len(names) == 2 else "surface_area"
+    columns = rounding.column(title, rows, "grain_perimeter")
+    columns |= rounding.column("sphericity", rows, "grain_sphericity")
+    columns["neighbors"] = rows["grain_neighbors"]
+    for n, name in enumerate(names):
+        columns |= rounding.column(f"{name}_axis", rows, "grain_axis_length", n)
+    if len(names) == 2:
+        return columns | {"major_axis_angle (degrees)": major_axis_angles(directions, axes)}
+    for n, name in enumerate(names):
+        for axis in reversed(range(len(axes))):
+            columns[f"{name}_axis_{axes[axis]}"] = np.round(directions[:, n, axis], 6) + 0.0
+    return columns
+
+
+def major_axis_angles(directions: NDArray[Any], axes: list[str]) -> NDArray[np.float64]:
+    """Return the degrees from x towards y of the longest axes in a map, from 0 to below 180."""
+    y, x = directions[:, 0, -2:].T[:: -1 if axes[-2] == "x" else 1].astype(np.float64)
+    return np.asarray(np.round(np.degrees(np.arctan2(y, x)) % 180, 4) % 180)
 
 
 def write_neighbors(result: xr.Dataset, path: Path) -> None:
     """Write a table with one row for each pair of grains that share a boundary."""
     rounded = ["boundary_length", "boundary_misorientation"]
-    # Results of format version 1 have no smooth lengths.
-    rounded += ["boundary_smooth_length"] * ("boundary_smooth_length" in result)
-    exact = ["boundary_grains"] + ["boundary_twin"] * ("boundary_twin" in result)
+    rounded += _held(result, "boundary", "smooth_length", "phase_misorientation")
+    exact = _held(result, "boundary", "grains", "twin")
     columns_of = partial(
         _neighbor_columns,
         rounding=_Rounding.of(result, rounded),
@@ -141,4 +171,6 @@ def _neighbor_columns(
         columns |= rounding.column(f"smooth_{size_title}", rows, "boundary_smooth_length")
     if "boundary_twin" in rows:
         columns["twin"] = rows["boundary_twin"]
+    if "boundary_phase_misorientation" in rows:
+        columns |= rounding.column("phase_misorientation", rows, "boundary_phase_misorientation")
     return columns

@@ -18,7 +18,7 @@ from mfdask.io.export.cells import CellGrid
 from mfdask.io.export.staging import write_text
 from mfdask.io.table_arrays import take_rows
 from mfdask.microstructure.exports import boundary_kinds
-from mfdask.microstructure.exports.boundary_kinds import KIND_NAMES, TWIN, BoundaryTable
+from mfdask.microstructure.exports.boundary_kinds import KIND_NAMES, PHASE, TWIN, BoundaryTable
 from mfdask.microstructure.exports.boundary_lines import HALO, trace
 from mfdask.workers.array_parts import ArrayPart, ArrayParts
 
@@ -48,12 +48,17 @@ def write_boundaries(result: xr.Dataset, path: Path) -> None:
     placed = ids.drop_vars(list(ids.coords)) if unit == "px" else ids
     grid = CellGrid.of(placed.drop_attrs(deep=False).assign_attrs(attrs, point_dims=[]))
     axes = [grid.axes[grid.dims.index(str(dim))] for dim in ids.dims[-2:]]
+    origin = [axis.start for axis in axes]
+    if unit == "px" and (region := result.attrs.get("region")):
+        # The pixels of a region count from the corner of the whole map.
+        starts = [region.get(dim, [0])[0] for dim in ids.dims[-2:]]
+        origin = [start * axis.step for start, axis in zip(starts, axes, strict=True)]
     printer = _TilePrinter(
         BoundaryTable.of(result),
         phases=result.variables["grain_phase"],
         laws=boundary_kinds.twin_laws(result),
         hexagonal=attrs.get("hexagonal"),
-        origin=[axis.start for axis in axes],
+        origin=origin,
         steps=[axis.step for axis in axes],
         x_is_last=grid.dims[-1] == ids.dims[-1],
     )
@@ -104,12 +109,14 @@ class _TilePrinter:
         phases = take_rows(self.phases, np.where(pairs < 0, pairs[:, :1], pairs))
         columns = (*pairs.T, *phases.T, kinds, angles.round(4))
         for a, b, phase_a, phase_b, kind, angle in zip(*(c.tolist() for c in columns), strict=True):
+            degrees = None if math.isnan(angle) else angle
             yield {
                 "grain_a": a,
                 "grain_b": b if b >= 0 else None,
                 "phase_a": phase_a,
                 "phase_b": phase_b if b >= 0 else None,
-                "misorientation": None if math.isnan(angle) else angle,
+                "misorientation": None if kind == PHASE else degrees,
+                "phase_misorientation": degrees if kind == PHASE else None,
                 "kind": KIND_NAMES[min(kind, TWIN)],
                 "twin": self.laws[kind - TWIN] if kind >= TWIN else None,
             }

@@ -147,7 +147,7 @@ def merge_regions(
     """Merge regions by the vote, and let a grain of fewer than `min_size` pixels join another."""
     groups = merge_by_vote(steps, contacts)
     regions, sizes = steps.run(
-        partial(_sum_regions, groups=groups, symmetry=symmetry),
+        partial(sum_regions, groups=groups, symmetry=symmetry),
         sums,
         [REGION, GROUP_SIZE],
         keep=True,
@@ -180,7 +180,7 @@ def _sum_cells(cells: Rows, symmetry: Symmetries) -> NDArray[np.float64]:
     return joined_cells(cells["quaternions"], starts, phases=phases, symmetry=symmetry)
 
 
-def _sum_regions(sums: Table, groups: Forest, symmetry: Symmetries) -> tuple[Rows, Rows]:
+def sum_regions(sums: Table, groups: Forest, symmetry: Symmetries) -> tuple[Rows, Rows]:
     """Return the regions, and what they add to the sizes of their groups."""
     rows = sums.read()
     keys = pair_key(rows["key"], rows["cell"])

@@ -103,7 +103,7 @@ def _offer(mostly_low: Table, perimeters: Table) -> tuple[Rows]:
     groups, ends = np.unique(np.append(higher, lower), return_inverse=True)
     lengths = np.zeros(len(groups), np.int64)
     for places, rows in perimeters.matches(groups):
-        lengths[places] += rows["sides"]
+        np.add.at(lengths, places, rows["sides"])
     to_lower = lengths[ends[len(votes) :]] < lengths[ends[: len(votes)]]
     choices = rows_of(
         _CHOICE,

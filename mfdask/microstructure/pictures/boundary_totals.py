@@ -29,6 +29,10 @@ _COLOURS = [
 _DEGREES = 180
 
 
+def _whole_degrees(angles: NDArray[np.float64]) -> NDArray[np.intp]:
+    return np.asarray(np.minimum(angles.astype(np.intp), _DEGREES - 1))
+
+
 @dataclass(frozen=True)
 class BoundaryTotals:
     """Sums over the table of boundaries. In a volume, a length is an area."""
@@ -38,6 +42,8 @@ class BoundaryTotals:
     lengths: NDArray[np.float64]  # by kind
     # The lengths within each phase, as (phase from 0, kind, whole degrees of misorientation).
     by_angle: NDArray[np.float64]
+    # The lengths between two phases from 0, the lower first, by whole degrees.
+    between_phases: dict[tuple[int, int], NDArray[np.float64]]
     unit: str
     is_smooth: bool  # Results of earlier releases have only the lengths of the staircases.
 
@@ -50,6 +56,7 @@ class BoundaryTotals:
         length = columns["boundary_smooth_length" if is_smooth else "boundary_length"]
         counts, lengths = np.zeros(len(names), np.int64), np.zeros(len(names))
         by_angle = np.zeros((phase_count, len(names), _DEGREES))
+        between_phases: dict[tuple[int, int], NDArray[np.float64]] = {}
         for rows in row_ranges(len(length)):
             angles = read_rows(columns["boundary_misorientation"], *rows)
             twins = read_rows(columns["boundary_twin"], *rows) if len(names) > TWIN else None
@@ -57,11 +64,18 @@ class BoundaryTotals:
             counts += np.bincount(kinds, minlength=len(names))
             lengths += np.bincount(kinds, weights, minlength=len(names))
             within = kinds != PHASE
-            grains = read_rows(columns["boundary_grains"], *rows)[within, 0]
+            grains = read_rows(columns["boundary_grains"], *rows)
             phases = take_rows(columns["grain_phase"], grains) - 1
-            degrees = np.minimum(angles[within].astype(int), _DEGREES - 1)
-            np.add.at(by_angle, (phases, kinds[within], degrees), weights[within])
-        return cls(names, counts, lengths, by_angle, str(length.attrs.get("units", "")), is_smooth)
+            places = phases[within, 0], kinds[within], _whole_degrees(angles[within])
+            np.add.at(by_angle, places, weights[within])
+            if "boundary_phase_misorientation" in columns and not within.all():
+                angles = read_rows(columns["boundary_phase_misorientation"], *rows)
+                pairs = phases.min(axis=1).astype(int) * phase_count + phases.max(axis=1)
+                for pair in np.unique(pairs[~within]).tolist():
+                    found = between_phases.setdefault(divmod(pair, phase_count), np.zeros(_DEGREES))
+                    np.add.at(found, _whole_degrees(angles[pairs == pair]), weights[pairs == pair])
+        unit = str(length.attrs.get("units", ""))
+        return cls(names, counts, lengths, by_angle, between_phases, unit, is_smooth)
 
     @property
     def colours(self) -> NDArray[np.uint8]:

@@ -1,4 +1,4 @@
-"""The images of the angles within grains: KAM and GROD."""
+"""The images of the angles within grains: KAM, GROD, and the misfit of children."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,11 +16,16 @@ from mfdask.plot.layout import Panel
 TITLES = {
     "kam": "Kernel average misorientation (KAM)",
     "grod": "Grain reference orientation deviation (GROD)",
+    "misfit": "Misfit to the nearest variant of the parent",
 }
 _COLOURS = "viridis"
 # Black lines would not show on the dark colours of small angles.
 OUTLINE = (245, 245, 245)
 _NOT_MEASURED = (150, 150, 150)
+
+
+def short_name(name: str) -> str:
+    return name.upper() if name.upper() in TITLES[name] else name
 
 
 def angle_images(

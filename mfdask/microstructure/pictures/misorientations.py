@@ -1,4 +1,4 @@
-"""The distribution of the misorientation angles across the boundaries within each phase."""
+"""The distribution of the misorientation angles across the boundaries, by their phases."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from mfdask.crystal.symmetry import rotations
-from mfdask.microstructure.exports.boundary_kinds import HIGH_ANGLE
+from mfdask.microstructure.exports.boundary_kinds import HIGH_ANGLE, PHASE
+from mfdask.microstructure.misorientations import joint_rotations
 from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
 from mfdask.plot import charts
 from mfdask.plot.layout import Panel, printable
@@ -23,36 +24,56 @@ _CURVE_COLOUR = "#1b3f8b"
 def panels(
     totals: BoundaryTotals, names: Sequence[str], classes: Sequence[str], *, measure: str
 ) -> list[Panel]:
-    """Return a histogram for each of the phases with the most boundary. `measure` is its name."""
-    lengths = totals.by_angle.sum(axis=(1, 2))
-    count = np.count_nonzero(lengths)
-    if not count:
-        return [charts.note("No two grains of the same phase touch.")]
-    shown = np.sort(np.argsort(-lengths, kind="stable")[: min(count, _MAX_PHASES)]).tolist()
-    found = [_histogram(totals, n, name=names[n], laue=classes[n], measure=measure) for n in shown]
-    if count > _MAX_PHASES:
-        found.append(charts.note(f"The {_MAX_PHASES} of {count} phases with the most boundary."))
+    """Return histograms for the phases, and the pairs of phases, with the most boundary.
+
+    `measure` is the name of a boundary's size.
+    """
+    within = {(n, n): lengths for n, lengths in enumerate(totals.by_angle) if lengths.any()}
+    is_phase = np.arange(len(totals.names))[:, None] == PHASE
+    between = {pair: is_phase * lengths for pair, lengths in totals.between_phases.items()}
+    found = [] if within else [charts.note("No two grains of the same phase touch.")]
+    for noun, lengths in (("phases", within), ("pairs of phases", between)):
+        for a, b in sorted(sorted(lengths, key=lambda pair: -lengths[pair].sum())[:_MAX_PHASES]):
+            title = f"Boundaries within {printable(names[a], 36)}"
+            if a != b:
+                title = f"Between {printable(names[a], 20)} and {printable(names[b], 20)}"
+            random = random_shares(classes[a], classes[b])
+            found.append(_histogram(totals, lengths[a, b], random, title=title, measure=measure))
+        if len(lengths) > _MAX_PHASES:
+            text = f"The {_MAX_PHASES} of {len(lengths)} {noun} with the most boundary."
+            found.append(charts.note(text))
     return found
 
 
 @cache
-def random_shares(laue: str) -> NDArray[np.float64]:
-    """Return the share of each whole degree among the misorientations of random crystals."""
+def random_shares(laue: str, other: str | None = None) -> NDArray[np.float64]:
+    """Return the share of each whole degree among the misorientations of random crystals.
+
+    The second crystal has the `other` Laue class, if one is given.
+    """
     # The axes of the rotations lie evenly on a spiral around the sphere.
     heights = (2 * np.arange(_AXES) + 1) / _AXES - 1
     around = np.sqrt(1 - heights**2) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(_AXES))
     axes = np.column_stack([around.real, around.imag, heights])
     # About each axis, this is the angle beyond which a symmetry gives a smaller rotation.
-    group = rotations(laue)
-    halves = np.arctan2(1 - abs(group[1:, 0]), abs(axes @ group[1:, 1:].T))
+    group = joint_rotations(rotations(laue), rotations(other or laue))
+    others = np.vstack([group[1:], -group[1:]])
+    halves = np.arctan2(1 - others[:, 0], axes @ others[:, 1:].T)
     limits = 2 * halves.min(axis=1, initial=np.pi / 2)
     angles = np.minimum(np.radians(np.arange(181))[:, None], limits)
     # Of all rotations, the share (ω − sin ω) / π turns by less than ω.
     return np.diff((angles - np.sin(angles)).mean(axis=1)) * len(group) / np.pi
 
 
-def _histogram(totals: BoundaryTotals, phase: int, *, name: str, laue: str, measure: str) -> Panel:
-    random, own = random_shares(laue), totals.by_angle[phase]
+def _histogram(
+    totals: BoundaryTotals,
+    own: NDArray[np.float64],
+    random: NDArray[np.float64],
+    *,
+    title: str,
+    measure: str,
+) -> Panel:
+    """Draw lengths by kind and whole degree, and the curve of random crystals."""
     largest = int(np.flatnonzero(random + own.sum(axis=0))[-1]) + 1
     # Both widths divide the 15° at which high angles begin.
     width = 1 if largest < 100 else 3
@@ -75,5 +96,4 @@ def _histogram(totals: BoundaryTotals, phase: int, *, name: str, laue: str, meas
         axes.set(xlabel="misorientation (degrees)", xlim=(0, edges[-1]))
         axes.set(ylabel=f"% of the {measure} per degree", ylim=(0, 1.08 * max(*bottom, *curve)))
 
-    title = f"Boundaries within {printable(name, 36)}"
     return Panel(title, width=3.8, height=2.4, draw=draw, margins=(0.7, 0.45, 0.15))

@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.grain_finding.status import CHANGED, EMPTY, FILLED
 from mfdask.io.table_arrays import take_rows
-from mfdask.microstructure.pictures import measures
+from mfdask.microstructure.pictures import children, measures
 from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
 from mfdask.microstructure.pictures.grain_sizes import GrainSizes
 from mfdask.plot.orientations import phase_names
@@ -35,6 +34,8 @@ _FINDINGS = (
     "phase_fractions_before",
     "phase_fractions_after",
     "likely_pseudo_symmetry",
+    "relationship_is_shown",
+    *children.FIGURES,
 )
 
 
@@ -44,26 +45,28 @@ def report_on(
     """Return the report. `sizes` is None if there are no grains."""
     result, views = scene.result, scene.own_views()
     numbers = {"grains": f"{scene.count():,}"}
-    sections: list[Picture | Table] = []
+    sections: list[Picture | Table] = children.sections(result)
     if sizes:
         unit = result["grain_diameter"].attrs.get("units", "")
         numbers["median diameter"] = f"{sizes.median_diameter():.3g} {unit}"
         numbers |= _grain_numbers(result, unit, "volume" if is_volume else "area")
         names = np.array(["", *phase_names(scene.attrs)])
         sections += [Picture("Grain sizes", "sizes"), _phase_table(result, sizes, names)]
+        if "shapes" in views:
+            sections.append(Picture("Grain shapes", "shapes"))
         if "boundaries" in views:
             sections.append(Picture("Boundaries", "boundaries"))
         if totals.counts.any():
             sections.append(_boundary_table(totals, is_volume))
-        if totals.by_angle.any():
+        if totals.by_angle.any() or totals.between_phases:
             sections.append(Picture("Misorientations", "misorientations"))
         sections += [Picture(title, n) for n, title in measures.TITLES.items() if n in views]
         sections += [Picture("Pole figures", "poles"), _grain_table(result, sizes, names)]
-    states = {"points changed": CHANGED, "points filled": FILLED, "points empty": EMPTY}
-    shares = xr.Dataset({k: (result["status"] == n).mean() for k, n in states.items()})
-    numbers |= {str(what): f"{float(share):.1%}" for what, share in shares.compute().items()}
+    points = result["status"].size - result.attrs["masked"]
+    states = {"points changed": "changed", "points filled": "filled", "points empty": "left_empty"}
+    numbers |= {what: f"{result.attrs[name] / points:.1%}" for what, name in states.items()}
     advice = [_pseudo_symmetry(each) for each in result.attrs.get("likely_pseudo_symmetry") or ()]
-    return Report(numbers, sections, advice=advice, findings=_FINDINGS)
+    return Report(numbers, sections, advice=advice + children.advice(result), findings=_FINDINGS)
 
 
 def _pseudo_symmetry(rotation: object) -> Advice:
@@ -84,7 +87,7 @@ def _grain_numbers(result: xr.Dataset, unit: str, measure: str) -> dict[str, str
         "grain_size_number": ("ASTM grain size number, with twins as grains", ".1f", ""),
         "grain_size_number_without_twins": ("ASTM grain size number without twins", ".1f", ""),
         "twin_fraction": ("twin boundaries", ".1%", ""),
-        "parents": ("parent grains", ",.0f", ""),
+        "parents": ("grains joined over twins", ",.0f", ""),
     }
     numbers = {
         caption: f"{float(attrs[name]):{form}}{suffix}"
@@ -96,7 +99,9 @@ def _grain_numbers(result: xr.Dataset, unit: str, measure: str) -> dict[str, str
             angles = result[name].variable.astype(np.float64)
             totals = xr.Dataset({"sum": angles.sum(), "count": angles.count()}).compute()
             if totals["count"]:
-                numbers[f"mean {name.upper()}"] = f"{float(totals['sum'] / totals['count']):.2f}°"
+                numbers[f"mean {measures.short_name(name)}"] = (
+                    f"{float(totals['sum'] / totals['count']):.2f}°"
+                )
     return numbers
 
 
@@ -143,9 +148,11 @@ def _grain_table(result: xr.Dataset, sizes: GrainSizes, names: NDArray[np.str_])
         "grain_size": "size",
         "grain_diameter": "diameter",
         "grain_aspect_ratio": "aspect ratio",
+        "grain_sphericity": "sphericity",
+        "grain_neighbors": "neighbours",
         "grain_spread": "spread",
         "grain_kam": "KAM",
-        "grain_parent": "parent",
+        "grain_parent": "group of twins",
         "grain_edge": "at the edge",
         "grain_cut": "cut",
     }

@@ -7,8 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfdask.grain_finding.status import KEPT
-from mfdask.io.arrays.lazy import lazy_values
-from mfdask.microstructure.pictures import boundaries, measures, misorientations
+from mfdask.microstructure.pictures import (
+    boundaries,
+    children,
+    grain_shapes,
+    measures,
+    misorientations,
+)
 from mfdask.microstructure.pictures.boundaries import BoundaryMaps
 from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
 from mfdask.microstructure.pictures.grain_sizes import GrainSizes, histogram
@@ -33,11 +38,15 @@ _DARKEST = 0.3
 class GrainScene(ResultScene):
     def own_views(self) -> Views:
         views: Views = {"sizes": _sizes_view} if self.count() else {}
+        # Results of earlier releases have no shapes.
+        if self.count() and "grain_sphericity" in self.result:
+            views["shapes"] = _shapes_view
         if not self.slices[0].is_line:
             views["boundaries"] = _boundaries_view
             if self.contrast:
                 views["contrast"] = partial(_boundaries_view, on_white=False)
         views |= {"misorientations": _misorientations_view, "poles": _poles_view}
+        views |= children.views(self.result)
         return views | {n: partial(_angles_view, n) for n in measures.TITLES if n in self.result}
 
     def report(self) -> Report:
@@ -46,8 +55,8 @@ class GrainScene(ResultScene):
 
     @property
     def is_volume(self) -> bool:
-        """Whether the result has more than one pixel along each of three axes."""
-        return sum(n > 1 for n in self.result.attrs["shape"]) == 3
+        """Whether the sizes of the grains are volumes, and not areas."""
+        return str(self.result["grain_size"].attrs.get("units")).endswith("^3")
 
     @property
     def boundary_measure(self) -> str:
@@ -91,6 +100,10 @@ def _sizes_view(scene: GrainScene) -> Rows:
     ]
 
 
+def _shapes_view(scene: GrainScene) -> Rows:
+    return wrapped(grain_shapes.panels(scene.result), MAX_WIDTH)
+
+
 def _boundaries_view(scene: GrainScene, *, on_white: bool = True) -> Rows:
     """Draw the boundaries on white, and also over the band contrast if the input has one."""
     lines, backgrounds = scene.boundary_maps, {}
@@ -117,12 +130,13 @@ def _misorientations_view(scene: GrainScene) -> Rows:
 def _poles_view(scene: GrainScene) -> Rows:
     """Draw the pole figures of the kept points."""
     points, wanted = scene.result["orientation"], scene.result["status"].variable == KEPT
-    return pole_figures.rows(sample_points(lazy_values(points), lazy_values(wanted)), scene.attrs)
+    sample = sample_points(scene.in_region(points), scene.in_region(wanted))
+    return pole_figures.rows(sample, scene.attrs)
 
 
 def _angles_view(name: str, scene: GrainScene) -> Rows:
     arrays = [each.astype(np.float64) for each in scene.read(name)]
     images, keys = measures.angle_images(arrays, scene.regions)
     outlines = [[(grains, measures.OUTLINE)] for grains in scene.regions]
-    panels = map_panels(scene.slices, name.upper(), images, outlines=outlines)
+    panels = map_panels(scene.slices, measures.short_name(name), images, outlines=outlines)
     return arrange([panels], lambda _: keys)
