@@ -1,0 +1,78 @@
+"""What the maps must have in common, and what the assembled field takes from them."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mfdask.assembly.maps import StoredMap
+from mfdask.crystal.quaternions import INVERSE, multiply
+from mfdask.errors import InputError
+
+# Steps that differ by less than this share are the same, but rounded in the files.
+_STEP_TOLERANCE = 0.005
+# These attributes say where one map lay, or how it was read.
+_OF_ONE_MAP = ("stage_position", "first_row", "hexagonal", "step", "notes", "assembly", "affine")
+
+
+def check_alike(maps: Sequence[StoredMap]) -> None:
+    """Refuse maps that do not fit on one grid."""
+    first = maps[0]
+    for other in maps:
+        has_steps = all(
+            math.isclose(ours, theirs, rel_tol=_STEP_TOLERANCE)
+            for ours, theirs, size in zip(first.steps, other.steps, other.frame.shape, strict=True)
+            if size > 1
+        )
+        has_lattice = abs(other.frame.lean) == abs(first.frame.lean)
+        if not (has_steps and has_lattice and other.unit == first.unit):
+            raise InputError(
+                f"{first.name} has {_grid_text(first)}, but {other.name} has {_grid_text(other)}; "
+                "only maps with the same grid can be assembled"
+            )
+
+
+def _grid_text(each: StoredMap) -> str:
+    kind = "hexagonal" if each.frame.lean else "square"
+    return (
+        f"a {kind} grid with steps of {each.steps[0]:g} and {each.steps[1]:g} {each.unit}".strip()
+    )
+
+
+def with_shared_phases(maps: Sequence[StoredMap]) -> tuple[list[StoredMap], dict[str, Any]]:
+    """Return the maps with the same phases and Euler frame, and the attributes of their field.
+
+    A file may list only the phases that it holds, so a phase is known by its name and symmetry.
+    """
+    numbers: dict[Any, int] = {}
+    entries, classes, numbered = [], [], []
+    for each in maps:
+        listed = each.attrs.get("phases") or []
+        seen, own = Counter[Any](), []
+        for n, laue in enumerate(each.attrs["manifold_settings"]["symmetry"]):
+            entry = listed[n] if n < len(listed) else {"name": f"phase {n + 1}"}
+            kind = str(entry.get("name")).casefold(), laue, entry.get("crystal_frame")
+            seen[kind] += 1
+            if (key := (kind, seen[kind])) not in numbers:
+                numbers[key] = len(numbers) + 1
+                entries.append(entry)
+                classes.append(laue)
+            own.append(numbers[key])
+        numbered.append(replace(each, phases=tuple(own), reframing=_reframing(each, maps[0])))
+    if len({entry.get("number") for entry in entries}) < len(entries):
+        entries = [entry | {"number": n} for n, entry in enumerate(entries, 1)]
+    attrs = {key: value for key, value in maps[0].attrs.items() if key not in _OF_ONE_MAP}
+    attrs["manifold_settings"] = attrs["manifold_settings"] | {"symmetry": classes}
+    attrs |= {"manifold": "orientation", "point_dims": ["component"], "phases": entries}
+    return numbered, attrs
+
+
+def _reframing(each: StoredMap, first: StoredMap) -> tuple[float, ...]:
+    """Return the rotation from a map's Euler frame to that of the first, if they differ."""
+    own, common = each.attrs.get("euler_to_map"), first.attrs.get("euler_to_map")
+    if own is None or common is None or np.allclose(own, common):
+        return ()
+    return tuple(multiply(np.array(common) * INVERSE, np.array(own)).tolist())
