@@ -35,6 +35,7 @@ class Map:
     flags: Mapping[int, str] = field(default_factory=dict)  # the meaning of each value
     only_with: str | None = None  # the option that must be set for a result to have it
     coordinate_of: str | None = None  # the map that xarray attaches it to
+    command: str | None = None  # the only one that writes it, if that is not its kind's
     is_view: bool = True  # False where another view of `plot` already shows it
 
 
