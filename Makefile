@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs tutorial-pictures benchmarks clean
+.PHONY: demo test test-view lint docs tutorial-pictures benchmarks clean
 
 demo: $(VENV)/with-all
 	$(BIN)/python -m pipelines.demo
 
 test: $(VENV)/with-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+# These tests open windows. Without a screen, run: xvfb-run -a make test-view
+test-view: $(VENV)/with-dev $(VENV)/with-view
+	$(BIN)/python -m pytest tests/viewer/test_window.py "tests/test_tutorials.py::test_a_tutorial_gives_what_it_shows[painting]"
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
@@ -20,10 +24,10 @@ lint: $(VENV)/with-dev
 docs: $(VENV)/with-dev
 	$(BIN)/mkdocs build
 
-tutorial-pictures: $(VENV)/with-dev
+tutorial-pictures: $(VENV)/with-dev $(VENV)/with-view
 	$(BIN)/python -m tests.test_tutorials
 
-benchmarks: $(VENV)/with-bench
+benchmarks: $(VENV)/with-bench $(VENV)/with-view
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
