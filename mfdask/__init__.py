@@ -11,7 +11,7 @@ from mfdask._version import __version__
 from mfdask.errors import InputError
 
 if TYPE_CHECKING:
-    from mfdask.api import fit, grains, label, open
+    from mfdask.api import assemble, fit, grains, label, open, parents
     from mfdask.manifolds import SPD, Euclidean, Manifold, Orientation, Product
 
 __all__ = [
@@ -22,10 +22,12 @@ __all__ = [
     "Orientation",
     "Product",
     "__version__",
+    "assemble",
     "fit",
     "grains",
     "label",
     "open",
+    "parents",
 ]
 
 

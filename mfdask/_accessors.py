@@ -137,6 +137,8 @@ class ResultAccessor:
         input: Any = None,
         slices: str | None = None,
         direction: str = "z",
+        region: Any = None,
+        marks: Any = None,
     ) -> "Figure":
         """Draw the picture that the command ``mfdask plot`` draws.
 
@@ -152,6 +154,10 @@ class ResultAccessor:
             Which slices of a volume or a stack to draw, as in ``"z=12"`` or ``"time=0,time=5"``.
         direction
             The specimen direction for inverse pole figure colours: ``"x"``, ``"y"`` or ``"z"``.
+        region
+            The box of indices to draw, as in ``"y=100:612,x=0:512"``.
+        marks
+            Marks to show on the input, as an array or a path.
 
         Returns
         -------
@@ -173,8 +179,10 @@ class ResultAccessor:
         from mfdask.commands.options import PictureOptions
         from mfdask.commands.pictures import figure_of
 
-        options = PictureOptions(view=view, input=input, direction=direction, slices=slices)
-        return figure_of(self._result, options)
+        options = PictureOptions(
+            view=view, input=input, direction=direction, slices=slices, marks=marks
+        )
+        return figure_of(self._result, options, region)
 
     def label(self, priors: Any = None, **options: Any) -> "xr.Dataset":
         """Label the field that has the variables of this Dataset as its channels.

@@ -10,6 +10,8 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from mfdask.assembly.job import AssembleJob
+from mfdask.errors import InputError
 from mfdask.io.options import AngleUnit, ReadOptions, TensorOrder
 from mfdask.jobs.arrays import as_array
 from mfdask.jobs.life_cycle import run_job
@@ -19,6 +21,7 @@ from mfdask.labelling.job import LabelJob
 from mfdask.labelling.options import FIT_OPTIONS, FeatureKind, SampleMean, Variant
 from mfdask.manifolds import Manifold
 from mfdask.microstructure.job import GrainsJob
+from mfdask.reconstruction.job import ParentsJob
 
 
 def open(
@@ -104,6 +107,7 @@ def label(
     cutoff: float | None = None,
     scale: float | None = None,
     variant: Variant = "paper",
+    region: str | Mapping[str, slice | tuple[int, int]] | None = None,
     mask: Any = None,
     seed: int = 0,
     polish: bool | None = None,
@@ -195,6 +199,9 @@ def label(
         Which form of the filter to run: ``"paper"``, ``"apss"``, ``"additive"`` or
         ``"apss+additive"``. Two baselines do not iterate: ``"nearest"`` takes each pixel's nearest
         prior, and ``"simple"`` first smooths with the weights.
+    region
+        A box of indices to work on, as in ``"y=100:612,x=0:512"`` or ``{"y": slice(100, 612)}``.
+        The mask and the marks are cut alike, and the result keeps its place in space.
     mask
         An array or a file, which is placed on the field by its position, or a GeoJSON file. Pixels
         where it is 0 are left out, and get the label -1.
@@ -216,7 +223,10 @@ def label(
         not count.
     each
         A dimension or a list of them, such as ``"time"``. Each index along them selects a slice,
-        which is labelled apart and stops for itself. All slices share the priors.
+        which is labelled apart and stops for itself. All slices share the priors. With ``"file"``,
+        `field` is a list or a pattern of paths, `mask` may be one too, and `output` is a folder
+        that gets a result for each and ``table.csv``. That table is returned, along ``row``. If
+        some files fail, the others are finished before the error is raised.
     channel_dim
         The dimension that holds the components of a pixel. By default it is one with a name such
         as ``band``, ``variable`` or ``wavelength``, or else a short last one.
@@ -346,6 +356,114 @@ def fit(
     return run_job(FitJob, {"field": field, "priors": priors, "output": output, **options})
 
 
+def assemble(
+    maps: Any,
+    *,
+    layout: Literal["tiles", "slices"] | None = None,
+    overlap: float | None = None,
+    straighten: bool = False,
+    offsets: str | os.PathLike[str] | None = None,
+    variable: str | None = None,
+    symmetry: str | None = None,
+    columns: str | None = None,
+    angle_unit: AngleUnit | None = None,
+    z_step: float | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    chunks: int | Sequence[int] | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scheduler: Any = None,
+    cluster: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+) -> xr.DataArray:
+    """Register EBSD maps against each other, and join them into one field.
+
+    Where tiles overlap, each point is the better of the measurements. Nothing is averaged.
+
+    Parameters
+    ----------
+    maps
+        A folder of EBSD files, a pattern, a list of files or of fields, or one volume.
+    layout
+        What the maps are: ``"tiles"`` of one map, or ``"slices"`` of a volume. It must be given.
+        Tiles start from their coordinates, their stage positions, or the numbers in their names.
+        The names of a list of fields count from 0.
+    overlap
+        About how much of its width a tile shares with the next, by default 0.1. It is for tiles
+        that do not state their position.
+    straighten
+        Whether to take out a shift that is the same between all slices. That corrects a steady
+        drift, but makes slanted grains upright.
+    offsets
+        A .csv file for the place of each map in the field, in pixels.
+    variable
+        Which scan to read from each file, as for `open`.
+    symmetry
+        The Laue class of each crystal phase, as for `open`.
+    columns
+        The columns of tables that have no header, as for `open`.
+    angle_unit
+        The unit of the Euler angles in the files, as for `open`.
+    z_step
+        The distance between the slices, in the unit of x and y.
+    output
+        A .zarr path or URL, or an EBSD file, to write the field to. A checkpoint lies beside it
+        until the job ends.
+    overwrite
+        Whether to replace an existing `output`. The old one stays until the new one is complete.
+    resume
+        Whether to continue an interrupted job from its checkpoint, if there is one.
+    chunks
+        The size of a chunk in pixels, as one number or one for each axis. By default it is chosen
+        to fit the memory. It does not change the result.
+    workers
+        How many cores to use. By default all are used.
+    memory
+        The most memory that the job may use, such as ``"2GB"``. By default it is what is free.
+    scheduler
+        Where the work runs: ``"threads"``, ``"processes"``, a Dask client or cluster, a runner of
+        dask-jobqueue, or the address or file of a scheduler. By default it is the current Dask
+        client, or else threads.
+    cluster
+        A profile that says how to get workers from a batch system, as a TOML file or a dictionary.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, as `open` would return it. Its attribute ``assembly`` has the ``offset`` of each
+        map and the ``agreement`` of each pair. With an `output` it is lazy, and without one it is
+        in memory.
+
+    Raises
+    ------
+    InputError
+        If the maps or a parameter cannot be used.
+
+    Examples
+    --------
+    These two tiles share 12 columns of a map of square grains.
+
+    >>> import mfdask
+    >>> import numpy as np
+    >>> from scipy.spatial.transform import Rotation
+    >>> grains = Rotation.random(160, 0).as_quat().reshape(8, 20, 4)
+    >>> whole = grains.repeat(5, axis=0).repeat(5, axis=1)
+    >>> tiles = [whole[:, :56], whole[:, 44:]]
+    >>> field = mfdask.assemble(tiles, layout="tiles", symmetry="m-3m")
+    >>> field.attrs["assembly"]["offset"]
+    [[0.0, 0.0], [0.0, 44.0]]
+    """
+    keywords = dict(locals(), field=maps)
+    del keywords["maps"]
+    if str(output).lower().endswith(".vti"):
+        raise InputError(f"{output} could not be opened again; write .zarr, and use mfdask convert")
+    outcome = run_job(AssembleJob, keywords)
+    if "field" not in outcome:
+        return open(output).assign_attrs(assembly=outcome.attrs["assembly"])
+    return outcome["field"]
+
+
 def grains(
     field: Any,
     *,
@@ -361,6 +479,8 @@ def grains(
     kam_order: int = 1,
     kam_limit: float | None = None,
     twins: str | Sequence[str] | None = None,
+    each: Literal["file"] | None = None,
+    region: str | Mapping[str, slice | tuple[int, int]] | None = None,
     mask: Any = None,
     symmetry: str | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -417,6 +537,11 @@ def grains(
         One or several twin laws, each a CSL type such as ``"sigma3"``, or an angle and a crystal
         axis as in ``"86.3:11-20"``. They add ``boundary_twin``, ``grain_parent`` and the attribute
         ``twin_fraction``.
+    each
+        With ``"file"``, `field` is a list or a pattern of paths, and `output` a folder, as for
+        `label`. The table has a row of statistics for each map.
+    region
+        A box of indices to work on, as for `label`.
     mask
         An array or a file, as for `label`. Pixels where it is 0 are left out.
     symmetry
@@ -472,3 +597,142 @@ def grains(
     [30.0]
     """
     return run_job(GrainsJob, locals())
+
+
+def parents(
+    field: Any,
+    *,
+    relationship: str | None = None,
+    fit_relationship: bool = True,
+    child_phase: str | int | None = None,
+    parent_phase: str | int | None = None,
+    parent_threshold: float | None = None,
+    threshold: float = 3.0,
+    min_size: int = 5,
+    smoothing: float = 1.2,
+    quality: str | None = None,
+    max_gap: int = 6,
+    absent: Literal["unindexed", "empty"] = "unindexed",
+    zero_angles: Literal["indexed", "unindexed"] | None = None,
+    pseudo_symmetry: str | Sequence[str] | None = None,
+    maps: str | Sequence[str] | None = None,
+    kam_order: int = 1,
+    kam_limit: float | None = None,
+    twins: str | Sequence[str] | None = None,
+    each: Literal["file"] | None = None,
+    region: str | Mapping[str, slice | tuple[int, int]] | None = None,
+    mask: Any = None,
+    symmetry: str | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    chunks: int | Sequence[int] | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scheduler: Any = None,
+    cluster: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Reconstruct the grains that a map of steel or titanium had before it transformed.
+
+    The orientation relationship is fitted to the boundaries between the children. Each child then
+    takes the parent that its neighbours share, and retained parent phase counts as evidence.
+
+    Parameters
+    ----------
+    field
+        A path, an orix CrystalMap, or an array, as for `grains`.
+    relationship
+        The orientation relationship from which the fit starts: ``"ks"`` (Kurdjumov-Sachs), ``"nw"``
+        (Nishiyama-Wassermann), ``"gt"`` (Greninger-Troiano), ``"burgers"``, or the parallel planes
+        and directions of parent and child, as in ``"(111)[-101]=(011)[-1-11]"``. By default it is
+        ``"ks"`` for cubic phases, and ``"burgers"`` for hexagonal ones.
+    fit_relationship
+        Whether to fit the relationship to the boundaries of the map.
+    child_phase
+        The name or number of the phase that the transformation has made. By default it is the one
+        that suits the relationship.
+    parent_phase
+        The name or number of the retained parent phase, or ``"new"`` to add a cubic one. By default
+        it is the one that suits the relationship, or else a new one.
+    parent_threshold
+        Neighbours whose parents differ by less than this angle, in degrees, belong to one parent
+        grain. By default it is 6 to 10, by the scatter of the children. The limit is 20.
+    threshold
+        The threshold angle for the boundaries between children, in degrees.
+    min_size
+        As for `grains`.
+    smoothing
+        As for `grains`.
+    quality
+        As for `grains`.
+    max_gap
+        As for `grains`.
+    absent
+        As for `grains`.
+    zero_angles
+        As for `grains`.
+    pseudo_symmetry
+        As for `grains`.
+    maps
+        Further maps of the parent orientations, as for `grains`.
+    kam_order
+        As for `grains`.
+    kam_limit
+        As for `grains`.
+    twins
+        Twin laws for the boundaries between the parent grains, as for `grains`.
+    each
+        With ``"file"``, `field` is a list or a pattern of paths, as for `grains`.
+    region
+        As for `grains`.
+    mask
+        As for `grains`.
+    symmetry
+        As for `grains`.
+    output
+        As for `grains`.
+    overwrite
+        As for `grains`.
+    resume
+        As for `grains`.
+    chunks
+        As for `grains`.
+    workers
+        As for `grains`.
+    memory
+        As for `grains`.
+    scheduler
+        As for `grains`.
+    cluster
+        As for `grains`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result of `grains`, whose ``grain_id`` and ``orientation`` are those of the parents.
+        Children that fit no parent stay as they are. It also has the maps ``variant``, ``packet``
+        and ``misfit``, and its attributes say how well the relationship fits.
+
+    Raises
+    ------
+    InputError
+        If the input or a parameter cannot be used.
+
+    Examples
+    --------
+    This map has 24 stripes, which are the variants of one parent with the cube orientation.
+
+    >>> import mfdask
+    >>> import numpy as np
+    >>> from scipy.spatial.transform import Rotation
+    >>> parallel = [[1, 1, 1], [-1, 0, 1]], [[0, 1, 1], [-1, -1, 1]]
+    >>> ks, _ = Rotation.align_vectors(*parallel, weights=[np.inf, 1])
+    >>> variants = (Rotation.create_group("O") * ks).as_quat(scalar_first=True)
+    >>> stripes = np.tile(variants.repeat(4, axis=0), (10, 1, 1))
+    >>> result = mfdask.parents(stripes, relationship="ks", symmetry="m-3m")
+    >>> result["grain_pixels"].values.tolist()
+    [960]
+    >>> len(np.unique(result["variant"]))
+    24
+    """
+    return run_job(ParentsJob, locals())

@@ -10,8 +10,9 @@ from mfdask._version import __version__
 from mfdask.cli.compiling import compile_command
 from mfdask.cli.files import convert, info
 from mfdask.cli.jobfile import run
-from mfdask.cli.jobs import fit, grains, label
+from mfdask.cli.jobs import assemble, fit, grains, label, parents
 from mfdask.cli.pictures import plot, report
+from mfdask.cli.viewing import view
 
 
 class _Commands(click.Group):
@@ -44,5 +45,18 @@ def main() -> None:
     """
 
 
-for _command in (label, fit, grains, run, convert, info, plot, report, compile_command):
+for _command in (
+    label,
+    fit,
+    assemble,
+    grains,
+    parents,
+    run,
+    convert,
+    info,
+    plot,
+    report,
+    view,
+    compile_command,
+):
     main.add_command(_command)

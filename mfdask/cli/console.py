@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import click
 
 from mfdask.cli.shell import resume_command
-from mfdask.errors import InputError
+from mfdask.errors import InputError, in_background
 
 # These are the exit statuses. 75 is EX_TEMPFAIL of sysexits.h, which means "try again later".
 FAILED = 1
@@ -25,8 +25,8 @@ INTERRUPTED = 75
 # ends, but the jobs of a batch system should be cancelled first.
 _GRACE_SECONDS = 3
 _GRACE_SECONDS_WITH_BATCH_JOBS = 15
-# A log file gets at most one line of progress in this time.
-_SECONDS_BETWEEN_LINES = 30
+# A log file gets at most one line of progress in this time. The viewer's bar needs them all.
+_SECONDS_BETWEEN_LINES = 0 if os.environ.get("MFDASK_EVERY_STEP") else 30
 # LSF and SGE send SIGUSR2 before the walltime. SIGHUP comes at the end of a login, after which no
 # batch jobs may be left. SIGBREAK is Ctrl-Break on Windows.
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP", "SIGBREAK")
@@ -135,6 +135,8 @@ def _show_log_and_warnings(stack: ExitStack, quiet: bool) -> None:
     seen: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING and in_background.get():
+            return False
         if not getattr(record, "once", False):
             return True
         repeated = record.getMessage() in seen

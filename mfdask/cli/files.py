@@ -16,7 +16,7 @@ from mfdask.jobs.options import FieldOptions, RunOptions
 @click.argument("input")
 @click.argument("output")
 @flags.flags(ConvertOptions)
-@flags.flags(FieldOptions, only=["manifold", "ndim", "each", "channel_dim"])
+@flags.flags(FieldOptions, only=["manifold", "ndim", "each", "channel_dim", "region"])
 @flags.flags(ReadOptions)
 @flags.flags(
     RunOptions,

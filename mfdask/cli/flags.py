@@ -85,9 +85,14 @@ def _flag(name: str, default: Any, declaration: Option, *, ignored: bool = False
         metavar=declaration.metavar,
         type=click.UNPROCESSED if declaration.flag_type is object else declaration.flag_type,
         multiple=declaration.repeatable,
+        callback=one_or_several if declaration.once_is_plain else None,
         help=declaration.help + ("" if shown is None else f"  [default: {shown}]"),
         **settings,
     )
+
+
+def one_or_several(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> Any:
+    return values[0] if len(values) == 1 else values or None
 
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from mfdask.io.settings import folder_of, read_toml, resolve_profile
 from mfdask.specs import is_prior_spec, is_scheduler_file
 from mfdask.storage.paths import resolve
 
-_COMMANDS = ("label", "fit", "grains", "convert")
+_COMMANDS = ("label", "fit", "assemble", "grains", "parents", "convert")
 
 
 @click.command(context_settings={"ignore_unknown_options": True, "allow_interspersed_args": True})
@@ -23,9 +23,9 @@ _COMMANDS = ("label", "fit", "grains", "convert")
 def run(context: click.Context, flags: tuple[str, ...]) -> None:
     """Run a job that is written in a TOML file.
 
-    The file's keys are command (label, fit, grains or convert), input, output, and the options of
-    that command. Paths in it are relative to the file. FLAGS override the file, and may include
-    --input and --output.
+    The file's keys are command (label, fit, assemble, grains, parents or convert), input, output,
+    and the options of that command. Paths in it are relative to the file. FLAGS override the file,
+    and may include --input and --output.
 
     \b
     Example:
@@ -50,7 +50,7 @@ def run(context: click.Context, flags: tuple[str, ...]) -> None:
             defaults |= _take_flag(words, key)
             if key not in defaults:
                 raise InputError(f"the key {key} is missing; add it to the file, or give --{key}")
-        if name in ("label", "fit") and isinstance(defaults["input"], str):
+        if command.params[0].nargs == -1 and isinstance(defaults["input"], str):
             defaults["input"] = [defaults["input"]]
     with command.make_context(name, words, context.parent, default_map=defaults) as inner:
         command.invoke(inner)

@@ -1,25 +1,30 @@
 """``mfdask label``, ``mfdask fit`` and ``mfdask grains``."""
 
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import click
 
+from mfdask.assembly.options import AssembleOptions
 from mfdask.cli import flags
 from mfdask.cli.console import console
 from mfdask.cli.importing import importing
+from mfdask.errors import warn
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.labelling.options import FIT_OPTIONS, LabelOptions
 from mfdask.microstructure.options import GrainOptions
+from mfdask.reconstruction.options import ParentOptions
 
-
-def _one_or_several(_: click.Context, __: click.Parameter, paths: tuple[str, ...]) -> Any:
-    return paths[0] if len(paths) == 1 else paths
+_EACH_MAP = (
+    "With file, the inputs are separate maps, and OUTPUT is a folder with a result for each and "
+    "table.csv."
+)
 
 
 @click.command(cls=flags.Command)
-@click.argument("input", nargs=-1, required=True, callback=_one_or_several)
+@click.argument("input", nargs=-1, required=True, callback=flags.one_or_several)
 @click.argument("output")
 @flags.flags(LabelOptions)
 @flags.flags(FieldOptions)
@@ -33,7 +38,8 @@ def label(**values: Any) -> None:
 
     Each pixel of INPUT gets the label of one prior. A prior is a typical value of a class, such as
     a colour or a diffusion tensor. The filter prefers priors that are close to the pixel, and
-    labels that the pixel's neighbours have. Several files are read as the channels of one field.
+    labels that the pixel's neighbours have. Several files are read as the channels of one field,
+    or with --each file as separate fields.
 
     If OUTPUT ends in .zarr or .nc, it holds the whole result. If it ends in .nii.gz, .nrrd, .png,
     .tif, .ome.zarr or .npy, it holds only the labels.
@@ -46,7 +52,7 @@ def label(**values: Any) -> None:
 
 
 @click.command(cls=flags.Command)
-@click.argument("input", nargs=-1, required=True, callback=_one_or_several)
+@click.argument("input", nargs=-1, required=True, callback=flags.one_or_several)
 @click.argument("output", metavar="MODEL")
 @flags.flags(LabelOptions, only=FIT_OPTIONS)
 @flags.flags(FieldOptions)
@@ -69,10 +75,10 @@ def fit(**values: Any) -> None:
 
 
 @click.command(cls=flags.Command)
-@click.argument("input")
+@click.argument("input", nargs=-1, required=True, callback=flags.one_or_several)
 @click.argument("output")
 @flags.flags(GrainOptions)
-@flags.flags(FieldOptions, only=["mask"])
+@flags.flags(FieldOptions, only=["each", "region", "mask"], help={"each": _EACH_MAP})
 @flags.flags(ReadOptions, without=["nodata"], ignored=["tensor_order"])
 @flags.flags(RunOptions, ignored=["iterations_per_pass"])
 @flags.dry_run
@@ -95,6 +101,58 @@ def grains(**values: Any) -> None:
     _run("mfdask.microstructure.job", "GrainsJob", **values)
 
 
+@click.command(cls=flags.Command)
+@click.argument("input", nargs=-1, required=True, callback=flags.one_or_several)
+@click.argument("output")
+@flags.flags(AssembleOptions)
+@flags.flags(ReadOptions, without=["nodata", "tensor_order", "alpha"])
+@flags.flags(RunOptions, without=["iterations_per_pass", "ome_version"])
+@flags.dry_run
+@flags.as_json
+@flags.quiet
+def assemble(**values: Any) -> None:
+    """Join EBSD tiles or slices into one map.
+
+    INPUT is a folder of maps, several files, or one volume. The maps are registered against each
+    other. Tiles start from their coordinates, their stage positions, or the numbers in their
+    names. Slices are shifted, and rotated where that fits clearly better.
+
+    OUTPUT is a field for grains. It ends in .zarr or .nc, or in .ctf, .ang, .dream3d or .vti.
+
+    \b
+    Examples:
+      mfdask assemble tiles/ map.zarr --layout tiles --offsets offsets.csv
+      mfdask assemble sections/ volume.zarr --layout slices --z-step 0.2
+    """
+    _run("mfdask.assembly.job", "AssembleJob", **values)
+
+
+@click.command(cls=flags.Command)
+@click.argument("input", nargs=-1, required=True, callback=flags.one_or_several)
+@click.argument("output")
+@flags.flags(ParentOptions)
+@flags.flags(FieldOptions, only=["each", "region", "mask"], help={"each": _EACH_MAP})
+@flags.flags(ReadOptions, without=["nodata"], ignored=["tensor_order"])
+@flags.flags(RunOptions, ignored=["iterations_per_pass"])
+@flags.dry_run
+@flags.as_json
+@flags.quiet
+def parents(**values: Any) -> None:
+    """Reconstruct the parent grains of steel or titanium.
+
+    These are the grains that INPUT had before its phase transformation. The orientation
+    relationship is fitted to the map, and each child takes the parent that its neighbours share.
+
+    OUTPUT is as for grains, with the parents as its grains. A .zarr result also has each point's
+    variant, packet and misfit.
+
+    \b
+    Example:
+      mfdask parents martensite.ctf austenite.zarr --relationship ks
+    """
+    _run("mfdask.reconstruction.job", "ParentsJob", **values)
+
+
 def _run(
     module: str, job: str, *, input: Any, as_json: bool, quiet: bool, dry_run: bool, **values: Any
 ) -> None:
@@ -105,7 +163,12 @@ def _run(
             from mfdask.jobs.life_cycle import plan_job, run_job
 
             job_type = getattr(import_module(module), job)
+        if isinstance(masks := values.get("mask"), tuple) and "file" not in str(values.get("each")):
+            warn("only the last --mask is used; one for each input needs --each file")
+            values["mask"] = masks[-1]
         keywords = {"field": input, **flags.given(values)}
         action = plan_job if dry_run else run_job
-        facts = summary.run_and_summarise(lambda: action(job_type, keywords), values["output"])
+        summary_of = getattr(job_type, "summary", summary.result_summary)
+        run = partial(action, job_type, keywords)
+        facts = summary.run_and_summarise(run, values["output"], summary_of)
     summary.show(facts, as_json)

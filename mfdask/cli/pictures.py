@@ -16,7 +16,7 @@ from mfdask.jobs.options import FieldOptions
 @click.argument("path")
 @click.argument("picture")
 @flags.flags(PictureOptions)
-@flags.flags(FieldOptions, only=["manifold", "ndim", "each", "channel_dim"])
+@flags.flags(FieldOptions, only=["manifold", "ndim", "each", "channel_dim", "region", "mask"])
 @flags.flags(ReadOptions)
 def plot(path: str, picture: str, **values: Any) -> None:
     """Draw a field or a result.
@@ -38,7 +38,7 @@ def plot(path: str, picture: str, **values: Any) -> None:
 @click.command(cls=flags.Command, short_help="Write one HTML page about a result.")
 @click.argument("result")
 @click.argument("page", required=False)
-@flags.flags(PictureOptions, without=["view"])
+@flags.flags(PictureOptions, without=["view", "marks"])
 @flags.flags(ReadOptions)
 def report(result: str, page: str | None, **values: Any) -> None:
     """Write one HTML page with a result's pictures, figures and parameters.

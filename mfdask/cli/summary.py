@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import click
+import xarray as xr
 
 from mfdask.commands.info import result_summary
 from mfdask.errors import WarnedNote, format_shape
@@ -25,14 +26,20 @@ _BYTE_KEYS = ("memory", "budget", "scratch", "scratch_at_most", "size", "input_c
 _MOST_ROWS = 30
 
 
-def run_and_summarise(job: Callable[[], Any], output: Any) -> dict[str, Any]:
+def run_and_summarise(
+    job: Callable[[], Any], output: Any, summary_of: Callable[[Any], Any] = result_summary
+) -> dict[str, Any]:
     """Run a job or its dry run, and return the facts to print."""
     started = time.monotonic()
     with without_returned_tables():
         outcome = job()
     if isinstance(outcome, DryRun):
         return asdict(outcome)
-    return {"output": str(output), **result_summary(outcome), "seconds": time.monotonic() - started}
+    if isinstance(outcome, xr.Dataset) and outcome.attrs.get("mfdask") == "study":
+        facts = {key: outcome.attrs.get(key) for key in ("files", "model", "table")}
+    else:
+        facts = summary_of(outcome)
+    return {"output": str(output), **facts, "seconds": time.monotonic() - started}
 
 
 def show(facts: Mapping[str, Any], as_json: bool) -> None:

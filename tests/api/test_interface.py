@@ -13,16 +13,19 @@ from click.testing import CliRunner
 
 import mfdask
 from mfdask._accessors import FieldAccessor, ResultAccessor
+from mfdask.assembly.options import AssembleOptions
 from mfdask.cli import main
 from mfdask.io.ebsd.crystal_map import from_crystal_map, to_crystal_map
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.options import MANIFOLDS, FieldOptions, RunOptions
 from mfdask.labelling.options import LabelOptions
 from mfdask.microstructure.options import GrainOptions
+from mfdask.reconstruction.options import ParentOptions
 
 ROOT = Path(__file__).parents[2]
 SHARED = (FieldOptions, ReadOptions, RunOptions)
-FUNCTIONS = [mfdask.open, mfdask.label, mfdask.fit, mfdask.grains]
+FUNCTIONS = [mfdask.open, mfdask.label, mfdask.fit, mfdask.assemble, mfdask.grains]
+FUNCTIONS += [mfdask.parents]
 ACCESSOR_METHODS = [
     method
     for accessor in (FieldAccessor, ResultAccessor)
@@ -44,6 +47,8 @@ def defaults_of(*groups):
     [
         (mfdask.label, [LabelOptions, FieldOptions, RunOptions], [ReadOptions]),
         (mfdask.grains, [GrainOptions], SHARED),
+        (mfdask.assemble, [AssembleOptions], SHARED),
+        (mfdask.parents, [ParentOptions], SHARED),
         (mfdask.open, [ReadOptions], []),
     ],
 )

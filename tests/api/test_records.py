@@ -19,6 +19,7 @@ from mfdask.microstructure import maps
 from mfdask.microstructure.job import GrainsJob
 from mfdask.microstructure.records import GRAINS
 from pipelines import generated
+from pipelines.transformed import transformed
 from tests.operations.helpers import invoke
 
 
@@ -31,14 +32,16 @@ def field(tmp_path, monkeypatch):
     return field
 
 
-def test_grains_has_every_recorded_variable_and_no_other(field):
-    result = mfdask.grains(
-        field, symmetry="m-3m", mask=np.ones((40, 50)), maps="kam,grod", twins="sigma3"
-    )
+def test_grains_and_parents_have_every_recorded_variable_and_no_other():
+    field = transformed((90, 90), 2).field
+    options = {"symmetry": "m-3m", "mask": np.ones((90, 90)), "maps": "kam,grod", "twins": "sigma3"}
+    result = mfdask.parents(field, **options)
     records = (*GRAINS.maps, *GRAINS.columns)
     assert set(result.variables) - set(result.dims) == {each.name for each in records}
     for record in GRAINS.maps:
         assert result[record.name].dtype == record.dtype
+    of_grains = set(mfdask.grains(field, **options).variables)
+    assert of_grains == set(result.variables) - {"variant", "packet", "misfit"}
 
 
 def test_label_has_every_recorded_variable_and_no_other():
@@ -50,6 +53,9 @@ def test_label_has_every_recorded_variable_and_no_other():
     records = (*LABELS.maps, *LABELS.columns)
     of_each = {each.name for each in records if each.only_with == "each"}
     assert of_each <= set(mfdask.label(marks, 2, each="dim_0").data_vars)
+    of_each |= {each.name for each in records if each.only_with == "each --table"}
+    stack = mfdask.label(tensors * np.eye(3), 2, manifold="spd", each="dim_0", table=True)
+    assert of_each <= set(stack.data_vars)
     of_auto = {each.name for each in records if each.only_with == "auto"}
     assert set(result.data_vars) == {each.name for each in records} - of_auto - of_each
     stripes = np.random.default_rng(0).normal(size=(64, 64)).cumsum(axis=0)

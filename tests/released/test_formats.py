@@ -21,11 +21,13 @@ from mfdask.io.results import FORMAT_VERSION
 from mfdask.storage import Location
 from mfdask.storage.checksummed import read_json
 from pipelines import generated
+from pipelines.transformed import transformed
 from tests.operations.helpers import invoke
 
 HERE = Path(__file__).parent
 SETTINGS = {"weights": "nonlocal:neighbors=4,window=3,patch=1,sigma=1", "chunks": 32}
 SETTINGS |= {"iterations_per_pass": 6, "polish": True, "soft": True, "table": True}
+STOPPED_AT = {"parents": "grains", "assembled": "field"}
 AUTO = {"manifold": "texture", "auto": True}
 JOB = 'input = "field.zarr"\noutput = "again.zarr"\npriors = 3\nweights = "uniform:3"\n'
 
@@ -68,6 +70,18 @@ def make(folder):
     automatic = partial(mfdask.label, textures, 2, **AUTO)
     assert "shape_whitening" in automatic(output=folder / "auto.zarr")
     interrupted(partial(automatic, output=folder / "chosen.zarr"), "filter-")
+    np.save(folder / "steel.npy", steel := transformed((32, 40), 1).field.values)
+    for name, job in ebsd_jobs(steel).items():
+        job(output=folder / f"{name}.zarr")
+        interrupted(partial(job, output=folder / f"{name}-half.zarr"), STOPPED_AT[name])
+
+
+def ebsd_jobs(steel):
+    slices = np.stack([steel[:28, :36], steel[2:30, 3:39]])
+    return {
+        "parents": partial(mfdask.parents, steel, symmetry="m-3m"),
+        "assembled": partial(mfdask.assemble, slices, layout="slices", symmetry="m-3m", z_step=1),
+    }
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -94,6 +108,20 @@ def test_results(stored):
         assert len((stored / f"{name}.csv").read_text(encoding="utf-8").splitlines()) == 1 + rows
 
 
+def test_all_that_is_made_of_grains(stored):
+    result = stored / "grains.zarr"
+    for name in ("r.geojson", "r.ctf", "r.vti"):
+        assert invoke("convert", result, stored / name).exit_code == 0
+    assert invoke("convert", result, stored / "r.csv", "--what", "neighbors").exit_code == 0
+    assert invoke("report", result, stored / "r.html").exit_code == 0
+    page, has_shapes = (
+        (stored / "r.html").read_text("utf-8"),
+        "grain_perimeter" in xr.open_zarr(result),
+    )
+    assert "Misorientations" in page
+    assert ("Grain shapes" in page) == has_shapes
+
+
 def test_checkpoints(stored, caplog):
     image, crystal = (np.load(stored / f"{name}.npy") for name in ("image", "crystal"))
     with caplog.at_level("INFO", "mfdask"):
@@ -104,6 +132,19 @@ def test_checkpoints(stored, caplog):
     assert ("linked and filled again" in caplog.text) == is_first_format
     np.testing.assert_array_equal(labels.labels, xr.open_zarr(stored / "labels.zarr").labels)
     np.testing.assert_array_equal(grains.grain_id, xr.open_zarr(stored / "grains.zarr").grain_id)
+
+
+@pytest.mark.parametrize("stored", [3], indirect=True)
+def test_a_checkpoint_whose_grains_were_measured_without_perimeters(stored, caplog):
+    (state,) = stored.glob("half.zarr.partial/job-*/state")
+    # These are what that release wrote in its last pass, but for the rows and the report.
+    (state / "measured.tables").mkdir()
+    Journal(Location.of(state.parent / "journal")).commit("measured", [((0, 0), {})], "entry")
+    grains = partial(mfdask.grains, np.load(stored / "crystal.npy"), symmetry="m-3m")
+    with caplog.at_level("INFO", "mfdask"):
+        resumed = grains(output=stored / "half.zarr", resume=True)
+    assert "measured again" in caplog.text
+    xr.testing.assert_equal(resumed, grains())
 
 
 @pytest.mark.parametrize("stored", [1], indirect=True)
@@ -130,6 +171,21 @@ def test_a_result_and_a_checkpoint_of_auto(stored, caplog):
         resumed = mfdask.label(textures, 2, output=stored / "chosen.zarr", resume=True, **AUTO)
     assert "Resuming from" in caplog.text
     np.testing.assert_array_equal(resumed.labels, expected)
+
+
+@pytest.mark.parametrize("stored", range(4, FORMAT_VERSION + 1), indirect=True)
+def test_parents_and_assembled_maps(stored, caplog):
+    jobs = ebsd_jobs(np.load(stored / "steel.npy"))
+    with caplog.at_level("INFO", "mfdask"):
+        parents, field = (
+            job(output=stored / f"{n}-half.zarr", resume=True) for n, job in jobs.items()
+        )
+    assert caplog.text.count("Resuming from") == 2
+    np.testing.assert_array_equal(parents.variant, xr.open_zarr(stored / "parents.zarr").variant)
+    np.testing.assert_array_equal(field, mfdask.open(stored / "assembled.zarr"))
+    assert invoke("report", stored / "parents.zarr", stored / "r.html").exit_code == 0
+    picture = stored / "offsets.png"
+    assert invoke("plot", stored / "assembled.zarr", picture, "--view", "offsets").exit_code == 0
 
 
 def test_a_checkpoint_that_was_taken_over_has_the_current_version(stored):
