@@ -1,5 +1,6 @@
 """Run every benchmark in turn. To run only one, see python -m benchmarks.NAME --help."""
 
+import argparse
 from importlib import import_module
 
 from benchmarks.measure import hardware
@@ -7,11 +8,14 @@ from benchmarks.measure import hardware
 NAMES = (
     "peers",
     "limit",
+    "earlier",
     "assembly",
     "quality",
     "auto",
     "marks",
+    "view",
     "brain",
+    "study",
     "scale",
     "budgets",
     "cluster",
@@ -21,9 +25,12 @@ NAMES = (
     "grains_accuracy",
     "grains_speed",
     "grains_large",
+    "parents",
+    "registration",
 )
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     print(hardware())
     for name in NAMES:
         module = import_module(f"benchmarks.{name}")

@@ -1,7 +1,9 @@
 """Comparisons with a dense implementation of Algorithm 1 in NumPy and SciPy."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +50,29 @@ def zarr_to_zarr(folder: Path, small: bool) -> Iterator[Comparison]:
         ours.seconds,
         theirs.seconds,
         f"{same}; {ours.memory} against {theirs.memory}",
+    )
+
+
+def added_pixels(folder: Path, small: bool) -> Iterator[Comparison]:
+    """Compare what a larger field adds to the time, which leaves out the fixed cost of a job."""
+    smaller, larger = (cases.mandrill(small, side) for side in (1024, 2048))
+    if small:
+        larger = larger._replace(field=np.tile(larger.field, (8, 8, 1)))
+    seconds, pixels = [], []
+    with one_core():
+        for number, case in enumerate((smaller, larger)):
+            field = mosaic(folder / f"{number}.zarr", case.field, shape := case.field.shape[:2])
+            job = partial(
+                case._replace(field=field).label, output=folder / "r.zarr", overwrite=True
+            )
+            seconds.append(timed(job, 2 if small else 4)[0])
+            pixels.append(math.prod(shape))
+        theirs, _ = timed(smaller.reference)
+    yield Comparison(
+        "mandrill, K = 20, uniform 5, Zarr to Zarr, for each added megapixel",
+        "dense",
+        1e6 * (seconds[1] - seconds[0]) / (pixels[1] - pixels[0]),
+        1e6 * theirs / pixels[0],
     )
 
 

@@ -4,9 +4,10 @@
 
 mfdask has its defaults. For each kind of map, MTEX for Python gets the setting that does best on
 it, and its gaps are filled from the nearest grain. Without the variable, its columns stay empty.
-A second table spoils the real maps in MFDASK_DATA, whose grains before that count as the true ones.
-The third shows what is lost when mfdask leaves out the filter, polishing, or both. The last has
-maps in which the indexing has confused a pseudo-symmetry.
+A second table compares the two on the real maps in MFDASK_DATA. The third spoils some of those,
+whose grains before that count as the true ones. The fourth shows what is lost when mfdask leaves
+out the filter, polishing, or both. The last has maps in which the indexing has confused a
+pseudo-symmetry.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import xarray as xr
 from scipy.ndimage import distance_transform_edt
 
 import mfdask
@@ -31,7 +33,15 @@ from mfdask.io.ebsd import writers
 from pipelines.polycrystal import KINDS, Kind, misplaced, polycrystal, spoilt
 
 PEER = Path(__file__).with_name("grains_peer.py")
-REAL_MAPS = {"thin twins": "ebsdlib_EdaxAngOnly.h5", "nickel alloy": "defdap_testDataEBSD.cpr"}
+REAL_MAPS = {
+    "magnesium": "mtex_twins.ctf",
+    "nickel alloy": "defdap_testDataEBSD.cpr",
+    "duplex steel": "orix_sdss_ferrite_austenite.ang",
+    "framed nickel": "ebsdlib_Out_Of_Order.ang",
+    "twinned nickel": "ebsdlib_EdaxAngOnly.h5",
+    "rock": "mtex_data.ctf",
+    "cold-rolled": "mtextools_MEA_60CR_1C.ctf",
+}
 SPOILT = {
     "spoilt": Kind(noise=0.5, wild=0.05, unindexed=0.10, beside=0.3),
     "more spoilt": Kind(noise=0.5, wild=0.05, unindexed=0.10, beside=0.45),
@@ -64,8 +74,27 @@ def write_maps(kind: str, options: argparse.Namespace, folder: Path) -> Maps:
     return maps
 
 
+def real_map(name: str) -> xr.DataArray:
+    return mfdask.open(Path(os.environ["MFDASK_DATA"], "ebsd", REAL_MAPS[name])).load()
+
+
+def grains_of_peer(paths: list[Path], angles: str, sizes: str) -> list[dict[str, np.ndarray]]:
+    """Return MTEX's grains in each file, by their setting."""
+    command = [os.environ["MFDASK_MTEX_PYTHON"], PEER, "maps", angles, sizes, *paths]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return [dict(np.load(f"{path}.npz")) for path in paths]
+
+
+def beside_peer(name: str, folder: Path) -> list[object]:
+    """Return a row of the second table. Only pixels that have a grain in MTEX are compared."""
+    writers.write(field := real_map(name), path := folder / f"{name}.ctf")
+    (theirs,) = grains_of_peer([path], "5", "5")[0].values()
+    ours = score([mfdask.grains(field)["grain_id"].values], [theirs])
+    return [name, ours.grains, score([theirs], [theirs]).grains, f"{ours.misplaced:.1%}"]
+
+
 def spoilt_maps(name: str, kind: str, options: argparse.Namespace, folder: Path) -> Maps:
-    field = mfdask.open(Path(os.environ["MFDASK_DATA"], "ebsd", REAL_MAPS[name])).load()
+    field = real_map(name)
     truth = mfdask.grains(field)["grain_id"].values
     maps = Maps(f"{name}, {kind}", paths=[], truths=[truth] * options.maps)
     for seed in range(options.first_seed, options.first_seed + options.maps):
@@ -133,11 +162,9 @@ def against_peer(maps: Maps, options: argparse.Namespace) -> list[object]:
     ours = score_mfdask(maps)
     true_grains = score(maps.truths, maps.truths).grains
     cells = [maps.kind, true_grains, ours.grains, f"{ours.misplaced:.2%}"]
-    if not (python := os.environ.get("MFDASK_MTEX_PYTHON")):
+    if not os.environ.get("MFDASK_MTEX_PYTHON"):
         return [*cells, "", "", "", ""]
-    command = [python, PEER, "maps", options.angles, options.sizes, *maps.paths]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    found = [dict(np.load(f"{path}.npz")) for path in maps.paths]
+    found = grains_of_peer(maps.paths, options.angles, options.sizes)
     scores = {
         setting: score([fill_from_nearest(each[setting]) for each in found], maps.truths)
         for setting in found[0]
@@ -149,7 +176,7 @@ def against_peer(maps: Maps, options: argparse.Namespace) -> list[object]:
 
 
 def with_steps_left_out(maps: Maps) -> list[object]:
-    """Return the row of the second table for one kind of map."""
+    """Return the row of the fourth table for one kind of map."""
     both, filter_only = score_mfdask(maps), score_mfdask(maps, smoothing=0)
     with without_filter():
         polishing_only, neither = score_mfdask(maps), score_mfdask(maps, smoothing=0)
@@ -171,8 +198,11 @@ def main(arguments: list[str] | None = None) -> None:
         header = ["map", "true grains", "mfdask: grains", "misplaced"]
         header += ["MTEX for Python: best setting", "grains", "misplaced", "ratio"]
         table(header, (against_peer(maps, options) for maps in kinds))
+        if "MFDASK_DATA" in os.environ and os.environ.get("MFDASK_MTEX_PYTHON"):
+            rows = (beside_peer(name, Path(folder)) for name in REAL_MAPS)
+            table(["map", "mfdask: grains", "MTEX for Python: grains", "differing"], rows)
         if "MFDASK_DATA" in os.environ:
-            real = product(REAL_MAPS, SPOILT)
+            real = product(("twinned nickel", "nickel alloy"), SPOILT)
             table(
                 header,
                 (against_peer(spoilt_maps(*each, options, Path(folder)), options) for each in real),

@@ -59,6 +59,20 @@ CASES = {
         ),
     ),
     "volume": Case(partial(_voronoi, pixels=1000), (128,) * 3, copies=4, memory="2GB"),
+    "files": Case(
+        partial(_voronoi, pixels=400),
+        (2000, 2000),
+        copies=4,
+        memory="2GB",
+        commands=(
+            "grains map.zarr out.zarr",
+            *(f"convert out.zarr out.{ending}" for ending in ("ctf", "vti", "dream3d", "geojson")),
+            "convert out.ctf again.zarr",
+            "plot map.zarr map.png",
+            "plot out.zarr boundaries.png --view boundaries",
+            "plot out.zarr poles.png --view poles",
+        ),
+    ),
     "tiny": Case(
         partial(square_grains, width=3),
         (1200, 1200),

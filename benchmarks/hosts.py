@@ -22,6 +22,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ from distributed import LocalCluster, Worker
 import mfdask
 from benchmarks.inputs import options
 from benchmarks.measure import table
-from mfdask.engine import executors
+from mfdask.engine import executors, roster
 from pipelines import generated
 from tests.operations.faults import after_group
 from tests.operations.helpers import until
@@ -94,7 +95,9 @@ class _Host:
 
     def __init__(self, number: int, cluster: Any) -> None:
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["benchmarks.hosts", "mfdask.api"])
+        context.set_forkserver_preload(
+            ["distributed", "tests.operations.faults", "mfdask.labelling.job"]
+        )
         self.countdown = context.Value("q", -1, lock=False)
         arguments = number, cluster.scheduler_address, os.getpid(), self.countdown
         self.process = context.Process(target=_work, args=arguments, daemon=True)
@@ -137,7 +140,9 @@ class _Host:
 def _runs(faults: Sequence[str], seed: int) -> list[tuple[str, bool]]:
     _leave_the_network()
     _ip("link add br0 type bridge", "addr add 10.77.0.1/24 dev br0", "link set br0 up")
-    executors.SILENT_SECONDS = 1
+    # The driver's clocks run fast, so that a run need not wait half a minute for a frozen worker.
+    executors.SILENT_SECONDS, executors.WAIT_SECONDS = 0.3, 0.05
+    roster._SECONDS_BETWEEN_COUNTS = 0.05
     field, priors, _ = generated.colours((96, 128), 12, 4, 0.2)
     label = partial(mfdask.label, field, chunks=32, iterations_per_pass=8)
     expected = [label(each) for each in (priors, priors[::-1])]
@@ -179,10 +184,14 @@ def _two_jobs(
     return struck.is_set(), [first, second.load()]
 
 
-def runs(faults: Sequence[str], seed: int = 0) -> list[tuple[str, bool]]:
-    """Return each fault, and whether both results are those of jobs on threads."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_runs, faults, seed).result()
+def runs(faults: Sequence[str], networks: int = 1) -> list[tuple[str, bool]]:
+    """Return each fault, and whether both results are those of jobs on threads.
+
+    A run mostly waits, so several networks share the faults. The number of each is its seed.
+    """
+    shares = [faults[n::networks] for n in range(networks)]
+    with ProcessPoolExecutor(networks, multiprocessing.get_context("spawn")) as pool:
+        return list(chain.from_iterable(pool.map(_runs, shares, range(networks))))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -191,7 +200,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Skipped: {reason}")
         return
     each = 1 if asked.small else 67
-    outcomes = Counter(runs(list(asked.only) * each))
+    outcomes = Counter(runs(list(asked.only) * each, networks=1 if asked.small else 2))
     rows = [[fault, each, outcomes[fault, True]] for fault in asked.only]
     table(["fault", "runs", "runs in which both results are identical"], rows)
 

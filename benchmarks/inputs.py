@@ -18,10 +18,14 @@ from pipelines import generated
 
 
 def options(doc: str, parts: list[str], arguments: list[str] | None) -> argparse.Namespace:
+    return parser_of(doc, parts).parse_args(arguments)
+
+
+def parser_of(doc: str, parts: list[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=doc.partition("\n")[0])
     parser.add_argument("--small", action="store_true", help="only to see that it runs")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    return parser.parse_args(arguments)
+    return parser
 
 
 def photograph(name: str, side: int) -> np.ndarray:

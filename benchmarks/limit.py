@@ -101,7 +101,7 @@ def row(case: cases.Case, folder: Path, repeats: int) -> list[str]:
         case.title,
         f"{block['entries'] / 1e6:,.0f} M × {entry_seconds * 1e9:.2f} ns "
         f"+ {io_seconds:.2f} s = {limit:.2f} s",
-        f"{run['all']:.2f} s, **{run['all'] / limit:.1f}×**",
+        f"{run['all']:.2f} s, **{run['all'] / limit:.2f}×**",
         f"{run['entries'] / block['entries']:.2f}×",
         *(f"{share:.0%}" for share in (*shares, 1 - math.fsum(shares))),
     ]

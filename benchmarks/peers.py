@@ -20,6 +20,7 @@ PARTS = {
     "peppers": partial(against_dense.in_memory, cases.peppers),
     "nonlocal": partial(against_dense.in_memory, cases.nonlocal_mandrill),
     "zarr": against_dense.zarr_to_zarr,
+    "added": against_dense.added_pixels,
     "potts": against_libraries.potts_models,
     "distances": against_libraries.distances,
     "grains": against_libraries.grain_table,

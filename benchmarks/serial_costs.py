@@ -1,27 +1,25 @@
 """The time that each kind of message costs the driver and the scheduler, on a real cluster."""
 
+import asyncio
 import itertools
 import logging
-import os
-import subprocess
-import sys
+import multiprocessing
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
-from distributed import Client, LocalCluster
-from distributed.scheduler import heartbeat_interval
+from distributed import Client, LocalCluster, Worker
 
 from mfdask.engine.choose_executor import executor
 from mfdask.engine.groups import shorten_group
 from mfdask.engine.monitoring import LITTLE_MONITORING
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-_REPORTS = 20
+_REPORTS = 5
 
 
 class SerialCosts(NamedTuple):
@@ -32,7 +30,20 @@ class SerialCosts(NamedTuple):
     progress: float
     question: float
     heartbeat: float
-    latency: float  # the wall time from sending a task to getting its result
+    latency: float  # the least wall time from sending a task to getting its result
+
+
+def _serve(scheduler: str, count: int) -> None:
+    """Run many workers in this one process. Each has its own connections to the scheduler."""
+
+    async def serve() -> None:
+        settings = {"nthreads": 1, "memory_limit": 0, "dashboard": False, **_LOOPBACK}
+        workers = [await Worker(scheduler, **settings) for _ in range(count)]
+        await workers[0].finished()
+
+    logging.disable()
+    with dask.config.set(LITTLE_MONITORING):
+        asyncio.run(serve())
 
 
 @contextmanager
@@ -42,25 +53,27 @@ def _cluster(workers: int) -> Iterator[Any]:
         stack.enter_context(dask.config.set(LITTLE_MONITORING))
         quiet = {"silence_logs": logging.CRITICAL, "scheduler_kwargs": {"dashboard": False}}
         cluster = stack.enter_context(LocalCluster(n_workers=0, **_LOOPBACK, **quiet))
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
-        command += ["--no-nanny", "--nthreads=1", "--no-dashboard"]
-        command += [f"--{key.replace('_', '-')}={value}" for key, value in _LOOPBACK.items()]
-        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
-        for _ in range(workers):
-            process = subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL)
-            stack.enter_context(process)
-            stack.callback(process.kill)
+        context = multiprocessing.get_context("spawn")
+        process = context.Process(target=_serve, args=(cluster.scheduler_address, workers))
+        process.start()
+        stack.callback(process.join)
+        stack.callback(process.kill)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         client.wait_for_workers(workers)
-        # Each worker imports this module now, and not in a task that is timed.
-        client.run(_report, 0, None)
         yield client
 
 
 def _report(times: int, link: Any) -> None:
     for done in range(times):
         link.report(done)
-        time.sleep(0.01)
+        time.sleep(0.15)  # Reports that follow each other closely would share a message.
+
+
+async def _beat(times: int, dask_worker: Any) -> None:
+    """Send heartbeats only on demand, so that no other measurement depends on the wall time."""
+    dask_worker.periodic_callbacks["heartbeat"].stop()
+    for _ in range(times):
+        await dask_worker.heartbeat()
 
 
 def _wait_until_cancelled(link: Any) -> None:
@@ -90,31 +103,29 @@ def measure_serial_costs(workers: int, rounds: int) -> SerialCosts:
         batch.ask(dict.fromkeys(running, partial(shorten_group, "", 1)))
         wait_for("answer", len(running))
 
-    def seconds(work: Callable[[], Any], idle_share: float) -> tuple[float, float]:
-        """Return the CPU time of `work` without that of the heartbeats, and its wall time."""
+    def seconds(work: Callable[[], Any], repeats: int = rounds) -> tuple[float, float]:
+        """Return the mean CPU time of `work`, and its least wall time, which load hardly spoils."""
         work()
-        cpu, wall = time.process_time(), time.perf_counter()
-        for _ in range(rounds):
-            work()
-        cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
-        return max(cpu - idle_share * wall, 0) / rounds, wall / rounds
+        cpu = time.process_time()
+        walls = timeit.repeat(work, "import gc; gc.enable()", number=1, repeat=repeats)
+        return (time.process_time() - cpu) / repeats, min(walls)
 
     with _cluster(workers) as client, executor(client, None, workers=None, memory=None) as cluster:
         batch = cluster.batch(workers)
+        still, beating = (seconds(partial(client.run, _beat, n))[0] for n in (0, _REPORTS))
         run(workers)
-        idle = seconds(partial(time.sleep, 0.3), 0)[0] / 0.3
-        one, latency = seconds(partial(run, 1), idle)
-        all_workers = seconds(partial(run, workers), idle)[0]
-        reporting = seconds(partial(run, workers, _REPORTS), idle)[0]
+        one, latency = seconds(partial(run, 1), 5 * rounds)
+        all_workers = seconds(partial(run, workers))[0]
+        reporting = seconds(partial(run, workers, _REPORTS))[0]
         running = start(_wait_until_cancelled, workers)
         wait_for("progress", workers)
-        asking = seconds(partial(ask, running), idle)[0]
+        asking = seconds(partial(ask, running))[0]
     task = max(all_workers - one, 0) / (workers - 1)
     return SerialCosts(
         submission=max(one - task, 0),
         task=task,
         progress=max(reporting - all_workers, 0) / (_REPORTS * workers),
         question=asking / workers,
-        heartbeat=idle / workers * heartbeat_interval(workers),
+        heartbeat=max(beating - still, 0) / (_REPORTS * workers),
         latency=latency,
     )

@@ -3,14 +3,14 @@
 `mfdask.label` runs on a lazy volume of 4096³ tensors, with an executor that computes nothing and
 keeps a clock of its own. The driver and the scheduler share one thread of that clock. It is charged
 the CPU time that the driver's code really takes, and for each message the time that was measured on
-a real cluster. A chunk takes the time that its stage took for each voxel in a real run on a smaller
-volume, times a random factor between 0.7 and 1.3.
+a real cluster, whose scheduler is set up as by `--cluster`. A chunk takes the CPU time that its
+stage took for each voxel in a real run on a smaller volume, times a random factor from 0.7 to 1.3.
+The job counts from the start of its survey until its labels are written.
 
 With an object store, each round of requests takes 30 ms too, and bandwidth is not limited. Workers
 read ahead as far as their plan allows, and wait for the store where the real ones do.
 """
 
-import copy
 import heapq
 import itertools
 import math
@@ -39,7 +39,9 @@ from mfdask.engine.groups import Group, GroupResult
 from mfdask.engine.resources import Resources
 from mfdask.engine.runner import Runner
 from mfdask.engine.stores import writing_shards
+from mfdask.internals import distributed as of_distributed
 from mfdask.io.arrays.lazy import lazy_array
+from mfdask.storage import deleting
 from mfdask.storage.transfers import PARALLEL_REQUESTS
 from pipelines import generated
 
@@ -47,6 +49,7 @@ TENSOR_OPTIONS = {"manifold": "spd", "weights": "gaussian:0.5"}
 # This is 70% of 4 GB, which is what a job uses of a worker's limit.
 _BYTES_PER_WORKER = 2.8e9
 _STORAGE_LATENCY = 0.03
+_DELETING = "deleting"  # stands among the stages, with the seconds for one file
 _ROUNDS_OF_A_SMALL_JOB = 81  # as benchmarks/object_store.py counts them
 
 
@@ -73,7 +76,7 @@ class _NoLink:
 def record(job: Callable[..., Any], voxels: int) -> dict[Any, Recorded]:
     """Run a job on one thread, and return the time and the reports of each stage."""
     stages: dict[Any, Recorded] = defaultdict(Recorded)
-    call = Group.__call__
+    call, remove, removals = Group.__call__, deleting._remove, []
 
     def timed(group: Group, link: Any) -> GroupResult:
         started = time.thread_time()
@@ -93,11 +96,19 @@ def record(job: Callable[..., Any], voxels: int) -> dict[Any, Recorded]:
             stage.alone = (time.thread_time() - started) / pixels
         return result
 
-    with mock.patch.object(Group, "__call__", timed):
+    def timed_removal(folder: Path, names: list[str]) -> None:
+        started = time.thread_time()
+        remove(folder, names)
+        removals.extend([(time.thread_time() - started) / len(names)] * len(names) if names else [])
+
+    with (
+        mock.patch.object(Group, "__call__", timed),
+        mock.patch.object(deleting, "_remove", timed_removal),
+    ):
         job(workers=1)
     for stage in stages.values():
         stage.alone = max(stage.alone / stage.seconds, 1)
-    return dict(stages)
+    return {**stages, _DELETING: Recorded(sum(removals) / max(len(removals), 1))}
 
 
 @dataclass
@@ -130,7 +141,8 @@ class Simulated:
         self.needs = Needs()
         self.costs, self.stages, self.voxels = costs, stages, voxels
         # The heartbeats of the workers take this share of the scheduler's time.
-        self.slowdown = 1 / (1 - costs.heartbeat * workers / heartbeat_interval(workers))
+        interval = max(heartbeat_interval(workers), of_distributed._SECONDS_BETWEEN_CHECKS)
+        self.slowdown = 1 / (1 - costs.heartbeat * workers / interval)
         self.clock = self.serial = self.busy = 0.0
         self.tasks = 0
         self.storage_latency = storage_latency
@@ -168,12 +180,21 @@ class Simulated:
         return self.clock
 
     def start(self, calls: Mapping[int, Any]) -> None:
+        if not calls:
+            return
         for group in calls.values():
             cloudpickle.dumps(group)
         self._enter()
         self._charge(self.costs.submission + len(calls) * self.costs.task / 2)
         self.tasks += len(calls)
         for number, group in calls.items():
+            if not isinstance(group, Group):
+                names = group.args[0].args[-1]
+                seconds = len(names) * self.stages[_DELETING].seconds
+                self._post(
+                    self.clock + self.costs.latency / 2 + seconds, "deleted", number, seconds
+                )
+                continue
             work = group.stage.value
             stage = self.stages[_stage_key(work.task)]
             chunk = stage.seconds * math.prod(work.chunks.shape) / len(work.chunks)
@@ -206,7 +227,7 @@ class Simulated:
             seconds[span.stop - 1] += latency * work.items_are_windows
         if work.name:
             # Each entry of the journal waits for the last files, and is then written itself.
-            seconds *= 1 + 2 * latency / journal._SECONDS_BETWEEN_DISTANT_ENTRIES
+            seconds *= 1 + 2 * latency / journal._SECONDS_BETWEEN_ENTRIES
             seconds[-1] += 2 * latency
         return seconds
 
@@ -231,6 +252,10 @@ class Simulated:
             woke = self.clock
             if kind == "item":
                 kind, value = self._after_item(number, value)
+            elif kind == "deleted":
+                self._charge(self.costs.task / 2)
+                self.busy += value
+                kind, value = "result", None
             if kind == "progress":
                 self._charge(self.costs.progress)
             if kind:
@@ -265,8 +290,8 @@ class Simulated:
         tables = [{n: part.checksums for n, part in w.sources.items()} for w in group.windows]
         if not work.combine:
             sums = np.sum([report["entropy"] for report in recorded], axis=0)
-            report = recorded[0] | {"entropy": (sums * share).astype(int).tolist()}
-            return GroupResult(done, [copy.deepcopy(report) for _ in range(done)], tables)
+            report = pickle.dumps(recorded[0] | {"entropy": (sums * share).astype(int).tolist()})
+            return GroupResult(done, [pickle.loads(report) for _ in range(done)], tables)
         total = work.combine(recorded)
         if hasattr(total, "inside"):
             count = round(total.inside * share * done)
@@ -283,11 +308,10 @@ def _file_count(part: Any) -> int:
     return len(list(part.blocks.indices())) if hasattr(part, "blocks") else part.stage.size
 
 
-def driver_rounds(stored_chunks: int, chunks: int, workers: int) -> int:
+def driver_rounds(chunks: int, workers: int) -> int:
     """Return the rounds of requests that the driver of the simulated job sends to a store."""
-    # It lists the input three times, and lists and deletes two states, at 1,000 names a request.
-    pages = 3 * (stored_chunks // 1000) + 4 * (chunks // 1000)
-    return _ROUNDS_OF_A_SMALL_JOB + pages + min(4 * workers, chunks) // PARALLEL_REQUESTS
+    # It lists the last state at 1,000 names a request, and copies the result's shards into place.
+    return _ROUNDS_OF_A_SMALL_JOB + chunks // 1000 + min(4 * workers, chunks) // PARALLEL_REQUESTS
 
 
 class _Finished(Exception):
@@ -299,7 +323,7 @@ def simulate(
 ) -> list[tuple[str, float, float]]:
     """Run a job, and return for each stage its title, its seconds and the workers' busy seconds."""
     stages = []
-    run = Runner._run
+    run = Runner.in_groups
 
     def timed(runner: Runner, stage: Any, name: Any, due: Any, **rest: Any) -> Iterator[Any]:
         clock, busy = cluster.clock, cluster.busy
@@ -312,7 +336,7 @@ def simulate(
             raise _Finished
 
     with (
-        mock.patch.object(Runner, "_run", timed),
+        mock.patch.object(Runner, "in_groups", timed),
         mock.patch("mfdask.jobs.session.executor", return_value=nullcontext(cluster)),
         suppress(_Finished),
     ):
@@ -323,7 +347,7 @@ def simulate(
 def busy_workers(small: bool) -> Iterator[list[Any]]:
     yield ["workers", "stage", "time", "workers busy"]
     side, counts = (256, [8]) if small else (4096, [128, 1024])
-    costs = measure_serial_costs(*((2, 1) if small else (8, 10)))
+    costs = measure_serial_costs(*((2, 1) if small else (64, 4)))
     print(", ".join(f"{name} {1000 * s:.2f} ms" for name, s in costs._asdict().items()))
     tile, priors, _ = generated.tensors((32 if small else 128,) * 3, 60, 8, 0.3)
     shape = (side,) * 3 + (3, 3)
@@ -350,7 +374,7 @@ def busy_workers(small: bool) -> Iterator[list[Any]]:
     for workers in counts:
         cluster = Simulated(workers, costs, stages, math.prod(sample_shape), _STORAGE_LATENCY)
         simulate(partial(label, volume), cluster, due_share=1)
-        rounds = driver_rounds(volume.npartitions, (side // cut["chunks"]) ** 3, workers)
+        rounds = driver_rounds((side // cut["chunks"]) ** 3, workers)
         for title, seconds in (
             ("all stages on an object store", cluster.clock),
             ("the whole job on an object store", cluster.clock + rounds * _STORAGE_LATENCY),

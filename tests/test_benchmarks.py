@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -12,6 +13,7 @@ import pytest
     [
         ("peers", ["tensors", "zarr", "distances", "reading", "engine", "slices"], 7),
         ("limit", ["mandrill"], 1),
+        ("earlier", ["label", "--earlier", str(Path(__file__).parents[1])], 1),
         ("cluster", ["reading"], 4),
         ("cluster", ["busy"], 10),
         ("budgets", ["lazy"], 4),
@@ -21,6 +23,10 @@ import pytest
         ("auto", ["generated"], 3),
         ("marks", ["speed"], 1),
         ("marks", ["fit"], 1),
+        ("parents", ["accuracy"], 2),
+        ("parents", ["large"], 2),
+        ("study", ["scans"], 2),
+        ("registration", ["slices"], 1),
         ("grains_large", ["volume"], 1),
     ],
 )
