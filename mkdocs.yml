@@ -51,21 +51,26 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorials:
-      - An EBSD map: tutorials/ebsd.md
+      - From EBSD tiles to parent grains: tutorials/ebsd.md
       - A tensor volume: tutorials/tensors.md
       - xarray in Python: tutorials/xarray.md
+      - From strokes to a cluster job: tutorials/painting.md
       - A cluster job: tutorials/cluster.md
   - Labels and grains:
       - Labelling: label.md
       - From a few marks: marks.md
+      - The viewer: viewer.md
       - Automatic settings: auto.md
       - Priors: priors.md
       - Masks and marks: masks.md
-      - Dimensions and time series: dimensions.md
+      - Regions, dimensions and time series: dimensions.md
+      - Many files: studies.md
       - Objects: objects.md
       - The method: method.md
       - Tensors: tensors.md
       - Grains: grains.md
+      - Tiles and slices: assemble.md
+      - Parent grains: parents.md
       - Python: python.md
   - Files and results:
       - Images, tensors and arrays: formats.md

@@ -4,19 +4,22 @@ The blocks of a page run in order, in an empty folder and without a shell.
 
 - A ``python`` block runs in a namespace that the page's blocks share.
 - Each line of an ``sh`` block is a call of ``mfdask`` or ``sbatch``. What needs SLURM is a dry run.
+- ``mfdask view`` opens the real window, in which `tests.viewer.tutorial` does what the page says.
 - A block after the words "Save this as `NAME`:" is written to that file.
 - Each line of a ``text`` block must have been printed by the block before it.
 - A figure in bold must appear in the last ``text`` block before it.
 - Each picture must have been written by the page's own code, under the same name.
 
-``python -m tests.test_tutorials`` draws the pictures in docs/images/ again.
+``python -m tests.test_tutorials [PAGE ...]`` draws the pictures in docs/images/ again.
 """
 
 import io
 import re
 import shlex
+import sys
 import tempfile
 from contextlib import chdir, redirect_stdout
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
@@ -25,6 +28,7 @@ from click.testing import CliRunner
 from PIL import Image
 
 from mfdask.cli import main
+from tests.viewer.screen import why_no_window
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGES = sorted((DOCS / "tutorials").glob("*.md"))
@@ -77,6 +81,10 @@ def follow(page):
             Path(file[1]).write_text(code, encoding="utf-8")
         elif language == "python":
             printed = run_python(code, namespace)
+        elif code.startswith("mfdask view "):
+            if reason := why_no_window():
+                pytest.skip(reason)
+            import_module("tests.viewer.tutorial").follow(code.split()[2], namespace["truth"])
         elif language == "sh":
             printed = "".join(run_command(line) for line in code.splitlines())
         else:
@@ -109,10 +117,10 @@ def test_a_tutorial_gives_what_it_shows(page, tmp_path, monkeypatch):
         assert (DOCS / "images" / name).is_file()
 
 
-def draw_pictures():
-    """Follow every tutorial, and put small copies of its pictures into docs/images/."""
+def draw_pictures(names):
+    """Follow these tutorials or all, and put small copies of their pictures into docs/images/."""
     matplotlib.use("agg")
-    for page in PAGES:
+    for page in [page for page in PAGES if page.stem in names or not names]:
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             for name in follow(page):
                 with Image.open(name) as original:
@@ -124,4 +132,4 @@ def draw_pictures():
 
 
 if __name__ == "__main__":
-    draw_pictures()
+    draw_pictures(sys.argv[1:])

@@ -162,6 +162,8 @@ def result_tables():
 
 def meaning(record):
     """Return a variable's description, and the option without which a result lacks it."""
+    if command := getattr(record, "command", None):
+        return f"{record.description} It is present only in a result of `{command}`."
     if record.only_with is None:
         return record.description
     return f"{record.description} It is present only with `--{record.only_with}`."
