@@ -22,8 +22,7 @@ from mfdask.internals import numba as of_numba
 from mfdask.internals import numba_compiler
 from mfdask.internals.xarray import is_in_memory
 from pipelines import generated
-from tests.operations.helpers import until
-from tests.operations.test_clusters import threaded_cluster
+from tests.operations.helpers import threaded_cluster, until
 
 # Python documents these, in spite of their underscores.
 DOCUMENTED = {"_asdict", "_exit", "_field_defaults", "_fields", "_make", "_replace"}

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,8 +23,7 @@ from mfdask.io.arrays.recut import RecutArray
 from mfdask.jobs import input_copy
 from mfdask.storage import Location
 from pipelines import generated
-from tests.operations.helpers import invoke
-from tests.operations.test_clusters import Client, threaded_cluster
+from tests.operations.helpers import invoke, threaded_cluster
 
 CALLS = Counter()
 FIELD, PRIORS, TRUTH = generated.colours((128, 128), 10, 4, 0.1)

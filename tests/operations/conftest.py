@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pipelines.generated import colours
-from tests.operations.helpers import Job
+from tests.operations.helpers import Job, threaded_cluster
 from tests.operations.slurm import COMMANDS, Slurm
 
 
@@ -50,6 +50,12 @@ def job(original, tmp_path, monkeypatch):
     folder.mkdir()
     monkeypatch.chdir(folder)
     return original.copy_to(folder)
+
+
+@pytest.fixture
+def cluster():
+    with threaded_cluster(1) as cluster:
+        yield cluster
 
 
 @pytest.fixture

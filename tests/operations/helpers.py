@@ -1,5 +1,6 @@
 """A small job of six chunks and several passes, and ways to run and watch it."""
 
+import logging
 import os
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ from pathlib import Path
 import psutil
 import xarray as xr
 from click.testing import CliRunner
+from distributed import LocalCluster, get_worker
 
 import mfdask
 from mfdask.cli import main
@@ -132,3 +134,27 @@ def listening(processes):
         with suppress(psutil.NoSuchProcess):
             found |= {c.laddr for c in process.net_connections() if c.status == "LISTEN"}
     return found
+
+
+@contextmanager
+def threaded_cluster(workers):
+    """A scheduler and workers in this process, which talk over TCP all the same."""
+    with LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    ) as cluster:
+        yield cluster
+
+
+def is_on(address):
+    with suppress(ValueError):
+        return get_worker().address == address
+    return False
