@@ -127,11 +127,11 @@ def _stacked(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return stack
 
 
-def pooled(files: Sequence[Tiles]) -> xr.DataArray:
+def pooled(files: Mapping[str, Tiles]) -> xr.DataArray:
     """Join tiles of one kind, with the spacing, the frame and the channels of the first file."""
-    first = files[0].array
-    values = _stacked([tile for each in files for tile in _like(first, each)])
-    mask = _stacked([tile for each in files for tile in each.array["mask"].values])
+    first = next(iter(files.values())).array
+    values = _stacked([tile for name, each in files.items() for tile in _like(first, each, name)])
+    mask = _stacked([tile for each in files.values() for tile in each.array["mask"].values])
     dims = first["mask"].dims
     coords: dict[Any, Any] = {"mask": (dims, mask)}
     for dim, size in zip(first.dims, values.shape, strict=True):
@@ -143,12 +143,12 @@ def pooled(files: Sequence[Tiles]) -> xr.DataArray:
     return xr.DataArray(values, coords, first.dims, attrs=first.attrs)
 
 
-def _like(first: xr.DataArray, tiles: Tiles) -> NDArray[Any]:
+def _like(first: xr.DataArray, tiles: Tiles, name: str) -> NDArray[Any]:
     """Return the values of some tiles, with their components as the first file has them."""
     array = tiles.array
     if tiles.manifold not in ("spd", "axis"):
         if names := names_along(first, channel_dim_of(first)):
-            array = in_order_of(array, channel_dim_of(array), names, subject="the first file")
+            array = in_order_of(array, channel_dim_of(array), names, subject=name)
         return array.values
     if (rotation := rotation_between(array.attrs, first.attrs)) is None:
         return array.values

@@ -11,7 +11,7 @@ from typing import Any
 import dask
 import xarray as xr
 
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
 from mfdask.io.results import is_result, open_result
 from mfdask.jobs.arrays import is_path
 from mfdask.jobs.life_cycle import Job, request_for, run_job
@@ -58,16 +58,24 @@ class LabelStudy(Study):
             self.keywords["priors"] = earlier
             return False
         # Other priors come from files or arrays, which may have changed since.
-        if is_kept and self.is_spec and model.exists():
-            log.info(f"The priors are those in {model}.")
+        keeps = is_kept and self.is_spec and model.exists() and not self.run_options.overwrite
+        pool = self.pool(work)
+        try:
+            fitted = self.fit(work, pool, output=model.url, resume=is_kept, overwrite=not keeps)
+        except InputError:
+            if not keeps:
+                raise
+            # Another model would number the classes anew, and undo every finished result.
             fitted = open_result(model.url)
-        else:
-            fitted = self.fit(work, output=model.url, overwrite=True)
+            warn(
+                f"files or masks have changed since {model} was learned, and it is kept; to learn "
+                "it from them as they are now, and label all files again, give --overwrite"
+            )
         self.keywords |= {"priors": _as_priors(fitted, model), "samples": None}
         return True
 
-    def fit(self, work: Session, **writing: Any) -> xr.Dataset:
-        """Make the model from tiles of all files. `writing` says where it goes."""
+    def pool(self, work: Session) -> xr.DataArray:
+        """Return tiles of all files as one stack. The same files always give the same tiles."""
         found = self.on_each(work, "Sampling", partial(_tiles, len(self.files)))
         ((usual, _),) = Counter(each.kind for each in found.values()).most_common(1)
         remark = (
@@ -75,9 +83,11 @@ class LabelStudy(Study):
             "values, or number of axes"
         )
         self.warn({name: [remark] for name, each in found.items() if each.kind != usual})
-        pool = pooling.pooled([each for each in found.values() if each.kind == usual])
-        del found
-        log.info(f"The model is made from {len(pool)} tiles of the files, as one stack.")
+        return pooling.pooled({name: each for name, each in found.items() if each.kind == usual})
+
+    def fit(self, work: Session, pool: xr.DataArray, **writing: Any) -> xr.Dataset:
+        """Make the model from the tiles in `pool`. `writing` says where it goes."""
+        log.info(f"The sample for the model has {len(pool)} tiles of the files, as one stack.")
         keywords = {name: self.keywords[name] for name in _FOR_FIT if name in self.keywords}
         keywords |= {"field": pool, "each": pooling.TILE, "ndim": pool["mask"].ndim - 1}
         # The pool is small, and is not worth sending to other processes.
@@ -95,9 +105,8 @@ class FitStudy(LabelStudy):
         if any(options.output and Location.of(options.output).url == f.path for f in self.files):
             raise InputError(f"{options.output} is an input too; use another output")
         with session(replace(options, output=None, resume=False), []) as work:
-            model = self.fit(
-                work, output=options.output, overwrite=options.overwrite, resume=options.resume
-            )
+            writing = {name: getattr(options, name) for name in ("output", "overwrite", "resume")}
+            model = self.fit(work, self.pool(work), **writing)
         self.check_failures("; the model is made from the others")
         return model
 

@@ -117,9 +117,27 @@ def test_a_bad_file_is_reported_and_is_added_once_it_is_mended():
     before = {path: path.stat().st_mtime_ns for path in Path("out").rglob("zarr.json")}
     for name in ("bad.png", "absent.png", "grey.png"):
         shutil.copy("good.png", name)
-    label("--resume", files=files)
+    assert "it is kept" in label("--resume", files=files).output
     assert {path: path.stat().st_mtime_ns for path in before} == before
     assert pd.read_csv("out/table.csv")["file"].unique().tolist() == files
+
+
+@pytest.mark.usefixtures("photos")
+@pytest.mark.parametrize("more", [[], ["--auto"]])
+def test_a_model_of_files_that_have_changed_is_kept_with_a_warning_or_learned_again(more):
+    label(*more)
+    before = contents(Path("out"))
+    assert "Warning" not in label(*more, "--resume").output
+    assert "Warning" not in label(*more, "--resume", "--overwrite").output
+    assert contents(Path("out")) == before
+    model = contents(Path("out/model.zarr"))
+    Image.fromarray(255 - np.asarray(Image.open(PHOTOS[0]))).save(PHOTOS[0])
+    assert "have changed since" in label(*more, "--resume").output
+    assert contents(Path("out/model.zarr")) == model
+    label(*more, "--resume", "--overwrite")
+    label(*more, output="new")
+    assert results_of("out") == results_of("new")
+    assert Path("out/table.csv").read_bytes() == Path("new/table.csv").read_bytes()
 
 
 @pytest.mark.usefixtures("photos")
@@ -301,6 +319,14 @@ def test_a_warning_is_given_once_and_names_its_first_file_once():
         Path(f"{name}.ang").write_text("# Symmetry 43\n" + rows, encoding="utf-8")
     output = invoke("grains", "*.ang", "out", "--each", "file").output
     assert "Warning: a.ang and 1 more: no point" in output
+
+
+def test_a_file_with_other_channels_is_named():
+    for name, channels in (("a.nc", ["dapi", "gfp"]), ("b.nc", ["dapi", "rfp"])):
+        values = np.random.default_rng(0).random((8, 9, 2))
+        xr.DataArray(values, {"c": channels}, ("y", "x", "c"), name="v").to_netcdf(name)
+    with pytest.warns(UserWarning, match=r"^b\.nc: the priors are for the channels dapi, gfp"):
+        mfdask.fit("*.nc", 2, each="file")
 
 
 def test_results_have_names_of_their_own():
