@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
+from pathlib import PurePosixPath
 from typing import Any
 
 from mfdask.errors import InputError
@@ -137,7 +138,11 @@ def _relative_names(paths: Sequence[str]) -> list[str]:
     levels = zip(*(each[:-1] for each in parts), strict=False)
     shared = len(list(takewhile(lambda folders: len(set(folders)) == 1, levels)))
     # What is left of a drive, a protocol or a URL's dots must not lead out of the output folder.
-    kept = ([part for part in each[shared:] if part.strip(".")] for each in parts)
+    kept = [[part for part in each[shared:] if part.strip(".")] for each in parts]
+    if [] in kept:
+        raise InputError(
+            f"{paths[kept.index([])]} has no name to give to its result; name the files in it"
+        )
     return ["/".join([each[0].rstrip(":"), *each[1:]]) for each in kept]
 
 
@@ -145,8 +150,9 @@ def _result_names(names: Sequence[str]) -> list[str]:
     """Replace each extension by .zarr. Files that differ only in their extension keep it."""
     stems = [_EXTENSION.sub("", name) for name in names]
     counts = Counter(map(str.casefold, stems))
-    # Some file systems do not tell upper from lower case.
-    taken, results = {MODEL}, []
+    # Some file systems do not tell upper from lower case. No result may lie in another.
+    folders = {str(each).casefold() for name in names for each in PurePosixPath(name).parents}
+    taken, results = {MODEL, *folders}, []
     for name, stem in zip(names, stems, strict=True):
         stem = stem if counts[stem.casefold()] == 1 else name
         while (key := f"{stem}.zarr".casefold()) in taken or key.endswith(".ome.zarr"):

@@ -371,8 +371,8 @@ def _made(folder: Location) -> Iterator[None]:
 def _read_record(folder: Location) -> dict[str, Any]:
     try:
         record = dict(json.loads((folder / RECORD).read()))
-        paths = list(map(Path, [*record["contents"], *record["outdated"]]))
-        is_sound = {"identity", "has_model"} <= record.keys()
+        paths = list(map(Path, record["contents"] + record["outdated"]))
+        is_sound = isinstance(record["identity"], dict) and "has_model" in record
     except (ValueError, KeyError, TypeError):
         is_sound = False
     # What it lists may be deleted, so that must lie in the folder.

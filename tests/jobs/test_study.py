@@ -329,10 +329,32 @@ def test_a_file_with_other_channels_is_named():
         mfdask.fit("*.nc", 2, each="file")
 
 
+@pytest.mark.usefixtures("photos")
+@pytest.mark.parametrize("key", ["identity", "contents", "outdated"])
+@pytest.mark.parametrize("value", [3, "text"])
+def test_a_damaged_record_is_refused(key, value):
+    label(files=PHOTOS[:1])
+    record = json.loads(Path("out/study.json").read_bytes()) | {key: value}
+    Path("out/study.json").write_text(json.dumps(record), encoding="utf-8")
+    output = label("--resume", files=PHOTOS[:1], status=2).output
+    assert "study.json: this file is damaged" in output
+
+
 def test_results_have_names_of_their_own():
     names = ["a.ctf", "a.ang", "b.nii.gz", "c.ome.tif", "model.tif", "D.png", "d.png", "x/1.5"]
     results = ["a.ctf", "a.ang", "b", "c", "model_", "D.png", "d.png_", "x/1.5"]
     assert [file.result for file in list_files(names, None)] == [f"{n}.zarr" for n in results]
+
+
+def test_no_result_lies_in_another():
+    files = list_files(["a.tif", "a.zarr/0"], None)
+    assert [file.result for file in files] == ["a_.zarr", "a.zarr/0.zarr"]
+
+
+@pytest.mark.parametrize("paths", [["/"], ["a.tif", "/"]])
+def test_an_input_without_a_name_is_refused(paths):
+    with pytest.raises(mfdask.InputError, match="has no name to give to its result"):
+        list_files(paths, None)
 
 
 def test_a_dimension_that_is_called_file_keeps_its_meaning():
