@@ -123,10 +123,12 @@ def component_columns(
 
 
 def _has_named_channels(points: xr.DataArray) -> bool:
+    """Return whether each channel has a name of its own, which can be the title of a column."""
     return (
         points.ndim == 2
         and points.dims[1] in points.coords
         and points[points.dims[1]].dtype.kind in "OUT"
+        and points.get_index(points.dims[1]).is_unique
     )
 
 

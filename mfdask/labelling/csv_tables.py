@@ -32,11 +32,11 @@ def label_columns(result: xr.Dataset, *, by_slice: bool = True) -> dict[str, Any
     prefix, each = ("slice", stack_dims(result)) if by_slice else ("label", [])
     manifold, numbers = result.attrs["manifold"], result["label"].values
     *slices, labels = np.indices(result[f"{prefix}_pixels"].shape).reshape(len(each) + 1, -1)
-    columns: dict[str, Any] = {
+    places = {
         dim: _numbers_or_texts(result.get_index(dim))[indices]
         for dim, indices in zip(each, slices, strict=True)
     }
-    columns["label"] = numbers[labels]
+    columns: dict[str, Any] = {"label": numbers[labels]}
     if names := result.attrs.get("class_names"):
         columns["name"] = np.array(names)[labels]
 
@@ -60,7 +60,17 @@ def label_columns(result: xr.Dataset, *, by_slice: bool = True) -> dict[str, Any
         columns |= means
     # Label images keep 0 for the background. Drawn classes keep the numbers they were drawn with.
     columns["image_value"] = columns["label"] + ("prior_label" not in result)
-    return columns
+    return _after_slices(places, columns)
+
+
+def _after_slices(places: Mapping[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+    """Put a column for each dimension of a stack first. A title that is taken gets underscores."""
+    titles: list[str] = []
+    for title in places:
+        while title in columns or title in titles:
+            title += "_"
+        titles.append(title)
+    return dict(zip(titles, places.values(), strict=True)) | columns
 
 
 def write_objects(result: xr.Dataset, path: Path) -> None:
@@ -90,13 +100,12 @@ def _numbers_or_texts(index: Any) -> NDArray[Any]:
 def _object_columns(
     rows: dict[str, NDArray[Any]], *, dims: list[str], slice_names: Mapping[str, Any], unit: str
 ) -> dict[str, Any]:
-    columns = {"object": rows["object"]}
-    columns |= {
+    places = {
         dim: names[rows["object_start"][:, dims.index(dim)]] for dim, names in slice_names.items()
     }
-    columns |= {"label": rows["object_label"], "pixels": rows["object_pixels"]}
+    columns = {"label": rows["object_label"], "pixels": rows["object_pixels"]}
     columns[f"size ({unit})"] = rows["object_size"]
     for name in ("centroid", "start", "stop"):
         values = zip(dims, rows[f"object_{name}"].T, strict=True)
         columns |= {f"{name}_{dim}": column for dim, column in values if dim not in slice_names}
-    return columns
+    return {"object": rows["object"]} | _after_slices(places, columns)

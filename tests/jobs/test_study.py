@@ -398,6 +398,27 @@ def test_the_table_of_a_stack_has_the_rows_of_each_subject(chunks):
     assert pd.read_csv("totals.csv")["pixels"].tolist() == [840, 600]
 
 
+@pytest.mark.parametrize("dim", ["pixels", "image_value", "mean_c0", "start_x"])
+def test_a_dimension_that_is_named_like_a_column_keeps_its_own(dim):
+    stack = xr.DataArray([np.tri(8), np.tri(8, k=1)], {dim: ["a", "b"]}, (dim, "y", "x"))
+    options = {"table": True, "objects": True, "variant": "nearest"}
+    mfdask.label(stack, [0, 1], each=dim, output="all.zarr", **options)
+    for what in ("table", "objects"):
+        assert invoke("convert", "all.zarr", f"{what}.csv", "--what", what).exit_code == 0
+        table = pd.read_csv(f"{what}.csv")
+        assert table.get(f"{dim}_", table[dim]).tolist() == ["a", "a", "b", "b"]
+        assert sorted(table["pixels"]) == [21, 28, 36, 43]
+
+
+def test_channels_of_one_name_keep_their_columns():
+    image = xr.DataArray(np.tile([0.25, 0.5], (8, 8, 1)), {"c": ["a", "a"]}, ("y", "x", "c"))
+    mfdask.label(image, [[0.25, 0.5], [1, 1]], table=True, output="a.zarr")
+    for what, prefix in (("table", "mean_"), ("priors", "")):
+        assert invoke("convert", "a.zarr", f"{what}.csv", "--what", what).exit_code == 0
+        row = pd.read_csv(f"{what}.csv").iloc[0]
+        assert row[[f"{prefix}c0", f"{prefix}c1"]].tolist() == [0.25, 0.5]
+
+
 @pytest.mark.parametrize("dtype", [None, "string"])
 def test_subjects_may_be_named_by_an_index_of_pandas(dtype):
     image = xr.DataArray(np.tri(8), dims=("y", "x"))
