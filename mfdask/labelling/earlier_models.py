@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mfdask.errors import InputError, format_shape
+from mfdask.errors import InputError, format_shape, warn
 from mfdask.jobs.inputs import Input
 from mfdask.labelling.fitted import Priors
 from mfdask.manifolds.class_shapes import ClassShapes
@@ -16,7 +16,10 @@ from mfdask.manifolds.class_shapes import ClassShapes
 
 def earlier_priors(earlier: xr.Dataset, values: NDArray[Any], source: Input) -> Priors:
     """Return a result's priors `values` with all that was fitted to them, in the field's frame."""
-    values = in_frame_of(source, values, earlier.attrs.get("input_attrs", {}))
+    attrs = earlier.attrs.get("input_attrs", {})
+    if source.kind == "orientation":
+        _check_phases(attrs, source)
+    values = in_frame_of(source, values, attrs)
     priors = Priors(values, shapes=_earlier_shapes(earlier, source))
     if "prior_label" in earlier.variables:
         labels, classes = np.unique(earlier["prior_label"].values, return_inverse=True)
@@ -26,6 +29,19 @@ def earlier_priors(earlier: xr.Dataset, values: NDArray[Any], source: Input) -> 
         if earlier.attrs.get("auto_choice")
         else priors
     )
+
+
+def _check_phases(attrs: Mapping[Any, Any], source: Input) -> None:
+    """Warn if a phase has another number in the field than in the file with `attrs`."""
+    theirs, ours = (
+        [str(phase.get("name") or "").casefold() for phase in each.get("phases") or ()]
+        for each in (attrs, source.array.attrs)
+    )
+    if any(name and name in ours and ours[n : n + 1] != [name] for n, name in enumerate(theirs)):
+        warn(
+            f"the priors are for the phases {', '.join(theirs)}, but the map has "
+            f"{', '.join(ours)}; they are paired in this order, so export both with the same list"
+        )
 
 
 def _with_earlier_scoring(priors: Priors, earlier: xr.Dataset, source: Input) -> Priors:

@@ -329,6 +329,22 @@ def test_a_file_with_other_channels_is_named():
         mfdask.fit("*.nc", 2, each="file")
 
 
+def test_a_map_with_its_phases_in_another_order_is_named():
+    rows = "".join(
+        f"0.1 0.2 {x / 2} {x} {y} 1 1 {1 + x // 2}\n" for y in range(4) for x in range(4)
+    )
+    lists = {"a": ("Ferrite", "Austenite"), "b": ("Austenite", "Ferrite"), "c": ("Alpha", "Gamma")}
+    for name, phases in lists.items():
+        header = "".join(
+            f"# Phase {n}\n# MaterialName {phase}\n# Symmetry 43\n"
+            for n, phase in enumerate(phases, 1)
+        )
+        Path(f"{name}.ang").write_text(header + rows, encoding="utf-8")
+    output = label(files=["*.ang"]).output
+    assert "b.ang: the priors are for the phases ferrite, austenite, but the map has aus" in output
+    assert output.count("Warning") == 1
+
+
 @pytest.mark.usefixtures("photos")
 @pytest.mark.parametrize("key", ["identity", "contents", "outdated"])
 @pytest.mark.parametrize("value", [3, "text"])
