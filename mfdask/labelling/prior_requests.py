@@ -48,7 +48,7 @@ from mfdask.labelling.channels import (
 from mfdask.labelling.earlier_models import earlier_priors
 from mfdask.labelling.fitted import Priors
 from mfdask.labelling.options import MODEL_SETTINGS
-from mfdask.labelling.scribbles import Marks, is_mostly_unmarked, read_marks
+from mfdask.labelling.scribbles import Marks, in_region, is_mostly_unmarked, read_marks
 from mfdask.manifolds import Distances, Euclidean
 from mfdask.manifolds.base import usable
 from mfdask.manifolds.spd import Hermitian
@@ -311,7 +311,8 @@ def bind(request: PriorRequest, source: Input) -> Input:
         elif request.kind == "given":
             request.ready = _given_priors(request, source)
         elif request.kind == "scribbles":
-            request.marks = read_marks(request.value, source.target)
+            marks = read_marks(request.value, source.target)
+            request.marks = in_region(marks) if source.region else marks
             return replace(source, field=replace(source.field, marks=request.marks.image))
     return source
 

@@ -115,11 +115,10 @@ def _count_unmarked(_: object, block: NDArray[Any]) -> list[int]:
 
 def read_marks(given: Any, target: Target) -> Marks:
     """Read a GeoJSON file, or an image of numbers or of colours."""
-    marks = _from_shapes(given, target) if is_geojson(given) else _from_image(given, target)
-    return _in_region(marks) if target.region else marks
+    return _from_shapes(given, target) if is_geojson(given) else _from_image(given, target)
 
 
-def _in_region(marks: Marks) -> Marks:
+def in_region(marks: Marks) -> Marks:
     """Leave out the classes that have no mark in the region. The others keep their numbers."""
     counts = _counted(marks.image, marks.stored)
     kept = np.array([n for n in range(len(marks.numbers)) if counts[n]], np.intp)

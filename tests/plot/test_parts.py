@@ -99,3 +99,15 @@ def test_the_title_of_a_narrow_region_names_its_slice(cli):
     cli("plot", "a.zarr", "a.svg", "--view", "overlay", "--region", "dim_1=2:6")
     text = Path("a.svg").read_text("utf-8")
     assert all(f"dim_{axis} = {index}<" in text for axis, index in enumerate((6, 4, 15)))
+
+
+def test_marks_outside_the_region_of_a_result_are_no_fault_of_its_picture(cli, drawn, quadrants):
+    np.save("a.npy", quadrants([0.0, 0.3, 0.6, 1.0]))
+    np.save("marks.npy", quadrants([1, 2, 3, 4])), np.save("top.npy", quadrants([1, 2, 0, 0]))
+    assert "no mark of class 1, 2" in cli(
+        "label", "a.npy", "a.zarr", "--priors", "marks.npy", "--region", "dim_0=8:"
+    )
+    for marks in ("marks.npy", "top.npy"):
+        assert "Warning" not in cli("plot", "a.zarr", f"{marks}.png", "--marks", marks)
+    picture = drawn("a.zarr", "--view", "marks")
+    assert picture.centre(BLUE)[1] < picture.centre(ORANGE)[1]
