@@ -15,6 +15,7 @@ from mfdask.io import outputs
 from mfdask.io.netcdf_files import is_netcdf
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import (
+    input_files,
     is_result,
     kind_of,
     open_result,
@@ -56,7 +57,7 @@ def save_as_netcdf(result: xr.Dataset, path: Any, *, overwrite: bool) -> None:
     kind_of(result)
     if not is_netcdf(path) or not Location.of(path).is_local:
         raise InputError(f"{path}: give a local file whose name ends in .nc")
-    named = result.encoding.get("source"), result.attrs.get("input")
+    named = result.encoding.get("source"), *input_files(result.attrs)
     inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
     with (
         workspace(path, inputs, overwrite=overwrite) as space,

@@ -43,10 +43,12 @@ class PictureOptions(Options):
         default_text="the first of these that the file has",
         section=_SECTION,
     )
-    input: str | None = option(
+    input: Any = option(
         None,
         metavar="FILE",
-        help="The field that the result was made from.",
+        help="The field that the result was made from. Repeat it for files that are its channels.",
+        repeatable=True,
+        once_is_plain=True,
         default_text="the file that the result names",
         section=_SECTION,
     )

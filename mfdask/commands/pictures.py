@@ -26,12 +26,13 @@ from mfdask.io.options import ReadOptions
 from mfdask.io.results import (
     attributes_of,
     field_attrs,
+    input_files,
     is_result,
     kind_of,
     open_result,
     stack_dims,
 )
-from mfdask.jobs.arrays import as_array, as_dask, is_path
+from mfdask.jobs.arrays import are_paths, as_array, as_dask, is_path
 from mfdask.jobs.inputs import Input, load_input, read_options_for
 from mfdask.jobs.local_computing import computing_here
 from mfdask.jobs.options import FieldOptions
@@ -112,8 +113,8 @@ def _output_file(
     if Path(output).suffix.lower() not in endings:
         raise InputError(f"{output}: its extension must be one of {', '.join(endings)}")
     attrs = _attributes_of_result(path) if is_result(path) else {}
-    named = [path, options.picture.input, options.picture.marks, options.field.mask]
-    named += [attrs.get(key) for key in ("input", "mask", "priors_from")]
+    named = [path, *_given_input(options), options.picture.marks, options.field.mask]
+    named += [*input_files(attrs), attrs.get("mask"), attrs.get("priors_from")]
     inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
     with (
         workspace(output, inputs, overwrite=options.picture.overwrite) as space,
@@ -121,6 +122,12 @@ def _output_file(
         space.exporting() as file,
     ):
         yield file
+
+
+def _given_input(options: _DrawingOptions) -> Any:
+    """Return the files of ``--input``."""
+    given = options.picture.input
+    return given if are_paths(given) else [given]
 
 
 def _attributes_of_result(path: str) -> dict[Any, Any]:
@@ -268,19 +275,18 @@ def _scene_of(result: xr.Dataset, options: _DrawingOptions) -> ResultScene:
 def _open_input(result: xr.Dataset, grid: xr.DataArray, options: _DrawingOptions) -> Input | None:
     """Return the field that the result was made from, or None if it cannot be shown.
 
-    That is the file of ``--input``, or else the one that the result names. It is read with the
+    That is what ``--input`` names, or else what the result names. It is read with the
     options that the result records, unless the user gives others.
     """
-    given = options.picture.input
-    path: Any = result.attrs.get("input") if given is None else given
-    if given is None and not _is_at_hand(path):
+    given, named = options.picture.input, input_files(result.attrs)
+    if given is None and not (named and all(map(_is_at_hand, named))):
         return None
     names = {field.name for field in fields(ReadOptions)}
     values = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in names}
     values |= {key: value for key, value in asdict(options.reading).items() if value is not None}
     reading = read_options_for(result.attrs["manifold"], ReadOptions(**values))
     try:
-        array = as_array(path, reading)
+        array = as_array(named if given is None else given, reading)
         return _on_result_grid(array, result, grid, tensor_order=reading.tensor_order)
     except InputError as error:
         if given is not None:

@@ -25,6 +25,8 @@ from mfdask.storage.zarr_files import write_in_one_chunk
 
 # The minor number of `__version__` rises with it.
 FORMAT_VERSION = 4
+# Among the attributes of an input that was joined from several files, their paths.
+CHANNEL_FILES = "channel_files"
 
 
 def to_json(value: Any) -> Any:
@@ -82,6 +84,12 @@ def kind_of(result: xr.Dataset) -> ResultKind:
     if result.attrs.get("mfdask") not in KINDS:
         raise InputError("this Dataset holds no result of mfdask, or it has lost its attributes")
     return kind_named(result.attrs["mfdask"])
+
+
+def input_files(attrs: Mapping[Any, Any]) -> list[str]:
+    """Return the file of a result's field, or those of its channels. An array has none."""
+    path = attrs.get("input")
+    return [path] if path else list(attrs.get("input_attrs", {}).get(CHANNEL_FILES, ()))
 
 
 def field_attrs(result: xr.Dataset) -> dict[str, Any]:

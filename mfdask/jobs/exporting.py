@@ -17,7 +17,7 @@ from mfdask.io import netcdf_files, outputs
 from mfdask.io.arrays.channels import DIVIDED_BY
 from mfdask.io.arrays.region import as_json, cut, cut_variable, parse_region
 from mfdask.io.nodata import without_nodata
-from mfdask.io.results import kind_of, region_count, stack_dims
+from mfdask.io.results import CHANNEL_FILES, kind_of, region_count, stack_dims
 from mfdask.options import Options
 from mfdask.results import Map, ResultKind
 from mfdask.storage import Location
@@ -165,6 +165,7 @@ def input_attrs(result: xr.Dataset) -> dict[str, Any]:
     """Return the input's attributes for other values on its grid, and the dimensions of `each`."""
     attrs = without_nodata(result.attrs["input_attrs"])
     attrs.pop(DIVIDED_BY, None)
+    attrs.pop(CHANNEL_FILES, None)
     return attrs | ({"each": each} if (each := stack_dims(result)) else {})
 
 

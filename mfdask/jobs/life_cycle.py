@@ -20,7 +20,7 @@ from mfdask.engine.stores import OutputArray, shard_for
 from mfdask.engine.survey import Survey
 from mfdask.grid.boxes import Shape
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import add_attributes, open_result
+from mfdask.io.results import CHANNEL_FILES, add_attributes, open_result
 from mfdask.jobs import input_copy, variables
 from mfdask.jobs.arrays import are_paths, check_not_one_more_file, is_path
 from mfdask.jobs.delivery import check_output, deliver, needed_maps
@@ -31,6 +31,7 @@ from mfdask.jobs.options import FieldOptions, RunOptions
 from mfdask.jobs.session import DryRun, Session, Workload, session
 from mfdask.options import Options
 from mfdask.results import Map, ResultKind
+from mfdask.storage import Location
 
 OwnOptions = TypeVar("OwnOptions", bound=Options)
 
@@ -268,12 +269,15 @@ def begin_arrays(work: Session, plan: Plan, names: Sequence[str]) -> Shape | Non
 def _provenance(job: Job[Any], survey: Survey, findings: Findings) -> dict[str, Any]:
     """Return the attributes that say what the input was and how it was read."""
     source = job.source
-    mask = job.request.field_options.mask
+    given, mask = job.request.field, job.request.field_options.mask
+    is_joined = are_paths(given) and source.path is None
+    files = {CHANNEL_FILES: [Location.of(each).url for each in given]} if is_joined else {}
     return {
         "input": source.path,
         "input_attrs": {
             **source.array.attrs,
             "point_dims": source.point_dims,
+            **files,
             **findings.input_attrs,
         },
         "input_options": job.request.read_options.given,

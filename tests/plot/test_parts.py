@@ -111,3 +111,19 @@ def test_marks_outside_the_region_of_a_result_are_no_fault_of_its_picture(cli, d
         assert "Warning" not in cli("plot", "a.zarr", f"{marks}.png", "--marks", marks)
     picture = drawn("a.zarr", "--view", "marks")
     assert picture.centre(BLUE)[1] < picture.centre(ORANGE)[1]
+
+
+def test_a_result_of_several_channel_files_has_its_input(cli, drawn, quadrants):
+    image, files = quadrants(COLOURS), ["r.png", "g.png", "b.png"]
+    for n, name in enumerate(files):
+        Image.fromarray(image[..., n]).save(name)
+    mfdask.label(files, 4, output="a.zarr")
+    assert all(drawn("a.zarr", "--view", "input").area(each) > 10_000 for each in COLOURS)
+    cli("plot", "a.zarr", "g.png", "--overwrite", status=2)
+    overlay = drawn("a.zarr", "--view", "overlay").pixels
+    moved = [word for name in files for word in ("--input", Path(name).rename(f"old-{name}"))]
+    assert "--input" in cli("plot", "a.zarr", "a.png", "--view", "overlay", status=2)
+    np.testing.assert_array_equal(drawn("a.zarr", "--view", "overlay", *moved).pixels, overlay)
+    cli("plot", "a.zarr", "old-g.png", "--overwrite", *moved, status=2)
+    cli("convert", "a.zarr", "field.zarr")
+    assert "channel_files" not in mfdask.open("field.zarr").attrs
