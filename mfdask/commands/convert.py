@@ -77,7 +77,7 @@ def _convert_result(work: Session, result: xr.Dataset, what: str | None, region:
     result = part_of_result(result, region)
     check_format(work, {**outputs.ENDINGS, **exports_of(result).endings})
     if not workspace.output_is_store:
-        with about(workspace.output), workspace.exporting() as path:
+        with about(work.destination), workspace.exporting() as path:
             export(result, path, what, ome=work.ome)
     elif _may_be_field(what):
         options = FieldOptions(each=stack_dims(result))
@@ -99,7 +99,7 @@ def _convert_field(work: Session, source: Input) -> None:
         settings = source.field.manifold.settings()
         field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
     with (
-        about(work.workspace.output),
+        about(work.destination),
         work.workspace.exporting() as path,
         workers_for_export(path, source.path),
     ):

@@ -56,7 +56,7 @@ def check_output(session: Session, kind: ResultKind, source: Input) -> None:
         attrs = {"point_dims": [], "each": source.each}
         session.image.pyramid_for(source.target.grid.assign_attrs(attrs))
     if workspace.output and not workspace.output_is_whole:
-        with about(workspace.output):
+        with about(session.destination):
             grid = replace(source.grid, shape=source.field.shape)
             exports.check_grid(workspace.output.path, grid, source.dims, each=source.each)
 

@@ -143,7 +143,7 @@ class FieldJob(Job[OwnOptions]):
         self.check_format()
         workspace, source = self.session.workspace, self.source
         if workspace.output and not workspace.output_is_whole:
-            with about(workspace.output):
+            with about(self.session.destination):
                 outputs.check_grid(workspace.output.path, source.grid, source.dims, each=())
 
     def workload(self) -> Workload:
@@ -187,7 +187,7 @@ class FieldJob(Job[OwnOptions]):
             return _outcome(_open(workspace.output))
         with (
             computing_here(),
-            about(workspace.output),
+            about(self.session.destination),
             workspace.exporting() as path,
             workers_for_export(path, workspace.result.url),
         ):

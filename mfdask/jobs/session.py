@@ -78,6 +78,7 @@ class Session:
     workspace: Workspace
     executor: Executor
     image: "OmeImage | None" = None  # the one into which the output is moved at the end
+    destination: Location | None = None  # the output as the user named it, for messages
 
     @property
     def ome(self) -> "OmeImage | str | None":
@@ -261,7 +262,7 @@ def session(options: RunOptions, inputs: Sequence[Any]) -> Iterator[Session]:
         is_local = workers.is_in_process or has_processes
         is_distant = not is_local or any(map(is_url, filter(None, [*paths, options.output])))
         workers.resources = replace(workers.resources, storage_is_distant=is_distant)
-        yield Session(options, claimed, workers, image)
+        yield Session(options, claimed, workers, image, output)
         if output and image:
             image.make_group()
             claimed.move_output(output)

@@ -117,3 +117,12 @@ def test_only_our_own_labels_are_replaced_and_only_if_that_is_asked_for():
     with pytest.raises(mfdask.InputError, match="do not lie on the pixels"):
         mfdask.label(CLASSES[0, 0, 0], 2, output="a.ome.zarr/labels/other")
     assert [path.name for path in Path().iterdir()] == ["a.ome.zarr"]
+
+
+@pytest.mark.parametrize("words", [["a.npy"], ["a.zarr", "--what", "field"]])
+def test_a_refusal_names_the_output_as_it_was_given(words):
+    write_image("yx", "0.5")
+    np.save("a.npy", CLASSES[0, 0, 0])
+    label("a.zarr", "yx")
+    output = invoke("convert", words[0], "a.ome.zarr/labels/cells", *words[1:]).output
+    assert f"{Path('a.ome.zarr/labels/cells')}: OME-Zarr is written for labels only" in output
