@@ -15,7 +15,7 @@ from mfdask.assembly.maps import inputs_in, store_maps
 from mfdask.assembly.mosaic import Mosaic
 from mfdask.assembly.options import AssembleOptions
 from mfdask.assembly.registering import Registrar, warn_of
-from mfdask.assembly.shared import check_alike, with_shared_phases
+from mfdask.assembly.shared import on_one_grid, with_shared_phases
 from mfdask.engine.sources import PixelArray
 from mfdask.engine.survey import Survey
 from mfdask.errors import InputError, format_shape, real_number, warn
@@ -66,7 +66,7 @@ class AssembleJob(FieldJob[AssembleOptions]):
             )
         if len(maps) < 2:
             raise InputError("there is only one map; give the folder, or all of the files")
-        check_alike(maps)
+        maps = on_one_grid(maps)
         self.maps, self.attrs = with_shared_phases(maps)
         self.attrs["format"] = f"{len(maps)} {options.layout}, {self.attrs.get('format', 'arrays')}"
         classes = self.attrs["manifold_settings"]["symmetry"]

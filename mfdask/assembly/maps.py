@@ -176,6 +176,8 @@ def _open(name: str, given: Any, options: ReadOptions) -> Input:
     array = as_array(given, options)
     if array.attrs.get("manifold", "orientation") != "orientation" or array.dtype.kind != "f":
         raise InputError(f"{name} holds no orientations, and only EBSD maps can be assembled")
+    if array.sizes.get("z") == 1:
+        array = array.squeeze("z")
     if {"y", "x"} <= set(array.dims) and ("z" in array.dims or array.ndim == 3):
         array = array.transpose(*(dim for dim in "zyx" if dim in array.dims), ...)
     source = load_input(array, FieldOptions(manifold="orientation"), options)
@@ -184,9 +186,29 @@ def _open(name: str, given: Any, options: ReadOptions) -> Input:
     return source
 
 
+def _axis(source: Input, dim: str) -> tuple[float, float]:
+    """Return the first coordinate along an axis, and the step with its sign."""
+    values = source.array[dim].values
+    if values.dtype.kind not in "iuf":
+        return 0.0, 1.0
+    first, last = float(values[0]), float(values[-1])
+    step, _ = source.steps[source.dims.index(dim)]
+    step = math.copysign(float(f"{step:.12g}"), last - first)
+    errors = abs(values - first - step * np.arange(len(values)))
+    # Slices are seldom equally thick, and their distance does not matter for registering them.
+    if dim in source.dims[-2:] and not (errors < abs(step) / 2).all():
+        raise InputError(
+            f"its coordinates along {dim} are not evenly spaced; only maps on a regular grid can "
+            "be assembled"
+        )
+    return first, step
+
+
 def _store(name: str, given: Any, options: ReadOptions, folder: Path) -> list[StoredMap]:
     source = _open(name, given, options)
     array, shape = source.array, source.field.shape
+    with about(name):
+        origin, steps = zip(*(_axis(source, dim) for dim in source.dims), strict=True)
     qualities = {
         str(key): coord.transpose(*source.dims)
         for key, coord in sorted(array.coords.items(), key=lambda item: str(item[0]))
@@ -203,19 +225,10 @@ def _store(name: str, given: Any, options: ReadOptions, folder: Path) -> list[St
     copy = partial(_copy_box, points, columns, len(settings["symmetry"]), mask is not None)
     with about(name), unpacking_on_workers(Path(given) if is_path(given) else None):
         digests, counts = zip(*on_boxes(copy, arrays, ndim=len(shape)), strict=True)
-    origin, ends = (
-        [float(array[dim][n]) if dim in array.coords else 0.0 for dim in source.dims]
-        for n in (0, -1)
-    )
-    steps = tuple(
-        math.copysign(float(f"{step:.12g}"), last - first)
-        for (step, _), first, last in zip(source.steps, origin, ends, strict=True)
-    )
-    frame = Frame.of(shape, source.grid.hexagonal, steps)
     whole = StoredMap(
         name,
-        frame,
-        origin=(origin[-2], origin[-1] - min(frame.lean, 0) * steps[-1]),
+        Frame.of(shape, source.grid.hexagonal, steps),
+        origin=origin[-2:],
         steps=steps[-2:],
         unit=source.steps[-1][1],
         attrs=array.attrs | {"manifold_settings": settings},

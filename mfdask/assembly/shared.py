@@ -1,6 +1,5 @@
 """What the maps must have in common, and what the assembled field takes from them."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,6 +10,7 @@ import numpy as np
 from mfdask.assembly.maps import StoredMap
 from mfdask.crystal.quaternions import INVERSE, multiply
 from mfdask.errors import InputError
+from mfdask.grid.units import short_unit
 
 # Steps that differ by less than this share are the same, but rounded in the files.
 _STEP_TOLERANCE = 0.005
@@ -18,21 +18,40 @@ _STEP_TOLERANCE = 0.005
 _OF_ONE_MAP = ("stage_position", "first_row", "hexagonal", "step", "notes", "assembly", "affine")
 
 
-def check_alike(maps: Sequence[StoredMap]) -> None:
-    """Refuse maps that do not fit on one grid."""
-    first = maps[0]
-    for other in maps:
-        has_steps = all(
-            math.isclose(ours, theirs, rel_tol=_STEP_TOLERANCE)
-            for ours, theirs, size in zip(first.steps, other.steps, other.frame.shape, strict=True)
-            if size > 1
+def on_one_grid(maps: Sequence[StoredMap]) -> list[StoredMap]:
+    """Return the maps with a step along each axis, and refuse those that do not fit on one grid.
+
+    A single row has no step along y and no lattice, and a single column has no step along x. They
+    take those of the first map that has them.
+    """
+    tall, wide = (next((m for m in maps if m.frame.shape[n] > 1), None) for n in (0, 1))
+    if tall is None or wide is None:
+        line, dim = ("row", "y") if tall is None else ("column", "x")
+        raise InputError(
+            f"{maps[0].name} and the other maps have only one {line}, so their step along {dim} is "
+            "not known; give maps of at least two rows and two columns"
         )
+
+    def completed(each: StoredMap) -> StoredMap:
+        height, width = each.frame.shape
+        of_y, of_x = each if height > 1 else tall, each if width > 1 else wide
+        dy, dx = of_y.steps[0], of_x.steps[1]
+        lean = each.frame.lean or abs(of_y.frame.lean)
+        # The coordinate x is that of the rows which are not shifted.
+        origin = each.origin[0], each.origin[1] - min(lean, 0) * dx
+        frame = replace(each.frame, lean=lean, aspect=dy / dx)
+        return replace(each, frame=frame, origin=origin, steps=(dy, dx), unit=of_x.unit)
+
+    maps, first = list(map(completed, maps)), completed(tall)
+    for other in maps:
+        has_steps = np.allclose(other.steps, first.steps, rtol=_STEP_TOLERANCE, atol=0)
         has_lattice = abs(other.frame.lean) == abs(first.frame.lean)
-        if not (has_steps and has_lattice and other.unit == first.unit):
+        if not (has_steps and has_lattice and short_unit(other.unit) == short_unit(first.unit)):
             raise InputError(
                 f"{first.name} has {_grid_text(first)}, but {other.name} has {_grid_text(other)}; "
                 "only maps with the same grid can be assembled"
             )
+    return maps
 
 
 def _grid_text(each: StoredMap) -> str:

@@ -367,3 +367,55 @@ def test_python_refuses_an_output_that_it_could_not_return():
     with pytest.raises(mfdask.InputError, match="mfdask convert"):
         tiles([WHOLE[:, :100], WHOLE[:, 70:]], output="map.vti")
     assert not Path("map.vti").exists()
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be registered")
+@pytest.mark.parametrize("is_first", [True, False])
+@pytest.mark.parametrize("line", [np.s_[:1], np.s_[1:2], np.s_[:, :1], np.s_[1:, :1]])
+@pytest.mark.parametrize("hexagonal", [False, True])
+def test_a_single_row_or_column_takes_the_grid_of_the_others(hexagonal, line, is_first):
+    made = polycrystal((40, 40), 30, Kind(noise=1), hexagonal=hexagonal).field
+    write_field(made.assign_coords(y=made["y"] * 0.25, x=made["x"] * 0.25), Path("whole.ang"))
+    whole = mfdask.open("whole.ang").compute()
+    part = whole[line]
+    if part.sizes["y"] == 1:
+        # This is how a file of one row is read: as square, with the true x of its points.
+        is_shifted = hexagonal and part["y"].item() > 0
+        part = part.assign_coords(x=part["x"].copy(data=part["x"].values + 0.125 * is_shifted))
+        part.attrs = {key: value for key, value in part.attrs.items() if key != "hexagonal"}
+    maps = [part, whole[:, :30], whole[:, 12:]]
+    field = tiles(maps if is_first else maps[::-1])
+    np.testing.assert_array_equal(field, whole)
+    assert field.attrs.get("hexagonal") == whole.attrs.get("hexagonal")
+    for dim in "yx":
+        np.testing.assert_allclose(field[dim], whole[dim], atol=1e-6)
+        assert field[dim].attrs == whole[dim].attrs
+
+
+def test_a_unit_may_be_spelt_in_two_ways_and_z_may_have_one_slice():
+    left, right = (
+        part.assign_coords(x=part["x"].assign_attrs(units=unit)).expand_dims("z")
+        for part, unit in [(WHOLE[:, :100], "µm"), (WHOLE[:, 70:], "microns")]
+    )
+    np.testing.assert_array_equal(tiles([left, right]), WHOLE)
+
+
+def test_coordinates_that_are_no_numbers_state_no_place():
+    maps = [unplaced(0, x).assign_coords(x=[f"c{n}" for n in range(68)]) for x in (0, 55)]
+    np.testing.assert_array_equal(tiles(maps), WHOLE[:68, :123])
+
+
+@pytest.mark.parametrize(
+    ("maps", "message"),
+    [
+        ([WHOLE[:1], WHOLE[1:2]], "only one row, so their step along y is not known"),
+        (
+            [WHOLE[:9, np.r_[:20, 30:60]], WHOLE[:9, np.r_[40:60, 70:100]]],
+            "map 0: .*x are not even",
+        ),
+        ([WHOLE, WHOLE.assign_coords(y=WHOLE["y"] * np.nan)], "map 1: .*y are not even"),
+    ],
+)
+def test_maps_without_a_regular_grid_are_refused(maps, message):
+    with pytest.raises(mfdask.InputError, match=message):
+        tiles(maps)
