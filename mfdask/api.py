@@ -384,7 +384,7 @@ def assemble(
     Parameters
     ----------
     maps
-        A folder of EBSD files, a pattern, a list of files or of fields, or one volume.
+        A folder of maps or a pattern, a list of these or of files or fields, or one volume.
     layout
         What the maps are: ``"tiles"`` of one map, or ``"slices"`` of a volume. It must be given.
         Tiles start from their coordinates, their stage positions, or the numbers in their names.

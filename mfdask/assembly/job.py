@@ -31,7 +31,6 @@ from mfdask.jobs.options import FieldOptions
 from mfdask.jobs.workspace import Workspace, workspace
 from mfdask.registration.geometry import Placement
 from mfdask.registration.overlaps import Crystals
-from mfdask.storage import Location
 
 # A grid with more cells for each cell of the maps comes from a wrong position.
 _MOST_CELLS_PER_CELL = 200
@@ -53,7 +52,7 @@ class AssembleJob(FieldJob[AssembleOptions]):
             real_number("--z-step", reading.z_step)
         self.check_format()
         if options.offsets and self.session.workspace.output:
-            # This refuses a name that cannot be written, before any work.
+            # This refuses a file that cannot be written, before any work.
             with self._offsets_file():
                 pass
         inputs = inputs_in(self.request.field, options.layout)
@@ -185,8 +184,6 @@ class AssembleJob(FieldJob[AssembleOptions]):
     def _offsets_file(self) -> AbstractContextManager[Workspace]:
         path, run, given = self.options.offsets, self.session.options, self.request.field
         assert path is not None
-        if not (str(path).lower().endswith(".csv") and Location.of(path).is_local):
-            raise InputError(f"{path}: the offsets need a local file whose name ends in .csv")
         inputs = filter(
             is_path, [*(given if isinstance(given, list | tuple) else [given]), run.output]
         )

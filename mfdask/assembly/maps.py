@@ -3,7 +3,9 @@
 import math
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -16,12 +18,13 @@ from mfdask.crystal.quaternions import multiply
 from mfdask.engine.hashing import digest
 from mfdask.errors import InputError, about, holding_warnings, warn
 from mfdask.grid.boxes import Box, Shape, extent
+from mfdask.io import arrays
 from mfdask.io.arrays.computing import on_boxes
 from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd.absent import marks_absent_cells
-from mfdask.io.ebsd.detect import slices_in
+from mfdask.io.ebsd.detect import reader_name, slices_in
 from mfdask.io.ebsd.frames import phase_numbers
-from mfdask.io.numbered_files import check_alike, counters_in, in_order
+from mfdask.io.numbered_files import check_counted, counters_in, in_order
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import scratch_in, unpacking_on_workers
 from mfdask.jobs.arrays import as_array, as_dask, is_path
@@ -76,19 +79,17 @@ def turn_measured(points: NDArray[np.float32], rotation: NDArray[Any]) -> None:
 
 
 def inputs_in(given: Any, layout: str | None) -> list[Any]:
-    """Return the files or fields that the user means. Files are in the order of their numbers."""
-    items = list(given) if isinstance(given, list | tuple) else [given]
+    """Return the files or fields that the user means. Slices are in the order of their numbers."""
+    listed = given if isinstance(given, list | tuple | Iterator) else [given]
+    items = [each for one in listed for each in (_files_in(one) if _is_local(one) else [one])]
     if not items:
         raise InputError("no map was given; give the folder, or the files")
-    if len(items) == 1 and is_path(items[0]) and not is_url(str(items[0])):
-        path = Path(items[0])
-        if path.is_dir():
-            items = slices_in(path) or items
-        else:
-            items = files_matching(Location.of(path)) or items
-    if len(items) < 2 or not all(is_path(each) and not is_url(str(each)) for each in items):
+    if len(items) < 2 or not all(map(_is_local, items)):
         return items
     files = list(map(Path, items))
+    ((commonest, count),) = Counter(file.absolute() for file in files).most_common(1)
+    if count > 1:
+        raise InputError(f"{commonest} is given twice")
     # A .cpr stands for its pair, so that a pattern may list both.
     pairs = {file.with_suffix("") for file in files if file.suffix.lower() == ".cpr"}
     files = [f for f in files if f.suffix.lower() != ".crc" or f.with_suffix("") not in pairs]
@@ -100,11 +101,34 @@ def inputs_in(given: Any, layout: str | None) -> list[Any]:
     return files if layout == "tiles" else _slices_in_order(files)
 
 
+def _is_local(given: Any) -> bool:
+    return is_path(given) and not is_url(str(given))
+
+
+def _files_in(given: Any) -> list[Any]:
+    """Return the maps that a folder or a pattern stands for, or else the path itself."""
+    path = Path(given)
+    if not path.is_dir() or arrays.recognises(path):
+        return files_matching(Location.of(path)) or [given]
+    shown = sorted(each for each in path.iterdir() if not each.name.startswith("."))
+    # Results and notes may lie beside the maps, so the formats that say most come first.
+    files = (
+        slices_in(path)
+        or list(filter(arrays.recognises, shown))
+        or [each for each in shown if each.is_file() and reader_name(each)]
+    )
+    if not files:
+        raise InputError(
+            f"the folder {given} holds no EBSD maps; if they lie in folders of their own, give a "
+            f"pattern in quotes, such as '{path / '*' / '*.ctf'}'"
+        )
+    return files
+
+
 def _slices_in_order(files: list[Path]) -> list[Path]:
     """Sort files by the numbers in their names. If none counts, keep the given order."""
     names = [flat_name(name) for name in _names_of(files)]
-    if len({any(map(str.isdigit, name.stem)) for name in names}) > 1:
-        check_alike(names)
+    check_counted(names)
     if not counters_in(names):
         return files
     if 1 < len({file.name for file in files}) < len(files):
@@ -173,14 +197,17 @@ def _read_file(options: ReadOptions, folder: Path, named: tuple[str, Any]) -> _O
 
 
 def _open(name: str, given: Any, options: ReadOptions) -> Input:
-    array = as_array(given, options)
+    # The errors of a file name it already.
+    with nullcontext() if is_path(given) else about(name):
+        array = as_array(given, options)
     if array.attrs.get("manifold", "orientation") != "orientation" or array.dtype.kind != "f":
         raise InputError(f"{name} holds no orientations, and only EBSD maps can be assembled")
     if array.sizes.get("z") == 1:
         array = array.squeeze("z")
     if {"y", "x"} <= set(array.dims) and ("z" in array.dims or array.ndim == 3):
         array = array.transpose(*(dim for dim in "zyx" if dim in array.dims), ...)
-    source = load_input(array, FieldOptions(manifold="orientation"), options)
+    with nullcontext() if is_path(given) else about(name):
+        source = load_input(array, FieldOptions(manifold="orientation"), options)
     if len(source.dims) not in (2, 3):
         raise InputError(f"{name} is no map, as its points do not lie on a 2-D or 3-D grid")
     return source
@@ -219,12 +246,12 @@ def _store(name: str, given: Any, options: ReadOptions, folder: Path) -> list[St
     points = RawArray(own / "points", (*shape, 5), np.dtype("f4")).create()
     columns = RawArray(own / "columns", (*shape, 1 + len(qualities)), points.dtype).create()
     mask = source.field.mask
-    arrays = [source.field.values, *([] if mask is None else [mask])]
-    arrays += [as_dask(each, len(shape)) for each in qualities.values()]
+    lazy = [source.field.values, *([] if mask is None else [mask])]
+    lazy += [as_dask(each, len(shape)) for each in qualities.values()]
     settings = source.field.manifold.settings()
     copy = partial(_copy_box, points, columns, len(settings["symmetry"]), mask is not None)
     with about(name), unpacking_on_workers(Path(given) if is_path(given) else None):
-        digests, counts = zip(*on_boxes(copy, arrays, ndim=len(shape)), strict=True)
+        digests, counts = zip(*on_boxes(copy, lazy, ndim=len(shape)), strict=True)
     whole = StoredMap(
         name,
         Frame.of(shape, source.grid.hexagonal, steps),

@@ -7,6 +7,7 @@ from typing import Self
 from mfdask.errors import InputError
 from mfdask.jobs.options import OUTPUT_SECTION
 from mfdask.options import Options, number, one_of, option
+from mfdask.storage import Location
 
 _SECTION = "Registering the maps"
 USUAL_OVERLAP = 0.1
@@ -48,6 +49,10 @@ class AssembleOptions(Options):
 
     def checked(self) -> Self:
         options = replace(super().checked(), offsets=self.offsets and os.fspath(self.offsets))
+        if (path := options.offsets) and (
+            not Location.of(path).is_local or not str(path).lower().endswith(".csv")
+        ):
+            raise InputError(f"{path}: the offsets need a local file whose name ends in .csv")
         if options.layout == "slices" and options.overlap is not None:
             raise InputError("overlap is for tiles, and not for slices; leave it out")
         if options.layout == "tiles" and options.straighten:

@@ -37,8 +37,18 @@ def check_alike(files: Sequence[Path]) -> None:
         )
 
 
+def check_counted(files: Sequence[Path]) -> None:
+    """Refuse names of which some lack the number that counts the others."""
+    counts = {len(re.findall(_DECIMAL, file.stem)) for file in files}
+    # A name may have more numbers than the others, if the shared ones tell all files apart.
+    shared = set(zip(*_changing_numbers(files, _WHOLE), strict=True))
+    if len(counts) > 1 and len(shared) < len(files):
+        check_alike(files)
+
+
 def in_order(files: Sequence[Path]) -> tuple[list[Path], str]:
     """Return files in the order of the numbers in their names, and any doubt about them."""
+    check_counted(files)
     readings = [_changing_numbers(files, pattern) for pattern in (_WHOLE, _DECIMAL)]
     whole = list(zip(*readings[0], strict=True))
     by_whole = sorted(range(len(files)), key=lambda n: (whole[n] if whole else (), files[n].name))

@@ -149,9 +149,10 @@ def _write_slices(names):
     [
         (["s9/map.ctf", "s10/map.ctf", "s11/map.ctf"], sorted),
         (["a/s9.ctf", "a/s10.ctf", "b/s9.ctf"], sorted),
+        (["s9.ctf", "s10_scan2.ctf", "s11.ctf"], sorted),
         (["Ti64_top.ctf", "Ti64_middle.ctf", "Ti64_bottom.ctf"], list),
     ],
-    ids=["numbered folders", "two series", "no count"],
+    ids=["numbered folders", "two series", "one more number", "no count"],
 )
 def test_slices_that_their_own_names_do_not_count(names, order, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -159,12 +160,15 @@ def test_slices_that_their_own_names_do_not_count(names, order, tmp_path, monkey
     assert _files_in_the_volume(order(names)) == names
 
 
-def test_a_stray_map_does_not_upset_the_order(tmp_path, monkeypatch):
+@pytest.mark.parametrize("read", [slices, mfdask.open])
+@pytest.mark.parametrize(("start", "stray"), [("s", "overview"), ("Ti64_", "Ti64")])
+def test_a_stray_map_does_not_upset_the_order(start, stray, read, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    _write_slices(["s9.ctf", "s10.ctf", "overview.ctf"])
-    with pytest.raises(mfdask.InputError, match=r"overview.ctf differ in more.*'s\*.ctf'"):
-        slices(".")
-    assert _files_in_the_volume("s*.ctf") == ["s9.ctf", "s10.ctf"]
+    names = [f"{start}9.ctf", f"{start}10.ctf"]
+    _write_slices([*names, f"{stray}.ctf"])
+    with pytest.raises(mfdask.InputError, match=rf"{stray}.ctf differ in more.*\*.ctf'") as error:
+        read(".")
+    assert _files_in_the_volume(str(error.value).split("'")[1]) == names
 
 
 def test_a_pattern_may_span_folders_and_leaves_out_hidden_files(tmp_path, monkeypatch):

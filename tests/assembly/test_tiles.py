@@ -281,6 +281,9 @@ def test_a_job_file_a_dry_run_and_the_picture(folder):
         ("tiles m.zarr", "give --layout tiles or --layout slices"),
         ("tiles m.png --layout tiles", "names no format"),
         ("tiles m.zarr --layout tiles --offsets o.txt", "ends in .csv"),
+        ("tiles m.zarr --layout tiles --offsets o.txt --dry-run", "ends in .csv"),
+        ("empty m.zarr --layout tiles", "the folder empty holds no EBSD maps"),
+        ("a.ctf ./a.ctf m.zarr --layout slices", "a.ctf is given twice"),
         ("tiles m.zarr --layout tiles --offsets old.csv", "old.csv"),
         ("tiles m.zarr --layout tiles --z-step 1", "is for slices"),
         ("tiles m.zarr --layout slices --overlap 0.2", "is for tiles"),
@@ -295,6 +298,7 @@ def test_a_job_file_a_dry_run_and_the_picture(folder):
 )
 def test_what_cannot_be_assembled_is_refused(words, message):
     Path("tiles").mkdir()
+    Path("empty").mkdir()
     grids = {
         "a": (1, 0),
         "b": (1, 0),
@@ -419,3 +423,29 @@ def test_coordinates_that_are_no_numbers_state_no_place():
 def test_maps_without_a_regular_grid_are_refused(maps, message):
     with pytest.raises(mfdask.InputError, match=message):
         tiles(maps)
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr", ".txt"])
+def test_a_folder_may_hold_maps_of_any_format(suffix):
+    Path("tiles").mkdir()
+    for n, x in enumerate((0, 55)):
+        write_field(unplaced(0, x), Path(f"{n}.ctf"))
+        if suffix == ".txt":
+            Path(f"{n}.ctf").rename(f"tiles/{n}.txt")
+        else:
+            succeeds("convert", f"{n}.ctf", f"tiles/{n}{suffix}")
+    Path(f"tiles/._0{suffix}").write_bytes(b"\0\5\26\7")
+    assert offsets(tiles("tiles")) == {f"0{suffix}": (0, 0), f"1{suffix}": (0, 55)}
+
+
+def test_folders_and_patterns_may_be_listed_or_generated(folder):
+    assert offsets(tiles(Path("tiles").glob("*.ctf"))) == folder
+    Path("more").mkdir()
+    Path("tiles/tile_r1_c1.ctf").rename("more/tile_r1_c1.ctf")
+    assert offsets(tiles(["tiles/*r0*", "tiles/*r1*", "more"])) == folder
+
+
+@pytest.mark.parametrize("bad", [np.ones((9, 9, 3)), None])
+def test_an_array_that_is_no_map_is_named(bad):
+    with pytest.raises(mfdask.InputError, match=r"^map 1: "):
+        tiles([WHOLE, bad], symmetry="m-3m")
