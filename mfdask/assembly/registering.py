@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,8 @@ class Registrar:
     maps: Sequence[StoredMap]
     crystals: Crystals
     is_stack: bool
+    # Choosing a layout and registering it need the same matches.
+    _matches: dict[Any, Match] = field(default_factory=dict)
 
     def register(self, layouts: Sequence[Layout], *, straighten: bool) -> dict[str, Any]:
         """Return the places of the maps and what their pairs show, as plain JSON."""
@@ -66,9 +68,12 @@ class Registrar:
         return Pair(Map(fixed.frame, fixed.read), Map(moving.frame, moving.read), place)
 
     def _match(self, requests: Iterable[Sequence[tuple[Link, Placement]]]) -> list[Match]:
-        pairs = ([self._pair(*each) for each in request] for request in requests)
-        work = partial(match, crystals=self.crystals, may_rotate=self.is_stack)
-        return list(on_workers(work, pairs, memory=MEMORY))
+        keys = list(map(tuple, requests))
+        if new := [key for key in keys if key not in self._matches]:
+            pairs = ([self._pair(*each) for each in key] for key in new)
+            work = partial(match, crystals=self.crystals, may_rotate=self.is_stack)
+            self._matches.update(zip(new, on_workers(work, pairs, memory=MEMORY), strict=True))
+        return [self._matches[key] for key in keys]
 
     def _within(self, link: Link, places: Sequence[Placement]) -> Placement:
         """Return the place of the second map of a pair, as the first sees it."""

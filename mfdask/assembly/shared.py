@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from mfdask.assembly.maps import StoredMap
 from mfdask.crystal.quaternions import INVERSE, multiply
-from mfdask.errors import InputError
+from mfdask.errors import InputError, warn
 from mfdask.grid.units import short_unit
 
 # Steps that differ by less than this share are the same, but rounded in the files.
@@ -81,12 +82,26 @@ def with_shared_phases(maps: Sequence[StoredMap]) -> tuple[list[StoredMap], dict
                 classes.append(laue)
             own.append(numbers[key])
         numbered.append(replace(each, phases=tuple(own), reframing=_reframing(each, maps[0])))
+    _warn_of_split_phases(numbered, entries, classes)
     if len({entry.get("number") for entry in entries}) < len(entries):
         entries = [entry | {"number": n} for n, entry in enumerate(entries, 1)]
     attrs = {key: value for key, value in maps[0].attrs.items() if key not in _OF_ONE_MAP}
     attrs["manifold_settings"] = attrs["manifold_settings"] | {"symmetry": classes}
     attrs |= {"manifold": "orientation", "point_dims": ["component"], "phases": entries}
     return numbered, attrs
+
+
+def _warn_of_split_phases(maps: list[StoredMap], entries: list[Any], classes: list[str]) -> None:
+    """Warn of two phases that may be one: they have one symmetry, and no map lists both."""
+    for pair in combinations(range(len(classes)), 2):
+        first, second = ([each.name for each in maps if n + 1 in each.phases] for n in pair)
+        if classes[pair[0]] == classes[pair[1]] and set(first).isdisjoint(second):
+            ours, theirs = (entries[n].get("name") for n in pair)
+            warn(
+                f"the phase {ours} of {first[0]} and the phase {theirs} of {second[0]} are kept "
+                "apart; if they are one phase, give them the same name and crystal frame"
+            )
+            return
 
 
 def _reframing(each: StoredMap, first: StoredMap) -> tuple[float, ...]:

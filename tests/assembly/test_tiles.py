@@ -449,3 +449,34 @@ def test_folders_and_patterns_may_be_listed_or_generated(folder):
 def test_an_array_that_is_no_map_is_named(bad):
     with pytest.raises(mfdask.InputError, match=r"^map 1: "):
         tiles([WHOLE, bad], symmetry="m-3m")
+
+
+def test_a_stray_map_among_named_tiles_is_named():
+    for name in ("f1", "f2", "overview"):
+        write_field(unplaced(0, 0), Path(f"{name}.ctf"))
+    with pytest.raises(mfdask.InputError, match=r"f1.ctf and overview.ctf do not give"):
+        tiles(".")
+
+
+def test_one_phase_under_two_names_gets_a_warning():
+    left, right = (
+        part.assign_attrs(phases=[{"name": name}])
+        for part, name in [(WHOLE[:, :100], "Nickel"), (WHOLE[:, 70:], "Ni")]
+    )
+    with (
+        pytest.warns(UserWarning, match="could not be registered"),
+        pytest.warns(UserWarning, match="Nickel of map 0 and the phase Ni of map 1 are kept apart"),
+    ):
+        tiles([left, right])
+
+
+@pytest.mark.parametrize(
+    ("start", "missing"), [(1, [0]), (0, [0]), (1, [0, 1, 11]), (1, [11]), (1, [])]
+)
+def test_a_running_number_may_lack_its_first_tiles(start, missing):
+    whole = polycrystal((130, 170), 500, KINDS["clean"]).field.values
+    corners = {}
+    for n in set(range(12)) - set(missing):
+        y, x = corners[f"f{start + n}.ctf"] = 40 * (n // 4), 40 * (n % 4)
+        write_field(as_field(whole[y : y + 50, x : x + 50]), Path(f"f{start + n}.ctf"))
+    assert offsets(tiles(".", overlap=0.2)) == corners
