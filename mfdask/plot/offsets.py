@@ -1,8 +1,9 @@
 """The view `offsets`: how the maps of an assembled field were moved, and how well they agree."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
-from pathlib import PurePath
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _SCALE = colormaps["viridis"]
 _MARGINS = (0.6, 0.45, 0.1)
 # More tiles leave no room for their names, or for a number on each pair.
 _MOST_NAMED = 36
+_LONGEST_NAME = 16
 
 Record = Mapping[str, Any]
 
@@ -64,6 +66,16 @@ def _outlines(record: Record, axes: Axes) -> NDArray[np.float64]:
     return np.asarray(corners + sizes / 2)
 
 
+def _labels(files: list[str]) -> list[str]:
+    """Return the names of the tiles. Long ones keep only the words in which they differ."""
+    names = [re.sub(r"\.\w+$", "", file) for file in files]
+    if max(map(len, names)) <= _LONGEST_NAME:
+        return names
+    places = zip_longest(*(re.split(r"[\W_]+", name) for name in names), fillvalue="")
+    differing = [words for words in places if len(set(words)) > 1]
+    return [" ".join(words) for words in zip(*differing, strict=True)] or names
+
+
 def _moves(record: Record, axes: Axes) -> None:
     centres = _outlines(record, axes)
     shifts = np.array(record["shift"])[:, ::-1]
@@ -76,9 +88,9 @@ def _moves(record: Record, axes: Axes) -> None:
     )
     if len(centres) <= _MOST_NAMED:
         size = 8 if len(centres) <= 12 else 5
-        named = zip(record["file"], record["shape"], centres, shifts, strict=True)
+        named = zip(_labels(record["file"]), record["shape"], centres, shifts, strict=True)
         for name, (height, _), (x, y), (dx, dy) in named:
-            text = f"{printable(PurePath(name).stem, 16)}\ny {dy:+g}, x {dx:+g}"
+            text = f"{printable(name, _LONGEST_NAME)}\ny {dy:+g}, x {dx:+g}"
             # The text stands on the side that the arrow leaves free.
             below = 0.2 * height * (1 if dy >= 0 else -1)
             axes.text(x, y + below, text, ha="center", va="center", size=size, clip_on=True)

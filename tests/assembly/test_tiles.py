@@ -480,3 +480,15 @@ def test_a_running_number_may_lack_its_first_tiles(start, missing):
         y, x = corners[f"f{start + n}.ctf"] = 40 * (n // 4), 40 * (n % 4)
         write_field(as_field(whole[y : y + 50, x : x + 50]), Path(f"f{start + n}.ctf"))
     assert offsets(tiles(".", overlap=0.2)) == corners
+
+
+@pytest.mark.parametrize("name", ["field{}/map.ctf", "Project 1 Specimen 1 field{} Map Data.ctf"])
+def test_the_picture_tells_the_tiles_apart(name):
+    for n, x in enumerate((0, 55), 1):
+        (path := Path(name.format(n))).parent.mkdir(exist_ok=True)
+        write_field(unplaced(0, x), path)
+    tiles(name.format("*"), output="map.zarr")
+    succeeds("plot", "map.zarr", "offsets.svg", "--view", "offsets")
+    picture = Path("offsets.svg").read_text("utf-8")
+    assert ">field1<" in picture
+    assert ">field2<" in picture
