@@ -276,6 +276,7 @@ class Panel(QWidget):
             self.canvas.hide_preview()
             path = str(self._output)
             result = OpenResult(open_result(path), self.canvas.field.direction, path)
+            result.place_on(self.canvas.field)
             self.canvas.add([canvas.layer_from(*layer) for layer in result.layers()])
         elif job.is_cancelled:
             self.message.setText("The job was cancelled. Run goes on from its checkpoint.")

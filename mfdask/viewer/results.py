@@ -1,6 +1,7 @@
 """A result that is open in the viewer: a layer for each of its maps, and its tables' rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import InputError, format_shape, warn
+from mfdask.grid.boxes import extent
+from mfdask.io.arrays.region import box_of, parse_region
 from mfdask.io.options import ReadOptions
 from mfdask.io.results import field_attrs, is_result, kind_of, open_result, stack_dims
 from mfdask.jobs.options import MANIFOLDS
@@ -99,14 +102,22 @@ class OpenResult:
             is_ours = (beside / "marks.zarr").is_dir() and (beside / "label.toml").is_file()
             folder = str(beside) if is_ours else None
         field = OpenField(path, keywords | dict(given), folder=folder, direction=self.direction)
-        # The result of a region lies in its place on the whole field.
-        if field.placement.shape != self.placement.shape and not attrs.get("region"):
-            raise InputError(
-                f"{path} has a grid of {format_shape(field.placement.shape)}, but the result has "
-                f"one of {format_shape(self.placement.shape)}; name the field that the result was "
-                "made from with --input"
-            )
+        self.place_on(field)
         return field
+
+    def place_on(self, field: OpenField) -> None:
+        """Take the input's scale and position, as the result's coordinates may give others."""
+        place, shape = field.placement, self.placement.shape
+        sizes = dict(zip(field.source.dims, place.shape, strict=True))
+        region = self.dataset.attrs.get("region") if place.shape != shape else None
+        box = box_of(parse_region(region, sizes), sizes)
+        if extent(box) != shape:
+            raise InputError(
+                f"{field.places[0]} has a grid of {format_shape(place.shape)}, but the result has "
+                f"one of {format_shape(shape)}; name the field that the result was made from with "
+                "--input"
+            )
+        self.placement = replace(place, shape=shape, origin=place.settings(box)["translate"])
 
     def read(self, name: str, indices: Indices) -> NDArray[Any]:
         if name not in self._readers:
