@@ -2,6 +2,7 @@
 
 import os
 import re
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -137,9 +138,12 @@ def _folder_for(place: Location) -> Path:
     beside, name = place.path.parent if place.is_local else Path.cwd(), place.name
     while any(part.lower().endswith(".zarr") for part in beside.parts):
         beside, name = beside.parent, f"{beside.name}-{name}"
-    name = re.sub(r'[*?"<>|:]', "_", name) + ".mfdask"
-    is_usable = (beside / name).is_dir() or os.access(beside, os.W_OK)
-    return (beside if is_usable else Path.cwd()) / name
+    name = re.sub(r'[*?"<>|:]', "_", name)
+    folder = beside / f"{name}.mfdask"
+    if place.is_local and os.access(folder if folder.is_dir() else beside, os.W_OK):
+        return folder
+    # Files of one name from different places must not share their marks.
+    return Path.cwd() / f"{name}-{zlib.crc32(os.fsencode(place.url)):08x}.mfdask"
 
 
 def reader_of(variable: Any) -> Callable[[Indices], NDArray[Any]]:

@@ -1,5 +1,7 @@
 """Layers hold what `plot` draws, where the file says, and read no more than is asked for."""
 
+import os
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -183,3 +185,18 @@ def test_a_region_that_is_not_in_the_input_is_refused(tmp_path):
     xr.DataArray(np.zeros((50, 50)), dims=list("yx"), name="a").to_netcdf(tmp_path / "other.nc")
     with pytest.raises(mfdask.InputError, match="has a grid of 50x50"):
         open_layers(str(tmp_path / "b.zarr"), input=str(tmp_path / "other.nc"))
+
+
+def test_read_only_fields_of_one_name_keep_their_marks_apart(tmp_path, monkeypatch):
+    paths = [tmp_path / name / "scan.npy" for name in "ab"]
+    for path in paths:
+        path.parent.mkdir()
+        np.save(path, np.eye(9))
+    # Someone else has painted on this one.
+    (tmp_path / "b" / "scan.npy.mfdask").mkdir()
+    monkeypatch.chdir(tmp_path)
+    # Permissions would not bind root.
+    monkeypatch.setattr("os.access", lambda path, mode: mode != os.W_OK)
+    one, other, again = (OpenField(str(path), {}).folder for path in [*paths, "a/scan.npy"])
+    assert one == again != other
+    assert one.parent == other.parent == tmp_path
