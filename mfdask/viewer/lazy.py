@@ -46,6 +46,10 @@ class LazyArray:
         indices = part._along_each_axis
         self.write(indices, np.broadcast_to(values, part.shape).reshape(list(map(len, indices))))
 
+    def __deepcopy__(self, memo: Any) -> Any:
+        """Painting on a duplicate of a layer must not change the original."""
+        return np.asarray(self) if self.write else self
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
         if self.size > _MOST_VALUES:
             raise InputError(

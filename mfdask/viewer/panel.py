@@ -136,7 +136,6 @@ class Panel(QWidget):
         assert self._previewer is not None
         self.canvas.field.strokes.save()
         self._is_saving, self._then_run = True, then_run
-        self._allow_painting(False)
         self.message.setText("Saving…")
         if then_run:
             self.previewing.setChecked(False)
@@ -170,13 +169,16 @@ class Panel(QWidget):
         super().changeEvent(event)
 
     def _leave_field(self) -> None:
-        if self.canvas and self._previewer:
-            self.canvas.field.strokes.save()
-            self._previewer.stop()
-            self.canvas.close()
-            # The same file may be open twice, so its marks are read again next time.
-            del self.canvas.field.strokes
+        shown, previewer = self.canvas, self._previewer
         self.canvas = self._previewer = self._request = self._task = None
+        if shown and previewer:
+            previewer.stop()
+            try:
+                shown.field.strokes.save()
+            finally:
+                shown.close()
+            # The same file may be open twice, so its marks are read again next time.
+            del shown.field.strokes
 
     def _tick(self) -> None:
         if not self._is_saving and not self.job:
@@ -210,9 +212,11 @@ class Panel(QWidget):
 
     def _follow_user(self, shown: Canvas) -> None:
         """Save new strokes, and once the mouse is released ask for the preview that is due."""
+        if self._is_saving:
+            return  # The stored marks must not change while `fit` reads them.
         strokes, recipe = shown.field.strokes, self.form.recipe
         strokes.save()
-        if self._is_saving or QApplication.mouseButtons() != Qt.MouseButton.NoButton:
+        if QApplication.mouseButtons() != Qt.MouseButton.NoButton:
             return
         if strokes.revision != self._revision:
             self._revision = strokes.revision
@@ -238,13 +242,12 @@ class Panel(QWidget):
         text = f"Error: {update.message}" if update.is_error else update.message
         if update.request is None:
             self._is_saving = False
-            self._allow_painting(True)
             self.message.setText(text)
             if update.saved and self._then_run:
                 file, self._output = update.saved
                 self.canvas.remove_result(self._output)
                 self.job = RunningJob(file)
-        elif update.request is self._request:
+        elif update.request is self._request and not self.is_settled:
             self.status.setText(text)
             self.is_settled = update.is_final
             if update.preview:
@@ -253,20 +256,11 @@ class Panel(QWidget):
             elif update.is_final:
                 self.canvas.hide_preview()
 
-    def _allow_painting(self, is_allowed: bool) -> None:
-        """Lock the marks while `fit` reads them, and give the brush back afterwards."""
-        if self.canvas and (layer := self.canvas.layer("marks")):
-            mode = layer.metadata.pop("mode", layer.mode)
-            layer.editable = is_allowed
-            if is_allowed:
-                layer.mode = mode
-            else:
-                layer.metadata["mode"] = mode
-
     def _follow_job(self, job: RunningJob) -> None:
         assert self.canvas is not None
+        status = job.status
         self.progress.setValue(round(100 * job.share))
-        if (status := job.status) is None:
+        if status is None:
             self.message.setText(job.line)
             return
         self.job = None
@@ -299,7 +293,6 @@ class Panel(QWidget):
         self._painting.setVisible(has_field and self.form.recipe.task == "marks")
         for label in (self.message, self.status):
             label.setVisible(bool(label.text()))
-        self._painting.setEnabled(not self._is_saving)
         self.open_button.setEnabled(not is_busy)
         for button in (self.save_button, self.run_button):
             button.setEnabled(has_field and not is_busy)

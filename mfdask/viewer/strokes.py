@@ -62,7 +62,7 @@ class Strokes:
 
     def read(self, indices: Indices) -> NDArray[np.uint8]:
         values = np.zeros(list(map(len, indices)), np.uint8)
-        for corner, chunk in self._chunks.items():
+        for corner, chunk in list(self._chunks.items()):
             axes = zip(indices, corner, chunk.shape, strict=True)
             among = tuple(slice(*each.searchsorted([n, n + side])) for each, n, side in axes)
             if values[among].size:

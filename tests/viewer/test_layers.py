@@ -1,5 +1,6 @@
 """Layers hold what `plot` draws, where the file says, and read no more than is asked for."""
 
+import copy
 import os
 
 import dask.array as da
@@ -118,6 +119,16 @@ def test_strokes_are_those_of_a_plain_array(turned, edits):
     indices, classes = strokes.marked()
     np.testing.assert_array_equal(np.sort(indices), np.flatnonzero(expected))
     np.testing.assert_array_equal(classes, expected.ravel()[indices])
+
+
+def test_a_duplicate_of_the_marks_has_its_own_pixels(turned):
+    strokes = Strokes(Location.of("never-written.zarr"), SHAPE, list("xyz"), 0)
+    layer = turned.array(strokes.read, "u1", write=strokes.write)
+    layer[0, 0, 0] = 1
+    duplicate = copy.deepcopy(layer)
+    duplicate[0, 0, 1] = layer[0, 0, 2] = 2
+    assert np.asarray(layer)[0, 0, :3].tolist() == [1, 0, 2]
+    assert np.asarray(duplicate)[0, 0, :3].tolist() == [1, 2, 0]
 
 
 def test_saved_strokes_are_sparse_and_come_back(tmp_path):

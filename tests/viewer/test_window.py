@@ -1,5 +1,6 @@
 """The real plugin in napari's window, from painting to the finished job."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -18,6 +19,7 @@ from click.testing import CliRunner
 import mfdask
 from mfdask.cli import main
 from mfdask.plot.palette import distinct_colours
+from mfdask.viewer import previewer
 from tests.viewer import fields
 from tests.viewer.screen import why_no_window
 
@@ -151,6 +153,54 @@ main(["view", {str(path)!r}])
     labels = user.settle().labels
     assert labels.shape == (1, 30, 8)
     assert {0, 1, 2} >= set(labels.ravel()) != {0}
+
+
+def test_saving_keeps_the_history_and_the_strokes_that_are_made_meanwhile(
+    opening, tmp_path, monkeypatch
+):
+    path, _ = fields.image(tmp_path)
+    user, may_end = opening(path), threading.Event()
+    monkeypatch.setattr(previewer, "save", lambda *_, **__: may_end.wait() and (path, path))
+    user.paint(1, (10, 10), (10, 20))
+    user.paint(2, (30, 10), (30, 20))
+    user.click(user.panel.save_button)
+    marks = zarr.open_array(tmp_path / "field.zarr.mfdask" / "marks.zarr")
+    try:
+        user.paint(3, (50, 10), (50, 20))
+        user.pause()
+        assert marks[10::20, 15].tolist() == [1, 2, 0]
+    finally:
+        may_end.set()
+    user.wait(user.panel.save_button.isEnabled)
+    assert marks[10::20, 15].tolist() == [1, 2, 3]
+    for _ in range(2):
+        user.viewer.layers["marks"].undo()
+    user.pause()
+    assert marks[10::20, 15].tolist() == [1, 0, 0]
+
+
+def test_strokes_that_cannot_be_saved_do_not_block_the_next_file(opening, tmp_path):
+    path, _ = fields.image(tmp_path)
+    (tmp_path / "field.zarr.mfdask").touch()
+    user = opening(path)
+    user.paint(1, (10, 10), (10, 20))
+    user.panel.open(str(fields.line(tmp_path)[0]))
+    user.pause()
+    assert user.panel.message.text().startswith("Error: ")
+    assert user.panel.canvas.field.placement.shape == (600,)
+    (tmp_path / "field.zarr.mfdask").unlink()
+    user.viewer.layers.remove("line.npy")
+    user.pause()
+    assert zarr.open_array(tmp_path / "field.zarr.mfdask" / "marks.zarr")[10, 15] == 1
+
+
+def test_a_late_message_of_the_compiler_leaves_the_final_status(opening, tmp_path):
+    user = opening(fields.image(tmp_path)[0])
+    user.settle()
+    logging.getLogger("mfdask.compiled").warning("Compiling…")
+    user.pause()
+    assert user.panel.is_settled
+    assert user.panel.status.text().startswith("Paint a few strokes")
 
 
 def test_a_field_that_is_open_twice_shows_all_its_strokes(opening, tmp_path):
