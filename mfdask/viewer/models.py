@@ -26,6 +26,7 @@ from mfdask.labelling.prior_search import with_filter_bank
 from mfdask.priors.drawn import SAMPLE_SIZE, are_ordinary
 from mfdask.viewer.fields import OpenField
 from mfdask.viewer.recipe import Recipe, SampledFit
+from mfdask.workers import using_workers
 
 # Until `auto` has chosen, the weights have this width.
 _FIRST_SIGMA = 0.8
@@ -46,7 +47,8 @@ class Fitted:
 
 def fit(field: OpenField, recipe: Recipe) -> Fitted:
     """Return the model that would be saved."""
-    with session(RunOptions(workers=1), []) as work:
+    # A new thread for each fit would leave freed memory in one more of the allocator's heaps.
+    with session(RunOptions(workers=1), []) as work, using_workers(None):
         job = SampledFit(request_for(SampledFit, recipe.fit_keywords(field)), work)
         job.prepare(job.survey(), None)
     assert job.choice is not None

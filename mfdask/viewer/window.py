@@ -19,7 +19,8 @@ _HEAPS = 3
 
 def open_window(path: str | list[str], **keywords: Any) -> tuple[Any, Any]:
     """Open a field or a result in a new window, and return the viewer and the panel."""
-    # Each fit starts new threads, and every heap that they come to use keeps some freed memory.
+    # Jobs start new threads, and every heap that they come to use keeps some freed memory. The
+    # panel cannot do this: once napari's window is open, glibc has fixed the number of heaps.
     limit_heaps(_HEAPS)
     layers = open_layers(path, **keywords)
     # Qt would abort the process.

@@ -1,5 +1,6 @@
 """The preview shows what the saved job gives."""
 
+import threading
 import tomllib
 import tracemalloc
 
@@ -142,6 +143,15 @@ def test_priors_are_learned_from_a_part_of_a_large_field(tmp_path, monkeypatch):
     array.store.root.joinpath("c/0/0").write_bytes(b"damaged")
     with pytest.warns(UserWarning, match="only 1 distinct"):
         models.fit(OpenField(str(tmp_path / "a.zarr"), {}), Recipe("learn"))
+
+
+def test_a_fit_to_marks_starts_no_worker_thread(tmp_path, monkeypatch):
+    """Each would leave freed memory in another heap, of which napari's process has many."""
+    field, names = fields.painted(*fields.image(tmp_path)), []
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda one: names.append(one.name) or start(one))
+    models.fit(field, Recipe())
+    assert not [name for name in names if name.startswith("mfdask")]
 
 
 def test_a_fit_ends_when_it_is_out_of_date(tmp_path):
