@@ -1,6 +1,7 @@
 """The layers that the panel adds to one field, and the part of that field which is in view."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _MOST_SIDE, _MOST_SIDE_IN_VOLUME, _MOST_PAINTED = 4096, 2048, 1 << 25
 _BRUSH_DOTS = 8
 # A large field opens with this many pixels in view, since napari reads all that it shows.
 _FIRST_SIDE = 512
+# A smaller one fills this share of the canvas.
+_FILLED = 0.95
 _GRAINS = "preview of grains"
 _GLOW = {"blending": "additive", "opacity": 0.7, "contrast_limits": (0, 1), "rgb": False}
 
@@ -50,12 +53,45 @@ def add_and_frame(viewer: Any, layers: list[LayerData]) -> None:
 
 def frame(viewer: Any) -> None:
     """Show the topmost field or result whole, or the middle of it if it is large."""
+    share_units(viewer)
     layer, shown = opened(viewer)[0]
-    viewer.reset_view()
-    viewer.canvas.overlays.scale_bar.visible = shown.placement.units[-1] != "pixel"
-    if layer.multiscale:
-        camera, length = viewer.scene.camera, _FIRST_SIDE * shown.placement.scale[-1]
-        camera.zoom = max(camera.zoom, max(viewer.canvas.size) / length)
+    placement, dims, camera = shown.placement, viewer.dims, viewer.scene.camera
+    viewer.canvas.overlays.scale_bar.visible = placement.units[-1] != "pixel"
+    # napari's own reset would frame all open files together.
+    dims.ndisplay, dims.order = 2, range(dims.ndim)
+    last = np.subtract(placement.shape, 1)
+    dims.set_point(range(dims.ndim)[-layer.ndim :], placement.world(last // 2))
+    camera.center = tuple(placement.world(last / 2)[-2:])
+    lengths = placement.world(last) - placement.origin + placement.scale
+    zoom = _FILLED * np.min(viewer.canvas.size / lengths[-2:])
+    least = max(viewer.canvas.size) / (_FIRST_SIDE * placement.scale[-1])
+    camera.zoom = max(zoom, least) if layer.multiscale else zoom
+
+
+def share_units(viewer: Any) -> None:
+    """Give mfdask's layers the unit of the world, which is the smallest of any layer or axis.
+
+    napari draws a layer with another unit in the right place, but paints on the wrong pixels.
+    """
+    world = viewer.layers.units
+
+    def factors(units: Any) -> Any:
+        return np.array([(1 * a).m_as(b) for a, b in zip(units, world[-len(units) :], strict=True)])
+
+    for layer, owner in opened(viewer, OpenField | OpenResult | Canvas) if world else ():
+        if layer.units == (units := world[-layer.ndim :]):
+            continue
+        by = factors(layer.units)
+        # With the new scale in the old unit, a slider could get more steps than Qt allows.
+        with layer.events.blocker_all():
+            layer.scale, layer.translate = by * layer.scale, by * layer.translate
+        layer.units = units
+        layer.events.scale()
+        if not isinstance(owner, Canvas):
+            place = owner.placement
+            by = factors([type(units[0])(each) for each in place.units])
+            scaled = {"scale": by * place.scale, "origin": by * place.origin}
+            owner.placement = replace(place, units=list(map(str, units)), **scaled)
 
 
 def orientation_for(viewer: Any) -> tuple[str, str] | None:
@@ -189,7 +225,8 @@ class Canvas:
     def _put(self, name: str, kind: str, data: Any, place: Any, **settings: Any) -> Any:
         """Give a layer new data and a place. If it must be added, it gets the `settings`."""
         if (layer := self.layer(name)) is None:
-            self.add([layer := layer_from(data, place | settings | {"name": name}, kind)])
+            settings |= {"name": name, "metadata": {"mfdask": self}}
+            self.add([layer := layer_from(data, place | settings, kind)])
             self._layers[name] = layer
         else:
             for key in ("scale", "translate"):
@@ -206,8 +243,10 @@ class Canvas:
 def row_at_cursor(viewer: Any) -> dict[str, str]:
     """Return the row for what the cursor points at, in the topmost result that is shown there."""
     position = viewer.cursor.position
-    for layer, result in opened(viewer, OpenResult):
-        is_shown = layer.visible and viewer.dims.ndisplay == 2 and len(position) >= layer.ndim
-        if is_shown and (row := result.row_at(position)):
-            return row
+    for layer, shown in opened(viewer):
+        if layer.visible and viewer.dims.ndisplay == 2 and len(position) >= layer.ndim:
+            if isinstance(shown, OpenField):
+                break  # The results below belong to other files.
+            if row := shown.row_at(position):
+                return row
     return {}

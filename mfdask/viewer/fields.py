@@ -99,14 +99,13 @@ class OpenField:
             direction=self.direction,
         )
         name = scene.with_colouring_name(" ".join(each.name for each in self.places))
-        settings = {"name": name, "metadata": {"mfdask": self}}
         colouring = scene.colouring
         if isinstance(colouring, Grey):
             # napari's own sliders can then change the contrast, and it shows the stored values.
             limits = colouring.low * colouring.divisor, colouring.high * colouring.divisor
-            layers = [number_layer(placement, self._grey, limits, **settings)]
+            layers = [number_layer(placement, self._grey, limits, name=name)]
         else:
-            layers = [colour_layer(placement, self._points, colouring, **settings)]
+            layers = [colour_layer(placement, self._points, colouring, name=name)]
         if isinstance(colouring, MainDirection) and len(source.point_dims) == 2:
             layers.insert(0, number_layer(placement, self._anisotropy, (0, 1), name="FA"))
         if column := scene.contrast:
@@ -114,7 +113,7 @@ class OpenField:
             limits = tuple(np.quantile(np.nan_to_num(shown), [0.005, 0.995]))
             read = reader_of(array[column].variable.transpose(*source.dims))
             layers.insert(0, number_layer(placement, read, limits, name=CONTRASTS[column]))
-        return layers
+        return [(data, more | {"metadata": {"mfdask": self}}, kind) for data, more, kind in layers]
 
     def _points(self, indices: Indices) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         field = self.source.field

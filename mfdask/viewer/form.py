@@ -47,7 +47,8 @@ class Form(QWidget):
 
     def offer(self, field: OpenField) -> None:
         """Offer the choices that suit a field, with the usual one chosen."""
-        tasks = ["grains"] * (field.source.kind == "orientation") + ["marks", "learn"]
+        is_one_map = field.source.kind == "orientation" and not field.source.each
+        tasks = ["grains"] * is_one_map + ["marks", "learn"]
         _choice({task: _TASKS[task] for task in tasks}, self.task)
         # A manifold that the user has not named is left to the file.
         names = [field.keywords.get("manifold"), *field.manifolds[1:]]

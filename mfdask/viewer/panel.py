@@ -121,6 +121,7 @@ class Panel(QWidget):
             self.open(str(Path(path).parent) if is_store else path)
 
     def open(self, path: str) -> None:
+        self.message.clear()
         canvas.add_and_frame(self.viewer, open_layers(path))
 
     def take_brush(self, number: int) -> None:
@@ -181,6 +182,7 @@ class Panel(QWidget):
             del shown.field.strokes
 
     def _tick(self) -> None:
+        canvas.share_units(self.viewer)
         if not self._is_saving and not self.job:
             self._follow_layers()
         if self.canvas and self._previewer:
@@ -208,7 +210,7 @@ class Panel(QWidget):
             self.canvas, self._previewer = Canvas(self.viewer, field), Previewer(field)
             self.form.offer(field)
             self.status.clear()
-            self.previewing.setChecked(not canvas.opened(self.viewer, OpenResult))
+            self.previewing.setChecked(canvas.opened(self.viewer)[0][1] is field)
 
     def _follow_user(self, shown: Canvas) -> None:
         """Save new strokes, and once the mouse is released ask for the preview that is due."""
@@ -267,7 +269,6 @@ class Panel(QWidget):
         if status == 0:
             self.message.setText("\n".join([f"Wrote {short_path(self._output)}", *job.messages]))
             self.previewing.setChecked(False)
-            self.canvas.hide_preview()
             path = str(self._output)
             result = OpenResult(open_result(path), self.canvas.field.direction, path)
             result.place_on(self.canvas.field)

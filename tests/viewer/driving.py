@@ -71,6 +71,8 @@ class User:
     def go_to(self, pixel):
         """Move the sliders to the slice of a pixel, and return where it is on the canvas."""
         viewer, world = self.viewer, self.panel.canvas.field.placement.world(pixel)
+        # Another file may have more axes.
+        world = np.append(viewer.dims.point[: -len(world)], world)
         for axis in viewer.dims.not_displayed:
             viewer.dims.set_point(axis, world[axis])
         camera = viewer.scene.camera

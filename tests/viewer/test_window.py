@@ -214,6 +214,72 @@ def test_a_field_that_is_open_twice_shows_all_its_strokes(opening, tmp_path):
     assert np.asarray(user.viewer.layers["marks"].data)[20, 15] == 2
 
 
+def assert_strokes_land(user, start, end):
+    user.pause()
+    user.viewer.layers["marks"].brush_size = 1
+    user.paint(1, start, end)
+    user.pause()
+    field = user.panel.canvas.field
+    found = np.argwhere(zarr.open_array(field.folder / "marks.zarr")[:])
+    assert (tuple(found[0]), tuple(found[-1])) == (start, end)
+    np.testing.assert_allclose(colour_on_screen(user, start), distinct_colours([0])[0], atol=1)
+    assert user.panel.canvas.in_view()[-2:] == field.placement.whole[-2:]
+
+
+def write_with_units(path, shape, units):
+    """Write a field whose pixels are cubes of 1 mm."""
+    steps = {"mm": 1.0, "um": 1000.0}
+    axes = zip("zyx"[-len(shape) :], shape, units, strict=True)
+    coords = {
+        dim: (dim, steps[unit] * np.arange(5, 5 + n), {"units": unit}) for dim, n, unit in axes
+    }
+    xr.DataArray(np.random.default_rng(0).random(shape), coords, name="a").to_netcdf(path)
+    return path
+
+
+def test_strokes_land_on_a_field_whose_axes_have_different_units(opening, tmp_path):
+    user = opening(write_with_units(tmp_path / "a.nc", (9, 30, 40), ["mm", "mm", "um"]))
+    assert_strokes_land(user, (6, 10, 12), (6, 10, 20))
+
+
+def test_a_second_file_is_shown_and_painted_whatever_the_first_is(opening, tmp_path):
+    mfdask.label(fields.volume(tmp_path)[0], 3, output=tmp_path / "labels.zarr")
+    user = opening(tmp_path / "labels.zarr")
+    assert user.point_at((9, 20, 20))
+    user.viewer.dims.roll()
+    user.panel.open(str(write_with_units(tmp_path / "a.nc", (30, 40), ["mm", "mm"])))
+    user.pause()
+    assert user.panel.previewing.isChecked()
+    assert_strokes_land(user, (10, 12), (10, 20))
+
+
+def test_a_layer_with_a_smaller_unit_does_not_move_the_strokes(opening, tmp_path):
+    user = opening(write_with_units(tmp_path / "a.nc", (30, 40), ["mm", "mm"]))
+    user.viewer.add_image(np.eye(2), scale=[0.01, 0.01], units=["um", "um"])
+    user.pause()
+    assert not user.panel.message.text()
+    user.viewer.reset_view()
+    assert_strokes_land(user, (10, 12), (10, 20))
+
+
+def test_a_result_under_another_field_has_no_row(opening, tmp_path):
+    path, _ = fields.image(tmp_path)
+    mfdask.label(path, 3, output=tmp_path / "labels.zarr")
+    user = opening(tmp_path / "labels.zarr")
+    assert user.point_at((20, 20))
+    user.panel.open(str(path))
+    assert user.point_at((20, 20)) == {}
+
+
+def test_a_stack_of_maps_is_not_offered_grains(opening, tmp_path):
+    """The job would join the maps into one volume."""
+    one = xr.open_zarr(fields.crystal(tmp_path)[0], consolidated=False)
+    xr.concat([one, one], "z").to_zarr(tmp_path / "two.zarr", consolidated=False)
+    user = opening(tmp_path / "two.zarr", each="z")
+    assert user.panel.canvas.field.source.kind == "orientation"
+    assert user.panel.form.task.findData("grains") == -1
+
+
 def test_the_brush_reaches_every_corner_of_a_huge_field(opening, tmp_path):
     shape = 500, 6000, 9000
     zarr.create_array(tmp_path / "a.zarr", shape=shape, chunks=(16, 256, 256), dtype="u1")
