@@ -123,7 +123,9 @@ def test_tiles_bound_the_memory_and_keep_the_labels(tmp_path, monkeypatch):
     field = fields.painted(tmp_path / "a.npy", sample.truth)
     fitted = models.QuickFitter(field, Recipe()).fit(*field.strokes.marked())
     labels, peaks = [], []
-    for budget in (1 << 30, 2 << 20):
+    # The first run has one tile, so its peak does not depend on how the threads overlap.
+    for budget, threads in ((1 << 30, 1), (2 << 20, preview._THREADS)):
+        monkeypatch.setattr(preview, "_THREADS", threads)
         monkeypatch.setattr(preview, "_WORKING_BYTES", budget)
         preview.labels_in(fitted, field.placement.whole, quick=True)
         tracemalloc.start()
@@ -167,8 +169,11 @@ def test_only_the_latest_request_gets_its_final_answer(tmp_path):
     field = fields.painted(*fields.image(tmp_path))
     previewer, settings = Previewer(field), Recipe(features="value")
     requests = [Request(settings, 0, np.s_[0:n, 0:50]) for n in (30, 40, 50)]
+    # The thread is busy until all have been sent.
+    previewer._tasks.put((are_sent := threading.Event()).wait)
     for request in requests:
         previewer.ask(request)
+    are_sent.set()
     updates = [previewer.updates.get(timeout=500)]
     while not updates[-1].is_final:
         updates.append(previewer.updates.get(timeout=500))
@@ -176,7 +181,7 @@ def test_only_the_latest_request_gets_its_final_answer(tmp_path):
     assert updates[-1].request is requests[-1]
     assert updates[-1].preview.labels.shape == (50, 50)
     assert updates[-1].message.startswith("Auto chose")
-    assert updates[-2].preview.labels.shape == (50, 50)
+    assert [each.preview.labels.shape for each in updates if each.preview] == [(50, 50)] * 2
 
 
 def test_the_marks_are_priors_for_label(tmp_path):

@@ -54,7 +54,7 @@ def colour_on_screen(user, pixel):
     return user.viewer.screenshot(flash=False)[int(place.y()), int(place.x()), :3]
 
 
-def test_from_painting_to_the_finished_job(opening, tmp_path):
+def test_from_painting_to_the_finished_job(opening, tmp_path, monkeypatch):
     path, truth = fields.image(tmp_path)
     user, folder = opening(path), tmp_path / "field.zarr.mfdask"
     panel, layers = user.panel, user.viewer.layers
@@ -88,8 +88,12 @@ def test_from_painting_to_the_finished_job(opening, tmp_path):
     panel.form.objects.setChecked(True)
     assert user.finish(panel.save_button) == f"Saved {folder / 'label.toml'}"
     assert xr.open_zarr(folder / "model.zarr").attrs["mfdask"] == "model"
-    user.click(panel.run_button)
-    user.wait(lambda: panel.job)
+    # This job waits as it starts, so that it cannot end before it is cancelled.
+    (tmp_path / "sitecustomize.py").write_text("import time; time.sleep(900)", encoding="utf-8")
+    with monkeypatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(tmp_path))
+        user.click(panel.run_button)
+        user.wait(lambda: panel.job)
     user.click(panel.cancel_button)
     user.wait(panel.run_button.isEnabled)
     assert "cancelled" in panel.message.text()
