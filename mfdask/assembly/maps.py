@@ -24,11 +24,11 @@ from mfdask.io.arrays.raw import RawArray
 from mfdask.io.ebsd.absent import marks_absent_cells
 from mfdask.io.ebsd.detect import reader_name, slices_in
 from mfdask.io.ebsd.frames import phase_numbers
-from mfdask.io.numbered_files import check_counted, counters_in, in_order
+from mfdask.io.numbered_files import by_numbers, check_alike, counters_in, in_order, lack_a_number
 from mfdask.io.options import ReadOptions
 from mfdask.io.scratch import scratch_in, unpacking_on_workers
 from mfdask.jobs.arrays import as_array, as_dask, is_path
-from mfdask.jobs.file_list import by_numbers, files_matching
+from mfdask.jobs.file_list import files_matching
 from mfdask.jobs.inputs import Input, load_input
 from mfdask.jobs.options import FieldOptions
 from mfdask.registration.geometry import Frame
@@ -128,7 +128,8 @@ def _files_in(given: Any) -> list[Any]:
 def _slices_in_order(files: list[Path]) -> list[Path]:
     """Sort files by the numbers in their names. If none counts, keep the given order."""
     names = [flat_name(name) for name in _names_of(files)]
-    check_counted(names)
+    if lack_a_number(names):
+        check_alike(names)
     if not counters_in(names):
         return files
     if 1 < len({file.name for file in files}) < len(files):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from mfdask.errors import InputError
 
@@ -37,18 +38,27 @@ def check_alike(files: Sequence[Path]) -> None:
         )
 
 
-def check_counted(files: Sequence[Path]) -> None:
-    """Refuse names of which some lack the number that counts the others."""
+def by_numbers(path: str) -> list[Any]:
+    """Return a key by which sub-2 comes before sub-10."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split("([0-9]+)", path))]
+
+
+def lack_a_number(files: Sequence[Path]) -> bool:
+    """Return whether some names lack the number that counts the others."""
     counts = {len(re.findall(_DECIMAL, file.stem)) for file in files}
     # A name may have more numbers than the others, if the shared ones tell all files apart.
     shared = set(zip(*_changing_numbers(files, _WHOLE), strict=True))
-    if len(counts) > 1 and len(shared) < len(files):
-        check_alike(files)
+    return len(counts) > 1 and len(shared) < len(files)
 
 
 def in_order(files: Sequence[Path]) -> tuple[list[Path], str]:
     """Return files in the order of the numbers in their names, and any doubt about them."""
-    check_counted(files)
+    if lack_a_number(files):
+        files = sorted(files, key=lambda file: by_numbers(file.name))
+        return files, (
+            f"not every name has the number of its slice, so the files are read from "
+            f"{files[0].name} to {files[-1].name}; if one is no slice, give a pattern without it"
+        )
     readings = [_changing_numbers(files, pattern) for pattern in (_WHOLE, _DECIMAL)]
     whole = list(zip(*readings[0], strict=True))
     by_whole = sorted(range(len(files)), key=lambda n: (whole[n] if whole else (), files[n].name))

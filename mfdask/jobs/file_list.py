@@ -14,6 +14,7 @@ from typing import Any
 from mfdask.errors import InputError
 from mfdask.io import arrays
 from mfdask.io.formats import STUDY_RECORD
+from mfdask.io.numbered_files import by_numbers
 from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import are_paths, as_array, is_path
 from mfdask.jobs.axes import words
@@ -126,11 +127,6 @@ def files_matching(place: Location) -> list[str]:
     if not found and "*" in pattern:
         raise InputError(f"no file matches {place}")
     return sorted((str(root / name) for name in found), key=by_numbers)
-
-
-def by_numbers(path: str) -> list[Any]:
-    """Return a key by which sub-2 comes before sub-10."""
-    return [int(part) if n % 2 else part for n, part in enumerate(re.split("([0-9]+)", path))]
 
 
 def _relative_names(paths: Sequence[str]) -> list[str]:

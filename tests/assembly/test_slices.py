@@ -160,14 +160,22 @@ def test_slices_that_their_own_names_do_not_count(names, order, tmp_path, monkey
     assert _files_in_the_volume(order(names)) == names
 
 
-@pytest.mark.parametrize("read", [slices, mfdask.open])
+def test_a_folder_with_an_unnumbered_slice_opens_in_order_with_a_warning(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for z, name in enumerate(["Ti64.ctf", "Ti64_9.ctf", "Ti64_10.ctf"]):
+        write_field(as_field(COLUMNS[z : z + 20, :20]), Path(name))
+    with pytest.warns(UserWarning, match="from Ti64.ctf to Ti64_10.ctf"):
+        volume = mfdask.open(".", z_step=1)
+    np.testing.assert_array_equal(volume[1], mfdask.open("Ti64_9.ctf"))
+
+
 @pytest.mark.parametrize(("start", "stray"), [("s", "overview"), ("Ti64_", "Ti64")])
-def test_a_stray_map_does_not_upset_the_order(start, stray, read, tmp_path, monkeypatch):
+def test_a_stray_map_does_not_upset_the_order(start, stray, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [f"{start}9.ctf", f"{start}10.ctf"]
     _write_slices([*names, f"{stray}.ctf"])
     with pytest.raises(mfdask.InputError, match=rf"{stray}.ctf differ in more.*\*.ctf'") as error:
-        read(".")
+        slices(".")
     assert _files_in_the_volume(str(error.value).split("'")[1]) == names
 
 
