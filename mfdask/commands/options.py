@@ -85,6 +85,6 @@ class ViewOptions(Options):
         None,
         metavar="FOLDER",
         help="Where the marks, the model, the job file and its result are kept.",
-        default_text="the field's path with .mfdask added",
+        default_text="the field's path with .mfdask added, if that can be written",
         section=OUTPUT_SECTION,
     )

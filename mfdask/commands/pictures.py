@@ -27,6 +27,7 @@ from mfdask.io.results import (
     attributes_of,
     field_attrs,
     input_files,
+    is_at_hand,
     is_result,
     kind_of,
     open_result,
@@ -224,12 +225,7 @@ def _marks_of(result: xr.Dataset, picture: PictureOptions) -> Any:
     if picture.marks is not None or str(picture.view).strip().lower() != "marks":
         return picture.marks
     path = result.attrs.get("priors_from") if "prior_label" in result else None
-    return path if _is_at_hand(path) and not is_result(str(path)) else None
-
-
-def _is_at_hand(path: Any) -> bool:
-    # A result that came from someone else must not make mfdask call their server.
-    return bool(path) and not is_url(path) and Path(path).exists()
+    return path if is_at_hand(path) and not is_result(str(path)) else None
 
 
 def _result_scene(path: str, options: _DrawingOptions) -> ResultScene:
@@ -279,7 +275,7 @@ def _open_input(result: xr.Dataset, grid: xr.DataArray, options: _DrawingOptions
     options that the result records, unless the user gives others.
     """
     given, named = options.picture.input, input_files(result.attrs)
-    if given is None and not (named and all(map(_is_at_hand, named))):
+    if given is None and not (named and all(map(is_at_hand, named))):
         return None
     names = {field.name for field in fields(ReadOptions)}
     values = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in names}

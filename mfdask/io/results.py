@@ -6,6 +6,7 @@ docs/results.md describes their contents.
 import json
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mfdask.errors import InputError, about
 from mfdask.io import netcdf_files
 from mfdask.io.times import with_times
 from mfdask.results import KINDS, ResultKind, kind_named
-from mfdask.storage import Location, zarr_stores
+from mfdask.storage import Location, is_url, zarr_stores
 from mfdask.storage.transfers import side_by_side
 from mfdask.storage.zarr_files import write_in_one_chunk
 
@@ -90,6 +91,12 @@ def input_files(attrs: Mapping[Any, Any]) -> list[str]:
     """Return the file of a result's field, or those of its channels. An array has none."""
     path = attrs.get("input")
     return [path] if path else list(attrs.get("input_attrs", {}).get(CHANNEL_FILES, ()))
+
+
+def is_at_hand(path: Any) -> bool:
+    """Return whether a file that a result names can be opened without asking the user."""
+    # A result that came from someone else must not make mfdask call their server.
+    return bool(path) and not is_url(path) and Path(path).exists()
 
 
 def field_attrs(result: xr.Dataset) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,20 @@ from mfdask.errors import InputError, format_shape, warn
 from mfdask.grid.boxes import extent
 from mfdask.io.arrays.region import box_of, parse_region
 from mfdask.io.options import ReadOptions
-from mfdask.io.results import field_attrs, is_result, kind_of, open_result, stack_dims
+from mfdask.io.results import (
+    field_attrs,
+    input_files,
+    is_at_hand,
+    is_result,
+    kind_of,
+    open_result,
+    stack_dims,
+)
 from mfdask.jobs.options import MANIFOLDS
 from mfdask.jobs.unfinished import refuse_unfinished
 from mfdask.plot.orientations import InversePoleFigure
 from mfdask.results import Map
-from mfdask.storage import Location, is_url
+from mfdask.storage import Location
 from mfdask.viewer.blocks import Indices
 from mfdask.viewer.fields import (
     LayerData,
@@ -37,7 +44,7 @@ _MOST_VALUES_IN_A_CELL = 9
 def open_layers(
     path: str | list[str],
     *,
-    input: str | None = None,
+    input: str | list[str] | None = None,
     folder: str | None = None,
     direction: str = "z",
     **keywords: Any,
@@ -54,12 +61,13 @@ def open_layers(
             raise InputError(f"--input is for results, but {path} is a field; leave it out")
         return OpenField(path, keywords, folder=folder, direction=direction).layers()
     result = OpenResult(open_result(path), direction, path)
-    named = result.dataset.attrs.get("input")
-    # A result that came from someone else must not make mfdask call their server.
-    if input is None and (not named or is_url(named) or not Path(named).exists()):
+    named = input_files(result.dataset.attrs)
+    if input is None and not (named and all(map(is_at_hand, named))):
         return result.layers()
     try:
-        field = result.open_input(input or str(named), keywords, folder=folder)
+        field = result.open_input(
+            input or (named if named[1:] else named[0]), keywords, folder=folder
+        )
     except InputError as error:
         if input is not None:
             raise
@@ -83,7 +91,9 @@ class OpenResult:
         self.placement = Placement.of(grid, dims, attrs, stack_dims(dataset))
         self._readers: dict[str, Any] = {}
 
-    def open_input(self, path: str, given: Mapping[str, Any], folder: str | None) -> OpenField:
+    def open_input(
+        self, path: str | list[str], given: Mapping[str, Any], folder: str | None
+    ) -> OpenField:
         """Open the field as the job has read it, unless the `given` options say otherwise."""
         attrs, each = self.dataset.attrs, stack_dims(self.dataset)
         keywords = {
@@ -94,7 +104,7 @@ class OpenResult:
         keywords |= {"manifold": attrs["manifold"]} if attrs["manifold"] in MANIFOLDS else {}
         keywords |= {"ndim": len(self.placement.shape) - len(each)}
         keywords |= {"each": ",".join(each)} if each else {}
-        if (mask := attrs.get("mask")) and not is_url(mask) and Path(mask).exists():
+        if is_at_hand(mask := attrs.get("mask")):
             keywords["mask"] = mask
         if not folder and self.place and self.place.is_local:
             # The result of the panel's job leads back to its marks.

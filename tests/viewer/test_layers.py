@@ -190,6 +190,15 @@ def test_a_result_lies_on_its_input(region, tmp_path):
     np.testing.assert_allclose(result["translate"], field["translate"] + corner * field["scale"])
 
 
+def test_a_result_of_several_channel_files_lies_on_them(tmp_path):
+    paths = [str(tmp_path / name) for name in ("red.npy", "green.npy", "blue.npy")]
+    for path, values in zip(paths, np.random.default_rng(0).random((3, 40, 40)), strict=True):
+        np.save(path, values)
+    mfdask.label(paths, 2, output=tmp_path / "b.zarr")
+    (shown, _, _), _ = open_layers(str(tmp_path / "b.zarr"))
+    np.testing.assert_array_equal(shown, open_layers(paths)[0][0])
+
+
 def test_a_region_that_is_not_in_the_input_is_refused(tmp_path):
     path, _ = fields.image(tmp_path)
     mfdask.label(path, 2, region="x=20:90", output=tmp_path / "b.zarr")
