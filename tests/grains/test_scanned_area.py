@@ -135,3 +135,12 @@ def test_a_result_of_an_earlier_release_lacks_only_the_cut_grains(tmp_path):
         assert invoke(command, tmp_path / "grains.zarr", tmp_path / name).exit_code == 0
     assert list(pd.read_csv(tmp_path / "grains.csv"))[-2:] == ["edge", "image_value"]
     assert "whole grains" not in (tmp_path / "grains.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_shapes_of_an_earlier_release_are_refused_with_advice(version, tmp_path):
+    shutil.unpack_archive(RELEASED / f"format-{version}.zip", tmp_path)
+    outcome = invoke("plot", tmp_path / "grains.zarr", tmp_path / "a.png", "--view", "shapes")
+    assert outcome.exit_code != 0
+    assert "grains.zarr: this result has no shapes" in outcome.output
+    assert "run grains again" in outcome.output

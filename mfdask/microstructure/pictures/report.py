@@ -52,7 +52,7 @@ def report_on(
         numbers |= _grain_numbers(result, unit, "volume" if is_volume else "area")
         names = np.array(["", *phase_names(scene.attrs)])
         sections += [Picture("Grain sizes", "sizes"), _phase_table(result, sizes, names)]
-        if "shapes" in views:
+        if "grain_sphericity" in result:
             sections.append(Picture("Grain shapes", "shapes"))
         if "boundaries" in views:
             sections.append(Picture("Boundaries", "boundaries"))

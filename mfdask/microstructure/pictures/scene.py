@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfdask.errors import InputError
 from mfdask.grain_finding.status import KEPT
 from mfdask.microstructure.pictures import (
     boundaries,
@@ -25,9 +26,7 @@ from mfdask.plot.maps import map_panels
 from mfdask.plot.orientation_views import contrast_images
 from mfdask.plot.orientations import declared_phases, phase_names, phase_numbers
 from mfdask.plot.point_sample import sample_points
-from mfdask.plot.report_parts import (
-    Report,
-)
+from mfdask.plot.report_parts import Report
 from mfdask.plot.scene import CONTRASTS, Images, ResultScene, Views
 
 _NO_GRAIN = (232, 232, 232)
@@ -37,10 +36,7 @@ _DARKEST = 0.3
 
 class GrainScene(ResultScene):
     def own_views(self) -> Views:
-        views: Views = {"sizes": _sizes_view} if self.count() else {}
-        # Results of earlier releases have no shapes.
-        if self.count() and "grain_sphericity" in self.result:
-            views["shapes"] = _shapes_view
+        views: Views = {"sizes": _sizes_view, "shapes": _shapes_view} if self.count() else {}
         if not self.slices[0].is_line:
             views["boundaries"] = _boundaries_view
             if self.contrast:
@@ -101,6 +97,10 @@ def _sizes_view(scene: GrainScene) -> Rows:
 
 
 def _shapes_view(scene: GrainScene) -> Rows:
+    if "grain_sphericity" not in scene.result:
+        raise InputError(
+            "this result has no shapes, because a release before 0.4 made it; run grains again"
+        )
     return wrapped(grain_shapes.panels(scene.result), MAX_WIDTH)
 
 
