@@ -43,6 +43,11 @@ class Fit(NamedTuple):
     evidence: float = 0.0  # the logarithm of the likelihood over that of chance
     is_shown: bool = False  # whether the boundaries show such a relationship
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the scatter was measured. Otherwise it is only the limit."""
+        return self.scatter < _MOST_SCATTER
+
 
 class _Readings(NamedTuple):
     """The ways to read the boundaries. Each is a misorientation with its symmetries taken off."""
@@ -79,7 +84,7 @@ def fit_relationship(
         fit = _symmetric_if_as_good(fit, start, readings)
     # Twins alone can fit one misorientation of a relationship, so the others must fit too.
     rest = _improved(fit, start, _without_commonest(readings, fit, start), _FEW_ROUNDS, turn=False)
-    is_narrow = max(fit.scatter, rest.scatter) < _MOST_SCATTER
+    is_narrow = fit.is_narrow and rest.is_narrow
     fit = fit._replace(
         is_shown=is_narrow and rest.share >= _LEAST_SHARE and rest.evidence >= _LEAST_EVIDENCE
     )

@@ -83,14 +83,14 @@ class ParentsJob(GrainsJob):
             )
         plane, direction = relationship.deviations
         figures: dict[str, Any] = {
-            "relationship_change": to_degrees(relationship.rotation @ self.start.rotation),
+            "relationship_change": to_degrees(relationship.copies @ self.start.rotation).min(),
             "plane_deviation": plane,
             "direction_deviation": direction,
             "boundary_misfit": _MEAN_OF_ERROR * fit.scatter,
             "fitting_boundaries": fit.share,
             "reconstructed_fraction": facts.share,
         }
-        if round(fit.share, 4) == 0:
+        if round(fit.share, 4) == 0 or not fit.is_narrow:
             del figures["boundary_misfit"]
         return attrs | {
             "transformation": f"{self.parent.name} to {self.child.name}",

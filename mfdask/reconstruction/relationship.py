@@ -23,6 +23,7 @@ Quaternions = NDArray[Any]
 
 # Variants that are closer than this, in degrees, have one number.
 _SAME_VARIANT = 2.0
+_CUBIC = Crystal("cubic", "m-3m")
 # Morito and others (2003) number steel's variants by these planes and directions of the parent.
 _MORITO = {
     (1, 1, 1): [(-1, 0, 1), (0, 1, -1), (1, -1, 0)],
@@ -72,11 +73,23 @@ class Relationship:
         return Relationship, (self.rotation, *classes, self.in_parent, self.in_child)
 
     def turned_to(self, rotation: Quaternions) -> "Relationship":
-        """Return the relationship with this T, as its copy that is nearest to the present one."""
-        copies = replace(self, rotation=rotation).copies
-        dots = copies @ self.rotation
+        """Return the relationship with this T, as the copy from which its variants count."""
+        turned = replace(self, rotation=rotation)
+        dots = turned.copies @ self.rotation
         best = np.abs(dots).argmax()
-        return replace(self, rotation=copies[best] * np.sign(dots[best]))
+        turned = replace(self, rotation=turned.copies[best] * np.sign(dots[best]))
+        if not self.parent_class == self.child_class == _CUBIC.laue:
+            return turned
+        # Morito's order holds only from his V1, and a start may lie nearer to another variant.
+        dots = turned.copies @ Relationship.of("ks", _CUBIC, _CUBIC).rotation
+        best = np.abs(dots).argmax()
+        s, c = divmod(best, self.candidate_count)
+        return replace(
+            self,
+            rotation=turned.copies[best] * np.sign(dots[best]),
+            in_parent=np.array([_turned(self.parent_group[s], v) for v in self.in_parent]),
+            in_child=np.array([_turned(self.child_group[c] * INVERSE, v) for v in self.in_child]),
+        )
 
     @property
     def deviations(self) -> list[float]:
@@ -88,7 +101,7 @@ class Relationship:
     def parent_group(self) -> Quaternions:
         """The symmetries of the parent, in the order of the variants."""
         group = rotations(self.parent_class)
-        if self.parent_class == "m-3m":
+        if self.parent_class == _CUBIC.laue:
             images = np.hstack([_turned(group, np.array(v)) for v in [(1, 1, 1), (-1, 0, 1)]])
             wanted = [
                 (*np.multiply(plane, sign), *each)

@@ -143,3 +143,29 @@ def test_retained_austenite_alone_gives_the_relationship():
     result = mfdask.parents(field, symmetry="m-3m,m-3m", child_phase=1, relationship="nw")
     assert maps.relationship_error(result, maps.STEEL) < 0.1
     assert (maps.cubic_angles(maps.parent_orientations(result), parents) < 0.2).all()
+
+
+@pytest.mark.parametrize("start", ["nw", "(111)[1-10]=(110)[1-11]", "(1-11)[011]=(101)[-111]"])
+def test_the_numbers_of_the_variants_do_not_depend_on_the_start(start):
+    field = maps.transformed((120, 120), 4, scatter=0.3).field
+    result, usual = (mfdask.parents(field, relationship=each) for each in (start, "ks"))
+    np.testing.assert_allclose(
+        result.attrs["fitted_relationship"], usual.attrs["fitted_relationship"], atol=1e-3
+    )
+    assert result.attrs["plane_deviation"] == pytest.approx(usual.attrs["plane_deviation"], abs=0.1)
+    assert result.attrs["relationship_change"] < 3.5
+    assert result.attrs["direction_deviation"] < 3.5
+    # From V1 to V2, V4, V6 and V8 of Greninger and Troiano's relationship.
+    is_kept = (result["status"].values == 0) & (result["variant"].values > 0)
+    parents = result["grain_orientation"].values[result["grain_id"].values[is_kept], :4]
+    turns = multiply(parents * [1, -1, -1, -1], field.values[is_kept][:, :4])
+    first, *others = (turns[result["variant"].values[is_kept] == n][0] for n in (1, 2, 4, 6, 8))
+    np.testing.assert_allclose(maps.cubic_angles(first, np.array(others)), [60, 6, 54, 11], atol=2)
+
+
+def test_a_misfit_beyond_the_limit_of_the_fit_is_not_reported():
+    field = maps.transformed((120, 120), 4, scatter=4).field
+    with pytest.warns(UserWarning, match="does not show"):
+        attrs = mfdask.parents(field).attrs
+    assert attrs["fitting_boundaries"] > 0
+    assert "boundary_misfit" not in attrs
