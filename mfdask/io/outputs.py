@@ -64,9 +64,7 @@ def keeps_signed_labels(path: Path) -> bool:
     return export.format_of(path) == "npy"
 
 
-def write_field(
-    field: "xr.DataArray", path: Path, *, grain_orientations: "xr.Variable | None" = None
-) -> None:
+def write_field(field: "xr.DataArray", path: Path, *, grains: "xr.Dataset | None" = None) -> None:
     """Write a field in the format that the extension of `path` names."""
     if netcdf_files.is_netcdf(path):
         dataset = field.to_dataset(name="field")
@@ -85,6 +83,6 @@ def write_field(
     elif has_orientations:
         from mfdask.io.ebsd import writers
 
-        writers.write(field, path, grain_orientations=grain_orientations)
+        writers.write(field, path, grains=grains)
     else:
         raise InputError(f"{path.suffix} holds orientations, and this field has none")

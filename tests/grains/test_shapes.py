@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -229,3 +230,27 @@ def test_the_report_on_a_volume_one_row_thick_names_what_is_measured(tmp_path):
     text = (tmp_path / "r.html").read_text("utf-8")
     assert "mean diameter by volume" in text
     assert "length (µm" not in text
+
+
+@pytest.mark.parametrize("dims", ["yx", "xy", "zyx", "xzy"])
+def test_a_dream3d_has_the_measures_in_its_own_unit_and_order_of_axes(dims, tmp_path):
+    picture = np.zeros((8, 12, 20), int)
+    picture[2:6, 3:9, 4:16] = 1
+    field = drawn(picture if "z" in dims else picture[3], step=500)
+    for dim in dims:
+        field[dim].attrs["units"] = "nm"
+    field = field.transpose(*dims, ...)
+    result = mfdask.grains(field, twins="sigma3", output=tmp_path / "r.dream3d")
+    with h5py.File(tmp_path / "r.dream3d") as file:
+        group = file["DataContainers/ImageDataContainer/CellFeatureData"]
+        table = {name: values[()] for name, values in group.items()}
+    n, sides = len(dims), np.array([6, 3, 2])[: len(dims)]
+    assert table["size"][2] == pytest.approx(sides.prod())
+    assert table["centroid"][2] == pytest.approx([4.75, 2.75, 1.75][:n])
+    assert table["axis_length"][2] == pytest.approx(sides * np.sqrt((n + 2) / 3))
+    np.testing.assert_allclose(table["axis_direction"][2], np.eye(n).ravel(), atol=1e-6)
+    np.testing.assert_allclose(
+        table["perimeter"][1:, 0], result["grain_perimeter"] / 1e3 ** (n - 1), rtol=1e-6
+    )
+    for name in ("sphericity", "neighbors", "pixels", "cut", "parent"):
+        np.testing.assert_allclose(table[name][:, 0], [0, *result[f"grain_{name}"]], rtol=1e-6)

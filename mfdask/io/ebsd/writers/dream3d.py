@@ -5,7 +5,8 @@ DREAM3D calls a grain a *feature*, and a phase an *ensemble*. Both count from 1,
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,22 +32,15 @@ from mfdask.workers import on_workers
 
 _CELLS, _FEATURES, _ENSEMBLES = "CellData", "CellFeatureData", "CellEnsembleData"
 _MATRIX_TYPES = {_CELLS: 3, _FEATURES: 7, _ENSEMBLES: 11}
-_TYPE_NAMES = {"b1": "bool", "i4": "int32_t", "u4": "uint32_t", "f4": "float"}
+_TYPE_NAMES = {"b1": "bool", "i4": "int32_t", "i8": "int64_t", "u4": "uint32_t", "f4": "float"}
 _UNKNOWN_STRUCTURE = 999
 # DREAM3D has the two-fold axes of these classes in only one direction.
 _FIXED_SETTINGS = {"2/m": "2/m:y", "-3m": "-3m:x"}
-# Each array of the grains has its number of components and its type.
-_FEATURE_ARRAYS = {
-    "Active": (1, "b1"),
-    "Phases": (1, "i4"),
-    "EulerAngles": (3, "f4"),
-    "AvgQuats": (4, "f4"),
-}
 _EMPTY_PIPELINE = {"PipelineBuilder": {"Name": "Pipeline", "Number_Filters": 0, "Version": 6}}
 
 
-def write(field: xr.DataArray, path: Path, grain_orientations: xr.Variable | None = None) -> None:
-    """Write a map. With the grains' mean orientations, the file also gets a table of them."""
+def write(field: xr.DataArray, path: Path, grains: xr.Dataset | None = None) -> None:
+    """Write a map, and the table of its grains if that is given."""
     cells = OrientationCells(field)
     arrays = _cell_arrays(cells)
     of_grains = {}
@@ -54,20 +48,18 @@ def write(field: xr.DataArray, path: Path, grain_orientations: xr.Variable | Non
         container = _create_container(file, cells.grid)
         _write_phases(container, cells.phases)
         matrix = _create_matrix(container, _CELLS, cells.grid.counts)
-        of_cells = [
-            _reserve(matrix, name, path, components=values.shape[-1], dtype=values.dtype.str[1:])
-            for name, values in arrays.items()
-        ]
-        if grain_orientations is not None:
-            matrix = _create_matrix(container, _FEATURES, [len(grain_orientations) + 1])
-            for name, (components, dtype) in _FEATURE_ARRAYS.items():
-                of_grains[name] = _reserve(matrix, name, path, components=components, dtype=dtype)
+        of_cells = [_reserve(matrix, name, path, values) for name, values in arrays.items()]
+        if grains is not None:
+            table = _GrainTable.of(grains, cells)
+            matrix = _create_matrix(container, _FEATURES, [grains.sizes["grain"] + 1])
+            of_grains = {name: _reserve(matrix, name, path, row) for name, row in table.none()}
     for raw, values in zip(of_cells, arrays.values(), strict=True):
         list(on_boxes(raw.write, [values]))
-    if grain_orientations is not None:
-        _write_features(of_grains, cells.conversion, np.full((1, 5), np.nan), first=0)
-        work = partial(_write_grains, of_grains, cells.conversion, grain_orientations)
-        list(on_workers(work, row_ranges(len(grain_orientations)), memory=400 * ROWS_PER_CHUNK))
+    if grains is not None:
+        for name, row in table.none():
+            of_grains[name].write((slice(0, 1),), row)
+        work = partial(table.write, of_grains)
+        list(on_workers(work, row_ranges(grains.sizes["grain"]), memory=400 * ROWS_PER_CHUNK))
 
 
 def _cell_arrays(cells: OrientationCells) -> dict[str, da.Array]:
@@ -139,8 +131,9 @@ def _describe(dataset: Any, kind: str, components: int) -> None:
     _set_attributes(dataset, attributes)
 
 
-def _reserve(matrix: Any, name: str, path: Path, *, components: int, dtype: str) -> RawArray:
-    """Create an array without writing its values, and return where they belong in the file."""
+def _reserve(matrix: Any, name: str, path: Path, like: Any) -> RawArray:
+    """Create an array with the type and last axis of `like`, and return its place in the file."""
+    components, dtype = like.shape[-1], like.dtype.str[1:]
     shape = (*matrix.attrs["TupleDimensions"].tolist()[::-1], components)
     stored = np.dtype("u1" if dtype == "b1" else f"<{dtype}")
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -179,25 +172,56 @@ def _write_phases(container: Any, phases: list[Phase]) -> None:
         _describe(matrix[title], "StringDataArray", 1)
 
 
-def _write_grains(
-    arrays: Mapping[str, RawArray],
-    conversion: Conversion,
-    means: xr.Variable,
-    rows: tuple[int, int],
-) -> None:
-    _write_features(arrays, conversion, read_rows(means, *rows), first=rows[0] + 1)
+@dataclass(frozen=True)
+class _GrainTable:
+    """The arrays of the features: the mean orientations, and the measures by their own names.
 
+    DREAM3D's names are not used for the measures, because it defines several of them differently.
+    """
 
-def _write_features(
-    arrays: Mapping[str, RawArray], conversion: Conversion, means: NDArray[Any], *, first: int
-) -> None:
-    phases = conversion.phases(means)
-    columns = {
-        "Active": phases > 0,
-        "Phases": phases,
-        "EulerAngles": conversion.euler_angles(means),
+    conversion: Conversion
+    means: xr.Variable
+    measures: Mapping[str, xr.Variable]
+    axes: list[int]  # the places of x, y and z in a vector of the result
+
+    @classmethod
+    def of(cls, grains: xr.Dataset, cells: OrientationCells) -> "_GrainTable":
+        measures = {
+            str(name).removeprefix("grain_"): column.variable
+            for name, column in grains.items()
+            if column.dims[:1] == ("grain",) and name not in ("grain_orientation", "grain_phase")
+        }
+        dims = [*grains["axis"].values] if "axis" in grains else cells.grid.dims
+        axes = [dims.index(dim) for dim in reversed(cells.grid.dims)]
+        return cls(cells.conversion, grains.variables["grain_orientation"], measures, axes)
+
+    def none(self) -> Iterator[tuple[str, NDArray[Any]]]:
+        """Yield the row of feature 0, which is no grain."""
+        yield from self._orientations(np.full((1, 5), np.nan))
+        for name, column in self.measures.items():
+            yield name, self._converted(column, np.zeros((1, *column.shape[1:]), column.dtype))
+
+    def write(self, arrays: Mapping[str, RawArray], rows: tuple[int, int]) -> None:
+        box = (slice(rows[0] + 1, rows[1] + 1),)
+        for name, values in self._orientations(read_rows(self.means, *rows)):
+            arrays[name].write(box, values)
+        for name, column in self.measures.items():
+            arrays[name].write(box, self._converted(column, read_rows(column, *rows)))
+
+    def _orientations(self, means: NDArray[Any]) -> Iterator[tuple[str, NDArray[Any]]]:
+        phases = self.conversion.phases(means).astype("i4")
+        yield "Active", phases > 0
+        yield "Phases", phases
+        yield "EulerAngles", self.conversion.euler_angles(means)
         # DREAM3D's quaternions rotate the other way, and have the scalar last.
-        "AvgQuats": conversion.quaternions(means)[:, [1, 2, 3, 0]] * [-1, -1, -1, 1],
-    }
-    for name, values in columns.items():
-        arrays[name].write((slice(first, first + len(means)),), values)
+        quaternions = self.conversion.quaternions(means)[:, [1, 2, 3, 0]] * [-1, -1, -1, 1]
+        yield "AvgQuats", quaternions.astype("f4")
+
+    def _converted(self, column: xr.Variable, values: NDArray[Any]) -> NDArray[Any]:
+        """Return rows of a measure in µm, with vectors that start with x."""
+        if column.dims[-1] == "axis":
+            values = values[..., self.axes]
+        if values.dtype.kind == "f":
+            unit, _, power = column.attrs.get("units", "").partition("^")
+            values = (values * (micrometres(unit) or 1) ** int(power or 1)).astype("f4")
+        return values.reshape(len(values), -1)
