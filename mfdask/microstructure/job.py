@@ -1,5 +1,6 @@
 """The job `grains`: from a map of orientations to grains and their tables."""
 
+import logging
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -46,7 +47,14 @@ from mfdask.microstructure.problem import GrainProblem, map_geometry
 from mfdask.microstructure.records import GRAINS
 from mfdask.microstructure.result import write_tables
 from mfdask.microstructure.screening import absent_cells, scanned_areas, screened
-from mfdask.microstructure.summary import Totals, summary_attrs, warn_of_lost_phases
+from mfdask.microstructure.summary import (
+    Totals,
+    size_number_note,
+    summary_attrs,
+    warn_of_lost_phases,
+)
+
+log = logging.getLogger(__name__)
 
 # The number of points whose neighbours show the noise, and what the indexing has confused.
 _SAMPLED_POINTS = 4096
@@ -246,6 +254,9 @@ class GrainsJob(Job[GrainOptions]):
             "noise": parameters.noise,
             **self._summarise(found, totals),
         }
+        # The summary of a whole result has this note, but that of an export has no table for it.
+        if not workspace.output_is_whole and (note := size_number_note(totals, attrs)):
+            log.info(note)
         # The cleaned map gets these attributes, and must say what it is even if the input did not.
         input_attrs = {
             "point_dims": ["component"],

@@ -2,14 +2,16 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from mfdask.errors import warn
 from mfdask.grid.units import micrometres
+from mfdask.io.table_arrays import read_rows, row_ranges
 
 # By ASTM E112, the grain size number is this less log₂ of the mean area in µm².
 _ASTM_OFFSET = 16.977
@@ -71,6 +73,48 @@ def summary_attrs(
         attrs |= {"twin_fraction": _rounded(sum(fractions)), "twin_fractions": fractions}
         attrs["parents"] = int(totals["parents", 0])
     return attrs
+
+
+def size_number_note(totals: Totals, attrs: Mapping[str, Any]) -> str | None:
+    """Return what is wrong with the grain size numbers, if they leave out most of the area."""
+    shares = {
+        name: 1 - totals[f"size of {counted}", 0] / totals["size", 0]
+        for name, counted in _SIZE_NUMBERS.items()
+        if name in attrs and totals["size", 0]
+    }
+    found = [
+        f"the {name.replace('_', ' ')} leaves out {math.floor(100 * _rounded(share))}% of the area"
+        for name, share in shares.items()
+        if _rounded(share) > 0.5
+    ]
+    if not found:
+        return None
+    return (
+        f"The edge cuts the large grains: {', and '.join(found)}. Such a number describes only the "
+        "small grains, and needs a larger map."
+    )
+
+
+def stored_size_number_note(result: xr.Dataset) -> str | None:
+    """Do `size_number_note` for a result, if it has its table of grains."""
+    if "grain_cut" not in result or not _SIZE_NUMBERS.keys() & result.attrs:
+        return None
+
+    def pieces(*names: str) -> Iterator[list[NDArray[Any]]]:
+        for rows in row_ranges(result.sizes["grain"]):
+            yield [read_rows(result.variables[f"grain_{name}"], *rows) for name in names]
+
+    totals: Totals = Counter()
+    for size, is_cut in pieces("size", "cut"):
+        totals["size", 0] += size.sum()
+        totals["size of whole grains", 0] += size[~is_cut].sum()
+    if "grain_parent" in result:
+        is_whole = np.ones(result.attrs["parents"], np.bool_)
+        for parent, is_cut in pieces("parent", "cut"):
+            is_whole[parent[is_cut]] = False
+        for parent, size in pieces("parent", "size"):
+            totals["size of whole parents", 0] += size[is_whole[parent]].sum()
+    return size_number_note(totals, result.attrs)
 
 
 def warn_of_lost_phases(

@@ -25,7 +25,7 @@ class Table(NamedTuple):
 class Advice(NamedTuple):
     title: str
     text: str
-    option: str  # the flag with which the text ends
+    option: str = ""  # the flag with which the text ends
 
 
 @dataclass(frozen=True)

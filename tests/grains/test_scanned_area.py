@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import mfdask
 from mfdask.io.arrays import computing
-from mfdask.io.ebsd import lazy
+from mfdask.io.ebsd import lazy, writers
 from mfdask.microstructure.job import GrainsJob
 from pipelines.polycrystal import Kind, as_field, polycrystal
 from tests.grains.maps import EULER, drawn
@@ -127,6 +127,34 @@ def test_the_grain_size_number_without_twins(tmp_path, small_pieces):
     assert "grain size number 10.81 (twins count as grains)" in lines
     assert "grain size number without twins 9.807" in lines
     assert "grain_size_number_without_twins" not in mfdask.grains(field).attrs
+
+
+@pytest.mark.parametrize(
+    ("rim", "twin_rim", "expected"),
+    [
+        (2, False, ""),
+        (5, False, "the grain size number leaves out 75% of the area, and the grain size number "),
+        (2, True, "grains: the grain size number without twins leaves out 96% of the area. Such"),
+    ],
+)
+def test_a_grain_size_number_of_a_small_part_gets_a_note(rim, twin_rim, expected, tmp_path):
+    picture = np.pad(np.ones((20 - 2 * rim,) * 2, int), rim)
+    picture[8:12, 8:12] = 2
+    field = drawn(picture, step=2)
+    if twin_rim:
+        inner = Rotation.from_quat(field.values[rim, rim, :4], scalar_first=True)
+        twin = inner * Rotation.from_rotvec(np.pi * np.ones(3) / np.sqrt(3))
+        field.values[picture == 0, :4] = twin.as_quat(scalar_first=True)
+    writers.write(field, tmp_path / "map.ctf")
+    texts = [
+        invoke("grains", tmp_path / "map.ctf", tmp_path / name, "--twins", "sigma3").output
+        for name in ("r.zarr", "r.csv")
+    ]
+    assert invoke("report", tmp_path / "r.zarr").exit_code == 0
+    texts += [invoke("info", tmp_path / "r.zarr").output, (tmp_path / "r.html").read_text("utf-8")]
+    for text in texts:
+        assert text.count("needs a larger map") == bool(expected)
+        assert expected in text
 
 
 def test_a_result_of_an_earlier_release_lacks_only_the_cut_grains(tmp_path):

@@ -15,6 +15,7 @@ from mfdask.io import outputs
 from mfdask.jobs.exporting import Exports, Writer, input_attrs
 from mfdask.microstructure.exports.quality_columns import with_qualities
 from mfdask.microstructure.options import GrainOptions
+from mfdask.microstructure.summary import stored_size_number_note
 
 _MEASURES = (
     "parents",
@@ -84,6 +85,8 @@ class GrainExports(Exports):
             facts |= {
                 key: attrs[key] for key in ("phase_fractions_before", "phase_fractions_after")
             }
+        if note := stored_size_number_note(result):
+            facts["notes"] = [note]
         return facts
 
     def rows(self, result: xr.Dataset) -> dict[str, Any]:

@@ -44,6 +44,12 @@ def _numbers_view(name: str, scene: ResultScene) -> Rows:
     return arrange([panels], lambda width: [charts.legend(names, colours, width)])
 
 
+def remark(result: xr.Dataset) -> str:
+    if not result.attrs.get("relationship"):
+        return ""
+    return "These are the parent grains, reconstructed from the children in the input."
+
+
 def sections(result: xr.Dataset) -> list[Picture | Table]:
     """Return the report's sections on the relationship and the children, if the result has any."""
     attrs = result.attrs

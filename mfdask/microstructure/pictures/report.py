@@ -12,6 +12,7 @@ from mfdask.io.table_arrays import take_rows
 from mfdask.microstructure.pictures import children, measures
 from mfdask.microstructure.pictures.boundary_totals import BoundaryTotals
 from mfdask.microstructure.pictures.grain_sizes import GrainSizes
+from mfdask.microstructure.summary import stored_size_number_note
 from mfdask.plot.orientations import phase_names
 from mfdask.plot.report_parts import (
     Advice,
@@ -66,7 +67,10 @@ def report_on(
     states = {"points changed": "changed", "points filled": "filled", "points empty": "left_empty"}
     numbers |= {what: f"{result.attrs[name] / points:.1%}" for what, name in states.items()}
     advice = [_pseudo_symmetry(each) for each in result.attrs.get("likely_pseudo_symmetry") or ()]
-    return Report(numbers, sections, advice=advice + children.advice(result), findings=_FINDINGS)
+    advice += children.advice(result)
+    if note := stored_size_number_note(result):
+        advice.append(Advice("The ASTM grain size number misleads.", note))
+    return Report(numbers, sections, children.remark(result), advice, findings=_FINDINGS)
 
 
 def _pseudo_symmetry(rotation: object) -> Advice:
