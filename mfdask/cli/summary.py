@@ -23,6 +23,7 @@ _STOP_REASONS = {
 }
 _SHAPE_KEYS = ("shape", "chunks", "halo", "window", "pixel_shape")
 _BYTE_KEYS = ("memory", "budget", "scratch", "scratch_at_most", "size", "input_copy")
+_REMARKS = {"grain_size_number": "twins count as grains", "parents": "groups of twins"}
 _MOST_ROWS = 30
 
 
@@ -66,8 +67,8 @@ def _lines(key: str, value: Any) -> list[str]:
         return [format_bytes(value, up=key != "budget" and value > 0)]
     if key == "seconds":
         return [format_seconds(value).removesuffix(" s")]
-    if key == "grain_size_number":
-        return [f"{_text(value)} (twins count as grains)"]
+    if key in _REMARKS:
+        return [f"{_text(value)} ({_REMARKS[key]})"]
     if key == "stop_reason":
         return [_STOP_REASONS.get(value, value)]
     if isinstance(value, list) and (key == "notes" or isinstance(value[0], Mapping)):

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.spatial.transform import Rotation
@@ -275,6 +276,21 @@ def test_a_job_file_and_the_exports_of_its_result(steel, tmp_path, monkeypatch):
     assert "Austenite" in (tmp_path / "a.csv").read_text("utf-8")
     page = (tmp_path / "a.html").read_text("utf-8")
     assert all(title in page for title in ("Orientation relationship", "Packets", "Misfit"))
+    assert "These are the parent grains" in page
+    assert "before cleaning" not in page
+
+
+def test_info_and_the_table_of_a_study_say_which_map_lacks_the_relationship(steel, tmp_path):
+    paths = [tmp_path / name for name in ("a.ctf", "b.ctf")]
+    writers.write(steel, paths[0])
+    writers.write(polycrystal((60, 60), 30, KINDS["clean"]).field, paths[1])
+    assert invoke("parents", *paths, tmp_path / "study", "--each", "file").exit_code == 0
+    table = pd.read_csv(tmp_path / "study/table.csv")
+    assert table["relationship_is_shown"].tolist() == [True, False]
+    invoke("parents", paths[1], tmp_path / "b.zarr", "--relationship", "nw", "--twins", "sigma3")
+    text = " ".join(invoke("info", tmp_path / "b.zarr").output.split())
+    assert "relationship nw relationship is shown False" in text
+    assert "(groups of twins)" in text
 
 
 def test_the_real_bainite(data, capsys, monkeypatch):

@@ -143,7 +143,7 @@ def test_a_result_without_the_measures_is_drawn_and_reported(cli):
     cli("report", "grains.zarr")
     page = Path("grains.html").read_text("utf-8")
     assert "staircase length" in page
-    assert "before cleaning" not in page
+    assert "share in the input" not in page
 
 
 def test_random_orientations_have_a_density_of_one():

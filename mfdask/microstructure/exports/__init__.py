@@ -25,12 +25,15 @@ _MEASURES = (
     "grain_size_number_without_twins",
     "likely_pseudo_symmetry",
     "transformation",
+    "relationship",
+    "relationship_is_shown",
     "relationship_change",
     "plane_deviation",
     "direction_deviation",
     "fitting_boundaries",
     "boundary_misfit",
     "reconstructed_fraction",
+    "used_parent_threshold",
 )
 
 
@@ -80,7 +83,7 @@ class GrainExports(Exports):
         attrs, facts = result.attrs, super().summary(result)
         facts |= {key: attrs.get(key) for key in ("changed", "filled", "left_empty")}
         facts["grains"] = result.sizes["grain"]
-        facts |= {key: attrs[key] for key in _MEASURES if key in attrs}
+        facts |= {key: attrs[key] for key in _MEASURES if attrs.get(key) is not None}
         if len(attrs.get("phase_fractions_before", ())) > 1:
             facts |= {
                 key: attrs[key] for key in ("phase_fractions_before", "phase_fractions_after")

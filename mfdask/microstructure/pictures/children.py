@@ -41,7 +41,8 @@ def _numbers_view(name: str, scene: ResultScene) -> Rows:
     outlines = [[(grains, GRAIN_BOUNDARY)] for grains in scene.regions]
     panels = map_panels(scene.slices, _TITLES[name], images, outlines=outlines)
     names = ["none", *map(str, range(1, count + 1))]
-    return arrange([panels], lambda width: [charts.legend(names, colours, width)])
+    note = charts.note("The numbers compare only within one parent grain.")
+    return arrange([panels], lambda width: [charts.legend(names, colours, width), note])
 
 
 def remark(result: xr.Dataset) -> str:

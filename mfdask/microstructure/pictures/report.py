@@ -118,7 +118,7 @@ def _phase_table(result: xr.Dataset, sizes: GrainSizes, names: NDArray[np.str_])
     counts = {n: sizes.count[sizes.phase == n].sum() for n in listed}
     columns: dict[str, Iterable[Any]] = {"phase": names[listed], "grains": counts.values()}
     if before.any():
-        columns["share before cleaning"] = [f"{share:.1%}" for share in before[listed]]
+        columns["share in the input"] = [f"{share:.1%}" for share in before[listed]]
     shares = [pixels[sizes.phase == n].sum() / pixels.sum() for n in listed]
     columns["share of the points"] = [f"{share:.1%}" for share in shares]
     for name, measure in (("mean", sizes.mean_diameter), ("median", sizes.median_diameter)):
@@ -151,6 +151,7 @@ def _grain_table(result: xr.Dataset, sizes: GrainSizes, names: NDArray[np.str_])
         "grain_pixels": "points",
         "grain_size": "size",
         "grain_diameter": "diameter",
+        "grain_cut": "cut",
         "grain_aspect_ratio": "aspect ratio",
         "grain_sphericity": "sphericity",
         "grain_neighbors": "neighbours",
@@ -158,7 +159,6 @@ def _grain_table(result: xr.Dataset, sizes: GrainSizes, names: NDArray[np.str_])
         "grain_kam": "KAM",
         "grain_parent": "group of twins",
         "grain_edge": "at the edge",
-        "grain_cut": "cut",
     }
     columns = columns_of(result, headings, rows)
     phase = take_rows(result.variables["grain_phase"], rows)
