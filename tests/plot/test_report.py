@@ -60,10 +60,10 @@ def test_a_report_of_labels_lies_beside_the_result(cli, quadrants):
 
 def test_a_report_of_grains_loads_nothing_and_runs_nothing(cli):
     write_ctf(Path("map.ctf"), rock(40, 2, 0.02, 0.05)[0], [(MARKUP, *IRON[1:]), MAGNESIUM])
-    count = mfdask.grains("map.ctf", output="map.zarr").sizes["grain"]
+    result = mfdask.grains("map.ctf", output="map.zarr")
     cli("report", "map.zarr", "page.html")
     page = Page("page.html")
-    assert page.after("grains") == str(count)
+    assert page.after("grains") == str(result.sizes["grain"])
     assert list(page.pictures()) == [
         "Before and after",
         "Phases",
@@ -74,7 +74,10 @@ def test_a_report_of_grains_loads_nothing_and_runs_nothing(cli):
         "Pole figures",
         "Entropy",
     ]
-    assert "aside" not in {tag for tag, _ in page.tags}
+    # The only advice is due to the edge, which cuts most of this small map.
+    assert np.average(result["grain_cut"].values, weights=result["grain_size"].values) > 0.5
+    assert [tag for tag, _ in page.tags].count("aside") == 1
+    assert "The ASTM grain size number misleads." in page.texts
     assert MARKUP in page.texts
     assert not {"script", "link", "a", "iframe"} & {tag for tag, _ in page.tags}
     assert all(attrs["src"].startswith("data:") for _, attrs in page.tags if "src" in attrs)
