@@ -64,7 +64,9 @@ def keeps_signed_labels(path: Path) -> bool:
     return export.format_of(path) == "npy"
 
 
-def write_field(field: "xr.DataArray", path: Path, *, grains: "xr.Dataset | None" = None) -> None:
+def write_field(
+    field: "xr.DataArray", path: Path, *, grain_table: "xr.Dataset | None" = None
+) -> None:
     """Write a field in the format that the extension of `path` names."""
     if netcdf_files.is_netcdf(path):
         dataset = field.to_dataset(name="field")
@@ -83,6 +85,6 @@ def write_field(field: "xr.DataArray", path: Path, *, grains: "xr.Dataset | None
     elif has_orientations:
         from mfdask.io.ebsd import writers
 
-        writers.write(field, path, grains=grains)
+        writers.write(field, path, grain_table=grain_table)
     else:
         raise InputError(f"{path.suffix} holds orientations, and this field has none")

@@ -119,4 +119,4 @@ class GrainExports(Exports):
         """Write the cleaned map, with its grains and the quality columns of the input."""
         maps = {n: result[n].variable for n in self._maps_beside_field(path) if n in result}
         field = self.field(with_qualities(result)).assign_coords(maps)
-        outputs.write_field(field, path, grains=result)
+        outputs.write_field(field, path, grain_table=result)

@@ -150,13 +150,13 @@ def test_many_workers_write_a_volume_with_a_falling_axis(tmp_path, monkeypatch, 
         {"grain_orientation": (("grain", "component"), drawn([range(5)]).values[0])}
     )
     grains["grain_neighbors"] = "grain", np.arange(5)
-    writers.write(field, tmp_path / f"alone{ending}", grains=grains)
+    writers.write(field, tmp_path / f"alone{ending}", grain_table=grains)
     monkeypatch.setattr(computing, "_BOX_BYTES", 300)
     monkeypatch.setattr(computing, "_LEAST_BYTES_PER_CALL", 1)
     monkeypatch.setattr(vti, "_PIECE_BYTES", 33)
     monkeypatch.setattr(table_arrays, "ROWS_PER_CHUNK", 2)
     with rough_workers(3) as workers:
-        writers.write(field.chunk(3), tmp_path / f"shared{ending}", grains=grains)
+        writers.write(field.chunk(3), tmp_path / f"shared{ending}", grain_table=grains)
     assert len(workers.sizes) > 10
     assert (tmp_path / f"shared{ending}").read_bytes() == (tmp_path / f"alone{ending}").read_bytes()
     grid = load(tmp_path / f"shared{ending}")

@@ -29,7 +29,7 @@ def write(
     path: Path | str,
     suffix: str | None = None,
     *,
-    grains: "xr.Dataset | None" = None,
+    grain_table: "xr.Dataset | None" = None,
 ) -> None:
     """Write an orientation field as a .ctf, an .ang, a .dream3d or a .vti file.
 
@@ -43,7 +43,7 @@ def write(
         The file to write. A file that exists is replaced once the new one is complete.
     suffix
         The format, such as ``".ctf"``. By default it is the extension of `path`.
-    grains
+    grain_table
         A result, or its table of grains. Only a .dream3d file holds that table.
 
     Raises
@@ -57,7 +57,7 @@ def write(
         raise unknown_choice("EBSD format", suffix, SUFFIXES)
     check_grid(suffix, field.ndim - 1, field.attrs.get("hexagonal"))
     writer = import_module(__name__ + suffix)
-    tables = {"grains": grains} if suffix == ".dream3d" else {}
+    tables = {"grain_table": grain_table} if suffix == ".dream3d" else {}
     with tempfile.TemporaryDirectory(prefix=".mfdask-", dir=path.parent) as folder:
         draft = Path(folder, "map")
         writer.write(field, draft, **tables)

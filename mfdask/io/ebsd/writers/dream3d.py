@@ -39,7 +39,7 @@ _FIXED_SETTINGS = {"2/m": "2/m:y", "-3m": "-3m:x"}
 _EMPTY_PIPELINE = {"PipelineBuilder": {"Name": "Pipeline", "Number_Filters": 0, "Version": 6}}
 
 
-def write(field: xr.DataArray, path: Path, grains: xr.Dataset | None = None) -> None:
+def write(field: xr.DataArray, path: Path, grain_table: xr.Dataset | None = None) -> None:
     """Write a map, and the table of its grains if that is given."""
     cells = OrientationCells(field)
     arrays = _cell_arrays(cells)
@@ -49,17 +49,17 @@ def write(field: xr.DataArray, path: Path, grains: xr.Dataset | None = None) -> 
         _write_phases(container, cells.phases)
         matrix = _create_matrix(container, _CELLS, cells.grid.counts)
         of_cells = [_reserve(matrix, name, path, values) for name, values in arrays.items()]
-        if grains is not None:
-            table = _GrainTable.of(grains, cells)
-            matrix = _create_matrix(container, _FEATURES, [grains.sizes["grain"] + 1])
+        if grain_table is not None:
+            table = _GrainTable.of(grain_table, cells)
+            matrix = _create_matrix(container, _FEATURES, [grain_table.sizes["grain"] + 1])
             of_grains = {name: _reserve(matrix, name, path, row) for name, row in table.none()}
     for raw, values in zip(of_cells, arrays.values(), strict=True):
         list(on_boxes(raw.write, [values]))
-    if grains is not None:
+    if grain_table is not None:
         for name, row in table.none():
             of_grains[name].write((slice(0, 1),), row)
         work = partial(table.write, of_grains)
-        list(on_workers(work, row_ranges(grains.sizes["grain"]), memory=400 * ROWS_PER_CHUNK))
+        list(on_workers(work, row_ranges(grain_table.sizes["grain"]), memory=400 * ROWS_PER_CHUNK))
 
 
 def _cell_arrays(cells: OrientationCells) -> dict[str, da.Array]:
