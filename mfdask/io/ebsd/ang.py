@@ -121,7 +121,7 @@ def _read_header(path: Path) -> tuple[_Header, int]:
     for line_number, line in numbered_lines(path):
         match = _HEADER_LINE.match(line.strip().strip('"'))
         if not match:
-            if sum(parse_number(word) is not None for word in re.split(r"[\s;]+", line)) >= 3:
+            if sum(parse_number(word) is not None for word in re.split(r"[\s;,]+", line)) >= 3:
                 return header, line_number
             continue
         key, value = match[1].lower(), match[2].strip()
@@ -129,9 +129,7 @@ def _read_header(path: Path) -> tuple[_Header, int]:
             in_notes = value.lower() == "start"
         elif not in_notes:
             header.add(key, value)
-    raise InputError(
-        "there are no points, as no line holds numbers separated by blanks; export the map again"
-    )
+    raise InputError("there are no points, as no line holds three numbers; export the map again")
 
 
 def _declared_phases(header: _Header) -> list[Phase]:

@@ -108,7 +108,9 @@ class PointLines:
         sample = list(islice(lines, 25))
         if not sample:
             raise InputError(NO_POINTS)
-        delimiter = find_delimiter(sample[0], delimiters)
+        # A point without a blank was saved by a spreadsheet, whatever the format prescribes.
+        more = ";," if len(sample[0].split()) == 1 else ""
+        delimiter = find_delimiter(sample[0], delimiters + more)
         counts = Counter(len(split_line(line, delimiter)) for line in sample)
         column_count = counts.most_common(1)[0][0]
         if delimiter:

@@ -42,6 +42,17 @@ def test_one_phase_is_fully_indexed(tmp_path, phase, columns):
     assert field.attrs["crystal_frame"] == "x||a"
 
 
+@pytest.mark.parametrize(("separator", "point"), [(",", "."), (";", "."), (";", ",")])
+def test_points_may_have_the_separators_of_a_spreadsheet(tmp_path, separator, point):
+    path = ang(tmp_path)
+    expected = read(path).values
+    lines = [
+        line if line.startswith("#") else separator.join(line.replace(".", point).split())
+        for line in path.read_text().splitlines()
+    ]
+    np.testing.assert_array_equal(read(save(tmp_path, "b.ang", "\n".join(lines))), expected)
+
+
 def test_phases_match_by_number_and_not_by_order(tmp_path):
     phase = [[1, 2, 0], [2, -1, 1]]
     field = read(

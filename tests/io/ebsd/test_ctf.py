@@ -92,6 +92,7 @@ def test_three_dimensions(tmp_path):
         TEXT.replace("\n", "\r\r\n"),
         TEXT.replace("\n", "\t\n\n"),
         TEXT.replace("\t", "  "),
+        *([*HEADER, *(p.replace("\t", s) for p in POINTS)] for s in ";,"),
         TEXT.replace("\t7\n", "\n"),
         TEXT.replace("\t7\n", "\t7\t1e300\n"),
         TEXT.rstrip(),
