@@ -123,10 +123,16 @@ def files_matching(place: Location) -> list[str]:
     # A folder that exists is no pattern, even if it is called "scans [2024]".
     root = next((folder for folder in place.path.parents if folder.exists()), place.path.parent)
     pattern = str(place.path.relative_to(root))
+    # As in a folder, the letter case of an extension does not matter.
+    pattern = _EXTENSION.sub(lambda ending: _in_any_case(ending[0]), pattern)
     found = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
     if not found and "*" in pattern:
         raise InputError(f"no file matches {place}")
     return sorted((str(root / name) for name in found), key=by_numbers)
+
+
+def _in_any_case(text: str) -> str:
+    return re.sub("[A-Za-z]", lambda letter: f"[{letter[0]}{letter[0].swapcase()}]", text)
 
 
 def _relative_names(paths: Sequence[str]) -> list[str]:

@@ -181,7 +181,8 @@ def test_a_stray_map_does_not_upset_the_order(start, stray, tmp_path, monkeypatc
 
 def test_a_pattern_may_span_folders_and_leaves_out_hidden_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    _write_slices(["a/s1.ctf", "a/s2.ctf", "b/s3.ctf"])
+    _write_slices(["a/s1.ctf", "a/s2.ctf", "b/s3.ctf", "c/t1.ctf", "c/t2.CTF"])
+    assert _files_in_the_volume("c/*.ctf") == ["t1.ctf", "t2.CTF"]
     Path("a/._s1.ctf").write_bytes(b"\0\5\26\7")
     assert _files_in_the_volume("a/*.ctf") == ["s1.ctf", "s2.ctf"]
     assert _files_in_the_volume("*/s*.ctf") == ["s1.ctf", "s2.ctf", "s3.ctf"]
