@@ -80,11 +80,15 @@ def _read_path(location: Location, options: ReadOptions, indices: bool) -> "xr.D
             return reader.read(path, options)
     if not path.exists():
         raise InputError("no such file or folder")
-    if (path / STUDY_RECORD).is_file():
-        raise InputError("this folder holds the results of --each file; name one of them")
+    refuse_study(Location.of(path))
     if path.suffix.lower() in (".bdouble", ".bfloat"):
         raise InputError(
             "Camino's raw files do not state the shape of the grid; convert the tensors to NIfTI, "
             "as with Camino's dt2nii"
         )
     raise InputError(f"this is not a format that mfdask reads; it reads {_READABLE_FORMATS}")
+
+
+def refuse_study(place: Location) -> None:
+    if (place / STUDY_RECORD).exists():
+        raise InputError("this folder holds the results of --each file; name one of them")

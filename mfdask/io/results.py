@@ -18,6 +18,7 @@ from xarray.indexes import PandasIndex
 from mfdask._version import __version__
 from mfdask.errors import InputError, about
 from mfdask.io import netcdf_files
+from mfdask.io.formats import refuse_study
 from mfdask.io.times import with_times
 from mfdask.results import KINDS, ResultKind, kind_named
 from mfdask.storage import Location, is_url, zarr_stores
@@ -136,6 +137,7 @@ def open_result(place: str | os.PathLike[str]) -> xr.Dataset:
     attrs = attributes_of(store)
     with about(place):
         if attrs.get("mfdask") not in KINDS:
+            refuse_study(store)
             raise InputError(
                 "this is not a finished result of mfdask" if store.exists() else "no such result"
             )

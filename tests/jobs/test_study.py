@@ -75,6 +75,7 @@ def test_the_priors_come_from_all_files_and_the_table_has_every_file_and_class(a
     np.testing.assert_array_equal(model["priors"] * 255, priors)
     with pytest.raises(mfdask.InputError, match="holds the results of --each file"):
         mfdask.open("out")
+    assert "holds the results of --each file" in invoke("report", "out").output
 
 
 def test_tensors_are_turned_into_the_frame_of_each_file():
@@ -393,6 +394,17 @@ def test_grains_have_a_row_for_each_map():
         table["mean_diameter (px)"], np.sqrt(np.array([100, 150]) * 4 / np.pi)
     )
     assert xr.open_zarr("out/3.zarr").sizes["grain"] == 3
+
+
+def test_a_row_tells_whole_grains_from_those_that_the_edge_cuts():
+    for side in (0, 6):
+        angles = np.zeros((12, 15))
+        angles[3 : 3 + side, 3 : 3 + side] = 0.2
+        np.save(f"{side}.npy", np.stack([np.cos(angles), np.sin(angles), *[0 * angles] * 2], -1))
+    mfdask.grains(["0.npy", "6.npy"], each="file", symmetry="m-3m", output="out")
+    table = pd.read_csv("out/table.csv")
+    columns = ["whole_grains", "mean_diameter_of_whole_grains (px)", "cut_fraction"]
+    np.testing.assert_allclose(table[columns], [[0, np.nan, 1], [1, 12 / np.sqrt(np.pi), 0.8]])
 
 
 @pytest.mark.parametrize("chunks", [None, (1, 16, 16)])

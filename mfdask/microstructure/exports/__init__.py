@@ -94,13 +94,21 @@ class GrainExports(Exports):
 
     def rows(self, result: xr.Dataset) -> dict[str, Any]:
         attrs, facts = result.attrs, super().rows(result)
-        # This is the only column that is read whole. It takes eight bytes for each grain.
-        diameters = result.variables["grain_diameter"].compute(scheduler=dask.get)
+        # These are the only columns that are read whole. They take 17 bytes for each grain.
+        diameters, sizes, is_cut = (
+            result.variables[f"grain_{name}"].compute(scheduler=dask.get)
+            for name in ("diameter", "size", "cut")
+        )
         unit = diameters.attrs["units"]
         row = {"grains": facts.pop("grains"), "pixels": [math.prod(attrs["shape"])]}
         row[f"mean_diameter ({unit})"] = [np.mean(diameters.values, dtype=float)]
         row[f"median_diameter ({unit})"] = [np.median(diameters.values)]
         row[f"weighted_mean_diameter ({unit})"] = facts.pop("weighted_mean_diameter")
+        whole = diameters.values[~is_cut.values]
+        row["whole_grains"] = [len(whole)]
+        if len(whole):
+            row[f"mean_diameter_of_whole_grains ({unit})"] = [np.mean(whole, dtype=float)]
+        row["cut_fraction"] = [np.average(is_cut.values, weights=sizes.values)]
         fractions: Counter[str] = Counter()
         names = [phase["name"] for phase in attrs["input_attrs"].get("phases", ())]
         for n, share in enumerate(attrs["phase_fractions_after"]):
