@@ -91,7 +91,8 @@ def _defaults_from_file(
     defaults = {}
     for key, value in settings.items():
         if key not in parameters:
-            raise unknown_choice("key", key, ["command", *parameters])
+            error = unknown_choice("key", key, ["command", *parameters])
+            raise InputError(f'{error}. These are the keys of command = "{command.name}"')
         parameter = parameters[key]
         if parameter.name in defaults:
             raise InputError(f"the key {key} is given twice")

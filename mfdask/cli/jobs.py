@@ -17,17 +17,19 @@ from mfdask.labelling.options import FIT_OPTIONS, LabelOptions
 from mfdask.microstructure.options import GrainOptions
 from mfdask.reconstruction.options import ParentOptions
 
-_EACH_MAP = (
-    "With file, the inputs are separate maps, and OUTPUT is a folder with a result for each and "
-    "table.csv."
+_EACH_FIELD = (
+    "Dimensions such as time or time,subject. Each index along them is labelled separately, with "
+    "the same priors. With file, the inputs are separate fields"
 )
+_FOLDER = "OUTPUT is a folder with a result for each and table.csv"
+_EACH_MAP = f"With file, the inputs are separate maps, and {_FOLDER}."
 
 
 @click.command(cls=flags.Command)
 @click.argument("input", nargs=-1, required=True, callback=flags.one_or_several)
 @click.argument("output")
 @flags.flags(LabelOptions)
-@flags.flags(FieldOptions)
+@flags.flags(FieldOptions, help={"each": f"{_EACH_FIELD}, and {_FOLDER}."})
 @flags.flags(ReadOptions)
 @flags.flags(RunOptions)
 @flags.dry_run
@@ -55,7 +57,7 @@ def label(**values: Any) -> None:
 @click.argument("input", nargs=-1, required=True, callback=flags.one_or_several)
 @click.argument("output", metavar="MODEL")
 @flags.flags(LabelOptions, only=FIT_OPTIONS)
-@flags.flags(FieldOptions)
+@flags.flags(FieldOptions, help={"each": f"{_EACH_FIELD}."})
 @flags.flags(ReadOptions)
 @flags.flags(RunOptions, without=["ome_version"], ignored=["chunks", "iterations_per_pass"])
 @flags.as_json
@@ -90,9 +92,9 @@ def grains(**values: Any) -> None:
     Neighbouring points of INPUT with similar orientations form a grain. Unindexed and misindexed
     points are then given to the grains around them.
 
-    If OUTPUT ends in .zarr, it holds the whole result. A .csv file holds only the table of grains,
-    a .ctf, .ang, .dream3d or .vti file the cleaned map with its grain ids, a .geojson file the
-    boundaries, and a .tif, .png or .npy file the grain ids.
+    If OUTPUT ends in .zarr or .nc, it holds the whole result. A .csv file holds only the table of
+    grains, a .ctf, .ang, .dream3d or .vti file the cleaned map with its grain ids, a .geojson file
+    the boundaries, and a .tif, .png or .npy file the grain ids.
 
     \b
     Example:
@@ -143,7 +145,7 @@ def parents(**values: Any) -> None:
     These are the grains that INPUT had before its phase transformation. The orientation
     relationship is fitted to the map, and each child takes the parent that its neighbours share.
 
-    OUTPUT is as for grains, with the parents as its grains. A .zarr result also has each point's
+    OUTPUT is as for grains, with the parents as its grains. A whole result also has each point's
     variant, packet and misfit.
 
     \b

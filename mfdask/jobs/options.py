@@ -50,9 +50,7 @@ class FieldOptions(Options):
     each: str | Sequence[str] | None = option(
         None,
         metavar="DIMS",
-        help="Dimensions such as time or time,subject. Each index along them is labelled apart, "
-        "with the same priors. With file, the inputs are separate fields, and OUTPUT is a folder "
-        "with a result for each and table.csv.",
+        help="Dimensions such as time or time,subject. Each index along them is a separate field.",
         takes_list=True,
         section=_FIELD_SECTION,
     )

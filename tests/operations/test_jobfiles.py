@@ -81,6 +81,7 @@ def test_a_job_runs_from_another_folder(job, expected, monkeypatch, encoding):
     ("text", "message"),
     [
         (PATHS + "tolerence = 0.1", "unknown key 'tolerence' (did you mean 'tolerance'?)"),
+        (PATHS + 'layout = "tiles"', 'These are the keys of command = "label"'),
         (PATHS + 'command = "grain"', "did you mean 'grains'"),
         (PATHS + "workers = 2.5", "workers: '2.5' is not a valid integer"),
         (PATHS + "weights = true", "weights: expected one number or text"),
