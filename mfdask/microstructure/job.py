@@ -26,6 +26,7 @@ from mfdask.grain_finding.variants import VariantWindows
 from mfdask.grid.lattice import PixelLattice
 from mfdask.io.arrays.blockwise import with_chunks
 from mfdask.io.ebsd.unpacking import unpacking_qualities
+from mfdask.io.options import ReadOptions
 from mfdask.jobs.arrays import are_paths, as_array
 from mfdask.jobs.identity import Identity
 from mfdask.jobs.inputs import Input, load_input
@@ -75,7 +76,7 @@ class GrainsJob(Job[GrainOptions]):
 
     def open_input(self) -> Input:
         request, options = self.request, self.options
-        if request.field_options.each or (are_paths(request.field) and len(request.field) > 1):
+        if request.field_options.each or _are_several_maps(request.field, request.read_options):
             raise InputError("give one map, or give the paths of several and --each file")
         with unpacking_qualities(bool(options.quality)):
             array = as_array(request.field, request.read_options)
@@ -300,3 +301,11 @@ class GrainsJob(Job[GrainOptions]):
         """Warn of lost phases. `indexed` has the number of each phase's points before cleaning."""
         names = [crystal.name for crystal in self.crystals]
         warn_of_lost_phases(totals, indexed=indexed, names=names, min_size=self.options.min_size)
+
+
+def _are_several_maps(given: Any, options: ReadOptions) -> bool:
+    """Return whether `given` names several maps, and not the components of one."""
+    if not are_paths(given) or len(given) < 2:
+        return False
+    last = as_array(given[-1], options)
+    return last.ndim > 2 and last.shape[-1] in (4, 5)

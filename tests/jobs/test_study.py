@@ -380,6 +380,15 @@ def test_a_dimension_that_is_called_file_keeps_its_meaning():
     assert mfdask.label("a.nc", 2, each="file")["slice_pixels"].shape == (2, 2)
 
 
+def test_grains_reads_files_that_are_the_components_of_one_map():
+    quaternions = np.eye(4)[np.tri(12, dtype=int)] + [1, 0, 0, 0]
+    quaternions /= np.linalg.norm(quaternions, axis=-1, keepdims=True)
+    for name, values in zip("wxyz", np.moveaxis(quaternions, -1, 0), strict=True):
+        np.save(f"{name}.npy", values)
+    result = mfdask.grains([f"{name}.npy" for name in "wxyz"], symmetry="6/mmm")
+    assert sorted(result["grain_pixels"].values) == [66, 78]
+
+
 def test_grains_have_a_row_for_each_map():
     for count in (2, 3):
         angles = np.repeat(np.arange(count), 5 * count) * np.ones((10, 1)) * 0.2
