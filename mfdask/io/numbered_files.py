@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 from mfdask.errors import InputError
 
@@ -38,9 +37,9 @@ def check_alike(files: Sequence[Path]) -> None:
         )
 
 
-def by_numbers(path: str) -> list[Any]:
-    """Return a key by which sub-2 comes before sub-10."""
-    return [int(part) if n % 2 else part for n, part in enumerate(re.split("([0-9]+)", path))]
+def by_numbers(path: str) -> str:
+    """Return a key that sorts by the characters, except that sub-2 comes before sub-10."""
+    return re.sub("[0-9]+", lambda digits: digits[0].zfill(32), path)
 
 
 def lack_a_number(files: Sequence[Path]) -> bool:

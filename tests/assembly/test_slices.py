@@ -160,13 +160,17 @@ def test_slices_that_their_own_names_do_not_count(names, order, tmp_path, monkey
     assert _files_in_the_volume(order(names)) == names
 
 
-def test_a_folder_with_an_unnumbered_slice_opens_in_order_with_a_warning(tmp_path, monkeypatch):
+@pytest.mark.parametrize("stem", ["Ti64_", "Ti64_s"])
+def test_a_folder_with_an_unnumbered_slice_opens_in_order_with_a_warning(
+    stem, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
-    for z, name in enumerate(["Ti64.ctf", "Ti64_9.ctf", "Ti64_10.ctf"]):
+    names = [f"{stem.rstrip('_')}.ctf", f"{stem}9.ctf", f"{stem}10.ctf"]
+    for z, name in enumerate(names):
         write_field(as_field(COLUMNS[z : z + 20, :20]), Path(name))
-    with pytest.warns(UserWarning, match="from Ti64.ctf to Ti64_10.ctf"):
+    with pytest.warns(UserWarning, match=f"from {names[0]} to {names[2]}"):
         volume = mfdask.open(".", z_step=1)
-    np.testing.assert_array_equal(volume[1], mfdask.open("Ti64_9.ctf"))
+    np.testing.assert_array_equal(volume[1], mfdask.open(names[1]))
 
 
 @pytest.mark.parametrize(("start", "stray"), [("s", "overview"), ("Ti64_", "Ti64")])
