@@ -1,7 +1,7 @@
 """The commands `plot` and `report`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from itertools import zip_longest
@@ -281,10 +281,20 @@ def _open_input(result: xr.Dataset, grid: xr.DataArray, options: _DrawingOptions
     values = {k: v for k, v in result.attrs.get("input_options", {}).items() if k in names}
     values |= {key: value for key, value in asdict(options.reading).items() if value is not None}
     reading = read_options_for(result.attrs["manifold"], ReadOptions(**values))
-    try:
-        array = as_array(named if given is None else given, reading)
+
+    def opened(field: Any) -> Input:
+        array = as_array(field, reading)
         return _on_result_grid(array, result, grid, tensor_order=reading.tensor_order)
+
+    try:
+        return opened(named if given is None else given)
     except InputError as error:
+        # A script may repeat the flag to replace its earlier value, as with any other flag.
+        if are_paths(given) and result.attrs.get("input"):
+            with suppress(InputError):
+                source = opened(given[-1])
+                warn("only the last --input is used, because it is the whole field")
+                return source
         if given is not None:
             raise
         warn(f"the input is left out of the picture: {error}")

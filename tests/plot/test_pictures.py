@@ -33,13 +33,16 @@ def test_an_image_is_upright_and_in_its_colours(photo, drawn):
     assert np.sign(np.round([b - a, c - a, d - a], -2)).tolist() == [[0, 1], [1, 0], [1, 1]]
 
 
-def test_a_result_stands_beside_its_input_while_that_is_there(photo, drawn):
+def test_a_result_stands_beside_its_input_while_that_is_there(photo, drawn, cli):
     picture = drawn("photo.zarr")
     assert picture.centre(COLOURS[1])[1] < picture.centre(COLOURS[0] - 15)[1]
     Path("photo.png").rename("moved.png")
     picture = drawn("photo.zarr")
     assert picture.area(COLOURS[1]) < 100 < picture.area(COLOURS[1] - 15)
     assert drawn("photo.zarr", "--input", "moved.png").area(COLOURS[1]) > 10_000
+    for first in ("photo.png", "moved.png"):
+        flags = "--input", first, "--input", "moved.png", "--overwrite"
+        assert "only the last --input" in cli("plot", "photo.zarr", "last.png", *flags)
 
 
 def test_an_input_of_another_shape_is_left_out_or_refused(photo, cli):
