@@ -186,6 +186,7 @@ def test_the_misorientation_between_phases(tmp_path):
     angles = dict(zip(map(frozenset, pairs.tolist()), expected, strict=True))
     for line in (each["properties"] for each in lines):
         angle = angles.get(frozenset([line["grain_a"], line["grain_b"]]), np.nan)
+        assert list(line)[4:] == ["misorientation", "kind", "twin", "phase_misorientation"]
         found = line["phase_misorientation"]
         assert found is None if np.isnan(angle) else found == pytest.approx(angle, abs=1e-3)
     for view, title in (("misorientations", "Between Phase 1 and Phase 2"), ("shapes", "48 whole")):

@@ -116,7 +116,7 @@ class _TilePrinter:
                 "phase_a": phase_a,
                 "phase_b": phase_b if b >= 0 else None,
                 "misorientation": None if kind == PHASE else degrees,
-                "phase_misorientation": degrees if kind == PHASE else None,
                 "kind": KIND_NAMES[min(kind, TWIN)],
                 "twin": self.laws[kind - TWIN] if kind >= TWIN else None,
+                "phase_misorientation": degrees if kind == PHASE else None,
             }
