@@ -10,14 +10,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mfdask._version import __version__
 from mfdask.errors import InputError
+from mfdask.io.arrays.lazy import boxes, decoding
 from mfdask.io.results import attributes_of
 from mfdask.storage import Location, disk, is_clutter
 from mfdask.storage.location import is_temporary
 from mfdask.storage.sharing import on_driver_unless_shared
 from mfdask.storage.transfers import side_by_side
-from mfdask.storage.zarr_stores import ALL_CHUNKS_WRITTEN, METADATA, mark_complete
+from mfdask.storage.zarr_stores import ALL_CHUNKS_WRITTEN, METADATA, mark_complete, open_group
 from mfdask.workers import on_workers
 
 # These are names in the workspace. The old output is kept under the first while it is replaced.
@@ -100,11 +103,34 @@ def are_equal(new: Location, old: Location) -> bool:
         if not old.path.is_file() or new.path.stat().st_size != old.path.stat().st_size:
             return False
         return _for_all(partial(_have_equal_files, new.parent, old.parent), [new.name], new)
+    attrs = attributes_of(old) or _attributes_in_format_2(old)
+    if attrs.get("mfdask_version", __version__) != __version__:
+        with suppress(InputError), decoding(str(old)):
+            return _have_equal_arrays(open_group(new), open_group(old))
     names, others = (
         [name for name in _files_in(store) if not name.endswith(ALL_CHUNKS_WRITTEN)]
         for store in (new, old)
     )
     return names == others and _for_all(partial(_have_equal_files, new, old), names, new)
+
+
+def _have_equal_arrays(new: Any, old: Any) -> bool:
+    """Compare two groups by their values, because another release may encode them differently."""
+
+    def described(group: Any) -> str:
+        arrays = {
+            name: (array.shape, str(array.dtype), dict(array.attrs))
+            for name, array in group.arrays()
+        }
+        attrs = dict(group.attrs, mfdask_version=None, format_version=None, contents=None)
+        return json.dumps([attrs, arrays], sort_keys=True)
+
+    pairs = ((array, old[name]) for name, array in new.arrays())
+    return described(new) == described(old) and all(
+        np.array_equal(ours[box], theirs[box], equal_nan=ours.dtype.kind in "fc")
+        for ours, theirs in pairs
+        for box in boxes(ours.shape, ours.chunks)
+    )
 
 
 def _have_equal_files(new: Location, old: Location, names: list[str]) -> bool:

@@ -99,6 +99,15 @@ def test_a_field_and_a_job_file(stored):
     )
 
 
+def test_resuming_accepts_a_converted_field_only_if_it_is_equal(stored):
+    image, field = stored / "image.npy", stored / "field.zarr"
+    assert invoke("convert", image, field, "--resume").exit_code == 0
+    values = np.load(image)
+    values[-1, -1, -1] ^= 1
+    np.save(image, values)
+    assert "exists already" in invoke("convert", image, field, "--resume").output
+
+
 def test_results(stored):
     result = xr.open_zarr(stored / "labels.zarr")
     np.testing.assert_allclose(result.mf.assignment().sum("prior"), 1, rtol=1e-5)
