@@ -37,8 +37,6 @@ def label_columns(result: xr.Dataset, *, by_slice: bool = True) -> dict[str, Any
         for dim, indices in zip(each, slices, strict=True)
     }
     columns: dict[str, Any] = {"label": numbers[labels]}
-    if names := result.attrs.get("class_names"):
-        columns["name"] = np.array(names)[labels]
 
     def values(name: str) -> NDArray[Any]:
         array = result.variables[f"{prefix}_{name}"].compute(scheduler=dask.get).values
@@ -60,6 +58,8 @@ def label_columns(result: xr.Dataset, *, by_slice: bool = True) -> dict[str, Any
         columns |= means
     # Label images keep 0 for the background. Drawn classes keep the numbers they were drawn with.
     columns["image_value"] = columns["label"] + ("prior_label" not in result)
+    if names := result.attrs.get("class_names"):
+        columns["name"] = np.array(names)[labels]
     return _after_slices(places, columns)
 
 

@@ -226,11 +226,16 @@ def test_the_annotations_of_qupath_count_pixels_and_keep_their_names():
     field = xr.DataArray(
         PHOTO, {"y": np.arange(64) * 2.0, "x": np.arange(64) * 2.0}, ("y", "x", "c")
     )
-    result = mfdask.label(field, marks, variant="nearest", output="r.zarr")
+    result = mfdask.label(field, marks, variant="nearest", table=True, output="r.zarr")
     np.testing.assert_array_equal(result["labels"], TRUTH)
     assert mfdask.label(PHOTO, result).attrs["class_names"] == names
     invoke("convert", "r.zarr", "r.nii")
     assert "2 Stroma" in Path("r.ctbl").read_text(encoding="utf-8")
+    # The names are last, because programs may count on the places of the older columns.
+    invoke("convert", "r.zarr", "r.csv")
+    rows = [line.split(",") for line in Path("r.csv").read_text(encoding="utf-8").splitlines()]
+    assert (rows[0][:2], rows[0][-2]) == (["label", "pixels"], "image_value")
+    assert [row[-1] for row in rows] == ["name", *names]
 
 
 def test_shapes_in_a_volume_name_their_slice():
