@@ -45,7 +45,7 @@ class OmeImage:
     def holding(cls, output: Location) -> "OmeImage | None":
         """Return the image, if `output` has the form IMAGE/labels/NAME."""
         folder = output.parent.parent
-        is_other = output.name.lower().removesuffix(".ome.zarr").endswith(_OTHER_ENDINGS)
+        is_other = output.name.lower().endswith(_OTHER_ENDINGS)
         if output.parent.name != GROUP or is_other or not _is_group(folder):
             return None
         if "multiscales" not in (image := cls(folder))._metadata:

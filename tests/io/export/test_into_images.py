@@ -126,3 +126,11 @@ def test_a_refusal_names_the_output_as_it_was_given(words):
     label("a.zarr", "yx")
     output = invoke("convert", words[0], "a.ome.zarr/labels/cells", *words[1:]).output
     assert f"{Path('a.ome.zarr/labels/cells')}: OME-Zarr is written for labels only" in output
+
+
+def test_a_name_with_an_extension_is_an_output_of_its_own():
+    """It need not fit the image, as in earlier releases."""
+    write_image("yx", "0.5", "a.ome.zarr")
+    zarr.create_group("a.ome.zarr/labels")
+    mfdask.label(np.tri(9), [0, 1], output="a.ome.zarr/labels/own.ome.zarr", ome_version="0.4")
+    assert mfdask.open("a.ome.zarr/labels/own.ome.zarr").shape == (9, 9)
