@@ -100,11 +100,11 @@ def deliver(
         return load_into_memory(session, result)
     if workspace.output_is_store:
         finish_store(workspace.result, columns, attrs)
-        workspace.publish()
+        store = workspace.publish()
         if in_background.get() and not kind.numbered_dim:
             # A study takes only its table from here, and opening would be a tenth of a small job.
             return as_opened(columns).assign_attrs(to_json(attrs))
-        return open_checked_result(workspace.output, kind.name)
+        return open_checked_result(store, kind.name)
     result = assemble_result(workspace.result, columns, attrs, chunks={})
     if workspace.output_is_whole:
         with (

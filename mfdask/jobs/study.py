@@ -2,6 +2,9 @@
 
 Small files run side by side, each as one call on a worker. A large one gets all workers. The result
 of a file appears when it is complete. A file of several chunks has its own checkpoint until then.
+
+A call in another process may run twice, or late. So it keeps no checkpoint and writes only a draft,
+which the driver publishes.
 """
 
 import json
@@ -9,9 +12,10 @@ import logging
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -38,7 +42,7 @@ from mfdask.jobs.identity import Identity, digest_of
 from mfdask.jobs.life_cycle import Job, plan_job, request_for, run_job
 from mfdask.jobs.publishing import check_replaceable
 from mfdask.jobs.session import DryRun, Session, session
-from mfdask.jobs.workspace import workspace_of
+from mfdask.jobs.workspace import drafting_in, publish_draft, workspace_of
 from mfdask.storage import Location, is_clutter
 from mfdask.workers import current_workers, on_workers
 
@@ -53,12 +57,14 @@ _SMALL_BYTES, _LARGE_BYTES = 2**24, 2**30
 # Files run side by side only as far as each then has this much memory for its arrays.
 _LEAST_MEMORY = 2**26
 _MOST_FAILURES_LISTED = 10
+_DRAFTS_AT_ONCE = 16
 
 
 class _Outcome(NamedTuple):
     value: Any
     error: str | None
     warnings: list[str]
+    publish: Callable[[], None] | None = None  # what is left for the driver to do
 
 
 class Study:
@@ -253,7 +259,9 @@ class Study:
         root = work.workspace.root
         attempt = partial(_attempt, step, root.path if root.is_local else None)
         calls = ((file.name, self._keywords_of(file, folder) | on_one) for file in small)
-        outcomes = on_workers(partial(_in_background, attempt), calls, memory=_LEAST_MEMORY)
+        drafts = root if folder and not work.executor.is_in_process else None
+        outcomes = on_workers(partial(_in_background, attempt, drafts), calls, memory=_LEAST_MEMORY)
+        outcomes = _published(outcomes, work.workspace.check_lock) if drafts else outcomes
         for file, outcome in zip(small, outcomes, strict=True):
             if outcome.error:
                 # It may need more memory, or lie where only this process sees it.
@@ -333,12 +341,37 @@ def _attempt(step: Step, workspace: Path | None, call: _Call) -> _Outcome:
             return _Outcome(None, cause, warnings)
 
 
-def _in_background(attempt: Callable[[_Call], _Outcome], call: _Call) -> _Outcome:
+def _in_background(
+    attempt: Callable[[_Call], _Outcome], drafts: Location | None, call: _Call
+) -> _Outcome:
     token = in_background.set(True)
     try:
-        return attempt(call)
+        with drafting_in(drafts) if drafts else nullcontext() as draft:
+            publish = partial(publish_draft, draft, call[1]["output"]) if draft else None
+            return attempt(call)._replace(publish=publish)
     finally:
         in_background.reset(token)
+
+
+def _published(outcomes: Iterable[_Outcome], check_lock: Callable[[], None]) -> Iterator[_Outcome]:
+    """Yield the outcomes once their drafts are published. The workers need not wait for that."""
+
+    def published(outcome: _Outcome) -> _Outcome:
+        check_lock()
+        try:
+            if outcome.publish and not outcome.error:
+                outcome.publish()
+        except InputError as error:
+            return outcome._replace(error=str(error))
+        return outcome
+
+    begun: deque[Future[_Outcome]] = deque()
+    with ThreadPoolExecutor(_DRAFTS_AT_ONCE, "mfdask-publish") as pool:
+        for outcome in outcomes:
+            begun.append(pool.submit(published, outcome))
+            while begun and (begun[0].done() or len(begun) == _DRAFTS_AT_ONCE):
+                yield begun.popleft().result()
+        yield from (each.result() for each in begun)
 
 
 def _joined(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:

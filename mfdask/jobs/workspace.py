@@ -16,7 +16,8 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,7 @@ _JOB_FOLDER = re.compile(r"(job|copy)-[0-9a-f]{12}")
 # Earlier releases wrote these folders at the top.
 _OLD_FOLDERS = {"journal", "state", "result", "export", "copying"}
 _OUR_NAMES = {JOB_RECORD, LOCK, "input", REPLACED, PUBLISHING, *_OLD_FOLDERS}
+_draft: ContextVar[Location | None] = ContextVar("draft", default=None)
 
 
 def workspace_of(output: Location) -> Location:
@@ -74,7 +76,7 @@ class Workspace:
     resume: bool
     inputs: Sequence[Location]  # as the user named them
     input_files: InputFiles  # what the readers have opened, side files included
-    lock: Lock | None = None  # a temporary workspace needs none
+    lock: Lock | None = None  # a temporary workspace and a draft need none
     # The name of the folder with the checkpoint's files. It is empty if they lie in `root` itself,
     # as those of format versions 1 and 2 do.
     folder_name: str = field(default_factory=_new_name)
@@ -226,10 +228,14 @@ class Workspace:
             if name != self._copies_name and (name in _OLD_FOLDERS or _JOB_FOLDER.fullmatch(name)):
                 discard_folder(self.root / name)
 
-    def publish(self) -> None:
-        """Make the finished store the output."""
+    def publish(self) -> Location:
+        """Make the finished store the output, unless it is a draft. Return where it is now."""
         assert self.output is not None
+        if not self.lock:
+            self.input_files.check_unchanged()
+            return self.result
         self._deliver([(self.result, self.output)])
+        return self.output
 
     @contextmanager
     def exporting(self) -> Iterator[Path]:
@@ -329,6 +335,12 @@ def workspace(
             inputs=named,
             input_files=input_files,
         )
+        if draft := _draft.get():
+            if claimed.root.exists():
+                raise InputError(f"{claimed.root} can be taken over only by the driver")
+            draft.make_folder()
+            yield replace(claimed, root=draft, folder_name="", keeps_checkpoint=False)
+            return
         try:
             _check_location(claimed.root, target)
             claimed.lock = stack.enter_context(locked(claimed.root, lambda: _tidy(claimed)))
@@ -355,6 +367,27 @@ def workspace(
         else:
             stack.enter_context(scratch_in(Path(tempfile.mkdtemp(prefix="mfdask-"))))
         yield claimed
+
+
+@contextmanager
+def drafting_in(root: Location) -> Iterator[Location]:
+    """Let the job inside build its result in a new folder below `root`, and leave OUTPUT alone.
+
+    This is for a whole job on a worker, which may run twice at once, or late.
+    """
+    token = _draft.set(draft := root / _new_name())
+    try:
+        yield draft
+    finally:
+        _draft.reset(token)
+
+
+def publish_draft(draft: Location, output: str) -> None:
+    """Make a worker's draft the output. There is none if the output was finished already."""
+    if (draft / "result").exists():
+        with workspace(output, [], overwrite=True) as claimed:
+            claimed._deliver([(draft / "result", Location.of(output))])
+    draft.discard()
 
 
 def _is_our_store(store: Location) -> bool:
