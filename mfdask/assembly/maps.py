@@ -81,15 +81,16 @@ def turn_measured(points: NDArray[np.float32], rotation: NDArray[Any]) -> None:
 def inputs_in(given: Any, layout: str | None) -> list[Any]:
     """Return the files or fields that the user means. Slices are in the order of their numbers."""
     listed = given if isinstance(given, list | tuple | Iterator) else [given]
-    items = [each for one in listed for each in (_files_in(one) if _is_local(one) else [one])]
+    items = [each for one in listed for each in (_files_in(one) if is_path(one) else [one])]
     if not items:
         raise InputError("no map was given; give the folder, or the files")
-    if len(items) < 2 or not all(map(_is_local, items)):
+    if len(items) < 2 or not all(map(is_path, items)):
         return items
-    files = list(map(Path, items))
-    ((commonest, count),) = Counter(file.absolute() for file in files).most_common(1)
+    ((commonest, count),) = Counter(map(Location.of, items)).most_common(1)
     if count > 1:
         raise InputError(f"{commonest} is given twice")
+    urls = {Path(each): each for each in items if is_url(str(each))}
+    files = list(map(Path, items))
     # A .cpr stands for its pair, so that a pattern may list both.
     pairs = {file.with_suffix("") for file in files if file.suffix.lower() == ".cpr"}
     files = [f for f in files if f.suffix.lower() != ".crc" or f.with_suffix("") not in pairs]
@@ -98,18 +99,15 @@ def inputs_in(given: Any, layout: str | None) -> list[Any]:
             f"the maps are a mix of {' and '.join(suffixes)} files; give only one kind, as with "
             f"the pattern '*{suffixes[0]}'"
         )
-    return files if layout == "tiles" else _slices_in_order(files)
-
-
-def _is_local(given: Any) -> bool:
-    return is_path(given) and not is_url(str(given))
+    files = files if layout == "tiles" else _slices_in_order(files)
+    return [urls.get(file, file) for file in files]
 
 
 def _files_in(given: Any) -> list[Any]:
     """Return the maps that a folder or a pattern stands for, or else the path itself."""
     path = Path(given)
     if not path.is_dir() or arrays.recognises(path):
-        return files_matching(Location.of(path)) or [given]
+        return files_matching(Location.of(given)) or [given]
     shown = sorted(each for each in path.iterdir() if not each.name.startswith("."))
     # Results and notes may lie beside the maps, so the formats that say most come first.
     files = (
@@ -156,6 +154,8 @@ def flat_name(name: str) -> Path:
 def store_maps(inputs: Sequence[Any], options: ReadOptions, folder: Path) -> list[StoredMap]:
     """Read each input into `folder`. A volume gives one map for each slice."""
     names = _names_of(inputs)
+    # Workers may have another current folder.
+    inputs = [Location.of(each).url if is_path(each) else each for each in inputs]
     if len(inputs) == 1 or not all(map(is_path, inputs)):
         named = zip(names, inputs, strict=True)
         return [each for name, one in named for each in _store(name, one, options, folder)]

@@ -1,8 +1,10 @@
 """The files of ``--each file``: which they are, and the mask and the result of each."""
 
+import fnmatch
 import glob
 import os
 import re
+import string
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -118,21 +120,34 @@ def _expanded(given: Any) -> list[str]:
 
 def files_matching(place: Location) -> list[str]:
     """Return the files that a pattern stands for, and none for a plain path."""
-    if not place.is_local or not glob.has_magic(place.url) or place.exists():
+    if place.scheme == "s3" and "*" in place.url:
+        pattern, found = place.url, [each.url for each in _objects_matching(place)]
+    elif not place.is_local or not glob.has_magic(place.url) or place.exists():
         return []
-    # A folder that exists is no pattern, even if it is called "scans [2024]".
-    root = next((folder for folder in place.path.parents if folder.exists()), place.path.parent)
-    pattern = str(place.path.relative_to(root))
-    # As in a folder, the letter case of an extension does not matter.
-    pattern = _EXTENSION.sub(lambda ending: _in_any_case(ending[0]), pattern)
-    found = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
+    else:
+        # A folder that exists is no pattern, even if it is called "scans [2024]".
+        root = next((each for each in place.path.parents if each.exists()), place.path.parent)
+        pattern = _with_any_case(str(place.path.relative_to(root)))
+        names = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
+        found = [str(root / name) for name in names]
     if not found and "*" in pattern:
         raise InputError(f"no file matches {place}")
-    return sorted((str(root / name) for name in found), key=by_numbers)
+    return sorted(found, key=by_numbers)
 
 
-def _in_any_case(text: str) -> str:
-    return re.sub("[A-Za-z]", lambda letter: f"[{letter[0]}{letter[0].swapcase()}]", text)
+def _objects_matching(place: Location) -> list[Location]:
+    """Expand a pattern in a bucket folder by folder, so that no store's chunks are listed."""
+    if place.parent == place:
+        return []
+    folders = _objects_matching(place.parent) if "*" in place.parent.url else [place.parent]
+    pattern = _with_any_case(place.name)
+    return [each / name for each in folders for name in fnmatch.filter(each.names(), pattern)]
+
+
+def _with_any_case(pattern: str) -> str:
+    """Let a pattern match its extension in any letter case, as the readers of a folder do."""
+    either = {ord(letter): f"[{letter}{letter.swapcase()}]" for letter in string.ascii_letters}
+    return _EXTENSION.sub(lambda ending: ending[0].translate(either), pattern)
 
 
 def _relative_names(paths: Sequence[str]) -> list[str]:
