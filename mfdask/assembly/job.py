@@ -51,11 +51,13 @@ class AssembleJob(FieldJob[AssembleOptions]):
         if reading.z_step is not None:
             real_number("--z-step", reading.z_step)
         self.check_format()
+        inputs = inputs_in(self.request.field, options.layout)
+        self.files = list(filter(is_path, inputs))
+        self.session.workspace.check_no_overlap(self.files)
         if options.offsets and self.session.workspace.output:
             # This refuses a file that cannot be written, before any work.
             with self._offsets_file():
                 pass
-        inputs = inputs_in(self.request.field, options.layout)
         maps = store_maps(inputs, reading, self._scratch_folder())
         volume = next((each for each in maps if each.z), None)
         if volume and not (self.is_stack and len(inputs) == 1):
@@ -184,9 +186,8 @@ class AssembleJob(FieldJob[AssembleOptions]):
     def _offsets_file(self) -> AbstractContextManager[Workspace]:
         path, run, given = self.options.offsets, self.session.options, self.request.field
         assert path is not None
-        inputs = filter(
-            is_path, [*(given if isinstance(given, list | tuple) else [given]), run.output]
-        )
+        listed = given if isinstance(given, list | tuple) else [given]
+        inputs = filter(is_path, [*listed, *self.files, run.output])
         return workspace(path, list(inputs), overwrite=run.overwrite, resume=run.resume)
 
     @staticmethod

@@ -61,8 +61,8 @@ def save_as_netcdf(result: xr.Dataset, path: Any, *, overwrite: bool) -> None:
     inputs = [each for each in named if isinstance(each, str) and not is_url(each)]
     with (
         workspace(path, inputs, overwrite=overwrite) as space,
-        about(path),
         space.exporting() as file,
+        about(path),
     ):
         export(result, file)
 
@@ -77,7 +77,7 @@ def _convert_result(work: Session, result: xr.Dataset, what: str | None, region:
     result = part_of_result(result, region)
     check_format(work, {**outputs.ENDINGS, **exports_of(result).endings})
     if not workspace.output_is_store:
-        with about(work.destination), workspace.exporting() as path:
+        with workspace.exporting() as path, about(work.destination):
             export(result, path, what, ome=work.ome)
     elif _may_be_field(what):
         options = FieldOptions(each=stack_dims(result))
@@ -99,8 +99,8 @@ def _convert_field(work: Session, source: Input) -> None:
         settings = source.field.manifold.settings()
         field = field.assign_attrs(manifold=source.kind, manifold_settings=settings)
     with (
-        about(work.destination),
         work.workspace.exporting() as path,
+        about(work.destination),
         workers_for_export(path, source.path),
     ):
         outputs.write_field(field, path)

@@ -107,11 +107,7 @@ def deliver(
         return open_checked_result(store, kind.name)
     result = assemble_result(workspace.result, columns, attrs, chunks={})
     if workspace.output_is_whole:
-        with (
-            computing_here(),
-            about(workspace.output),
-            workspace.exporting() as path,
-        ):
+        with computing_here(), workspace.exporting() as path, about(workspace.output):
             export(result, path)
         return open_result(workspace.output.url)
     with computing_here(), workspace.exporting() as path:

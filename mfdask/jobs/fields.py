@@ -187,8 +187,8 @@ class FieldJob(Job[OwnOptions]):
             return _outcome(_open(workspace.output))
         with (
             computing_here(),
-            about(self.session.destination),
             workspace.exporting() as path,
+            about(self.session.destination),
             workers_for_export(path, workspace.result.url),
         ):
             outputs.write_field(field := _open(workspace.result), path)

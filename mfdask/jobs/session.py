@@ -284,6 +284,7 @@ def _check_place_in_image(
     if options.ome_version not in (None, image.version):
         raise InputError(f"{image.location} is OME-Zarr {image.version}; leave out ome_version")
     if theirs := [each for each in inputs if Location.of(each).lies_in(output)]:
-        raise InputError(f"{output} would be written over the input {theirs[0]}; use another name")
+        named = "itself" if Location.of(theirs[0]) == output else theirs[0]
+        raise InputError(f"{output} would be written over the input {named}; use another name")
     if options.overwrite or not options.resume:
         check_replaceable(output, options.overwrite)

@@ -84,6 +84,11 @@ class Workspace:
     keeps_checkpoint: bool = True  # if not, only the finished output must reach the disk
     _copies_name: str | None = None
 
+    def check_no_overlap(self, inputs: Sequence[Any]) -> None:
+        """Refuse an output that would harm these files, which a pattern or a folder stood for."""
+        if self.output:
+            _check_no_overlap(self.output, list(map(Location.of, inputs)))
+
     def check_lock(self) -> None:
         """Raise an error if another job has taken this workspace over."""
         if self.lock:
@@ -291,6 +296,8 @@ class Workspace:
 def _check_no_overlap(output: Location, inputs: Sequence[Location]) -> None:
     """Refuse an output or a workspace that is an input, holds one, or lies inside one."""
     for theirs in inputs:
+        if theirs.url == output.url:
+            raise InputError(f"{output} is an input too; use another output")
         for ours in (output, workspace_of(output)):
             if ours.lies_in(theirs) or theirs.lies_in(ours):
                 raise InputError(

@@ -492,3 +492,15 @@ def test_the_picture_tells_the_tiles_apart(name):
     picture = Path("offsets.svg").read_text("utf-8")
     assert ">field1<" in picture
     assert ">field2<" in picture
+
+
+@pytest.mark.parametrize(
+    "words", ["t*/*.ctf tiles/tile_r0_c0.ctf", "t*/*.csv m.zarr --offsets tiles/tile_r0_c0.csv"]
+)
+def test_a_file_of_a_pattern_is_refused_as_an_output_before_any_work(folder, monkeypatch, words):
+    for name in folder:
+        Path("tiles", name).with_suffix(".csv").write_text("mine")
+    monkeypatch.delattr("mfdask.assembly.job.store_maps")
+    outcome = invoke("assemble", *words.split(), "--layout", "tiles", "--overwrite")
+    assert (outcome.exit_code, outcome.stderr.count("tile_r0_c0")) == (2, 1)
+    assert "is an input too" in outcome.stderr

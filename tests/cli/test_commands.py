@@ -119,7 +119,7 @@ def test_an_output_is_not_replaced_unasked(photo):
         ("label photo.png r.zarr --priors 2 --weights uniform:4", "uniform:4: size must be odd"),
         ("label photo.png r.docx --priors 2", "r.docx: its extension names no format"),
         ("label photo.png absent/r.zarr --priors 2", "absent does not exist"),
-        ("label photo.png photo.png --priors 2 --overwrite", "over or into the input"),
+        ("label photo.png photo.png --priors 2 --overwrite", "photo.png is an input too"),
         ("convert photo.png r.ctf", "holds orientations"),
         ("convert photo.png r.csv --what priors", "is a field, not a result"),
         ("convert photo.png r.jpg", "use .zarr, or one of .csv, .ctf, .ang, .dream3d, .geojson"),

@@ -139,10 +139,10 @@ def test_the_real_command_takes_a_name_as_it_is(job, monkeypatch):
     np.testing.assert_array_equal(np.load("試料.npy"), IMAGE)
 
 
-def refused_as_an_input(*words):
+def refused_as_an_input(*words, cause="over or into the input"):
     before = contents(Path())
     outcome = invoke(*words, "--overwrite")
-    assert (outcome.exit_code, "over or into the input" in outcome.stderr) == (2, True)
+    assert (outcome.exit_code, cause in outcome.stderr) == (2, True)
     assert contents(Path()) == before
 
 
@@ -159,7 +159,8 @@ def test_an_input_under_another_name_is_not_written_over(job):
 def test_a_side_file_of_the_output_is_not_written_over_one_of_the_input(job):
     invoke("convert", "field.npy", "scan.nhdr")
     Path("scan.nhdr").rename("renamed.nhdr")
-    refused_as_an_input("convert", "renamed.nhdr", "scan.nhdr")
+    cause = f"Error: {job.folder / 'scan.raw.gz'} is an input too"
+    refused_as_an_input("convert", "renamed.nhdr", "scan.nhdr", cause=cause)
 
 
 def test_a_result_without_an_extension_that_gives_the_priors_is_an_input(job):

@@ -122,7 +122,7 @@ def test_the_input_is_never_written_to(job):
     np.save("mask.npy", np.ones((64, 96)))
     for output in ("field.zarr", "field.zarr/out.zarr", "priors.npy", "mask.npy"):
         options = {"field": "field.zarr", "mask": "mask.npy", "output": output, "overwrite": True}
-        refused(job, "over or into the input", **options)
+        refused(job, "over or into the input" if "/" in output else "is an input too", **options)
 
 
 def test_the_input_is_not_written_to_through_a_link(job):
