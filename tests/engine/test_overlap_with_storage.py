@@ -15,7 +15,7 @@ from mfdask.storage import Location, disk
 from mfdask.storage.transfers import finish_writes, writing_behind
 from mfdask.workers.array_parts import ArrayPart
 from tests.engine.test_groups import COST, runner_and_stage
-from tests.operations.helpers import until
+from tests.operations.helpers import PATIENCE, until
 
 
 def distant(task, *, transfers=10**6, journal=None):
@@ -107,7 +107,7 @@ def test_chunks_are_computed_while_a_disk_syncs_the_earlier_ones(monkeypatch, tm
             assert (folder / 0).read() == b"state"
 
     monkeypatch.setattr(journal_module, "_SECONDS_BETWEEN_ENTRIES", np.inf)
-    monkeypatch.setattr(disk, "sync_file", lambda path: computed.wait(10) and sync(path))
+    monkeypatch.setattr(disk, "sync_file", lambda path: computed.wait(PATIENCE) and sync(path))
     runner, stage = distant(task, transfers=0, journal=Journal(folder))
     list(runner.run(stage, "stage"))
     assert set(folder.names()) == {*map(str, range(12)), "stage"}

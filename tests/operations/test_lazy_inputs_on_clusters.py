@@ -51,7 +51,9 @@ def test_a_persisted_input_is_not_sent_again(job, cluster, expected, monkeypatch
 
 @pytest.mark.parametrize("fault", ["frozen", "without the mount", "hangs in a write"])
 def test_a_lazy_input_is_computed_without_a_faulty_worker(job, expected, monkeypatch, said, fault):
-    monkeypatch.setattr(executors, "SILENT_SECONDS", 1.5)
+    # Where no worker hangs, a slow one must not be blamed.
+    silence = PATIENCE if fault == "without the mount" else 1.5
+    monkeypatch.setattr(executors, "SILENT_SECONDS", silence)
     go_on, write, writers = threading.Event(), RecutArray.write, []
 
     def read(block):

@@ -19,7 +19,7 @@ from mfdask import InputError
 from mfdask.jobs import lock
 from mfdask.storage import Location, disk
 from tests.operations.faults import Crash, stopping_after
-from tests.operations.helpers import PATIENCE, contents, invoke, started, with_fault
+from tests.operations.helpers import PATIENCE, contents, invoke, started, until, with_fault
 from tests.systems import WINDOWS, make_link
 
 # Windows allows no asterisk in a name.
@@ -230,7 +230,11 @@ def test_a_lease_that_is_renewed_is_respected(job, no_flock):
 
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.zarr.png"])
-def test_a_job_whose_lease_was_taken_over_stops_and_leaves_all_alone(job, no_flock, output):
+def test_a_job_whose_lease_was_taken_over_stops_and_leaves_all_alone(
+    job, no_flock, monkeypatch, output
+):
+    # A renewal that is under way would write over the other lease.
+    monkeypatch.setattr(lock, "_RENEWAL_SECONDS", PATIENCE)
     partial, taken = job.folder / f"{output}.partial", {}
 
     def take_over():
@@ -249,14 +253,20 @@ def test_a_job_whose_lease_was_taken_over_stops_and_leaves_all_alone(job, no_flo
 
 def test_a_lease_is_not_renewed_over_that_of_another(job, no_flock, monkeypatch):
     monkeypatch.setattr(lock, "_RENEWAL_SECONDS", 0.01)
+    suspended, go_on = threading.Event(), threading.Event()
+
+    def token():
+        return json.loads((job.partial / "lock").read_bytes())["token"]
+
     with lock.locked(Location.of(job.partial), lambda: True) as held:
         with monkeypatch.context() as patch:
             # The holder is suspended, as a laptop is, while another takes over.
-            patch.setattr(held, "_write", lambda seconds: None)
-            time.sleep(0.1)
+            patch.setattr(held, "_write", lambda seconds: suspended.set() or go_on.wait(PATIENCE))
+            assert suspended.wait(PATIENCE)
             lease(job, PATIENCE)
-        time.sleep(0.2)
-    assert json.loads((job.partial / "lock").read_bytes())["token"] == "theirs"
+        go_on.set()
+        until(lambda: held.lost or token() != "theirs")
+    assert token() == "theirs"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows removes no file that is open")

@@ -22,7 +22,7 @@ from mfdask.jobs.workspace import workspace
 from mfdask.storage import Location
 from pipelines import generated
 from tests.operations.faults import Crash, stopping_after
-from tests.operations.helpers import KILLED, contents, finished, invoke, with_fault
+from tests.operations.helpers import KILLED, PATIENCE, contents, finished, invoke, with_fault
 
 KEYS = {"AWS_ACCESS_KEY_ID": "dummy-key-id", "AWS_SECRET_ACCESS_KEY": "dummy-secret-key"}
 
@@ -242,7 +242,9 @@ def test_a_first_job_needs_no_right_to_delete(job, bucket, expected, denied):
     np.testing.assert_array_equal(labels(bucket / "out.zarr"), expected)
 
 
-def test_a_job_whose_lease_was_taken_over_stops(job, bucket):
+def test_a_job_whose_lease_was_taken_over_stops(job, bucket, monkeypatch):
+    # A renewal that is under way would write over the other lease.
+    monkeypatch.setattr(lock, "_RENEWAL_SECONDS", PATIENCE)
     partial, taken = bucket / "out.zarr.partial", {}
 
     def take_over():
