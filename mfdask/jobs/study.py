@@ -361,7 +361,7 @@ def _published(outcomes: Iterable[_Outcome], check_lock: Callable[[], None]) -> 
         try:
             if outcome.publish and not outcome.error:
                 outcome.publish()
-        except InputError as error:
+        except (InputError, OSError) as error:
             return outcome._replace(error=str(error))
         return outcome
 

@@ -98,3 +98,16 @@ def test_what_a_user_added_to_a_result_is_not_replaced(job, run, cluster):
     ):
         run(scheduler=cluster, overwrite=True)
     assert notes.read_text() == "mine"
+
+
+def test_a_result_that_cannot_be_published_does_not_stop_the_others(run, cluster, monkeypatch):
+    move = Location.move_to
+
+    def refusing(source, target):
+        if target.name == "a.zarr":
+            raise PermissionError("it is in use")
+        move(source, target)
+
+    monkeypatch.setattr(Location, "move_to", refusing)
+    with pytest.raises(InputError, match=r"1 of 2 files failed.*\n  a.npy: it is in use"):
+        run(scheduler=cluster)
