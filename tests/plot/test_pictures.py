@@ -79,8 +79,8 @@ def test_the_extension_picks_the_format(photo, cli, name, start):
     ("words", "reason"),
     [
         ("photo.zarr old.png", "exists already"),
-        ("photo.png photo.png --overwrite", "the input"),
-        ("photo.zarr photo.png --overwrite", "the input"),
+        ("photo.png photo.png --overwrite", "photo.png is an input too"),
+        ("photo.zarr photo.png --overwrite", "photo.png is an input too"),
         ("photo.zarr photo.zarr/a.png", "the input"),
         ("photo.zarr a.bmp", "extension"),
         ("photo.zarr absent/a.png", "does not exist"),
