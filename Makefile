@@ -13,7 +13,8 @@ test: $(VENV)/with-dev
 
 # These tests open windows. Without a screen, run: xvfb-run -a make test-view
 test-view: $(VENV)/with-dev $(VENV)/with-view
-	$(BIN)/python -m pytest tests/viewer/test_window.py "tests/test_tutorials.py::test_a_tutorial_gives_what_it_shows[painting]"
+	$(BIN)/python -m pytest tests/viewer/test_window.py tests/viewer/test_results.py \
+		"tests/test_tutorials.py::test_a_tutorial_gives_what_it_shows[painting]"
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
