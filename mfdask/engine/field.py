@@ -14,7 +14,6 @@ from mfdask.engine.input_checksums import InputChecksums
 from mfdask.engine.overlap import ChunkWithHalo, Task
 from mfdask.engine.plan import MemoryCost
 from mfdask.engine.sources import PixelArray, SourcePart
-from mfdask.errors import stop_if_unwanted
 from mfdask.features import Evidence, Features, Place
 from mfdask.grid.boxes import Box, Shape, extent, relative, widen
 from mfdask.manifolds import Manifold
@@ -88,9 +87,7 @@ class Field:
         )
         pixels = max(math.prod(extent(box)) for box in wide)
         memory = pixels * cost.working + cost.fixed + cost.reading
-        for outcome in on_workers(_on_box, calls, memory=memory):
-            stop_if_unwanted()
-            yield outcome
+        return on_workers(_on_box, calls, memory=memory)
 
 
 def _on_box(call: tuple[Task, ChunkWithHalo, Mapping[str, SourcePart]]) -> Any:

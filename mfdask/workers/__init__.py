@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Protocol, TypeVar
 
+from mfdask.errors import stop_if_unwanted
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -35,7 +37,9 @@ class _CallingThread:
         return 1
 
     def map(self, calls: Iterable[Callable[[], Result]], memory: float) -> Iterator[Result]:
-        return (call() for call in calls)
+        for call in calls:
+            stop_if_unwanted()
+            yield call()
 
 
 _current: ContextVar[Workers | None] = ContextVar("workers", default=None)

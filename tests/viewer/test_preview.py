@@ -4,6 +4,7 @@ import threading
 import tomllib
 import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -13,6 +14,7 @@ from click.testing import CliRunner
 import mfdask
 from mfdask.cli import main
 from mfdask.errors import only_while
+from mfdask.io.arrays import computing
 from mfdask.viewer import models, preview, recipe
 from mfdask.viewer.fields import OpenField
 from mfdask.viewer.previewer import Previewer, Request
@@ -196,3 +198,10 @@ def test_without_napari_the_command_says_what_to_install(monkeypatch):
     outcome = CliRunner().invoke(main, ["view", "a.png"])
     assert outcome.exit_code == 2
     assert "pip install 'mfdask[view]'" in outcome.stderr
+
+
+def test_unwanted_work_on_the_stored_boxes_of_marks_stops_after_one_box():
+    read, boxes = [], [(slice(n, n + 1),) for n in range(8)]
+    with only_while(lambda: not read):
+        list(computing.on_boxes(lambda box, _: read.append(box), [da.zeros(8)], boxes=boxes))
+    assert read == boxes[:1]
