@@ -2,25 +2,18 @@
 
 Small files run side by side, each as one call on a worker. A large one gets all workers. The result
 of a file appears when it is complete. A file of several chunks has its own checkpoint until then.
-
-A call in another process may run twice, or late. So it keeps no checkpoint and writes only a draft,
-which the driver publishes.
 """
 
 import json
 import logging
 import shutil
-import tempfile
-import uuid
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
@@ -29,10 +22,9 @@ import xarray as xr
 
 from mfdask.engine import machine
 from mfdask.engine.progress import Progress
-from mfdask.errors import InputError, about, holding_warnings, in_background, is_out_of_space, warn
+from mfdask.errors import InputError, about, warn
 from mfdask.io import outputs
 from mfdask.io.results import check_version, identifying_attrs
-from mfdask.io.scratch import scratch_in
 from mfdask.io.tables import csv_text
 from mfdask.jobs.arrays import is_path
 from mfdask.jobs.axes import words
@@ -42,29 +34,24 @@ from mfdask.jobs.identity import Identity, digest_of
 from mfdask.jobs.life_cycle import Job, plan_job, request_for, run_job
 from mfdask.jobs.publishing import check_replaceable
 from mfdask.jobs.session import DryRun, Session, session
-from mfdask.jobs.workspace import drafting_in, publish_draft, workspace_of
+from mfdask.jobs.study_calls import (
+    Outcome,
+    Step,
+    attempt_in_background,
+    attempt_step,
+    with_drafts_published,
+)
+from mfdask.jobs.workspace import workspace_of
 from mfdask.storage import Location, is_clutter
 from mfdask.workers import current_workers, on_workers
 
 log = logging.getLogger(__name__)
-
-# A step takes a file's name, and the keywords of its job.
-Step = Callable[[str, dict[str, Any]], Any]
-_Call = tuple[str, dict[str, Any]]
 
 # A file between these sizes gets all workers if it would keep the others waiting at the end.
 _SMALL_BYTES, _LARGE_BYTES = 2**24, 2**30
 # Files run side by side only as far as each then has this much memory for its arrays.
 _LEAST_MEMORY = 2**26
 _MOST_FAILURES_LISTED = 10
-_DRAFTS_AT_ONCE = 16
-
-
-class _Outcome(NamedTuple):
-    value: Any
-    error: str | None
-    warnings: list[str]
-    publish: Callable[[], None] | None = None  # what is left for the driver to do
 
 
 class Study:
@@ -225,7 +212,7 @@ class Study:
         With a `folder`, the step gets the file's result there as its output.
         """
         files = [file for file in self.files if file.name not in self.failed]
-        outcomes: dict[str, _Outcome] = {}
+        outcomes: dict[str, Outcome] = {}
         try:
             # Readers that silence warnings at the same time could leave them silenced.
             with catch_warnings():
@@ -246,7 +233,7 @@ class Study:
 
     def _outcomes(
         self, work: Session, step: Step, files: list[ListedFile], folder: Location | None
-    ) -> Iterator[tuple[ListedFile, _Outcome]]:
+    ) -> Iterator[tuple[ListedFile, Outcome]]:
         resources = work.executor.resources
         count = current_workers().count(_LEAST_MEMORY)
         sizes = [file.size for file in files]
@@ -257,11 +244,15 @@ class Study:
         on_one = {"scheduler": "threads", "cluster": None, "workers": 1, "memory": share}
         on_all = {"scheduler": getattr(work.executor, "cluster", "threads"), "cluster": None}
         root = work.workspace.root
-        attempt = partial(_attempt, step, root.path if root.is_local else None)
+        attempt = partial(attempt_step, step, root.path if root.is_local else None)
         calls = ((file.name, self._keywords_of(file, folder) | on_one) for file in small)
         drafts = root if folder and not work.executor.is_in_process else None
-        outcomes = on_workers(partial(_in_background, attempt, drafts), calls, memory=_LEAST_MEMORY)
-        outcomes = _published(outcomes, work.workspace.check_lock) if drafts else outcomes
+        outcomes = on_workers(
+            partial(attempt_in_background, attempt, drafts), calls, memory=_LEAST_MEMORY
+        )
+        outcomes = (
+            with_drafts_published(outcomes, work.workspace.check_lock) if drafts else outcomes
+        )
         for file, outcome in zip(small, outcomes, strict=True):
             if outcome.error:
                 # It may need more memory, or lie where only this process sees it.
@@ -325,53 +316,6 @@ class Study:
 def _rows_of_job(job_type: type[Job[Any]], _: str, keywords: dict[str, Any]) -> dict[str, Any]:
     result = run_job(job_type, keywords)
     return {title: np.asarray(each) for title, each in exports_of(result).rows(result).items()}
-
-
-def _attempt(step: Step, workspace: Path | None, call: _Call) -> _Outcome:
-    """Run a step for one file. Only an error that every other file would meet too is raised."""
-    scratch = (workspace or Path(tempfile.gettempdir())) / f"job-{uuid.uuid4().hex[:12]}"
-    with holding_warnings() as warnings, scratch_in(scratch):
-        try:
-            return _Outcome(step(*call), None, warnings)
-        except Exception as error:
-            if is_out_of_space(error) or isinstance(error, CancelledError | ConnectionError):
-                raise
-            is_plain = isinstance(error, InputError | OSError)
-            cause = str(error) if is_plain else f"{type(error).__name__}: {error}"
-            return _Outcome(None, cause, warnings)
-
-
-def _in_background(
-    attempt: Callable[[_Call], _Outcome], drafts: Location | None, call: _Call
-) -> _Outcome:
-    token = in_background.set(True)
-    try:
-        with drafting_in(drafts) if drafts else nullcontext() as draft:
-            publish = partial(publish_draft, draft, call[1]["output"]) if draft else None
-            return attempt(call)._replace(publish=publish)
-    finally:
-        in_background.reset(token)
-
-
-def _published(outcomes: Iterable[_Outcome], check_lock: Callable[[], None]) -> Iterator[_Outcome]:
-    """Yield the outcomes once their drafts are published. The workers need not wait for that."""
-
-    def published(outcome: _Outcome) -> _Outcome:
-        check_lock()
-        try:
-            if outcome.publish and not outcome.error:
-                outcome.publish()
-        except (InputError, OSError) as error:
-            return outcome._replace(error=str(error))
-        return outcome
-
-    begun: deque[Future[_Outcome]] = deque()
-    with ThreadPoolExecutor(_DRAFTS_AT_ONCE, "mfdask-publish") as pool:
-        for outcome in outcomes:
-            begun.append(pool.submit(published, outcome))
-            while begun and (begun[0].done() or len(begun) == _DRAFTS_AT_ONCE):
-                yield begun.popleft().result()
-        yield from (each.result() for each in begun)
 
 
 def _joined(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:

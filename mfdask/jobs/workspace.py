@@ -54,7 +54,7 @@ def workspace_of(output: Location) -> Location:
     return Location(output.url + SUFFIX)
 
 
-def _new_name(kind: str = "job") -> str:
+def new_folder_name(kind: str = "job") -> str:
     return f"{kind}-{uuid.uuid4().hex[:12]}"
 
 
@@ -79,7 +79,7 @@ class Workspace:
     lock: Lock | None = None  # a temporary workspace and a draft need none
     # The name of the folder with the checkpoint's files. It is empty if they lie in `root` itself,
     # as those of format versions 1 and 2 do.
-    folder_name: str = field(default_factory=_new_name)
+    folder_name: str = field(default_factory=new_folder_name)
     is_resumed: bool = False
     keeps_checkpoint: bool = True  # if not, only the finished output must reach the disk
     _copies_name: str | None = None
@@ -119,7 +119,7 @@ class Workspace:
         for name in self.root.names():
             if name.startswith("copy-") and _is_ours(name):
                 discard_folder(self.root / name)
-        self._copies_name = _new_name("copy")
+        self._copies_name = new_folder_name("copy")
         folder = Location(self.root.url, durable=False) / self._copies_name
         folder.make_folder()
         return folder
@@ -249,7 +249,7 @@ class Workspace:
         At the end, the file at that path and any side files next to it are moved into place.
         """
         assert self.output is not None
-        folder = self.root / _new_name()
+        folder = self.root / new_folder_name()
         name = self.output.path.name
         self.check_lock()
         folder.path.mkdir()
@@ -382,7 +382,7 @@ def drafting_in(root: Location) -> Iterator[Location]:
 
     This is for a whole job on a worker, which may run twice at once, or late.
     """
-    token = _draft.set(draft := root / _new_name())
+    token = _draft.set(draft := root / new_folder_name())
     try:
         yield draft
     finally:
